@@ -1,0 +1,1 @@
+"""Photon counting for electron-multiplying CCDs."""

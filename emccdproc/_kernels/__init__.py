@@ -1,0 +1,1 @@
+"""numba kernels: plain arrays in and out, no units and no astropy."""
