@@ -9,8 +9,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_FINITE = {"nnan", "nsz", "reassoc", "contract"}
 
 
 def _compiler(**options: Any) -> Callable[[F], F]:
@@ -25,7 +28,18 @@ def _compiler(**options: Any) -> Callable[[F], F]:
 
 
 #: Strict IEEE arithmetic.
-kernel = _compiler()
+kernel = _compiler(fastmath=False, _nrt=True)
 
 #: For loops that only vectorise if sums may be reordered and NaN ruled out. Never pass them NaN.
-finite_kernel = _compiler(fastmath={"nnan", "nsz", "reassoc", "contract"})
+#: They cannot allocate: reference counting is off, as it makes threads fight over shared arrays.
+finite_kernel = _compiler(fastmath=_FINITE, _nrt=False)
+
+#: A `finite_kernel` that is copied into its callers, where constant arguments remove its branches.
+inlined = _compiler(fastmath=_FINITE, _nrt=False, inline="always")
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view that cannot be written, so that one compiled version serves every input."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

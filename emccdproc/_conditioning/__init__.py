@@ -1,0 +1,1 @@
+"""Frame conditioning, shared by calibration, counting and lucky imaging."""

@@ -1,0 +1,324 @@
+"""From chunks of raw frames to samples above bias, with drift, smear and cosmic rays removed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from .._detector.model import EMGainModel
+from .._errors import InputError
+from .._kernels import condition, cosmic, drift
+from .._kernels.jit import read_only
+from .checks import check_levels
+from .geometry import orient, oriented_bounds, parse_section, restore
+from .locator import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, make_locator
+from .record import PHASES, Record, phase_classes
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+    from .._frames import Chunk
+
+_BATCH_SAMPLES = 1 << 23
+_NO_MASK = np.zeros((0, 0, 0), bool)
+_NO_SAMPLES = np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices, under the names that every task gives them."""
+
+    overscan: Any = None
+    trim: Any = None
+    drift: str | None = "frame"
+    cosmic_rays: bool = True
+
+    def __post_init__(self) -> None:
+        if self.drift not in ("frame", "row", None):
+            raise InputError(f"drift must be 'frame', 'row' or None, not {self.drift!r}.")
+        if self.overscan is not None and self.drift is None:
+            raise InputError("An overscan is of no use with drift=None; give 'frame' or 'row'.")
+
+
+@dataclass
+class Block:
+    """A chunk as the kernels take it: oriented, untrimmed, in adu, with its drift measured."""
+
+    raw: np.ndarray
+    bias: np.ndarray
+    drift: np.ndarray
+    mask: np.ndarray
+    smear: float
+    saturation: float
+    variance: np.ndarray | None
+    record: Record
+    #: Whether cosmic rays are still to be looked for.
+    unscreened: bool
+
+    def stack(self, frames: slice = slice(None)) -> condition.Stack:
+        """The kernels' view of some of the frames."""
+        arrays = self.raw[frames], self.bias, self.drift[frames], self.mask[frames]
+        raw, bias, offsets, mask = map(read_only, arrays)
+        return raw, bias, offsets, mask, self.smear
+
+    def reaching(self, level: float, peak: np.ndarray) -> np.ndarray:
+        """Flat indices of the unmasked samples at or above a raw level, given each pixel's peak."""
+        pixels = np.flatnonzero(peak >= level)
+        frames, which = np.nonzero(self.raw.reshape(len(self.raw), -1)[:, pixels] >= level)
+        samples = frames * peak.size + pixels[which]
+        return samples[~self.mask.flat[samples]] if self.mask.size else samples
+
+    def hide(self, samples: np.ndarray) -> None:
+        """Mask these flat indices, leaving the caller's own mask as it was."""
+        if samples.size:
+            self.mask = self.mask.copy() if self.mask.size else np.zeros(self.raw.shape, bool)
+            self.mask.flat[samples] = True
+
+
+class Conditioner:
+    """Conditions frames of one shape for one model. It holds no state, so threads can share it."""
+
+    def __init__(
+        self, model: EMGainModel, shape: tuple[int, int], unit: u.UnitBase, options: Options
+    ) -> None:
+        self.model, self.shape, self.unit, self.options = model, shape, unit, options
+        self.trim = parse_section(options.trim, shape, "trim")
+        self._per_adu = _units_per_adu(model, unit)
+        level = self._bias_level()
+        rounded = np.rint(level * PHASES) / PHASES
+        self.bias = np.empty(orient(np.broadcast_to(0, shape), model.readout).shape, np.float32)
+        restore(self.bias, model.readout)[...] = rounded
+        #: What the rounding of the bias leaves in the samples, in adu: its mean, and a map or scalar.
+        self.bias_excess = float(np.mean(level - rounded))
+        self.bias_ripple = self.crop(level - rounded - self.bias_excess)
+        #: The lattice phases that whole-number data have before drift, and each pixel's among them.
+        self.phase_classes = phase_classes(self.crop(rounded), self.trimmed_shape)
+        self.mean_bias = float(np.mean(level))
+
+        detector = model._conditioned
+        lit = options.overscan is None
+        region = self.trim if lit else parse_section(options.overscan, shape, "overscan")
+        self._region = oriented_bounds(region, shape, model.readout)
+        self._locator = None
+        clear = detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise
+        if options.drift and detector.noise >= LEAST_NOISE and (clear or not lit):
+            error = model.errors["bias"].value if "bias" in model.errors else 0.0
+            self._locator = make_locator(detector, lit=lit, bias_error=float(error))
+        elif options.drift == "row" or not lit:
+            raise InputError(
+                f"The bias cannot be followed with a read noise of {model.read_noise:.3g} and a "
+                f"response of {model.response:.3g}. It takes a read noise of {LEAST_NOISE} adu, "
+                f"and an overscan unless the response is {LEAST_GAIN_OVER_NOISE} times that."
+            )
+        if options.drift == "row" and not lit:
+            rows = oriented_bounds(self.trim, shape, model.readout)
+            if self._region[0] > rows[0] or self._region[1] < rows[1]:
+                raise InputError("drift='row' needs an overscan beside every row that is kept.")
+
+    def _bias_level(self) -> np.ndarray:
+        level = np.asarray(self.model.bias.value)
+        if level.shape in ((), self.shape):
+            return level
+        if level.shape != self.trimmed_shape:
+            raise InputError(
+                f"The model's bias map has shape {level.shape}, but the frames have {self.shape}: "
+                "the darks do not match them. Calibrate on darks of the same window and binning."
+            )
+        whole = np.full(self.shape, np.median(level))
+        whole[self.trim] = level
+        return whole
+
+    @property
+    def trimmed_shape(self) -> tuple[int, int]:
+        """The shape of a result."""
+        return self.trim[0].stop - self.trim[0].start, self.trim[1].stop - self.trim[1].start
+
+    @property
+    def batch_size(self) -> int:
+        """Frames per batch: enough to tell a cosmic ray from a star, yet a few MB."""
+        return max(2 * cosmic.LEAST_FRAMES, _BATCH_SAMPLES // self.bias.size // 4 * 4)
+
+    def trim_wcs(self, wcs: WCS | None) -> WCS | None:
+        """A copy of the frames' WCS for the trimmed image."""
+        if wcs is None:
+            return None
+        return wcs.deepcopy() if self.options.trim is None else wcs.deepcopy()[self.trim]
+
+    def crop(self, array: np.ndarray) -> np.ndarray:
+        """Trim an array in the frames' own orientation. A scalar passes through."""
+        return array[(..., *self.trim)] if np.ndim(array) else array
+
+    def finish(self, array: np.ndarray) -> np.ndarray:
+        """Turn an oriented image or cube back, and trim it."""
+        return self.crop(restore(array, self.model.readout))
+
+    def prepare(self, chunk: Chunk, name: str) -> Block:
+        """Check a chunk, and measure its drift."""
+        block, on_lattice = self._as_block(chunk)
+        check_levels(block.raw, block.mask, self.mean_bias, self.model._detector.noise, name)
+        record = block.record
+        if self._locator is not None:
+            self._follow_frames(block, self._locator)
+            if self.options.overscan is not None or self.options.drift == "row":
+                # Few pixels set these levels, so a tail among them has to go first.
+                block.hide(self.cosmic_rays(block, condition.peaks(block.stack())))
+                if record.cosmic_rays:
+                    self._follow_frames(block, self._locator)
+            if self.options.drift == "row":
+                self._follow_rows(block, self._locator)
+        per_frame = block.drift.mean(axis=1, dtype=float)
+        record.drift, record.drift_squared = float(per_frame.sum()), float(per_frame @ per_frame)
+        record.phases = _phases(block, on_lattice)
+        return block
+
+    def _as_block(self, chunk: Chunk) -> tuple[Block, bool]:
+        def turned(array: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(orient(array, self.model.readout))
+
+        raw, on_lattice = turned(chunk.data), chunk.integers
+        variance = None if chunk.variance is None else turned(chunk.variance) / self._per_adu**2
+        if self._per_adu != 1:
+            raw = (raw / self._per_adu).astype(np.float32)
+            on_lattice = bool(np.abs(raw - np.rint(raw)).max() < 0.02)
+            raw = np.rint(raw) if on_lattice else raw
+        mask = _NO_MASK if chunk.mask is None else turned(chunk.mask)
+        if self.model.smear and chunk.missing is not None:
+            # What a missing sample passed on to the next two is unknown.
+            missing = turned(chunk.missing)
+            raw = np.where(missing, self.bias, raw).astype(np.float32)
+            mask = mask.copy()
+            mask[..., 1:] |= missing[..., :-1]
+            mask[..., 2:] |= missing[..., :-2]
+        saturation = chunk.ceiling / self._per_adu
+        if self.model.saturation is not None:
+            saturation = min(saturation, float(self.model.saturation.value))
+        elif on_lattice and (raw.dtype == np.uint16 or raw.max() <= 65535):
+            saturation = min(saturation, 65535)
+        offsets = np.zeros((len(raw), 1), np.float32)
+        block = Block(
+            raw=raw,
+            bias=self.bias,
+            drift=offsets,
+            mask=mask,
+            smear=self.model.smear,
+            saturation=saturation,
+            variance=variance,
+            record=Record(len(raw)),
+            unscreened=self.options.cosmic_rays,
+        )
+        return block, on_lattice
+
+    def _follow_frames(self, block: Block, locator: drift.Locator) -> None:
+        block.drift = np.zeros_like(block.drift)
+        offsets, errors, block.record.moments = drift.frame_offsets(
+            block.stack(), self._region, locator, self.bias_excess
+        )
+        block.drift = _in_steps(offsets[:, None])
+        block.record.frame_drift_variance = float(errors @ errors)
+        block.record.sample_drift_variance = float(errors @ errors)
+
+    def _follow_rows(self, block: Block, locator: drift.Locator) -> None:
+        worst = locator[1] * (0.25 if self.options.overscan is None else 1.0)
+        offsets, errors = drift.row_offsets(
+            block.stack(), self._region, locator, self.bias_excess, worst
+        )
+        if errors.any():
+            block.drift = _in_steps(block.drift + offsets)
+            rows = self._region[1] - self._region[0]
+            block.record.moments[:] = 0  # no offset is left to find
+            block.record.sample_drift_variance = float(np.sum(errors**2)) / rows
+            block.record.frame_drift_variance = block.record.sample_drift_variance / rows
+
+    def cosmic_rays(self, block: Block, peak: np.ndarray) -> np.ndarray:
+        """Sorted flat indices of the unmasked samples that hits spoil. A block is searched once."""
+        search, block.unscreened = block.unscreened, False
+        if not search or len(block.raw) < cosmic.LEAST_FRAMES:
+            return _NO_SAMPLES
+        detector, stack = self.model._detector, block.stack()
+        # One electron reaches 12 times the mean gain six times in a million.
+        seeds = cosmic.find_hits(stack, peak, 12 * detector.gain + 8 * detector.noise)
+        frames, pixels = np.divmod(seeds, self.bias.size)
+        spoiled = [_NO_SAMPLES]
+        for frame in np.unique(frames):
+            extent, count = cosmic.hit_extent(
+                stack, int(frame), pixels[frames == frame], detector.gain, max(detector.noise, 1.0)
+            )
+            spoiled.append(extent + frame * self.bias.size)
+            block.record.cosmic_rays += count
+        samples = np.concatenate(spoiled)
+        return samples[~block.mask.flat[samples]] if block.mask.size else samples
+
+    def samples(self, block: Block) -> np.ndarray:
+        """The block as a trimmed float32 cube in adu above bias, with NaN where there is no sample.
+
+        These still hold `bias_excess` and `bias_ripple`, at most 1/32 adu together.
+        """
+        if block.unscreened:
+            block.hide(self.cosmic_rays(block, condition.peaks(block.stack())))
+        rows = np.arange(block.raw.shape[0] * block.raw.shape[1])
+        cube = condition.condition_rows(block.stack(), rows, 0.0).reshape(block.raw.shape)
+        if block.mask.size:
+            cube[block.mask] = np.nan
+        return self.finish(cube)
+
+    def peak(self, record: Record) -> Peak | None:
+        """The run's peak of empty pixels after conditioning, or None where none can be seen."""
+        if self._locator is None:
+            return None
+        found, *numbers = drift.read_peak(record.moments, self._locator)
+        return Peak(*numbers) if found else None
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A peak's offset with its statistical and systematic errors (adu), and its excess width."""
+
+    offset: float
+    error: float
+    floor: float
+    width: float
+
+    @property
+    def significant_offset(self) -> float:
+        """The offset, or 0 if it could be chance."""
+        limit = math.hypot(drift.SIGNIFICANCE * self.error, self.floor)
+        return self.offset if abs(self.offset) > limit else 0.0
+
+
+def _phases(block: Block, whole_numbers: bool) -> np.ndarray:
+    """The number of frames at each lattice phase, as `Record` keeps it."""
+    counts = np.zeros(PHASES + 1)
+    steps = np.rint(-block.drift * PHASES).astype(int)
+    if block.smear:
+        counts[PHASES] = len(steps)
+    elif whole_numbers:
+        counts[:PHASES] = np.bincount(steps.ravel() % PHASES, minlength=PHASES) / steps.shape[1]
+    else:
+        # Subtracting one level, or row medians, leaves whole numbers at a few fractional parts.
+        some = block.raw.reshape(len(steps), -1)[:, :: block.bias.size // 256 | 1]
+        own = np.rint(some % 1 * PHASES).astype(int) % PHASES
+        shares = (own[..., None] == np.arange(PHASES)).mean(axis=1)
+        few = (np.count_nonzero(shares, axis=1) <= 4) & (own.shape[1] > 16) & (steps.shape[1] == 1)
+        shifted = (np.arange(PHASES) + steps[few, :1]) % PHASES
+        counts[:PHASES] = np.bincount(shifted.ravel(), shares[few].ravel(), PHASES)
+        counts[PHASES] = np.count_nonzero(~few)
+    return counts
+
+
+def _in_steps(offsets: np.ndarray) -> np.ndarray:
+    return (np.rint(offsets * PHASES) / PHASES).astype(np.float32)
+
+
+def _units_per_adu(model: EMGainModel, unit: u.UnitBase) -> float:
+    if unit != u.electron:
+        return 1.0
+    if model.conversion_gain is None:
+        raise InputError(
+            "The frames are in electrons, so the model needs the conversion_gain that turned them "
+            "from adu. Give it to the model, or use the frames from before gain_correct."
+        )
+    return float(model.conversion_gain.value)

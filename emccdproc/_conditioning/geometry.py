@@ -1,0 +1,62 @@
+"""Sections of a frame, and turning frames so that the readout runs along the last axis."""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+
+Section = tuple[slice, slice]
+
+
+def orient(array: np.ndarray, readout: str) -> np.ndarray:
+    """A view of an image or cube in which charge trails towards higher indices of the last axis."""
+    turned = array.swapaxes(-1, -2) if readout[1] == "y" else array
+    return turned[..., ::-1] if readout[0] == "-" else turned
+
+
+def restore(array: np.ndarray, readout: str) -> np.ndarray:
+    """The inverse of `orient`."""
+    turned = array[..., ::-1] if readout[0] == "-" else array
+    return turned.swapaxes(-1, -2) if readout[1] == "y" else turned
+
+
+def parse_section(section: Any, shape: tuple[int, int], name: str) -> Section:
+    """A FITS section such as ``"[1:16, :]"``, or a pair of slices, as explicit slices (y, x)."""
+    slices = section
+    if section is None:
+        slices = (slice(None), slice(None))
+    elif isinstance(section, str):
+        from ccdproc.utils.slices import slice_from_string  # slow to import
+
+        try:
+            slices = slice_from_string(section.replace("*", ":"), fits_convention=True)
+        except (ValueError, TypeError, IndexError):
+            slices = None
+    if not (isinstance(slices, tuple) and [type(s) for s in slices] == [slice, slice]):
+        raise InputError(
+            f"{name} must be a FITS section such as '[1:16, :]' (x first, from 1, ends included) "
+            f"or a pair of slices (y first), not {section!r}."
+        )
+    spans = []
+    for part, size in zip(slices, shape, strict=True):
+        start, stop, step = part.indices(size)
+        negative = isinstance(section, str) and (part.start or 0) < 0
+        if step != 1 or stop <= start or (part.stop or 0) > size or negative:
+            raise InputError(
+                f"{name} {section!r} is empty, reversed or outside frames that are "
+                f"{shape[1]} pixels in x by {shape[0]} in y."
+            )
+        spans.append(slice(start, stop))
+    return spans[0], spans[1]
+
+
+def oriented_bounds(
+    section: Section, shape: tuple[int, int], readout: str
+) -> tuple[int, int, int, int]:
+    """A section's (y0, y1, x0, x1) in oriented frames."""
+    rows, columns = section[::-1] if readout[1] == "y" else section
+    if readout[0] == "+":
+        return rows.start, rows.stop, columns.start, columns.stop
+    width = shape[0] if readout[1] == "y" else shape[1]
+    return rows.start, rows.stop, width - columns.stop, width - columns.start

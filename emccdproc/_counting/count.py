@@ -1,0 +1,108 @@
+"""The main job: frames to flux in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+from astropy.nddata import CCDData
+
+from .._conditioning.conditioner import Options
+from .._detector.model import EMGainModel, require_model
+from .._frames import Batch, open_frames
+from .._strategies.base import Strategy
+from .._strategies.whole_stack import as_strategy
+from .._threads import thread_count
+from .._units import whole_number
+from .bins import BinClock
+from .cluster import count_on_cluster
+from .job import Job
+from .run import Progress
+
+
+def count_photons(
+    frames: Any,
+    model: EMGainModel,
+    strategy: Strategy | str = "optimal",
+    *,
+    dark: Any = None,
+    frames_per_bin: int | None = None,
+    overscan: Any = None,
+    trim: Any = None,
+    drift: str | None = "frame",
+    cosmic_rays: bool = True,
+    threads: int | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> CCDData:
+    """Measure the mean flux in raw EMCCD frames, in one pass and bounded memory.
+
+    Parameters
+    ----------
+    frames : frames in any form
+        A 2-D or 3-D `~astropy.nddata.CCDData`, array, masked array, Quantity or dask array; a path,
+        folder or glob; a `ccdproc.ImageFileCollection`; or an iterable of these.
+    model : `EMGainModel`
+        The camera, usually from `calibrate_gain`.
+    strategy : str or strategy
+        ``"optimal"``, ``"analogue"``, ``"pc"``, ``"pp"`` or ``"combined"``, or a strategy object.
+    dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
+        Electrons per pixel per frame to subtract: ``model.dark_charge``, or counted darks.
+    frames_per_bin : int, optional
+        Return a cube of time bins; the last holds the remainder. See `bin_times`.
+    overscan : str or pair of slices, optional
+        A region without light, such as ``"[513:528, :]"``, from which to take the bias drift.
+    trim : str or pair of slices, optional
+        The region to keep.
+    drift : {"frame", "row", None}
+        Follow the bias from frame to frame wherever it can be measured, from row to row, or not.
+    cosmic_rays : bool
+        Drop cosmic rays and their tails from the frames that they hit.
+    threads : int, optional
+        The default is the variable ``EMCCDPROC_THREADS``, or else the number of cores, up to 8.
+    client : ``distributed.Client``, optional
+        Spread the frames over a dask cluster, whose workers must be able to read the same paths.
+    progress : callable, optional
+        Called with the frames begun so far and their total, which is `None` if unknown.
+
+    Returns
+    -------
+    `~astropy.nddata.CCDData`
+        Mean electrons per pixel per frame that entered the register, with uncertainty, mask and
+        ``flags`` (see `PixelFlag`). Masked pixels hold NaN.
+
+    Warns
+    -----
+    VaryingLightWarning, ModelMismatchWarning, SaturationWarning
+        When the frames contradict the strategy or the model.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500, dark_charge=0.02)
+    >>> frames = em.simulate_frames(0.3, model, 200, seed=1)
+    >>> image = em.count_photons(frames, model, dark=model.dark_charge)
+    >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.2f} {image.unit}")
+    0.30 +/- 0.04 electron
+    """
+    model, chosen = require_model(model), as_strategy(strategy)
+    options, n_threads = Options(overscan, trim, drift, cosmic_rays), thread_count(threads)
+    width = None if frames_per_bin is None else whole_number(frames_per_bin, "frames_per_bin")
+    stream = open_frames(frames)
+    job = Job.for_stream(stream, model, chosen, options, width)
+    level = job.parse_dark(dark)
+    clock = None if width is None else BinClock(width, stream.settings)
+
+    def batches() -> Iterator[Batch]:
+        for batch in stream.batches(job.counter.conditioner.batch_size):
+            if clock is not None:
+                clock.add(batch)
+            yield batch
+            if progress is not None:
+                progress(batch.start + len(batch), stream.n_frames)
+
+    if client is None:
+        run = job.counter.count(batches(), n_threads)
+    else:
+        run = count_on_cluster(client, job.counter, batches())
+    return job.finish(run, level, clock)

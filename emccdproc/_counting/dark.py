@@ -1,0 +1,61 @@
+"""The dark that a count subtracts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData, VarianceUncertainty
+
+from .._detector.model import EMGainModel
+from .._errors import InputError
+from .._units import values
+
+
+@dataclass(frozen=True)
+class Dark:
+    """Electrons per pixel per frame (NaN where unknown), their variance, and where they are from."""
+
+    level: np.ndarray
+    variance: np.ndarray | float
+    #: "model", "counted" or "given"
+    origin: str
+
+    @classmethod
+    def parse(
+        cls, dark: Any, model: EMGainModel, shape: tuple[int, ...], exposure: float | None
+    ) -> Dark | None:
+        """Check the ``dark`` argument against the frames."""
+        if dark is None:
+            return None
+        if getattr(dark, "unit", u.electron) != u.electron:
+            raise InputError(
+                f"dark must be in electrons per pixel per frame, not {dark.unit}. Give "
+                "model.dark_charge, or count_photons(darks, model)."
+            )
+        hidden = getattr(dark, "mask", None)
+        level = values(dark.data if isinstance(dark, np.ma.MaskedArray) else dark, u.electron, "dark")
+        if level.shape not in ((), shape):
+            raise InputError(f"dark has shape {level.shape}, but the image has {shape}.")
+        if hidden is not None:
+            level = np.where(hidden, np.nan, level)
+        if not np.isfinite(level).any():
+            raise InputError("dark has no finite value.")
+        variance, origin, taken = 0.0, "given", None
+        if isinstance(dark, CCDData):
+            origin = "counted" if "EMSTRAT" in dark.meta else "given"
+            taken = dark.meta.get("EXPTIME") if origin == "counted" else None
+            if dark.uncertainty is not None:
+                variance = dark.uncertainty.represent_as(VarianceUncertainty).array
+        elif level.ndim == 0 and level > 0 and level == model.dark_charge.value:
+            origin, taken = "model", model.meta.get("exposure")
+        if taken is not None and exposure is not None and not math.isclose(taken, exposure, rel_tol=0.01):
+            raise InputError(
+                f"The darks do not match the frames: they were exposed for {taken:g} s, and the "
+                f"frames for {exposure:g} s. Dark current grows with time and clock-induced charge "
+                "does not, so use darks of the same exposure, or give the dark level yourself."
+            )
+        return cls(level, variance, origin)

@@ -1,0 +1,114 @@
+"""From an estimate to the `CCDData` that the user gets, with its header and warnings."""
+
+import math
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.wcs import WCS
+
+from .._conditioning.conditioner import Conditioner
+from .._conditioning.record import Record
+from .._errors import ModelMismatchWarning, SaturationWarning, VaryingLightWarning, warn
+from .._kernels.drift import FAR_BELOW, VALID
+from .._strategies.base import Strategy
+from .._strategies.cards import add_calibration_error
+from .._strategies.estimate import Estimate, PixelFlag
+from .dark import Dark
+
+
+def warn_of_mismatch(record: Record, conditioner: Conditioner) -> None:
+    """Warn if the peak of empty pixels is not where, or as wide as, the model has it."""
+    model, peak = conditioner.model, conditioner.peak(record)
+    noise, drift = model._conditioned.noise, record.drift / record.n_frames
+    advice = "Check that the darks match these frames in readout mode, window and temperature."
+    if abs(drift) > 5 * noise and conditioner.options.overscan is None:
+        problem = f"lies {drift:+.4g} adu from the model's; that was corrected"
+    elif record.moments[FAR_BELOW] > 0.02 * record.moments[VALID] + 3:
+        problem = "lies well below the model's in some pixels"
+    elif peak and abs(peak.significant_offset) > 0.7 * noise:
+        problem = f"lies {peak.offset:+.3g} adu from the model's, which was corrected only roughly"
+    else:
+        if peak and abs(peak.width) > 0.08 + 8 * peak.error / noise:
+            warn(
+                f"The frames' read noise is about {1 + peak.width:.2f} times the model's, or their "
+                f"bias has structure that it lacks. Faint flux will be wrong. {advice}",
+                ModelMismatchWarning,
+            )
+        return
+    warn(f"The frames' bias {problem}. {advice}", ModelMismatchWarning)
+
+
+def warn_of_findings(result: Estimate, strategy: Strategy) -> None:
+    """Warn of whatever makes the estimate less than it seems."""
+    if result.gain_excess:
+        gain = result.detector.gain
+        warn(
+            f"The model's gain does not fit the frames: their pulses suggest about "
+            f"{gain * (1 + result.gain_excess):.3g} adu per electron, not {gain:.4g}. Calibrate on "
+            "darks taken at the same gain and temperature, or on these frames.",
+            ModelMismatchWarning,
+        )
+    if result.n_misjudged:
+        warn(
+            f"{strategy!r} assumes steady light, but reads {result.shortfall:.0%} below the "
+            f"analogue mean in {result.n_misjudged} pixels. The light varies between frames there "
+            "(or the model's gain is too low). Use the 'optimal' strategy, which conserves flux.",
+            VaryingLightWarning,
+        )
+    if result.n_beyond:
+        warn(
+            f"{result.n_beyond} pixels are too bright for {strategy!r} and are masked; others near "
+            "that flux read low. Use the 'optimal' strategy.",
+            SaturationWarning,
+        )
+    if result.n_saturated:
+        warn(
+            f"{result.n_saturated} pixels saturate in some frames. {result.n_spoiled} of them are "
+            "masked; the flux of the others was restored, taking their light to be steady.",
+            SaturationWarning,
+        )
+
+
+def to_ccddata(
+    result: Estimate,
+    conditioner: Conditioner,
+    record: Record,
+    *,
+    header: fits.Header,
+    wcs: WCS | None,
+    dark: Dark | None,
+    cube: bool = False,
+) -> CCDData:
+    """Subtract the dark and wrap the estimate, whose arrays and header are taken over."""
+    flux, variance, flags = result.flux, result.variance, result.flags
+    n_varying = int(np.count_nonzero(flags[0] & np.uint8(PixelFlag.VARYING)))
+    peak = conditioner.peak(record)
+    left = peak.significant_offset if peak else 0.0
+    header["EMCORR"] = ("exact", "photometric correction")
+    header["EMDRIFT"] = (record.drift / record.n_frames + left, "[adu] mean bias drift removed")
+    header["EMCOSMIC"] = (record.cosmic_rays, "cosmic rays dropped")
+    header["EMNVARY"] = (n_varying, "pixels treated as varying light")
+    header["EMNSAT"] = (result.n_saturated, "pixels that saturate in some frames")
+    header["EMDARKSB"] = (dark.origin if dark else "none", "dark subtracted")
+    drift_error = math.sqrt(record.frame_drift_variance) / record.n_frames
+    shares = np.array([n_varying > flags[0].size / 2, n_varying > 0], float)
+    add_calibration_error(
+        header,
+        conditioner.model,
+        lambda name, at: result.sensitivity(name, at, shares),
+        flux,
+        dark=header["EMDARKSB"],
+        drift_error=peak.error if peak and left else drift_error,
+    )
+    if dark is not None:
+        flux -= dark.level
+        variance += dark.variance
+    mask = np.isnan(flux)
+    if mask.any():
+        variance[mask] = np.nan
+    part = slice(None) if cube else 0
+    image = CCDData(flux[part], unit=u.electron, mask=mask[part], flags=flags[part], wcs=wcs, meta=header)
+    image.uncertainty = StdDevUncertainty(np.sqrt(variance, out=variance)[part], copy=False)
+    return image

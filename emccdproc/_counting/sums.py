@@ -1,0 +1,92 @@
+"""From a run's flat tallies to sums in the shape of the result."""
+
+import numpy as np
+
+from .._conditioning.conditioner import Conditioner
+from .._conditioning.geometry import orient
+from .._strategies.estimate import Estimate, PixelFlag, Sums
+from .._strategies.per_frame import beyond_read_noise
+from .._strategies.response import Sampling
+from .run import Run
+
+
+def gather(run: Run, conditioner: Conditioner) -> Sums:
+    """Stack the bins, turn and trim them, and describe how their samples arose."""
+    tallies = [run.tallies[index] for index in sorted(run.tallies)]
+    model = conditioner.model
+
+    def images(flat: np.ndarray) -> np.ndarray:
+        turned = flat.reshape(*flat.shape[:-1], *conditioner.bias.shape)
+        return np.ascontiguousarray(conditioner.finish(turned))
+
+    def extra(name: str) -> np.ndarray | None:
+        if not any(name in tally.extras for tally in tallies):
+            return None
+        return images(np.array([tally.extra(name) for tally in tallies]))
+
+    only = tallies[0].sums[:, None] if len(tallies) == 1 else None
+    features = images(np.stack([t.sums for t in tallies], axis=1) if only is None else only)
+    counts = np.empty(features.shape[1:])
+    counts[:] = np.array([tally.n_frames for tally in tallies])[:, None, None]
+    if (lost := extra("lost")) is not None:
+        counts -= lost
+
+    if model.smear:
+        first = np.zeros(conditioner.bias.shape, np.uint8)
+        first[:, 0] = 1
+        phases, classes = np.zeros(1, int), images(first.ravel())
+    else:
+        phases, classes = conditioner.phase_classes
+    sampling = sampling_of(run, conditioner, phases)
+
+    bias_variance: np.ndarray | float = model._arguments["errors"].get("bias_map", 0.0) ** 2
+    if (total := extra("variance")) is not None:
+        n = np.maximum(counts, 1)
+        mean = total / n
+        # The same small variance in every frame is a master bias's, which does not average down.
+        constant = extra("variance_squared") / n <= mean**2 * (1 + 1e-6)
+        added = beyond_read_noise(mean, model)
+        bias_variance = bias_variance + np.where(constant & (added == mean), added, added / n)
+    return Sums(
+        features=features,
+        counts=counts,
+        classes=classes,
+        sampling=sampling,
+        saturated=extra("saturated"),
+        bias_variance=bias_variance,
+        bias_ripple=conditioner.bias_ripple,
+    )
+
+
+def sampling_of(run: Run, conditioner: Conditioner, pixel_phases: np.ndarray) -> Sampling:
+    """How the run's samples arose, for pixels of these lattice phases."""
+    record, peak = run.record, conditioner.peak(run.record)
+    # An overscan's noise is foreign to the image. A level taken from the image's own pixels adds
+    # about as much noise to them as it takes away.
+    foreign = conditioner.options.overscan is not None
+    return Sampling.of(
+        conditioner.model,
+        record.phases,
+        pixel_phases,
+        offset=conditioner.bias_excess + (peak.significant_offset if peak else 0.0),
+        ceiling=round(run.top.saturation - conditioner.mean_bias - record.drift / record.n_frames, 1),
+        extra_variance=foreign * record.sample_drift_variance / record.n_frames,
+    )
+
+
+def clipped(run: Run, conditioner: Conditioner, result: Estimate) -> np.ndarray:
+    """Further pixels that saturation spoils.
+
+    They are the ones at a saturation that the model did not name, and those into which the charge
+    of a lost saturated pixel was smeared.
+    """
+    spoiled = np.zeros(result.flux.shape, bool)
+    if conditioner.model.saturation is None and (pixels := run.top.clipped_pixels()).size:
+        frame = np.zeros(conditioner.bias.shape, bool)
+        frame.flat[pixels] = True
+        spoiled |= conditioner.finish(frame)
+    if conditioner.model.smear:
+        lost = np.isnan(result.flux) & (result.flags & np.uint8(PixelFlag.SATURATED) > 0)
+        source = orient(spoiled | lost, conditioner.model.readout)
+        orient(spoiled, conditioner.model.readout)[..., 1:] |= source[..., :-1]
+    return spoiled

@@ -1,0 +1,1 @@
+"""The detector model and its output distribution: the one source of the physics."""

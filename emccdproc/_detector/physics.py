@@ -1,0 +1,90 @@
+"""A camera mode as plain numbers, with its moments and characteristic functions."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels.register import iterate_stages
+
+#: Variance that rounding to whole adu adds.
+ROUNDING_VARIANCE = 1 / 12
+
+
+@dataclass(frozen=True)
+class Detector:
+    """What sets the distribution of one sample above bias. Hashable, so it keys caches.
+
+    ``gain`` is in adu per electron and ``noise`` in adu. ``em_gain`` and ``stages`` set only the
+    shape of the register's distribution.
+    """
+
+    gain: float
+    noise: float
+    serial_cic: float
+    em_gain: float
+    stages: int | None
+
+    @property
+    def stage_probability(self) -> float:
+        """The chance that an electron doubles in one stage."""
+        return math.expm1(math.log(self.em_gain) / self.stages) if self.stages else 0.0
+
+    @property
+    def excess_variance(self) -> float:
+        """Variance of one electron's output over its squared mean: ENF^2 - 1."""
+        if self.stages is None:
+            return 1.0
+        p = self.stage_probability
+        return (1 - p) / (1 + p) * (1 - 1 / self.em_gain)
+
+    @property
+    def serial_moments(self) -> tuple[float, float]:
+        """Mean and variance that serial CIC adds to a sample, in adu."""
+        if self.stages is None:
+            log = math.log(self.em_gain)
+            first = -math.expm1(-log) / log if log else 1.0
+            second = -math.expm1(-2 * log) / log if log else 2.0
+        else:
+            p = self.stage_probability
+            means = (1 + p) ** np.arange(self.stages)
+            squares = means**2 + (1 - p) / (1 + p) * means * (means - 1)
+            first, second = means.mean() / self.em_gain, squares.mean() / self.em_gain**2
+        return self.serial_cic * first * self.gain, self.serial_cic * second * self.gain**2
+
+    @property
+    def dark_variance(self) -> float:
+        """Variance of a sample with no electrons entering, in input electrons squared."""
+        return (self.noise**2 + self.serial_moments[1]) / self.gain**2
+
+    def analogue_variance(self, flux: np.ndarray) -> np.ndarray:
+        """Variance of one sample over the gain, under Poisson light."""
+        return (1 + self.excess_variance) * flux + self.dark_variance
+
+    def spectra(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Characteristic functions of one input electron and of one serial event.
+
+        Frequencies are in radians per adu, and the sign is that of `numpy.fft.rfft`.
+        """
+        q = frequencies * self.gain
+        if self.stages is not None:
+            return iterate_stages(q / self.em_gain, self.stage_probability, self.stages)
+        electron = 1 / (1 + 1j * q)
+        if self.em_gain == 1:
+            return electron, electron
+        span = np.log(1 + 1j * q) - np.log(1 + 1j * q / self.em_gain)
+        return electron, 1 - span / math.log(self.em_gain)
+
+    def with_extra_variance(self, variance: float) -> "Detector":
+        """The same detector with more Gaussian noise, given in adu squared."""
+        return replace(self, noise=math.sqrt(self.noise**2 + variance))
+
+    def smoothed(self, smear: float = 0.0) -> "Detector":
+        """The detector as seen in samples that no longer lie on whole adu.
+
+        Rounding then acts as noise, and undoing a smear amplifies all noise. A noiseless detector
+        stays ideal.
+        """
+        if self.noise == 0:
+            return self
+        return replace(self, noise=math.sqrt((self.noise**2 + ROUNDING_VARIANCE) / (1 - 2 * smear)))

@@ -1,0 +1,105 @@
+"""The model file: FITS with a format version. ``docs/formats.rst`` specifies it."""
+
+import json
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+from .._errors import EMCCDError, FileError, InputError
+from .._output import atomic_output
+from .._version import __version__
+from .parameters import UNITS, FitRecord
+
+FORMAT_VERSION = 1
+
+
+def write_model(
+    path: str | os.PathLike[str], model: dict[str, Any], fit: FitRecord | None, *, overwrite: bool
+) -> None:
+    """Save a model's plain arguments. Numbers go in a table, as header cards drop digits."""
+    primary = fits.PrimaryHDU()
+    primary.header["EMFORMAT"] = (FORMAT_VERSION, "format version of this emccdproc model")
+    primary.header["EMCCDVER"] = (__version__, "emccdproc version")
+    primary.header["STAGES"] = (model["stages"] or 0, "register length; 0: exponential limit")
+    primary.header["READOUT"] = (model["readout"], "direction in which charge trails")
+    numbers = model | {"bias": model["bias"].mean()}
+    parameters = {
+        "name": list(UNITS),
+        "value": np.array([numbers.get(name) for name in UNITS], dtype=float),
+        "error": np.array([model["errors"].get(name) for name in UNITS], dtype=float),
+        "unit": [unit.to_string() for unit in UNITS.values()],
+    }
+    hdus = [primary, _table("PARAMETERS", parameters)]
+    hdus.append(_table("META", {"json": [json.dumps(model["meta"])]}))
+    if model["bias"].ndim:
+        hdus.append(fits.ImageHDU(model["bias"].copy(), fits.Header({"BUNIT": "adu"}), "BIAS"))
+    if fit is not None:
+        hdus.append(_table("CORRELATION", dict(zip(fit.names, fit.correlation, strict=True))))
+        if fit.columns:
+            hdus.append(_table("FIT", fit.columns))
+    primary.header["NEXTEND"] = (len(hdus) - 1, "number of extensions")
+    with atomic_output(path, overwrite=overwrite) as temporary:
+        fits.HDUList(hdus).writeto(temporary, overwrite=True, checksum=True)
+
+
+def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], FitRecord | None]:
+    """The arguments and fit record in a model file."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AstropyWarning)  # damage is reported below
+            with fits.open(path, memmap=False) as hdus:
+                _check(path, hdus)
+                return _parse(hdus)
+    except EMCCDError:
+        raise
+    except FileNotFoundError:
+        raise FileError(f"{path}: no such model file.") from None
+    except (OSError, KeyError, TypeError, ValueError, fits.VerifyError) as error:
+        raise FileError(f"{path} cannot be read as a model file: {error}") from None
+
+
+def _check(path: str | os.PathLike[str], hdus: fits.HDUList) -> None:
+    version = hdus[0].header.get("EMFORMAT")
+    if version is None:
+        raise InputError(
+            f"{path} is not a model file: it has no EMFORMAT card. If it holds darks, "
+            "calibrate them first."
+        )
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has model format {version}, but emccdproc {__version__} reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade emccdproc."
+        )
+    if len(hdus) <= hdus[0].header["NEXTEND"] or any(h.verify_datasum() == 0 for h in hdus):
+        raise FileError(f"{path} is truncated or damaged. Restore it, or calibrate again.")
+
+
+def _parse(hdus: fits.HDUList) -> tuple[dict[str, Any], FitRecord | None]:
+    rows = hdus["PARAMETERS"].data
+    model: dict[str, Any] = {
+        row["name"]: float(row["value"]) for row in rows if np.isfinite(row["value"])
+    }
+    model["errors"] = {r["name"]: float(r["error"]) for r in rows if np.isfinite(r["error"])}
+    model["stages"] = hdus[0].header["STAGES"] or None
+    model["readout"] = hdus[0].header["READOUT"]
+    model["meta"] = json.loads(hdus["META"].data["json"][0])
+    if "BIAS" in hdus:
+        model["bias"] = hdus["BIAS"].data
+    if "CORRELATION" not in hdus:
+        return model, None
+    correlation = _columns(hdus["CORRELATION"])
+    columns = _columns(hdus["FIT"]) if "FIT" in hdus else {}
+    return model, FitRecord(tuple(correlation), np.array(list(correlation.values())), columns)
+
+
+def _table(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
+    arrays = [np.asarray(column) for column in columns.values()]
+    return fits.BinTableHDU(np.rec.fromarrays(arrays, names=list(columns)), name=name)
+
+
+def _columns(hdu: fits.BinTableHDU) -> dict[str, np.ndarray]:
+    return {name: np.array(hdu.data[name], dtype=float) for name in hdu.columns.names}

@@ -1,0 +1,70 @@
+"""Evidence for varying light: three terms per pixel that add over pixels and time bins."""
+
+import numpy as np
+
+from .jit import finite_kernel, kernel
+
+
+@finite_kernel
+def gather_evidence(
+    flux: np.ndarray,
+    analogue: np.ndarray,
+    gap_variance: np.ndarray,
+    counts: np.ndarray,
+    relative: float,
+    absolute: float,
+    terms: np.ndarray,
+) -> None:
+    """Add each bin's score, information and third cumulant to ``terms``."""
+    score, information, cumulant = terms[0], terms[1], terms[2]
+    for b in range(len(flux)):
+        steady, plain, variance, n = flux[b], analogue[b], gap_variance[b], counts[b]
+        for p in range(steady.size):
+            level = max(steady[p], 0.0)
+            # Roughly the gap that full speckle opens. It only has to rank the pixels.
+            expected = 0.4 * level * level / (1 + 2 * level)
+            weight = expected / max(variance[p], 1e-12)
+            gap = plain[p] - steady[p] - relative * level - absolute
+            score[p] += weight * n[p] * gap
+            information[p] += weight * n[p] * expected
+            # One sample's gap has a tail of scale about 2, be it an exponential or a chi-squared.
+            cumulant[p] += 2.5 * weight * weight * n[p] * expected
+
+
+@kernel
+def exceeds(terms: np.ndarray, sigmas: float) -> np.ndarray:
+    """Where the score is this significant, allowing for its skew (Cornish-Fisher)."""
+    score, information, cumulant = terms[0], terms[1], terms[2]
+    out = np.empty(score.size, np.bool_)
+    for p in range(score.size):
+        excess = score[p] * information[p] - cumulant[p] * (sigmas * sigmas - 1) / 6
+        out[p] = (excess > 0) & (excess * excess > sigmas * sigmas * information[p] ** 3)
+    return out
+
+
+@kernel
+def pool_tiles(terms: np.ndarray, excluded: np.ndarray, side: int) -> np.ndarray:
+    """Sum (3, ny, nx) terms over square tiles, leaving out the excluded pixels."""
+    ny, nx = excluded.shape
+    out = np.zeros((3, (ny + side - 1) // side, (nx + side - 1) // side))
+    for k in range(3):
+        for j in range(out.shape[1]):
+            columns = np.zeros(nx)
+            for y in range(j * side, min((j + 1) * side, ny)):
+                row, skipped = terms[k, y], excluded[y]
+                for x in range(nx):
+                    columns[x] += 0.0 if skipped[x] else row[x]
+            for x in range(nx):
+                out[k, j, x // side] += columns[x]
+    return out
+
+
+@kernel
+def pool_labels(terms: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """Sum (3, pixels) terms by label, from 1 to ``count``."""
+    out = np.zeros((3, count + 1))
+    for p in range(labels.size):
+        if labels[p]:
+            for k in range(3):
+                out[k, labels[p]] += terms[k, p]
+    return out

@@ -1,0 +1,1 @@
+"""The strategies, and the correction of their sums to flux."""

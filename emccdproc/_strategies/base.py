@@ -1,0 +1,23 @@
+"""What all strategies have in common."""
+
+from abc import ABC, abstractmethod
+
+from .._detector.model import EMGainModel
+from .features import Features
+
+
+class Strategy(ABC):
+    """A way from frames to flux: the features to sum, and what it assumes of the light."""
+
+    #: True if the light is taken to be steady, False if to vary, and None if the data decide.
+    _steady: bool | None = True
+
+    @abstractmethod
+    def _features(self, model: EMGainModel) -> Features: ...
+
+    def _options(self) -> dict[str, object]:
+        return {}
+
+    def __repr__(self) -> str:
+        shown = (f"{k}={v!s}" for k, v in self._options().items() if v is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"

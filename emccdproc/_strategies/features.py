@@ -1,0 +1,53 @@
+"""The functions of a sample that a strategy sums."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.accumulate import LADDER, LINEAR, ROOT_SCALE, SMOOTH, STEP
+
+_ROWS = {LINEAR: 1, STEP: 2, LADDER: 3, SMOOTH: 4}
+
+
+@dataclass(frozen=True)
+class Features:
+    """A kind of the accumulation kernel with its knots (adu), and the rows that give the flux."""
+
+    kind: int
+    used: tuple[int, ...]
+    knots: tuple[float, ...] = ()
+    spacing: float = 0.0
+
+    @property
+    def n_rows(self) -> int:
+        """The number of sums per pixel."""
+        return _ROWS[self.kind]
+
+    @property
+    def bounded(self) -> bool:
+        """Whether there is a top level, so that bright pixels cannot be measured."""
+        return self.kind in (STEP, LADDER) and not self.spacing
+
+    @cached_property
+    def knot_array(self) -> np.ndarray:
+        """The knots at the kernel's precision."""
+        return np.array(self.knots, np.float32)
+
+    def evaluate(self, x: np.ndarray, *, whole_roots: bool = True) -> np.ndarray:
+        """The rows of features at ``x``, in plain NumPy: the definition that the kernel follows."""
+        k = self.knot_array
+        rows = [x]
+        if self.kind in (STEP, LADDER):
+            rows.append(x > k[0])
+        if self.kind == LADDER:
+            level = np.searchsorted(k, x).astype(float)
+            if self.spacing:
+                level += np.maximum(np.ceil((x.astype(float) - k[-1]) / self.spacing) - 1, 0)
+            rows.append(level)
+        if self.kind == SMOOTH:
+            roots = ROOT_SCALE * np.sqrt(np.maximum(np.append(x, x.dtype.type(0)), k[3]))
+            roots = np.rint(roots) if whole_roots else roots
+            rows += [np.clip(x, k[0], k[1]) - k[0], np.clip(x, k[1], k[2]) - k[1]]
+            rows.append((roots[:-1] - roots[-1]).reshape(x.shape))
+        return np.array(rows, dtype=float)

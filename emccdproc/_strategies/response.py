@@ -1,0 +1,177 @@
+"""A strategy's response to steady light, tabulated over flux, and its inverse."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from .._conditioning.record import PHASES
+from .._detector.distribution import electrons_needed, poisson_weights
+from .._detector.model import EMGainModel
+from .._detector.physics import Detector
+from .._kernels import solve
+from .features import Features
+from .moments import Moments, Readout, dot, electron_moments, moments_at, nudged
+
+_NODES = 400
+#: The flux up to which strategies with no top level are tabulated; their response is then linear.
+TOP_FLUX = 30.0
+_HIGHEST_FLUX = 1500.0
+#: Weights stop following a pixel's own flux below this many events: they would bias it.
+_WEIGHT_EVENTS = 3.0
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a run's samples arose: each class of pixel mixes some readouts in known shares."""
+
+    readouts: tuple[Readout, ...]
+    shares: tuple[tuple[float, ...], ...]
+    #: The run as if its samples were continuous, for derivatives and moments.
+    smooth: Readout
+
+    @classmethod
+    def of(
+        cls,
+        model: EMGainModel,
+        frame_phases: np.ndarray,
+        pixel_phases: np.ndarray,
+        *,
+        offset: float = 0.0,
+        ceiling: float = math.inf,
+        extra_variance: float = 0.0,
+    ) -> Sampling:
+        """From the frames' lattice phases (as in `Record`), with one class per pixel phase.
+
+        With a smear there are two classes instead: the first pixel of a row has less noise, as
+        nothing is subtracted from it.
+        """
+        offset, extra_variance = round(offset, 5), float(f"{extra_variance:.3g}")
+        detector = model._detector.with_extra_variance(extra_variance)
+        smooth = Readout(detector.smoothed(model.smear), None, offset, ceiling)
+        if model.smear:
+            first = replace(detector, noise=detector.smoothed().noise / (1 - model.smear))
+            return cls((smooth, replace(smooth, detector=first)), ((1, 0), (0, 1)), smooth)
+        lattice = [np.roll(frame_phases[:PHASES], phase) for phase in pixel_phases]
+        shares = np.column_stack([lattice, np.full(len(lattice), frame_phases[PHASES])])
+        readouts = [Readout(detector, j, offset, ceiling) for j in range(PHASES)] + [smooth]
+        needed = np.flatnonzero(shares.any(axis=0))
+        shares = shares[:, needed] / frame_phases.sum()
+        return cls(tuple(readouts[j] for j in needed), tuple(map(tuple, shares)), smooth)
+
+    @property
+    def detector(self) -> Detector:
+        """The detector, with rounding and smear counted as noise."""
+        return self.smooth.detector
+
+
+class Response:
+    """Tables for the estimate that solves ``weights(flux) . (mean features - expected) = 0``.
+
+    With one feature this inverts its mean. With several, the weights C^-1 d make it the most
+    precise estimate that their sums allow. Variances are for one frame.
+    """
+
+    def __init__(self, features: Features, sampling: Sampling, n_frames: float) -> None:
+        self.features, self.sampling = features, sampling
+        gain = sampling.detector.gain
+        top, clipped = _top_flux(features, sampling.smooth)
+        #: Whether the response goes on linearly beyond the table.
+        self.open_ended = not (features.bounded or clipped)
+        self.scale = (_NODES - 1) / math.sqrt(top)
+        floor = min(_WEIGHT_EVENTS / n_frames, 1.0) + 1e-4
+        nodes, chances, weight_chances = _grid(top, floor if len(features.used) > 1 else 0.0)
+        most = chances.shape[1] + 1
+        readouts = [r if clipped else replace(r, ceiling=math.inf) for r in sampling.readouts]
+        first, second = map(
+            np.array, zip(*(electron_moments(features, r, most) for r in readouts), strict=True)
+        )
+        shares = np.array(sampling.shares)
+        first, second = (np.einsum("cr,r...->c...", shares, m) for m in (first, second))
+        #: E[features] for each class and number of electrons.
+        self.by_electrons = first
+
+        classes = [Moments.mix(f, s, chances) for f, s in zip(first, second, strict=True)]
+        typical = Moments.mix(first.mean(axis=0), second.mean(axis=0), weight_chances)
+        weights = typical.best_weights(features.used)
+        slopes = np.array([dot(weights, m.slope) for m in classes])
+        # Stop where a bounded strategy has no slope left that the distributions can resolve.
+        alive = np.abs(slopes).min(axis=0) > (1e-7 if features.bounded else 0)
+        size = int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else _NODES
+        weights = weights / np.maximum(slopes.mean(axis=0), 1e-12)[:, None]
+        change = np.gradient(weights, nodes, axis=0) * (len(features.used) > 1)
+        sample = np.zeros_like(weights)
+        sample[:, 0] = 1 / gain
+
+        columns = []
+        for m in classes:
+            slope = np.maximum(dot(weights, m.slope), 1e-6)
+            variance = m.covariance_of(weights, weights) / slope**2
+            curvature = dot(weights, m.curvature) / slope
+            moving = m.covariance_of(change, weights) / slope**2
+            bias = moving - variance * (curvature / 2 + dot(change, m.slope) / slope)
+            gap = sample - weights / slope[:, None]
+            columns.append((dot(weights, m.mean), bias, variance, m.covariance_of(gap, gap)))
+        expected, bias, variance, gap = np.moveaxis(columns, 1, 0)[:, :, :size].copy()
+        self.nodes, self.weights = nodes[:size], weights[:size].copy()
+        self._tables = (self.scale, self.weights, expected, bias)
+        self.variance = np.maximum(variance, 0)
+        #: Variance of the analogue estimate minus this one.
+        self.gap_variance = np.maximum(gap, 1e-12)
+        #: The estimate falls short by ``shortfall * flux**2`` in faint, fully developed speckle.
+        self.shortfall = -float(np.interp(0.03, nodes, curvature)) / 2
+
+    def solve(
+        self, sums: np.ndarray, counts: np.ndarray, classes: np.ndarray, guess: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Flux from flat sums of the features, and where it lies beyond the table."""
+        flux, beyond = np.empty(counts.size), np.empty(counts.size, bool)
+        solve.solve(sums, counts, classes, guess, self._tables, flux, beyond)
+        return flux, beyond
+
+    def look_up(self, table: np.ndarray, classes: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        """One of the tables at each pixel's flux."""
+        out = np.empty(flux.size)
+        solve.look_up(table, self.scale, classes, flux, out)
+        return out
+
+    def sensitivity(self, name: str, flux: np.ndarray) -> np.ndarray:
+        """How the estimate at each flux would move per unit rise of a model parameter."""
+        smooth = replace(self.sampling.smooth, offset=0.0, ceiling=math.inf)
+        detector = smooth.detector
+        step = 0.005 * {"response": detector.gain, "serial_cic": 1.0}.get(name, detector.noise or 1)
+        nodes = np.minimum(np.searchsorted(self.nodes, flux), len(self.nodes) - 1)
+        before, after = (
+            moments_at(self.features, readout, self.nodes[nodes]).mean
+            for readout in (smooth, nudged(smooth, name, step))
+        )
+        return -dot(self.weights[nodes], after - before) / step
+
+
+@lru_cache(maxsize=16)
+def response_for(features: Features, sampling: Sampling, n_frames: float) -> Response:
+    """A `Response`, reused between calls."""
+    return Response(features, sampling, n_frames)
+
+
+def _top_flux(features: Features, readout: Readout) -> tuple[float, bool]:
+    """The flux at which the table ends, and whether saturation shapes it."""
+    gain, noise = readout.detector.gain, readout.detector.noise
+    ceiling = readout.ceiling / gain
+    if features.bounded:
+        level = (features.knots[-1] + 4 * noise) / gain
+        top = min(level + 7 * math.sqrt(level) + 14, _HIGHEST_FLUX)
+        return (min(top, ceiling), True) if readout.ceiling < features.knots[-1] else (top, False)
+    return (ceiling, True) if ceiling < 2.4 * TOP_FLUX else (TOP_FLUX, False)
+
+
+@lru_cache(maxsize=8)
+def _grid(top: float, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes; Poisson chances at them, and at the fluxes that set their weights."""
+    nodes = top * np.linspace(0, 1, _NODES) ** 2
+    most = electrons_needed(top)
+    held = (nodes**4 + floor**4) ** 0.25
+    return nodes, poisson_weights(nodes, most), poisson_weights(held, most)

@@ -1,0 +1,109 @@
+"""Strategies that weigh several sums per pixel, and so need the whole stack."""
+
+from typing import Any
+
+import numpy as np
+
+from .._conditioning.record import PHASES
+from .._detector.model import EMGainModel
+from .._errors import InputError
+from .._kernels.accumulate import SMOOTH
+from .base import Strategy
+from .features import Features
+from .threshold import AboveNoise, Analogue, PhotonCounting, PoissonProbability
+
+# In read-noise sigmas: two ramps, and where the square root begins. With the plain sum, these keep
+# all but 1 % of the information in a sample at any flux and any gain over read noise.
+_KNOTS = np.array([1.35, 2.75, 4.1, 3.2])
+
+
+class Combined(AboveNoise):
+    """The paper's blend of photon counting and Poisson probability, for steady light.
+
+    The two sums are weighted by their precision at each pixel's flux, so there is no changeover at
+    which a step or a bias could appear.
+
+    Parameters
+    ----------
+    threshold : float or `~astropy.units.Quantity`, optional
+        The noise threshold, as in `PhotonCounting`.
+
+    References
+    ----------
+    Basden, Haniff & Mackay (2003), MNRAS 345, 985, sections 3.4 and 3.6.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    >>> frames = em.simulate_frames(1.5, model, 200, seed=1)
+    >>> print(f"{em.count_photons(frames, model, em.Combined()).data.mean():.2f}")
+    1.50
+    """
+
+    def _features(self, model: EMGainModel) -> Features:
+        return self._ladder(model, (1, 2))
+
+
+class Optimal(Strategy):
+    """Flux at the statistical limit, at any light level and with no threshold to choose.
+
+    Four sums are kept per pixel and weighted by their precision at that pixel's flux.
+
+    Parameters
+    ----------
+    steady : bool or None
+        `None` finds from the data where the light varies between frames, and conserves flux there.
+        `True` takes it to be steady, and warns if it is not. `False` takes it to be speckle
+        everywhere; only faint sky then keeps its advantage over `Analogue`.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    >>> frames = em.simulate_frames(1.5, model, 200, speckle=1, seed=1)
+    >>> print(f"{em.count_photons(frames, model, em.Optimal()).data.mean():.2f}")
+    1.50
+    """
+
+    def __init__(self, steady: bool | None = None) -> None:
+        if not isinstance(steady, bool | np.bool_ | None):
+            raise InputError(f"steady must be True, False or None, not {steady!r}.")
+        self._steady = None if steady is None else bool(steady)
+
+    @property
+    def steady(self) -> bool | None:
+        """What is assumed of the light."""
+        return self._steady
+
+    def _options(self) -> dict[str, object]:
+        return {"steady": self._steady}
+
+    def _features(self, model: EMGainModel) -> Features:
+        detector = model._conditioned
+        knots = _KNOTS * max(detector.noise, 1e-4 * detector.gain)
+        if detector.noise >= 0.25:
+            knots = np.rint(knots * PHASES) / PHASES  # keeps the kernel's sums exact
+        return Features(SMOOTH, (0, 1, 2, 3), tuple(knots.tolist()))
+
+
+_BY_NAME: dict[str, Any] = {
+    "analogue": Analogue,
+    "analog": Analogue,
+    "pc": PhotonCounting,
+    "pp": PoissonProbability,
+    "combined": Combined,
+    "optimal": Optimal,
+}
+
+
+def as_strategy(strategy: Any) -> Strategy:
+    """A strategy from itself or its name."""
+    if isinstance(strategy, Strategy):
+        return strategy
+    if isinstance(strategy, str) and strategy.lower() in _BY_NAME:
+        return _BY_NAME[strategy.lower()]()
+    raise InputError(
+        f"strategy must be one of {', '.join(map(repr, _BY_NAME))}, or an object such as "
+        f"PhotonCounting(), not {strategy!r}."
+    )

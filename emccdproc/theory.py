@@ -1,0 +1,255 @@
+"""The predicted performance of any strategy, and the limit that none can beat.
+
+Every function takes ``flux``, the mean of all electrons that enter the register per pixel per
+frame, as a number or an array. The light is steady, the frames are many, and nothing saturates.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from ._detector.distribution import cdf_by_electrons, electrons_needed, poisson_weights
+from ._detector.model import EMGainModel, require_model
+from ._errors import InputError
+from ._kernels.accumulate import LINEAR
+from ._strategies.base import Strategy
+from ._strategies.blend import analogue_weight, speckle_weight
+from ._strategies.moments import Readout, cell_edges, dot, moments_at
+from ._strategies.whole_stack import as_strategy
+from ._units import number, values
+
+__all__ = ["excess_noise_factor", "misfit", "noise_factor", "noise_limit", "plan", "response"]
+
+# Above this flux every strategy without a top level is the analogue one, to 1 part in 10,000.
+_BRIGHT = 300.0
+
+
+@dataclass(frozen=True)
+class _Count:
+    """One sample's count: its mean, the mean's slope with flux, and its variance."""
+
+    flux: np.ndarray
+    mean: np.ndarray
+    slope: np.ndarray
+    variance: np.ndarray
+
+
+def _fluxes(flux: Any) -> np.ndarray:
+    mu = values(flux, u.electron, "flux")
+    if mu.size == 0 or not np.all(np.isfinite(mu) & (mu > 0)):
+        raise InputError("flux must be positive and finite.")
+    return mu
+
+
+def _count(strategy: Strategy, model: EMGainModel, mu: np.ndarray) -> _Count:
+    detector, features = model._conditioned, strategy._features(model)
+    plain = detector.analogue_variance(mu)
+    if features.kind == LINEAR:
+        return _Count(mu, mu + detector.serial_moments[0] / detector.gain, np.ones_like(mu), plain)
+    top = max(_BRIGHT, 2 * features.knots[-1] / detector.gain) if features.bounded else _BRIGHT
+    held = np.minimum(mu, top)
+    moments = moments_at(features, Readout(detector), held)
+    weights = moments.best_weights(features.used)
+    slope, variance = dot(weights, moments.slope), moments.covariance_of(weights, weights)
+    if len(features.used) == 1:
+        beyond = 0 if features.bounded else mu - held
+        variance = np.maximum(variance, 0) + (1 + detector.excess_variance) * beyond
+        return _Count(mu, dot(weights, moments.mean) + beyond, np.maximum(slope, 0), variance)
+    share = analogue_weight(mu, np.inf)
+    if strategy._steady is False:
+        shortfall = -dot(weights, moments.curvature) / slope / 2
+        share = np.maximum(share, speckle_weight(mu, shortfall))
+    best = variance / slope**2
+    return _Count(mu, mu, np.ones_like(mu), best + share**2 * (plain - best))
+
+
+def _predict(
+    figure: Callable[[_Count], np.ndarray], strategy: Any, model: EMGainModel, flux: Any
+) -> np.ndarray:
+    mu = _fluxes(flux)
+    return figure(_count(as_strategy(strategy), require_model(model), mu.ravel())).reshape(mu.shape)[()]
+
+
+def response(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
+    """The mean uncorrected count of one sample. For whole-stack strategies it is the flux.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> ideal = em.EMGainModel(response=1000, read_noise=0, stages=None)
+    >>> print(f"{em.theory.response('pp', ideal, 0.01) / 0.01:.2f}")
+    1.72
+    """
+    return _predict(lambda count: count.mean, strategy, model, flux)
+
+
+def excess_noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
+    """The paper's ENF: ``sqrt(flux * variance) / mean`` of the uncorrected counts.
+
+    This is not the precision of the corrected flux, which `noise_factor` gives.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> ideal = em.EMGainModel(response=1000, read_noise=0, stages=None)
+    >>> print(f"{em.theory.excess_noise_factor('pp', ideal, 1):.2f}")
+    1.11
+    """
+    return _predict(lambda c: np.sqrt(c.flux * c.variance) / c.mean, strategy, model, flux)
+
+
+def noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
+    """The scatter of the corrected flux over that of a perfect photon counter.
+
+    It is infinite where a strategy with a top level no longer responds.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> ideal = em.EMGainModel(response=1000, read_noise=0, stages=None)
+    >>> print(f"{em.theory.noise_factor('pp', ideal, 1):.2f}")
+    1.29
+    """
+
+    def factor(count: _Count) -> np.ndarray:
+        alive = count.slope > 1e-7
+        return np.where(alive, np.sqrt(count.variance / count.flux), np.inf) / np.where(alive, count.slope, 1)
+
+    return _predict(factor, strategy, model, flux)
+
+
+def misfit(
+    strategy: Strategy | str, model: EMGainModel, flux: Any, *, rescaled: bool = False
+) -> np.ndarray:
+    """The paper's M: the mean squared gap between a sample's count and its electrons, over the flux.
+
+    With ``rescaled``, the counts are first scaled so that their mean is the flux.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> ideal = em.EMGainModel(response=1000, read_noise=0, stages=None)
+    >>> print(f"{em.theory.misfit('pp', ideal, 1):.2f}")
+    1.24
+    """
+
+    def figure(count: _Count) -> np.ndarray:
+        mu, scale = count.flux, count.flux / count.mean if rescaled else 1.0
+        # Under Poisson light, a count's covariance with the electrons is flux times slope.
+        gap = scale**2 * count.variance - 2 * scale * mu * count.slope + mu
+        return (gap + (scale * count.mean - mu) ** 2) / mu
+
+    return _predict(figure, strategy, model, flux)
+
+
+def noise_limit(model: EMGainModel, flux: Any) -> np.ndarray:
+    """The least `noise_factor` that an unbiased estimate can have: the Cramer-Rao bound.
+
+    With a smear, it is the bound for one pixel of the restored frames.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> ideal = em.EMGainModel(response=1000, read_noise=0, stages=None)
+    >>> print(f"{em.theory.noise_limit(ideal, 1):.2f}")
+    1.19
+    """
+    detector, given = require_model(model)._conditioned, _fluxes(flux)
+    mu = given.ravel()
+    held = np.minimum(mu, _BRIGHT)
+    most = electrons_needed(float(held.max()))
+    below = cdf_by_electrons(detector, cell_edges(detector, most), most + 1)
+    chances, weights = np.diff(below, axis=0, prepend=0, append=1), poisson_weights(held, most).T
+    density, slope = chances[:, :-1] @ weights, np.diff(chances, axis=1) @ weights
+    information = np.sum(np.where(density > 1e-11, slope**2, 0) / np.maximum(density, 1e-11), axis=0)
+    variance = np.where(mu > held, detector.analogue_variance(mu), 1 / information)
+    return np.sqrt(variance / mu).reshape(given.shape)[()]
+
+
+def plan(
+    model: EMGainModel,
+    rate: float | u.Quantity,
+    *,
+    duration: float | u.Quantity = 60,
+    background: float | u.Quantity = 0,
+    pixels: float = 1,
+    frame_rates: Any = None,
+    dead_time: float | u.Quantity = 0,
+    strategies: Iterable[Strategy | str] = ("optimal", "combined", "pp", "pc", "analogue"),
+) -> QTable:
+    """The signal-to-noise ratio of a steady source against frame rate, for each strategy.
+
+    Faster frames hold fewer electrons, which counts them better, but each frame brings its own
+    clock-induced charge and read noise. The model's ``dark_charge`` is taken to come with every
+    frame, and the background to be known exactly.
+
+    Parameters
+    ----------
+    model : `EMGainModel`
+        The camera.
+    rate : float or `~astropy.units.Quantity`
+        Electrons per second from the source.
+    duration : float or `~astropy.units.Quantity`
+        Seconds of observing.
+    background : float or `~astropy.units.Quantity`
+        Electrons per second per pixel from the sky and dark current.
+    pixels : float
+        The number of pixels that share the source's light equally.
+    frame_rates : array or `~astropy.units.Quantity`, optional
+        Frames per second to try. The default spans 0.003 to 100 electrons per pixel per frame.
+    dead_time : float or `~astropy.units.Quantity`
+        Seconds per frame in which no light is collected.
+    strategies : iterable
+        Names or strategy objects.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        ``frame_rate``, ``flux`` per pixel per frame, one column of signal-to-noise per strategy,
+        and ``limit``. It is 0 where pixels would saturate. ``meta`` recommends a ``strategy`` and
+        a ``frame_rate``: the slowest that comes within 1 % of the best, with its
+        ``signal_to_noise``.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, dark_charge=0.005)
+    >>> advice = em.theory.plan(model, 20, frame_rates=[1, 10, 100, 1000]).meta
+    >>> print(advice["strategy"], advice["frame_rate"])
+    optimal 100.0 Hz
+    """
+    detector = require_model(model)._conditioned
+    source = number(rate, u.electron / u.s, "rate", above=0)
+    seconds = number(duration, u.s, "duration", above=0)
+    area = number(pixels, u.one, "pixels", least=1)
+    dead = number(dead_time, u.s, "dead_time", least=0)
+    light = source / area + number(background, u.electron / u.s, "background", least=0)
+    if frame_rates is None:
+        frame_rates = 1 / (np.geomspace(min(100 / light, seconds), min(0.003 / light, seconds / 10), 91) + dead)
+    hertz = np.sort(np.ravel(values(frame_rates, u.Hz, "frame_rates")))
+    if not (hertz.size and np.all(hertz > 0) and np.all(hertz * dead < 1)):
+        raise InputError("frame_rates must be positive, and leave time beyond the dead time.")
+    exposure = 1 / hertz - dead
+    flux = light * exposure + model.dark_charge.value
+    full = 65535 if model.saturation is None else model.saturation.value
+    reach = (flux + 3 * np.sqrt(2 * flux)) * detector.gain + np.mean(model.bias.value)
+    ideal = source * exposure * np.sqrt(seconds * hertz / (area * flux)) * (reach < full)
+
+    table = QTable({"frame_rate": hertz * u.Hz, "flux": flux * u.electron})
+    for strategy in strategies:
+        table[str(strategy)] = ideal / noise_factor(strategy, model, flux)
+    names = table.colnames[2:]
+    if not names or not ideal.any():
+        raise InputError("No strategy was given, or the source saturates at every frame rate.")
+    table["limit"] = ideal / noise_limit(model, flux)
+    highest = max(table[name].max() for name in names)
+    best = next(name for name in names if table[name].max() >= 0.999 * highest)
+    row = int(np.argmax(table[best] >= 0.99 * highest))
+    table.meta.update(strategy=best, frame_rate=hertz[row] * u.Hz, signal_to_noise=float(table[best][row]))
+    return table
