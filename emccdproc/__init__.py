@@ -18,7 +18,7 @@ _HOMES = {
         "SaturationWarning",
         "VaryingLightWarning",
     ],
-    "_frames": ["Instrument", "register_instrument"],
+    "_frames.instruments": ["Instrument", "register_instrument"],
     "_simulation": ["simulate_frames"],
     "_strategies.corrector": ["PhotometricCorrector"],
     "_strategies.estimate": ["PixelFlag"],

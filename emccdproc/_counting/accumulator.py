@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +12,7 @@ from .._conditioning.checks import check_match
 from .._conditioning.conditioner import Options
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError
-from .._frames import Chunk, open_frames
+from .._frames import Chunk, check_alike, open_frames
 from .._kernels.cosmic import LEAST_FRAMES
 from .._strategies.base import Strategy
 from .._strategies.whole_stack import as_strategy
@@ -98,7 +96,7 @@ class PhotonAccumulator:
         else:
             job = self._job
             check_match(stream, self._model)
-            _check_alike(job, stream.name, stream.shape, stream.unit, stream.settings)
+            check_alike(stream, job)
         conditioner, few = job.counter.conditioner, []
 
         def enough(batch: Any) -> bool:
@@ -120,7 +118,7 @@ class PhotonAccumulator:
             # Some stay behind, so that the last frames are never too few.
             sizes = np.cumsum([len(chunk.data) for chunk in self._waiting])
             split = int(np.searchsorted(sizes, sizes[-1] - LEAST_FRAMES, side="right"))
-            self._job.counter.add(self._run, _joined(self._waiting[:split]), 0, self._job.name)
+            self._job.counter.add(self._run, Chunk.join(self._waiting[:split]), 0, self._job.name)
             self._waiting = self._waiting[split:]
 
     def __add__(self, other: PhotonAccumulator) -> PhotonAccumulator:
@@ -128,9 +126,8 @@ class PhotonAccumulator:
             return NotImplemented
         if self._recipe() != other._recipe():
             raise InputError("Accumulators merge only if model, strategy and options are the same.")
-        if self._job is not None and (theirs := other._job) is not None:
-            frames = theirs.counter.conditioner
-            _check_alike(self._job, theirs.name, frames.shape, frames.unit, theirs.settings)
+        if self._job is not None and other._job is not None:
+            check_alike(other._job, self._job)
         total = copy.copy(self)
         total._job, total._run = self._job or other._job, self._run.copy()
         total._absorb(other._run.copy(), other._waiting)
@@ -153,40 +150,5 @@ class PhotonAccumulator:
         run = self._run
         if self._waiting:
             run = run.copy()
-            self._job.counter.add(run, _joined(self._waiting), 0, self._job.name)
+            self._job.counter.add(run, Chunk.join(self._waiting), 0, self._job.name)
         return self._job.finish(run, self._job.parse_dark(dark))
-
-
-def _check_alike(job: Job, name: str, shape: tuple[int, int], unit: Any, settings: Any) -> None:
-    first = job.counter.conditioner
-    for what, ours, theirs in (
-        ("shape", first.shape, shape),
-        ("unit", first.unit, unit),
-        ("exposure", job.settings.exposure, settings.exposure),
-        ("gain setting", job.settings.em_gain, settings.em_gain),
-    ):
-        close = isinstance(ours, float) and math.isclose(ours, theirs or 0, rel_tol=1e-3)
-        if ours is not None and theirs is not None and ours != theirs and not close:
-            raise InputError(
-                f"{name} has {what} {theirs}, but the earlier frames ({job.name}) have {ours}. "
-                "Count them separately."
-            )
-
-
-def _joined(chunks: list[Chunk]) -> Chunk:
-    def stacked(name: str, dtype: type) -> np.ndarray | None:
-        arrays = [getattr(chunk, name) for chunk in chunks]
-        if all(array is None for array in arrays):
-            return None
-        blanks = (np.zeros(chunk.data.shape, dtype) for chunk in chunks)
-        return np.concatenate([b if a is None else a for a, b in zip(arrays, blanks, strict=True)])
-
-    return replace(
-        chunks[0],
-        data=np.concatenate([chunk.data for chunk in chunks]),
-        mask=stacked("mask", bool),
-        missing=stacked("missing", bool),
-        variance=stacked("variance", np.float32),
-        integers=all(chunk.integers for chunk in chunks),
-        ceiling=min(chunk.ceiling for chunk in chunks),
-    )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData
@@ -31,6 +32,8 @@ class Job:
     counter: Counter
     strategy: Strategy
     name: str
+    shape: tuple[int, int]
+    unit: u.UnitBase
     header: fits.Header
     wcs: WCS | None
     settings: CameraSettings
@@ -51,6 +54,8 @@ class Job:
             counter=Counter(conditioner, strategy._features(model), frames_per_bin),
             strategy=strategy,
             name=stream.name,
+            shape=stream.shape,
+            unit=stream.unit,
             header=describe(stream.header, model, strategy, stream.settings.exposure),
             wcs=conditioner.trim_wcs(stream.wcs),
             settings=stream.settings,

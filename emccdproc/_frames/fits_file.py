@@ -1,0 +1,177 @@
+"""The frames in a FITS file: plain, compressed as a whole, or compressed in tiles."""
+
+from __future__ import annotations
+
+import io
+import lzma
+import os
+import threading
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+from astropy.io import fits
+
+from .._errors import EMCCDError, FileError, InputError
+from .chunk import Chunk
+from .fits_layout import Unit, walk
+from .header import card_value, data_unit, leniently
+from .instruments import read_settings
+from .source import Loaded, Piece, Source, as_variance
+from .stored import Encoding, Stored
+
+# Extensions that accompany frames. Of these, only CCDData's own MASK and UNCERT are used.
+_NOT_FRAMES = {"MASK", "UNCERT", "FLAGS", "PSFIMAGE", "ERR", "ERROR", "VAR", "VARIANCE", "DQ"}
+_NOT_FRAMES |= {"BPM", "WEIGHT", "WHT", "PREVIEW", "THUMBNAIL"}
+_UNCERTAINTIES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
+_OPENING = threading.Lock()  # the filter of warnings is shared by all threads
+
+
+def fits_sources(file: IO[bytes], path: str) -> list[Source]:
+    """The sources in a plain file."""
+    units = list(walk(file, path, os.fstat(file.fileno()).st_size))
+    frames = [unit for unit in units if _holds_frames(unit, path)]
+    if not frames:
+        raise InputError(f"{path} holds no image.")
+    sources = [_source(unit, units[0], path, _cutter(unit, path)) for unit in frames]
+    if len(frames) == 1:
+        _attach(sources[0], frames[0], units, lambda unit: _cutter(unit, path))
+    return sources
+
+
+def packed_fits_sources(opener: Callable[..., Any], path: str) -> Iterator[Source]:
+    """The sources in a file that is compressed as a whole, read in one pass where possible."""
+
+    def guarded(action: Callable[[], Any]) -> Any:
+        try:
+            return action()
+        except EMCCDError:
+            raise
+        except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+            raise FileError(f"{path} is truncated or damaged: {error}.") from None
+
+    def cutter(unit: Unit, file: IO[bytes]) -> Callable[[int, int], Piece]:
+        cut = _cutter(unit, path)
+        if unit.compressed:
+            raise InputError(f"{path} is compressed both in tiles and as a whole. Unpack it once.")
+        return lambda start, stop: Loaded(guarded(lambda: cut(start, stop).read(file)))
+
+    # CCDData's mask and uncertainty come after the frames. It always writes BUNIT.
+    with opener(path) as file, opener(path) as second, opener(path) as third:
+        units, primary, found = walk(file, path, None), None, False
+        while unit := guarded(lambda: next(units, None)):
+            primary = primary or unit
+            if _holds_frames(unit, path):
+                source, found = _source(unit, primary, path, cutter(unit, file)), True
+                if unit is primary and "BUNIT" in unit.header and "EXTEND" in unit.header:
+                    others = guarded(lambda: list(walk(second, path, None)))
+                    files = {"MASK": second, "UNCERT": third}
+                    _attach(source, unit, others, lambda u, f=files: cutter(u, f[u.name]))
+                yield source
+        if not found:
+            raise InputError(f"{path} holds no image.")
+
+
+def _holds_frames(unit: Unit, path: str) -> bool:
+    if unit.index == 0 and "EMFORMAT" in unit.header:
+        raise InputError(f"{path} is a model file, not frames.")
+    return unit.shape is not None and unit.name not in _NOT_FRAMES
+
+
+def _source(unit: Unit, primary: Unit, path: str, piece: Callable[[int, int], Piece]) -> Source:
+    assert unit.shape is not None
+    name = f"{path}[{unit.index}]" if unit.index else path
+    headers = [unit.header, primary.header] if unit.index else [unit.header]
+    with leniently():
+        settings = read_settings(headers)
+        label = card_value(headers[0], "BUNIT") or card_value(headers[-1], "BUNIT")
+        header = unit.header
+        if unit.index == 1 or (unit.index and primary.shape is None and unit.index < 4):
+            header = primary.header.copy()
+            header.extend(unit.header, strip=False, update=True)
+    return Source(
+        name=name,
+        n_frames=unit.shape[0],
+        shape=unit.shape[1:],
+        piece=piece,
+        kind=f"FITS, {unit.encoding.label}" + (", compressed in tiles" if unit.compressed else ""),
+        unit=data_unit(label, name),
+        settings=settings,
+        header=header,
+    )
+
+
+def _cutter(unit: Unit, path: str) -> Callable[[int, int], Any]:
+    assert unit.shape is not None
+    if unit.compressed:
+        span = (unit.start, unit.padded_end) if unit.shape[0] == 1 else None
+        return partial(_Tiles, os.path.abspath(path), unit.index, span, unit.shape, unit.encoding)
+    return Stored(os.path.abspath(path), unit.offset, unit.shape, unit.encoding).part
+
+
+def _attach(
+    source: Source, frames: Unit, units: list[Unit], cutter: Callable[[Unit], Callable]
+) -> None:
+    """Have a source's pieces carry the file's mask and uncertainty."""
+    extras = {u.name: u for u in units if u.name in ("MASK", "UNCERT") and u.shape == frames.shape}
+    if not extras:
+        return
+    data, cuts = source.piece, {name: cutter(unit) for name, unit in extras.items()}
+    stated = card_value(extras["UNCERT"].header, "UTYPE") if "UNCERT" in extras else None
+
+    def piece(start: int, stop: int) -> Piece:
+        mask, error = (cuts[n](start, stop) if n in cuts else None for n in ("MASK", "UNCERT"))
+        return _Accompanied(data(start, stop), mask, error, _UNCERTAINTIES.get(stated or "", "std"))
+
+    source.piece = piece
+
+
+@dataclass(frozen=True)
+class _Accompanied:
+    data: Piece
+    mask: Piece | None
+    uncertainty: Piece | None
+    uncertainty_kind: str
+
+    def read(self) -> Chunk:
+        chunk = self.data.read()
+        if self.mask is not None and (mask := self.mask.read().data != 0).any():
+            chunk = replace(chunk, mask=mask if chunk.mask is None else mask | chunk.mask)
+        if self.uncertainty is not None:
+            variance = as_variance(self.uncertainty.read().data, self.uncertainty_kind)
+            chunk = replace(chunk, variance=variance)
+        return chunk
+
+
+@dataclass(frozen=True)
+class _Tiles:
+    path: str
+    index: int
+    #: The HDU's bytes if it is one frame: opening the whole file for each would be quadratic.
+    span: tuple[int, int] | None
+    shape: tuple[int, int, int]
+    encoding: Encoding
+    start: int
+    stop: int
+
+    def read(self) -> Chunk:
+        try:
+            with open(self.path, "rb") as file:
+                target, index = file, self.index
+                if self.span is not None:
+                    file.seek(self.span[0])
+                    size = self.span[1] - self.span[0]
+                    primary = fits.PrimaryHDU().header.tostring().encode()
+                    target, index = io.BytesIO(primary + file.read(size).ljust(size, b"\0")), 1
+                with _OPENING, leniently():
+                    hdus = fits.open(target, do_not_scale_image_data=True)
+                    hdu = hdus[index]
+                    frames = [slice(self.start, self.stop) if n > 1 else 0 for n in hdu.shape[:-2]]
+                with hdus:
+                    stored = hdu.section[(*frames, slice(None), slice(None))]
+        except Exception as error:  # the decompressors raise types of their own
+            raise FileError(f"{self.path} has damaged tiles: {error}") from None
+        return self.encoding.decode(np.reshape(stored, (-1, *self.shape[1:])))
