@@ -21,7 +21,7 @@ _HOMES = {
     "_frames.instruments": ["Instrument", "register_instrument"],
     "_simulation": ["simulate_frames"],
     "_strategies.corrector": ["PhotometricCorrector"],
-    "_strategies.estimate": ["PixelFlag"],
+    "_strategies.sums": ["PixelFlag"],
     "_strategies.threshold": ["Analogue", "PhotonCounting", "PoissonProbability", "ThresholdStrategy"],
     "_strategies.whole_stack": ["Combined", "Optimal"],
     "_calibration.darks": ["calibrate_gain"],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from .._kernels import condition, cosmic, drift
 from .._kernels.jit import read_only
 from .checks import check_levels
 from .geometry import orient, oriented_bounds, parse_section, restore
-from .locator import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, make_locator
+from .locator import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, Peak, make_locator
 from .record import PHASES, Record, phase_classes
 
 if TYPE_CHECKING:
@@ -106,8 +105,8 @@ class Conditioner:
         self._locator = None
         clear = detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise
         if options.drift and detector.noise >= LEAST_NOISE and (clear or not lit):
-            error = model.errors["bias"].value if "bias" in model.errors else 0.0
-            self._locator = make_locator(detector, lit=lit, bias_error=float(error))
+            error = model._arguments["errors"].get("bias", 0.0)
+            self._locator = make_locator(detector, lit=lit, model_error=error)
         elif options.drift == "row" or not lit:
             raise InputError(
                 f"The bias cannot be followed with a read noise of {model.read_noise:.3g} and a "
@@ -214,22 +213,22 @@ class Conditioner:
 
     def _follow_frames(self, block: Block, locator: drift.Locator) -> None:
         block.drift = np.zeros_like(block.drift)
-        offsets, errors, block.record.moments = drift.frame_offsets(
+        levels, errors, block.record.moments = drift.frame_offsets(
             block.stack(), self._region, locator, self.bias_excess
         )
-        block.drift = _in_steps(offsets[:, None])
+        block.drift = _in_steps(levels[:, None] - self.bias_excess)
         block.record.frame_drift_variance = float(errors @ errors)
         block.record.sample_drift_variance = float(errors @ errors)
 
     def _follow_rows(self, block: Block, locator: drift.Locator) -> None:
-        worst = locator[1] * (0.25 if self.options.overscan is None else 1.0)
-        offsets, errors = drift.row_offsets(
+        worst = locator.noise * (0.25 if self.options.overscan is None else 1.0)
+        offsets, errors, moments = drift.row_offsets(
             block.stack(), self._region, locator, self.bias_excess, worst
         )
         if errors.any():
             block.drift = _in_steps(block.drift + offsets)
             rows = self._region[1] - self._region[0]
-            block.record.moments[:] = 0  # no offset is left to find
+            block.record.moments = moments
             block.record.sample_drift_variance = float(np.sum(errors**2)) / rows
             block.record.frame_drift_variance = block.record.sample_drift_variance / rows
 
@@ -239,8 +238,8 @@ class Conditioner:
         if not search or len(block.raw) < cosmic.LEAST_FRAMES:
             return _NO_SAMPLES
         detector, stack = self.model._detector, block.stack()
-        # One electron reaches 12 times the mean gain six times in a million.
-        seeds = cosmic.find_hits(stack, peak, 12 * detector.gain + 8 * detector.noise)
+        # One electron reaches 18 times the mean gain once in 60 million.
+        seeds = cosmic.find_hits(stack, peak, 18 * detector.gain + 8 * detector.noise)
         frames, pixels = np.divmod(seeds, self.bias.size)
         spoiled = [_NO_SAMPLES]
         for frame in np.unique(frames):
@@ -267,26 +266,7 @@ class Conditioner:
 
     def peak(self, record: Record) -> Peak | None:
         """The run's peak of empty pixels after conditioning, or None where none can be seen."""
-        if self._locator is None:
-            return None
-        found, *numbers = drift.read_peak(record.moments, self._locator)
-        return Peak(*numbers) if found else None
-
-
-@dataclass(frozen=True)
-class Peak:
-    """A peak's offset with its statistical and systematic errors (adu), and its excess width."""
-
-    offset: float
-    error: float
-    floor: float
-    width: float
-
-    @property
-    def significant_offset(self) -> float:
-        """The offset, or 0 if it could be chance."""
-        limit = math.hypot(drift.SIGNIFICANCE * self.error, self.floor)
-        return self.offset if abs(self.offset) > limit else 0.0
+        return None if self._locator is None else Peak.of(record.moments, self._locator)
 
 
 def _phases(block: Block, whole_numbers: bool) -> np.ndarray:

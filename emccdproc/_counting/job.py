@@ -17,12 +17,13 @@ from .._detector.model import EMGainModel
 from .._frames import CameraSettings, FrameStream
 from .._strategies.base import Strategy
 from .._strategies.cards import describe
-from .._strategies.estimate import PixelFlag, estimate
+from .._strategies.estimate import estimate
+from .._strategies.sums import PixelFlag
 from .bins import BinClock, with_bin_axis
 from .dark import Dark
 from .result import to_ccddata, warn_of_findings, warn_of_mismatch
 from .run import Counter, Run
-from .sums import clipped, gather
+from .gather import clipped, gather
 
 
 @dataclass(frozen=True)

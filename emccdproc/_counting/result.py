@@ -14,7 +14,7 @@ from .._errors import ModelMismatchWarning, SaturationWarning, VaryingLightWarni
 from .._kernels.drift import FAR_BELOW, VALID
 from .._strategies.base import Strategy
 from .._strategies.cards import add_calibration_error
-from .._strategies.estimate import Estimate, PixelFlag
+from .._strategies.sums import Estimate, PixelFlag
 from .dark import Dark
 
 
@@ -27,13 +27,15 @@ def warn_of_mismatch(record: Record, conditioner: Conditioner) -> None:
         problem = f"lies {drift:+.4g} adu from the model's; that was corrected"
     elif record.moments[FAR_BELOW] > 0.02 * record.moments[VALID] + 3:
         problem = "lies well below the model's in some pixels"
+    elif peak is None and record.drift_squared > record.n_frames * (0.1 * noise) ** 2:
+        problem = "could be followed in only some of them, so faint flux may be wrong"
     elif peak and abs(peak.significant_offset) > 0.7 * noise:
         problem = f"lies {peak.offset:+.3g} adu from the model's, which was corrected only roughly"
     else:
-        if peak and abs(peak.width) > 0.08 + 8 * peak.error / noise:
+        if peak and abs(peak.significant_width) > 0.08 * noise:
             warn(
-                f"The frames' read noise is about {1 + peak.width:.2f} times the model's, or their "
-                f"bias has structure that it lacks. Faint flux will be wrong. {advice}",
+                f"The frames' read noise is about {1 + peak.width / noise:.2f} times the model's, or their "
+                f"bias has structure that it lacks. That was allowed for only roughly. {advice}",
                 ModelMismatchWarning,
             )
         return
@@ -44,8 +46,9 @@ def warn_of_findings(result: Estimate, strategy: Strategy) -> None:
     """Warn of whatever makes the estimate less than it seems."""
     if result.gain_excess:
         gain = result.detector.gain
+        doubt = "" if result.gain_is_wrong else " (unless the light of the whole field varies)"
         warn(
-            f"The model's gain does not fit the frames: their pulses suggest about "
+            f"The model's gain does not fit the frames{doubt}: their pulses suggest about "
             f"{gain * (1 + result.gain_excess):.3g} adu per electron, not {gain:.4g}. Calibrate on "
             "darks taken at the same gain and temperature, or on these frames.",
             ModelMismatchWarning,

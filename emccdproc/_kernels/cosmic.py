@@ -20,16 +20,19 @@ def _value(stack: Stack, frame: int, y: int, x: int) -> float:
 
 @finite_kernel
 def _usual(stack: Stack, frame: int, y: int, x: int) -> tuple[float, float, float]:
-    """The lowest, mean and highest value of a pixel in the nearby frames."""
+    """The lowest, mean and highest value of a pixel in the nearby frames, less any other hit."""
     n_frames, mask = len(stack[0]), stack[3]
     first = max(0, min(frame - _CONTEXT, n_frames - 2 * _CONTEXT - 1))
-    low, high, total, count = 1e30, 0.0, 0.0, 0
+    low, second, high, total, count = 1e30, 0.0, 0.0, 0.0, 0
     for other in range(first, min(n_frames, first + 2 * _CONTEXT + 1)):
         if other != frame and not (mask.size and mask[other, y, x]):
             value = _value(stack, other, y, x)
+            second = max(second, min(high, value))
             low, high, total, count = min(low, value), max(high, value), total + value, count + 1
     if count < LEAST_FRAMES - 1:  # too little is known: nothing can stand out against this
         return 0.0, 0.0, 1e30
+    if count > LEAST_FRAMES and high > 10 * second:
+        return max(low, 0.0), (total - high) / (count - 1), second
     return max(low, 0.0), total / count, high
 
 
@@ -62,7 +65,7 @@ def _is_hit(stack: Stack, frame: int, y: int, x: int) -> bool:
     across = across if 0 < y < ny - 1 else 2 * across if ny > 1 else height
     along = along if 0 < x < nx - 1 else 2 * along if nx > 1 else height
     sharp = min(across, along) < 0.4 * height or 12 * lowest < height
-    return sharp and value > high + 7 * (high - low)
+    return sharp and value > high + 4 * (high - low)
 
 
 @kernel

@@ -1,56 +1,79 @@
 """Locating the peak of empty pixels in a frame or a row.
 
-Samples within `WINDOW` read-noise sigmas of a trial centre give six weighted moments. Three fixed
-combinations of them, the rows of ``weights``, estimate the number of empty samples, and that number
-times the peak's offset (in sigmas) and times its relative excess width.
-
-A *locator* is ``(weights, noise, shift_variance, count_variance, floor, light_floor)``: the
-variances are per sample, and the floors bound the systematic error in sigmas, in the dark and per
-unit of lit share.
+Samples within `WINDOW` read-noise sigmas of a trial centre give four weighted moments, and those in
+a wider window above it, where electrons lie, give four more. Three fixed combinations of them
+estimate the number of empty samples, and that number times the peak's offset (in sigmas) and times
+its relative excess width.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from .condition import Stack, condition_span
 from .jit import finite_kernel, kernel
 
-Locator = tuple[np.ndarray, float, float, float, float, float]
 Region = tuple[int, int, int, int]
 
 WINDOW = 4.0
-ORDERS = 6
+ORDERS = 8
 #: After the moments come the number of samples, and the number more than 6 sigma below the centre.
 VALID, FAR_BELOW, N_SUMS = ORDERS, ORDERS + 1, ORDERS + 2
 #: An offset is applied when it exceeds its standard error this many times.
 SIGNIFICANCE = 3.5
 
 _MASKED = 1e9
-_FIRST_LOOK, _SECOND_LOOK = 4096, 32768
+_SECOND_LOOK = 32768
 _LOOKBACK = 4
 
 
+class Locator(NamedTuple):
+    """The three combinations, and what is known of their errors."""
+
+    weights: np.ndarray
+    noise: float
+    #: Half the width of the upper window, in adu.
+    reach: float
+    #: The samples of a frame that are looked at unless it has drifted.
+    first_look: int
+    #: Variances for one sample.
+    count_variance: float
+    shift_variance: float
+    width_variance: float
+    #: The systematic error in sigmas: in the dark, and per lit share and its cube.
+    floor: float
+    gain_floor: float
+    light_floor: float
+
+
 @finite_kernel
-def _moments(x: np.ndarray, centre: float, noise: float, out: np.ndarray) -> None:
+def _moments(x: np.ndarray, centre: float, locator: Locator, out: np.ndarray) -> None:
     zero, one = np.float32(0), np.float32(1)
-    middle, scale = np.float32(centre), np.float32(1 / (WINDOW * noise))
-    m0 = m1 = m2 = m3 = m4 = m5 = valid = below = zero
+    middle, scale = np.float32(centre), np.float32(1 / (WINDOW * locator.noise))
+    ratio = np.float32(WINDOW * locator.noise / locator.reach)
+    m0 = m1 = m2 = m3 = m4 = m5 = m6 = m7 = valid = below = zero
     for i in range(x.size):
         far = (x[i] - middle) * scale
-        u = min(max(far, -one), one)
-        square = u * u
-        w0 = (one - square) * (one - square)
-        w2 = w0 * square
-        w4 = w2 * square
-        m0 += w0
-        m1 += w0 * u
-        m2 += w2
-        m3 += w2 * u
-        m4 += w4
-        m5 += w4 * u
+        u, v = min(max(far, -one), one), min(max(far * ratio - one, -one), one)
+        a, b = (one - u * u) * (one - u * u), (one - v * v) * (one - v * v)
+        m0 += a
+        m1 += a * u
+        m2 += a * (u * u)
+        m3 += a * (u * u) * u
+        m4 += b
+        m5 += b * v
+        m6 += b * (v * v)
+        m7 += b * (v * v) * v
         valid += one if x[i] < np.float32(_MASKED / 2) else zero
         below += one if far < np.float32(-6 / WINDOW) else zero
-    out[0], out[1], out[2], out[3], out[4], out[5] = m0, m1, m2, m3, m4, m5
+    out[0], out[1], out[2], out[3], out[4], out[5], out[6], out[7] = m0, m1, m2, m3, m4, m5, m6, m7
     out[VALID], out[FAR_BELOW] = valid, below
+
+
+@finite_kernel
+def _add(sums: np.ndarray, total: np.ndarray) -> None:
+    for j in range(N_SUMS):
+        total[j] += sums[j]
 
 
 @finite_kernel
@@ -66,32 +89,51 @@ def _mean_below(x: np.ndarray, limit: float) -> float:
 @finite_kernel
 def read_peak(sums: np.ndarray, locator: Locator) -> tuple[bool, float, float, float, float]:
     """From summed moments: is there a peak, its offset, error and floor in adu, and excess width."""
-    weights, noise, shift_variance, count_variance, floor, light_floor = locator
     count = shift = width = 0.0
     for j in range(ORDERS):
-        count += weights[0, j] * sums[j]
-        shift += weights[1, j] * sums[j]
-        width += weights[2, j] * sums[j]
+        count += locator.weights[0, j] * sums[j]
+        shift += locator.weights[1, j] * sums[j]
+        width += locator.weights[2, j] * sums[j]
     inside = sums[0] * 1.125  # an empty sample weighs 1 / 1.125 on average
-    if count < 3 or count - 3 * np.sqrt(count_variance * inside) < 0.15 * sums[VALID]:
+    margin = 3 * np.sqrt(locator.count_variance * sums[VALID])
+    if count < 3 or count - margin < 0.15 * sums[VALID] or count - margin > 1.2 * inside:
         return False, 0.0, 0.0, 0.0, 0.0
-    error = noise * np.sqrt(shift_variance * inside) / count
-    systematic = noise * (floor + light_floor * max(1 - count / sums[VALID], 0.0))
-    return True, noise * shift / count, error, systematic, width / count
+    noise, lit = locator.noise, max(1 - count / sums[VALID], 0.0)
+    error = noise * np.sqrt(locator.shift_variance * inside) / count
+    systematic = locator.floor + locator.gain_floor * lit + locator.light_floor * lit * lit * lit
+    return True, noise * shift / count, error, noise * systematic, width / count
+
+
+@finite_kernel
+def _attracts(x: np.ndarray, centre: float, locator: Locator, sums: np.ndarray) -> bool:
+    """Whether the offset points back to the centre from both sides.
+
+    The hump that light makes at low gain can give an offset of zero too, but not this.
+    """
+    weights, noise = locator.weights, locator.noise
+    count = pull = 0.0
+    for j in range(ORDERS):
+        count += weights[0, j] * sums[j]
+    for side in (-0.25, 0.25):
+        _moments(x, centre + side * noise, locator, sums)
+        for j in range(ORDERS):
+            pull -= 8 * side * weights[1, j] * sums[j]
+    return pull > 0.3 * count
 
 
 @finite_kernel
 def _climb(
     x: np.ndarray, centre: float, locator: Locator, sums: np.ndarray
 ) -> tuple[bool, float, float, float]:
-    noise = locator[1]
-    for _ in range(10):
-        _moments(x, centre, noise, sums)
+    noise = locator.noise
+    for attempt in range(12):
+        _moments(x, centre, locator, sums)
         if sums[0] <= 0.1 * sums[VALID]:
             break
         found, step, error, floor, width = read_peak(sums, locator)
-        if found and abs(step) < 0.2 * noise:
-            return abs(width) < 0.25 + 3 * error / noise, centre + step, error, floor
+        if found and abs(step) < (0.05 if attempt < 8 else 0.2) * noise:
+            fits = abs(width) < 0.25 + 3 * error / noise and _attracts(x, centre, locator, sums)
+            return fits, centre + step, error, floor
         if not (found and abs(step) < noise):
             step = 1.3 * WINDOW * noise * sums[1] / sums[0]
             if abs(step) < 0.2 * noise:
@@ -134,7 +176,7 @@ def _gather(
     turn = 0
     for x in range(min(nx, 4)):
         turn = 31 * turn + int(abs(raw[frame, 0, x])) % 65536
-    size, skip = 0, min(x0, _LOOKBACK)
+    size, skip = np.int64(0), min(x0, _LOOKBACK)
     for y in range(y0 + turn % stride, y1, stride):
         row, target = scratch[1], out[size : size + x1 - x0]
         condition_span(stack, frame, y * nx + x0 - skip, y * nx + x1, _MASKED, row, scratch[0])
@@ -145,46 +187,107 @@ def _gather(
     return size
 
 
+@finite_kernel
+def _measure(
+    x: np.ndarray, level: float, sigmas: float, locator: Locator, sums: np.ndarray, work: np.ndarray
+) -> tuple[bool, float, float]:
+    """Given the moments about a level: is there a peak; and if surely elsewhere, where, to what."""
+    found, step, error, floor, _ = read_peak(sums, locator)
+    if found and abs(step) < min(np.hypot(sigmas * error, floor), locator.noise):
+        return True, level, 0.0
+    found, centre, error, floor = _locate(x, level, locator, work)
+    if found and abs(centre - level) > np.hypot(sigmas * error, floor):
+        return True, centre, error
+    return found, level, 0.0
+
+
+@finite_kernel
+def _follow_group(
+    stack: Stack,
+    frames: tuple[int, int],
+    region: Region,
+    locator: Locator,
+    expected: float,
+    buffers: tuple,
+    out: tuple,
+) -> None:
+    """Measure a group of frames together, and then each one against the group."""
+    samples, scratch, ends, sums = buffers
+    levels, errors, total = out
+    first, size = frames[0], frames[1] - frames[0]
+    pooled, work = sums[size], sums[size + 1]
+    pooled[:] = 0
+    for i in range(size):
+        x = samples[ends[i] :]
+        ends[i + 1] = ends[i] + _gather(stack, first + i, region, locator.first_look, x, scratch)
+        _moments(samples[ends[i] : ends[i + 1]], expected, locator, sums[i])
+        _add(sums[i], pooled)
+    seen, base, shared = _measure(samples[: ends[size]], expected, SIGNIFICANCE, locator, pooled, work)
+    singly = size > 1 and ends[1] > 16 * max(locator.count_variance, 2.0)
+    strays = 0
+    for i in range(size):
+        if base != expected:
+            _moments(samples[ends[i] : ends[i + 1]], base, locator, sums[i])
+        if singly and seen:
+            found, step, error, floor, _ = read_peak(sums[i], locator)
+            strays += not found or abs(step) > np.hypot(SIGNIFICANCE * error, floor)
+    # Where the level jumps from frame to frame, each frame's own is better than the group's.
+    sigmas = 0.0 if strays > 1 + size // 16 else SIGNIFICANCE
+    for i in range(size):
+        x, level, error = samples[ends[i] : ends[i + 1]], base, 0.0
+        if singly and (seen or i < 2):
+            found, level, error = _measure(x, base, sigmas, locator, sums[i], work)
+            seen |= found
+        error = shared if size == 1 else error
+        if error > 0 and x.size < (region[1] - region[0]) * (region[3] - region[2]):
+            more = samples[ends[size] :]
+            more = more[: _gather(stack, first + i, region, np.int64(_SECOND_LOOK), more, scratch)]
+            better = _climb(more, level, locator, work)
+            if better[0]:
+                level, error = better[1], better[2]
+        if level != base:
+            _moments(x, level, locator, sums[i])
+        levels[first + i], errors[first + i] = level, error if error else shared * np.sqrt(size)
+        _add(sums[i], total)
+
+
 @kernel
 def frame_offsets(
     stack: Stack, region: Region, locator: Locator, expected: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each frame's offset from ``expected`` and its error, both 0 unless it is significant.
+    """Each frame's level and its error, which are ``expected`` and 0 unless it is surely elsewhere.
 
     The third value sums the moments about each frame's adopted level. From it the run as a whole
-    measures an offset too small to see in any one frame.
+    measures an offset too small to see in any group of frames.
     """
     n_frames, nx = len(stack[0]), stack[1].shape[1]
-    offsets, errors = np.zeros(n_frames), np.zeros(n_frames)
-    room = min(stack[1].size, 2 * _SECOND_LOOK + 9 * nx)
-    few, many = np.empty(room, np.float32), np.empty(room, np.float32)
-    scratch = np.empty((2, nx), np.float32)
-    sums, total = np.empty(N_SUMS), np.zeros(N_SUMS)
-    for frame in range(n_frames):
-        x = few[: _gather(stack, frame, region, _FIRST_LOOK, few, scratch)]
-        _moments(x, expected, locator[1], sums)
-        found, step, error, floor, _ = read_peak(sums, locator)
-        if not found or abs(step) > min(np.hypot(SIGNIFICANCE * error, floor), locator[1]):
-            found, centre, error, floor = _locate(x, expected, locator, sums)
-            if found and abs(centre - expected) > np.hypot(SIGNIFICANCE * error, floor):
-                more = many[: _gather(stack, frame, region, _SECOND_LOOK, many, scratch)]
-                better = _climb(more, centre, locator, sums)
-                if better[0]:
-                    centre, error = better[1], better[2]
-                offsets[frame], errors[frame] = centre - expected, error
-            _moments(x, expected + offsets[frame], locator[1], sums)
-        for j in range(N_SUMS):
-            total[j] += sums[j]
-    return offsets, errors, total
+    area = (region[1] - region[0]) * (region[3] - region[2])
+    n_groups = max(n_frames * min(area, locator.first_look) // _SECOND_LOOK, 1)
+    most = n_frames // n_groups + 1
+    room = most * min(area, 2 * locator.first_look + 9 * nx) + 2 * _SECOND_LOOK + 9 * nx
+    buffers = (
+        np.empty(room, np.float32),
+        np.empty((2, nx), np.float32),
+        np.zeros(most + 1, np.int64),
+        np.empty((most + 2, N_SUMS)),
+    )
+    out = np.empty(n_frames), np.empty(n_frames), np.zeros(N_SUMS)
+    for group in range(n_groups):
+        frames = group * n_frames // n_groups, (group + 1) * n_frames // n_groups
+        _follow_group(stack, frames, region, locator, expected, buffers, out)
+    return out
 
 
 @kernel
 def row_offsets(
     stack: Stack, region: Region, locator: Locator, expected: float, worst_error: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's offset from ``expected`` and its error, both 0 where it cannot be measured."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's offset from ``expected`` and its error, both 0 where it cannot be measured.
+
+    The third value sums the moments about each row's adopted level.
+    """
     n_frames, ny, nx = stack[0].shape
-    offsets, errors = np.zeros((n_frames, ny)), np.zeros((n_frames, ny))
+    offsets, errors, total = np.zeros((n_frames, ny)), np.zeros((n_frames, ny)), np.zeros(N_SUMS)
     row, scratch, sums = np.empty(nx, np.float32), np.empty((2, nx), np.float32), np.empty(N_SUMS)
     for frame in range(n_frames):
         for y in range(region[0], region[1]):
@@ -192,4 +295,6 @@ def row_offsets(
             found, centre, error, _ = _locate(x, expected, locator, sums)
             if found and error < worst_error:
                 offsets[frame, y], errors[frame, y] = centre - expected, error
-    return offsets, errors
+            _moments(x, expected + offsets[frame, y], locator, sums)
+            _add(sums, total)
+    return offsets, errors, total

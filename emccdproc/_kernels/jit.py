@@ -18,7 +18,7 @@ _FINITE = {"nnan", "nsz", "reassoc", "contract"}
 
 def _compiler(**options: Any) -> Callable[[F], F]:
     def compile_kernel(function: F) -> F:
-        common = {"nogil": True, "error_model": "numpy", **options}
+        common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         try:
             return cast(F, numba.njit(cache=True, **common)(function))
         except RuntimeError:  # neither the installation nor the home folder can hold a cache
@@ -34,8 +34,8 @@ kernel = _compiler(fastmath=False, _nrt=True)
 #: They cannot allocate: reference counting is off, as it makes threads fight over shared arrays.
 finite_kernel = _compiler(fastmath=_FINITE, _nrt=False)
 
-#: A `finite_kernel` that is copied into its callers, where constant arguments remove its branches.
-inlined = _compiler(fastmath=_FINITE, _nrt=False, inline="always")
+#: A `finite_kernel` that LLVM copies into its callers, where constant arguments remove its branches.
+inlined = _compiler(fastmath=_FINITE, _nrt=False, forceinline=True)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -7,8 +7,8 @@ from .jit import finite_kernel, kernel
 
 @finite_kernel
 def gather_evidence(
-    flux: np.ndarray,
-    analogue: np.ndarray,
+    levels: np.ndarray,
+    gaps: np.ndarray,
     gap_variance: np.ndarray,
     counts: np.ndarray,
     relative: float,
@@ -17,15 +17,14 @@ def gather_evidence(
 ) -> None:
     """Add each bin's score, information and third cumulant to ``terms``."""
     score, information, cumulant = terms[0], terms[1], terms[2]
-    for b in range(len(flux)):
-        steady, plain, variance, n = flux[b], analogue[b], gap_variance[b], counts[b]
-        for p in range(steady.size):
-            level = max(steady[p], 0.0)
+    for b in range(len(levels)):
+        flux, gap, variance, n = levels[b], gaps[b], gap_variance[b], counts[b]
+        for p in range(flux.size):
+            level = flux[p]
             # Roughly the gap that full speckle opens. It only has to rank the pixels.
             expected = 0.4 * level * level / (1 + 2 * level)
             weight = expected / max(variance[p], 1e-12)
-            gap = plain[p] - steady[p] - relative * level - absolute
-            score[p] += weight * n[p] * gap
+            score[p] += weight * n[p] * (gap[p] - relative * level - absolute)
             information[p] += weight * n[p] * expected
             # One sample's gap has a tail of scale about 2, be it an exponential or a chi-squared.
             cumulant[p] += 2.5 * weight * weight * n[p] * expected

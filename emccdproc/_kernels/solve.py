@@ -36,7 +36,7 @@ def look_up(
 def solve(
     sums: np.ndarray,
     counts: np.ndarray,
-    classes: np.ndarray,
+    rows: np.ndarray,
     guess: np.ndarray,
     tables: tuple[float, np.ndarray, np.ndarray, np.ndarray],
     flux: np.ndarray,
@@ -45,15 +45,19 @@ def solve(
     """Find where ``weights . (sums / count) - expected`` changes sign, less the few-frame bias.
 
     ``tables`` is (scale, weights, expected, bias for one frame). Weights are normalised so that
-    the expression is a Newton step. ``beyond`` marks pixels extrapolated past the last node.
+    the expression is a Newton step; there is a set of them for each equal share of the rows.
+    The last column of the bias is the quadratic term of the inverse response at zero.
+    ``beyond`` marks pixels extrapolated past the last node.
     """
-    scale, weights, expected, bias = tables
-    last, unit = len(weights) - 1, 1 / (scale * scale)
+    scale, all_weights, expected, bias = tables
+    last, unit = all_weights.shape[1] - 1, 1 / (scale * scale)
+    per_set = len(expected) // len(all_weights)
     for p in range(counts.size):
         flux[p], beyond[p] = 0.0, False
         if counts[p] == 0:
             continue
-        inverse, row = 1 / counts[p], classes[p]
+        inverse, row = 1 / counts[p], rows[p]
+        weights = all_weights[row // per_set if row >= per_set else 0]
         low, high = 0, last - 1
         i = _node(guess[p], scale, last)
         for attempt in range(64):
@@ -72,17 +76,41 @@ def solve(
             step = _node(i * i * unit + here, scale, last)
             i = min(max(step, low), high) if attempt < 6 else (low + high) // 2
         width = (2 * i + 1) * unit
+        rise = (bias[row, i + 1] - bias[row, i]) * inverse
         if here < 0:
-            share, root = 0.0, i * i * unit + here
+            # The response goes on below zero with the curvature that it has there.
+            share = here / width
+            root = i * i * unit + here + bias[row, last + 1] * max(here, -0.5) ** 2
         elif there > 0:
             share, root = 1.0, i * i * unit + width + there
             beyond[p] = i == last - 1
         else:
             share = here / max(here - there, 1e-300)
             root = i * i * unit + share * width
-        rise = (bias[row, i + 1] - bias[row, i]) * inverse
         # The divisor sums the next orders for photon counting near its limit.
         flux[p] = root - (bias[row, i] * inverse + share * rise) / (1 + max(rise, 0.0) / (2 * width))
+
+
+@finite_kernel
+def borrow_level(
+    flux: np.ndarray,
+    counts: np.ndarray,
+    events: np.ndarray,
+    samples: np.ndarray,
+    noise: tuple[float, float],
+    level: np.ndarray,
+    own: np.ndarray,
+) -> None:
+    """The flux of the rest of each pixel's box, and how surely (0 to 1) the pixel differs from it.
+
+    One frame's variance is ``noise[0] + noise[1] * flux``.
+    """
+    for p in range(flux.size):
+        others = samples[p] - counts[p]
+        level[p] = max(events[p] - flux[p] * counts[p], 1.0) / max(others, 1.0)
+        n = max(counts[p], 1.0)
+        doubt = 3.5 * np.sqrt((noise[0] + noise[1] * level[p]) / n) + 2 / n
+        own[p] = min(max(abs(flux[p] - level[p]) / doubt - 1, 0.0 if others >= 4 * n else 1.0), 1.0)
 
 
 @finite_kernel
@@ -111,15 +139,26 @@ def box_sum(cube: np.ndarray) -> np.ndarray:
 
 @finite_kernel
 def flux_for_errors(
-    flux: np.ndarray, counts: np.ndarray, events: np.ndarray, samples: np.ndarray, out: np.ndarray
+    flux: np.ndarray,
+    counts: np.ndarray,
+    events: np.ndarray,
+    samples: np.ndarray,
+    false_rate: float,
+    out: np.ndarray,
 ) -> None:
     """The flux at which to take each pixel's variance, given the box sums of events and samples.
 
-    A pixel that saw few events takes up to half of it from its box. Its error is then not zero,
-    while the variance of a sum over pixels stays unbiased.
+    A pixel that saw few events takes half of it from its box, and more if they are mostly noise,
+    which comes at ``false_rate``. Its error is then not zero, while the variance of a sum over
+    pixels stays unbiased.
     """
     for p in range(flux.size):
-        local = max(events[p], 0.5) / max(samples[p], 1.0)
-        seen = max(flux[p], local) * counts[p] / 3
-        share = 0.5 / (1 + seen * seen * seen * seen)
-        out[p] = max(flux[p] + share * (local - flux[p]), 0.5 * share * local)
+        local = max(events[p], 0.25) / max(samples[p], 1.0)
+        high = max(flux[p], local)
+        seen = high * high / (high + false_rate) * counts[p] / 2.5
+        most = 1 - 0.5 * local / (local + false_rate)
+        share = most / (1 + seen * seen * seen * seen)
+        # Low pixels are pulled harder than high ones, so they are pulled to less than the mean.
+        expected = local * local / (local + false_rate) * counts[p]
+        target = local * (1 - 0.3 * most * expected / (expected + 0.3))
+        out[p] = max(flux[p] + share * (target - flux[p]), 0.25 * share * local)

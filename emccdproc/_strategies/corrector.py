@@ -17,10 +17,11 @@ from .._frames import open_frames
 from .._kernels.accumulate import LINEAR
 from .._units import values
 from .cards import add_calibration_error, describe, strategy_label
-from .estimate import Estimate, error_flux
 from .moments import moments_at
 from .response import TOP_FLUX, Sampling, response_for
 from .saturation import MOST_SATURATED, restore_flux
+from .steady import error_flux
+from .sums import Estimate
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
 from .whole_stack import as_strategy
 
@@ -185,7 +186,7 @@ class PhotometricCorrector:
             offset=float(np.mean(bias - np.rint(bias * PHASES) / PHASES)),
             ceiling=header.get("EMSATLEV", min(level, 65535) if bias.any() else level) - bias.mean(),
         )
-        return sampling, classes.ravel()
+        return sampling, classes.astype(np.int16).ravel()
 
     def _exact(
         self, mean: np.ndarray, counts: np.ndarray, sampling: Sampling, classes: np.ndarray
@@ -206,7 +207,7 @@ class PhotometricCorrector:
         if near.any():
             flux[near], chance = restore_flux(flux[near], ceiling)
             lost[near] = chance > MOST_SATURATED
-        at = error_flux(flux, counts * ~lost)
+        at = error_flux(flux, counts * ~lost, detector)
         if response is None:
             variance = detector.analogue_variance(at)
         else:

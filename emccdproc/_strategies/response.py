@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -22,6 +22,9 @@ TOP_FLUX = 30.0
 _HIGHEST_FLUX = 1500.0
 #: Weights stop following a pixel's own flux below this many events: they would bias it.
 _WEIGHT_EVENTS = 3.0
+#: Where the pixels around have more events each than this, a pixel's own flux sets its weights.
+_OWN_EVENTS = 25.0
+LEVEL_STEP = 2.0
 
 
 @dataclass(frozen=True)
@@ -95,41 +98,46 @@ class Response:
         self.by_electrons = first
 
         classes = [Moments.mix(f, s, chances) for f, s in zip(first, second, strict=True)]
-        typical = Moments.mix(first.mean(axis=0), second.mean(axis=0), weight_chances)
-        weights = typical.best_weights(features.used)
-        slopes = np.array([dot(weights, m.slope) for m in classes])
+        mix = partial(Moments.mix, first.mean(axis=0), second.mean(axis=0))
+        sets = [mix(weight_chances).best_weights(features.used)]
+        #: The fluxes for which there are fixed weights. Pixels with few events borrow these.
+        self.levels = _levels(n_frames, top, sampling.detector) if len(features.used) > 1 else np.empty(0)
+        if self.levels.size:
+            fixed = mix(poisson_weights(self.levels, most - 2)).best_weights(features.used)
+            sets += [np.broadcast_to(row, sets[0].shape) for row in fixed]
+        slopes = np.einsum("sfk,cfk->scf", sets, [m.slope for m in classes])
         # Stop where a bounded strategy has no slope left that the distributions can resolve.
-        alive = np.abs(slopes).min(axis=0) > (1e-7 if features.bounded else 0)
+        alive = np.abs(slopes[0]).min(axis=0) > (1e-7 if features.bounded else 0)
         size = int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else _NODES
-        weights = weights / np.maximum(slopes.mean(axis=0), 1e-12)[:, None]
-        change = np.gradient(weights, nodes, axis=0) * (len(features.used) > 1)
-        sample = np.zeros_like(weights)
-        sample[:, 0] = 1 / gain
-
-        columns = []
-        for m in classes:
-            slope = np.maximum(dot(weights, m.slope), 1e-6)
-            variance = m.covariance_of(weights, weights) / slope**2
-            curvature = dot(weights, m.curvature) / slope
-            moving = m.covariance_of(change, weights) / slope**2
-            bias = moving - variance * (curvature / 2 + dot(change, m.slope) / slope)
-            gap = sample - weights / slope[:, None]
-            columns.append((dot(weights, m.mean), bias, variance, m.covariance_of(gap, gap)))
-        expected, bias, variance, gap = np.moveaxis(columns, 1, 0)[:, :, :size].copy()
-        self.nodes, self.weights = nodes[:size], weights[:size].copy()
-        self._tables = (self.scale, self.weights, expected, bias)
+        slope = slopes.mean(axis=1)
+        weights = np.array(sets) / np.maximum(slope, 1e-12)[..., None]
+        change = np.zeros_like(weights)
+        if len(features.used) > 1:
+            change[0] = np.gradient(weights[0], nodes, axis=0)
+        columns = np.array([_tabulate(weights, change, m, gain) for m in classes])
+        # Rows run over the classes within each set of weights.
+        tables = columns.transpose(1, 2, 0, 3).reshape(5, -1, _NODES)[:, :, :size]
+        expected, bias, variance, gap, bend = tables
+        self.n_classes = len(classes)
+        self.nodes, self.weights = nodes[:size], weights[0, :size].copy()
+        bias = np.column_stack([bias, bend[:, 0]])
+        self._tables = (self.scale, weights[:, :size].copy(), expected.copy(), bias)
         self.variance = np.maximum(variance, 0)
         #: Variance of the analogue estimate minus this one.
         self.gap_variance = np.maximum(gap, 1e-12)
+        bend = -np.einsum("fk,fk->f", weights[0], classes[0].curvature) / 2
         #: The estimate falls short by ``shortfall * flux**2`` in faint, fully developed speckle.
-        self.shortfall = -float(np.interp(0.03, nodes, curvature)) / 2
+        self.shortfall = float(np.interp(0.03, nodes, bend))
 
     def solve(
-        self, sums: np.ndarray, counts: np.ndarray, classes: np.ndarray, guess: np.ndarray
+        self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray, guess: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Flux from flat sums of the features, and where it lies beyond the table."""
+        """Flux from flat sums of the features, and where it lies beyond the table.
+
+        A pixel's row is its class, plus ``n_classes * (1 + i)`` for the weights of ``levels[i]``.
+        """
         flux, beyond = np.empty(counts.size), np.empty(counts.size, bool)
-        solve.solve(sums, counts, classes, guess, self._tables, flux, beyond)
+        solve.solve(sums, counts, rows, guess, self._tables, flux, beyond)
         return flux, beyond
 
     def look_up(self, table: np.ndarray, classes: np.ndarray, flux: np.ndarray) -> np.ndarray:
@@ -155,6 +163,33 @@ class Response:
 def response_for(features: Features, sampling: Sampling, n_frames: float) -> Response:
     """A `Response`, reused between calls."""
     return Response(features, sampling, n_frames)
+
+
+def _tabulate(weights: np.ndarray, change: np.ndarray, m: Moments, gain: float) -> list[np.ndarray]:
+    """One class's tables for each set of weights, whose derivative by flux is ``change``."""
+
+    def along(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.einsum("...k,...k->...", a, b)
+
+    spread = np.einsum("fkl,sfl->sfk", m.covariance, weights)
+    slope = np.maximum(along(weights, m.slope), 1e-6)
+    variance = along(weights, spread) / slope**2
+    bend = -(along(weights, m.curvature) / 2 + along(change, m.slope)) / slope
+    bias = along(change, spread) / slope**2 + variance * bend
+    gap = m.covariance[:, 0, 0] / gain**2 - 2 * spread[..., 0] / (gain * slope) + variance
+    return [along(weights, m.mean), bias, variance, gap, bend]
+
+
+def _levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:
+    """Fluxes a factor `LEVEL_STEP` apart, down to about the least that a box can measure.
+
+    At low gain the weights for faint light favour rare high samples, and a mean of few frames then
+    has a bias beyond the order that is removed. So the levels end sooner there.
+    """
+    highest = min(_OWN_EVENTS / n_frames, 1.0, top / 4)
+    lowest = max(0.05 / n_frames, 40 * detector.dark_variance / n_frames**2)
+    count = math.floor(math.log(highest / lowest, LEVEL_STEP)) + 1
+    return highest / LEVEL_STEP ** np.arange(max(count, 1))
 
 
 def _top_flux(features: Features, readout: Readout) -> tuple[float, bool]:

@@ -42,4 +42,4 @@ def untrustworthy(
     """Where too many samples saturate, or more than steady light explains and enough to matter."""
     share = saturated / counts
     unexpected = special.pdtrc(saturated - 1, 1.1 * chance * counts) < 1e-4
-    return (share > MOST_SATURATED) | (unexpected & (share * ceiling > 0.01 * flux))
+    return (share > MOST_SATURATED) | (unexpected & (share * ceiling > 0.03 * flux))

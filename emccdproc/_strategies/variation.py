@@ -32,8 +32,8 @@ class Evidence:
     @classmethod
     def weigh(
         cls,
-        flux: np.ndarray,
-        analogue: np.ndarray,
+        level: np.ndarray,
+        gap: np.ndarray,
         gap_variance: np.ndarray,
         counts: np.ndarray,
         tolerance: tuple[float, float],
@@ -42,8 +42,8 @@ class Evidence:
 
         A gap within ``tolerance`` (relative, absolute) may be the model's fault and is discounted.
         """
-        terms = np.zeros((3, *flux.shape[1:]))
-        arrays = (a.reshape(len(flux), -1) for a in (flux, analogue, gap_variance, counts))
+        terms = np.zeros((3, *level.shape[1:]))
+        arrays = (a.reshape(len(level), -1) for a in (level, gap, gap_variance, counts))
         gather_evidence(*arrays, *tolerance, terms.reshape(3, -1))
         return cls(terms)
 

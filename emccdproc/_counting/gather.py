@@ -4,7 +4,7 @@ import numpy as np
 
 from .._conditioning.conditioner import Conditioner
 from .._conditioning.geometry import orient
-from .._strategies.estimate import Estimate, PixelFlag, Sums
+from .._strategies.sums import Estimate, PixelFlag, Sums
 from .._strategies.per_frame import beyond_read_noise
 from .._strategies.response import Sampling
 from .run import Run
@@ -61,16 +61,20 @@ def gather(run: Run, conditioner: Conditioner) -> Sums:
 def sampling_of(run: Run, conditioner: Conditioner, pixel_phases: np.ndarray) -> Sampling:
     """How the run's samples arose, for pixels of these lattice phases."""
     record, peak = run.record, conditioner.peak(run.record)
-    # An overscan's noise is foreign to the image. A level taken from the image's own pixels adds
-    # about as much noise to them as it takes away.
-    foreign = conditioner.options.overscan is not None
+    model = conditioner.model
+    if conditioner.options.overscan is not None:
+        extra = record.sample_drift_variance / record.n_frames
+    else:
+        # The peak's own width holds whatever drift could not be followed, and the noise of following.
+        share = 2 * peak.significant_width / model._conditioned.noise if peak else 0.0
+        extra = max(share, -0.5) * model._detector.noise**2
     return Sampling.of(
-        conditioner.model,
+        model,
         record.phases,
         pixel_phases,
         offset=conditioner.bias_excess + (peak.significant_offset if peak else 0.0),
         ceiling=round(run.top.saturation - conditioner.mean_bias - record.drift / record.n_frames, 1),
-        extra_variance=foreign * record.sample_drift_variance / record.n_frames,
+        extra_variance=extra,
     )
 
 
