@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+import astropy.units as u
 import numpy as np
 
 from .._detector.model import EMGainModel
@@ -74,6 +75,34 @@ def check_wrapped(values: np.ndarray, noise: float, name: str) -> None:
             "values into ones near 65535, as ccdproc's subtract_bias does on uint16. Give the raw "
             "frames, or convert them to float before subtracting."
         )
+
+
+def check_averaged(cube: np.ndarray, name: str) -> None:
+    """Refuse frames that still have their bias, and lie on multiples of one over a whole number."""
+    values = cube[0].ravel()[:_SAMPLES].astype(float)
+    values = values[np.isfinite(values)]
+    if values.size < 32 or np.median(values) < 20 * np.median(np.abs(values - np.median(values))):
+        return
+    if np.mean(np.diff(values) % 1 > 0.002) > 0.35 and values.max() < 2**14:
+        multiples = np.outer(np.arange(2, 101), values)
+        whole = np.abs(multiples - np.rint(multiples)).max(axis=1) < 0.06
+        if whole.any():
+            raise InputError(
+                f"{name} seems to be an average of {np.argmax(whole) + 2} frames, in which single "
+                "electrons are lost. Give the frames themselves."
+            )
+
+
+def units_per_adu(conversion_gain: float | None, unit: u.UnitBase) -> float:
+    """What one adu is in the frames' unit."""
+    if unit != u.electron:
+        return 1.0
+    if conversion_gain is None:
+        raise InputError(
+            "The frames are in electrons, so the conversion_gain that turned them from adu is "
+            "needed. Give it to the model or calibration, or use the frames from before gain_correct."
+        )
+    return conversion_gain
 
 
 def _bias_subtracted(name: str, bias: float) -> str:

@@ -12,7 +12,7 @@ from .._detector.model import EMGainModel
 from .._errors import InputError
 from .._kernels import condition, cosmic, drift
 from .._kernels.jit import read_only
-from .checks import check_levels
+from .checks import check_averaged, check_levels, units_per_adu
 from .geometry import orient, oriented_bounds, parse_section, restore
 from .locator import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, Peak, make_locator
 from .record import PHASES, Record, phase_classes
@@ -86,7 +86,7 @@ class Conditioner:
     ) -> None:
         self.model, self.shape, self.unit, self.options = model, shape, unit, options
         self.trim = parse_section(options.trim, shape, "trim")
-        self._per_adu = _units_per_adu(model, unit)
+        self._per_adu = units_per_adu(model._arguments["conversion_gain"], unit)
         level = self._bias_level()
         rounded = np.rint(level * PHASES) / PHASES
         self.bias = np.empty(orient(np.broadcast_to(0, shape), model.readout).shape, np.float32)
@@ -106,7 +106,7 @@ class Conditioner:
         clear = detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise
         if options.drift and detector.noise >= LEAST_NOISE and (clear or not lit):
             error = model._arguments["errors"].get("bias", 0.0)
-            self._locator = make_locator(detector, lit=lit, model_error=error)
+            self._locator = make_locator(detector, light=float(lit), model_error=error)
         elif options.drift == "row" or not lit:
             raise InputError(
                 f"The bias cannot be followed with a read noise of {model.read_noise:.3g} and a "
@@ -159,6 +159,8 @@ class Conditioner:
         """Check a chunk, and measure its drift."""
         block, on_lattice = self._as_block(chunk)
         check_levels(block.raw, block.mask, self.mean_bias, self.model._detector.noise, name)
+        if not on_lattice:
+            check_averaged(block.raw, name)
         record = block.record
         if self._locator is not None:
             self._follow_frames(block, self._locator)
@@ -237,9 +239,14 @@ class Conditioner:
         search, block.unscreened = block.unscreened, False
         if not search or len(block.raw) < cosmic.LEAST_FRAMES:
             return _NO_SAMPLES
-        detector, stack = self.model._detector, block.stack()
+        detector = self.model._detector
         # One electron reaches 18 times the mean gain once in 60 million.
-        seeds = cosmic.find_hits(stack, peak, 18 * detector.gain + 8 * detector.noise)
+        floor = 18 * detector.gain + 8 * detector.noise
+        return self.spoiled_by(block, cosmic.find_hits(block.stack(), peak, floor))
+
+    def spoiled_by(self, block: Block, seeds: np.ndarray) -> np.ndarray:
+        """The unmasked samples that the hits at these flat indices spoil, with rims and tails."""
+        detector, stack = self.model._detector, block.stack()
         frames, pixels = np.divmod(seeds, self.bias.size)
         spoiled = [_NO_SAMPLES]
         for frame in np.unique(frames):
@@ -251,8 +258,8 @@ class Conditioner:
         samples = np.concatenate(spoiled)
         return samples[~block.mask.flat[samples]] if block.mask.size else samples
 
-    def samples(self, block: Block) -> np.ndarray:
-        """The block as a trimmed float32 cube in adu above bias, with NaN where there is no sample.
+    def samples(self, block: Block, *, trimmed: bool = True) -> np.ndarray:
+        """The block as a float32 cube in adu above bias, with NaN where there is no sample.
 
         These still hold `bias_excess` and `bias_ripple`, at most 1/32 adu together.
         """
@@ -262,7 +269,7 @@ class Conditioner:
         cube = condition.condition_rows(block.stack(), rows, 0.0).reshape(block.raw.shape)
         if block.mask.size:
             cube[block.mask] = np.nan
-        return self.finish(cube)
+        return self.finish(cube) if trimmed else restore(cube, self.model.readout)
 
     def peak(self, record: Record) -> Peak | None:
         """The run's peak of empty pixels after conditioning, or None where none can be seen."""
@@ -291,14 +298,3 @@ def _phases(block: Block, whole_numbers: bool) -> np.ndarray:
 
 def _in_steps(offsets: np.ndarray) -> np.ndarray:
     return (np.rint(offsets * PHASES) / PHASES).astype(np.float32)
-
-
-def _units_per_adu(model: EMGainModel, unit: u.UnitBase) -> float:
-    if unit != u.electron:
-        return 1.0
-    if model.conversion_gain is None:
-        raise InputError(
-            "The frames are in electrons, so the model needs the conversion_gain that turned them "
-            "from adu. Give it to the model, or use the frames from before gain_correct."
-        )
-    return float(model.conversion_gain.value)

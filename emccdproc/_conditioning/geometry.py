@@ -51,6 +51,18 @@ def parse_section(section: Any, shape: tuple[int, int], name: str) -> Section:
     return spans[0], spans[1]
 
 
+def parse_mask(mask: Any, shape: tuple[int, int]) -> np.ndarray:
+    """A boolean image that is True for pixels to leave out."""
+    if mask is None:
+        return np.zeros(shape, bool)
+    image = np.asarray(mask)
+    if image.shape != shape or image.dtype.kind not in "biu":
+        raise InputError(
+            f"mask must be a boolean image of shape {shape}, not {image.dtype} of {image.shape}."
+        )
+    return image.astype(bool)
+
+
 def oriented_bounds(
     section: Section, shape: tuple[int, int], readout: str
 ) -> tuple[int, int, int, int]:

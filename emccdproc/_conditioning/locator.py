@@ -29,29 +29,42 @@ _TYPICAL_SAMPLES = 1e5
 _FLOOR = 0.003
 
 
+def _basis(x: np.ndarray, noise: float, reach: float) -> np.ndarray:
+    """The functions whose sums are the kernels' moments."""
+    windows = np.clip([x / (WINDOW * noise), x / reach - 1], -1, 1)
+    return np.vstack([(1 - u**2) ** 2 * u ** np.arange(ORDERS // 2)[:, None] for u in windows])
+
+
+def shift_score(locator: Locator, x: np.ndarray) -> np.ndarray:
+    """The function of a sample whose mean is the peak's offset times the share of empty samples."""
+    basis = _basis(x, locator.noise, locator.reach)
+    return locator.noise * np.einsum("k,kx->x", locator.weights[1], basis)
+
+
 @lru_cache(maxsize=16)
-def make_locator(detector: Detector, *, lit: bool, model_error: float = 0.0) -> Locator:
-    """Weights for the drift kernels, for a region that may hold light or (overscan) cannot.
+def make_locator(detector: Detector, *, light: float, model_error: float = 0.0) -> Locator:
+    """Weights for the drift kernels, for a region with up to about this flux; 0 is an overscan.
 
     ``model_error`` is how well the model knows the peak's position and width, in adu.
     """
+    lit = light > 0
     noise, reach = detector.noise, max(4 * detector.gain, WINDOW * detector.noise)
     near = np.linspace(-WINDOW * noise, WINDOW * noise, 257)
     edges = np.concatenate([near, np.geomspace(near[-1], 2 * reach, 200)[1:]])
     x, cell = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    windows = np.clip([x / (WINDOW * noise), x / reach - 1], -1, 1)[: 1 + lit]
-    basis = np.vstack([(1 - u**2) ** 2 * u ** np.arange(ORDERS // 2)[:, None] for u in windows])
+    basis = _basis(x, noise, reach)[: ORDERS if lit else ORDERS // 2]
     chance = np.diff(cdf_by_electrons(detector, edges, _MOST_ELECTRONS), axis=0)
     means = np.einsum("kc,cn->kn", basis, chance)
     # A shift of the peak is minus its slope, and a widening is its curvature.
     slope = np.gradient(chance[:, 0] / cell, x / noise)
     shapes = [means[:, 0], -basis @ (slope * cell), basis @ (np.gradient(slope, x / noise) * cell)]
     design = np.transpose(shapes if lit else shapes[:2])
-    typical = (chance * poisson_weights(np.array([0.1 * lit]), _MOST_ELECTRONS)).sum(axis=1)
+    typical = (chance * poisson_weights(np.array([0.1 * light]), _MOST_ELECTRONS)).sum(axis=1)
     covariance = np.einsum("kc,lc->kl", basis * typical, basis)
     blurred = covariance / _TYPICAL_SAMPLES
     if lit:
-        amounts = np.array([1 / math.factorial(n) + 0.003 for n in range(1, _MOST_ELECTRONS + 1)])
+        amounts = poisson_weights(np.array([light]), _MOST_ELECTRONS)[0, 1:] * math.exp(light)
+        amounts += 0.003 * light**2
         blurred = blurred + (means[:, 1:] * amounts**2) @ means[:, 1:].T
     scaled = np.linalg.solve(blurred, design)
     used = np.linalg.solve(design.T @ scaled, scaled.T)

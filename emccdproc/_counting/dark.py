@@ -52,6 +52,11 @@ class Dark:
                 variance = dark.uncertainty.represent_as(VarianceUncertainty).array
         elif level.ndim == 0 and level > 0 and level == model.dark_charge.value:
             origin, taken = "model", model.meta.get("exposure")
+        if taken == "mixed":
+            raise InputError(
+                "The darks do not match the frames: the model's dark charge is the mean over "
+                "several exposures. Calibrate on darks of one, or give the dark level yourself."
+            )
         if taken is not None and exposure is not None and not math.isclose(taken, exposure, rel_tol=0.01):
             raise InputError(
                 f"The darks do not match the frames: they were exposed for {taken:g} s, and the "

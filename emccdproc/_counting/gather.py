@@ -62,12 +62,13 @@ def sampling_of(run: Run, conditioner: Conditioner, pixel_phases: np.ndarray) ->
     """How the run's samples arose, for pixels of these lattice phases."""
     record, peak = run.record, conditioner.peak(run.record)
     model = conditioner.model
+    map_variance = model._arguments["errors"].get("bias_map", 0.0) ** 2
     if conditioner.options.overscan is not None:
-        extra = record.sample_drift_variance / record.n_frames
+        extra = record.sample_drift_variance / record.n_frames + map_variance
     else:
         # The peak's own width holds whatever drift could not be followed, and the noise of following.
         share = 2 * peak.significant_width / model._conditioned.noise if peak else 0.0
-        extra = max(share, -0.5) * model._detector.noise**2
+        extra = max(share, -0.5) * model._detector.noise**2 or map_variance
     return Sampling.of(
         model,
         record.phases,

@@ -64,6 +64,16 @@ class Parser:
             yield from file_sources(path)
 
 
+def separate_inputs(frames: Any) -> list[Any]:
+    """The entries of an iterable, or the files of a folder, glob or collection, one by one."""
+    if isinstance(frames, str | bytes | os.PathLike):
+        return list(find_files(frames))
+    if hasattr(frames, "files_filtered"):
+        return list(collection_files(frames))
+    several = isinstance(frames, Iterable) and (not _is_array(frames) or np.ndim(frames) == 4)
+    return list(frames) if several else [frames]
+
+
 def is_finite_collection(frames: Any) -> bool:
     """Whether all of ``frames`` can be looked through first, without reading or making them."""
     if isinstance(frames, list | tuple) and not _holds_numbers(frames):

@@ -94,7 +94,7 @@ class FrameStream:
         self.name, self.shape, self.unit = first.name, first.shape, first.unit
         #: The settings that all frames so far share.
         self.settings = first.settings
-        self._read = False
+        self.mixed_exposures = self._read = False
         if self._listed is not None:
             known = [entry for entry in self._listed if isinstance(entry, Source)]
             for source in known:
@@ -151,6 +151,7 @@ class FrameStream:
 
     def _check(self, source: Source) -> None:
         if source.settings.exposure != self.settings.exposure and not self._same_exposure:
+            self.mixed_exposures |= None not in (source.settings.exposure, self.settings.exposure)
             self.settings = replace(self.settings, exposure=None)
         check_alike(source, self)
         # A setting that the first header lacks is held to the first one that states it.

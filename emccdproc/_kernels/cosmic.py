@@ -139,7 +139,8 @@ def hit_extent(
                     pixel = j * nx + i
                     spoiled[pixel] = True
                     first, last = min(first, pixel), max(last, pixel + 1)
-                    limit = 2 * _usual(stack, frame, j, i)[2] + 5 * (gain + noise)
+                    high = _usual(stack, frame, j, i)[2]
+                    limit = (2 * high if high < 1e29 else 0.0) + 5 * (gain + noise)
                     if not core[pixel] and _value(stack, frame, j, i) > limit:
                         core[pixel] = True
                         members.append(pixel)

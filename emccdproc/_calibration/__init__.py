@@ -1,0 +1,1 @@
+"""Measuring a camera mode from its frames."""

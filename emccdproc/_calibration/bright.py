@@ -1,0 +1,58 @@
+"""Pixels that hold more charge than the darkest part of the field: sources, glow and hot pixels."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from .._detector.distribution import poisson_cdf
+from .._kernels.survey import FITTED, UNUSED
+from .fit import Fit
+from .survey import Survey
+
+_SIDES = (1, 3, 9, 27)
+
+
+def bright_pixels(survey: Survey, fit: Fit, given: np.ndarray) -> np.ndarray:
+    """Where the flux surely exceeds that of the darkest fitted pixels by a margin.
+
+    A spread of fluxes raises the fitted gain by its variance over twice its mean; the margin keeps
+    this below half a per cent. Flux is taken from the samples' height over a threshold, on which
+    an error of the bias has little effect.
+    """
+    flux, margin = fit.flux, 0.25 * math.sqrt(max(fit.flux, 0.005))
+    detector = replace(fit.detector, gain=max(fit.detector.gain, 1.5 * fit.detector.noise))
+    heights = np.linspace(0, (30 + 3 * flux) * detector.gain, 2001)
+    centres = (heights[1:] + heights[:-1]) / 2
+    edges = heights + survey.threshold - fit.offset
+    low, high = (np.diff(poisson_cdf(detector, edges, mean)) for mean in (flux, flux + margin))
+    slope = np.sum((high - low) * centres) / margin
+    variance = (np.sum(high * centres**2) - np.sum(high * centres) ** 2) / slope**2
+    counts, allowed = survey.counts.sum(axis=0) * (given != UNUSED), given == FITTED
+    events = (survey.heights - counts * np.sum(low * centres)) / slope * (counts > 0) + flux * counts
+    bright = np.zeros(counts.shape, bool)
+    for side in _SIDES:
+        seen, n = (
+            ndimage.uniform_filter(a * ~bright, side, mode="constant") * side**2 if side > 1 else a
+            for a in (events, counts)
+        )
+        n = np.maximum(n, 0)
+        # Five sigma, and ten electrons more for the long tail of a few events.
+        noise = 5 * np.sqrt(variance * n) + 10 * detector.gain / slope
+        level = _darkest(seen, n, noise, allowed & ~bright, flux)
+        found = seen - (level + margin) * n > noise
+        bright |= ndimage.maximum_filter(found, side // 2 | 1) if side > 3 else found
+    return bright
+
+
+def _darkest(
+    seen: np.ndarray, n: np.ndarray, noise: np.ndarray, allowed: np.ndarray, flux: float
+) -> float:
+    """The flux, or less if a good part of the field is surely darker."""
+    usable = allowed & (n > 0.5)
+    if not usable.any():
+        return flux
+    step = np.count_nonzero(usable) // 20000 + 1
+    upper = (seen + 0.4 * noise)[usable][::step] / n[usable][::step]
+    return min(flux, max(float(np.quantile(upper, 0.1)), 0.0))

@@ -1,0 +1,117 @@
+"""A model from darks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._conditioning.checks import check_countable
+from .._conditioning.conditioner import Options
+from .._conditioning.geometry import parse_mask, parse_section
+from .._detector.model import EMGainModel
+from .._frames import Chunk, FrameStream, open_frames
+from .._kernels.survey import BIAS_ONLY, FITTED, UNUSED
+from .refinement import Refinement
+from .register import Register
+
+# The first frames are kept in memory, and refined on until the model has settled.
+_PILOT_SAMPLES = 1 << 24
+_MOST_ROUNDS = 7
+
+
+def calibrate_gain(
+    frames: Any,
+    *,
+    conversion_gain: Any = None,
+    nominal_gain: float | None = None,
+    stages: int | None = 604,
+    mask: Any = None,
+    region: Any = None,
+    overscan: Any = None,
+    drift: str | None = "frame",
+    readout: str | None = None,
+) -> EMGainModel:
+    """Measure a camera mode from darks, or from the dark parts of faint frames.
+
+    Bias, read noise, response, dark charge and serial CIC come from a likelihood fit to the
+    histogram, which needs no starting values. Bias structure and smear are measured with them.
+    Sources, glow, hot pixels and cosmic rays are found and left out.
+
+    Parameters
+    ----------
+    frames : frames in any form
+        As in `count_photons`. A million samples give the response to a few per cent.
+    conversion_gain : float or `~astropy.units.Quantity`, optional
+        Output electrons per adu, which turns the response into an EM gain.
+    nominal_gain : float, optional
+        The EM gain that was set. It only fixes the register's shape, which hardly depends on it.
+    stages : int or None
+        Length of the register; `None` is the exponential limit.
+    mask : array of bool, optional
+        True for pixels to leave out.
+    region : str or pair of slices, optional
+        Fit only these pixels, such as a prescan ``"[1:16, :]"`` or a dark corner. The model still
+        describes the whole frame.
+    overscan, drift
+        As in `count_photons`. An overscan is left out of the fit, unless ``region`` is given.
+    readout : {"+x", "-x", "+y", "-y"}, optional
+        The direction in which charge trails. The default is that of any smear, and else ``"+x"``.
+
+    Returns
+    -------
+    `EMGainModel`
+        With ``errors``, and ``chi2``, ``dof`` and ``p_value`` in ``meta``. From frames that are
+        lit, ``dark_charge`` includes the sky.
+
+    Raises
+    ------
+    EMCCDError
+        If the frames cannot give a gain. The message names the cause.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> camera = em.EMGainModel(response=200, read_noise=10, bias=500, dark_charge=0.05)
+    >>> model = em.calibrate_gain(em.simulate_frames(0, camera, 500, seed=1))
+    >>> print(f"{model.response.value:.0f} +/- {model.errors['response'].value:.0f}")
+    200 +/- 1
+    """
+    stream = open_frames(frames, same_exposure=False)
+    check_countable(stream)
+    register = Register.parse(conversion_gain, nominal_gain, stages, readout)
+    options = Options(overscan, region if overscan is None else None, drift, cosmic_rays=False)
+    roles = _roles(stream.shape, mask, region, overscan)
+
+    chunks, pilot = _chunks(stream), []
+    for pair in chunks:
+        pilot.append(pair)
+        if sum(chunk.data.size for chunk, _ in pilot) >= _PILOT_SAMPLES:
+            break
+    state = Refinement(stream, register, options, roles, pilot[0][0])
+    for _ in range(_MOST_ROUNDS):
+        if not state.refine(pilot):
+            break
+    following = next(chunks, None)
+    if following is not None:
+        changed = state.refine(itertools.chain(pilot, [following], chunks))
+        if changed and stream.rereadable:
+            state.refine(_chunks(stream))
+    return state.result()
+
+
+def _chunks(stream: FrameStream) -> Iterator[tuple[Chunk, str]]:
+    size = max(8, _PILOT_SAMPLES // 4 // math.prod(stream.shape))
+    return ((batch.load(), batch.name) for batch in stream.batches(size))
+
+
+def _roles(shape: tuple[int, int], mask: Any, region: Any, overscan: Any) -> np.ndarray:
+    roles = np.full(shape, BIAS_ONLY, np.uint8)
+    roles[parse_section(region, shape, "region")] = FITTED
+    if overscan is not None and region is None:
+        roles[parse_section(overscan, shape, "overscan")] = BIAS_ONLY
+    roles[parse_mask(mask, shape)] = UNUSED
+    return roles

@@ -1,0 +1,90 @@
+"""The bias map: as much of the structure in rows, columns and pixels as the darks can show.
+
+Each part is filtered by octaves of its cosine transform. An octave is kept only if it surely holds
+a pattern, and then in the share that the pattern has of its power.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+_SIGMAS = 4.0
+# In one frame, finer patterns than this many pixels cannot be told from correlated read noise.
+_FINEST_IN_ONE_FRAME = 64
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A map, or a scalar if nothing more is seen."""
+
+    bias: np.ndarray
+    #: The variance of one pixel's error; and the share of the mean dark's noise that went into it.
+    variance: float = 0.0
+    absorbed: float = 0.0
+
+
+def fit_structure(levels: np.ndarray, counts: np.ndarray, variance: float) -> Structure:
+    """From each pixel's measured level in even and odd frames, (2, ny, nx).
+
+    ``counts`` are their numbers of samples, and ``variance`` is that of one sample's measure.
+    """
+    weight = counts.sum(axis=0)
+    two = counts[1].sum() > 0.3 * counts[0].sum()
+    mean = float(np.sum(levels * counts) / weight.sum())
+    if not two:
+        levels, counts = (np.sum(levels * counts, axis=0) / np.maximum(weight, 1))[None], weight[None]
+    residual = levels - mean
+    bias, error, absorbed = np.full(weight.shape, mean), 0.0, 0.0
+    for axes in ((1,), (0,), ()):  # rows, columns, pixels
+        summed = tuple(axis + 1 for axis in axes)
+        n = counts.sum(axis=summed, keepdims=True)
+        means = np.sum(residual * counts, axis=summed, keepdims=True) / np.maximum(n, 1)
+        part, part_error, share = _filter(means, n, variance, coarse=not (two or axes))
+        residual -= np.where(n.sum(axis=0) > 0, np.sum(means * n, axis=0), 0) / np.maximum(n.sum(axis=0), 1)
+        bias, error, absorbed = bias + part, error + part_error, absorbed + share / weight.size
+    return Structure(bias, error, absorbed) if np.ptp(bias) else Structure(np.array(mean))
+
+
+def _filter(
+    halves: np.ndarray, counts: np.ndarray, variance: float, *, coarse: bool
+) -> tuple[np.ndarray, float, float]:
+    """The pattern in noisy means, the variance of its error, and its degrees of freedom."""
+    total = counts.sum(axis=0)
+    seen = total > 0
+    if np.count_nonzero(seen) < 2:
+        return np.zeros(total.shape), 0.0, 0.0
+    # Means of few samples are scaled down to the noise of the typical one.
+    typical = float(np.median(total[seen]))
+    scale = np.sqrt(np.minimum(total / typical, 1))
+    mean = np.sum(halves * counts, axis=0) / np.maximum(total, 1)
+    spectrum = fft.dctn(mean * scale, norm="ortho")
+    cycles = np.hypot(*np.ix_(*(np.arange(n) / (2 * n) for n in total.shape)))
+    octaves = np.log2(np.maximum(cycles * max(total.shape), 1)).astype(int)
+    sizes = np.bincount(octaves.ravel())
+
+    def power(values: np.ndarray) -> np.ndarray:
+        return np.bincount(octaves.ravel(), values.ravel() ** 2) / np.maximum(sizes, 1)
+
+    noise = np.full(sizes.size, variance / typical * np.mean(seen))
+    spread = np.sqrt(2 / np.maximum(sizes * np.mean(seen), 1))
+    if len(halves) == 2:
+        balance = np.sqrt(counts[0] * counts[1]) / np.maximum(total, 1)
+        measured = power(fft.dctn((halves[0] - halves[1]) * balance * scale, norm="ortho"))
+        # What differs between the halves is noise, such as rows that jump from frame to frame.
+        noise = np.where(sizes > 1000, measured, np.maximum(measured, noise)) + 1e-30
+        spread *= 1.4
+    # The last term is the skew of a chi-squared of few degrees of freedom.
+    excess, needed = power(spectrum) / noise - 1, _SIGMAS * spread + 5 * spread**2
+    kept = np.where(excess > needed, excess / (1 + np.abs(excess)), 0)
+    if coarse:
+        kept[2.0 ** np.arange(sizes.size) > max(total.shape) / _FINEST_IN_ONE_FRAME] = 0
+    pattern = fft.idctn(spectrum * kept[octaves], norm="ortho") / np.maximum(scale, 0.5)
+    # A single bad row, column or pixel is no octave's pattern.
+    level = float(np.sum(noise * sizes)) / np.count_nonzero(seen)
+    odd = (total >= 30) & ((mean - pattern) ** 2 * np.minimum(total / typical, 1) > 36 * level)
+    pattern[odd] = mean[odd]
+    error = float(np.sum(kept * noise * sizes)) / np.count_nonzero(seen)
+    return pattern, error, float(np.sum(kept * sizes) * np.mean(seen))
