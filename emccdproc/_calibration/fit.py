@@ -14,7 +14,7 @@ from .histogram import Binned
 NAMES = ("bias", "read_noise", "response", "dark_charge", "serial_cic")
 #: Near a gain of twice the noise, serial events look like a lower gain, and a little non-Gaussian
 #: noise looks like many of them. This weak prior (mean, sigma) holds them to what cameras have.
-SERIAL_PRIOR = (0.03, 0.08)
+SERIAL_PRIOR = (0.05, 0.15)
 _WELL_MEASURED, _DEMANDED = 0.012, 4.5
 MOST_FLUX = 8.0
 _LEAST_NOISE, _LEAST_FLUX = 0.12, 1e-7

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 
 from .._conditioning.conditioner import Block, Conditioner, Options
-from .._conditioning.geometry import orient
+from .._conditioning.geometry import orient, parse_section
 from .._conditioning.locator import make_locator, shift_score
 from .._conditioning.record import PHASES, Record
 from .._detector.distribution import poisson_cdf
@@ -48,10 +48,11 @@ class Survey:
 
     def add_all(self, chunks: Iterable[tuple[Chunk, str]]) -> Survey:
         """Add these chunks, which come with their names."""
+        whole = parse_section(None, self.conditioner.shape, "frame")
         for chunk, name in chunks:
             block = self.conditioner.prepare(chunk, name)
             self._drop_hits(block)
-            samples = np.ascontiguousarray(self.conditioner.samples(block, trimmed=False))
+            samples = np.ascontiguousarray(self.conditioner.samples(block, whole))
             kernel.survey_frames(
                 samples,
                 self.record.n_frames,

@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._kernels import condition, cosmic, drift
 from .._kernels.jit import read_only
 from .checks import check_averaged, check_levels, units_per_adu
-from .geometry import orient, oriented_bounds, parse_section, restore
+from .geometry import Section, orient, oriented_bounds, parse_section, restore
 from .locator import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, Peak, make_locator
 from .record import PHASES, Record, phase_classes
 
@@ -258,18 +258,24 @@ class Conditioner:
         samples = np.concatenate(spoiled)
         return samples[~block.mask.flat[samples]] if block.mask.size else samples
 
-    def samples(self, block: Block, *, trimmed: bool = True) -> np.ndarray:
-        """The block as a float32 cube in adu above bias, with NaN where there is no sample.
+    def samples(
+        self, block: Block, section: Section | None = None, frames: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A float32 cube in adu above bias, with NaN where there is no sample.
 
-        These still hold `bias_excess` and `bias_ripple`, at most 1/32 adu together.
+        The default is the trimmed section of all frames. The samples still hold `bias_excess` and
+        `bias_ripple`, at most 1/32 adu together.
         """
         if block.unscreened:
             block.hide(self.cosmic_rays(block, condition.peaks(block.stack())))
-        rows = np.arange(block.raw.shape[0] * block.raw.shape[1])
-        cube = condition.condition_rows(block.stack(), rows, 0.0).reshape(block.raw.shape)
+        frames = np.arange(len(block.raw)) if frames is None else frames
+        y0, y1, x0, x1 = oriented_bounds(section or self.trim, self.shape, self.model.readout)
+        rows = np.add.outer(frames * block.raw.shape[1], np.arange(y0, y1)).ravel()
+        cube = condition.condition_rows(block.stack(), rows, 0.0).reshape(len(frames), y1 - y0, -1)
+        cube = cube[..., x0:x1]
         if block.mask.size:
-            cube[block.mask] = np.nan
-        return self.finish(cube) if trimmed else restore(cube, self.model.readout)
+            cube[block.mask[frames, y0:y1, x0:x1]] = np.nan
+        return restore(cube, self.model.readout)
 
     def peak(self, record: Record) -> Peak | None:
         """The run's peak of empty pixels after conditioning, or None where none can be seen."""

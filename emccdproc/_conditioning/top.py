@@ -46,9 +46,14 @@ class Top:
             np.unique(np.concatenate([top.pixels for top in best])),
         )
 
+    @property
+    def at_full_scale(self) -> bool:
+        """Whether values pile up where a converter's range ends."""
+        return self.count >= 2 and any(0 < 2**n - self.value <= 4 for n in range(12, 21))
+
     def clipped_pixels(self) -> np.ndarray:
         """Warn if values pile up at the top; return the pixels to mask if that is a full scale."""
-        full_scale = self.count >= 2 and any(0 < 2**n - self.value <= 4 for n in range(12, 21))
+        full_scale = self.at_full_scale
         if full_scale or self.count >= 6:
             warn(
                 f"{self.count} samples have the highest value, {self.value:g}, so the camera seems "

@@ -1,9 +1,13 @@
 """From a run's flat tallies to sums in the shape of the result."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._conditioning.conditioner import Conditioner
 from .._conditioning.geometry import orient
+from .._conditioning.record import Record
+from .._detector.model import EMGainModel
 from .._strategies.sums import Estimate, PixelFlag, Sums
 from .._strategies.per_frame import beyond_read_noise
 from .._strategies.response import Sampling
@@ -37,30 +41,40 @@ def gather(run: Run, conditioner: Conditioner) -> Sums:
         phases, classes = np.zeros(1, int), images(first.ravel())
     else:
         phases, classes = conditioner.phase_classes
-    sampling = sampling_of(run, conditioner, phases)
+    sampling = sampling_of(run.record, run.top.saturation, conditioner, phases)
 
-    bias_variance: np.ndarray | float = model._arguments["errors"].get("bias_map", 0.0) ** 2
-    if (total := extra("variance")) is not None:
-        n = np.maximum(counts, 1)
-        mean = total / n
-        # The same small variance in every frame is a master bias's, which does not average down.
-        constant = extra("variance_squared") / n <= mean**2 * (1 + 1e-6)
-        added = beyond_read_noise(mean, model)
-        bias_variance = bias_variance + np.where(constant & (added == mean), added, added / n)
     return Sums(
         features=features,
         counts=counts,
         classes=classes,
         sampling=sampling,
         saturated=extra("saturated"),
-        bias_variance=bias_variance,
+        bias_variance=bias_variance(model, counts, extra),
         bias_ripple=conditioner.bias_ripple,
     )
 
 
-def sampling_of(run: Run, conditioner: Conditioner, pixel_phases: np.ndarray) -> Sampling:
-    """How the run's samples arose, for pixels of these lattice phases."""
-    record, peak = run.record, conditioner.peak(run.record)
+def bias_variance(
+    model: EMGainModel, counts: np.ndarray, extra: Callable[[str], np.ndarray | None]
+) -> np.ndarray | float:
+    """The variance of each pixel's mean level, from the bias map and the input's uncertainty."""
+    from_map = model._arguments["errors"].get("bias_map", 0.0) ** 2
+    total, squares = extra("variance"), extra("variance_squared")
+    if total is None or squares is None:
+        return from_map
+    n = np.maximum(counts, 1)
+    mean = total / n
+    # The same small variance in every frame is a master bias's, which does not average down.
+    constant = squares / n <= mean**2 * (1 + 1e-6)
+    added = beyond_read_noise(mean, model)
+    return from_map + np.where(constant & (added == mean), added, added / n)
+
+
+def sampling_of(
+    record: Record, saturation: float, conditioner: Conditioner, pixel_phases: np.ndarray
+) -> Sampling:
+    """How a run's samples arose, for pixels of these lattice phases."""
+    peak = conditioner.peak(record)
     model = conditioner.model
     map_variance = model._arguments["errors"].get("bias_map", 0.0) ** 2
     if conditioner.options.overscan is not None:
@@ -74,7 +88,7 @@ def sampling_of(run: Run, conditioner: Conditioner, pixel_phases: np.ndarray) ->
         record.phases,
         pixel_phases,
         offset=conditioner.bias_excess + (peak.significant_offset if peak else 0.0),
-        ceiling=round(run.top.saturation - conditioner.mean_bias - record.drift / record.n_frames, 1),
+        ceiling=round(saturation - conditioner.mean_bias - record.drift / record.n_frames, 1),
         extra_variance=extra,
     )
 

@@ -67,8 +67,11 @@ class Job:
         conditioner = self.counter.conditioner
         return Dark.parse(dark, conditioner.model, conditioner.trimmed_shape, self.settings.exposure)
 
-    def finish(self, run: Run, dark: Dark | None, clock: BinClock | None = None) -> CCDData:
-        """The run's result, with any warnings. The run itself is left as it was."""
+    def finish(self, run: Run, dark: Dark | None, clock: BinClock | None = None, *, judge: bool = True) -> CCDData:
+        """The run's result, with any warnings. The run itself is left as it was.
+
+        Without ``judge``, only the frames are warned of, and not how the strategy fares on them.
+        """
         conditioner = self.counter.conditioner
         sums = gather(run, conditioner)
         result = estimate(sums, self.strategy, self.counter.features, conditioner.model)
@@ -80,7 +83,8 @@ class Job:
             result.flux[spoiled] = np.nan
             result.flags[spoiled] |= np.uint8(PixelFlag.SATURATED)
         warn_of_mismatch(run.record, conditioner)
-        warn_of_findings(result, self.strategy)
+        if judge:
+            warn_of_findings(result, self.strategy)
 
         header, wcs = self.header.copy(), None if self.wcs is None else self.wcs.deepcopy()
         header["NCOMBINE"] = (run.record.n_frames, "number of frames")

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._conditioning.conditioner import Conditioner
+from .._conditioning.conditioner import Block, Conditioner
 from .._conditioning.record import Record
 from .._conditioning.top import Top
 from .._frames import Batch, Chunk, Scratch
@@ -17,6 +17,8 @@ from .._strategies.tally import Tally
 from .._threads import run_parallel
 
 Progress = Callable[[int, int | None], object]
+#: Sees each block once it is counted, with its first frame's number and its spoiled samples.
+Inspector = Callable[[int, Block, np.ndarray], object]
 
 
 @dataclass
@@ -51,8 +53,8 @@ class Counter:
     features: Features
     frames_per_bin: int | None = None
 
-    def add(self, run: Run, chunk: Chunk, start: int, name: str) -> None:
-        """Add a chunk whose first frame is number ``start``.
+    def add(self, run: Run, chunk: Chunk, start: int, name: str) -> tuple[Block, np.ndarray]:
+        """Add a chunk whose first frame is number ``start``; return its block and spoiled samples.
 
         All samples are added first, as that pass also finds each pixel's peak. The rare ones that
         a cosmic ray spoiled are then taken back, and the saturated ones counted.
@@ -79,13 +81,16 @@ class Counter:
             tally.saturate(block, samples)
         run.top += top
         run.record += block.record
+        return block, spoiled
 
-    def count(self, batches: Iterable[Batch], threads: int) -> Run:
+    def count(self, batches: Iterable[Batch], threads: int, inspect: Inspector | None = None) -> Run:
         """Read and count batches, each thread into a run of its own."""
         runs, scratches = [Run() for _ in range(threads)], [Scratch() for _ in range(threads)]
 
         def work(batch: Batch, worker: int) -> None:
-            self.add(runs[worker], batch.load(scratches[worker]), batch.start, batch.name)
+            block, spoiled = self.add(runs[worker], batch.load(scratches[worker]), batch.start, batch.name)
+            if inspect is not None:
+                inspect(batch.start, block, spoiled)
 
         run_parallel(work, batches, threads)
         while len(runs) > 1:

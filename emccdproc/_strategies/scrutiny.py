@@ -30,8 +30,10 @@ def scrutinise(
     if strategy._steady is False:
         result.gain_excess *= result.gain_is_wrong
         return False
+    # If an uncertain gain could explain a large gap, the analogue mean is still the safer one.
+    doubt = 2 * relative if strategy._steady else min(2 * relative, 0.02)
     slack = (
-        math.hypot(0.005, 2 * relative) + max(result.gain_excess, 0) * result.gain_is_wrong + 0.05 / counts.max(),
+        math.hypot(0.005, doubt) + max(result.gain_excess, 0) * result.gain_is_wrong + 0.05 / counts.max(),
         (0.01 * detector.noise + 2 * errors.get("bias", 0.0)) / detector.gain,
     )
     gap_variance = steady.look_up(response.gap_variance, steady.level)

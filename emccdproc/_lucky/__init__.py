@@ -1,0 +1,1 @@
+"""Selecting, aligning and counting the sharpest frames."""

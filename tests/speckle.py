@@ -1,0 +1,35 @@
+"""Kolmogorov speckle from hcipy, for the tests and benchmarks of lucky imaging."""
+
+import hcipy
+import numpy as np
+
+
+def speckle_images(n_frames, *, size=64, d_over_r0=7, seed=1):
+    """Nyquist-sampled short exposures of a point, each summing to 1."""
+    grid = hcipy.make_pupil_grid(size // 2, 1.0)
+    pupil = np.asarray(hcipy.make_circular_aperture(1.0)(grid).shaped)
+    layer = hcipy.FiniteAtmosphericLayer(
+        grid, hcipy.Cn_squared_from_fried_parameter(1 / d_over_r0, 1.0), L0=100, oversampling=4, seed=seed
+    )
+    images = np.empty((n_frames, size, size), np.float32)
+    for image in images:
+        layer.reset(make_independent_realization=True)
+        field = pupil * np.exp(1j * np.asarray(layer.phase_for(1.0).shaped))
+        power = np.abs(np.fft.fftshift(np.fft.fft2(field, (size, size)))) ** 2
+        image[:] = power / power.sum()
+    return images
+
+
+def double_star(images, guide, companion, sky=0.02):
+    """Two stars one image apart in x, with room around them."""
+    field = np.concatenate([guide * images, companion * images], axis=2)
+    return np.pad(field, [(0, 0), (16, 48), (16, 16)]) + np.float32(sky)
+
+
+def ideal_stack(images, keep):
+    """The frames with the highest peaks, aligned on them."""
+    flat = images.reshape(len(images), -1)
+    best = np.argsort(-flat.max(axis=1))[: round(keep * len(images))]
+    peaks = np.transpose(np.unravel_index(flat[best].argmax(axis=1), images.shape[1:]))
+    centre = np.array(images.shape[1:]) // 2
+    return np.mean([np.roll(images[i], centre - p, (0, 1)) for i, p in zip(best, peaks, strict=True)], axis=0)
