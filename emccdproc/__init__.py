@@ -3,38 +3,95 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from ._version import __version__
+from ._version import __version__ as __version__
+
+if _TYPE_CHECKING:
+    from . import plots as plots
+    from . import theory as theory
+    from ._calibration.darks import calibrate_gain
+    from ._calibration.photon_transfer import calibrate_photon_transfer
+    from ._counting.accumulator import PhotonAccumulator
+    from ._counting.bins import bin_times
+    from ._counting.count import count_photons
+    from ._detector.model import EMGainModel
+    from ._errors import (
+        EMCCDError,
+        EMCCDWarning,
+        ModelMismatchWarning,
+        SaturationWarning,
+        VaryingLightWarning,
+    )
+    from ._frames.instruments import Instrument, register_instrument
+    from ._lucky.image import LuckyResult, lucky_image
+    from ._simulation import simulate_frames
+    from ._strategies.corrector import PhotometricCorrector
+    from ._strategies.sums import PixelFlag
+    from ._strategies.threshold import (
+        Analogue,
+        PhotonCounting,
+        PoissonProbability,
+        ThresholdStrategy,
+    )
+    from ._strategies.whole_stack import Combined, Optimal
+
+__all__ = [
+    "Analogue",
+    "Combined",
+    "EMCCDError",
+    "EMCCDWarning",
+    "EMGainModel",
+    "Instrument",
+    "LuckyResult",
+    "ModelMismatchWarning",
+    "Optimal",
+    "PhotometricCorrector",
+    "PhotonAccumulator",
+    "PhotonCounting",
+    "PixelFlag",
+    "PoissonProbability",
+    "SaturationWarning",
+    "ThresholdStrategy",
+    "VaryingLightWarning",
+    "bin_times",
+    "calibrate_gain",
+    "calibrate_photon_transfer",
+    "count_photons",
+    "lucky_image",
+    "register_instrument",
+    "simulate_frames",
+]
 
 # Names load on first use, so that the command line can start without numba.
 _HOMES = {
-    "_counting.accumulator": ["PhotonAccumulator"],
-    "_counting.bins": ["bin_times"],
-    "_counting.count": ["count_photons"],
-    "_detector.model": ["EMGainModel"],
-    "_errors": [
-        "EMCCDError",
-        "EMCCDWarning",
-        "ModelMismatchWarning",
-        "SaturationWarning",
-        "VaryingLightWarning",
-    ],
-    "_frames.instruments": ["Instrument", "register_instrument"],
-    "_simulation": ["simulate_frames"],
-    "_strategies.corrector": ["PhotometricCorrector"],
-    "_strategies.sums": ["PixelFlag"],
-    "_strategies.threshold": ["Analogue", "PhotonCounting", "PoissonProbability", "ThresholdStrategy"],
-    "_strategies.whole_stack": ["Combined", "Optimal"],
-    "_calibration.darks": ["calibrate_gain"],
-    "_calibration.photon_transfer": ["calibrate_photon_transfer"],
-    "_lucky.image": ["LuckyResult", "lucky_image"],
+    "_calibration.darks": "calibrate_gain",
+    "_calibration.photon_transfer": "calibrate_photon_transfer",
+    "_counting.accumulator": "PhotonAccumulator",
+    "_counting.bins": "bin_times",
+    "_counting.count": "count_photons",
+    "_detector.model": "EMGainModel",
+    "_errors": "EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning VaryingLightWarning",
+    "_frames.instruments": "Instrument register_instrument",
+    "_lucky.image": "LuckyResult lucky_image",
+    "_simulation": "simulate_frames",
+    "_strategies.corrector": "PhotometricCorrector",
+    "_strategies.sums": "PixelFlag",
+    "_strategies.threshold": "Analogue PhotonCounting PoissonProbability ThresholdStrategy",
+    "_strategies.whole_stack": "Combined Optimal",
 }
+_MODULES = ["plots", "theory"]
 
 
-def __getattr__(name: str) -> object:
-    if name in ("plots", "theory"):
-        return _import_module(f".{name}", __name__)
-    for home, names in _HOMES.items():
-        if name in names:
-            globals()[name] = getattr(_import_module(f".{home}", __name__), name)
-            return globals()[name]
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES, "__version__"]
+
+
+if not _TYPE_CHECKING:  # a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f".{name}", __name__)
+        for home, names in _HOMES.items():
+            if name in names.split():
+                globals()[name] = getattr(_import_module(f".{home}", __name__), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

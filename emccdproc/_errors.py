@@ -19,6 +19,10 @@ class InputError(EMCCDError, ValueError):
     """An argument or the content of the frames cannot be used."""
 
 
+class ModelFileError(InputError):
+    """A model file was given as frames."""
+
+
 class CalibrationError(EMCCDError, ValueError):
     """The frames cannot give a gain."""
 

@@ -105,7 +105,10 @@ def simulate_frames(
 
     steady = charge(scene) if len(scene) == 1 and not contrast else None
     run = max(1, _SAMPLES_PER_STREAM // cube[0].size)
-    root = np.random.default_rng(seed).integers(2**63, size=2).tolist()
+    try:
+        root = np.random.default_rng(seed).integers(2**63, size=2).tolist()
+    except (TypeError, ValueError):
+        raise InputError(f"seed must be a whole number from 0, or a generator, not {seed!r}.") from None
 
     def fill(start: int, _worker: int) -> None:
         rng = np.random.default_rng([*root, start])

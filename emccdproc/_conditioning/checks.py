@@ -54,6 +54,20 @@ def check_match(stream: FrameStream, model: EMGainModel) -> None:
         )
 
 
+def check_darks(darks: FrameStream, frames: FrameStream) -> None:
+    """Refuse darks that were not taken as the frames were."""
+    for what, theirs, ours in (
+        ("shape", darks.shape, frames.shape),
+        ("gain setting", darks.settings.em_gain, frames.settings.em_gain),
+        ("exposure in seconds", darks.settings.exposure, frames.settings.exposure),
+    ):
+        if theirs is not None and ours is not None and not np.allclose(theirs, ours, 0.01 * (what != "shape"), 0):
+            raise InputError(
+                f"The darks do not match the frames: the {what} is {theirs} in {darks.name}, and "
+                f"{ours} in {frames.name}. Take darks with the frames' settings."
+            )
+
+
 def check_levels(raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, name: str) -> None:
     """Look at a spread of samples for wrapped integers, and for a bias that is already gone."""
     step = raw.size // _SAMPLES | 1

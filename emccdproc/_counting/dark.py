@@ -23,6 +23,8 @@ class Dark:
     variance: np.ndarray | float
     #: "model", "counted" or "given"
     origin: str
+    #: An error that all pixels share.
+    shared_error: float = 0.0
 
     @classmethod
     def parse(
@@ -63,4 +65,4 @@ class Dark:
                 f"frames for {exposure:g} s. Dark current grows with time and clock-induced charge "
                 "does not, so use darks of the same exposure, or give the dark level yourself."
             )
-        return cls(level, variance, origin)
+        return cls(level, variance, origin, dark.meta.get("EMLEVERR", 0.0) if origin == "counted" else 0.0)

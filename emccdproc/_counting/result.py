@@ -106,6 +106,7 @@ def to_ccddata(
         drift_error=peak.error if peak and left else drift_error,
     )
     if dark is not None:
+        header["EMCALABS"] = math.hypot(header["EMCALABS"], dark.shared_error)
         flux -= dark.level
         variance += dark.variance
     mask = np.isnan(flux)

@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 
-from .._errors import EMCCDError, FileError, InputError
+from .._errors import EMCCDError, FileError, InputError, ModelFileError
 from .chunk import Chunk
 from .fits_layout import Unit, walk
 from .header import card_value, data_unit, leniently
@@ -77,7 +77,7 @@ def packed_fits_sources(opener: Callable[..., Any], path: str) -> Iterator[Sourc
 
 def _holds_frames(unit: Unit, path: str) -> bool:
     if unit.index == 0 and "EMFORMAT" in unit.header:
-        raise InputError(f"{path} is a model file, not frames.")
+        raise ModelFileError(f"{path} is a model file, not frames.")
     return unit.shape is not None and unit.name not in _NOT_FRAMES
 
 

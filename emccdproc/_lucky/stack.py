@@ -117,7 +117,7 @@ class Stacker:
                 self._interleaved([tally.extra(name).reshape(shape) for tally in stack]) / n
                 for name in ("dark", "dark_variance")
             )
-            dark = Dark(level, variance, dark.origin)
+            dark = replace(dark, level=level, variance=variance)
         return result, dark
 
     def _interleaved(self, parts: list[np.ndarray]) -> np.ndarray:

@@ -1,0 +1,73 @@
+"""``emccdproc simulate`` and ``plan``"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+import emccdproc as em
+
+from .._errors import InputError
+from . import files
+
+_DEFAULTS = {"response": 200, "read_noise": 10, "bias": 500, "dark_charge": 0.005, "serial_cic": 0}
+
+
+def _camera(args: Namespace) -> em.EMGainModel:
+    given: dict[str, Any] = {k: getattr(args, k) for k in _DEFAULTS if getattr(args, k) is not None}
+    if args.model:
+        return em.EMGainModel.read(args.model).replace(**given)
+    return em.EMGainModel(**(_DEFAULTS | given))
+
+
+def simulate(args: Namespace) -> None:
+    """Write a cube of raw frames."""
+    flux = files.number_or_path(args.flux)
+    files.check_outputs(args, [args.model, flux if isinstance(flux, str) else None])
+    frames = em.simulate_frames(
+        files.read_image(flux) if isinstance(flux, str) else flux,
+        _camera(args),
+        args.n_frames,
+        seed=args.seed,
+        shape=args.shape,
+        exposure=args.exposure,
+        speckle=args.speckle,
+        cosmic_rays=args.cosmic_rays,
+    )
+    files.write_fits(args.output, raw_hdus(frames), overwrite=args.overwrite)
+
+
+def raw_hdus(frames: Any) -> list[fits.PrimaryHDU]:
+    """Simulated frames as a camera would store them."""
+    hdu = fits.PrimaryHDU(frames.data, frames.meta)
+    hdu.header["BUNIT"] = "adu"
+    return [hdu]
+
+
+def plan(args: Namespace) -> None:
+    """Print the signal-to-noise ratio against frame rate, and a recommendation."""
+    files.check_outputs(args, [args.model])
+    model = _camera(args)
+    options = {k: getattr(args, k) for k in ("duration", "background", "pixels", "dead_time")}
+    table = em.theory.plan(model, args.rate, **options)
+    if (most := args.max_frame_rate) is not None:
+        if not most > 0:
+            raise InputError("--max-frame-rate must be positive.")
+        rates = table["frame_rate"].value
+        rates = np.geomspace(min(rates[0], most / 10), min(rates[-1], most), len(rates))
+        table = em.theory.plan(model, args.rate, frame_rates=rates, **options)
+    print(f"{model!r}\nSignal-to-noise ratio in {args.duration:g} s:")
+    print("".join(f"{name:>11}" for name in ["frames/s", "e-/pixel", *table.colnames[2:]]))
+    for row in table[::9]:
+        print("".join(f"{getattr(value, 'value', value):11.3g}" for value in row))
+    advice = table.meta
+    print(
+        f"Recommended: {advice['strategy']} at {advice['frame_rate'].value:.3g} frames per second, "
+        f"for a signal-to-noise ratio of {advice['signal_to_noise']:.3g}."
+    )
+    files.write_figure(
+        args.plot, lambda plots, fig: plots.plot_plan(table, ax=fig.add_subplot()), overwrite=args.overwrite
+    )
