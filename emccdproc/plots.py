@@ -126,13 +126,13 @@ def calibration_figure(model: EMGainModel, *, fig: Figure | None = None) -> Figu
 
 
 def plot_image(
-    image: CCDData, *, ax: Axes | None = None, title: str = "", top: float | None = None
+    image: CCDData, *, ax: Axes | None = None, title: str = "", limits: tuple[float, float] | None = None
 ) -> Axes:
-    """A result on an arcsinh scale up to ``top``, with masked pixels in red. Bins are averaged."""
+    """A result on an arcsinh scale between ``limits``, with masked pixels in red. Bins are averaged."""
     data, ax = np.ma.masked_invalid(np.ma.array(image.data, mask=image.mask)), _axes(ax)
     data = data.mean(axis=0) if data.ndim == 3 else data
-    low, high = np.quantile(data.compressed(), [0.01, 1]) if data.count() else (0, 1)
-    high = max(high if top is None else top, low + 1e-9)
+    low, high = limits or (np.quantile(data.compressed(), [0.01, 1]) if data.count() else (0, 1))
+    high = max(high, low + 1e-9)
     norm = AsinhNorm(max((high - low) / 12, abs(low)), vmin=min(low, 0), vmax=high)
     shown = ax.imshow(data, origin="lower", cmap="gray", norm=norm)
     shown.set_cmap(shown.get_cmap().with_extremes(bad="C3"))

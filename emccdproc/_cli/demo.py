@@ -19,7 +19,7 @@ from .predict import raw_hdus
 from .reduce import write_lucky
 
 _CAMERA = {"response": 200, "read_noise": 10, "bias": 500, "dark_charge": 0.01, "serial_cic": 0.02}
-_STARS = [(24, 24, 0.15), (72, 24, 0.5), (24, 72, 2.0), (72, 72, 8.0)]
+_STARS = [(24, 24, 0.2), (72, 24, 0.6), (24, 72, 2.0), (72, 72, 8.0)]
 _SKY = 0.01
 
 
@@ -60,7 +60,7 @@ def _aperture(image: CCDData, x: float, y: float, radius: float, sky: float = _S
 def _faint_field(
     camera: em.EMGainModel, model: em.EMGainModel, science: Path, output: Path, plot: Path
 ) -> None:
-    light, n_frames = star_field((96, 96), list(_STARS), 1.5), 500
+    light, n_frames = star_field((96, 96), list(_STARS), 1.5), 2000
     _observe(light, camera, n_frames, science)
     names = ("analogue", "optimal")
     images = {name: em.count_photons(science, model, name, dark=model.dark_charge) for name in names}
@@ -70,7 +70,7 @@ def _faint_field(
         fig.set_size_inches(13, 3.7)
         truth = CCDData(light + _SKY, unit=u.electron)
         for ax, (title, image) in zip(fig.subplots(1, 3), ({"truth": truth} | images).items(), strict=True):
-            plots.plot_image(image, ax=ax, title=title, top=0.15)
+            plots.plot_image(image, ax=ax, title=title, limits=(0, 0.1))
 
     files.write_figure(plot, draw, overwrite=True)
     print(f"\n{'Electrons/frame':<18}{'true':>8}  {names[0]:<20}{names[1]}")

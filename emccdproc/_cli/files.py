@@ -13,6 +13,7 @@ from astropy.nddata import CCDData
 
 from .._errors import InputError
 from .._frames import open_frames
+from .._frames.header import leniently
 from .._frames.instruments import Instrument, register_instrument
 from .._output import PathLike, atomic_output, check_output
 
@@ -71,7 +72,8 @@ def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
         table = table.copy()
         table.rename_column("time", "mjd")
         table["mjd"] = table["mjd"].mjd
-    hdu = fits.table_to_hdu(table)
+    with leniently():  # FITS has no unit for electrons, so the column goes without
+        hdu = fits.table_to_hdu(table)
     hdu.name = name
     return hdu
 

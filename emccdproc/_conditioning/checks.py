@@ -14,7 +14,7 @@ from .._errors import InputError, warn
 if TYPE_CHECKING:
     from .._frames import FrameStream
 
-_SAMPLES = 1024
+_SAMPLES = 256
 
 
 def check_countable(stream: FrameStream) -> None:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from .._frames import Chunk
 
-_BATCH_SAMPLES = 1 << 23
+_BATCH_SAMPLES = 1 << 24
 _NO_MASK = np.zeros((0, 0, 0), bool)
 _NO_SAMPLES = np.zeros(0, np.int64)
 
@@ -138,7 +138,7 @@ class Conditioner:
 
     @property
     def batch_size(self) -> int:
-        """Frames per batch: enough to tell a cosmic ray from a star, yet a few MB."""
+        """Frames per batch: enough to tell a cosmic ray from a star, yet some tens of MB."""
         return max(2 * cosmic.LEAST_FRAMES, _BATCH_SAMPLES // self.bias.size // 4 * 4)
 
     def trim_wcs(self, wcs: WCS | None) -> WCS | None:
@@ -172,7 +172,7 @@ class Conditioner:
             if self.options.drift == "row":
                 self._follow_rows(block, self._locator)
         per_frame = block.drift.mean(axis=1, dtype=float)
-        record.drift, record.drift_squared = float(per_frame.sum()), float(per_frame @ per_frame)
+        record.drift, record.drift_squared = float(per_frame.sum()), float(np.sum(per_frame**2))
         record.phases = _phases(block, on_lattice)
         return block
 
@@ -219,8 +219,9 @@ class Conditioner:
             block.stack(), self._region, locator, self.bias_excess
         )
         block.drift = _in_steps(levels[:, None] - self.bias_excess)
-        block.record.frame_drift_variance = float(errors @ errors)
-        block.record.sample_drift_variance = float(errors @ errors)
+        # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
+        block.record.frame_drift_variance = float(np.sum(errors**2))
+        block.record.sample_drift_variance = block.record.frame_drift_variance
 
     def _follow_rows(self, block: Block, locator: drift.Locator) -> None:
         worst = locator.noise * (0.25 if self.options.overscan is None else 1.0)

@@ -79,7 +79,6 @@ def make_locator(detector: Detector, *, light: float, model_error: float = 0.0) 
         weights=weights,
         noise=noise,
         reach=reach,
-        first_look=int(min(1700 * variances[1], 12000)),
         count_variance=max(float(variances[0]) - 0.9, 0.0) if lit else 0.0,
         shift_variance=float(variances[1]),
         width_variance=float(variances[2]),

@@ -56,7 +56,7 @@ class BinClock:
         middles = starts + (exposure or 0) / 2
         step = float(np.median(np.diff(middles))) if len(middles) > 2 else (step or 0) * self._width
         header["EMTSTEP"] = (step, "[s] from one bin to the next")
-        header["EMTCYCLE"] = (bool(cycle), "F: no dead time assumed where frames lack times")
+        header["EMTCYCLE"] = (bool(cycle), "F: frames without times have no dead time")
         expected = np.inf
         for index, middle in enumerate(middles):
             if abs(middle - expected) > _TOLERANCE * step:

@@ -105,4 +105,4 @@ def count_photons(
         run = job.counter.count(batches(), n_threads)
     else:
         run = count_on_cluster(client, job.counter, batches())
-    return job.finish(run, level, clock)
+    return job.finish(run, level, clock, threads=n_threads)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
@@ -67,13 +67,13 @@ class Job:
         conditioner = self.counter.conditioner
         return Dark.parse(dark, conditioner.model, conditioner.trimmed_shape, self.settings.exposure)
 
-    def finish(self, run: Run, dark: Dark | None, clock: BinClock | None = None, *, judge: bool = True) -> CCDData:
+    def finish(self, run: Run, dark: Dark | None, clock: BinClock | None = None, *, threads: int = 1, judge: bool = True) -> CCDData:
         """The run's result, with any warnings. The run itself is left as it was.
 
         Without ``judge``, only the frames are warned of, and not how the strategy fares on them.
         """
         conditioner = self.counter.conditioner
-        sums = gather(run, conditioner)
+        sums = replace(gather(run, conditioner), threads=threads)
         result = estimate(sums, self.strategy, self.counter.features, conditioner.model)
         if any("lost" in tally.extras for tally in run.tallies.values()):
             whole = [run.tallies[index].n_frames for index in sorted(run.tallies)]

@@ -68,6 +68,14 @@ def _is_hit(stack: Stack, frame: int, y: int, x: int) -> bool:
     return sharp and value > high + 4 * (high - low)
 
 
+@finite_kernel
+def _any_above(values: np.ndarray, levels: np.ndarray, least: np.float32) -> bool:
+    count = np.float32(0)
+    for i in range(values.size):
+        count += np.float32(1) if values[i] - levels[i] > least else np.float32(0)
+    return count > 0
+
+
 @kernel
 def find_hits(stack: Stack, peak: np.ndarray, floor: float) -> np.ndarray:
     """Flat indices into the stack of the hits' brightest pixels.
@@ -80,10 +88,7 @@ def find_hits(stack: Stack, peak: np.ndarray, floor: float) -> np.ndarray:
     least = np.float32(floor + drift.min())
     for y in range(ny):
         tops, levels = peak[y * nx : (y + 1) * nx], bias[y]
-        tall = 0
-        for x in range(nx):
-            tall += tops[x] - levels[x] > least
-        for x in range(nx if tall else 0):
+        for x in range(nx if _any_above(tops, levels, least) else 0):
             if tops[x] - levels[x] <= least:
                 continue
             a, b = _value(stack, 0, y, x), _value(stack, n_frames // 2, y, x)

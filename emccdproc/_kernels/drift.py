@@ -25,6 +25,7 @@ SIGNIFICANCE = 3.5
 _MASKED = 1e9
 _SECOND_LOOK = 32768
 _LOOKBACK = 4
+_NARROW = 128
 
 
 class Locator(NamedTuple):
@@ -34,8 +35,6 @@ class Locator(NamedTuple):
     noise: float
     #: Half the width of the upper window, in adu.
     reach: float
-    #: The samples of a frame that are looked at unless it has drifted.
-    first_look: int
     #: Variances for one sample.
     count_variance: float
     shift_variance: float
@@ -160,22 +159,20 @@ def _locate(
 
 @finite_kernel
 def _gather(
-    stack: Stack, frame: int, region: Region, wanted: int, out: np.ndarray, scratch: np.ndarray
+    stack: Stack, frame: int, region: Region, wanted: int, turn: int, out: np.ndarray, scratch: np.ndarray
 ) -> int:
-    """Write about ``wanted`` samples from evenly spaced rows of the region; return how many.
+    """Write about ``wanted`` samples from some rows of the region, which ``turn`` chooses.
 
-    The frame's own values choose the rows, so that all rows take their turn, and the choice does
-    not depend on how the frames were batched.
+    Return how many.
     """
-    raw, nx = stack[0], stack[1].shape[1]
+    nx = stack[1].shape[1]
     y0, y1, x0, x1 = region
     stride = max(1, min((y1 - y0) * (x1 - x0) // wanted, (y1 - y0) // 4))
-    if stride == 1 and x1 - x0 == nx:
-        condition_span(stack, frame, y0 * nx, y1 * nx, _MASKED, out, scratch[0])
-        return (y1 - y0) * nx
-    turn = 0
-    for x in range(min(nx, 4)):
-        turn = 31 * turn + int(abs(raw[frame, 0, x])) % 65536
+    if x1 - x0 == nx and (stride == 1 or nx < _NARROW):  # short rows are cheaper in one piece
+        rows = (y1 - y0) // stride
+        start = (y0 + turn % (y1 - y0 - rows + 1)) * nx
+        condition_span(stack, frame, start, start + rows * nx, _MASKED, out, scratch[0])
+        return rows * nx
     size, skip = np.int64(0), min(x0, _LOOKBACK)
     for y in range(y0 + turn % stride, y1, stride):
         row, target = scratch[1], out[size : size + x1 - x0]
@@ -188,15 +185,27 @@ def _gather(
 
 
 @finite_kernel
+def _first_look(region: Region, locator: Locator) -> int:
+    """The samples of a frame that are looked at unless it has drifted."""
+    area = (region[1] - region[0]) * (region[3] - region[2])
+    return int(min(max(area / 8, 130), 1200) * min(locator.shift_variance, 7.0))
+
+
+@finite_kernel
+def _limit(chance: float, floor: float) -> float:
+    return np.sqrt(chance * chance + floor * floor)
+
+
+@finite_kernel
 def _measure(
     x: np.ndarray, level: float, sigmas: float, locator: Locator, sums: np.ndarray, work: np.ndarray
 ) -> tuple[bool, float, float]:
     """Given the moments about a level: is there a peak; and if surely elsewhere, where, to what."""
     found, step, error, floor, _ = read_peak(sums, locator)
-    if found and abs(step) < min(np.hypot(sigmas * error, floor), locator.noise):
+    if found and abs(step) < min(_limit(sigmas * error, floor), locator.noise):
         return True, level, 0.0
     found, centre, error, floor = _locate(x, level, locator, work)
-    if found and abs(centre - level) > np.hypot(sigmas * error, floor):
+    if found and abs(centre - level) > _limit(sigmas * error, floor):
         return True, centre, error
     return found, level, 0.0
 
@@ -217,9 +226,14 @@ def _follow_group(
     first, size = frames[0], frames[1] - frames[0]
     pooled, work = sums[size], sums[size + 1]
     pooled[:] = 0
+    look, turn, nx = _first_look(region, locator), np.int64(0), stack[1].shape[1]
+    for i in range(min(nx, 4)):  # the noise chooses the rows, so that all take their turn
+        turn = 31 * turn + int(abs(stack[0][first, 0, i])) % 65536
+    # Narrow frames keep to the same rows, which the processor then fetches ahead.
+    onward = np.int64(nx >= _NARROW)
     for i in range(size):
         x = samples[ends[i] :]
-        ends[i + 1] = ends[i] + _gather(stack, first + i, region, locator.first_look, x, scratch)
+        ends[i + 1] = ends[i] + _gather(stack, first + i, region, look, turn + onward * i, x, scratch)
         _moments(samples[ends[i] : ends[i + 1]], expected, locator, sums[i])
         _add(sums[i], pooled)
     seen, base, shared = _measure(samples[: ends[size]], expected, SIGNIFICANCE, locator, pooled, work)
@@ -230,7 +244,12 @@ def _follow_group(
             _moments(samples[ends[i] : ends[i + 1]], base, locator, sums[i])
         if singly and seen:
             found, step, error, floor, _ = read_peak(sums[i], locator)
-            strays += not found or abs(step) > np.hypot(SIGNIFICANCE * error, floor)
+            strays += not found or abs(step) > _limit(SIGNIFICANCE * error, floor)
+    if seen and strays == 0 and size > 1:
+        for i in range(size):
+            levels[first + i], errors[first + i] = base, shared * np.sqrt(size)
+            _add(sums[i], total)
+        return
     # Where the level jumps from frame to frame, each frame's own is better than the group's.
     sigmas = 0.0 if strays > 1 + size // 16 else SIGNIFICANCE
     for i in range(size):
@@ -241,7 +260,7 @@ def _follow_group(
         error = shared if size == 1 else error
         if error > 0 and x.size < (region[1] - region[0]) * (region[3] - region[2]):
             more = samples[ends[size] :]
-            more = more[: _gather(stack, first + i, region, np.int64(_SECOND_LOOK), more, scratch)]
+            more = more[: _gather(stack, first + i, region, np.int64(_SECOND_LOOK), turn + i, more, scratch)]
             better = _climb(more, level, locator, work)
             if better[0]:
                 level, error = better[1], better[2]
@@ -262,9 +281,9 @@ def frame_offsets(
     """
     n_frames, nx = len(stack[0]), stack[1].shape[1]
     area = (region[1] - region[0]) * (region[3] - region[2])
-    n_groups = max(n_frames * min(area, locator.first_look) // _SECOND_LOOK, 1)
+    n_groups = max(n_frames * min(area, _first_look(region, locator)) // _SECOND_LOOK, 1)
     most = n_frames // n_groups + 1
-    room = most * min(area, 2 * locator.first_look + 9 * nx) + 2 * _SECOND_LOOK + 9 * nx
+    room = most * min(area, 2 * _first_look(region, locator) + 9 * nx) + 2 * _SECOND_LOOK + 9 * nx
     buffers = (
         np.empty(room, np.float32),
         np.empty((2, nx), np.float32),
@@ -291,7 +310,7 @@ def row_offsets(
     row, scratch, sums = np.empty(nx, np.float32), np.empty((2, nx), np.float32), np.empty(N_SUMS)
     for frame in range(n_frames):
         for y in range(region[0], region[1]):
-            x = row[: _gather(stack, frame, (y, y + 1, region[2], region[3]), nx, row, scratch)]
+            x = row[: _gather(stack, frame, (y, y + 1, region[2], region[3]), nx, y, row, scratch)]
             found, centre, error, _ = _locate(x, expected, locator, sums)
             if found and error < worst_error:
                 offsets[frame, y], errors[frame, y] = centre - expected, error

@@ -8,7 +8,8 @@ from .jit import finite_kernel, kernel
 @finite_kernel
 def gather_evidence(
     levels: np.ndarray,
-    gaps: np.ndarray,
+    analogue: np.ndarray,
+    steady: np.ndarray,
     gap_variance: np.ndarray,
     counts: np.ndarray,
     relative: float,
@@ -18,16 +19,36 @@ def gather_evidence(
     """Add each bin's score, information and third cumulant to ``terms``."""
     score, information, cumulant = terms[0], terms[1], terms[2]
     for b in range(len(levels)):
-        flux, gap, variance, n = levels[b], gaps[b], gap_variance[b], counts[b]
+        flux, plain, counted, variance, n = levels[b], analogue[b], steady[b], gap_variance[b], counts[b]
         for p in range(flux.size):
             level = flux[p]
             # Roughly the gap that full speckle opens. It only has to rank the pixels.
             expected = 0.4 * level * level / (1 + 2 * level)
             weight = expected / max(variance[p], 1e-12)
-            score[p] += weight * n[p] * (gap[p] - relative * level - absolute)
+            score[p] += weight * n[p] * (plain[p] - counted[p] - relative * level - absolute)
             information[p] += weight * n[p] * expected
             # One sample's gap has a tail of scale about 2, be it an exponential or a chi-squared.
             cumulant[p] += 2.5 * weight * weight * n[p] * expected
+
+
+@finite_kernel
+def pool_sky(
+    sums: np.ndarray, flux: np.ndarray, counts: np.ndarray, sources: np.ndarray, out: np.ndarray
+) -> None:
+    """Add up the features, the events and the samples of all tested pixels outside the sources."""
+    for b in range(len(flux)):
+        n, level = counts[b], flux[b]
+        for k in range(len(sums)):
+            row, total = sums[k, b], 0.0
+            for p in range(n.size):
+                total += row[p] if (n[p] > 0) & (not sources[p]) else 0.0
+            out[k] += total
+        events = samples = 0.0
+        for p in range(n.size):
+            weight = 0.0 if sources[p] else np.float64(n[p])
+            events, samples = events + weight * level[p], samples + weight
+        out[len(sums)] += events
+        out[len(sums) + 1] += samples
 
 
 @kernel

@@ -5,10 +5,7 @@ Node i of a table lies at flux ``(i / scale) ** 2``. Tables have one row per cla
 
 import numpy as np
 
-from .jit import finite_kernel, inlined, kernel
-
-#: Side of the box over which faint pixels share their evidence.
-BOX = 5
+from .jit import finite_kernel, inlined
 
 
 @inlined
@@ -38,24 +35,33 @@ def solve(
     counts: np.ndarray,
     rows: np.ndarray,
     guess: np.ndarray,
-    tables: tuple[float, np.ndarray, np.ndarray, np.ndarray],
-    flux: np.ndarray,
-    beyond: np.ndarray,
+    tables: tuple[float, np.ndarray, np.ndarray, np.ndarray, int],
+    span: tuple[int, int],
+    out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Find where ``weights . (sums / count) - expected`` changes sign, less the few-frame bias.
 
-    ``tables`` is (scale, weights, expected, bias for one frame). Weights are normalised so that
-    the expression is a Newton step; there is a set of them for each equal share of the rows.
-    The last column of the bias is the quadratic term of the inverse response at zero.
-    ``beyond`` marks pixels extrapolated past the last node.
+    ``tables`` is (scale, weights, expected, bias for one frame, the only feature used or -1).
+    Weights are normalised so that the expression is a Newton step; there is a set of them for each
+    equal share of the rows. The last column of the bias is the quadratic term of the inverse
+    response at zero. ``out`` takes the flux, and marks pixels extrapolated past the last node. Its
+    third array, of -1, remembers solved pixels: counts of one feature repeat often.
     """
-    scale, all_weights, expected, bias = tables
+    scale, all_weights, expected, bias, only = tables
+    flux, beyond, solved = out
     last, unit = all_weights.shape[1] - 1, 1 / (scale * scale)
     per_set = len(expected) // len(all_weights)
-    for p in range(counts.size):
+    for p in range(span[0], span[1]):
         flux[p], beyond[p] = 0.0, False
         if counts[p] == 0:
             continue
+        if only >= 0:
+            slot = (int(sums[only, p]) + 257 * rows[p]) & (solved.size - 1)
+            q = solved[slot]
+            if q >= 0 and sums[only, q] == sums[only, p] and counts[q] == counts[p] and rows[q] == rows[p]:
+                flux[p], beyond[p] = flux[q], beyond[q]
+                continue
+            solved[slot] = p
         inverse, row = 1 / counts[p], rows[p]
         weights = all_weights[row // per_set if row >= per_set else 0]
         low, high = 0, last - 1
@@ -89,76 +95,3 @@ def solve(
             root = i * i * unit + share * width
         # The divisor sums the next orders for photon counting near its limit.
         flux[p] = root - (bias[row, i] * inverse + share * rise) / (1 + max(rise, 0.0) / (2 * width))
-
-
-@finite_kernel
-def borrow_level(
-    flux: np.ndarray,
-    counts: np.ndarray,
-    events: np.ndarray,
-    samples: np.ndarray,
-    noise: tuple[float, float],
-    level: np.ndarray,
-    own: np.ndarray,
-) -> None:
-    """The flux of the rest of each pixel's box, and how surely (0 to 1) the pixel differs from it.
-
-    One frame's variance is ``noise[0] + noise[1] * flux``.
-    """
-    for p in range(flux.size):
-        others = samples[p] - counts[p]
-        level[p] = max(events[p] - flux[p] * counts[p], 1.0) / max(others, 1.0)
-        n = max(counts[p], 1.0)
-        doubt = 3.5 * np.sqrt((noise[0] + noise[1] * level[p]) / n) + 2 / n
-        own[p] = min(max(abs(flux[p] - level[p]) / doubt - 1, 0.0 if others >= 4 * n else 1.0), 1.0)
-
-
-@finite_kernel
-def _box_sum(image: np.ndarray, column: np.ndarray, out: np.ndarray) -> None:
-    ny, nx = image.shape
-    inner = column[BOX // 2 : BOX // 2 + nx]
-    for y in range(ny):
-        inner[:] = 0
-        for j in range(max(y - BOX // 2, 0), min(y + BOX // 2 + 1, ny)):
-            row = image[j]
-            for x in range(nx):
-                inner[x] += row[x]
-        target = out[y]
-        for x in range(nx):
-            target[x] = column[x] + column[x + 1] + column[x + 2] + column[x + 3] + column[x + 4]
-
-
-@kernel
-def box_sum(cube: np.ndarray) -> np.ndarray:
-    """Sums over `BOX` by `BOX` pixels of each image, with nothing beyond the edges."""
-    out, column = np.empty_like(cube), np.zeros(cube.shape[2] + BOX - 1, cube.dtype)
-    for i in range(len(cube)):
-        _box_sum(cube[i], column, out[i])
-    return out
-
-
-@finite_kernel
-def flux_for_errors(
-    flux: np.ndarray,
-    counts: np.ndarray,
-    events: np.ndarray,
-    samples: np.ndarray,
-    false_rate: float,
-    out: np.ndarray,
-) -> None:
-    """The flux at which to take each pixel's variance, given the box sums of events and samples.
-
-    A pixel that saw few events takes half of it from its box, and more if they are mostly noise,
-    which comes at ``false_rate``. Its error is then not zero, while the variance of a sum over
-    pixels stays unbiased.
-    """
-    for p in range(flux.size):
-        local = max(events[p], 0.25) / max(samples[p], 1.0)
-        high = max(flux[p], local)
-        seen = high * high / (high + false_rate) * counts[p] / 2.5
-        most = 1 - 0.5 * local / (local + false_rate)
-        share = most / (1 + seen * seen * seen * seen)
-        # Low pixels are pulled harder than high ones, so they are pulled to less than the mean.
-        expected = local * local / (local + false_rate) * counts[p]
-        target = local * (1 - 0.3 * most * expected / (expected + 0.3))
-        out[p] = max(flux[p] + share * (target - flux[p]), 0.25 * share * local)

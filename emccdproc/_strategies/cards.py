@@ -72,5 +72,5 @@ def add_calibration_error(
         # A dark counted with the same model shares the error of the zero level, which cancels.
         shared = 0.0 if dark == "counted" else max(level @ covariance @ level, 0)
         absolute = math.sqrt(shared + (slopes[0, 1] * drift_error) ** 2)
-    header["EMCALREL"] = (relative, "relative calibration error, common to all pixels")
+    header["EMCALREL"] = (relative, "relative calibration error of all pixels")
     header["EMCALABS"] = (absolute, "[electron] calibration error of the zero level")

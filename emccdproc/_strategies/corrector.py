@@ -20,7 +20,7 @@ from .cards import add_calibration_error, describe, strategy_label
 from .moments import moments_at
 from .response import TOP_FLUX, Sampling, response_for
 from .saturation import MOST_SATURATED, restore_flux
-from .steady import error_flux
+from .boxes import Boxes
 from .sums import Estimate
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
 from .whole_stack import as_strategy
@@ -207,7 +207,7 @@ class PhotometricCorrector:
         if near.any():
             flux[near], chance = restore_flux(flux[near], ceiling)
             lost[near] = chance > MOST_SATURATED
-        at = error_flux(flux, counts * ~lost, detector)
+        at = Boxes(flux, counts * ~lost, detector).error_flux()
         if response is None:
             variance = detector.analogue_variance(at)
         else:

@@ -8,10 +8,11 @@ from .._detector.model import EMGainModel
 from .._kernels.accumulate import LINEAR
 from .base import Strategy
 from .blend import FEWEST_FRAMES, analogue_weight, speckle_weight
+from .boxes import Boxes
 from .features import Features
 from .scrutiny import scrutinise
 from .saturation import restore_flux, untrustworthy
-from .steady import Steady, error_flux, solve_steady
+from .steady import Steady, solve_steady
 from .sums import Estimate, PixelFlag, Sums
 
 
@@ -26,7 +27,7 @@ def estimate(sums: Sums, strategy: Strategy, features: Features, model: EMGainMo
         usable &= _count(result, sums, strategy, features, model, spoiled)
     else:
         usable &= ~spoiled
-        result.variance = detector.analogue_variance(error_flux(analogue, counts * usable, detector))
+        result.variance = detector.analogue_variance(Boxes(analogue, counts * usable, detector).error_flux().astype(float))
     result.variance /= np.maximum(counts, 1)
     affected = not features.bounded or sums.sampling.smooth.ceiling < features.knots[-1]
     if sums.saturated is not None and affected:

@@ -12,7 +12,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import fft
 
 from .._detector.distribution import poisson_weights
 from .moments import moments_at, nudged
@@ -56,13 +56,15 @@ def gain_excess(
     levels = np.linspace(0, min(4 * flux + 0.01, response.nodes[-1]), 41)
     curve = np.einsum("fn,nk->fk", poisson_weights(levels, len(by_electrons) - 1), by_electrons)
     offsets = whiten @ (curve - means).T
+    if np.sum((offsets @ _at(levels, flux)) ** 2) < _CHI2_LIMIT / 2:
+        return 0.0, False
+    from scipy import optimize  # slow to import
+
     # The distance from the origin to the convex hull of the offsets, by non-negative least squares.
     scale = float(np.abs(offsets).max())
     system = np.vstack([offsets / scale, np.ones(len(levels))])
     shares = optimize.nnls(system, np.eye(len(system))[-1], maxiter=2000)[0]
     certain = bool(np.sum((offsets @ shares / shares.sum()) ** 2) > _CHI2_LIMIT)
-    if not certain and np.sum((offsets @ _at(levels, flux)) ** 2) < _CHI2_LIMIT / 2:
-        return 0.0, False
 
     def misfit(chances: Callable[[float, float], np.ndarray]) -> tuple[float, float]:
         """The least chi-squared for electrons of this kind, and their variance over their mean."""

@@ -4,7 +4,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from .._detector.distribution import cdf_by_electrons, electrons_needed, poisson_weights
 from .._detector.physics import Detector
@@ -39,6 +39,8 @@ def poisson_crossings(count: int) -> np.ndarray:
     def log_density(x: np.ndarray, mean: np.ndarray) -> np.ndarray:
         z = 2 * np.sqrt(mean * x)
         return np.log(special.i1e(z)) + z - mean + np.log(mean) / 2
+
+    from scipy import optimize  # slow to import
 
     n = np.arange(1.0, count + 2)  # one spare, as scipy treats a single root differently
     roots = optimize.newton(lambda x: log_density(x, n) - log_density(x, n + 1), n - 0.2 / n)

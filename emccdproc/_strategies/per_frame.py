@@ -18,7 +18,7 @@ from .cards import describe
 from .features import Features
 from .moments import Readout, moments_at
 from .response import TOP_FLUX
-from .steady import error_flux
+from .boxes import Boxes
 
 
 def apply_features(frames: Any, strategy: Strategy, model: EMGainModel, options: Options) -> CCDData:
@@ -39,7 +39,7 @@ def apply_features(frames: Any, strategy: Strategy, model: EMGainModel, options:
             samples = np.minimum(samples, np.float32(ceiling - conditioner.mean_bias))
         signal = (samples - conditioner.bias_excess - conditioner.bias_ripple) / gain
         counts = signal if features.kind == LINEAR else _counts(samples, features)
-        variance = _scatter(error_flux(signal, 1.0 * present, model._conditioned), features, model)
+        variance = _scatter(Boxes(signal, present, model._conditioned).error_flux(), features, model)
         if block.variance is not None and features.kind == LINEAR:
             variance += beyond_read_noise(conditioner.finish(block.variance), model) / gain**2
         parts.append((np.where(present, counts, 0).astype("f4"), np.sqrt(variance, dtype="f4"), ~present))

@@ -13,10 +13,12 @@ from .._detector.distribution import electrons_needed, poisson_weights
 from .._detector.model import EMGainModel
 from .._detector.physics import Detector
 from .._kernels import solve
+from .._threads import run_parallel
 from .features import Features
 from .moments import Moments, Readout, dot, electron_moments, moments_at, nudged
 
 _NODES = 400
+_SOLVED_AT_ONCE = 1 << 15
 #: The flux up to which strategies with no top level are tabulated; their response is then linear.
 TOP_FLUX = 30.0
 _HIGHEST_FLUX = 1500.0
@@ -120,8 +122,9 @@ class Response:
         expected, bias, variance, gap, bend = tables
         self.n_classes = len(classes)
         self.nodes, self.weights = nodes[:size], weights[0, :size].copy()
+        only = features.used[0] if len(features.used) == 1 else -1
         bias = np.column_stack([bias, bend[:, 0]])
-        self._tables = (self.scale, weights[:, :size].copy(), expected.copy(), bias)
+        self._tables = (self.scale, weights[:, :size].copy(), expected.copy(), bias, only)
         self.variance = np.maximum(variance, 0)
         #: Variance of the analogue estimate minus this one.
         self.gap_variance = np.maximum(gap, 1e-12)
@@ -130,20 +133,25 @@ class Response:
         self.shortfall = float(np.interp(0.03, nodes, bend))
 
     def solve(
-        self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray, guess: np.ndarray
+        self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray, guess: np.ndarray, threads: int = 1
     ) -> tuple[np.ndarray, np.ndarray]:
         """Flux from flat sums of the features, and where it lies beyond the table.
 
         A pixel's row is its class, plus ``n_classes * (1 + i)`` for the weights of ``levels[i]``.
         """
         flux, beyond = np.empty(counts.size), np.empty(counts.size, bool)
-        solve.solve(sums, counts, rows, guess, self._tables, flux, beyond)
+
+        def work(start: int, _worker: int) -> None:
+            span, solved = (start, min(start + _SOLVED_AT_ONCE, counts.size)), np.full(4096, -1)
+            solve.solve(sums, counts, rows, guess, self._tables, span, (flux, beyond, solved))
+
+        run_parallel(work, range(0, counts.size, _SOLVED_AT_ONCE), threads)
         return flux, beyond
 
     def look_up(self, table: np.ndarray, classes: np.ndarray, flux: np.ndarray) -> np.ndarray:
         """One of the tables at each pixel's flux."""
         out = np.empty(flux.size)
-        solve.look_up(table, self.scale, classes, flux, out)
+        solve.look_up(table, self.scale, classes, np.asarray(flux, np.float32), out)
         return out
 
     def sensitivity(self, name: str, flux: np.ndarray) -> np.ndarray:

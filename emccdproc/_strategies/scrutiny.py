@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from .._detector.model import EMGainModel
-from .._kernels.solve import BOX
+from .._kernels.neighbours import BOX
+from .._kernels.pool import pool_sky
 from .base import Strategy
 from .blend import FEWEST_FRAMES
 from .gain_check import gain_excess
@@ -23,10 +24,10 @@ def scrutinise(
     """Note in ``result``, which holds the analogue mean, what is amiss; return where light varies."""
     detector, response, counts = result.detector, steady.response, sums.counts
     errors = model._arguments["errors"]
-    sources = _sources(steady.events.sum(axis=0), steady.samples.sum(axis=0), response)
-    tested = counts * (steady.usable & ~steady.beyond & (counts >= FEWEST_FRAMES))
+    sources = _sources(_over_bins(steady.boxes.events), _over_bins(steady.boxes.samples), response)
+    tested = steady.boxes.counts * (~steady.beyond & (steady.boxes.counts >= FEWEST_FRAMES))
     relative = errors.get("response", 0.0) / detector.gain
-    result.gain_excess, result.gain_is_wrong = _check_gain(sums, response, steady.flux, tested * ~sources, relative)
+    result.gain_excess, result.gain_is_wrong = _check_gain(sums, steady, tested, sources, relative)
     if strategy._steady is False:
         result.gain_excess *= result.gain_is_wrong
         return False
@@ -39,7 +40,7 @@ def scrutinise(
     gap_variance = steady.look_up(response.gap_variance, steady.level)
     if np.any(sums.bias_variance):
         gap_variance += np.asarray(sums.bias_variance) / detector.gain**2 * counts
-    evidence = Evidence.weigh(steady.level, result.flux - steady.flux, gap_variance, tested, slack)
+    evidence = Evidence.weigh(steady.level, (result.flux, steady.flux), gap_variance, tested, slack)
     if strategy._steady is None:
         return evidence.in_sources(sources) | evidence.in_tiles(sources)
     _judge(result, evidence.in_tiles(np.zeros_like(sources)), steady.flux, tested)
@@ -61,20 +62,22 @@ def _sources(events: np.ndarray, samples: np.ndarray, response: Response) -> np.
 
 
 def _check_gain(
-    sums: Sums, response: Response, flux: np.ndarray, weights: np.ndarray, error: float
+    sums: Sums, steady: Steady, tested: np.ndarray, sources: np.ndarray, error: float
 ) -> tuple[float, bool]:
-    """Pool the pixels with any weight, which is their number of samples, and test the gain."""
-    total = float(weights.sum())
-    if total == 0:
+    """Pool the sky, and test the gain on it."""
+    n_bins, pooled = len(tested), np.zeros(len(sums.features) + 2)
+    features = sums.features.reshape(len(sums.features), n_bins, -1)
+    pool_sky(features, steady.flux.reshape(n_bins, -1), tested.reshape(n_bins, -1), sources.ravel(), pooled)
+    if (total := pooled[-1]) == 0:
         return 0.0, False
-    chosen = np.minimum(weights, 1).ravel()
-    means = np.einsum("kp,p->k", sums.features.reshape(len(sums.features), -1), chosen) / total
-    n_classes = response.n_classes
-    class_samples = np.array([total])
+    class_samples, n_classes = np.array([total]), steady.response.n_classes
     if n_classes > 1:
-        class_samples = np.bincount(sums.classes.ravel(), weights.sum(axis=0).ravel(), n_classes)
-    level = float(np.einsum("p,p->", flux.ravel(), weights.ravel())) / total
-    return gain_excess(response, means, class_samples, level, error)
+        class_samples = np.bincount(sums.classes.ravel(), (_over_bins(tested) * ~sources).ravel(), n_classes)
+    return gain_excess(steady.response, pooled[:-2] / total, class_samples, pooled[-2] / total, error)
+
+
+def _over_bins(cube: np.ndarray) -> np.ndarray:
+    return cube[0] if len(cube) == 1 else cube.sum(axis=0)
 
 
 def _judge(result: Estimate, varying: np.ndarray, flux: np.ndarray, weights: np.ndarray) -> None:

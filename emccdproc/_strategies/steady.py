@@ -7,8 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._detector.physics import Detector
-from .._kernels.solve import borrow_level, box_sum, flux_for_errors
+from .boxes import Boxes
 from .features import Features
 from .response import LEVEL_STEP, Response, response_for
 from .sums import Sums
@@ -24,13 +23,9 @@ class Steady:
     rows: np.ndarray
     beyond: np.ndarray
     usable: np.ndarray
-    #: Box sums of the flux times the frames, and of the frames.
-    events: np.ndarray
-    samples: np.ndarray
-    #: The flux around each pixel, or its own if that is surely different. Anything that is chosen
-    #: by flux goes by this: a choice that follows a pixel's own noise biases it.
+    boxes: Boxes
+    #: As `Boxes` gives them.
     level: np.ndarray
-    #: The flux at which to take each pixel's variance.
     error_flux: np.ndarray
 
     def look_up(self, table: np.ndarray, flux: np.ndarray) -> np.ndarray:
@@ -45,7 +40,7 @@ def solve_steady(sums: Sums, features: Features, analogue: np.ndarray, spoiled: 
     n_frames = max(float(counts.max()), 1.0) if len(features.used) > 1 else 1.0
     response = response_for(features, sums.sampling, n_frames)
     flat = sums.features.reshape(features.n_rows, -1)
-    flux, beyond = (a.reshape(shape) for a in response.solve(flat, counts.ravel(), rows, analogue.ravel()))
+    flux, beyond = (a.reshape(shape) for a in response.solve(flat, counts.ravel(), rows, analogue.ravel(), sums.threads))
     usable = ~spoiled
     if features.bounded:
         clipped = sums.sampling.smooth.ceiling < features.knots[-1]
@@ -53,17 +48,13 @@ def solve_steady(sums: Sums, features: Features, analogue: np.ndarray, spoiled: 
     elif len(features.used) > 1 or not response.open_ended:
         np.copyto(flux, analogue, where=beyond)
 
-    weights = counts * usable
-    events, samples = box_sum(flux * weights), box_sum(weights)
-    level, own = np.empty(shape), np.empty(shape)
-    noise = response.sampling.detector.dark_variance / 2, 1.6
-    borrow_level(*map(np.ravel, (flux, weights, events, samples)), noise, level.ravel(), own.ravel())
+    boxes = Boxes(flux, counts if usable.all() else counts * usable, sums.sampling.detector)
+    level, own = boxes.level()
     if response.levels.size:
         few = np.flatnonzero((level < response.levels[0] * math.sqrt(LEVEL_STEP)) & (own < 1))
         _borrow_weights(response, flat, counts.ravel(), few, level.ravel(), own.ravel(), flux.ravel(), rows)
-    level += own * (np.maximum(flux, 0) - level)
-    at = _error_flux(flux, weights, events, samples, sums.sampling.detector)
-    return Steady(response, flux, rows, beyond, usable, events, samples, level, at)
+        boxes.flux.ravel()[few] = flux.ravel()[few]
+    return Steady(response, flux, rows, beyond, usable, boxes, level, boxes.error_flux())
 
 
 def _borrow_weights(
@@ -87,16 +78,3 @@ def _borrow_weights(
     share = np.where(np.abs(second - first) < 1, 1 - own[pixels], 0)
     flux[pixels] = first + share * (second - first)
     rows[pixels] = np.where(share > 0.5, borrowed, rows[pixels])
-
-
-def error_flux(flux: np.ndarray, counts: np.ndarray, detector: Detector) -> np.ndarray:
-    """The flux at which to take the variance of each pixel of a (bins, ny, nx) array."""
-    return _error_flux(flux, counts, box_sum(flux * counts), box_sum(counts), detector)
-
-
-def _error_flux(
-    flux: np.ndarray, counts: np.ndarray, events: np.ndarray, samples: np.ndarray, detector: Detector
-) -> np.ndarray:
-    out = np.empty(flux.shape)
-    flux_for_errors(flux.ravel(), counts.ravel(), events.ravel(), samples.ravel(), detector.dark_variance / 3, out.ravel())
-    return out

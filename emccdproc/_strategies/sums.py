@@ -48,6 +48,7 @@ class Sums:
     bias_variance: np.ndarray | float = 0.0
     #: What the rounding of a bias map leaves in each pixel's samples, in adu.
     bias_ripple: np.ndarray | float = 0.0
+    threads: int = 1
 
 
 @dataclass

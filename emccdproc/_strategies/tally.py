@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._conditioning.conditioner import Block
-from .._kernels.accumulate import accumulate
-from .._kernels.condition import condition_rows
+from .._kernels.accumulate import STEP, accumulate
+from .._kernels.condition import Stack, condition_rows
+from .._kernels.count_whole import TILE, count_whole
 from .features import Features
 
 
@@ -45,7 +46,10 @@ class Tally:
     def add(self, features: Features, block: Block, frames: slice, peak: np.ndarray) -> None:
         """Add some frames of a block, and raise ``peak`` to their highest raw values."""
         stack = block.stack(frames)
-        accumulate(stack, features.kind, features.knot_array, features.spacing, self.sums, peak)
+        done = _count_integers(stack, features, self.sums, peak)
+        if done < len(stack[0]):
+            rest = (stack[0][done:], stack[1], stack[2][done:], *stack[3:]) if done else stack
+            accumulate(rest, features.kind, features.knot_array, features.spacing, self.sums, peak)
         self.n_frames += len(stack[0])
         mask = stack[3]
         if mask.size:
@@ -74,3 +78,18 @@ class Tally:
         pixels = samples % self.sums.shape[1]
         np.add.at(self.extra("saturated"), pixels, 1)
         np.subtract.at(self.sums[0], pixels, block.raw.flat[samples] - np.float64(block.saturation))
+
+
+def _count_integers(stack: Stack, features: Features, sums: np.ndarray, peak: np.ndarray) -> int:
+    """Take the faster kernel for as many frames as it can count; return how many that is."""
+    raw, bias, drift, mask, smear = stack
+    done = len(raw) // 4 * 4
+    if features.kind != STEP or raw.dtype != np.uint16 or mask.size or smear or not done:
+        return 0
+    levels = float(drift[0, 0]), float(features.knot_array[0])
+    if np.ptp(drift) or bias.min() + sum(levels) < 0:
+        return 0
+    limit, count, top = np.empty((3, TILE + 32), np.uint16)
+    tile = limit, count, top, np.empty(TILE, np.uint32)
+    count_whole(raw[:done].reshape(done, -1), bias.ravel(), levels, tile, sums, peak)
+    return done

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._kernels.pool import exceeds, gather_evidence, pool_labels, pool_tiles
-from .._kernels.solve import box_sum
+from .boxes import box_sum
 
 # Thresholds in Gaussian sigmas. Each allows for how many such tests a frame holds.
 _PIXEL, _TILE, _FIELD, _SOURCE = 5.5, 4.5, 4.0, 2.75
@@ -33,17 +33,17 @@ class Evidence:
     def weigh(
         cls,
         level: np.ndarray,
-        gap: np.ndarray,
+        fluxes: tuple[np.ndarray, np.ndarray],
         gap_variance: np.ndarray,
         counts: np.ndarray,
         tolerance: tuple[float, float],
     ) -> Evidence:
         """From (bins, ny, nx) arrays, with the variance for one frame and 0 counts where unusable.
 
-        A gap within ``tolerance`` (relative, absolute) may be the model's fault and is discounted.
+        ``fluxes`` are the analogue and the steady estimate. A gap within ``tolerance`` (relative, absolute) may be the model's fault and is discounted.
         """
         terms = np.zeros((3, *level.shape[1:]))
-        arrays = (a.reshape(len(level), -1) for a in (level, gap, gap_variance, counts))
+        arrays = (a.reshape(len(level), -1) for a in (level, *fluxes, gap_variance, counts))
         gather_evidence(*arrays, *tolerance, terms.reshape(3, -1))
         return cls(terms)
 
@@ -69,9 +69,9 @@ class Evidence:
         Seeing acts on all stars alike. So once the sources as a whole are seen to vary, each one
         is taken to, unless its own frames show otherwise.
         """
-        labels, count = ndimage.label(sources)
-        if count == 0:
+        if not sources.any():
             return sources
+        labels, count = ndimage.label(sources)
         pooled = pool_labels(self.terms.reshape(3, -1), labels.ravel(), count)
         varying = exceeds(pooled, _SOURCE)
         field = pooled.sum(axis=1, keepdims=True)
