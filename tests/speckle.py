@@ -33,3 +33,10 @@ def ideal_stack(images, keep):
     peaks = np.transpose(np.unravel_index(flat[best].argmax(axis=1), images.shape[1:]))
     centre = np.array(images.shape[1:]) // 2
     return np.mean([np.roll(images[i], centre - p, (0, 1)) for i, p in zip(best, peaks, strict=True)], axis=0)
+
+
+def stack_as_chosen(images, table):
+    """The noiseless images, selected and shifted as a frame table says."""
+    kept = table[table["kept"]]
+    moves = zip(kept["frame"], kept["shift"].value.astype(int), strict=True)
+    return np.mean([np.roll(images[frame], shift, (1, 0)) for frame, shift in moves], axis=0)

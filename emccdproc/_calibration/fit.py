@@ -100,7 +100,7 @@ def steadied(fit: Fit) -> Fit:
     held = _fit(fit.data, start, fit.flux + fit.detector.serial_cic / 5, serial=False)
     if held.chi2 - fit.chi2 > _DEMANDED**2 * max(fit.chi2 / fit.dof, 1):
         return fit
-    change = held.values - fit.values
+    change = 1.2 * (held.values - fit.values)  # at 1, the truth would lie outside half the time
     covariance = (held if singular else fit).covariance + np.outer(change, change)
     covariance[-1, -1] += _WELL_MEASURED**2 * singular
     return replace(held, covariance=covariance)

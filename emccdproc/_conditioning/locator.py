@@ -82,6 +82,8 @@ def make_locator(detector: Detector, *, light: float, model_error: float = 0.0) 
         count_variance=max(float(variances[0]) - 0.9, 0.0) if lit else 0.0,
         shift_variance=float(variances[1]),
         width_variance=float(variances[2]),
+        lit_variance=float(np.sum((used[1] @ basis) ** 2 * chance[:, 1])),
+        least_share=0.15 if detector.gain > 8 * noise else 0.3,
         floor=math.hypot(_FLOOR, 2 * model_error / noise),
         # A gain that is 10 % off moves the electrons under the peak by about this much.
         gain_floor=0.15 * noise / detector.gain * lit,

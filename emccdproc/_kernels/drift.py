@@ -20,7 +20,9 @@ ORDERS = 8
 #: After the moments come the number of samples, and the number more than 6 sigma below the centre.
 VALID, FAR_BELOW, N_SUMS = ORDERS, ORDERS + 1, ORDERS + 2
 #: An offset is applied when it exceeds its standard error this many times.
-SIGNIFICANCE = 3.5
+SIGNIFICANCE = 4.0
+# There are many more frames than runs, so one frame alone needs more.
+_ALONE = 5.5
 
 _MASKED = 1e9
 _SECOND_LOOK = 32768
@@ -39,6 +41,10 @@ class Locator(NamedTuple):
     count_variance: float
     shift_variance: float
     width_variance: float
+    #: The variance of the shift for a sample that holds electrons.
+    lit_variance: float
+    #: With a smaller share of empty samples, light would leak into the offset.
+    least_share: float
     #: The systematic error in sigmas: in the dark, and per lit share and its cube.
     floor: float
     gain_floor: float
@@ -95,10 +101,10 @@ def read_peak(sums: np.ndarray, locator: Locator) -> tuple[bool, float, float, f
         width += locator.weights[2, j] * sums[j]
     inside = sums[0] * 1.125  # an empty sample weighs 1 / 1.125 on average
     margin = 3 * np.sqrt(locator.count_variance * sums[VALID])
-    if count < 3 or count - margin < 0.15 * sums[VALID] or count - margin > 1.2 * inside:
+    if count < 3 or count - margin < locator.least_share * sums[VALID] or count - margin > 1.2 * inside:
         return False, 0.0, 0.0, 0.0, 0.0
     noise, lit = locator.noise, max(1 - count / sums[VALID], 0.0)
-    error = noise * np.sqrt(locator.shift_variance * inside) / count
+    error = noise * np.sqrt(sums[VALID] * (locator.shift_variance * (1 - lit) + locator.lit_variance * lit)) / count
     systematic = locator.floor + locator.gain_floor * lit + locator.light_floor * lit * lit * lit
     return True, noise * shift / count, error, noise * systematic, width / count
 
@@ -236,7 +242,7 @@ def _follow_group(
         ends[i + 1] = ends[i] + _gather(stack, first + i, region, look, turn + onward * i, x, scratch)
         _moments(samples[ends[i] : ends[i + 1]], expected, locator, sums[i])
         _add(sums[i], pooled)
-    seen, base, shared = _measure(samples[: ends[size]], expected, SIGNIFICANCE, locator, pooled, work)
+    seen, base, shared = _measure(samples[: ends[size]], expected, _ALONE - 1, locator, pooled, work)
     singly = size > 1 and ends[1] > 16 * max(locator.count_variance, 2.0)
     strays = 0
     for i in range(size):
@@ -244,14 +250,14 @@ def _follow_group(
             _moments(samples[ends[i] : ends[i + 1]], base, locator, sums[i])
         if singly and seen:
             found, step, error, floor, _ = read_peak(sums[i], locator)
-            strays += not found or abs(step) > _limit(SIGNIFICANCE * error, floor)
+            strays += not found or abs(step) > _limit(3 * error, floor)
     if seen and strays == 0 and size > 1:
         for i in range(size):
             levels[first + i], errors[first + i] = base, shared * np.sqrt(size)
             _add(sums[i], total)
         return
     # Where the level jumps from frame to frame, each frame's own is better than the group's.
-    sigmas = 0.0 if strays > 1 + size // 16 else SIGNIFICANCE
+    sigmas = 0.0 if strays > 3 + size // 16 else _ALONE
     for i in range(size):
         x, level, error = samples[ends[i] : ends[i + 1]], base, 0.0
         if singly and (seen or i < 2):

@@ -9,7 +9,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from .._conditioning.conditioner import Block, Conditioner
 from .._conditioning.geometry import Section
@@ -143,8 +143,9 @@ def _speckle_size(cubes: Iterator[np.ndarray]) -> float:
                 products[lag - 1] += np.einsum("nyx,nyx->", turned[:, lag:], turned[:, :-lag], dtype=float)
     lags, best = np.arange(1.0, _LAGS + 1), (math.inf, 2.0)
     for fwhm in np.geomspace(2, 12, 24):
-        # The halo is the smooth rest.
-        design = np.column_stack([0.5 ** ((2 * lags / fwhm) ** 2), lags**0, lags**2, lags**4])
+        # Speckles correlate as an Airy pattern, and the halo is the smooth rest.
+        angle = 3.233 * lags / fwhm
+        design = np.column_stack([(2 * special.j1(angle) / angle) ** 2, lags**0, lags**2, lags**4])
         amounts = np.linalg.lstsq(design, products, rcond=None)[0]
         if amounts[0] > 0:
             best = min(best, (float(np.sum((design @ amounts - products) ** 2)), float(fwhm)))

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft
 
 from .._conditioning.geometry import Section
 from .._errors import InputError, warn
 from .guide import Guide
 
+# Samples are filtered at this power: the register makes high ones the least certain.
+_POWER = 0.7
 _NEIGHBOURS = np.array([(j, i) for j in (-1, 0, 1) for i in (-1, 0, 1) if j or i]).T
 
 
@@ -22,9 +24,7 @@ def measure(cube: np.ndarray, guide: Guide, *, between_pixels: bool) -> np.ndarr
     cube = np.nan_to_num(cube - np.float32(guide.sky))
     cube[:, guide.hot] = 0
     _remove_spikes(cube, guide.fwhm)
-    # With few photons, a filter somewhat wider than a speckle finds the true peak more often.
-    sigma = guide.fwhm / 2.355 * min(0.8 + 4 / math.sqrt(max(guide.flux, 1)), 1.4)
-    matched = ndimage.gaussian_filter(cube, (0, sigma, sigma), mode="constant")
+    matched = _matched(cube, guide)
     y, x = np.ogrid[guide.window]
     searched = np.hypot(x - guide.x, y - guide.y) <= guide.radius
     best = np.where(searched, matched, -np.inf).reshape(len(cube), -1).argmax(axis=1)
@@ -38,9 +38,21 @@ def measure(cube: np.ndarray, guide: Guide, *, between_pixels: bool) -> np.ndarr
         offset = np.clip((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-9), -0.5, 0.5)
         position[axis] += offset
         height += between_pixels * offset * (after - before) / 4
-    # In units of the light that a point of the core's width would hold.
-    height *= 2 * np.pi * (sigma**2 + (guide.fwhm / 2.355) ** 2)
+    # Back to electrons, and from the filter's mean over a speckle to about the speckle's sum.
+    height = np.maximum(height, 0) ** (1 / _POWER) * 3 * guide.fwhm**2
     return np.column_stack([height, cube.sum(axis=(1, 2), dtype=float), *position])
+
+
+def _matched(cube: np.ndarray, guide: Guide) -> np.ndarray:
+    """The frames through the telescope's own transfer function, steeper where photons are few."""
+    shape = [fft.next_fast_len(n + math.ceil(3 * guide.fwhm), real=True) for n in cube.shape[1:]]
+    cycles = np.hypot(*np.ix_(fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])))
+    share = np.minimum(cycles * guide.fwhm / 1.03, 1)  # of the cut-off
+    transfer = np.maximum(np.arccos(share) - share * np.sqrt(1 - share**2), 0) * 2 / np.pi
+    transfer **= min(0.5 + 14 / math.sqrt(max(guide.flux, 1)), 2.5)
+    spectrum = fft.rfft2(np.maximum(cube, 0) ** np.float32(_POWER), shape)
+    spectrum *= transfer.astype(np.float32)
+    return fft.irfft2(spectrum, shape)[:, : cube.shape[1], : cube.shape[2]]
 
 
 def _remove_spikes(cube: np.ndarray, fwhm: float) -> None:

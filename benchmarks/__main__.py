@@ -1,0 +1,27 @@
+"""Run the benchmarks: ``python -m benchmarks [NAME ...]`` from the top of the checkout."""
+
+import argparse
+import importlib
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+NAMES = ["speed", "memory", "accuracy", "calibration", "lucky", "others"]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: {' '.join(NAMES)}")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"unknown benchmarks: {', '.join(sorted(unknown))}")
+    os.environ.setdefault("EMCCDPROC_THREADS", "2")
+    print(f"{platform.platform()}, Python {platform.python_version()}, {os.cpu_count()} cores")
+    for name in names:
+        print(f"\n== {name}", flush=True)
+        with tempfile.TemporaryDirectory() as folder:
+            importlib.import_module(f"benchmarks.{name}").run(Path(folder))
+
+
+main()

@@ -1,0 +1,74 @@
+"""The public names, signatures and flags, which every later release must keep."""
+
+import argparse
+import inspect
+import re
+from pathlib import Path
+
+import emccdproc as em
+from emccdproc._cli.arguments import make_parser
+
+PACKAGE = Path(em.__file__).parent
+# Imports point down this list.
+LAYERS = [
+    "_cli",
+    "plots",
+    "_lucky",
+    "_counting _calibration _simulation _scenes theory",
+    "_strategies",
+    "_conditioning",
+    "_detector _frames",
+    "_output _threads",
+    "_units",
+    "_kernels _errors _version",
+]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def interface():
+    for prefix, module in (("", em), ("theory.", em.theory), ("plots.", em.plots)):
+        for name in module.__all__:
+            thing = getattr(module, name)
+            assert thing.__doc__, name
+            if inspect.isfunction(thing):
+                yield prefix + name + signature(thing)
+                continue
+            yield prefix + name
+            for owner in (base for base in thing.__mro__ if base.__module__.startswith("emccdproc")):
+                members = dict.fromkeys(vars(owner).get("__annotations__", {})) | vars(owner)
+                for member, value in members.items():
+                    if not member.startswith("_") or member == "__init__":
+                        called = callable(value) or isinstance(value, classmethod)
+                        yield f"{name}.{member}" + (signature(getattr(thing, member)) if called else "")
+    commands = next(a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for command, parser in commands.choices.items():
+        for action in parser._actions[1:]:
+            yield f"emccdproc {command} {' '.join(action.option_strings) or action.metavar} = {action.default}"
+
+
+def test_interface_is_pinned():
+    pinned = (Path(__file__).parent / "data" / "interface.txt").read_text().splitlines()
+    assert sorted(set(interface())) == pinned
+
+
+def test_imports_point_one_way():
+    depth = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        if not parts[0].startswith("__"):
+            for target in re.findall(rf"from \.{{{len(parts)}}}(\w+)", path.read_text()):
+                assert depth[target] > depth[parts[0]], f"{path} imports {target}"
+
+
+def test_things_print_well():
+    assert repr(em.PhotonCounting(5)) == "PhotonCounting(threshold=5)"
+    assert repr(em.Optimal(False)) == "Optimal(steady=False)"
+    model = em.EMGainModel(response=200, read_noise=10, bias=500, smear=0.1)
+    assert eval(repr(model), {"EMGainModel": em.EMGainModel}) == model
+    assert "Analogue()" in repr(em.PhotometricCorrector("analog", model))
+    assert repr(em.PhotonAccumulator(model)) == "<PhotonAccumulator: Optimal(), 0 frames>"
+    assert set(em.__all__) < set(dir(em))

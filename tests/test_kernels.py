@@ -1,0 +1,108 @@
+"""Each fast path against plain NumPy. All is small, so that it also runs with the JIT off."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import ndimage, signal
+
+import emccdproc as em
+from emccdproc._conditioning.conditioner import Block
+from emccdproc._conditioning.record import Record
+from emccdproc._kernels import condition, decode, pool, register
+from emccdproc._strategies.boxes import box_sum
+from emccdproc._strategies.tally import Tally
+from emccdproc._strategies.whole_stack import as_strategy
+
+from .helpers import CAMERA, STRATEGIES, assert_unbiased, frames, gamma_frames
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+@settings(max_examples=20)
+@given(
+    shape=st.tuples(st.integers(1, 11), st.integers(1, 4), st.integers(1, 37)),
+    flux=st.sampled_from([0.3, 20, 290]),
+    dtype=st.sampled_from(["u2", "u2", "f4"]),
+    drift=st.sampled_from(["none", "none", "frame", "row"]),
+    masked=st.booleans(),
+)
+def test_sums(strategy, shape, flux, dtype, drift, masked):
+    check_sums(strategy, shape, flux, dtype, drift, masked)
+
+
+@pytest.mark.parametrize("strategy", ["pc", "optimal"])
+@pytest.mark.parametrize("shape", [(5, 3, 1500), (1030, 1, 3)])
+def test_sums_across_tiles_and_flushes(strategy, shape):
+    check_sums(strategy, shape, 1, "u2", "none", False)
+
+
+def check_sums(strategy, shape, flux, dtype, drift, masked):
+    rng, features = np.random.default_rng(1), as_strategy(strategy)._features(CAMERA)
+    raw = gamma_frames(flux, shape).astype(dtype)
+    bias = (500 + rng.integers(-80, 80, shape[1:]) / 16).astype("f4")
+    offsets = (rng.integers(-80, 80, (shape[0], shape[1] if drift == "row" else 1)) / 16 * (drift != "none")).astype("f4")
+    mask = rng.random(shape) < 0.2 * masked
+    block = Block(raw, bias, offsets, mask if masked else mask[:0], 0.0, np.inf, None, Record(), False)
+    tally, peak = Tally.empty(features, bias.size), np.zeros(bias.size, "f4")
+    tally.add(features, block, slice(None), peak)
+
+    x = np.where(mask, 0, raw - bias - offsets[..., None]).astype("f4").reshape(len(raw), -1)
+    knots = np.array(features.knots)
+    expected = {
+        "analogue": lambda: [x],
+        "pc": lambda: [x, x > knots[0]],
+        "optimal": lambda: features.evaluate(x),
+    }.get(strategy, lambda: [x, x > knots[0], np.searchsorted(np.append(knots, knots[-1] + 200 * np.arange(1, 99)), x)])()
+    np.testing.assert_array_equal(tally.sums, np.sum(expected, axis=1, dtype=float))
+    np.testing.assert_array_equal(peak, np.where(mask, 0, raw).max(axis=0).ravel())
+
+
+def test_smear_is_undone_by_the_inverse_filter():
+    raw = gamma_frames(1, (2, 3, 40))
+    stack = raw, np.full((3, 40), 500, "f4"), np.zeros((2, 1), "f4"), np.zeros((0, 0, 0), bool), 0.2
+    expected = signal.lfilter([1], [0.8, 0.2], raw - 500.0)
+    np.testing.assert_allclose(condition.condition_rows(stack, np.arange(6), 0.0), expected.reshape(6, 40), atol=0.05)
+
+
+def test_register_recurrence():
+    angles = np.linspace(0, 0.2, 300)
+    history = [np.exp(-1j * angles)]
+    for _ in range(30):
+        history.append(0.9 * history[-1] + 0.1 * history[-1] ** 2)
+    electron, inside = register.iterate_stages(angles, 0.1, 30)
+    np.testing.assert_allclose(electron, history[-1])
+    np.testing.assert_allclose(inside, np.mean(history[:-1], axis=0))
+
+
+def test_swap_words():
+    values = np.arange(0, 65536, 251).astype("u2")
+    words = (values.astype("i4") - 32768).astype(">i2").view("u2")
+    decode.swap_words(words, 0x8000)
+    np.testing.assert_array_equal(words, values)
+
+
+def test_boxes_and_pools():
+    rng = np.random.default_rng(1)
+    terms, skipped = rng.random((3, 7, 9)), rng.random((7, 9)) < 0.3
+    np.testing.assert_allclose(box_sum(terms), 25 * ndimage.uniform_filter(terms, (1, 5, 5), mode="constant"), rtol=1e-5)
+    padded = np.pad(terms * ~skipped, [(0, 0), (0, 1), (0, 3)])
+    np.testing.assert_allclose(pool.pool_tiles(terms, skipped, 4), padded.reshape(3, 2, 4, 3, 4).sum(axis=(2, 4)))
+    pooled = pool.pool_labels(terms.reshape(3, -1), skipped.ravel().astype("i4"), 1)
+    np.testing.assert_allclose(pooled[:, 1], terms[:, skipped].sum(axis=1))
+
+
+@pytest.mark.parametrize(("strategy", "drift", "smear"), [("optimal", "frame", 0), ("pc", "row", 0.1)])
+def test_a_small_count_through_every_kernel(strategy, drift, smear):
+    model = CAMERA.replace(smear=smear, serial_cic=0.01, stages=20 if smear else None)
+    offsets = np.where(np.arange(24) % 2, 15, -15)
+    cube = frames(np.full((6, 130), 0.2), 24, model=model, drift=offsets)
+    cube[10, 2, 60] = 50000
+    cube[10, 2, 61:75] += 300
+    image = em.count_photons(cube, model, strategy, drift=drift)
+    assert_unbiased(image.data, 0.2)
+    assert image.meta["EMCOSMIC"] == 1
+
+
+def test_a_small_calibration():
+    model = em.calibrate_gain(frames(0.3, 6, 40, CAMERA.replace(stages=None)), stages=None)
+    assert abs(model.response.value - 200) < 4 * model.errors["response"].value

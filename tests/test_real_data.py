@@ -1,0 +1,95 @@
+"""Real cameras, against independent fits. These skip unless EMCCDPROC_TEST_DATA is set."""
+
+import numpy as np
+import pytest
+from astropy.nddata import CCDData
+
+import emccdproc as em
+from emccdproc._cli import main
+from emccdproc._frames import open_frames
+
+from .helpers import STRATEGIES
+
+
+@pytest.mark.parametrize(("ms", "rate"), [(10, 0.010), (30, 0.021), (50, 0.032), (70, 0.046), (90, 0.056)])
+def test_ixon_darks(real_data, ms, rate):
+    model = em.calibrate_gain(real_data / f"ixon_dark_{ms}ms.fits")
+    assert 187.5 < model.bias.value.mean() < 189.5
+    assert model.read_noise.value == pytest.approx(12.3, abs=0.3)
+    assert 0.14 < model.smear < 0.18
+    # The independent fits saw only the charge that stays in a pixel.
+    assert 26.4 < model.response.value * (1 - model.smear) < 29
+    assert model.dark_charge.value == pytest.approx(rate, rel=0.1)
+    assert 4 < np.ptp(model.bias.value.mean(axis=0)) < 8
+
+
+def test_the_ion(real_data, tmp_path):
+    ion, darks = real_data / "ixon_window_ion.fits", real_data / "ixon_window_dark.fits"
+    totals = []
+    for strategy in STRATEGIES:
+        path = tmp_path / f"{strategy}.fits"
+        assert main(["count", *map(str, [ion, "--darks", darks, "-o", path, "--strategy", strategy])]) == 0
+        image = CCDData.read(path)
+        assert image.data.argmax() == 24
+        totals.append(image.data.sum() * image.meta["EMRESP"])
+    assert totals[0] == pytest.approx(251.3, rel=0.015)
+    assert min(totals) > 0.95 * max(totals)
+
+
+def test_speckle_without_darks(real_data, tmp_path):
+    path = real_data / "bta_speckle.fits"
+    model = em.calibrate_gain(path)
+    assert model.response.value == pytest.approx(52.3, rel=0.05)
+    assert model.read_noise.value == pytest.approx(3.2, abs=0.15)
+    for command in ("count", "lucky"):
+        assert main([command, str(path), "--self-calibrate", "-o", str(tmp_path / f"{command}.fits")]) == 0
+        total = np.nansum(CCDData.read(tmp_path / f"{command}.fits").data) * model.response.value
+        assert total == pytest.approx(1.18e7, rel=0.06)
+
+
+def test_photon_transfer(real_data):
+    with pytest.warns(em.EMCCDWarning, match="too bright to give the read noise"):
+        model = em.calibrate_photon_transfer(real_data / "lanl_flat_*", bias=real_data / "lanl_bias.tif", conversion_gain=3.86)
+    assert model.response.value == pytest.approx(23, rel=0.04)
+    assert model.em_gain == pytest.approx(89, rel=0.04)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("ixon_no_tail.fits", "no tail"),
+        ("ixon_bias_gradient.fits", "no tail"),
+        ("sparc4_bias.fits", "no tail"),
+        ("resolved_spots.tif", "resolved spots"),
+        ("andor_averaged.sif", "average"),
+        *((name, "conventional") for name in ("sparc4_conventional.fits", "opd_bias.fits", "proem_dark.fits", "proem_bias.spe")),
+    ],
+)
+def test_refusals(real_data, name, message):
+    with pytest.raises(em.EMCCDError, match=message):
+        em.calibrate_gain(real_data / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("andor_binned.sif", ["1 of 256 x 256", "mean 1779.57"]),
+        ("andor_averaged.sif", ["mean 897.57", "cannot be counted"]),
+        ("proem_bias.spe", ["5 of 162 x 127", "mean 601.33", "conventional"]),
+        ("proem_dark.fits", ["9.998 s", "conventional"]),
+        ("opd_bias.fits", ["1e-05 s", "3.36 electron"]),
+        ("sparc4_bias.fits", ["17.2 electron", "electron-multiplying"]),
+        ("sparc4_conventional.fits", ["15 s", "none"]),
+        ("dasc_sky.FITS", ["int16", "1 s", "set  5"]),
+        ("lanl_flat_1.tif", ["5000 of 3 x 3"]),
+    ],
+)
+def test_info(real_data, capsys, name, expected):
+    assert main(["info", str(real_data / name)]) == 0
+    out = capsys.readouterr().out
+    assert [text for text in expected if text not in out] == []
+
+
+def test_time_stamps_between_spe_frames_are_not_read_as_pixels(real_data):
+    cube = next(open_frames(real_data / "proem_bias.spe").batches(5)).load().data
+    assert 580 < cube.min() < cube.max() < 620
