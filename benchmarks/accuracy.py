@@ -33,7 +33,9 @@ def steady(ratio, n_frames, most):
     report(f"{label} worst scatter over the limit", over_limit[:-1].max(), most=limit)
     worst = np.argmax(abs(honesty - 1))
     bounds = {"least": 0.95, "most": 1.05} if strict else {}
-    report(f"{label} worst error over scatter", honesty[worst], note=f"at {FLUXES[worst]}", **bounds)
+    report(
+        f"{label} worst error over scatter", honesty[worst], note=f"at {FLUXES[worst]}", **bounds
+    )
 
 
 def speckle():
@@ -48,4 +50,10 @@ def speckle():
             image = em.count_photons(frames, CAMERA, em.Optimal(steady)).data
             bias = 100 * (np.sum(image[squared <= 49] - 0.02) / truth - 1)
             note = f"sky noise factor {image[squared > 144].std() / np.sqrt(0.02 / 500):.2f}"
-            report(f"speckle, peak {peak}, steady={steady}: aperture bias, %", bias, least=-most, most=most, note=note)
+            report(
+                f"speckle, peak {peak}, steady={steady}: aperture bias, %",
+                bias,
+                least=-most,
+                most=most,
+                note=note,
+            )

@@ -8,7 +8,9 @@ from .common import best_times, report
 
 
 def camera(ratio, serial_cic):
-    return em.EMGainModel(response=10 * ratio, read_noise=10, bias=500, dark_charge=0.02, serial_cic=serial_cic)
+    return em.EMGainModel(
+        response=10 * ratio, read_noise=10, bias=500, dark_charge=0.02, serial_cic=serial_cic
+    )
 
 
 def run(folder):
@@ -30,4 +32,9 @@ def run(folder):
             pulls.append(abs((found.response - model.response) / found.errors["response"]).value)
         note = f"within 2 sigma: {np.mean(np.less(pulls, 2)):.2f}"
         # 60 trials measure a rate of 0.68 to 0.06.
-        report(f"g/sigma {ratio}: share within 1 sigma of the truth", np.mean(np.less(pulls, 1)), least=0.56, note=note)
+        report(
+            f"g/sigma {ratio}: share within 1 sigma of the truth",
+            np.mean(np.less(pulls, 1)),
+            least=0.56,
+            note=note,
+        )

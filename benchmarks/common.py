@@ -23,7 +23,9 @@ def best_times(calls, repeats=7):
 
 def report(label, value, *, least=None, most=None, note=""):
     """Print one figure, and whether it meets its target."""
-    target = " ".join(f"{sign} {bound:g}" for sign, bound in ((">=", least), ("<=", most)) if bound is not None)
+    target = " ".join(
+        f"{sign} {bound:g}" for sign, bound in ((">=", least), ("<=", most)) if bound is not None
+    )
     missed = (least is not None and value < least) or (most is not None and value > most)
     verdict = "MISSED" if missed else "ok" if target else ""
     print(f"{label:<58}{value:9.4g}  {target:<17}{verdict:<7}{note}".rstrip(), flush=True)

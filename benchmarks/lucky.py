@@ -25,7 +25,13 @@ def run(folder):
             ("error over scatter on the sky", 0.9, 1.1),
         ]
         for (label, least, most), value, sigma in zip(checks, mean, error, strict=True):
-            report(f"{photons} photons: {label}", value, least=least, most=most, note=f"+/- {sigma:.3f}")
+            report(
+                f"{photons} photons: {label}",
+                value,
+                least=least,
+                most=most,
+                note=f"+/- {sigma:.3f}",
+            )
     speed(skies[0], folder)
 
 

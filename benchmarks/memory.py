@@ -44,6 +44,8 @@ def run(folder):
         command = [sys.executable, "-c", _COUNT, folder / "cube.fits"]
         seconds, kilobytes = map(float, subprocess.check_output(command).split())
         results[repeats] = seconds, kilobytes * 1024 / 1e6
-        report(f"peak memory for {500 * repeats} frames of 512x512, MB", results[repeats][1], most=400)
+        report(
+            f"peak memory for {500 * repeats} frames of 512x512, MB", results[repeats][1], most=400
+        )
     report("memory at ten times the frames, ratio", results[20][1] / results[2][1], most=1.05)
     report("time at ten times the frames, ratio", results[20][0] / results[2][0], most=11)

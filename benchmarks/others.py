@@ -43,7 +43,9 @@ def independent_frames():
     model = em.EMGainModel(em_gain=1000, conversion_gain=5, read_noise=10, bias=499.5)
     np.random.seed(1)  # noqa: NPY002 (it draws from the global generator)
     for flux, side in ((0.01, 400), (0.1, 200), (1, 100), (10, 40), (100, 24)):
-        frames = [detector.sim_sub_frame(np.full((side, side), float(flux)), 1.0) for _ in range(100)]
+        frames = [
+            detector.sim_sub_frame(np.full((side, side), float(flux)), 1.0) for _ in range(100)
+        ]
         bias, error = bias_of(em.count_photons(frames, model).data, flux)
         label = f"emccd-detect at {flux}: bias beyond sampling, %"
         report(label, beyond_sampling(bias, error), most=0.5, note=f"{bias:+.2f} +/- {error:.2f}")
@@ -52,7 +54,10 @@ def independent_frames():
 def against_corgidrp(folder):
     flux, conversion = 0.1, 5
     cube = em.simulate_frames(flux, CAMERA, 200, shape=(512, 512), seed=1).data
-    with mock.patch.dict(os.environ, HOME=str(folder)), warnings.catch_warnings():  # it writes there
+    with (
+        mock.patch.dict(os.environ, HOME=str(folder)),
+        warnings.catch_warnings(),
+    ):  # it writes there
         warnings.simplefilter("ignore")
         from corgidrp import data, mocks, photon_counting
 
@@ -70,7 +75,8 @@ def against_corgidrp(folder):
 
     def quality(image):
         bias, error = bias_of(image, flux)
-        return f"bias {bias:+.2f} +/- {error:.2f} %, noise factor {image.std() / np.sqrt(flux / 200):.3f}"
+        factor = image.std() / np.sqrt(flux / 200)
+        return f"bias {bias:+.2f} +/- {error:.2f} %, noise factor {factor:.3f}"
 
     report("corgidrp's get_pc_mean on 200 frames, s", their_time, note=quality(theirs))
     for name in ("pc", "optimal"):

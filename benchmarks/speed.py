@@ -37,11 +37,18 @@ def in_memory(cube):
     t = best_times(calls, 15)
     for name, target in (("pc", 4), ("optimal", 1.5)):
         note = f"{1e3 * t[name]:.0f} ms against {1e3 * t['numpy']:.0f} ms"
-        report(f"{name}: times as fast as (cube > t).sum(0)", t["numpy"] / t[name], least=target, note=note)
+        report(
+            f"{name}: times as fast as (cube > t).sum(0)",
+            t["numpy"] / t[name],
+            least=target,
+            note=note,
+        )
     edges = 500 + em.PoissonProbability().boundaries(CAMERA).value[:12]
     search = best_times({"": lambda: np.searchsorted(edges, cube).sum(0)}, 1)[""]
     note = f"{1e3 * t['pp']:.0f} ms against {1e3 * search:.0f} ms"
-    report("pp: times as fast as searchsorted(12 edges).sum(0)", search / t["pp"], least=20, note=note)
+    report(
+        "pp: times as fast as searchsorted(12 edges).sum(0)", search / t["pp"], least=20, note=note
+    )
     for name in ("optimal", "pc"):
         ratio = windows.size / t[f"small {name}"] / (cube.size / t[name])
         report(f"{name}: pixel rate of 32x32 windows over big frames", ratio, least=0.5)
@@ -59,7 +66,12 @@ def from_file(cube, folder):
     t = best_times({"read": read, "optimal": count(path), "pc": count(path, "pc")})
     for name in ("optimal", "pc"):
         note = f"{1e3 * t[name]:.0f} ms against {1e3 * t['read']:.0f} ms"
-        report(f"{name}: FITS file to CCDData over a plain read", t[name] / t["read"], most=6, note=note)
+        report(
+            f"{name}: FITS file to CCDData over a plain read",
+            t[name] / t["read"],
+            most=6,
+            note=note,
+        )
     path.unlink()
 
 
@@ -70,10 +82,18 @@ def many_files(cube, folder):
     paths = [folder / "frames" / f"frame{i}.fits" for i in range(5000)]
     for path, frame in zip(paths, cube.reshape(-1, 64, 64), strict=False):
         fits.writeto(path, frame, header)
-    calls = {"headers": lambda: [fits.getheader(p) for p in paths], "count": count(folder / "frames")}
+    calls = {
+        "headers": lambda: [fits.getheader(p) for p in paths],
+        "count": count(folder / "frames"),
+    }
     t = best_times(calls, 2)
     note = f"{200 * t['count']:.0f} us against {200 * t['headers']:.0f} us per file"
-    report("5000 files of 64x64: time over fits.getheader", t["count"] / t["headers"], most=1.5, note=note)
+    report(
+        "5000 files of 64x64: time over fits.getheader",
+        t["count"] / t["headers"],
+        most=1.5,
+        note=note,
+    )
 
 
 def command_line(folder):
@@ -82,7 +102,9 @@ def command_line(folder):
         fits.writeto(folder / f"{name}.fits", em.simulate_frames(flux, darks, 200, seed=2).data)
     command = [sys.executable, "-m", "emccdproc", "count", "science.fits", "--darks", "darks.fits"]
     command += ["-o", "out.fits", "--overwrite"]
-    t = best_times({"": lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)}, 2)
+    t = best_times(
+        {"": lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)}, 2
+    )
     report("second run of 'count --darks' on small files, s", t[""], most=3)
     start, cold = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(folder / "cold")}
     subprocess.run([*command[:3], "demo"], cwd=folder, env=cold, check=True, capture_output=True)
@@ -103,7 +125,9 @@ for kernel in (accumulate.add_four, count_whole.count_whole):
 def vector_instructions(folder):
     """Cached kernels cannot be inspected, so these are compiled afresh."""
     fresh = os.environ | {"NUMBA_CACHE_DIR": str(folder / "assembly")}
-    done = subprocess.run([sys.executable, "-c", _ASSEMBLY], env=fresh, check=True, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", _ASSEMBLY], env=fresh, check=True, capture_output=True, text=True
+    )
     for name, text in zip(("float", "integer"), done.stdout.split("====="), strict=False):
         wide = re.findall(r"^.*(?:%[yz]mm\d|\bv\d+\.(?:4s|8h)).*$", text, re.MULTILINE)
         report(f"vector instructions in the {name} kernel", len(wide), least=10)

@@ -22,7 +22,9 @@ def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] 
         if any(os.path.exists(source) and target.samefile(source) for source in inputs):
             raise FileError(f"{path} is one of the inputs. Choose another name for the output.")
         if not overwrite:
-            raise FileError(f"{path} exists. Choose another name, or give --overwrite (in Python, overwrite=True).")
+            raise FileError(
+                f"{path} exists. Choose another name, or give --overwrite (overwrite=True)."
+            )
     if not os.access(target.parent, os.W_OK):
         raise FileError(f"{path} cannot be written: no permission for the folder.")
     return target

@@ -8,7 +8,9 @@ def star_field(
 ) -> np.ndarray:
     """Gaussian stars, each (x, y, total flux)."""
     y, x = np.indices(shape)
-    profiles = (flux * np.exp(-((x - a) ** 2 + (y - b) ** 2) / (2 * sigma**2)) for a, b, flux in stars)
+    profiles = (
+        flux * np.exp(-((x - a) ** 2 + (y - b) ** 2) / (2 * sigma**2)) for a, b, flux in stars
+    )
     return np.sum(list(profiles), axis=0) / (2 * np.pi * sigma**2)
 
 

@@ -108,7 +108,9 @@ def simulate_frames(
     try:
         root = np.random.default_rng(seed).integers(2**63, size=2).tolist()
     except (TypeError, ValueError):
-        raise InputError(f"seed must be a whole number from 0, or a generator, not {seed!r}.") from None
+        raise InputError(
+            f"seed must be a whole number from 0, or a generator, not {seed!r}."
+        ) from None
 
     def fill(start: int, _worker: int) -> None:
         rng = np.random.default_rng([*root, start])
@@ -153,7 +155,9 @@ def _scene(
         raise InputError(f"flux has {len(light)} frames, but n_frames is {n_frames}.")
     bias = model.bias.shape
     lit = (bias[0], bias[1] - extra) if bias else None
-    size = tuple(whole_number(n, "shape") for n in shape or light.shape[-2:] or lit or _DEFAULT_SHAPE)
+    size = tuple(
+        whole_number(n, "shape") for n in shape or light.shape[-2:] or lit or _DEFAULT_SHAPE
+    )
     if len(size) != 2 or lit not in (None, size):
         raise InputError(f"Frames of shape {size} do not fit; the bias map asks for {lit}.")
     try:
@@ -167,7 +171,7 @@ def _offsets(drift: Any, shape: tuple[int, ...]) -> np.ndarray:
     if offsets.shape not in ((), shape[:1], shape[:2]) or not np.isfinite(offsets).all():
         raise InputError(f"drift must be finite, with shape (), {shape[:1]} or {shape[:2]}.")
     offsets = offsets.reshape(offsets.shape + (1,) * (3 - offsets.ndim))
-    return np.broadcast_to(offsets, (shape[0], offsets.shape[1], 1))
+    return np.broadcast_to(offsets, (shape[0], len(offsets[0]), 1))
 
 
 @lru_cache(maxsize=4)

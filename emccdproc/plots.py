@@ -95,7 +95,10 @@ def plot_residuals(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
     ax.plot(x, y, "k.", ms=5)
     ax.set(xlabel="signal above bias (adu)", ylabel="residual ($\\sigma$)")
     if "chi2" in model.meta:
-        ax.set_title(f"$\\chi^2$ = {model.meta['chi2']:.0f} for {model.meta['dof']} degrees of freedom", size=10)
+        ax.set_title(
+            f"$\\chi^2$ = {model.meta['chi2']:.0f} for {model.meta['dof']} degrees of freedom",
+            size=10,
+        )
     return ax
 
 
@@ -126,9 +129,13 @@ def calibration_figure(model: EMGainModel, *, fig: Figure | None = None) -> Figu
 
 
 def plot_image(
-    image: CCDData, *, ax: Axes | None = None, title: str = "", limits: tuple[float, float] | None = None
+    image: CCDData,
+    *,
+    ax: Axes | None = None,
+    title: str = "",
+    limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """A result on an arcsinh scale between ``limits``, with masked pixels in red. Bins are averaged."""
+    """A result on an arcsinh scale between ``limits``, masked pixels red, bins averaged."""
     data, ax = np.ma.masked_invalid(np.ma.array(image.data, mask=image.mask)), _axes(ax)
     data = data.mean(axis=0) if data.ndim == 3 else data
     low, high = limits or (np.quantile(data.compressed(), [0.01, 1]) if data.count() else (0, 1))
@@ -176,13 +183,18 @@ def plot_profiles(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
     fine = meta["EMFINE"]
     centre = (np.array([meta["EMGUIDEX"], meta["EMGUIDEY"]]) + 0.5) / fine - 0.5
     images = {f"best {100 * keep:g} %": (image, fine) for keep, image in result.images.items()}
-    for label, (image, per_pixel) in (images | {"long exposure": (result.long_exposure, 1)}).items():
+    for label, (image, per_pixel) in (
+        images | {"long exposure": (result.long_exposure, 1)}
+    ).items():
         y, x = ((axis + 0.5) / per_pixel - 0.5 for axis in np.indices(image.shape))
         radius = np.hypot(x - centre[0], y - centre[1])
         near = (radius < _reach(result)) & ~image.mask
         rings = np.rint(radius[near] * per_pixel).astype(int)
         counts = np.bincount(rings)
-        means = [np.bincount(rings, a[near])[counts > 0] / counts[counts > 0] for a in (radius, image.data)]
+        means = [
+            np.bincount(rings, a[near])[counts > 0] / counts[counts > 0]
+            for a in (radius, image.data)
+        ]
         ax.plot(means[0], means[1] * per_pixel**2, ".-", ms=4, label=label)
     ax.set(xlabel="distance from the guide star (raw pixels)", ylabel=_FLUX)
     ax.legend()

@@ -73,7 +73,9 @@ def _predict(
     figure: Callable[[_Count], np.ndarray], strategy: Any, model: EMGainModel, flux: Any
 ) -> np.ndarray:
     mu = _fluxes(flux)
-    return figure(_count(as_strategy(strategy), require_model(model), mu.ravel())).reshape(mu.shape)[()]
+    return figure(_count(as_strategy(strategy), require_model(model), mu.ravel())).reshape(
+        mu.shape
+    )[()]
 
 
 def response(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
@@ -119,7 +121,9 @@ def noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.
 
     def factor(count: _Count) -> np.ndarray:
         alive = count.slope > 1e-7
-        return np.where(alive, np.sqrt(count.variance / count.flux), np.inf) / np.where(alive, count.slope, 1)
+        return np.where(alive, np.sqrt(count.variance / count.flux), np.inf) / np.where(
+            alive, count.slope, 1
+        )
 
     return _predict(factor, strategy, model, flux)
 
@@ -127,7 +131,7 @@ def noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.
 def misfit(
     strategy: Strategy | str, model: EMGainModel, flux: Any, *, rescaled: bool = False
 ) -> np.ndarray:
-    """The paper's M: the mean squared gap between a sample's count and its electrons, over the flux.
+    """The paper's M: the mean squared gap between a sample's count and its electrons, over flux.
 
     With ``rescaled``, the counts are first scaled so that their mean is the flux.
 
@@ -167,7 +171,9 @@ def noise_limit(model: EMGainModel, flux: Any) -> np.ndarray:
     below = cdf_by_electrons(detector, cell_edges(detector, most), most + 1)
     chances, weights = np.diff(below, axis=0, prepend=0, append=1), poisson_weights(held, most).T
     density, slope = chances[:, :-1] @ weights, np.diff(chances, axis=1) @ weights
-    information = np.sum(np.where(density > 1e-11, slope**2, 0) / np.maximum(density, 1e-11), axis=0)
+    information = np.sum(
+        np.where(density > 1e-11, slope**2, 0) / np.maximum(density, 1e-11), axis=0
+    )
     variance = np.where(mu > held, detector.analogue_variance(mu), 1 / information)
     return np.sqrt(variance / mu).reshape(given.shape)[()]
 
@@ -231,7 +237,9 @@ def plan(
     dead = number(dead_time, u.s, "dead_time", least=0)
     light = source / area + number(background, u.electron / u.s, "background", least=0)
     if frame_rates is None:
-        frame_rates = 1 / (np.geomspace(min(100 / light, seconds), min(0.003 / light, seconds / 10), 91) + dead)
+        frame_rates = 1 / (
+            np.geomspace(min(100 / light, seconds), min(0.003 / light, seconds / 10), 91) + dead
+        )
     hertz = np.sort(np.ravel(values(frame_rates, u.Hz, "frame_rates")))
     if not (hertz.size and np.all(hertz > 0) and np.all(hertz * dead < 1)):
         raise InputError("frame_rates must be positive, and leave time beyond the dead time.")
@@ -251,5 +259,7 @@ def plan(
     highest = max(table[name].max() for name in names)
     best = next(name for name in names if table[name].max() >= 0.999 * highest)
     row = int(np.argmax(table[best] >= 0.99 * highest))
-    table.meta.update(strategy=best, frame_rate=hertz[row] * u.Hz, signal_to_noise=float(table[best][row]))
+    table.meta.update(
+        strategy=best, frame_rate=hertz[row] * u.Hz, signal_to_noise=float(table[best][row])
+    )
     return table

@@ -9,7 +9,11 @@ def speckle_images(n_frames, *, size=64, d_over_r0=7, seed=1):
     grid = hcipy.make_pupil_grid(size // 2, 1.0)
     pupil = np.asarray(hcipy.make_circular_aperture(1.0)(grid).shaped)
     layer = hcipy.FiniteAtmosphericLayer(
-        grid, hcipy.Cn_squared_from_fried_parameter(1 / d_over_r0, 1.0), L0=100, oversampling=4, seed=seed
+        grid,
+        hcipy.Cn_squared_from_fried_parameter(1 / d_over_r0, 1.0),
+        L0=100,
+        oversampling=4,
+        seed=seed,
     )
     images = np.empty((n_frames, size, size), np.float32)
     for image in images:
@@ -32,7 +36,9 @@ def ideal_stack(images, keep):
     best = np.argsort(-flat.max(axis=1))[: round(keep * len(images))]
     peaks = np.transpose(np.unravel_index(flat[best].argmax(axis=1), images.shape[1:]))
     centre = np.array(images.shape[1:]) // 2
-    return np.mean([np.roll(images[i], centre - p, (0, 1)) for i, p in zip(best, peaks, strict=True)], axis=0)
+    return np.mean(
+        [np.roll(images[i], centre - p, (0, 1)) for i, p in zip(best, peaks, strict=True)], axis=0
+    )
 
 
 def stack_as_chosen(images, table):

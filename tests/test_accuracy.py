@@ -101,11 +101,15 @@ def test_calibration_error_predicts_the_effect_of_a_wrong_gain():
     cube = frames(0.5, 200, 64)
     stated = em.count_photons(cube, CAMERA.replace(errors={"response": 2}))
     moved = em.count_photons(cube, CAMERA.replace(response=202))
-    assert 1 - moved.data.mean() / stated.data.mean() == pytest.approx(stated.meta["EMCALREL"], rel=0.15)
+    assert 1 - moved.data.mean() / stated.data.mean() == pytest.approx(
+        stated.meta["EMCALREL"], rel=0.15
+    )
 
 
 def test_ten_million_frames_lose_no_precision():
     block = frames(30, 100_000, 2)
-    total = em.PhotonAccumulator(CAMERA, "analogue", cosmic_rays=False).add([block] * 100)
+    total = em.PhotonAccumulator(
+        CAMERA.replace(saturation=65535), "analogue", cosmic_rays=False
+    ).add([block] * 100)
     assert total.n_frames == 10**7
     np.testing.assert_allclose(total.result().data, (block.mean(axis=0) - 500) / 200, rtol=1e-12)

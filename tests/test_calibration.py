@@ -14,7 +14,9 @@ Y, X = np.indices((128, 128))
 
 
 def pull(found, truth, name):
-    return float((np.mean(getattr(found, name)) - np.mean(getattr(truth, name))) / found.errors[name])
+    return float(
+        (np.mean(getattr(found, name)) - np.mean(getattr(truth, name))) / found.errors[name]
+    )
 
 
 @pytest.mark.parametrize("serial_cic", [0, 0.2])
@@ -27,7 +29,9 @@ def test_ten_million_pixels(serial_cic):
     assert model.meta["p_value"] > 1e-3
 
 
-@pytest.mark.parametrize(("response", "noise", "flux"), [(50, 3, 0.4), (15, 0.5, 0.05), (2000, 8, 0.1), (200, 10, 1.5)])
+@pytest.mark.parametrize(
+    ("response", "noise", "flux"), [(50, 3, 0.4), (15, 0.5, 0.05), (2000, 8, 0.1), (200, 10, 1.5)]
+)
 def test_independent_frames_from_no_starting_values(response, noise, flux):
     cube = gamma_frames(flux, (10, 256, 256), response=response, noise=noise, bias=101.3)
     truth = em.EMGainModel(response=response, read_noise=noise, bias=101.3, dark_charge=flux)
@@ -48,7 +52,13 @@ def test_errors_cover_the_truth(response):
 @pytest.mark.parametrize(("n_frames", "residual"), [(1, 2.8), (30, 1.6), (1500, 0.45)])
 def test_bias_structure_free_of_dark_charge(n_frames, residual):
     rng = np.random.default_rng(1)
-    bias = 500 + 0.2 * Y + rng.normal(0, 4, 128) + rng.normal(0, 3, (128, 1)) + rng.normal(0, 2, (128, 128))
+    bias = (
+        500
+        + 0.2 * Y
+        + rng.normal(0, 4, 128)
+        + rng.normal(0, 3, (128, 1))
+        + rng.normal(0, 2, (128, 128))
+    )
     camera = CAMERA.replace(bias=bias, dark_charge=0.1)
     model = em.calibrate_gain(frames(0.04 * X / 128, n_frames, model=camera))
     error = model.bias.value - bias
@@ -61,7 +71,9 @@ def test_bias_structure_free_of_dark_charge(n_frames, residual):
 def test_hot_pixels_cosmic_rays_and_drift_do_not_pull():
     rng = np.random.default_rng(1)
     hot = np.where(rng.random((128, 128)) < 0.003, rng.uniform(0.5, 20, (128, 128)), 0)
-    model = em.calibrate_gain(frames(hot, 300, model=DARK, cosmic_rays=0.3, drift=rng.normal(0, 5, 300)))
+    model = em.calibrate_gain(
+        frames(hot, 300, model=DARK, cosmic_rays=0.3, drift=rng.normal(0, 5, 300))
+    )
     assert all(abs(pull(model, DARK, name)) < 4 for name in NAMES if name != "bias")
     assert model.meta["bright_pixels"] == pytest.approx(np.count_nonzero(hot), abs=10)
 
@@ -87,7 +99,9 @@ def test_from_science_frames():
 
 
 def test_an_overscan_does_not_dilute_the_dark_charge():
-    model = em.calibrate_gain(frames(0 * X, 200, model=DARK, overscan_columns=32), overscan="[129:160,:]")
+    model = em.calibrate_gain(
+        frames(0 * X, 200, model=DARK, overscan_columns=32), overscan="[129:160,:]"
+    )
     assert abs(pull(model, DARK, "dark_charge")) < 4
 
 
@@ -100,7 +114,9 @@ def test_a_generator_longer_than_the_pilot():
 def spots():
     rng = np.random.default_rng(1)
     points = (rng.random((4, 256, 256)) < 0.003) * rng.exponential(2000, (4, 256, 256))
-    return np.rint(ndimage.gaussian_filter(points, (0, 1.5, 1.5)) + rng.normal(500, 5, points.shape))
+    return np.rint(
+        ndimage.gaussian_filter(points, (0, 1.5, 1.5)) + rng.normal(500, 5, points.shape)
+    )
 
 
 @pytest.mark.parametrize(
@@ -140,13 +156,18 @@ def test_denoised_dark():
 
 def flats(camera, levels=(10, 50, 300)):
     rng, pattern = np.random.default_rng(1), 1 + 0.1 * np.sin(X[:64, :64])
-    return [frames(f * pattern * rng.normal(1, 0.03, (20, 1, 1)), 20, model=camera, seed=f) for f in levels]
+    return [
+        frames(f * pattern * rng.normal(1, 0.03, (20, 1, 1)), 20, model=camera, seed=f)
+        for f in levels
+    ]
 
 
 @pytest.mark.parametrize("em_gain", [100, 3])
 def test_photon_transfer(em_gain):
     camera = em.EMGainModel(em_gain=em_gain, conversion_gain=4, read_noise=5, bias=500)
-    model = em.calibrate_photon_transfer(flats(camera), bias=frames(0, 20, 64, camera), conversion_gain=4)
+    model = em.calibrate_photon_transfer(
+        flats(camera), bias=frames(0, 20, 64, camera), conversion_gain=4
+    )
     assert abs(pull(model, camera, "response")) < 4
     assert abs(pull(model, camera, "read_noise")) < 4
     assert model.errors["response"] < 0.01 * model.response
@@ -155,11 +176,18 @@ def test_photon_transfer(em_gain):
 def test_photon_transfer_warns_and_refuses():
     camera = CAMERA.replace(response=25)
     with pytest.warns(em.SaturationWarning):
-        model = em.calibrate_photon_transfer(flats(camera, (10, 100, 2600)), bias=500 * u.adu, read_noise=10)
+        model = em.calibrate_photon_transfer(
+            flats(camera, (10, 100, 2600)), bias=500 * u.adu, read_noise=10
+        )
     assert abs(pull(model, camera, "response")) < 4
     with pytest.warns(em.EMCCDWarning, match="share their noise"):
-        model = em.calibrate_photon_transfer(flats(camera.replace(smear=0.15)), bias=500, read_noise=10)
+        model = em.calibrate_photon_transfer(
+            flats(camera.replace(smear=0.15)), bias=500, read_noise=10
+        )
     assert abs(pull(model, camera, "response")) < 4
-    for given, message in ((flats(camera, (50,)), "two or more clearly"), (list(flats(camera)[0]), "two or more")):
+    for given, message in (
+        (flats(camera, (50,)), "two or more clearly"),
+        (list(flats(camera)[0]), "two or more"),
+    ):
         with pytest.raises(em.EMCCDError, match=message):
             em.calibrate_photon_transfer(given, bias=500)

@@ -25,12 +25,20 @@ def assert_survives(image, raw_pixel):
 def test_frame_by_frame_chain(strategy):
     rng, pattern = np.random.default_rng(1), np.random.default_rng(2).normal(0, 4, (40, 40))
     camera = CAMERA.replace(bias=np.pad(pattern, [(0, 0), (0, 24)]) + 500)
-    cube = em.simulate_frames(0.4, camera, 60, seed=1, overscan_columns=24, drift=rng.normal(0, 20, 60))
+    cube = em.simulate_frames(
+        0.4, camera, 60, seed=1, overscan_columns=24, drift=rng.normal(0, 20, 60)
+    )
     mask = np.zeros((40, 64), bool)
     mask[2, 3] = True
     model, counted = CAMERA.replace(bias=0), []
     for frame in cube.data:
-        ccd = CCDData(frame.astype(float), unit="adu", mask=mask, wcs=sky_wcs(), meta=fits.Header({"OBJECT": "field"}))
+        ccd = CCDData(
+            frame.astype(float),
+            unit="adu",
+            mask=mask,
+            wcs=sky_wcs(),
+            meta=fits.Header({"OBJECT": "field"}),
+        )
         ccd = ccdproc.subtract_overscan(ccd, fits_section="[41:64,:]")
         ccd = ccdproc.trim_image(ccd, fits_section="[1:40,:]")
         ccd = ccdproc.subtract_bias(ccd, CCDData(pattern, unit="adu"))
@@ -52,9 +60,13 @@ def test_collection_chain(tmp_path):
     for kind, flux, seed in (("light", 0.4 * flat, 1), ("dark", 0 * flat, 2)):
         for number, frame in enumerate(frames(flux, 60, model=model, seed=seed)):
             meta = {"IMAGETYP": kind, "EXPTIME": 0.1, "OBJECT": "field"}
-            CCDData(frame, unit="adu", mask=mask, wcs=sky_wcs(), meta=meta).write(tmp_path / f"{kind}{number}.fits")
+            CCDData(frame, unit="adu", mask=mask, wcs=sky_wcs(), meta=meta).write(
+                tmp_path / f"{kind}{number}.fits"
+            )
     files = ccdproc.ImageFileCollection(tmp_path)
-    light, dark = (em.count_photons(files.filter(imagetyp=kind), model) for kind in ("light", "dark"))
+    light, dark = (
+        em.count_photons(files.filter(imagetyp=kind), model) for kind in ("light", "dark")
+    )
     image = ccdproc.subtract_dark(light, dark, exposure_time="EXPTIME", exposure_unit=u.s)
     ccdproc.flat_correct(image, CCDData(flat, unit="electron")).write(tmp_path / "out.fits")
     image = CCDData.read(tmp_path / "out.fits")
@@ -65,14 +77,18 @@ def test_collection_chain(tmp_path):
 
 
 def test_frames_that_ccdproc_wrapped_around():
-    raw, bias = (CCDData(a, unit="adu") for a in (frames(0.05)[0], np.full((32, 32), 500, np.uint16)))
+    raw, bias = (
+        CCDData(a, unit="adu") for a in (frames(0.05)[0], np.full((32, 32), 500, np.uint16))
+    )
     with pytest.raises(ValueError, match="wrapped around"):
         em.PhotonCounting().apply(ccdproc.subtract_bias(raw, bias), CAMERA.replace(bias=0))
 
 
 def test_levels():
     signal = np.array([[0, 1, 713, 715, 1892, 1893, 30_500, 400_500]])
-    assert em.PoissonProbability().apply(signal, IDEAL).data.tolist() == [[0, 1, 1, 2, 2, 3, 31, 401]]
+    assert em.PoissonProbability().apply(signal, IDEAL).data.tolist() == [
+        [0, 1, 1, 2, 2, 3, 31, 401]
+    ]
     model = em.EMGainModel(response=200, conversion_gain=5, read_noise=10)
     for threshold in (4, 40 * u.adu, 200 * u.electron):
         assert em.PhotonCounting(threshold).apply([[40, 41]], model).data.tolist() == [[0, 1]]
@@ -82,9 +98,14 @@ def test_levels():
 def test_the_corrector_agrees_with_counting(strategy):
     cube = frames(0.7, 80)
     counts = strategy.apply(cube, CAMERA)
-    assert np.sqrt(np.mean(counts.uncertainty.array**2)) == pytest.approx(counts.data.std(), rel=0.1)
+    assert np.sqrt(np.mean(counts.uncertainty.array**2)) == pytest.approx(
+        counts.data.std(), rel=0.1
+    )
     mean = CCDData(counts.data.mean(axis=0, dtype=float), unit="electron", meta={"NCOMBINE": 80})
-    image, direct = em.PhotometricCorrector(strategy, CAMERA).correct(mean), em.count_photons(cube, CAMERA, strategy)
+    image, direct = (
+        em.PhotometricCorrector(strategy, CAMERA).correct(mean),
+        em.count_photons(cube, CAMERA, strategy),
+    )
     np.testing.assert_allclose(image.data, direct.data, rtol=1e-5)
     np.testing.assert_allclose(image.uncertainty.array, direct.uncertainty.array, rtol=1e-4)
 
@@ -93,7 +114,9 @@ def test_the_papers_pc_formula():
     mean = np.array([[0.1, 0.6]])
     image = em.PhotometricCorrector("pc", IDEAL, method="paper").correct(mean, n_frames=10_000)
     np.testing.assert_allclose(image.data, -np.log(1 - mean))
-    np.testing.assert_allclose(image.uncertainty.array, np.sqrt(mean / (1 - mean) / 10_000), rtol=0.01)
+    np.testing.assert_allclose(
+        image.uncertainty.array, np.sqrt(mean / (1 - mean) / 10_000), rtol=0.01
+    )
 
 
 def test_corrector_refusals():
@@ -102,7 +125,10 @@ def test_corrector_refusals():
         (lambda: corrector.correct(mean), "give n_frames"),
         (lambda: corrector.correct(10 * mean, n_frames=9), "not a sum"),
         (lambda: corrector.correct(corrector.correct(mean, n_frames=9)), "already"),
-        (lambda: corrector.correct(em.Analogue().apply(frames(0.1)[0], CAMERA), n_frames=9), "thresholded with"),
+        (
+            lambda: corrector.correct(em.Analogue().apply(frames(0.1)[0], CAMERA), n_frames=9),
+            "thresholded with",
+        ),
         (lambda: em.PhotometricCorrector("optimal", CAMERA), "needs the frames"),
         (lambda: em.PhotometricCorrector("pc", CAMERA, method="guess"), "method"),
         (lambda: em.PhotonCounting(-1), "at least 0"),

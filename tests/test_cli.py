@@ -47,7 +47,13 @@ def test_calibrate_then_count(run):
     assert str(model) in out
     assert "response" in run("info model.fits")[1]
     assert_drawn("fit.png")
-    assert run("count science.fits --model model.fits -o out.fits --strategy pc --threshold 5 --plot out.png")[0] == 0
+    assert (
+        run(
+            "count science.fits --model model.fits -o out.fits --strategy pc --threshold 5 "
+            "--plot out.png"
+        )[0]
+        == 0
+    )
     expected = em.count_photons("science.fits", model, em.PhotonCounting(5))
     np.testing.assert_array_equal(CCDData.read("out.fits").data, expected.data)
     np.testing.assert_array_equal(fits.getdata("out.fits", "FLAGS"), expected.flags)
@@ -55,7 +61,10 @@ def test_calibrate_then_count(run):
 
 
 def test_darks_calibrate_and_subtract(run):
-    assert run("count science.fits --darks darks.fits -o out.fits.gz --frames-per-bin 50 --trim [1:60,:] --plot c.png")[::2] == (0, "")
+    assert run(
+        "count science.fits --darks darks.fits -o out.fits.gz --frames-per-bin 50 "
+        "--trim [1:60,:] --plot c.png"
+    )[::2] == (0, "")
     cube = CCDData.read("out.fits.gz")
     assert cube.shape == (4, 64, 60)
     assert_unbiased(cube.data, 0.3, 3 * cube.meta["EMCALREL"] + 3 * cube.meta["EMCALABS"] / 0.3)
@@ -67,7 +76,13 @@ def test_darks_calibrate_and_subtract(run):
 def test_photon_transfer(run):
     for flux in (10, 100):
         run(f"simulate -o flat{flux}.fits --flux {flux} --response 20 -n 20 --seed {flux}")
-    assert run("calibrate flat*.fits --photon-transfer --bias 500 --read-noise 10 -o m.fits --plot m.png")[0] == 0
+    assert (
+        run(
+            "calibrate flat*.fits --photon-transfer --bias 500 --read-noise 10 "
+            "-o m.fits --plot m.png"
+        )[0]
+        == 0
+    )
     assert em.EMGainModel.read("m.fits").response.value == pytest.approx(20, rel=0.03)
     assert_drawn("m.png")
 
@@ -88,9 +103,24 @@ def test_lucky_demo_and_command(run):
     assert (status, err) == (0, "")
     assert re.search(r"offset in x, y +5, 3  5, 3", out)
     assert_drawn("demo/lucky-comparison.png")
-    assert run("lucky demo/lucky-science.fits --model demo/lucky-model.fits -o out.fits --keep 0.02 0.2 --guide 48 48")[0] == 0
-    assert CCDData.read("out.fits").meta["NCOMBINE"] == Table.read("out.fits", "FRAMES")["kept"].sum() == 40
-    assert CCDData.read("out.fits", hdu="IMAGE_2", hdu_uncertainty="UNCERT_2", hdu_mask="MASK_2").meta["NCOMBINE"] == 400
+    assert (
+        run(
+            "lucky demo/lucky-science.fits --model demo/lucky-model.fits -o out.fits "
+            "--keep 0.02 0.2 --guide 48 48"
+        )[0]
+        == 0
+    )
+    assert (
+        CCDData.read("out.fits").meta["NCOMBINE"]
+        == Table.read("out.fits", "FRAMES")["kept"].sum()
+        == 40
+    )
+    assert (
+        CCDData.read("out.fits", hdu="IMAGE_2", hdu_uncertainty="UNCERT_2", hdu_mask="MASK_2").meta[
+            "NCOMBINE"
+        ]
+        == 400
+    )
 
 
 def test_plan(run):
@@ -124,7 +154,10 @@ def test_info_with_a_users_instruments(run, tmp_path):
         ("count science.fits --darks darks.fits -o gone/out.fits", "does not exist"),
         ("count science.fits --darks darks.fits -o out.fits --plot out.doc", "must end in"),
         ("count science.fits --darks darks.fits -o out.fits --threshold 5", "no effect"),
-        ("count science.fits --darks darks.fits -o out.fits --instruments darks.fits", "not a TOML"),
+        (
+            "count science.fits --darks darks.fits -o out.fits --instruments darks.fits",
+            "not a TOML",
+        ),
         ("lucky science.fits --darks darks.fits -o out.fits", "No guide star"),
         ("calibrate darks.fits --photon-transfer -o out.fits", "needs --bias"),
         ("simulate -o out.fits --flux -1", "not negative"),

@@ -12,17 +12,34 @@ from hypothesis import strategies as st
 
 import emccdproc as em
 
-from .helpers import CAMERA, STRATEGIES, assert_same, assert_same_sky, assert_unbiased, frames, sky_wcs
+from .helpers import (
+    CAMERA,
+    STRATEGIES,
+    assert_same,
+    assert_same_sky,
+    assert_unbiased,
+    frames,
+    sky_wcs,
+)
 
 
 def test_result():
-    raw = CCDData(frames(0.3), unit="adu", wcs=sky_wcs(), meta={"object": "M\u00e9rope", "exptime": 20 * u.ms, "bad": np.nan})
+    raw = CCDData(
+        frames(0.3),
+        unit="adu",
+        wcs=sky_wcs(),
+        meta={"object": "M\u00e9rope", "exptime": 20 * u.ms, "bad": np.nan},
+    )
     before = raw.data.copy()
     image = em.count_photons(raw, CAMERA)
     assert type(image) is CCDData
     assert image.unit == u.electron
     assert isinstance(image.uncertainty, StdDevUncertainty)
-    assert (image.meta["NCOMBINE"], image.meta["EXPTIME"], image.meta["OBJECT"]) == (100, 0.02, "M?rope")
+    assert (image.meta["NCOMBINE"], image.meta["EXPTIME"], image.meta["OBJECT"]) == (
+        100,
+        0.02,
+        "M?rope",
+    )
     assert (image.meta["EMSTRAT"], image.meta["EMCCDVER"]) == ("Optimal()", em.__version__)
     assert_same_sky(image.wcs, (3, 4), raw.wcs, (3, 4))
     image.to_hdu().verify("exception")
@@ -101,7 +118,9 @@ def test_frames_in_electrons():
 def test_accumulators_merge_to_the_whole(cuts, strategy):
     cube = frames(0.3, 60, 12)
     parts = [part for part in np.split(cube, sorted(cuts)) if len(part)]
-    total = sum(pickle.loads(pickle.dumps(em.PhotonAccumulator(CAMERA, strategy).add(p))) for p in parts)
+    total = sum(
+        pickle.loads(pickle.dumps(em.PhotonAccumulator(CAMERA, strategy).add(p))) for p in parts
+    )
     assert_same(total.result(), em.count_photons(cube, CAMERA, strategy))
 
 

@@ -37,7 +37,9 @@ def scaled(path, dtype, scale, zero, **cards):
 
 
 def extensions(kind):
-    return lambda path: fits.HDUList([fits.PrimaryHDU(), *(kind(frame.copy()) for frame in CUBE)]).writeto(path)
+    return lambda path: fits.HDUList(
+        [fits.PrimaryHDU(), *(kind(frame.copy()) for frame in CUBE)]
+    ).writeto(path)
 
 
 def edited(old, new):
@@ -57,7 +59,14 @@ def paged(path):
 def spe(path, version=3.0):
     """A Princeton file; version 3 has 8 bytes of time stamp after each frame."""
     header, stride = bytearray(4100), CUBE[0].nbytes + 8 * (version == 3)
-    for form, at, value in [("H", 42, 20), ("H", 656, 18), ("h", 108, 3), ("i", 1446, 24), ("f", 1992, version), ("f", 10, 0.25)]:
+    for form, at, value in [
+        ("H", 42, 20),
+        ("H", 656, 18),
+        ("h", 108, 3),
+        ("i", 1446, 24),
+        ("f", 1992, version),
+        ("f", 10, 0.25),
+    ]:
         struct.pack_into(f"<{form}", header, at, value)
     struct.pack_into("<Q", header, 678, 4100 + 24 * stride)
     xml = (
@@ -79,8 +88,13 @@ WRITERS = {
     "extensions.fits.gz": extensions(fits.ImageHDU),
     "tiled-extensions.fits": extensions(fits.CompImageHDU),
     "tiled.fits.fz": lambda p: fits.CompImageHDU(CUBE.copy()).writeto(p),
-    "tiled-int32.fits": lambda p: fits.CompImageHDU(CUBE.astype("i4"), compression_type="GZIP_2").writeto(p),
-    **{f"{t}.fits": lambda p, t=t: fits.writeto(p, CUBE.astype(t)) for t in ("i2", "i4", "u4", "i8", "u8", "f4", "f8")},
+    "tiled-int32.fits": lambda p: fits.CompImageHDU(
+        CUBE.astype("i4"), compression_type="GZIP_2"
+    ).writeto(p),
+    **{
+        f"{t}.fits": lambda p, t=t: fits.writeto(p, CUBE.astype(t))
+        for t in ("i2", "i4", "u4", "i8", "u8", "f4", "f8")
+    },
     "scaled.fits": lambda p: scaled(p, "i4", 0.1, -40, BLANK=-1),
     "shifted.fits": lambda p: scaled(p, "i2", 1, 1000),
     "counts.fits": lambda p: fits.writeto(p, CUBE, fits.Header({"BUNIT": "Counts"})),
@@ -144,7 +158,13 @@ def test_numbered_files_sort_naturally_and_give_times(tmp_path):
 @pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
 def test_mask_uncertainty_and_wcs_of_a_stored_ccddata(name, tmp_path):
     mask = np.random.default_rng(1).random(CUBE.shape) < 0.1
-    ccd = CCDData(CUBE, unit="adu", mask=mask, uncertainty=VarianceUncertainty(np.full(CUBE.shape, 4.0)), wcs=sky_wcs())
+    ccd = CCDData(
+        CUBE,
+        unit="adu",
+        mask=mask,
+        uncertainty=VarianceUncertainty(np.full(CUBE.shape, 4.0)),
+        wcs=sky_wcs(),
+    )
     ccd.write(tmp_path / name)
     image = count(tmp_path / name)
     assert_same(image, count(ccd))
@@ -196,7 +216,18 @@ def test_damaged_fits(message, pack, tmp_path):
     assert "a.fits" in str(caught.value)
 
 
-@pytest.mark.parametrize("name", ["cube.fits.gz", "tiled.fits.fz", "stack.tif", "imagej.tiff", "pages.tif", "lightfield.spe", "winview.SPE"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cube.fits.gz",
+        "tiled.fits.fz",
+        "stack.tif",
+        "imagej.tiff",
+        "pages.tif",
+        "lightfield.spe",
+        "winview.SPE",
+    ],
+)
 def test_truncated(name, tmp_path):
     WRITERS[name](path := tmp_path / name)
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])

@@ -38,16 +38,21 @@ def interface():
                 yield prefix + name + signature(thing)
                 continue
             yield prefix + name
-            for owner in (base for base in thing.__mro__ if base.__module__.startswith("emccdproc")):
+            for owner in (
+                base for base in thing.__mro__ if base.__module__.startswith("emccdproc")
+            ):
                 members = dict.fromkeys(vars(owner).get("__annotations__", {})) | vars(owner)
                 for member, value in members.items():
                     if not member.startswith("_") or member == "__init__":
                         called = callable(value) or isinstance(value, classmethod)
-                        yield f"{name}.{member}" + (signature(getattr(thing, member)) if called else "")
+                        yield f"{name}.{member}" + (
+                            signature(getattr(thing, member)) if called else ""
+                        )
     commands = next(a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for command, parser in commands.choices.items():
         for action in parser._actions[1:]:
-            yield f"emccdproc {command} {' '.join(action.option_strings) or action.metavar} = {action.default}"
+            flags = " ".join(action.option_strings) or action.metavar
+            yield f"emccdproc {command} {flags} = {action.default}"
 
 
 def test_interface_is_pinned():

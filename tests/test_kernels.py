@@ -40,9 +40,15 @@ def check_sums(strategy, shape, flux, dtype, drift, masked):
     rng, features = np.random.default_rng(1), as_strategy(strategy)._features(CAMERA)
     raw = gamma_frames(flux, shape).astype(dtype)
     bias = (500 + rng.integers(-80, 80, shape[1:]) / 16).astype("f4")
-    offsets = (rng.integers(-80, 80, (shape[0], shape[1] if drift == "row" else 1)) / 16 * (drift != "none")).astype("f4")
+    offsets = (
+        rng.integers(-80, 80, (shape[0], shape[1] if drift == "row" else 1))
+        / 16
+        * (drift != "none")
+    ).astype("f4")
     mask = rng.random(shape) < 0.2 * masked
-    block = Block(raw, bias, offsets, mask if masked else mask[:0], 0.0, np.inf, None, Record(), False)
+    block = Block(
+        raw, bias, offsets, mask if masked else mask[:0], 0.0, np.inf, None, Record(), False
+    )
     tally, peak = Tally.empty(features, bias.size), np.zeros(bias.size, "f4")
     tally.add(features, block, slice(None), peak)
 
@@ -52,7 +58,14 @@ def check_sums(strategy, shape, flux, dtype, drift, masked):
         "analogue": lambda: [x],
         "pc": lambda: [x, x > knots[0]],
         "optimal": lambda: features.evaluate(x),
-    }.get(strategy, lambda: [x, x > knots[0], np.searchsorted(np.append(knots, knots[-1] + 200 * np.arange(1, 99)), x)])()
+    }.get(
+        strategy,
+        lambda: [
+            x,
+            x > knots[0],
+            np.searchsorted(np.append(knots, knots[-1] + 200 * np.arange(1, 99)), x),
+        ],
+    )()
     np.testing.assert_array_equal(tally.sums, np.sum(expected, axis=1, dtype=float))
     np.testing.assert_array_equal(peak, np.where(mask, 0, raw).max(axis=0).ravel())
 
@@ -61,7 +74,9 @@ def test_smear_is_undone_by_the_inverse_filter():
     raw = gamma_frames(1, (2, 3, 40))
     stack = raw, np.full((3, 40), 500, "f4"), np.zeros((2, 1), "f4"), np.zeros((0, 0, 0), bool), 0.2
     expected = signal.lfilter([1], [0.8, 0.2], raw - 500.0)
-    np.testing.assert_allclose(condition.condition_rows(stack, np.arange(6), 0.0), expected.reshape(6, 40), atol=0.05)
+    np.testing.assert_allclose(
+        condition.condition_rows(stack, np.arange(6), 0.0), expected.reshape(6, 40), atol=0.05
+    )
 
 
 def test_register_recurrence():
@@ -84,14 +99,20 @@ def test_swap_words():
 def test_boxes_and_pools():
     rng = np.random.default_rng(1)
     terms, skipped = rng.random((3, 7, 9)), rng.random((7, 9)) < 0.3
-    np.testing.assert_allclose(box_sum(terms), 25 * ndimage.uniform_filter(terms, (1, 5, 5), mode="constant"), rtol=1e-5)
+    np.testing.assert_allclose(
+        box_sum(terms), 25 * ndimage.uniform_filter(terms, (1, 5, 5), mode="constant"), rtol=1e-5
+    )
     padded = np.pad(terms * ~skipped, [(0, 0), (0, 1), (0, 3)])
-    np.testing.assert_allclose(pool.pool_tiles(terms, skipped, 4), padded.reshape(3, 2, 4, 3, 4).sum(axis=(2, 4)))
+    np.testing.assert_allclose(
+        pool.pool_tiles(terms, skipped, 4), padded.reshape(3, 2, 4, 3, 4).sum(axis=(2, 4))
+    )
     pooled = pool.pool_labels(terms.reshape(3, -1), skipped.ravel().astype("i4"), 1)
     np.testing.assert_allclose(pooled[:, 1], terms[:, skipped].sum(axis=1))
 
 
-@pytest.mark.parametrize(("strategy", "drift", "smear"), [("optimal", "frame", 0), ("pc", "row", 0.1)])
+@pytest.mark.parametrize(
+    ("strategy", "drift", "smear"), [("optimal", "frame", 0), ("pc", "row", 0.1)]
+)
 def test_a_small_count_through_every_kernel(strategy, drift, smear):
     model = CAMERA.replace(smear=smear, serial_cic=0.01, stages=20 if smear else None)
     offsets = np.where(np.arange(24) % 2, 15, -15)

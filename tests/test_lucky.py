@@ -18,7 +18,12 @@ def wandering_star(n_frames=200, seed=1):
     x, y = rng.normal([[30.3], [22.6]], 2, (2, n_frames))
     width = rng.permutation(np.linspace(1, 3, n_frames))[:, None, None]
     squared = (X - x[:, None, None]) ** 2 + (Y - y[:, None, None]) ** 2
-    return 0.02 + 2000 * np.exp(-squared / (2 * width**2)) / (2 * np.pi * width**2), x, y, width.ravel()
+    return (
+        0.02 + 2000 * np.exp(-squared / (2 * width**2)) / (2 * np.pi * width**2),
+        x,
+        y,
+        width.ravel(),
+    )
 
 
 LOW_GAIN = CAMERA.replace(response=100)
@@ -39,10 +44,14 @@ def test_kolmogorov_speckle(images, photons, share):
     assert aligned.max() / ideal_stack(images, 0.1).max() > share - 0.025
     y, x = np.unravel_index(aligned.argmax(), aligned.shape)
     second = y + 16, x + 80
-    assert image.data[second] == pytest.approx(200 * aligned.max(), abs=4 * image.uncertainty.array[second])
+    assert image.data[second] == pytest.approx(
+        200 * aligned.max(), abs=4 * image.uncertainty.array[second]
+    )
     for columns, flux in ((slice(0, 80), photons), (slice(80, None), 200)):
         error = np.sqrt(np.nansum(image.uncertainty.array[:96, columns] ** 2))
-        assert np.nansum(image.data[:96, columns] - 0.02) == pytest.approx(flux, abs=0.01 * flux + 3 * error)
+        assert np.nansum(image.data[:96, columns] - 0.02) == pytest.approx(
+            flux, abs=0.01 * flux + 3 * error
+        )
     sky = image[100:112, 16:-16]
     assert sky.data.std() / np.sqrt(0.02 / 200) < 1.2
     assert np.sqrt(np.mean(sky.uncertainty.array**2)) == pytest.approx(sky.data.std(), rel=0.1)
@@ -64,12 +73,23 @@ def test_table_and_fractions():
 def test_aligned_samples_are_counted_as_read():
     mask = np.random.default_rng(1).random(CUBE.shape) < 0.02
     dark = np.random.default_rng(2).uniform(0, 0.1, CUBE.shape[1:])
-    result = em.lucky_image(np.ma.array(CUBE, mask=mask), LOW_GAIN, "analogue", drift=None, dark=dark)
-    padded = np.pad(np.where(mask, np.nan, (CUBE - 500.0) / 100 - dark), [(0, 0), (20, 20), (20, 20)], constant_values=np.nan)
+    result = em.lucky_image(
+        np.ma.array(CUBE, mask=mask), LOW_GAIN, "analogue", drift=None, dark=dark
+    )
+    padded = np.pad(
+        np.where(mask, np.nan, (CUBE - 500.0) / 100 - dark),
+        [(0, 0), (20, 20), (20, 20)],
+        constant_values=np.nan,
+    )
     kept = result.frames[result.frames["kept"]]
-    moved = [np.roll(padded[row["frame"]], row["shift"].value.astype(int), (1, 0))[20:-20, 20:-20] for row in kept]
+    moved = [
+        np.roll(padded[row["frame"]], row["shift"].value.astype(int), (1, 0))[20:-20, 20:-20]
+        for row in kept
+    ]
     np.testing.assert_allclose(result.image.data, np.nanmean(moved, axis=0), atol=1e-6)
-    np.testing.assert_array_equal(result.image.flags == em.PixelFlag.INCOMPLETE, np.isnan(moved).any(axis=0))
+    np.testing.assert_array_equal(
+        result.image.flags == em.PixelFlag.INCOMPLETE, np.isnan(moved).any(axis=0)
+    )
 
 
 @pytest.mark.parametrize("oversample", [1, 2, 3])
@@ -78,15 +98,28 @@ def test_wcs_and_flux_follow_the_grid(oversample):
     terms[2, 0] = 1e-3
     wcs.wcs.ctype = ["RA---TAN-SIP", "DEC--TAN-SIP"]
     wcs.sip = Sip(terms, terms.T, None, None, wcs.wcs.crpix)
-    result = em.lucky_image(CCDData(CUBE, unit="adu", wcs=wcs), LOW_GAIN, oversample=oversample, trim="[4:56,3:48]", keep=0.3)
+    result = em.lucky_image(
+        CCDData(CUBE, unit="adu", wcs=wcs),
+        LOW_GAIN,
+        oversample=oversample,
+        trim="[4:56,3:48]",
+        keep=0.3,
+    )
     image, meta = result.image, result.frames.meta
     assert image.shape == (46 * oversample, 53 * oversample)
-    light, centre = image.data - 0.02 / oversample**2, (image.meta["EMGUIDEX"], image.meta["EMGUIDEY"])
+    light, centre = (
+        image.data - 0.02 / oversample**2,
+        (image.meta["EMGUIDEX"], image.meta["EMGUIDEY"]),
+    )
     assert light.sum() == pytest.approx(2000, rel=0.015)
     y, x = np.indices(image.shape)
     core = light * (np.hypot(x - centre[0], y - centre[1]) < 6 * oversample)
-    assert [np.average(a, weights=core) for a in (x, y)] == pytest.approx(centre, abs=0.12 * oversample)
-    assert (meta["mean_x"], meta["mean_y"]) == pytest.approx((TRUE_X.mean(), TRUE_Y.mean()), abs=0.1)
+    assert [np.average(a, weights=core) for a in (x, y)] == pytest.approx(
+        centre, abs=0.12 * oversample
+    )
+    assert (meta["mean_x"], meta["mean_y"]) == pytest.approx(
+        (TRUE_X.mean(), TRUE_Y.mean()), abs=0.1
+    )
     assert_same_sky(image.wcs, centre, wcs, (meta["mean_x"], meta["mean_y"]))
 
 

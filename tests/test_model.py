@@ -79,7 +79,9 @@ def test_exact_register_reference_values():
 def test_exponential_limit_has_the_closed_forms():
     model, x = em.EMGainModel(response=100, read_noise=0, stages=None), np.arange(20.0, 1500, 37)
     for n in (1, 3, 12):
-        np.testing.assert_allclose(model.sf(x, electrons=n), stats.gamma.sf(x, n, scale=100), atol=1e-6)
+        np.testing.assert_allclose(
+            model.sf(x, electrons=n), stats.gamma.sf(x, n, scale=100), atol=1e-6
+        )
     for mu in (0.2, 3):
         z = 2 * np.sqrt(mu * x / 100)
         density = np.exp(-mu - x / 100) * np.sqrt(mu / (100 * x)) * special.i1(z)
@@ -90,11 +92,18 @@ def test_pdf_matches_a_stage_by_stage_simulation():
     rng, size, stages = np.random.default_rng(1), 200_000, 60
     electrons = rng.poisson(0.5, size)
     for _ in range(stages):
-        electrons = through_stages(electrons, 300 ** (1 / stages), 1, rng) + rng.poisson(0.3 / stages, size)
+        electrons = through_stages(electrons, 300 ** (1 / stages), 1, rng) + rng.poisson(
+            0.3 / stages, size
+        )
     samples = np.rint(electrons / 10 + rng.normal(0, 2, size))
-    model = em.EMGainModel(em_gain=300, conversion_gain=10, read_noise=2, serial_cic=0.3, stages=stages)
+    model = em.EMGainModel(
+        em_gain=300, conversion_gain=10, read_noise=2, serial_cic=0.3, stages=stages
+    )
     values = np.arange(-6, 130)
-    counts, expected = np.array([np.sum(samples == v) for v in values]), size * model.pdf(values, 0.5)
+    counts, expected = (
+        np.array([np.sum(samples == v) for v in values]),
+        size * model.pdf(values, 0.5),
+    )
     assert stats.chi2.sf(np.sum((counts - expected) ** 2 / expected), len(values)) > 1e-3
 
 

@@ -64,11 +64,16 @@ def test_processes(method):
 @pytest.fixture
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 @pytest.mark.usefixtures("small_batches")
 def test_cluster(client, tmp_path):
     fits.writeto(path := tmp_path / "cube.fits", CUBE)
@@ -77,7 +82,14 @@ def test_cluster(client, tmp_path):
         assert_same(count(source, client=client), serial)
     assert_same(count(path, client=client, frames_per_bin=64), count(frames_per_bin=64))
     CAMERA.write(tmp_path / "model.fits")
-    flags = ["--model", tmp_path / "model.fits", "--scheduler", client.scheduler.address, "-o", tmp_path / "out.fits"]
+    flags = [
+        "--model",
+        tmp_path / "model.fits",
+        "--scheduler",
+        client.scheduler.address,
+        "-o",
+        tmp_path / "out.fits",
+    ]
     assert main(["count", *map(str, [path, *flags])]) == 0
     np.testing.assert_allclose(fits.getdata(tmp_path / "out.fits"), serial.data)
 
@@ -99,7 +111,8 @@ def refuse(self): raise OSError("read-only")
 caching._CacheLocator.ensure_cache_path = refuse
 import emccdproc as em
 from emccdproc._kernels.register import iterate_stages
-print(em.EMGainModel(response=100, read_noise=1).sf(100, electrons=1), type(iterate_stages._cache).__name__)
+print(em.EMGainModel(response=100, read_noise=1).sf(100, electrons=1))
+print(type(iterate_stages._cache).__name__)
 """
     chance, cache = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert float(chance) == pytest.approx(np.exp(-1), abs=0.005)

@@ -11,7 +11,9 @@ from emccdproc._frames import open_frames
 from .helpers import STRATEGIES
 
 
-@pytest.mark.parametrize(("ms", "rate"), [(10, 0.010), (30, 0.021), (50, 0.032), (70, 0.046), (90, 0.056)])
+@pytest.mark.parametrize(
+    ("ms", "rate"), [(10, 0.010), (30, 0.021), (50, 0.032), (70, 0.046), (90, 0.056)]
+)
 def test_ixon_darks(real_data, ms, rate):
     model = em.calibrate_gain(real_data / f"ixon_dark_{ms}ms.fits")
     assert 187.5 < model.bias.value.mean() < 189.5
@@ -28,7 +30,10 @@ def test_the_ion(real_data, tmp_path):
     totals = []
     for strategy in STRATEGIES:
         path = tmp_path / f"{strategy}.fits"
-        assert main(["count", *map(str, [ion, "--darks", darks, "-o", path, "--strategy", strategy])]) == 0
+        assert (
+            main(["count", *map(str, [ion, "--darks", darks, "-o", path, "--strategy", strategy])])
+            == 0
+        )
         image = CCDData.read(path)
         assert image.data.argmax() == 24
         totals.append(image.data.sum() * image.meta["EMRESP"])
@@ -42,14 +47,19 @@ def test_speckle_without_darks(real_data, tmp_path):
     assert model.response.value == pytest.approx(52.3, rel=0.05)
     assert model.read_noise.value == pytest.approx(3.2, abs=0.15)
     for command in ("count", "lucky"):
-        assert main([command, str(path), "--self-calibrate", "-o", str(tmp_path / f"{command}.fits")]) == 0
+        assert (
+            main([command, str(path), "--self-calibrate", "-o", str(tmp_path / f"{command}.fits")])
+            == 0
+        )
         total = np.nansum(CCDData.read(tmp_path / f"{command}.fits").data) * model.response.value
         assert total == pytest.approx(1.18e7, rel=0.06)
 
 
 def test_photon_transfer(real_data):
     with pytest.warns(em.EMCCDWarning, match="too bright to give the read noise"):
-        model = em.calibrate_photon_transfer(real_data / "lanl_flat_*", bias=real_data / "lanl_bias.tif", conversion_gain=3.86)
+        model = em.calibrate_photon_transfer(
+            real_data / "lanl_flat_*", bias=real_data / "lanl_bias.tif", conversion_gain=3.86
+        )
     assert model.response.value == pytest.approx(23, rel=0.04)
     assert model.em_gain == pytest.approx(89, rel=0.04)
 
@@ -62,7 +72,15 @@ def test_photon_transfer(real_data):
         ("sparc4_bias.fits", "no tail"),
         ("resolved_spots.tif", "resolved spots"),
         ("andor_averaged.sif", "average"),
-        *((name, "conventional") for name in ("sparc4_conventional.fits", "opd_bias.fits", "proem_dark.fits", "proem_bias.spe")),
+        *(
+            (name, "conventional")
+            for name in (
+                "sparc4_conventional.fits",
+                "opd_bias.fits",
+                "proem_dark.fits",
+                "proem_bias.spe",
+            )
+        ),
     ],
 )
 def test_refusals(real_data, name, message):

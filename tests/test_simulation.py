@@ -13,7 +13,12 @@ def test_matches_the_stage_by_stage_register():
     slow = through_stages(rng.poisson(0.8, 100_000), 200, 20, rng) / 2 + rng.normal(100, 3, 100_000)
     fast = frames(0.8, 100, 32, model).ravel()
     assert stats.ks_2samp(fast, np.rint(slow)).pvalue > 1e-3
-    assert stats.ks_2samp(frames(0.8, 100, 32, model.replace(stages=None)).ravel(), np.rint(slow)).pvalue < 1e-6
+    assert (
+        stats.ks_2samp(
+            frames(0.8, 100, 32, model.replace(stages=None)).ravel(), np.rint(slow)
+        ).pvalue
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("stages", [None, 604])
@@ -39,7 +44,12 @@ def test_effects():
     scene[1, 2] = 50
     model = CAMERA.replace(smear=0.2, readout="-y", saturation=12000)
     cube = em.simulate_frames(scene, model, 400, seed=1, drift=7, overscan_columns=2, exposure=0.5)
-    assert (cube.shape, cube.dtype, cube.unit, cube.meta["EXPTIME"]) == ((400, 4, 8), np.uint16, "adu", 0.5)
+    assert (cube.shape, cube.dtype, cube.unit, cube.meta["EXPTIME"]) == (
+        (400, 4, 8),
+        np.uint16,
+        "adu",
+        0.5,
+    )
     assert cube.data.max() == 12000
     assert_unbiased(cube.data[:, 0, 2], 507 + 0.2 * 50 * 200)
     assert_unbiased(cube.data[:, 2:], 507)

@@ -24,7 +24,19 @@ NOISY_LIMIT = {
 
 
 def test_table_1():
-    table = [0.7140, 1.8922, 2.9336, 3.9514, 4.9616, 5.9682, 6.9728, 7.9763, 8.9790, 9.9811, 10.9828]
+    table = [
+        0.7140,
+        1.8922,
+        2.9336,
+        3.9514,
+        4.9616,
+        5.9682,
+        6.9728,
+        7.9763,
+        8.9790,
+        9.9811,
+        10.9828,
+    ]
     np.testing.assert_allclose(em.PoissonProbability.crossings(11), table, atol=6e-5)
 
 
@@ -69,7 +81,9 @@ def test_plan_predicts_a_simulated_observation():
     assert table.meta["strategy"] == "optimal"
     assert table.meta["frame_rate"].value == 40
     image = em.count_photons(frames(12 / 40, 200, 128, model), model)
-    assert 0.25 / image.data.std() == pytest.approx(table["optimal"][1], rel=4 / np.sqrt(2 * 128**2))
+    assert 0.25 / image.data.std() == pytest.approx(
+        table["optimal"][1], rel=4 / np.sqrt(2 * 128**2)
+    )
     assert theory.plan(model, 1e4, frame_rates=[1, 1000])["optimal"][0] == 0  # saturated
 
 

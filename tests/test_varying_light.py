@@ -20,7 +20,9 @@ def test_stars_keep_their_flux_and_the_sky_its_advantage(peak):
     cube, truth = speckled_stars(peak)
     image = em.count_photons(cube, CAMERA)
     error = np.sqrt(np.sum(image.uncertainty.array[STARS] ** 2))
-    assert np.sum((image.data - 0.02 - truth)[STARS]) == pytest.approx(0, abs=0.01 * truth.sum() + 3 * error)
+    assert np.sum((image.data - 0.02 - truth)[STARS]) == pytest.approx(
+        0, abs=0.01 * truth.sum() + 3 * error
+    )
     assert image.data[SKY].std() / np.sqrt(0.02 / 500) < 1.15
     varying = (image.flags & em.PixelFlag.VARYING) > 0
     assert varying[SQUARED <= 4].all()

@@ -30,7 +30,9 @@ def bright_pixels(survey: Survey, fit: Fit, given: np.ndarray) -> np.ndarray:
     slope = np.sum((high - low) * centres) / margin
     variance = (np.sum(high * centres**2) - np.sum(high * centres) ** 2) / slope**2
     counts, allowed = survey.counts.sum(axis=0) * (given != UNUSED), given == FITTED
-    events = (survey.heights - counts * np.sum(low * centres)) / slope * (counts > 0) + flux * counts
+    events = (survey.heights - counts * np.sum(low * centres)) / slope * (
+        counts > 0
+    ) + flux * counts
     bright = np.zeros(counts.shape, bool)
     for side in _SIDES:
         seen, n = (

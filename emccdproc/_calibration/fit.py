@@ -55,7 +55,9 @@ class Fit:
         data, quiet = self.data, replace(self.detector, serial_cic=0.0)
         total = data.expected(self.detector, self.flux, self.offset)
         unlit = data.expected(self.detector, 0.0, self.offset) * math.exp(-self.flux)
-        empty = data.expected(quiet, 0.0, self.offset) * math.exp(-self.flux - self.detector.serial_cic)
+        empty = data.expected(quiet, 0.0, self.offset) * math.exp(
+            -self.flux - self.detector.serial_cic
+        )
         return {
             "low": data.edges[:-1] - self.offset,
             "high": data.edges[1:] - self.offset,

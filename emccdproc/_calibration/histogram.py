@@ -14,7 +14,7 @@ from .._detector.physics import Detector
 
 @dataclass(frozen=True)
 class Histogram:
-    """Counts in bins of ``1 / PHASES`` adu from the whole number ``low``. The ends hold the rest."""
+    """Counts in bins of ``1 / PHASES`` adu from ``low``. The end bins hold the rest."""
 
     low: int
     counts: np.ndarray
@@ -57,7 +57,9 @@ class Histogram:
         cumulative = np.cumsum(self.counts)[(np.array(edges) - self.low) * PHASES + PHASES // 2 - 1]
         phases = self.counts[1:-1].copy()
         phases = np.bincount((np.arange(phases.size) + 1) % PHASES, phases)
-        return Binned(np.array(edges) + 0.5, np.diff(cumulative), phases * self.total / phases.sum())
+        return Binned(
+            np.array(edges) + 0.5, np.diff(cumulative), phases * self.total / phases.sum()
+        )
 
 
 @dataclass(frozen=True)

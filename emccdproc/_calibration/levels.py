@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,11 +32,13 @@ def measure_level(
 ) -> Level:
     """From pairs of successive frames. Pixels that are ever masked count in no pair there."""
     total, seen = np.zeros(stream.shape), np.zeros(stream.shape)
-    sums, saturated = np.zeros(9), 0
+    sums, saturated = np.zeros(9), np.intp(0)
     spare = np.zeros((0, *stream.shape))
     for batch in stream.batches(max(2, _BATCH_SAMPLES // hidden.size)):
         chunk = batch.load()
-        valid = ~(hidden if chunk.mask is None else hidden | chunk.mask) & np.ones(chunk.data.shape, bool)
+        valid = ~(hidden if chunk.mask is None else hidden | chunk.mask) & np.ones(
+            chunk.data.shape, bool
+        )
         saturated += np.count_nonzero(valid & (chunk.data >= min(chunk.ceiling, 65535 * per_adu)))
         frames = np.where(valid, chunk.data / per_adu - bias, np.nan)
         total, seen = total + np.nansum(frames, axis=0), seen + valid.sum(axis=0)
@@ -54,14 +57,15 @@ def measure_level(
         return Level(stream.name, 0.0, math.nan, math.nan, image=image)
     variance = squares / dof
     error = math.sqrt(max(fourths / n - (squares / n) ** 2, 0) / n) * n / dof
-    if least > 1:
+    clipped = bool(saturated > 1e-4 * seen.sum())
+    if least > 1 and not clipped:
         restored = _shared_share(neighbours, variance, n / dof - 1, stream.name)
         variance, error = variance * restored, error * (2 if restored > 1 else 1)
-    return Level(stream.name, signal / n, variance, error, saturated > 1e-4 * seen.sum(), image)
+    return Level(stream.name, signal / n, variance, error, clipped, image)
 
 
 def _pair_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Samples, degrees of freedom, signal, powers of the noise, and its products with neighbours."""
+    """Samples, degrees of freedom, signal, powers of the noise, and neighbours' products."""
     signal, noise = (first + second) / 2, (first - second) / math.sqrt(2)
     good = ~np.isnan(noise)
     if not good.any():
@@ -86,7 +90,7 @@ def _pair_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.array([n, dof, signal[good].sum(), np.sum(noise**2), np.sum(noise**4), *products])
 
 
-def _shared_share(neighbours: list[float], variance: float, removed: float, name: str) -> float:
+def _shared_share(neighbours: list[Any], variance: float, removed: float, name: str) -> float:
     """The factor that restores the variance which smear moves into a neighbour's covariance."""
     factor = 1.0
     for product, count in zip(neighbours[::2], neighbours[1::2], strict=True):
@@ -95,7 +99,7 @@ def _shared_share(neighbours: list[float], variance: float, removed: float, name
             factor += 2 * correlation
     if factor > 1:
         warn(
-            f"Neighbouring pixels of {name} share their noise, as smear makes them do. The response "
-            "allows for it, but the model has no smear: measure that on darks."
+            f"Neighbouring pixels of {name} share their noise, as smear makes them do. The "
+            "response allows for it, but the model has no smear: measure that on darks."
         )
     return factor

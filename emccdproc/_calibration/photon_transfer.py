@@ -45,7 +45,7 @@ def calibrate_photon_transfer(
         One entry for each illumination, each of two or more frames in any form. In a folder or
         glob, each file is one illumination.
     bias : float, `~astropy.units.Quantity` or frames
-        The level without light: a number, an image, or unlit frames, which also give the read noise.
+        The level without light: a number, an image, or unlit frames, which give the read noise.
     read_noise : float or `~astropy.units.Quantity`, optional
         In adu. Without it or unlit frames it is fitted, which bright flats do poorly.
     conversion_gain, nominal_gain, stages, mask
@@ -96,7 +96,9 @@ def _zero_level(
     """The bias in adu, and the point at zero light if there are frames to measure it on."""
     if isinstance(bias, numbers.Real) or getattr(bias, "shape", None) == ():
         return np.array(number(bias, u.adu, "bias")), None
-    level = measure_level(_checked(open_frames(bias), first), np.zeros(()), hidden, per_adu, least=1)
+    level = measure_level(
+        _checked(open_frames(bias), first), np.zeros(()), hidden, per_adu, least=1
+    )
     assert level.image is not None
     return level.image, replace(level, mean=0.0) if math.isfinite(level.variance) else None
 
@@ -106,14 +108,21 @@ def _linear_part(levels: list[Level]) -> list[Level]:
     kept: list[Level] = []
     for level in sorted(levels, key=lambda level: level.mean):
         if level.saturated or (kept and level.variance + 5 * level.error < kept[-1].variance):
-            warn(f"{level.name} and any brighter flats saturate, and were left out.", SaturationWarning)
+            warn(
+                f"{level.name} and any brighter flats saturate, and were left out.",
+                SaturationWarning,
+            )
             break
         kept.append(level)
     return kept
 
 
 def _fit(
-    levels: list[Level], dark: Level | None, bias: np.ndarray, register: Register, first: FrameStream
+    levels: list[Level],
+    dark: Level | None,
+    bias: np.ndarray,
+    register: Register,
+    first: FrameStream,
 ) -> EMGainModel:
     points = levels if dark is None else [dark, *levels]
     mean, variance, error = (

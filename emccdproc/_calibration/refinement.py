@@ -34,7 +34,12 @@ class Refinement:
     """Starts from one chunk. ``roles`` are the pixels' as the user gave them."""
 
     def __init__(
-        self, stream: FrameStream, register: Register, options: Options, roles: np.ndarray, chunk: Chunk
+        self,
+        stream: FrameStream,
+        register: Register,
+        options: Options,
+        roles: np.ndarray,
+        chunk: Chunk,
     ) -> None:
         self._stream, self._register, self._options, self._given = stream, register, options, roles
         self._smear, self._smear_error, self._readout = 0.0, 0.0, register.readout or "+x"
@@ -75,7 +80,9 @@ class Refinement:
 
     def _read_noise(self, variance: float) -> float:
         """The read noise behind a variance that was fitted to samples with their smear restored."""
-        return math.sqrt(max((variance + ROUNDING_VARIANCE) * (1 - 2 * self._smear) - ROUNDING_VARIANCE, 0.01))
+        return math.sqrt(
+            max((variance + ROUNDING_VARIANCE) * (1 - 2 * self._smear) - ROUNDING_VARIANCE, 0.01)
+        )
 
     def refine(self, chunks: Iterable[tuple[Chunk, str]]) -> bool:
         """Survey these frames and fit them. Return whether another round would change the fit."""
@@ -84,7 +91,9 @@ class Refinement:
         model = self._model(bias, self._read_noise(before.detector.noise**2))
         if before.detector.gain < 1.5 * before.detector.noise:
             # Such electrons would pass for a shift of the bias, and leave the bias unmeasurable.
-            model = model.replace(response=2 * before.detector.noise, dark_charge=0.01, serial_cic=0)
+            model = model.replace(
+                response=2 * before.detector.noise, dark_charge=0.01, serial_cic=0
+            )
         survey = Survey(model, self._roles, self._stream.unit, self._options).add_all(chunks)
         check_events(survey, name, rough=not self._settled)
         self._n_frames, self._hits = survey.record.n_frames, survey.record.cosmic_rays
@@ -98,7 +107,11 @@ class Refinement:
         # The structure and smear of the samples that this fit was made to.
         self._fitted = replace(self._structure, bias=bias + drift + fit.offset)
         self._smeared = self._smear, self._smear_error, self._readout
-        changes = [self._update_roles(survey), self._update_bias(survey, bias + drift), self._update_smear(survey)]
+        changes = [
+            self._update_roles(survey),
+            self._update_bias(survey, bias + drift),
+            self._update_smear(survey),
+        ]
         first, self._settled = not self._settled, True
         return first or any(changes)
 
@@ -143,12 +156,17 @@ class Refinement:
         check_fit(fit, self._ceiling, stream.name, final=True)
         self._smear, smear_error, self._readout = self._smeared
         # The map has taken up some of the darks' own noise, and has errors of its own.
-        variance = fit.detector.noise**2 * (1 + 2 * structure.absorbed / self._n_frames) - structure.variance
+        variance = (
+            fit.detector.noise**2 * (1 + 2 * structure.absorbed / self._n_frames)
+            - structure.variance
+        )
         errors = fit.errors
         errors["read_noise"] *= math.sqrt(1 - 2 * self._smear)
         if self._smear:
             errors["smear"] = smear_error
-            errors["response"] = math.hypot(errors["response"], fit.detector.gain * smear_error / (1 - self._smear))
+            errors["response"] = math.hypot(
+                errors["response"], fit.detector.gain * smear_error / (1 - self._smear)
+            )
         if structure.bias.ndim:
             errors["bias_map"] = math.sqrt(structure.variance)
         meta = self._register.meta(stream) | {
@@ -171,7 +189,7 @@ class Refinement:
 
 
 def _tame_offset(fit: Fit) -> float:
-    """The fit's offset, or with no clear tail that of the mean, as many tiny electrons can move it."""
+    """The fit's offset, or with no clear tail the mean's: tiny electrons mimic an offset."""
     clear = fit.detector.gain > fit.detector.noise
     return fit.offset + (0 if clear else fit.flux * fit.detector.gain)
 

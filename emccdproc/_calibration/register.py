@@ -24,7 +24,9 @@ class Register:
     readout: str | None = None
 
     @classmethod
-    def parse(cls, conversion_gain: Any, nominal_gain: Any, stages: Any, readout: Any = None) -> Register:
+    def parse(
+        cls, conversion_gain: Any, nominal_gain: Any, stages: Any, readout: Any = None
+    ) -> Register:
         """From the arguments of a calibration."""
         if conversion_gain is not None:
             unit = UNITS["conversion_gain"]
@@ -33,7 +35,12 @@ class Register:
             raise InputError(f"readout must be one of {READOUTS}, not {readout!r}.")
         if nominal_gain is not None:
             nominal_gain = number(nominal_gain, u.one, "nominal_gain", least=1)
-        return cls(conversion_gain, nominal_gain, None if stages is None else whole_number(stages, "stages"), readout)
+        return cls(
+            conversion_gain,
+            nominal_gain,
+            None if stages is None else whole_number(stages, "stages"),
+            readout,
+        )
 
     def model(self, response: float, read_noise: float, **more: Any) -> EMGainModel:
         """A model with this register. No register gives less than one electron for one."""

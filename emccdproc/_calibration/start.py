@@ -21,7 +21,9 @@ def quiet_pixels(cube: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """The allowed pixels that are about as smooth as any: light is rough, and a bias is not."""
     steps = np.abs(np.diff(cube, axis=0 if len(cube) > 1 else 1 + (cube.shape[1] == 1)))
     if steps.shape[1:] != allowed.shape:
-        steps = np.pad(steps, [(0, a - b) for a, b in zip(cube.shape, steps.shape, strict=True)], "edge")
+        steps = np.pad(
+            steps, [(0, a - b) for a, b in zip(cube.shape, steps.shape, strict=True)], "edge"
+        )
     known = np.isfinite(steps) & allowed
     side = max(3, math.ceil(math.sqrt(2000 / len(steps)))) | 1
     # The root keeps rare large events from ruling the mean.
@@ -76,4 +78,6 @@ def first_fit(samples: np.ndarray, noise: float, register: Detector) -> Fit:
     histogram.counts[:] = np.bincount(bins.astype(np.intp), minlength=histogram.counts.size)
     share = min((tail.size + 1) / samples.size * math.exp(4.5 * noise / gain), 0.9)
     start = replace(register, gain=gain, noise=noise)
-    return steadied(fit_histogram(histogram.binned(noise, gain, math.inf), start, -math.log1p(-share)))
+    return steadied(
+        fit_histogram(histogram.binned(noise, gain, math.inf), start, -math.log1p(-share))
+    )

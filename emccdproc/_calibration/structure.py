@@ -35,7 +35,10 @@ def fit_structure(levels: np.ndarray, counts: np.ndarray, variance: float) -> St
     two = counts[1].sum() > 0.3 * counts[0].sum()
     mean = float(np.sum(levels * counts) / weight.sum())
     if not two:
-        levels, counts = (np.sum(levels * counts, axis=0) / np.maximum(weight, 1))[None], weight[None]
+        levels, counts = (
+            (np.sum(levels * counts, axis=0) / np.maximum(weight, 1))[None],
+            weight[None],
+        )
     residual = levels - mean
     bias, error, absorbed = np.full(weight.shape, mean), 0.0, 0.0
     for axes in ((1,), (0,), ()):  # rows, columns, pixels
@@ -43,7 +46,9 @@ def fit_structure(levels: np.ndarray, counts: np.ndarray, variance: float) -> St
         n = counts.sum(axis=summed, keepdims=True)
         means = np.sum(residual * counts, axis=summed, keepdims=True) / np.maximum(n, 1)
         part, part_error, share = _filter(means, n, variance, coarse=not (two or axes))
-        residual -= np.where(n.sum(axis=0) > 0, np.sum(means * n, axis=0), 0) / np.maximum(n.sum(axis=0), 1)
+        residual -= np.where(n.sum(axis=0) > 0, np.sum(means * n, axis=0), 0) / np.maximum(
+            n.sum(axis=0), 1
+        )
         bias, error, absorbed = bias + part, error + part_error, absorbed + share / weight.size
     return Structure(bias, error, absorbed) if np.ptp(bias) else Structure(np.array(mean))
 

@@ -17,7 +17,7 @@ _BRIGHT_DATA = "calibrate_photon_transfer measures a gain from flats without see
 
 
 def check_range(values: np.ndarray, name: str) -> float:
-    """Refuse too few, constant or clipped raw values. Return the level of any pile-up at the top."""
+    """Refuse too few, constant or clipped raw values. Return any level that clips the top."""
     if values.size < FEWEST_SAMPLES:
         raise CalibrationError(
             f"{name} leaves {values.size} usable samples; a gain takes at least {FEWEST_SAMPLES}, "
@@ -72,8 +72,8 @@ def check_fit(fit: Fit, ceiling: float, name: str, *, final: bool) -> None:
     tail = float(fit.data.counts[fit.data.edges[:-1] > 5 * noise].sum())
     if error > 0.12 or tail < 100:
         warn(
-            f"{name} has hardly any tail of single electrons ({tail:.0f} samples above 5 sigma), so "
-            f"the gain is uncertain by {error:.0%} or more. Use more or longer darks."
+            f"{name} has hardly any tail of single electrons ({tail:.0f} samples above 5 sigma), "
+            f"so the gain is uncertain by {error:.0%} or more. Use more or longer darks."
         )
     events = fit.data.phases.sum() * -math.expm1(-fit.flux)
     if fit.chi2 > 3 * fit.dof + 0.02 * events:

@@ -14,7 +14,7 @@ from .arguments import make_parser
 
 
 def run() -> NoReturn:
-    """The program. Importing makes many objects, and collecting them would take a fifth of a run."""
+    """The program. Collecting the many objects that importing makes would slow a short run."""
     gc.set_threshold(200_000)
     status = main()
     gc.freeze()

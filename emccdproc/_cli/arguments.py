@@ -101,7 +101,9 @@ def _reduction(parser: ArgumentParser) -> Any:
 
 
 def _output(parser: ArgumentParser, what: str, *, plot: bool = True) -> None:
-    parser.add_argument("-o", "--output", required=True, metavar="FILE", help=f"FITS file for {what}")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help=f"FITS file for {what}"
+    )
     if plot:
         parser.add_argument("--plot", metavar="FILE", help="also save a figure (.png, .pdf, .svg)")
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
@@ -116,7 +118,9 @@ def _conditioning(parser: ArgumentParser) -> Any:
     _instruments(group)
     add = group.add_argument
     add("--overscan", metavar="SECTION", help="take the drift from here, such as '[513:528,:]'")
-    add("--drift", choices=["frame", "row", "none"], default="frame", help="follow the bias by this")
+    add(
+        "--drift", choices=["frame", "row", "none"], default="frame", help="follow the bias by this"
+    )
     return group
 
 
@@ -131,7 +135,9 @@ def _calibration(parser: ArgumentParser) -> None:
 
 
 def _camera(parser: ArgumentParser) -> None:
-    add = parser.add_argument_group("camera", "A model file, or values, which override it.").add_argument
+    add = parser.add_argument_group(
+        "camera", "A model file, or values, which override it."
+    ).add_argument
     add("--model", metavar="FILE", help="a model from 'calibrate'")
     add("--response", type=float, metavar="ADU", help="per electron; default: 200")
     add("--read-noise", type=float, metavar="ADU", help="default: 10")

@@ -85,7 +85,9 @@ def write_fits(path: PathLike, hdus: list[Any], *, overwrite: bool) -> None:
     print(f"Wrote {path}")
 
 
-def write_figure(path: PathLike | None, draw: Callable[[Any, Any], object], *, overwrite: bool) -> None:
+def write_figure(
+    path: PathLike | None, draw: Callable[[Any, Any], object], *, overwrite: bool
+) -> None:
     """If a figure was asked for, call ``draw(plots, figure)`` and save it."""
     if path is None:
         return

@@ -46,11 +46,15 @@ def _describe(path: str) -> str:
         and f"mean {first.mean(dtype=float):.2f}, median {np.median(first):.6g}, "
         f"from {first.min():.6g} to {first.max():.6g} {stream.unit}",
         "instrument": settings.instrument,
-        "exposure": "mixed" if stream.mixed_exposures else settings.exposure and f"{settings.exposure:.6g} s",
+        "exposure": "mixed"
+        if stream.mixed_exposures
+        else settings.exposure and f"{settings.exposure:.6g} s",
         "cycle": settings.cycle and f"{settings.cycle:.6g} s",
         "start": start and f"{start:%Y-%m-%dT%H:%M:%S.%f}"[:-3] + " UTC",
         "port": _PORTS.get(settings.port or ""),
-        "EM gain set": "none" if settings.port == "conventional" else settings.em_gain and f"{settings.em_gain:g}",
+        "EM gain set": "none"
+        if settings.port == "conventional"
+        else settings.em_gain and f"{settings.em_gain:g}",
         "conversion": settings.conversion_gain and f"{settings.conversion_gain:g} electron / adu",
     }
     if settings.averaged:

@@ -13,7 +13,13 @@ import emccdproc as em
 from .._errors import InputError
 from . import files
 
-_DEFAULTS = {"response": 200, "read_noise": 10, "bias": 500, "dark_charge": 0.005, "serial_cic": 0}
+_DEFAULTS: dict[str, Any] = {
+    "response": 200,
+    "read_noise": 10,
+    "bias": 500,
+    "dark_charge": 0.005,
+    "serial_cic": 0,
+}
 
 
 def _camera(args: Namespace) -> em.EMGainModel:
@@ -69,5 +75,7 @@ def plan(args: Namespace) -> None:
         f"for a signal-to-noise ratio of {advice['signal_to_noise']:.3g}."
     )
     files.write_figure(
-        args.plot, lambda plots, fig: plots.plot_plan(table, ax=fig.add_subplot()), overwrite=args.overwrite
+        args.plot,
+        lambda plots, fig: plots.plot_plan(table, ax=fig.add_subplot()),
+        overwrite=args.overwrite,
     )

@@ -36,7 +36,9 @@ def calibrate(args: Namespace) -> None:
         if bias is None:
             raise InputError("--photon-transfer needs --bias: a level in adu, or unlit frames.")
         options = _register_options(args)
-        model = em.calibrate_photon_transfer(paths, bias=bias, read_noise=args.read_noise, **options)
+        model = em.calibrate_photon_transfer(
+            paths, bias=bias, read_noise=args.read_noise, **options
+        )
     else:
         _refuse(args, ("bias", "read_noise"), "without --photon-transfer")
         model = _calibrated(args, paths)
@@ -44,7 +46,9 @@ def calibrate(args: Namespace) -> None:
     model.write(args.output, overwrite=args.overwrite)
     print(f"Wrote {args.output}")
     files.write_figure(
-        args.plot, lambda plots, fig: plots.calibration_figure(model, fig=fig), overwrite=args.overwrite
+        args.plot,
+        lambda plots, fig: plots.calibration_figure(model, fig=fig),
+        overwrite=args.overwrite,
     )
 
 
@@ -79,7 +83,10 @@ def lucky(args: Namespace) -> None:
     with _progress() as progress:
         result = em.lucky_image(stream, model, strategy, progress=progress, **options)
     meta = result.frames.meta
-    print(f"Guide star at x = {meta['mean_x']:.1f}, y = {meta['mean_y']:.1f}; speckles {meta['fwhm']:.1f} pixels wide")
+    print(
+        f"Guide star at x = {meta['mean_x']:.1f}, y = {meta['mean_y']:.1f}; "
+        f"speckles {meta['fwhm']:.1f} pixels wide"
+    )
     print(_summary(result.image))
     write_lucky(result, args.output, args.plot, overwrite=args.overwrite)
 
@@ -89,12 +96,19 @@ def write_lucky(result: em.LuckyResult, output: Any, plot: Any, *, overwrite: bo
     hdus = []
     for number, image in enumerate(result.images.values(), 1):
         hdus += files.image_hdus(image, f"_{number}" if number > 1 else "")
-    hdus += [*files.image_hdus(result.long_exposure, "_LONG"), files.table_hdu(result.frames, "FRAMES")]
+    hdus += [
+        *files.image_hdus(result.long_exposure, "_LONG"),
+        files.table_hdu(result.frames, "FRAMES"),
+    ]
     files.write_fits(output, hdus, overwrite=overwrite)
-    files.write_figure(plot, lambda plots, fig: plots.lucky_figure(result, fig=fig), overwrite=overwrite)
+    files.write_figure(
+        plot, lambda plots, fig: plots.lucky_figure(result, fig=fig), overwrite=overwrite
+    )
 
 
-def _prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainModel, dict[str, Any]]:
+def _prepare(
+    args: Namespace, light: str
+) -> tuple[FrameStream, Any, em.EMGainModel, dict[str, Any]]:
     """The frames, strategy and model, and the options that counting and lucky imaging share."""
     from .._conditioning.checks import check_countable, check_darks
 
@@ -102,7 +116,13 @@ def _prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMo
     strategy, stream = _strategy(args, light), open_frames(args.frames)
     check_countable(stream)
     darks = args.darks and open_frames(args.darks)
-    inputs = [*stream.paths, *(darks.paths if darks else []), args.model, args.mask, args.instruments]
+    inputs = [
+        *stream.paths,
+        *(darks.paths if darks else []),
+        args.model,
+        args.mask,
+        args.instruments,
+    ]
     files.check_outputs(args, inputs)
     if args.model:
         _refuse(args, _CALIBRATION_FLAGS, "with --model")
@@ -139,7 +159,7 @@ def _strategy(args: Namespace, light: str) -> Any:
     if args.strategy.startswith("analog"):
         _refuse(args, ("threshold",), f"with {args.strategy}")
         return em.Analogue()
-    kinds = {"pc": em.PhotonCounting, "pp": em.PoissonProbability, "combined": em.Combined}
+    kinds: Any = {"pc": em.PhotonCounting, "pp": em.PoissonProbability, "combined": em.Combined}
     return kinds[args.strategy](args.threshold)
 
 
@@ -172,12 +192,15 @@ def _calibrated(args: Namespace, frames: Any) -> em.EMGainModel:
 def _summary(image: CCDData) -> str:
     meta, good = image.meta, ~image.mask
     bins = len(image.data) if image.ndim == 3 else 1
-    total, variance = (np.sum(a[good]) / bins for a in (image.data, image.uncertainty.array**2 / bins))
+    total, variance = (
+        np.sum(a[good]) / bins for a in (image.data, image.uncertainty.array**2 / bins)
+    )
     shared = np.hypot(meta["EMCALREL"] * total, meta["EMCALABS"] * good.sum() / bins)
     error = np.sqrt(variance) * meta.get("EMFINE", 1)
     return (
-        f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}: {total:.5g} +/- {error:.2g} "
-        f"(noise) +/- {shared:.2g} (calibration) electrons per frame in all\n"
+        f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}\n"
+        f"  total: {total:.5g} +/- {error:.3g} (noise) +/- {shared:.3g} (calibration) "
+        "electrons per frame\n"
         f"  dark subtracted: {meta['EMDARKSB']}; cosmic rays: {meta['EMCOSMIC']}; pixels masked: "
         f"{np.count_nonzero(image.mask)}, treated as varying: {meta['EMNVARY']}"
     )

@@ -61,7 +61,11 @@ def check_darks(darks: FrameStream, frames: FrameStream) -> None:
         ("gain setting", darks.settings.em_gain, frames.settings.em_gain),
         ("exposure in seconds", darks.settings.exposure, frames.settings.exposure),
     ):
-        if theirs is not None and ours is not None and not np.allclose(theirs, ours, 0.01 * (what != "shape"), 0):
+        if (
+            theirs is not None
+            and ours is not None
+            and not np.allclose(theirs, ours, 0.01 * (what != "shape"), 0)
+        ):
             raise InputError(
                 f"The darks do not match the frames: the {what} is {theirs} in {darks.name}, and "
                 f"{ours} in {frames.name}. Take darks with the frames' settings."
@@ -114,7 +118,7 @@ def units_per_adu(conversion_gain: float | None, unit: u.UnitBase) -> float:
     if conversion_gain is None:
         raise InputError(
             "The frames are in electrons, so the conversion_gain that turned them from adu is "
-            "needed. Give it to the model or calibration, or use the frames from before gain_correct."
+            "needed. Give it, or use the frames from before gain_correct."
         )
     return conversion_gain
 

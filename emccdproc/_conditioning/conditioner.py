@@ -91,7 +91,7 @@ class Conditioner:
         rounded = np.rint(level * PHASES) / PHASES
         self.bias = np.empty(orient(np.broadcast_to(0, shape), model.readout).shape, np.float32)
         restore(self.bias, model.readout)[...] = rounded
-        #: What the rounding of the bias leaves in the samples, in adu: its mean, and a map or scalar.
+        #: What rounding the bias leaves in the samples, in adu: its mean, and the rest.
         self.bias_excess = float(np.mean(level - rounded))
         self.bias_ripple = self.crop(level - rounded - self.bias_excess)
         #: The lattice phases that whole-number data have before drift, and each pixel's among them.

@@ -66,6 +66,10 @@ def make_locator(detector: Detector, *, light: float, model_error: float = 0.0) 
         amounts = poisson_weights(np.array([light]), _MOST_ELECTRONS)[0, 1:] * math.exp(light)
         amounts += 0.003 * light**2
         blurred = blurred + (means[:, 1:] * amounts**2) @ means[:, 1:].T
+        # Speckle and the wings of stars raise the chances of many numbers of electrons together.
+        for ratio in (0.6, 0.85, 1.0):
+            together = 0.3 * light**2 * means[:, 1:] @ ratio ** np.arange(1, _MOST_ELECTRONS + 1)
+            blurred = blurred + np.outer(together, together)
     scaled = np.linalg.solve(blurred, design)
     used = np.linalg.solve(design.T @ scaled, scaled.T)
     weights, variances = np.zeros((3, ORDERS)), np.zeros(3)

@@ -35,7 +35,9 @@ class Top:
         samples = np.setdiff1d(samples, spoiled, assume_unique=True) if spoiled.size else samples
         if highest >= block.saturation:
             return cls(block.saturation, block.saturation), samples
-        return cls(block.saturation, highest, samples.size, np.unique(samples % peak.size)), samples[:0]
+        return cls(
+            block.saturation, highest, samples.size, np.unique(samples % peak.size)
+        ), samples[:0]
 
     def __add__(self, other: Top) -> Top:
         best = [top for top in (self, other) if top.value == max(self.value, other.value)]

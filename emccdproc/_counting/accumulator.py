@@ -141,7 +141,12 @@ class PhotonAccumulator:
         return total
 
     def _recipe(self) -> tuple:
-        return self._model, repr(self._strategy), self._strategy._features(self._model), self._options
+        return (
+            self._model,
+            repr(self._strategy),
+            self._strategy._features(self._model),
+            self._options,
+        )
 
     def result(self, *, dark: Any = None) -> CCDData:
         """The flux in the frames so far, as from `count_photons`. More frames may follow."""

@@ -48,7 +48,10 @@ class BinClock:
         step = cycle or exposure
         # Time stamps that repeat (one date for all files) say nothing of when each frame was taken.
         if np.isfinite(starts).all() and np.all(np.diff(starts) > 0):
-            header["EMTZERO"] = (Time(self._origin, format="unix", precision=6).isot, "UTC of time 0")
+            header["EMTZERO"] = (
+                Time(self._origin, format="unix", precision=6).isot,
+                "UTC of time 0",
+            )
         elif step:
             starts = (first + (counts - 1) / 2) * step
         else:
@@ -107,7 +110,9 @@ def bin_times(cube: CCDData) -> QTable:
         elapsed = np.empty(len(first))
         for index in range(len(first)):
             key = f"T{index:07d}"
-            elapsed[index] = header[key] if key in header else elapsed[index - 1] + header["EMTSTEP"]
+            elapsed[index] = (
+                header[key] if key in header else elapsed[index - 1] + header["EMTSTEP"]
+            )
         table["elapsed"] = elapsed * u.s
         if "EMTZERO" in header:
             table["time"] = Time(header["EMTZERO"], scale="utc", precision=6) + table["elapsed"]

@@ -17,7 +17,7 @@ from .._units import values
 
 @dataclass(frozen=True)
 class Dark:
-    """Electrons per pixel per frame (NaN where unknown), their variance, and where they are from."""
+    """Electrons per pixel per frame (NaN where unknown), their variance, and their origin."""
 
     level: np.ndarray
     variance: np.ndarray | float
@@ -39,7 +39,9 @@ class Dark:
                 "model.dark_charge, or count_photons(darks, model)."
             )
         hidden = getattr(dark, "mask", None)
-        level = values(dark.data if isinstance(dark, np.ma.MaskedArray) else dark, u.electron, "dark")
+        level = values(
+            dark.data if isinstance(dark, np.ma.MaskedArray) else dark, u.electron, "dark"
+        )
         if level.shape not in ((), shape):
             raise InputError(f"dark has shape {level.shape}, but the image has {shape}.")
         if hidden is not None:
@@ -59,10 +61,16 @@ class Dark:
                 "The darks do not match the frames: the model's dark charge is the mean over "
                 "several exposures. Calibrate on darks of one, or give the dark level yourself."
             )
-        if taken is not None and exposure is not None and not math.isclose(taken, exposure, rel_tol=0.01):
+        if (
+            taken is not None
+            and exposure is not None
+            and not math.isclose(taken, exposure, rel_tol=0.01)
+        ):
             raise InputError(
                 f"The darks do not match the frames: they were exposed for {taken:g} s, and the "
                 f"frames for {exposure:g} s. Dark current grows with time and clock-induced charge "
                 "does not, so use darks of the same exposure, or give the dark level yourself."
             )
-        return cls(level, variance, origin, dark.meta.get("EMLEVERR", 0.0) if origin == "counted" else 0.0)
+        return cls(
+            level, variance, origin, dark.meta.get("EMLEVERR", 0.0) if origin == "counted" else 0.0
+        )

@@ -8,9 +8,9 @@ from .._conditioning.conditioner import Conditioner
 from .._conditioning.geometry import orient
 from .._conditioning.record import Record
 from .._detector.model import EMGainModel
-from .._strategies.sums import Estimate, PixelFlag, Sums
 from .._strategies.per_frame import beyond_read_noise
 from .._strategies.response import Sampling
+from .._strategies.sums import Estimate, PixelFlag, Sums
 from .run import Run
 
 
@@ -80,7 +80,7 @@ def sampling_of(
     if conditioner.options.overscan is not None:
         extra = record.sample_drift_variance / record.n_frames + map_variance
     else:
-        # The peak's own width holds whatever drift could not be followed, and the noise of following.
+        # The peak's width holds any drift that was not followed, and the noise of following.
         share = 2 * peak.significant_width / model._conditioned.noise if peak else 0.0
         extra = max(share, -0.5) * model._detector.noise**2 or map_variance
     return Sampling.of(

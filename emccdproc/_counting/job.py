@@ -21,9 +21,9 @@ from .._strategies.estimate import estimate
 from .._strategies.sums import PixelFlag
 from .bins import BinClock, with_bin_axis
 from .dark import Dark
+from .gather import clipped, gather
 from .result import to_ccddata, warn_of_findings, warn_of_mismatch
 from .run import Counter, Run
-from .gather import clipped, gather
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,19 @@ class Job:
     def parse_dark(self, dark: Any) -> Dark | None:
         """Check the ``dark`` argument."""
         conditioner = self.counter.conditioner
-        return Dark.parse(dark, conditioner.model, conditioner.trimmed_shape, self.settings.exposure)
+        return Dark.parse(
+            dark, conditioner.model, conditioner.trimmed_shape, self.settings.exposure
+        )
 
-    def finish(self, run: Run, dark: Dark | None, clock: BinClock | None = None, *, threads: int = 1, judge: bool = True) -> CCDData:
+    def finish(
+        self,
+        run: Run,
+        dark: Dark | None,
+        clock: BinClock | None = None,
+        *,
+        threads: int = 1,
+        judge: bool = True,
+    ) -> CCDData:
         """The run's result, with any warnings. The run itself is left as it was.
 
         Without ``judge``, only the frames are warned of, and not how the strategy fares on them.
@@ -77,7 +87,9 @@ class Job:
         result = estimate(sums, self.strategy, self.counter.features, conditioner.model)
         if any("lost" in tally.extras for tally in run.tallies.values()):
             whole = [run.tallies[index].n_frames for index in sorted(run.tallies)]
-            result.flags[sums.counts < np.array(whole)[:, None, None]] |= np.uint8(PixelFlag.INCOMPLETE)
+            result.flags[sums.counts < np.array(whole)[:, None, None]] |= np.uint8(
+                PixelFlag.INCOMPLETE
+            )
         if run.top.value:
             spoiled = clipped(run, conditioner, result)
             result.flux[spoiled] = np.nan
@@ -91,7 +103,13 @@ class Job:
         if clock is not None:
             wcs = with_bin_axis(wcs)
         image = to_ccddata(
-            result, conditioner, run.record, header=header, wcs=wcs, dark=dark, cube=clock is not None
+            result,
+            conditioner,
+            run.record,
+            header=header,
+            wcs=wcs,
+            dark=dark,
+            cube=clock is not None,
         )
         if clock is not None:
             clock.write(image.meta)

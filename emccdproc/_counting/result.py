@@ -34,8 +34,9 @@ def warn_of_mismatch(record: Record, conditioner: Conditioner) -> None:
     else:
         if peak and abs(peak.significant_width) > 0.08 * noise:
             warn(
-                f"The frames' read noise is about {1 + peak.width / noise:.2f} times the model's, or their "
-                f"bias has structure that it lacks. That was allowed for only roughly. {advice}",
+                f"The frames' read noise is about {1 + peak.width / noise:.2f} times the "
+                "model's, or their bias has structure that it lacks. That was allowed for only "
+                f"roughly. {advice}",
                 ModelMismatchWarning,
             )
         return
@@ -44,7 +45,7 @@ def warn_of_mismatch(record: Record, conditioner: Conditioner) -> None:
 
 def warn_of_findings(result: Estimate, strategy: Strategy) -> None:
     """Warn of whatever makes the estimate less than it seems."""
-    if result.gain_excess:
+    if result.gain_excess and (result.gain_is_wrong or not result.n_misjudged):
         gain = result.detector.gain
         doubt = "" if result.gain_is_wrong else " (unless the light of the whole field varies)"
         warn(
@@ -96,6 +97,8 @@ def to_ccddata(
     header["EMNSAT"] = (result.n_saturated, "pixels that saturate in some frames")
     header["EMDARKSB"] = (dark.origin if dark else "none", "dark subtracted")
     drift_error = math.sqrt(record.frame_drift_variance) / record.n_frames
+    if peak and (left or record.drift_squared):
+        drift_error = math.hypot(peak.error if left else drift_error, peak.floor)
     shares = np.array([n_varying > flags[0].size / 2, n_varying > 0], float)
     add_calibration_error(
         header,
@@ -103,7 +106,7 @@ def to_ccddata(
         lambda name, at: result.sensitivity(name, at, shares),
         flux,
         dark=header["EMDARKSB"],
-        drift_error=peak.error if peak and left else drift_error,
+        drift_error=drift_error,
     )
     if dark is not None:
         header["EMCALABS"] = math.hypot(header["EMCALABS"], dark.shared_error)
@@ -113,6 +116,8 @@ def to_ccddata(
     if mask.any():
         variance[mask] = np.nan
     part = slice(None) if cube else 0
-    image = CCDData(flux[part], unit=u.electron, mask=mask[part], flags=flags[part], wcs=wcs, meta=header)
+    image = CCDData(
+        flux[part], unit=u.electron, mask=mask[part], flags=flags[part], wcs=wcs, meta=header
+    )
     image.uncertainty = StdDevUncertainty(np.sqrt(variance, out=variance)[part], copy=False)
     return image

@@ -83,12 +83,16 @@ class Counter:
         run.record += block.record
         return block, spoiled
 
-    def count(self, batches: Iterable[Batch], threads: int, inspect: Inspector | None = None) -> Run:
+    def count(
+        self, batches: Iterable[Batch], threads: int, inspect: Inspector | None = None
+    ) -> Run:
         """Read and count batches, each thread into a run of its own."""
         runs, scratches = [Run() for _ in range(threads)], [Scratch() for _ in range(threads)]
 
         def work(batch: Batch, worker: int) -> None:
-            block, spoiled = self.add(runs[worker], batch.load(scratches[worker]), batch.start, batch.name)
+            block, spoiled = self.add(
+                runs[worker], batch.load(scratches[worker]), batch.start, batch.name
+            )
             if inspect is not None:
                 inspect(batch.start, block, spoiled)
 

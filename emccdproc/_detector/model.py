@@ -103,7 +103,7 @@ class EMGainModel:
         if getattr(read_noise, "unit", None) == u.electron:
             if plain["conversion_gain"] is None:
                 raise InputError("A read_noise in electrons needs a conversion_gain; or give adu.")
-            read_noise = read_noise.value / plain["conversion_gain"]
+            read_noise = number(read_noise, u.electron, "read_noise") / plain["conversion_gain"]
         amounts = {
             "read_noise": read_noise,
             "dark_charge": dark_charge,

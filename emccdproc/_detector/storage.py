@@ -97,8 +97,9 @@ def _parse(hdus: fits.HDUList) -> tuple[dict[str, Any], FitRecord | None]:
 
 
 def _table(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:
-    arrays = [np.asarray(column) for column in columns.values()]
-    return fits.BinTableHDU(np.rec.fromarrays(arrays, names=list(columns)), name=name)
+    arrays = {label: np.asarray(column) for label, column in columns.items()}
+    layout = [(label, array.dtype) for label, array in arrays.items()]
+    return fits.BinTableHDU(np.rec.fromarrays(list(arrays.values()), layout), name=name)
 
 
 def _columns(hdu: fits.BinTableHDU) -> dict[str, np.ndarray]:

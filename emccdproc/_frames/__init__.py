@@ -5,4 +5,13 @@ from .instruments import CameraSettings
 from .parser import separate_inputs
 from .stream import Batch, FrameStream, check_alike, open_frames
 
-__all__ = ["Batch", "CameraSettings", "Chunk", "FrameStream", "Scratch", "check_alike", "open_frames", "separate_inputs"]
+__all__ = [
+    "Batch",
+    "CameraSettings",
+    "Chunk",
+    "FrameStream",
+    "Scratch",
+    "check_alike",
+    "open_frames",
+    "separate_inputs",
+]

@@ -55,7 +55,7 @@ def collection_files(collection: Any) -> list[str]:
 
 
 def file_sources(path: str) -> list[Source | Sequential]:
-    """What a file holds. Its format is told from its first bytes, except for SPE, which has none."""
+    """What a file holds. Its first bytes tell its format, except for SPE."""
     try:
         with open(path, "rb") as file:
             magic = file.read(16)

@@ -68,8 +68,12 @@ def packed_fits_sources(opener: Callable[..., Any], path: str) -> Iterator[Sourc
                 source, found = _source(unit, primary, path, cutter(unit, file)), True
                 if unit is primary and "BUNIT" in unit.header and "EXTEND" in unit.header:
                     others = guarded(lambda: list(walk(second, path, None)))
-                    files = {"MASK": second, "UNCERT": third}
-                    _attach(source, unit, others, lambda u, f=files: cutter(u, f[u.name]))
+                    _attach(
+                        source,
+                        unit,
+                        others,
+                        lambda u: cutter(u, second if u.name == "MASK" else third),
+                    )
                 yield source
         if not found:
             raise InputError(f"{path} holds no image.")
@@ -160,7 +164,8 @@ class _Tiles:
     def read(self) -> Chunk:
         try:
             with open(self.path, "rb") as file:
-                target, index = file, self.index
+                target: IO[bytes] = file
+                index = self.index
                 if self.span is not None:
                     file.seek(self.span[0])
                     size = self.span[1] - self.span[0]

@@ -199,8 +199,12 @@ def read_settings(headers: Sequence[fits.Header]) -> CameraSettings:
         key, number = first(keys)
         if number is None:
             return None
-        stated = re.search(r"[\[(](m?s)(?:ec)?[\])]|\b(milli)sec|\bin (ms)\b", homes[key].comments[key])
-        return number * ((1.0 if stated[1] == "s" else 1e-3) if stated else entry.__dict__["_seconds"])
+        stated = re.search(
+            r"[\[(](m?s)(?:ec)?[\])]|\b(milli)sec|\bin (ms)\b", homes[key].comments[key]
+        )
+        return number * (
+            (1.0 if stated[1] == "s" else 1e-3) if stated else entry.__dict__["_seconds"]
+        )
 
     amplifier = next((str(value(key)) for key in entry.port if key in homes), "")
     port = None

@@ -70,7 +70,9 @@ def separate_inputs(frames: Any) -> list[Any]:
         return list(find_files(frames))
     if hasattr(frames, "files_filtered"):
         return list(collection_files(frames))
-    several = isinstance(frames, Iterable) and (not _is_array(frames) or np.ndim(frames) == 4)
+    several = isinstance(frames, Iterable) and (
+        not _is_array(frames) or len(getattr(frames, "shape", ())) == 4
+    )
     return list(frames) if several else [frames]
 
 

@@ -30,7 +30,8 @@ class Encoding:
         """The bits to invert in each word if the values are plain uint16, and `None` if not."""
         if self.scale != 1 or self.blank is not None or sys.byteorder != "little":
             return None
-        return {(">i2", 32768): 0x8000, (">u2", 0): 0, ("<u2", 0): 0}.get((self.dtype, self.zero))
+        flips = {(">i2", 32768.0): 0x8000, (">u2", 0.0): 0, ("<u2", 0.0): 0}
+        return flips.get((self.dtype, self.zero))
 
     @property
     def label(self) -> str:
@@ -72,7 +73,9 @@ class Stored:
     def part(self, start: int, stop: int) -> Stored:
         """Some of the frames."""
         frame = self.shape[1] * self.shape[2] * np.dtype(self.encoding.dtype).itemsize + self.gap
-        return replace(self, offset=self.offset + start * frame, shape=(stop - start, *self.shape[1:]))
+        return replace(
+            self, offset=self.offset + start * frame, shape=(stop - start, *self.shape[1:])
+        )
 
     def read(self, file: IO[bytes] | None = None) -> Chunk:
         """The frames, from the path or from a file that is open."""

@@ -193,6 +193,8 @@ def check_alike(later: Any, first: Any) -> None:
     """Refuse to mix frames that differ. Both have a name, shape, unit and settings."""
     theirs: CameraSettings = later.settings
     ours: CameraSettings = first.settings
+    new: Any
+    old: Any
     for what, new, old in (
         ("shape", later.shape, first.shape),
         ("unit", later.unit, first.unit),

@@ -169,7 +169,9 @@ def spe_source(path: str) -> Source:
             if os.path.getsize(path) >= _SPE_HEADER + (layout.shape[0] + 1) * frame:
                 raise FileError(f"{path} holds more frames than its header says.")
     dtype = layout.dtype.newbyteorder("<").str
-    return _stored_source(path, "Princeton SPE", _SPE_HEADER, layout.shape, dtype, header, stride - frame)
+    return _stored_source(
+        path, "Princeton SPE", _SPE_HEADER, layout.shape, dtype, header, stride - frame
+    )
 
 
 def _lightfield(xml: ElementTree.Element, path: str) -> tuple[fits.Header, int]:
@@ -178,4 +180,6 @@ def _lightfield(xml: ElementTree.Element, path: str) -> tuple[fits.Header, int]:
     if len(frames.findall("{*}DataBlock")) > 1:
         raise InputError(f"{path} holds several regions. Export each to a file of its own.")
     found = {key: xml.findtext(f".//{{*}}{tag}") for tag, key in _LIGHTFIELD.items()}
-    return as_header({key: text for key, text in found.items() if text}), int(frames.attrib["stride"])
+    return as_header({key: text for key, text in found.items() if text}), int(
+        frames.attrib["stride"]
+    )

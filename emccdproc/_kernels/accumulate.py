@@ -41,7 +41,9 @@ def _features(kind: int, x: np.float32, k: tuple) -> tuple:
 
 
 @inlined
-def _add_kind(kind: int, rows: tuple, bias: np.ndarray, drift: tuple, k: tuple, tile: np.ndarray) -> None:
+def _add_kind(
+    kind: int, rows: tuple, bias: np.ndarray, drift: tuple, k: tuple, tile: np.ndarray
+) -> None:
     r0, r1, r2, r3 = rows
     d0, d1, d2, d3 = drift
     for i in range(bias.size):

@@ -73,7 +73,7 @@ def _any_above(values: np.ndarray, levels: np.ndarray, least: np.float32) -> boo
     count = np.float32(0)
     for i in range(values.size):
         count += np.float32(1) if values[i] - levels[i] > least else np.float32(0)
-    return count > 0
+    return bool(count > 0)
 
 
 @kernel

@@ -12,11 +12,15 @@ TILE, _FLUSH = 4096, 1024
 
 
 @finite_kernel
-def _add_four(rows: tuple, limit: np.ndarray, count: np.ndarray, top: np.ndarray, total: np.ndarray) -> None:
+def _add_four(
+    rows: tuple, limit: np.ndarray, count: np.ndarray, top: np.ndarray, total: np.ndarray
+) -> None:
     a, b, c, d = rows
     for i in range(a.size):
         t = limit[i]
-        count[i] += np.uint16(a[i] > t) + np.uint16(b[i] > t) + np.uint16(c[i] > t) + np.uint16(d[i] > t)
+        count[i] += (
+            np.uint16(a[i] > t) + np.uint16(b[i] > t) + np.uint16(c[i] > t) + np.uint16(d[i] > t)
+        )
         top[i] = max(max(max(a[i], b[i]), max(c[i], d[i])), top[i])
         total[i] += np.uint32(a[i]) + np.uint32(b[i]) + np.uint32(c[i]) + np.uint32(d[i])
 
@@ -32,8 +36,8 @@ def count_whole(
 ) -> None:
     """Add (frames, pixels), a multiple of four frames, to ``sums``, and raise ``peak``.
 
-    ``levels`` is the drift and the threshold, which must not lie below a raw value of 0. ``tile`` is
-    room for three rows of uint16 and one of uint32.
+    ``levels`` is the drift and the threshold, which must not lie below a raw value of 0. ``tile``
+    is room for three rows of uint16 and one of uint32.
     """
     drift, threshold = levels
     limit, count, top, total = tile

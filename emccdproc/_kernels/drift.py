@@ -88,12 +88,15 @@ def _mean_below(x: np.ndarray, limit: float) -> float:
         below = x[i] <= np.float32(limit)
         total += x[i] if below else np.float32(0)
         count += np.float32(1) if below else np.float32(0)
-    return total / count if count > 0 else limit
+    return float(total / count) if count > 0 else limit
 
 
 @finite_kernel
 def read_peak(sums: np.ndarray, locator: Locator) -> tuple[bool, float, float, float, float]:
-    """From summed moments: is there a peak, its offset, error and floor in adu, and excess width."""
+    """From summed moments: is there a peak, its offset, error and floor in adu, and excess width.
+
+    A peak that is too weak to go by still has these, unless there is none at all.
+    """
     count = shift = width = 0.0
     for j in range(ORDERS):
         count += locator.weights[0, j] * sums[j]
@@ -101,12 +104,17 @@ def read_peak(sums: np.ndarray, locator: Locator) -> tuple[bool, float, float, f
         width += locator.weights[2, j] * sums[j]
     inside = sums[0] * 1.125  # an empty sample weighs 1 / 1.125 on average
     margin = 3 * np.sqrt(locator.count_variance * sums[VALID])
-    if count < 3 or count - margin < locator.least_share * sums[VALID] or count - margin > 1.2 * inside:
+    if count < max(3, 0.08 * sums[VALID]) or count - margin > 1.2 * inside:
         return False, 0.0, 0.0, 0.0, 0.0
     noise, lit = locator.noise, max(1 - count / sums[VALID], 0.0)
-    error = noise * np.sqrt(sums[VALID] * (locator.shift_variance * (1 - lit) + locator.lit_variance * lit)) / count
+    error = (
+        noise
+        * np.sqrt(sums[VALID] * (locator.shift_variance * (1 - lit) + locator.lit_variance * lit))
+        / count
+    )
     systematic = locator.floor + locator.gain_floor * lit + locator.light_floor * lit * lit * lit
-    return True, noise * shift / count, error, noise * systematic, width / count
+    clear = count - margin > locator.least_share * sums[VALID]
+    return clear, noise * shift / count, error, noise * systematic, width / count
 
 
 @finite_kernel
@@ -165,7 +173,13 @@ def _locate(
 
 @finite_kernel
 def _gather(
-    stack: Stack, frame: int, region: Region, wanted: int, turn: int, out: np.ndarray, scratch: np.ndarray
+    stack: Stack,
+    frame: int,
+    region: Region,
+    wanted: int,
+    turn: int,
+    out: np.ndarray,
+    scratch: np.ndarray,
 ) -> int:
     """Write about ``wanted`` samples from some rows of the region, which ``turn`` chooses.
 
@@ -179,7 +193,7 @@ def _gather(
         start = (y0 + turn % (y1 - y0 - rows + 1)) * nx
         condition_span(stack, frame, start, start + rows * nx, _MASKED, out, scratch[0])
         return rows * nx
-    size, skip = np.int64(0), min(x0, _LOOKBACK)
+    size, skip = 0, min(x0, _LOOKBACK)
     for y in range(y0 + turn % stride, y1, stride):
         row, target = scratch[1], out[size : size + x1 - x0]
         condition_span(stack, frame, y * nx + x0 - skip, y * nx + x1, _MASKED, row, scratch[0])
@@ -208,8 +222,9 @@ def _measure(
 ) -> tuple[bool, float, float]:
     """Given the moments about a level: is there a peak; and if surely elsewhere, where, to what."""
     found, step, error, floor, _ = read_peak(sums, locator)
-    if found and abs(step) < min(_limit(sigmas * error, floor), locator.noise):
-        return True, level, 0.0
+    # A level that fits is kept even if its peak is weak: a search could only find a false one.
+    if abs(step) < min(_limit(sigmas * error, floor), (1.0 if found else 0.3) * locator.noise):
+        return found, level, 0.0
     found, centre, error, floor = _locate(x, level, locator, work)
     if found and abs(centre - level) > _limit(sigmas * error, floor):
         return True, centre, error
@@ -232,17 +247,21 @@ def _follow_group(
     first, size = frames[0], frames[1] - frames[0]
     pooled, work = sums[size], sums[size + 1]
     pooled[:] = 0
-    look, turn, nx = _first_look(region, locator), np.int64(0), stack[1].shape[1]
+    look, turn, nx = _first_look(region, locator), 0, stack[1].shape[1]
     for i in range(min(nx, 4)):  # the noise chooses the rows, so that all take their turn
         turn = 31 * turn + int(abs(stack[0][first, 0, i])) % 65536
     # Narrow frames keep to the same rows, which the processor then fetches ahead.
-    onward = np.int64(nx >= _NARROW)
+    onward = int(nx >= _NARROW)
     for i in range(size):
         x = samples[ends[i] :]
-        ends[i + 1] = ends[i] + _gather(stack, first + i, region, look, turn + onward * i, x, scratch)
+        ends[i + 1] = ends[i] + _gather(
+            stack, first + i, region, look, turn + onward * i, x, scratch
+        )
         _moments(samples[ends[i] : ends[i + 1]], expected, locator, sums[i])
         _add(sums[i], pooled)
-    seen, base, shared = _measure(samples[: ends[size]], expected, _ALONE - 1, locator, pooled, work)
+    seen, base, shared = _measure(
+        samples[: ends[size]], expected, _ALONE - 1, locator, pooled, work
+    )
     singly = size > 1 and ends[1] > 16 * max(locator.count_variance, 2.0)
     strays = 0
     for i in range(size):
@@ -250,7 +269,9 @@ def _follow_group(
             _moments(samples[ends[i] : ends[i + 1]], base, locator, sums[i])
         if singly and seen:
             found, step, error, floor, _ = read_peak(sums[i], locator)
-            strays += not found or abs(step) > _limit(3 * error, floor)
+            strays += abs(step) >= min(
+                _limit(3 * error, floor), (1.0 if found else 0.3) * locator.noise
+            )
     if seen and strays == 0 and size > 1:
         for i in range(size):
             levels[first + i], errors[first + i] = base, shared * np.sqrt(size)
@@ -266,7 +287,11 @@ def _follow_group(
         error = shared if size == 1 else error
         if error > 0 and x.size < (region[1] - region[0]) * (region[3] - region[2]):
             more = samples[ends[size] :]
-            more = more[: _gather(stack, first + i, region, np.int64(_SECOND_LOOK), turn + i, more, scratch)]
+            more = more[
+                : _gather(
+                    stack, first + i, region, max(look, _SECOND_LOOK), turn + i, more, scratch
+                )
+            ]
             better = _climb(more, level, locator, work)
             if better[0]:
                 level, error = better[1], better[2]

@@ -34,7 +34,7 @@ kernel = _compiler(fastmath=False, _nrt=True)
 #: They cannot allocate: reference counting is off, as it makes threads fight over shared arrays.
 finite_kernel = _compiler(fastmath=_FINITE, _nrt=False)
 
-#: A `finite_kernel` that LLVM copies into its callers, where constant arguments remove its branches.
+#: A `finite_kernel` that LLVM copies into its callers, where constants remove its branches.
 inlined = _compiler(fastmath=_FINITE, _nrt=False, forceinline=True)
 
 

@@ -24,7 +24,9 @@ def box_sum(cube: np.ndarray, column: np.ndarray, out: np.ndarray) -> None:
                     inner[x] += row[x]
             target = out[i, y]
             for x in range(nx):
-                target[x] = column[x] + column[x + 1] + column[x + 2] + column[x + 3] + column[x + 4]
+                target[x] = (
+                    column[x] + column[x + 1] + column[x + 2] + column[x + 3] + column[x + 4]
+                )
 
 
 @finite_kernel
@@ -53,11 +55,13 @@ def borrow_level(
 def flux_for_errors(
     box: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     dark_variance: np.float32,
+    trust: np.float32,
     out: np.ndarray,
 ) -> None:
     """The flux at which to take each pixel's variance.
 
-    A pixel that saw few events takes half of it from its box, and more if they are mostly noise.
+    A pixel that saw few events takes the share ``trust`` of it from itself and the rest from its
+    box; more from the box if the events are mostly noise.
     Its error is then not zero, while the variance of a sum over pixels stays unbiased.
     """
     flux, counts, events, samples = box
@@ -65,8 +69,10 @@ def flux_for_errors(
     for p in range(flux.size):
         local = max(events[p], quarter) / max(samples[p], _ONE)
         high, real = max(flux[p], local), local / (local + false_rate)
-        seen = min(high * high / (high + false_rate) * counts[p] * np.float32(0.4), np.float32(1e4))
-        most = _ONE - np.float32(0.5) * real
+        seen = min(
+            high * high / (high + false_rate) * counts[p] * np.float32(0.8) * trust, np.float32(1e4)
+        )
+        most = _ONE - trust * real
         share = most / (_ONE + seen * seen * seen * seen)
         # Low pixels are pulled harder than high ones, so they are pulled to less than the mean.
         expected = local * real * counts[p]

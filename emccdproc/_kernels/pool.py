@@ -6,20 +6,19 @@ from .jit import finite_kernel, kernel
 
 
 @finite_kernel
-def gather_evidence(
-    levels: np.ndarray,
-    analogue: np.ndarray,
-    steady: np.ndarray,
-    gap_variance: np.ndarray,
-    counts: np.ndarray,
-    relative: float,
-    absolute: float,
-    terms: np.ndarray,
-) -> None:
+def gather_evidence(arrays: tuple, tolerance: tuple[float, float], terms: np.ndarray) -> None:
     """Add each bin's score, information and third cumulant to ``terms``."""
+    levels, analogue, steady, gap_variance, counts = arrays
+    relative, absolute = tolerance
     score, information, cumulant = terms[0], terms[1], terms[2]
     for b in range(len(levels)):
-        flux, plain, counted, variance, n = levels[b], analogue[b], steady[b], gap_variance[b], counts[b]
+        flux, plain, counted, variance, n = (
+            levels[b],
+            analogue[b],
+            steady[b],
+            gap_variance[b],
+            counts[b],
+        )
         for p in range(flux.size):
             level = flux[p]
             # Roughly the gap that full speckle opens. It only has to rank the pixels.
@@ -35,7 +34,7 @@ def gather_evidence(
 def pool_sky(
     sums: np.ndarray, flux: np.ndarray, counts: np.ndarray, sources: np.ndarray, out: np.ndarray
 ) -> None:
-    """Add up the features, the events and the samples of all tested pixels outside the sources."""
+    """Add up the features, flux, squared flux and samples of the pixels outside the sources."""
     for b in range(len(flux)):
         n, level = counts[b], flux[b]
         for k in range(len(sums)):
@@ -43,12 +42,14 @@ def pool_sky(
             for p in range(n.size):
                 total += row[p] if (n[p] > 0) & (not sources[p]) else 0.0
             out[k] += total
-        events = samples = 0.0
+        events = squares = samples = 0.0
         for p in range(n.size):
             weight = 0.0 if sources[p] else np.float64(n[p])
             events, samples = events + weight * level[p], samples + weight
+            squares += weight * level[p] * level[p]
         out[len(sums)] += events
-        out[len(sums) + 1] += samples
+        out[len(sums) + 1] += squares
+        out[len(sums) + 2] += samples
 
 
 @kernel

@@ -58,7 +58,12 @@ def solve(
         if only >= 0:
             slot = (int(sums[only, p]) + 257 * rows[p]) & (solved.size - 1)
             q = solved[slot]
-            if q >= 0 and sums[only, q] == sums[only, p] and counts[q] == counts[p] and rows[q] == rows[p]:
+            if (
+                q >= 0
+                and sums[only, q] == sums[only, p]
+                and counts[q] == counts[p]
+                and rows[q] == rows[p]
+            ):
                 flux[p], beyond[p] = flux[q], beyond[q]
                 continue
             solved[slot] = p
@@ -94,4 +99,6 @@ def solve(
             share = here / max(here - there, 1e-300)
             root = i * i * unit + share * width
         # The divisor sums the next orders for photon counting near its limit.
-        flux[p] = root - (bias[row, i] * inverse + share * rise) / (1 + max(rise, 0.0) / (2 * width))
+        flux[p] = root - (bias[row, i] * inverse + share * rise) / (
+            1 + max(rise, 0.0) / (2 * width)
+        )

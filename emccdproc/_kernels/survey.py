@@ -38,7 +38,8 @@ def survey_frames(
 
     ``grid`` is the histogram's first value, its bins per adu, and the threshold for events.
     ``score`` is a function on the first bins. ``sums`` holds the histogram; the number of samples
-    and their score, per pixel for even and odd frames; their height over the threshold; and the neighbour sums (x, y).
+    and their score, per pixel for even and odd frames; their height over the threshold; and the
+    neighbour sums (x, y).
     """
     histogram, counts, scores, total, neighbours = sums
     low, per_adu, threshold = grid

@@ -50,7 +50,11 @@ def _margin(seeing: float) -> float:
 
 
 def find_guide(
-    stream: FrameStream, conditioner: Conditioner, given: Any, fwhm: float | None, radius: float | None
+    stream: FrameStream,
+    conditioner: Conditioner,
+    given: Any,
+    fwhm: float | None,
+    radius: float | None,
 ) -> Guide:
     """From the first frames. What the user gave is kept."""
     trim, gain = conditioner.trim, conditioner.model._detector.gain
@@ -63,7 +67,9 @@ def find_guide(
     n_frames = max(float(count.max()), 1.0)
     mean = total / np.maximum(count, 1) / gain
     around = ndimage.rank_filter(mean, -4, size=3, mode="mirror")
-    noise = np.sqrt(conditioner.model._conditioned.analogue_variance(np.maximum(around, 0.01)) / n_frames)
+    noise = np.sqrt(
+        conditioner.model._conditioned.analogue_variance(np.maximum(around, 0.01)) / n_frames
+    )
     hot = mean > 5 * np.maximum(around, 0) + 6 * noise + 8 / n_frames
     smooth = ndimage.gaussian_filter(np.where(hot | (count == 0), around, mean), _SMOOTHING)
     sky = float(np.quantile(smooth, 0.25))
@@ -79,14 +85,20 @@ def find_guide(
     radius = radius or max(1.5 * seeing, 8.0)
     reach = math.ceil(radius + 0.7 * seeing + 2)
     x, y = np.rint(position).astype(int)
-    rows, columns = (slice(max(c - reach, 0), min(c + reach + 1, n)) for c, n in zip((y, x), mean.shape, strict=True))
+    rows, columns = (
+        slice(max(c - reach, 0), min(c + reach + 1, n))
+        for c, n in zip((y, x), mean.shape, strict=True)
+    )
     if smooth[rows, columns].max() - sky < floor:
-        raise InputError(f"There is no star near guide={given!r} in {stream.name}. It is (x, y), from 0.")
+        raise InputError(
+            f"There is no star near guide={given!r} in {stream.name}. It is (x, y), from 0."
+        )
     window = _moved(rows, origin[1]), _moved(columns, origin[0])
     flux = float(np.sum(smooth[rows, columns] - sky))
     if fwhm is None:
         fwhm = _speckle_size(conditioner.samples(b, window) for b in _pilot(stream, conditioner))
-    return Guide(*(position + origin).tolist(), seeing, fwhm, radius, window, hot[rows, columns], sky, flux)
+    x, y = (position + origin).tolist()
+    return Guide(x, y, seeing, fwhm, radius, window, hot[rows, columns], sky, flux)
 
 
 def _pilot(stream: FrameStream, conditioner: Conditioner) -> Iterator[Block]:
@@ -102,7 +114,9 @@ def _moved(part: slice, by: int) -> slice:
 
 def _position(given: Any, origin: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     position = values(given, u.pix, "guide")
-    if position.shape != (2,) or not np.all((position >= origin) & (position - origin < shape[::-1])):
+    if position.shape != (2,) or not np.all(
+        (position >= origin) & (position - origin < shape[::-1])
+    ):
         raise InputError(
             f"guide must be (x, y), from 0, inside the {shape[1]} x {shape[0]} pixels that are "
             f"kept, not {given!r}."
@@ -140,7 +154,9 @@ def _speckle_size(cubes: Iterator[np.ndarray]) -> float:
         cube = np.nan_to_num(cube)
         for turned in (cube, cube.swapaxes(1, 2)):
             for lag in range(1, min(_LAGS + 1, turned.shape[1])):
-                products[lag - 1] += np.einsum("nyx,nyx->", turned[:, lag:], turned[:, :-lag], dtype=float)
+                products[lag - 1] += np.einsum(
+                    "nyx,nyx->", turned[:, lag:], turned[:, :-lag], dtype=float
+                )
     lags, best = np.arange(1.0, _LAGS + 1), (math.inf, 2.0)
     for fwhm in np.geomspace(2, 12, 24):
         # Speckles correlate as an Airy pattern, and the halo is the smooth rest.

@@ -11,20 +11,20 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import QTable
 
-from .._conditioning.conditioner import Block, Options
+from .._conditioning.conditioner import Options
 from .._counting.job import Job
 from .._counting.result import to_ccddata, warn_of_findings
 from .._counting.run import Progress, Run
 from .._detector.model import EMGainModel, require_model
-from .._errors import InputError, warn
-from .._frames import Batch, FrameStream, Scratch, open_frames
+from .._errors import InputError
+from .._frames import Batch, open_frames
 from .._strategies.base import Strategy
 from .._strategies.tally import Tally
 from .._strategies.whole_stack import Optimal, as_strategy
-from .._threads import run_parallel, thread_count
+from .._threads import thread_count
 from .._units import number, values, whole_number
 from .grid import aligned_wcs
-from .guide import Guide, find_guide
+from .guide import find_guide
 from .passes import judge_frames, select_frames, stack_frames
 from .quality import quality_of
 from .stack import Stacker
@@ -43,7 +43,7 @@ class LuckyResult:
     #: All frames, counted without alignment.
     long_exposure: CCDData
     #: One row per frame: ``quality`` (NaN if it cannot be kept) and its ``rank`` from 0; the guide
-    #: star's ``flux``, ``x`` and ``y``; the ``shift`` (x, y) that aligns it; whether it is ``kept``.
+    #: star's ``flux``, ``x`` and ``y``; the ``shift`` (x, y) that aligns it; and ``kept``.
     frames: QTable
 
     def __repr__(self) -> str:
@@ -142,13 +142,20 @@ def lucky_image(
                 progress(done + batch.start + len(batch), total and 2 * total)
 
     run, measures = judge_frames(job, star, fine, batches(0, stream.n_frames), n_threads)
-    table, numbers = select_frames(measures, quality_of(measures, star, conditioner.trim), fractions, fine)
+    table, numbers = select_frames(
+        measures, quality_of(measures, star, conditioner.trim), fractions, fine
+    )
     top = run.top
     saturation = top.value if top.at_full_scale and model.saturation is None else top.saturation
     stacker = Stacker(conditioner, job.counter.features, fine, saturation, level)
-    stacks = stack_frames(stacker, table, sorted(set(numbers)), batches(len(table), len(table)), n_threads)
+    stacks = stack_frames(
+        stacker, table, sorted(set(numbers)), batches(len(table), len(table)), n_threads
+    )
     table.meta["fwhm"] = star.fwhm
-    images = {f: _image(job, stacker, stacks[n], run, table, f) for f, n in zip(fractions, numbers, strict=True)}
+    images = {
+        f: _image(job, stacker, stacks[n], run, table, f)
+        for f, n in zip(fractions, numbers, strict=True)
+    }
     return LuckyResult(
         image=images[fractions[0]],
         images=images,

@@ -20,13 +20,17 @@ from .quality import measure
 from .stack import Stacker
 
 
-def judge_frames(job: Job, guide: Guide, oversample: int, batches: Iterator[Batch], threads: int) -> tuple[Run, np.ndarray]:
+def judge_frames(
+    job: Job, guide: Guide, oversample: int, batches: Iterator[Batch], threads: int
+) -> tuple[Run, np.ndarray]:
     """The first pass: count the long exposure, and measure each frame."""
     conditioner, parts = job.counter.conditioner, {}
 
     def inspect(start: int, block: Block, spoiled: np.ndarray) -> None:
         block.hide(spoiled)
-        window = conditioner.samples(block, guide.window) / np.float32(conditioner.model._detector.gain)
+        window = conditioner.samples(block, guide.window) / np.float32(
+            conditioner.model._detector.gain
+        )
         parts[start] = measure(window, guide, between_pixels=oversample > 1)
 
     run = job.counter.count(batches, threads, inspect)

@@ -31,11 +31,16 @@ def measure(cube: np.ndarray, guide: Guide, *, between_pixels: bool) -> np.ndarr
     row, column = np.divmod(best, cube.shape[2])
     frame, padded = np.arange(len(cube)), np.pad(matched, [(0, 0), (1, 1), (1, 1)], "edge")
     peak = matched[frame, row, column].astype(float)
-    position = [guide.window[1].start + column.astype(float), guide.window[0].start + row.astype(float)]
+    position = [
+        guide.window[1].start + column.astype(float),
+        guide.window[0].start + row.astype(float),
+    ]
     height = peak.copy()
     for axis, (j, i) in enumerate([(0, 1), (1, 0)]):  # a parabola through three pixels
         before, after = (padded[frame, row + 1 + s * j, column + 1 + s * i] for s in (-1, 1))
-        offset = np.clip((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-9), -0.5, 0.5)
+        offset = np.clip(
+            (after - before) / np.maximum(2 * (2 * peak - before - after), 1e-9), -0.5, 0.5
+        )
         position[axis] += offset
         height += between_pixels * offset * (after - before) / 4
     # Back to electrons, and from the filter's mean over a speckle to about the speckle's sum.
@@ -58,7 +63,9 @@ def _matched(cube: np.ndarray, guide: Guide) -> np.ndarray:
 def _remove_spikes(cube: np.ndarray, fwhm: float) -> None:
     """Level any sample that stands higher over its neighbours than an image and its noise can."""
     frame, y, x = np.nonzero(cube > 10)
-    padded = np.pad(cube, [(0, 0), (1, 1), (1, 1)], "reflect" if min(cube.shape[1:]) > 1 else "edge")
+    padded = np.pad(
+        cube, [(0, 0), (1, 1), (1, 1)], "reflect" if min(cube.shape[1:]) > 1 else "edge"
+    )
     around = padded[frame, y + 1 + _NEIGHBOURS[0][:, None], x + 1 + _NEIGHBOURS[1][:, None]]
     # The third highest, as a track has two bright neighbours.
     third = np.maximum(np.partition(around, -3, axis=0)[-3], 0)
@@ -79,11 +86,15 @@ def quality_of(measures: np.ndarray, guide: Guide, trim: Section) -> np.ndarray:
         raise InputError(
             "The guide star is missing from most frames. If it moves far, raise search_radius."
         )
-    edge = np.min([x - trim[1].start, trim[1].stop - 1 - x, y - trim[0].start, trim[0].stop - 1 - y], axis=0)
+    edge = np.min(
+        [x - trim[1].start, trim[1].stop - 1 - x, y - trim[0].start, trim[0].stop - 1 - y], axis=0
+    )
     strayed = np.hypot(x - guide.x, y - guide.y) > guide.radius - 0.5
     if np.mean(strayed) > 0.1:
         warn(
             f"In {np.mean(strayed):.0%} of the frames the guide star is at or beyond the search "
             f"radius of {guide.radius:.0f} pixels, so they cannot be kept. Raise search_radius."
         )
-    return np.where(strayed | (edge < guide.margin), np.nan, peak / np.maximum(total, 0.8 * typical))
+    return np.where(
+        strayed | (edge < guide.margin), np.nan, peak / np.maximum(total, 0.8 * typical)
+    )

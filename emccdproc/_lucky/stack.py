@@ -34,7 +34,9 @@ class Stacker:
     phases: list[tuple[int, int]] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "phases", list(itertools.product(range(self.oversample), repeat=2)))
+        object.__setattr__(
+            self, "phases", list(itertools.product(range(self.oversample), repeat=2))
+        )
 
     def empty(self) -> list[Tally]:
         """A stack of no frames: one tally for each phase of the grid."""
@@ -84,8 +86,12 @@ class Stacker:
         present, classes = conditioner.phase_classes
         shares = np.bincount(classes.ravel()) / classes.size
         phases = record.phases.copy()
-        phases[:PHASES] = sum(s * np.roll(record.phases[:PHASES], p) for s, p in zip(shares, present, strict=True))
-        sampling = sampling_of(replace(record, phases=phases), self.saturation, conditioner, np.zeros(1, int))
+        phases[:PHASES] = sum(
+            s * np.roll(record.phases[:PHASES], p) for s, p in zip(shares, present, strict=True)
+        )
+        sampling = sampling_of(
+            replace(record, phases=phases), self.saturation, conditioner, np.zeros(1, int)
+        )
         parts, counts = [], []
         for tally in stack:
 
@@ -130,6 +136,11 @@ def _shifted(cube: np.ndarray, moves: np.ndarray, fill: float) -> np.ndarray:
     """Each frame moved by its (y, x), with ``fill`` where nothing arrives."""
     out = np.full(cube.shape, fill, np.float32)
     for source, target, move in zip(cube, out, moves, strict=True):
-        spans = [(max(d, 0), max(-d, 0), max(n - abs(d), 0)) for d, n in zip(move, source.shape, strict=True)]
-        target[tuple(slice(to, to + n) for to, _, n in spans)] = source[tuple(slice(at, at + n) for _, at, n in spans)]
+        spans = [
+            (max(d, 0), max(-d, 0), max(n - abs(d), 0))
+            for d, n in zip(move, source.shape, strict=True)
+        ]
+        target[tuple(slice(to, to + n) for to, _, n in spans)] = source[
+            tuple(slice(at, at + n) for _, at, n in spans)
+        ]
     return out

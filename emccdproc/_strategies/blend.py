@@ -20,5 +20,3 @@ def speckle_weight(flux: np.ndarray, shortfall: np.ndarray | float) -> np.ndarra
     """Its share under varying light: just enough that the light's true contrast hardly matters."""
     risk = (np.maximum(flux, 0) * (np.maximum(shortfall, 0.05) / _SPECKLE_BIAS)) ** 2
     return 1 - np.clip(2 - 2 * flux, 0, 1) / np.sqrt(np.sqrt(1 + risk * risk))
-
-

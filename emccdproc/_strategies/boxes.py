@@ -38,8 +38,8 @@ class Boxes:
         neighbours.borrow_level(self._flat(), self._dark_variance, level.ravel(), own.ravel())
         return level, own
 
-    def error_flux(self) -> np.ndarray:
-        """The flux at which to take each pixel's variance."""
-        out = np.empty_like(self.flux)
-        neighbours.flux_for_errors(self._flat(), self._dark_variance, out.ravel())
+    def error_flux(self, *, counted: bool) -> np.ndarray:
+        """The flux at which to take each pixel's variance. ``counted`` events tell more."""
+        out, trust = np.empty_like(self.flux), np.float32(0.5 if counted else 0.3)
+        neighbours.flux_for_errors(self._flat(), self._dark_variance, trust, out.ravel())
         return out

@@ -64,7 +64,9 @@ def add_calibration_error(
         for i, name in enumerate(_CALIBRATED[:-1]):
             if errors[i] or name == "bias":
                 slopes[:, i] = sensitivity(name, np.array([zero, typical]))
-        correlation = np.eye(len(errors)) if model._fit is None else model._fit.correlation_of(_CALIBRATED)
+        correlation = (
+            np.eye(len(errors)) if model._fit is None else model._fit.correlation_of(_CALIBRATED)
+        )
         covariance = correlation * np.outer(errors, errors)
         scale, level = (slopes[1] - slopes[0]) / (typical - zero), slopes[0].copy()
         level[-1] = -1 if dark == "model" else 0

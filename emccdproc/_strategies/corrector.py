@@ -16,11 +16,11 @@ from .._errors import InputError, SaturationWarning, warn
 from .._frames import open_frames
 from .._kernels.accumulate import LINEAR
 from .._units import values
+from .boxes import Boxes
 from .cards import add_calibration_error, describe, strategy_label
 from .moments import moments_at
 from .response import TOP_FLUX, Sampling, response_for
 from .saturation import MOST_SATURATED, restore_flux
-from .boxes import Boxes
 from .sums import Estimate
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
 from .whole_stack import as_strategy
@@ -119,7 +119,9 @@ class PhotometricCorrector:
                 SaturationWarning,
             )
         mask = ~usable | too_bright.reshape(shape)
-        flux, variance = (np.where(mask, np.nan, a.reshape(shape)) for a in (result.flux, result.variance))
+        flux, variance = (
+            np.where(mask, np.nan, a.reshape(shape)) for a in (result.flux, result.variance)
+        )
 
         header = describe(header, self._model, self._strategy, None)
         header["NCOMBINE"] = (int(counts.max()), "number of frames")
@@ -146,7 +148,9 @@ class PhotometricCorrector:
             raise InputError(
                 f"The frames were thresholded with {header['EMSTRAT']}, not {self._strategy!r}."
             )
-        if not math.isclose(header.get("EMRESP", 0) or self._model._detector.gain, self._model._detector.gain):
+        if not math.isclose(
+            header.get("EMRESP", 0) or self._model._detector.gain, self._model._detector.gain
+        ):
             raise InputError("The frames were thresholded with another model; give that one.")
         n_frames = header.get("NCOMBINE") if n_frames is None else n_frames
         if n_frames is None:
@@ -160,7 +164,9 @@ class PhotometricCorrector:
         if counts.shape not in ((), data.shape) or not (counts.min() >= 0 and counts.max() >= 1):
             raise InputError("n_frames must be a positive number, or one number per pixel.")
         hidden = getattr(mean, "mask", None)
-        counts = np.where(False if hidden is None else hidden, 0.0, np.broadcast_to(counts, data.shape))
+        counts = np.where(
+            False if hidden is None else hidden, 0.0, np.broadcast_to(counts, data.shape)
+        )
         top = len(self._features.knots) if self._features.bounded else np.inf
         seen = data[counts > 0]
         if self._features.kind != LINEAR and np.any((seen < -1e-6) | (seen > top + 1e-6)):
@@ -184,7 +190,8 @@ class PhotometricCorrector:
             phases,
             present,
             offset=float(np.mean(bias - np.rint(bias * PHASES) / PHASES)),
-            ceiling=header.get("EMSATLEV", min(level, 65535) if bias.any() else level) - bias.mean(),
+            ceiling=header.get("EMSATLEV", min(level, 65535) if bias.any() else level)
+            - bias.mean(),
         )
         return sampling, classes.astype(np.int16).ravel()
 
@@ -207,7 +214,7 @@ class PhotometricCorrector:
         if near.any():
             flux[near], chance = restore_flux(flux[near], ceiling)
             lost[near] = chance > MOST_SATURATED
-        at = Boxes(flux, counts * ~lost, detector).error_flux()
+        at = Boxes(flux, counts * ~lost, detector).error_flux(counted=response is not None)
         if response is None:
             variance = detector.analogue_variance(at)
         else:
@@ -231,7 +238,9 @@ class PhotometricCorrector:
         if self._features.kind != LINEAR:
             # Back from the error of the exact flux to that of the mean, and on through the formula.
             nodes = TOP_FLUX * np.linspace(0, 1, 200) ** 2
-            rise = moments_at(self._features, sampling.smooth, nodes).slope[:, self._features.used[0]]
+            rise = moments_at(self._features, sampling.smooth, nodes).slope[
+                :, self._features.used[0]
+            ]
             slope *= np.interp(result.flux, nodes, rise)
         result.variance = result.variance * slope**2
         result.flux = np.where(np.isnan(result.flux), np.nan, flux)

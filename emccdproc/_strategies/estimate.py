@@ -10,8 +10,8 @@ from .base import Strategy
 from .blend import FEWEST_FRAMES, analogue_weight, speckle_weight
 from .boxes import Boxes
 from .features import Features
-from .scrutiny import scrutinise
 from .saturation import restore_flux, untrustworthy
+from .scrutiny import scrutinise
 from .steady import Steady, solve_steady
 from .sums import Estimate, PixelFlag, Sums
 
@@ -27,7 +27,9 @@ def estimate(sums: Sums, strategy: Strategy, features: Features, model: EMGainMo
         usable &= _count(result, sums, strategy, features, model, spoiled)
     else:
         usable &= ~spoiled
-        result.variance = detector.analogue_variance(Boxes(analogue, counts * usable, detector).error_flux().astype(float))
+        result.variance = detector.analogue_variance(
+            Boxes(analogue, counts * usable, detector).error_flux(counted=False).astype(float)
+        )
     result.variance /= np.maximum(counts, 1)
     affected = not features.bounded or sums.sampling.smooth.ceiling < features.knots[-1]
     if sums.saturated is not None and affected:

@@ -23,13 +23,19 @@ _CHI2_LIMIT = 30.0
 
 
 def gain_excess(
-    response: Response, means: np.ndarray, class_samples: np.ndarray, flux: float, error: float
+    response: Response,
+    means: np.ndarray,
+    class_samples: np.ndarray,
+    sky: tuple[float, float],
+    error: float,
 ) -> tuple[float, bool]:
     """The fraction by which the frames' gain seems to exceed the model's, and whether that is sure.
 
     ``means`` are the features' means over the sky, ``class_samples`` its number of samples in each
-    class, ``flux`` its mean estimate, and ``error`` the relative error of the model's gain.
+    class, ``sky`` the mean of its flux and the variance between its pixels, and ``error`` the
+    relative error of the model's gain.
     """
+    flux, uneven = sky[0], max(sky[1], 0.0) / max(sky[0], 1e-9)
     if not 0 < flux < min(_BRIGHTEST_SKY, response.nodes[-1] / 3):
         return 0.0, False
     smooth = replace(response.sampling.smooth, offset=0.0, ceiling=math.inf)
@@ -53,10 +59,11 @@ def gain_excess(
     whiten = np.linalg.inv(np.linalg.cholesky(covariance))
 
     by_electrons = np.einsum("c,cnk->nk", class_samples / total, response.by_electrons)
-    levels = np.linspace(0, min(4 * flux + 0.01, response.nodes[-1]), 41)
+    highest = min(4 * (flux + uneven) + 0.01, response.nodes[-1])
+    levels = np.append(flux, highest * np.linspace(0, 1, 40) ** 2)
     curve = np.einsum("fn,nk->fk", poisson_weights(levels, len(by_electrons) - 1), by_electrons)
     offsets = whiten @ (curve - means).T
-    if np.sum((offsets @ _at(levels, flux)) ** 2) < _CHI2_LIMIT / 2:
+    if np.sum(offsets[:, 0] ** 2) < _CHI2_LIMIT / 2:
         return 0.0, False
     from scipy import optimize  # slow to import
 
@@ -78,11 +85,11 @@ def gain_excess(
     if certain:
         rise = shifts[0] * detector.gain / slack["response"]
         design = whiten @ np.transpose([steady.slope[0], rise])
-        excess = float(np.linalg.lstsq(design, -offsets @ _at(levels, flux), rcond=None)[0][1])
+        excess = float(np.linalg.lstsq(design, -offsets[:, 0], rcond=None)[0][1])
         return (excess, True) if abs(excess) > 0.02 else (0.0, False)
     most = len(by_electrons)
     gain_chi2, dispersion = misfit(partial(_clustered, most))
-    excess = (dispersion - 1) / 2
+    excess = (dispersion - 1 - uneven) / 2
     suspect = gain_chi2 < min(misfit(partial(_speckled, most))[0], _CHI2_LIMIT / 2)
     return (excess if suspect and excess > 0.06 else 0.0), False
 
@@ -98,8 +105,3 @@ def _speckled(most: int, mean: float, dispersion: float) -> np.ndarray:
     """Electrons under light with a gamma distribution."""
     z = np.exp(-2j * np.pi * np.arange(most + 1) / (2 * most))
     return fft.irfft((1 + (dispersion - 1) * (1 - z)) ** (-mean / (dispersion - 1)))[:most]
-
-
-def _at(levels: np.ndarray, flux: float) -> np.ndarray:
-    """Weights that interpolate evenly spaced levels at a flux."""
-    return np.maximum(1 - np.abs(levels - flux) / levels[1], 0)

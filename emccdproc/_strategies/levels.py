@@ -19,7 +19,9 @@ def best_threshold(detector: Detector, dark_charge: float) -> float:
     if detector.noise == 0 and detector.serial_cic == 0:
         return 0.0
     flux = dark_charge + _FAINT_SOURCE
-    trials = np.union1d(np.linspace(0, 6, 121) * detector.noise, np.linspace(0, 1, 51) * detector.gain)
+    trials = np.union1d(
+        np.linspace(0, 6, 121) * detector.noise, np.linspace(0, 1, 51) * detector.gain
+    )
     most = electrons_needed(flux)
     passing = 1 - cdf_by_electrons(detector, trials, most + 1)
     chances = poisson_weights(np.array([flux]), most)[0]

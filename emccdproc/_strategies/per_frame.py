@@ -14,14 +14,16 @@ from .._frames import open_frames
 from .._kernels.accumulate import LINEAR, accumulate
 from .._kernels.jit import read_only
 from .base import Strategy
+from .boxes import Boxes
 from .cards import describe
 from .features import Features
 from .moments import Readout, moments_at
 from .response import TOP_FLUX
-from .boxes import Boxes
 
 
-def apply_features(frames: Any, strategy: Strategy, model: EMGainModel, options: Options) -> CCDData:
+def apply_features(
+    frames: Any, strategy: Strategy, model: EMGainModel, options: Options
+) -> CCDData:
     """Each sample's count, with the scatter that a count has at the light around it."""
     stream = open_frames(frames)
     check_match(stream, model)
@@ -39,10 +41,12 @@ def apply_features(frames: Any, strategy: Strategy, model: EMGainModel, options:
             samples = np.minimum(samples, np.float32(ceiling - conditioner.mean_bias))
         signal = (samples - conditioner.bias_excess - conditioner.bias_ripple) / gain
         counts = signal if features.kind == LINEAR else _counts(samples, features)
-        variance = _scatter(Boxes(signal, present, model._conditioned).error_flux(), features, model)
+        variance = _scatter(Boxes(signal, present, model._conditioned).level()[0], features, model)
         if block.variance is not None and features.kind == LINEAR:
             variance += beyond_read_noise(conditioner.finish(block.variance), model) / gain**2
-        parts.append((np.where(present, counts, 0).astype("f4"), np.sqrt(variance, dtype="f4"), ~present))
+        parts.append(
+            (np.where(present, counts, 0).astype("f4"), np.sqrt(variance, dtype="f4"), ~present)
+        )
     data, error, mask = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     if len(data) == 1 and getattr(frames, "ndim", 2) == 2:
         data, error, mask = data[0], error[0], mask[0]
@@ -50,7 +54,10 @@ def apply_features(frames: Any, strategy: Strategy, model: EMGainModel, options:
     header = describe(stream.header, model, strategy, stream.settings.exposure)
     whole, half = record.phases[[0, PHASES // 2]] / record.n_frames
     on_lattice = whole + half > 0.999 and not record.drift_squared
-    header["EMWHOLE"] = (whole if on_lattice else -1.0, "share of whole values, rest halves; -1: other")
+    header["EMWHOLE"] = (
+        whole if on_lattice else -1.0,
+        "share of whole values, rest halves; -1: other",
+    )
     if np.isfinite(ceiling):
         header["EMSATLEV"] = (ceiling, "[adu] saturation of the raw frames")
     wcs = conditioner.trim_wcs(stream.wcs)

@@ -103,7 +103,9 @@ class Response:
         mix = partial(Moments.mix, first.mean(axis=0), second.mean(axis=0))
         sets = [mix(weight_chances).best_weights(features.used)]
         #: The fluxes for which there are fixed weights. Pixels with few events borrow these.
-        self.levels = _levels(n_frames, top, sampling.detector) if len(features.used) > 1 else np.empty(0)
+        self.levels = (
+            _levels(n_frames, top, sampling.detector) if len(features.used) > 1 else np.empty(0)
+        )
         if self.levels.size:
             fixed = mix(poisson_weights(self.levels, most - 2)).best_weights(features.used)
             sets += [np.broadcast_to(row, sets[0].shape) for row in fixed]
@@ -133,7 +135,12 @@ class Response:
         self.shortfall = float(np.interp(0.03, nodes, bend))
 
     def solve(
-        self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray, guess: np.ndarray, threads: int = 1
+        self,
+        sums: np.ndarray,
+        counts: np.ndarray,
+        rows: np.ndarray,
+        guess: np.ndarray,
+        threads: int = 1,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Flux from flat sums of the features, and where it lies beyond the table.
 

@@ -21,7 +21,7 @@ from .variation import Evidence
 def scrutinise(
     result: Estimate, steady: Steady, sums: Sums, strategy: Strategy, model: EMGainModel
 ) -> np.ndarray | bool:
-    """Note in ``result``, which holds the analogue mean, what is amiss; return where light varies."""
+    """Note what is amiss in ``result``, which holds the analogue mean. Return what varies."""
     detector, response, counts = result.detector, steady.response, sums.counts
     errors = model._arguments["errors"]
     sources = _sources(_over_bins(steady.boxes.events), _over_bins(steady.boxes.samples), response)
@@ -34,7 +34,9 @@ def scrutinise(
     # If an uncertain gain could explain a large gap, the analogue mean is still the safer one.
     doubt = 2 * relative if strategy._steady else min(2 * relative, 0.02)
     slack = (
-        math.hypot(0.005, doubt) + max(result.gain_excess, 0) * result.gain_is_wrong + 0.05 / counts.max(),
+        math.hypot(0.005, doubt)
+        + max(result.gain_excess, 0) * result.gain_is_wrong
+        + 0.05 / counts.max(),
         (0.01 * detector.noise + 2 * errors.get("bias", 0.0)) / detector.gain,
     )
     gap_variance = steady.look_up(response.gap_variance, steady.level)
@@ -65,15 +67,27 @@ def _check_gain(
     sums: Sums, steady: Steady, tested: np.ndarray, sources: np.ndarray, error: float
 ) -> tuple[float, bool]:
     """Pool the sky, and test the gain on it."""
-    n_bins, pooled = len(tested), np.zeros(len(sums.features) + 2)
+    n_bins, pooled = len(tested), np.zeros(len(sums.features) + 3)
     features = sums.features.reshape(len(sums.features), n_bins, -1)
-    pool_sky(features, steady.flux.reshape(n_bins, -1), tested.reshape(n_bins, -1), sources.ravel(), pooled)
+    pool_sky(
+        features,
+        steady.flux.reshape(n_bins, -1),
+        tested.reshape(n_bins, -1),
+        sources.ravel(),
+        pooled,
+    )
     if (total := pooled[-1]) == 0:
         return 0.0, False
     class_samples, n_classes = np.array([total]), steady.response.n_classes
     if n_classes > 1:
-        class_samples = np.bincount(sums.classes.ravel(), (_over_bins(tested) * ~sources).ravel(), n_classes)
-    return gain_excess(steady.response, pooled[:-2] / total, class_samples, pooled[-2] / total, error)
+        class_samples = np.bincount(
+            sums.classes.ravel(), (_over_bins(tested) * ~sources).ravel(), n_classes
+        )
+    response, (*means, flux, squares, _) = steady.response, pooled / total
+    noise = np.interp(flux, response.nodes, response.variance[0]) / sums.counts.max()
+    return gain_excess(
+        response, np.array(means), class_samples, (flux, squares - flux**2 - noise), error
+    )
 
 
 def _over_bins(cube: np.ndarray) -> np.ndarray:

@@ -33,14 +33,19 @@ class Steady:
         return self.response.look_up(table, self.rows, flux.ravel()).reshape(flux.shape)
 
 
-def solve_steady(sums: Sums, features: Features, analogue: np.ndarray, spoiled: np.ndarray) -> Steady:
+def solve_steady(
+    sums: Sums, features: Features, analogue: np.ndarray, spoiled: np.ndarray
+) -> Steady:
     """Solve with weights for each pixel's own flux; then, where events are few, its neighbours'."""
     counts, shape = sums.counts, analogue.shape
     rows = np.broadcast_to(sums.classes, shape).astype(np.int16).ravel()
     n_frames = max(float(counts.max()), 1.0) if len(features.used) > 1 else 1.0
     response = response_for(features, sums.sampling, n_frames)
     flat = sums.features.reshape(features.n_rows, -1)
-    flux, beyond = (a.reshape(shape) for a in response.solve(flat, counts.ravel(), rows, analogue.ravel(), sums.threads))
+    flux, beyond = (
+        a.reshape(shape)
+        for a in response.solve(flat, counts.ravel(), rows, analogue.ravel(), sums.threads)
+    )
     usable = ~spoiled
     if features.bounded:
         clipped = sums.sampling.smooth.ceiling < features.knots[-1]
@@ -52,9 +57,13 @@ def solve_steady(sums: Sums, features: Features, analogue: np.ndarray, spoiled: 
     level, own = boxes.level()
     if response.levels.size:
         few = np.flatnonzero((level < response.levels[0] * math.sqrt(LEVEL_STEP)) & (own < 1))
-        _borrow_weights(response, flat, counts.ravel(), few, level.ravel(), own.ravel(), flux.ravel(), rows)
+        _borrow_weights(
+            response, flat, counts.ravel(), few, level.ravel(), own.ravel(), flux.ravel(), rows
+        )
         boxes.flux.ravel()[few] = flux.ravel()[few]
-    return Steady(response, flux, rows, beyond, usable, boxes, level, boxes.error_flux())
+    return Steady(
+        response, flux, rows, beyond, usable, boxes, level, boxes.error_flux(counted=True)
+    )
 
 
 def _borrow_weights(

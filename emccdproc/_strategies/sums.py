@@ -67,7 +67,7 @@ class Estimate:
     #: Pixels whose estimate saturation touches, and those that it leaves without one.
     n_saturated: int = 0
     n_spoiled: int = 0
-    #: Pixels where the light varies although the strategy assumes not, and the share that they lose.
+    #: Pixels where the light varies although the strategy assumes not, and the share they lose.
     n_misjudged: int = 0
     shortfall: float = 0.0
     #: The fraction by which the frames' gain seems to exceed the model's, and whether that is sure.

@@ -66,7 +66,7 @@ class Tally:
         rows, which = np.unique(rows, return_inverse=True)
         values = features.evaluate(condition_rows(block.stack(), rows, 0.0)[which, columns])
         pixels = samples % self.sums.shape[1]
-        np.subtract.at(self.sums, (slice(None), pixels), values)
+        np.subtract.at(self.sums.T, pixels, values.T)
         np.add.at(self.extra("lost"), pixels, 1)
         if block.variance is not None:
             variance = np.nan_to_num(block.variance.flat[samples].astype(float), posinf=0)

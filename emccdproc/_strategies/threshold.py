@@ -205,6 +205,8 @@ class PoissonProbability(AboveNoise, ThresholdStrategy):
 def _in_adu(levels: Any, model: EMGainModel, name: str) -> np.ndarray:
     if getattr(levels, "unit", None) == u.electron:
         if model.conversion_gain is None:
-            raise InputError(f"{name} is in output electrons, but the model has no conversion_gain.")
+            raise InputError(
+                f"{name} is in output electrons, but the model has no conversion_gain."
+            )
         levels = levels / model.conversion_gain
     return values(levels, u.adu, name)

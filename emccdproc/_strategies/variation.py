@@ -8,6 +8,7 @@ each source, and over ever larger tiles of the sky.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -40,11 +41,12 @@ class Evidence:
     ) -> Evidence:
         """From (bins, ny, nx) arrays, with the variance for one frame and 0 counts where unusable.
 
-        ``fluxes`` are the analogue and the steady estimate. A gap within ``tolerance`` (relative, absolute) may be the model's fault and is discounted.
+        ``fluxes`` are the analogue and the steady estimate. A gap within ``tolerance`` (relative,
+        absolute) may be the model's fault and is discounted.
         """
         terms = np.zeros((3, *level.shape[1:]))
-        arrays = (a.reshape(len(level), -1) for a in (level, *fluxes, gap_variance, counts))
-        gather_evidence(*arrays, *tolerance, terms.reshape(3, -1))
+        arrays: Any = (a.reshape(len(level), -1) for a in (level, *fluxes, gap_variance, counts))
+        gather_evidence(tuple(arrays), tolerance, terms.reshape(3, -1))
         return cls(terms)
 
     def in_tiles(self, excluded: np.ndarray) -> np.ndarray:
