@@ -1,4 +1,4 @@
-"""The model file: FITS with a format version. ``docs/formats.rst`` specifies it."""
+"""The model file: FITS with a format version. ``docs/reference/formats.rst`` specifies it."""
 
 import json
 import os

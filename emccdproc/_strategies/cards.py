@@ -1,4 +1,4 @@
-"""The header cards that record how an image was made. ``docs/formats.rst`` lists them."""
+"""The header cards that record how an image was made. ``docs/reference/formats.rst`` lists them."""
 
 import math
 from collections.abc import Callable

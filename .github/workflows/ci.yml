@@ -1,0 +1,32 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  tox:
+    name: ${{ matrix.env }}
+    runs-on: ubuntu-latest
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { env: py311-oldest, python: "3.11" }
+          - { env: py312, python: "3.12" }
+          - { env: py313, python: "3.13" }
+          - { env: coverage, python: "3.12" }
+          - { env: docs, python: "3.12" }
+          - { env: lint, python: "3.12" }
+          - { env: types, python: "3.11" }
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: ${{ matrix.python }}
+      - run: pip install tox
+      - run: tox -e ${{ matrix.env }}
