@@ -1,4 +1,4 @@
-"""The paper's figures: the package's theory as curves, and a Monte Carlo of the register as points."""
+"""The paper's figures: theory as curves, and a Monte Carlo of the register as points."""
 
 from functools import cache
 
@@ -75,7 +75,13 @@ def read_noise_curve(ax, sigmas, flux, label):
         output = poisson_light(flux, gain)[1]
         read = output + np.random.default_rng(3).normal(0, NOISE, output.size)
         without = counts(plain, output, noisy(gain).replace(read_noise=0)).mean()
-        ax.plot(gain, counts(strategy, read, noisy(gain)).mean() / without, "o", color=line.get_color(), ms=4)
+        ax.plot(
+            gain,
+            counts(strategy, read, noisy(gain)).mean() / without,
+            "o",
+            color=line.get_color(),
+            ms=4,
+        )
     ax.set(xlabel="mean gain", ylabel="counts over those without read noise")
     ax.legend()
 
@@ -98,7 +104,13 @@ def against_flux(predict, measure, label, top):
         (line,) = ax.semilogx(FLUXES, predict(strategy), label=name)
         for flux in POINTS:
             electrons, output = poisson_light(flux)
-            ax.plot(flux, measure(counts(strategy, output), electrons), "o", color=line.get_color(), ms=4)
+            ax.plot(
+                flux,
+                measure(counts(strategy, output), electrons),
+                "o",
+                color=line.get_color(),
+                ms=4,
+            )
     ax.set(xlabel=FLUX_LABEL, ylabel=label, ylim=(0, top))
     ax.legend()
     return ax
@@ -141,7 +153,12 @@ def two_measures():
     ax = plt.subplots()[1]
     for colour, name in (("C0", "PP"), ("C1", "PC")):
         strategy = STRATEGIES[name]
-        ax.semilogx(FLUXES, theory.noise_factor(strategy, QUIET, FLUXES), colour, label=f"{name}: noise factor")
+        ax.semilogx(
+            FLUXES,
+            theory.noise_factor(strategy, QUIET, FLUXES),
+            colour,
+            label=f"{name}: noise factor",
+        )
         paper = theory.excess_noise_factor(strategy, QUIET, FLUXES)
         ax.plot(FLUXES, paper, colour, ls="--", label=f"{name}: the paper's ENF")
     ax.plot(FLUXES, theory.noise_limit(QUIET, FLUXES), "k:", label="limit")
@@ -157,6 +174,11 @@ def noise_factors():
         width = 3 if name == "optimal" else 1.3
         ax.semilogx(FLUXES, theory.noise_factor(name, model, FLUXES), lw=width, label=name)
     ax.plot(FLUXES, theory.noise_limit(model, FLUXES), "k:", label="statistical limit")
-    ax.set(xlabel=FLUX_LABEL, ylabel="noise factor", ylim=(1, 1.55), title="Response 20 times the read noise")
+    ax.set(
+        xlabel=FLUX_LABEL,
+        ylabel="noise factor",
+        ylim=(1, 1.55),
+        title="Response 20 times the read noise",
+    )
     ax.legend(loc="lower right", ncols=2)
     return figure

@@ -13,6 +13,7 @@ if _TYPE_CHECKING:
     from ._counting.accumulator import PhotonAccumulator
     from ._counting.bins import bin_times
     from ._counting.count import count_photons
+    from ._counting.master_dark import master_dark
     from ._detector.model import EMGainModel
     from ._errors import (
         EMCCDError,
@@ -57,6 +58,7 @@ __all__ = [
     "calibrate_photon_transfer",
     "count_photons",
     "lucky_image",
+    "master_dark",
     "register_instrument",
     "simulate_frames",
 ]
@@ -68,6 +70,7 @@ _HOMES = {
     "_counting.accumulator": "PhotonAccumulator",
     "_counting.bins": "bin_times",
     "_counting.count": "count_photons",
+    "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",
     "_errors": "EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning VaryingLightWarning",
     "_frames.instruments": "Instrument register_instrument",

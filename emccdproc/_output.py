@@ -31,11 +31,9 @@ def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] 
 
 
 @contextmanager
-def atomic_output(
-    path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()
-) -> Iterator[Path]:
+def atomic_output(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     """A hidden path to write to, with the same suffix, which takes the name once it is whole."""
-    target = check_output(path, overwrite=overwrite, inputs=inputs).resolve()
+    target = check_output(path, overwrite=overwrite).resolve()
     temporary = target.with_name(f".partial-{secrets.token_hex(4)}{Path(path).suffix}")
     try:
         yield temporary

@@ -34,8 +34,8 @@ def simulate_frames(
     shape: tuple[int, int] | None = None,
     exposure: float | u.Quantity | None = None,
     speckle: float = 0,
-    drift: Any = 0,
-    cosmic_rays: float = 0,
+    bias_offsets: Any = 0,
+    cosmic_ray_rate: float = 0,
     overscan_columns: int = 0,
     threads: int | None = None,
 ) -> CCDData:
@@ -63,9 +63,9 @@ def simulate_frames(
     speckle : float
         Relative variance of the light from frame to frame, independent in each pixel: 0 is steady
         and 1 is fully developed speckle.
-    drift : float or array
-        Offsets of the bias in adu: one for all frames, one per frame, or one per frame and row.
-    cosmic_rays : float
+    bias_offsets : float or array
+        Drift of the bias in adu: one for all frames, one per frame, or one per frame and row.
+    cosmic_ray_rate : float
         Mean hits per frame. Each is a short track of 100 to 3000 electrons per pixel, with a tail
         that trails along the readout.
     overscan_columns : int
@@ -90,10 +90,10 @@ def simulate_frames(
     n_frames = whole_number(n_frames, "n_frames")
     extra = whole_number(overscan_columns, "overscan_columns", least=0)
     contrast = number(speckle, u.one, "speckle", least=0)
-    hits = number(cosmic_rays, u.one, "cosmic_rays", least=0)
+    hits = number(cosmic_ray_rate, u.one, "cosmic_ray_rate", least=0)
     scene = _scene(flux, model, n_frames, shape, extra)
     cube = np.empty((n_frames, scene.shape[1], scene.shape[2] + extra), np.uint16)
-    offsets = _offsets(drift, cube.shape)
+    offsets = _offsets(bias_offsets, cube.shape)
     detector = model._detector
     tables = _tables(detector.em_gain, detector.stages)
     top = 65535 if model.saturation is None else min(65535, math.ceil(model.saturation.value))
@@ -142,9 +142,7 @@ def simulate_frames(
     return CCDData(cube, unit=u.adu, meta=header)
 
 
-def _scene(
-    flux: Any, model: EMGainModel, n_frames: int, shape: tuple[int, int] | None, extra: int
-) -> np.ndarray:
+def _scene(flux: Any, model: EMGainModel, n_frames: int, shape: Any, extra: int) -> np.ndarray:
     """The light as (1 or n_frames, ny, nx)."""
     light = values(flux, u.electron, "flux")
     if light.ndim not in (0, 2, 3) or light.size == 0:
@@ -153,6 +151,7 @@ def _scene(
         raise InputError("flux must be finite and not negative.")
     if light.ndim == 3 and len(light) != n_frames:
         raise InputError(f"flux has {len(light)} frames, but n_frames is {n_frames}.")
+    shape = None if shape is None else tuple(np.ravel(shape).tolist())
     bias = model.bias.shape
     lit = (bias[0], bias[1] - extra) if bias else None
     size = tuple(
@@ -167,9 +166,9 @@ def _scene(
 
 
 def _offsets(drift: Any, shape: tuple[int, ...]) -> np.ndarray:
-    offsets = values(drift, u.adu, "drift")
+    offsets = values(drift, u.adu, "bias_offsets")
     if offsets.shape not in ((), shape[:1], shape[:2]) or not np.isfinite(offsets).all():
-        raise InputError(f"drift must be finite, with shape (), {shape[:1]} or {shape[:2]}.")
+        raise InputError(f"bias_offsets must be finite, with shape (), {shape[:1]} or {shape[:2]}.")
     offsets = offsets.reshape(offsets.shape + (1,) * (3 - offsets.ndim))
     return np.broadcast_to(offsets, (shape[0], len(offsets[0]), 1))
 

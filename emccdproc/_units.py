@@ -17,8 +17,9 @@ def values(value: Any, unit: u.UnitBase, name: str) -> np.ndarray:
     try:
         return np.asarray(u.Quantity(value, unit, dtype=float).value)
     except u.UnitsError:
+        given = getattr(value, "unit", "those units")
         raise InputError(
-            f"{name} must be in {unit.to_string() or 'no unit'}, not in {value.unit}."
+            f"{name} must be in {unit.to_string() or 'no unit'}, not {given}."
         ) from None
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numeric, not {value!r}.") from None

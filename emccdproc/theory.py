@@ -20,7 +20,7 @@ from ._errors import InputError
 from ._kernels.accumulate import LINEAR
 from ._strategies.base import Strategy
 from ._strategies.blend import analogue_weight, speckle_weight
-from ._strategies.moments import Readout, cell_edges, dot, moments_at
+from ._strategies.moments import Digitiser, cell_edges, dot, moments_at
 from ._strategies.whole_stack import as_strategy
 from ._units import number, values
 
@@ -54,7 +54,7 @@ def _count(strategy: Strategy, model: EMGainModel, mu: np.ndarray) -> _Count:
         return _Count(mu, mu + detector.serial_moments[0] / detector.gain, np.ones_like(mu), plain)
     top = max(_BRIGHT, 2 * features.knots[-1] / detector.gain) if features.bounded else _BRIGHT
     held = np.minimum(mu, top)
-    moments = moments_at(features, Readout(detector), held)
+    moments = moments_at(features, Digitiser(detector), held)
     weights = moments.best_weights(features.used)
     slope, variance = dot(weights, moments.slope), moments.covariance_of(weights, weights)
     if len(features.used) == 1:
@@ -186,6 +186,7 @@ def plan(
     background: float | u.Quantity = 0,
     pixels: float = 1,
     frame_rates: Any = None,
+    max_frame_rate: float | u.Quantity | None = None,
     dead_time: float | u.Quantity = 0,
     strategies: Iterable[Strategy | str] = ("optimal", "combined", "pp", "pc", "analogue"),
 ) -> QTable:
@@ -209,6 +210,8 @@ def plan(
         The number of pixels that share the source's light equally.
     frame_rates : array or `~astropy.units.Quantity`, optional
         Frames per second to try. The default spans 0.003 to 100 electrons per pixel per frame.
+    max_frame_rate : float or `~astropy.units.Quantity`, optional
+        The fastest that the camera runs, which limits the default.
     dead_time : float or `~astropy.units.Quantity`
         Seconds per frame in which no light is collected.
     strategies : iterable
@@ -240,6 +243,11 @@ def plan(
         frame_rates = 1 / (
             np.geomspace(min(100 / light, seconds), min(0.003 / light, seconds / 10), 91) + dead
         )
+        if max_frame_rate is not None:
+            most = number(max_frame_rate, u.Hz, "max_frame_rate", above=0)
+            frame_rates = np.geomspace(
+                min(frame_rates[0], most / 10), min(frame_rates[-1], most), 91
+            )
     hertz = np.sort(np.ravel(values(frame_rates, u.Hz, "frame_rates")))
     if not (hertz.size and np.all(hertz > 0) and np.all(hertz * dead < 1)):
         raise InputError("frame_rates must be positive, and leave time beyond the dead time.")
@@ -251,6 +259,8 @@ def plan(
 
     table = QTable({"frame_rate": hertz * u.Hz, "flux": flux * u.electron})
     for strategy in strategies:
+        if str(strategy) in table.colnames:
+            raise InputError(f"Two strategies print as {strategy}, which names their columns.")
         table[str(strategy)] = ideal / noise_factor(strategy, model, flux)
     names = table.colnames[2:]
     if not names or not ideal.any():

@@ -4,7 +4,6 @@ import pytest
 from scipy import ndimage
 
 import emccdproc as em
-from emccdproc._calibration.dark_level import denoised_dark
 
 from .helpers import CAMERA, assert_unbiased, frames, gamma_frames
 
@@ -72,7 +71,7 @@ def test_hot_pixels_cosmic_rays_and_drift_do_not_pull():
     rng = np.random.default_rng(1)
     hot = np.where(rng.random((128, 128)) < 0.003, rng.uniform(0.5, 20, (128, 128)), 0)
     model = em.calibrate_gain(
-        frames(hot, 300, model=DARK, cosmic_rays=0.3, drift=rng.normal(0, 5, 300))
+        frames(hot, 300, model=DARK, cosmic_ray_rate=0.3, bias_offsets=rng.normal(0, 5, 300))
     )
     assert all(abs(pull(model, DARK, name)) < 4 for name in NAMES if name != "bias")
     assert model.meta["bright_pixels"] == pytest.approx(np.count_nonzero(hot), abs=10)
@@ -144,10 +143,10 @@ def test_few_events_draw_a_warning():
         em.calibrate_gain(frames(0.006, 2, 100))
 
 
-def test_denoised_dark():
+def test_master_dark():
     truth = np.where(X > 110, 0.03, 0.0)
     truth[7, 9] = 2
-    dark = denoised_dark(em.count_photons(frames(truth, 300, model=DARK), DARK))
+    dark = em.master_dark(frames(truth, 300, model=DARK), DARK)
     assert dark.data[7, 9] == pytest.approx(2.02, abs=4 * dark.uncertainty.array[7, 9])
     assert dark.data[:, 116:].mean() == pytest.approx(0.05, abs=0.003)
     assert np.ptp(dark.data[20:, :80]) == 0

@@ -26,7 +26,7 @@ def test_frame_by_frame_chain(strategy):
     rng, pattern = np.random.default_rng(1), np.random.default_rng(2).normal(0, 4, (40, 40))
     camera = CAMERA.replace(bias=np.pad(pattern, [(0, 0), (0, 24)]) + 500)
     cube = em.simulate_frames(
-        0.4, camera, 60, seed=1, overscan_columns=24, drift=rng.normal(0, 20, 60)
+        0.4, camera, 60, seed=1, overscan_columns=24, bias_offsets=rng.normal(0, 20, 60)
     )
     mask = np.zeros((40, 64), bool)
     mask[2, 3] = True
@@ -129,6 +129,13 @@ def test_corrector_refusals():
             lambda: corrector.correct(em.Analogue().apply(frames(0.1)[0], CAMERA), n_frames=9),
             "thresholded with",
         ),
+        (
+            lambda: corrector.correct(
+                em.PhotonCounting().apply(frames(0.1)[0], CAMERA.replace(dark_charge=0.5)),
+                n_frames=9,
+            ),
+            "another model",
+        ),
         (lambda: em.PhotometricCorrector("optimal", CAMERA), "needs the frames"),
         (lambda: em.PhotometricCorrector("pc", CAMERA, method="guess"), "method"),
         (lambda: em.PhotonCounting(-1), "at least 0"),
@@ -137,3 +144,12 @@ def test_corrector_refusals():
             call()
     with pytest.warns(em.SaturationWarning):
         assert corrector.correct([[0.3, 1]], n_frames=9).mask.tolist() == [[False, True]]
+
+
+def test_the_corrector_keeps_a_wcs_from_the_header_and_a_threshold_of_either_type():
+    counts = em.PhotonCounting(5).apply(frames(0.1)[0], CAMERA)
+    counts.meta.update(sky_wcs().to_header())
+    image = em.PhotometricCorrector(em.PhotonCounting(5.0), CAMERA).correct(
+        counts.multiply(0.5, handle_meta="first_found"), n_frames=2
+    )
+    assert_same_sky(image.wcs, (1, 1), sky_wcs(), (1, 1))

@@ -133,7 +133,7 @@ def test_plan(run):
 def test_info_with_a_users_instruments(run, tmp_path):
     fits.setval("darks.fits", "GAIN", value=250)
     assert "ambiguous" in run("info darks.fits")[1]
-    (tmp_path / "ours.toml").write_text('[Ours]\nmatch = {GAIN = ""}\nem_gain = "GAIN"\n')
+    (tmp_path / "ours.toml").write_text('[Ours]\nmatch = {GAIN = ""}\ngain_setting = "GAIN"\n')
     (tmp_path / "bad.fits").write_text("bad")
     status, out, err = run("info bad.fits darks.fits --instruments ours.toml")
     assert status == 1

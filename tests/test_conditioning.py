@@ -24,7 +24,7 @@ DRIFTS = {"constant": 10, "ramp": np.linspace(-10, 10, 1500), "jitter": RNG.norm
 @pytest.mark.parametrize("kind", DRIFTS)
 def test_a_drift_of_one_sigma(kind, ratio):
     model = CAMERA.replace(response=10 * ratio)
-    cube = frames(0.05, 1500, 64, model, drift=DRIFTS[kind])
+    cube = frames(0.05, 1500, 64, model, bias_offsets=DRIFTS[kind])
     for strategy in ("optimal", "pc", "analogue"):
         image = em.count_photons(cube, model, strategy)
         assert_unbiased(image.data, 0.05, 0.01, sigmas=2)
@@ -32,14 +32,14 @@ def test_a_drift_of_one_sigma(kind, ratio):
 
 
 def test_drift_in_a_window_too_small_for_one_frame():
-    cube = frames(0.05, 40_000, 5, drift=np.linspace(0, 10, 40_000))
+    cube = frames(0.05, 40_000, 5, bias_offsets=np.linspace(0, 10, 40_000))
     assert_unbiased(em.count_photons(cube, CAMERA).data, 0.05, 0.01)
 
 
 def test_sources_do_not_pull_the_drift():
     y, x = np.indices((96, 96))
     scene = 0.05 + 40 * np.exp(-((x - 40) ** 2 + (y - 50) ** 2) / 200)
-    image = em.count_photons(frames(scene, 200, drift=8), CAMERA)
+    image = em.count_photons(frames(scene, 200, bias_offsets=8), CAMERA)
     assert image.meta["EMDRIFT"] == pytest.approx(8, abs=0.1)
 
 
@@ -54,7 +54,10 @@ def test_light_is_not_taken_for_drift(flux, ratio):
 @pytest.mark.parametrize("overscan", [None, "[257:288,:]"])
 def test_rows(overscan):
     cube = frames(
-        np.full((32, 256), 0.05), 500, overscan_columns=32, drift=RNG.normal(0, 10, (500, 32))
+        np.full((32, 256), 0.05),
+        500,
+        overscan_columns=32,
+        bias_offsets=RNG.normal(0, 10, (500, 32)),
     )
     image = em.count_photons(cube, CAMERA, drift="row", overscan=overscan, trim="[1:256,:]")
     assert image.shape == (32, 256)
@@ -65,7 +68,7 @@ def test_rows(overscan):
 
 def test_overscan_under_bright_light_and_a_tail():
     cube = frames(
-        np.full((48, 48), 20.0), 100, overscan_columns=24, drift=np.linspace(-30, 50, 100)
+        np.full((48, 48), 20.0), 100, overscan_columns=24, bias_offsets=np.linspace(-30, 50, 100)
     )
     cube[50, 20, 46] = 60000
     cube[50, 20, 47:] += np.linspace(300, 20, 25).astype(np.uint16)
@@ -77,7 +80,7 @@ def test_overscan_under_bright_light_and_a_tail():
 
 def test_a_far_bias_or_other_noise_is_warned_of():
     with pytest.warns(em.ModelMismatchWarning, match="bias lies"):
-        assert_unbiased(em.count_photons(frames(0.1, drift=100), CAMERA).data, 0.1)
+        assert_unbiased(em.count_photons(frames(0.1, bias_offsets=100), CAMERA).data, 0.1)
     with pytest.warns(em.ModelMismatchWarning, match="read noise"):
         image = em.count_photons(frames(0.1, 200, 64, CAMERA.replace(read_noise=11.3)), CAMERA)
     assert_unbiased(image.data, 0.1, 0.01)
@@ -98,7 +101,7 @@ def test_smear(strategy, response, readout):
 
 @pytest.mark.parametrize("strategy", ["analogue", "pc", "optimal"])
 def test_cosmic_rays_and_their_tails(strategy):
-    cube = frames(0.02, 400, 128, cosmic_rays=0.15)
+    cube = frames(0.02, 400, 128, cosmic_ray_rate=0.15)
     image = em.count_photons(cube, CAMERA, strategy)
     assert_unbiased(image.data, 0.02, 0.003)
     assert_honest(image)

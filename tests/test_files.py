@@ -129,7 +129,7 @@ FORMS = {
     "frames": lambda: [CCDData(frame, unit="adu") for frame in CUBE],
     "nested": lambda: (CUBE[:5], (frame for frame in CUBE[5:9]), [CUBE[9:].astype(float)]),
     "dask": lambda: da.from_array(CUBE, chunks=(5, 9, 20)),
-    "hdus": lambda: fits.HDUList([fits.PrimaryHDU(), fits.ImageHDU(CUBE)]),
+    "hdu": lambda: fits.ImageHDU(CUBE),
 }
 
 

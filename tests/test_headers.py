@@ -64,7 +64,7 @@ HEADERS = {
 def test_settings(name):
     cards, expected = HEADERS[name]
     found = instruments.read_settings([as_header(cards)])
-    assert (found.exposure, found.em_gain, found.conversion_gain, found.port) == pytest.approx(
+    assert (found.exposure, found.gain_setting, found.conversion_gain, found.port) == pytest.approx(
         expected
     )
 
@@ -85,13 +85,13 @@ def test_a_users_entry_comes_first(monkeypatch):
     header = fits.Header(
         {"INSTRUME": "OurCam", "OUTPTAMP": "EM", "GAIN": 7, "MYGAIN": 250, "EXPMS": 30}
     )
-    assert instruments.read_settings([header]).em_gain == 7
+    assert instruments.read_settings([header]).gain_setting == 7
     em.register_instrument(
         em.Instrument(
-            "Ours", {"instrume": "^our"}, em_gain="mygain", exposure="EXPMS", time_unit="ms"
+            "Ours", {"instrume": "^our"}, gain_setting="mygain", exposure="EXPMS", time_unit="ms"
         )
     )
     found = instruments.read_settings([header])
-    assert (found.instrument, found.em_gain, found.exposure) == ("Ours", 250, 0.03)
+    assert (found.instrument, found.gain_setting, found.exposure) == ("Ours", 250, 0.03)
     with pytest.raises(ValueError, match="not well formed"):
         em.Instrument("Ours", {}, time_unit="metres")

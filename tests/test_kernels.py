@@ -116,7 +116,7 @@ def test_boxes_and_pools():
 def test_a_small_count_through_every_kernel(strategy, drift, smear):
     model = CAMERA.replace(smear=smear, serial_cic=0.01, stages=20 if smear else None)
     offsets = np.where(np.arange(24) % 2, 15, -15)
-    cube = frames(np.full((6, 130), 0.2), 24, model=model, drift=offsets)
+    cube = frames(np.full((6, 130), 0.2), 24, model=model, bias_offsets=offsets)
     cube[10, 2, 60] = 50000
     cube[10, 2, 61:75] += 300
     image = em.count_photons(cube, model, strategy, drift=drift)

@@ -162,3 +162,11 @@ def test_bad_model_files(tmp_path):
     }.items():
         with pytest.raises(em.EMCCDError, match=message):
             em.EMGainModel.read(tmp_path / f"{name}.fits")
+
+
+def test_replacing_a_fitted_value_drops_what_described_the_fit():
+    model = em.EMGainModel.read(FIXTURES / "model-format-1.fits")
+    assert model.replace(bias=0).meta["chi2"] == 40.5
+    assert dict(model.replace(dark_charge=0.1).meta) == {"port": "em"}
+    with pytest.raises(ValueError, match="no fit to show"):
+        em.plots.plot_fit(model.replace(response=100))

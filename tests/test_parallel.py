@@ -18,7 +18,7 @@ from emccdproc._conditioning import conditioner
 
 from .helpers import CAMERA, assert_same, frames
 
-CUBE = frames(0.3, 330, 48, cosmic_rays=0.02, drift=np.linspace(0, 5, 330))
+CUBE = frames(0.3, 330, 48, cosmic_ray_rate=0.02, bias_offsets=np.linspace(0, 5, 330))
 
 
 def count(source=CUBE, **options):

@@ -33,7 +33,7 @@ def test_moments(flux, stages):
 
 
 def test_a_seed_gives_the_same_frames_on_any_threads():
-    one, three = (frames(0.1, 40, 128, seed=5, threads=n, cosmic_rays=0.2) for n in (1, 3))
+    one, three = (frames(0.1, 40, 128, seed=5, threads=n, cosmic_ray_rate=0.2) for n in (1, 3))
     np.testing.assert_array_equal(one, three)
     assert not np.array_equal(one, frames(0.1, 40, 128, seed=6))
     assert len({frame.tobytes() for frame in one}) == 40
@@ -43,7 +43,9 @@ def test_effects():
     scene = np.zeros((4, 6))
     scene[1, 2] = 50
     model = CAMERA.replace(smear=0.2, readout="-y", saturation=12000)
-    cube = em.simulate_frames(scene, model, 400, seed=1, drift=7, overscan_columns=2, exposure=0.5)
+    cube = em.simulate_frames(
+        scene, model, 400, seed=1, bias_offsets=7, overscan_columns=2, exposure=0.5
+    )
     assert (cube.shape, cube.dtype, cube.unit, cube.meta["EXPTIME"]) == (
         (400, 4, 8),
         np.uint16,
@@ -67,7 +69,8 @@ def test_effects():
         {"flux": np.ones((2, 2)), "shape": (3, 3)},
         {"n_frames": 0},
         {"model": "camera"},
-        {"drift": [1, 2]},
+        {"bias_offsets": [1, 2]},
+        {"shape": 4},
         {"seed": -1},
     ],
 )

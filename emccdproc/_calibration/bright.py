@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from .._conditioning.locator import LEAST_GAIN_OVER_NOISE
 from .._detector.distribution import poisson_cdf
 from .._kernels.survey import FITTED, UNUSED
 from .fit import Fit
@@ -22,7 +23,9 @@ def bright_pixels(survey: Survey, fit: Fit, given: np.ndarray) -> np.ndarray:
     an error of the bias has little effect.
     """
     flux, margin = fit.flux, 0.25 * math.sqrt(max(fit.flux, 0.005))
-    detector = replace(fit.detector, gain=max(fit.detector.gain, 1.5 * fit.detector.noise))
+    detector = replace(
+        fit.detector, gain=max(fit.detector.gain, LEAST_GAIN_OVER_NOISE * fit.detector.noise)
+    )
     heights = np.linspace(0, (30 + 3 * flux) * detector.gain, 2001)
     centres = (heights[1:] + heights[:-1]) / 2
     edges = heights + survey.threshold - fit.offset

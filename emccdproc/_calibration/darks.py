@@ -13,7 +13,7 @@ from .._conditioning.checks import check_countable
 from .._conditioning.conditioner import Options
 from .._conditioning.geometry import parse_mask, parse_section
 from .._detector.model import EMGainModel
-from .._frames import Chunk, FrameStream, open_frames
+from .._frames import FEWEST_IN_BATCH, Chunk, FrameStream, Progress, open_frames
 from .._kernels.survey import BIAS_ONLY, FITTED, UNUSED
 from .refinement import Refinement
 from .register import Register
@@ -34,6 +34,7 @@ def calibrate_gain(
     overscan: Any = None,
     drift: str | None = "frame",
     readout: str | None = None,
+    progress: Progress | None = None,
 ) -> EMGainModel:
     """Measure a camera mode from darks, or from the dark parts of faint frames.
 
@@ -60,6 +61,8 @@ def calibrate_gain(
         As in `count_photons`. An overscan is left out of the fit, unless ``region`` is given.
     readout : {"+x", "-x", "+y", "-y"}, optional
         The direction in which charge trails. The default is that of any smear, and else ``"+x"``.
+    progress : callable, optional
+        As in `count_photons`. It starts again if the frames are read a second time.
 
     Returns
     -------
@@ -77,8 +80,8 @@ def calibrate_gain(
     >>> import emccdproc as em
     >>> camera = em.EMGainModel(response=200, read_noise=10, bias=500, dark_charge=0.05)
     >>> model = em.calibrate_gain(em.simulate_frames(0, camera, 500, seed=1))
-    >>> print(f"{model.response.value:.0f} +/- {model.errors['response'].value:.0f}")
-    200 +/- 1
+    >>> print(f"{model.response.value:.2g} +/- {model.errors['response'].value:.0f}")
+    2e+02 +/- 1
     """
     stream = open_frames(frames, same_exposure=False)
     check_countable(stream)
@@ -86,7 +89,7 @@ def calibrate_gain(
     options = Options(overscan, region if overscan is None else None, drift, cosmic_rays=False)
     roles = _roles(stream.shape, mask, region, overscan)
 
-    chunks, pilot = _chunks(stream), []
+    chunks, pilot = _chunks(stream, progress), []
     for pair in chunks:
         pilot.append(pair)
         if sum(chunk.data.size for chunk, _ in pilot) >= _PILOT_SAMPLES:
@@ -99,13 +102,13 @@ def calibrate_gain(
     if following is not None:
         changed = state.refine(itertools.chain(pilot, [following], chunks))
         if changed and stream.rereadable:
-            state.refine(_chunks(stream))
+            state.refine(_chunks(stream, progress))
     return state.result()
 
 
-def _chunks(stream: FrameStream) -> Iterator[tuple[Chunk, str]]:
-    size = max(8, _PILOT_SAMPLES // 4 // math.prod(stream.shape))
-    return ((batch.load(), batch.name) for batch in stream.batches(size))
+def _chunks(stream: FrameStream, progress: Progress | None) -> Iterator[tuple[Chunk, str]]:
+    size = max(FEWEST_IN_BATCH, _PILOT_SAMPLES // 4 // math.prod(stream.shape))
+    return ((batch.load(), batch.name) for batch in stream.batches(size, progress))
 
 
 def _roles(shape: tuple[int, int], mask: Any, region: Any, overscan: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import CalibrationError, warn
-from .._frames import FrameStream
+from .._frames import Chunk, FrameStream
 
 _BATCH_SAMPLES = 1 << 21
 _OUTLIER_SIGMAS = 12.0
@@ -39,7 +39,7 @@ def measure_level(
         valid = ~(hidden if chunk.mask is None else hidden | chunk.mask) & np.ones(
             chunk.data.shape, bool
         )
-        saturated += np.count_nonzero(valid & (chunk.data >= min(chunk.ceiling, 65535 * per_adu)))
+        saturated += np.count_nonzero(valid & (chunk.data >= _ceiling(chunk)))
         frames = np.where(valid, chunk.data / per_adu - bias, np.nan)
         total, seen = total + np.nansum(frames, axis=0), seen + valid.sum(axis=0)
         frames = np.concatenate([spare, frames])
@@ -62,6 +62,10 @@ def measure_level(
         restored = _shared_share(neighbours, variance, n / dof - 1, stream.name)
         variance, error = variance * restored, error * (2 if restored > 1 else 1)
     return Level(stream.name, signal / n, variance, error, clipped, image)
+
+
+def _ceiling(chunk: Chunk) -> float:
+    return min(chunk.ceiling, 65535) if chunk.data.dtype == np.uint16 else chunk.ceiling
 
 
 def _pair_sums(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ def calibrate_photon_transfer(
     bias : float, `~astropy.units.Quantity` or frames
         The level without light: a number, an image, or unlit frames, which give the read noise.
     read_noise : float or `~astropy.units.Quantity`, optional
-        In adu. Without it or unlit frames it is fitted, which bright flats do poorly.
+        As in `EMGainModel`. Without it or unlit frames it is fitted, which bright flats do poorly.
     conversion_gain, nominal_gain, stages, mask
         As in `calibrate_gain`. Below an EM gain of about 50, give one of the first two: the excess
         noise factor depends on the gain there.
@@ -77,7 +77,7 @@ def calibrate_photon_transfer(
     levels = [measure_level(_checked(s, first), zero, hidden, per_adu) for s in streams]
     levels = _linear_part(levels)
     if read_noise is not None:
-        noise = number(read_noise, u.adu, "read_noise", least=0)
+        noise = register.model(1, read_noise).read_noise.value
         dark = Level("read_noise", 0.0, noise**2 + ROUNDING_VARIANCE, 1e-6)
     return _fit(levels, dark, zero, register, first)
 
@@ -159,6 +159,8 @@ def _fit(
     for _ in range(30):  # the excess noise factor depends on the gain
         response = slope / register.model(response, noise).excess_noise_factor ** 2
     errors = {"response": response * slope_error / slope, "read_noise": noise_error}
+    if dark is not None and dark.name == "read_noise":  # given, not fitted
+        errors["read_noise"] = 0.0
     meta = {k: v for k, v in register.meta(first).items() if k != "exposure"}
     model = register.model(
         response,

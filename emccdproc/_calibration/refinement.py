@@ -11,6 +11,7 @@ import numpy as np
 
 from .._conditioning.checks import check_averaged, check_wrapped, units_per_adu
 from .._conditioning.conditioner import Options
+from .._conditioning.locator import LEAST_GAIN_OVER_NOISE
 from .._conditioning.record import PHASES
 from .._detector.model import MAX_SMEAR, EMGainModel
 from .._detector.parameters import FitRecord
@@ -89,7 +90,7 @@ class Refinement:
         name, before = self._stream.name, self._fit
         bias = np.rint(self._structure.bias * PHASES) / PHASES
         model = self._model(bias, self._read_noise(before.detector.noise**2))
-        if before.detector.gain < 1.5 * before.detector.noise:
+        if before.detector.gain < LEAST_GAIN_OVER_NOISE * before.detector.noise:
             # Such electrons would pass for a shift of the bias, and leave the bias unmeasurable.
             model = model.replace(
                 response=2 * before.detector.noise, dark_charge=0.01, serial_cic=0

@@ -42,7 +42,7 @@ class Register:
             readout,
         )
 
-    def model(self, response: float, read_noise: float, **more: Any) -> EMGainModel:
+    def model(self, response: float, read_noise: Any, **more: Any) -> EMGainModel:
         """A model with this register. No register gives less than one electron for one."""
         least = 1.000001 / self.conversion_gain if self.conversion_gain else 0.0
         return EMGainModel(
@@ -65,5 +65,5 @@ class Register:
         """The settings that frames must share to be counted with the model."""
         settings = stream.settings
         exposure = "mixed" if stream.mixed_exposures else settings.exposure
-        known = {"exposure": exposure, "gain_setting": settings.em_gain, "port": settings.port}
+        known = {"exposure": exposure, "gain_setting": settings.gain_setting, "port": settings.port}
         return {name: value for name, value in known.items() if value is not None}

@@ -11,8 +11,8 @@ from .fit import Fit
 from .survey import Survey
 
 FEWEST_SAMPLES = 1000
-_LEAST_GAIN_OVER_NOISE = 0.9
-_MOST_FLUX = 3.5
+_FAINTEST_TAIL = 0.9
+_BRIGHTEST_DARK = 3.5
 _BRIGHT_DATA = "calibrate_photon_transfer measures a gain from flats without seeing electrons."
 
 
@@ -51,7 +51,7 @@ def check_events(survey: Survey, name: str, *, rough: bool) -> None:
 def check_fit(fit: Fit, ceiling: float, name: str, *, final: bool) -> None:
     """Refuse a fit that measures no gain, and warn of a final one that measures it poorly."""
     gain, noise, error = fit.detector.gain, fit.detector.noise, fit.precision
-    if fit.flux > _MOST_FLUX and gain > _LEAST_GAIN_OVER_NOISE * noise:
+    if fit.flux > _BRIGHTEST_DARK and gain > _FAINTEST_TAIL * noise:
         raise CalibrationError(
             f"{name} shows no peak of empty pixels: it is lit everywhere, or has no EM gain. Use "
             f"darks or a prescan region. {_BRIGHT_DATA}"
@@ -61,7 +61,7 @@ def check_fit(fit: Fit, ceiling: float, name: str, *, final: bool) -> None:
             f"The histogram of {name} is clipped {ceiling:.0f} adu above the bias, which leaves "
             "too little of its tail. Give unclipped frames, or lower the gain."
         )
-    if gain <= _LEAST_GAIN_OVER_NOISE * noise or (error > 0.35 and (final or gain < 2 * noise)):
+    if gain <= _FAINTEST_TAIL * noise or (error > 0.35 and (final or gain < 2 * noise)):
         raise CalibrationError(
             f"{name} has no tail of single electrons that stands clear of its read noise of "
             f"{noise:.3g} adu: the EM gain is off or too low, there are too few events, or the "

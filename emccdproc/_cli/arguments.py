@@ -54,7 +54,7 @@ def _calibrate(parser: ArgumentParser) -> None:
     parser.add_argument("darks", nargs="+", metavar="DARKS", help=_FRAMES)
     _output(parser, "the model")
     _conditioning(parser)
-    _calibration(parser)
+    _calibration(parser, "--mask")
     add = parser.add_argument_group("photon transfer").add_argument
     add("--photon-transfer", action="store_true", help="the files are flats, one for each level")
     add("--bias", metavar="ADU|FILE", help="the level without light, or unlit frames")
@@ -96,7 +96,7 @@ def _reduction(parser: ArgumentParser) -> Any:
     add = _conditioning(parser).add_argument
     add("--trim", metavar="SECTION", help="keep only this, such as '[1:512,:]'")
     add("--no-cosmic-rays", action="store_true", help="do not look for cosmic rays")
-    _calibration(parser)
+    _calibration(parser, "--calibration-mask")
     return counting
 
 
@@ -124,10 +124,10 @@ def _conditioning(parser: ArgumentParser) -> Any:
     return group
 
 
-def _calibration(parser: ArgumentParser) -> None:
+def _calibration(parser: ArgumentParser, mask: str) -> None:
     add = parser.add_argument_group("calibration").add_argument
     add("--region", metavar="SECTION", help="fit only this, such as a prescan or a dark corner")
-    add("--mask", metavar="FILE", help="an image that is not 0 at the pixels to leave out")
+    add(mask, dest="mask", metavar="FILE", help="an image that is not 0 at pixels not to fit")
     add("--conversion-gain", type=float, metavar="E_PER_ADU", help="gives the model an EM gain")
     add("--nominal-gain", type=float, metavar="GAIN", help="sets only the register's shape")
     add("--stages", type=int, metavar="N", help="default: 604; 0: the exponential limit")
@@ -154,7 +154,7 @@ def _simulate(parser: ArgumentParser) -> None:
     add("--shape", type=int, nargs=2, metavar=("NY", "NX"), help="default: 64 64")
     add("--exposure", type=float, metavar="SECONDS", help="written as EXPTIME")
     add("--speckle", type=float, default=0, metavar="VARIANCE", help="0: steady; 1: full speckle")
-    add("--cosmic-rays", type=float, default=0, metavar="HITS", help="per frame")
+    add("--cosmic-ray-rate", type=float, default=0, metavar="HITS", help="per frame")
     add("--seed", type=int, help="the same seed gives the same frames")
     _camera(parser)
 

@@ -54,14 +54,14 @@ def _describe(path: str) -> str:
         "port": _PORTS.get(settings.port or ""),
         "EM gain set": "none"
         if settings.port == "conventional"
-        else settings.em_gain and f"{settings.em_gain:g}",
+        else settings.gain_setting and f"{settings.gain_setting:g}",
         "conversion": settings.conversion_gain and f"{settings.conversion_gain:g} electron / adu",
     }
     if settings.averaged:
         lines["note"] = "an average or sum of several reads, which cannot be counted"
     elif "EMSTRAT" in stream.header:
         lines["note"] = f"counted with {stream.header['EMSTRAT']}"
-    elif "GAIN" in stream.header and not (settings.em_gain or settings.conversion_gain):
+    elif "GAIN" in stream.header and not (settings.gain_setting or settings.conversion_gain):
         lines["note"] = f"GAIN = {stream.header['GAIN']} is ambiguous, and is not used"
     always = ("exposure", "EM gain set")
     return "\n".join(f"  {k:<13}{v or 'unknown'}" for k, v in lines.items() if v or k in always)

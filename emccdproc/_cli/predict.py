@@ -5,12 +5,10 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
 
 import emccdproc as em
 
-from .._errors import InputError
 from . import files
 
 _DEFAULTS: dict[str, Any] = {
@@ -41,7 +39,7 @@ def simulate(args: Namespace) -> None:
         shape=args.shape,
         exposure=args.exposure,
         speckle=args.speckle,
-        cosmic_rays=args.cosmic_rays,
+        cosmic_ray_rate=args.cosmic_ray_rate,
     )
     files.write_fits(args.output, raw_hdus(frames), overwrite=args.overwrite)
 
@@ -57,14 +55,8 @@ def plan(args: Namespace) -> None:
     """Print the signal-to-noise ratio against frame rate, and a recommendation."""
     files.check_outputs(args, [args.model])
     model = _camera(args)
-    options = {k: getattr(args, k) for k in ("duration", "background", "pixels", "dead_time")}
-    table = em.theory.plan(model, args.rate, **options)
-    if (most := args.max_frame_rate) is not None:
-        if not most > 0:
-            raise InputError("--max-frame-rate must be positive.")
-        rates = table["frame_rate"].value
-        rates = np.geomspace(min(rates[0], most / 10), min(rates[-1], most), len(rates))
-        table = em.theory.plan(model, args.rate, frame_rates=rates, **options)
+    names = ("duration", "background", "pixels", "dead_time", "max_frame_rate")
+    table = em.theory.plan(model, args.rate, **{name: getattr(args, name) for name in names})
     print(f"{model!r}\nSignal-to-noise ratio in {args.duration:g} s:")
     print("".join(f"{name:>11}" for name in ["frames/s", "e-/pixel", *table.colnames[2:]]))
     for row in table[::9]:

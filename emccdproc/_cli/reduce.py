@@ -15,12 +15,10 @@ from astropy.nddata import CCDData
 import emccdproc as em
 
 from .._errors import FileError, InputError
-from .._frames import FrameStream, open_frames
+from .._frames import FEWEST_IN_BATCH, FrameStream, open_frames
 from .._frames.files import find_files
 from . import files
 
-# With fewer darks, a cosmic ray cannot be told from a hot pixel.
-_FEWEST_DARKS = 8
 _CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stages", "readout")
 
 
@@ -144,10 +142,8 @@ def _prepare(
         "threads": args.threads,
     }
     dark: Any = model.dark_charge if darks or args.subtract_dark else None
-    if darks and model.meta["n_frames"] >= _FEWEST_DARKS:
-        from .._calibration.dark_level import denoised_dark
-
-        dark = denoised_dark(em.count_photons(darks, model, strategy, **options))
+    if darks and model.meta["n_frames"] >= FEWEST_IN_BATCH:
+        dark = em.master_dark(darks, model, strategy, **options)
     return stream, strategy, model, options | {"dark": dark}
 
 
@@ -166,7 +162,8 @@ def _strategy(args: Namespace, light: str) -> Any:
 def _refuse(args: Namespace, names: tuple[str, ...], when: str) -> None:
     for name in names:
         if getattr(args, name) is not None and getattr(args, name) is not False:
-            raise InputError(f"--{name.replace('_', '-')} has no effect {when}; leave it out.")
+            flag = "calibration-mask" if name == "mask" else name.replace("_", "-")
+            raise InputError(f"--{flag} has no effect {when}; leave it out.")
 
 
 def _register_options(args: Namespace) -> dict[str, Any]:
@@ -179,14 +176,16 @@ def _register_options(args: Namespace) -> dict[str, Any]:
 
 
 def _calibrated(args: Namespace, frames: Any) -> em.EMGainModel:
-    return em.calibrate_gain(
-        frames,
-        region=args.region or getattr(args, "trim", None),
-        overscan=args.overscan,
-        drift=None if args.drift == "none" else args.drift,
-        readout=args.readout,
-        **_register_options(args),
-    )
+    with _progress() as progress:
+        return em.calibrate_gain(
+            frames,
+            region=args.region or getattr(args, "trim", None),
+            overscan=args.overscan,
+            drift=None if args.drift == "none" else args.drift,
+            readout=args.readout,
+            progress=progress,
+            **_register_options(args),
+        )
 
 
 def _summary(image: CCDData) -> str:

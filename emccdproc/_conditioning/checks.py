@@ -38,7 +38,7 @@ def check_match(stream: FrameStream, model: EMGainModel) -> None:
     """Compare what the headers say with the model."""
     check_countable(stream)
     name, header = stream.name, stream.header
-    ours, theirs = model.meta.get("gain_setting"), stream.settings.em_gain
+    ours, theirs = model.meta.get("gain_setting"), stream.settings.gain_setting
     if ours and theirs and not math.isclose(ours, theirs, rel_tol=1e-3):
         raise InputError(
             f"{name} was taken at gain setting {theirs:g}, but the model's darks at {ours:g}. "
@@ -58,7 +58,7 @@ def check_darks(darks: FrameStream, frames: FrameStream) -> None:
     """Refuse darks that were not taken as the frames were."""
     for what, theirs, ours in (
         ("shape", darks.shape, frames.shape),
-        ("gain setting", darks.settings.em_gain, frames.settings.em_gain),
+        ("gain setting", darks.settings.gain_setting, frames.settings.gain_setting),
         ("exposure in seconds", darks.settings.exposure, frames.settings.exposure),
     ):
         if (

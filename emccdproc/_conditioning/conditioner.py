@@ -84,7 +84,7 @@ class Conditioner:
     def __init__(
         self, model: EMGainModel, shape: tuple[int, int], unit: u.UnitBase, options: Options
     ) -> None:
-        self.model, self.shape, self.unit, self.options = model, shape, unit, options
+        self.model, self.shape, self.options = model, shape, options
         self.trim = parse_section(options.trim, shape, "trim")
         self._per_adu = units_per_adu(model._arguments["conversion_gain"], unit)
         level = self._bias_level()
@@ -105,7 +105,7 @@ class Conditioner:
         self._locator = None
         clear = detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise
         if options.drift and detector.noise >= LEAST_NOISE and (clear or not lit):
-            error = model._arguments["errors"].get("bias", 0.0)
+            error = model._error("bias")
             self._locator = make_locator(detector, light=float(lit), model_error=error)
         elif options.drift == "row" or not lit:
             raise InputError(

@@ -156,4 +156,6 @@ class PhotonAccumulator:
         if self._waiting:
             run = run.copy()
             self._job.counter.add(run, Chunk.join(self._waiting), 0, self._job.name)
-        return self._job.finish(run, self._job.parse_dark(dark))
+        return self._job.finish(
+            run, self._job.parse_dark(dark), threads=thread_count(self._threads)
+        )

@@ -59,11 +59,11 @@ class BinClock:
         middles = starts + (exposure or 0) / 2
         step = float(np.median(np.diff(middles))) if len(middles) > 2 else (step or 0) * self._width
         header["EMTSTEP"] = (step, "[s] from one bin to the next")
-        header["EMTCYCLE"] = (bool(cycle), "F: frames without times have no dead time")
+        header["EMTKNOWN"] = (bool(cycle), "F: frames without times have no dead time")
         expected = np.inf
         for index, middle in enumerate(middles):
             if abs(middle - expected) > _TOLERANCE * step:
-                header.append((f"T{index:07d}", middle, "[s] mid-exposure of this bin"), end=True)
+                header.append((_card(index), middle, "[s] mid-exposure of this bin"), end=True)
                 expected = middle
             expected += step
 
@@ -109,7 +109,7 @@ def bin_times(cube: CCDData) -> QTable:
     if "EMTSTEP" in header:
         elapsed = np.empty(len(first))
         for index in range(len(first)):
-            key = f"T{index:07d}"
+            key = _card(index)
             elapsed[index] = (
                 header[key] if key in header else elapsed[index - 1] + header["EMTSTEP"]
             )
@@ -117,6 +117,10 @@ def bin_times(cube: CCDData) -> QTable:
         if "EMTZERO" in header:
             table["time"] = Time(header["EMTZERO"], scale="utc", precision=6) + table["elapsed"]
     return table
+
+
+def _card(index: int) -> str:
+    return f"EMT{index:05d}" if index < 100_000 else f"HIERARCH EMT{index}"
 
 
 def _layout(width: int, n_frames: int) -> tuple[np.ndarray, np.ndarray]:

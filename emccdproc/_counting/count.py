@@ -9,7 +9,7 @@ from astropy.nddata import CCDData
 
 from .._conditioning.conditioner import Options
 from .._detector.model import EMGainModel, require_model
-from .._frames import Batch, open_frames
+from .._frames import Batch, Progress, open_frames
 from .._strategies.base import Strategy
 from .._strategies.whole_stack import as_strategy
 from .._threads import thread_count
@@ -17,7 +17,6 @@ from .._units import whole_number
 from .bins import BinClock
 from .cluster import count_on_cluster
 from .job import Job
-from .run import Progress
 
 
 def count_photons(
@@ -82,8 +81,8 @@ def count_photons(
     >>> model = em.EMGainModel(response=200, read_noise=10, bias=500, dark_charge=0.02)
     >>> frames = em.simulate_frames(0.3, model, 200, seed=1)
     >>> image = em.count_photons(frames, model, dark=model.dark_charge)
-    >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.2f} {image.unit}")
-    0.30 +/- 0.04 electron
+    >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
+    0.30 +/- 0.045 electron
     """
     model, chosen = require_model(model), as_strategy(strategy)
     options, n_threads = Options(overscan, trim, drift, cosmic_rays), thread_count(threads)
@@ -94,12 +93,10 @@ def count_photons(
     clock = None if width is None else BinClock(width, stream.settings)
 
     def batches() -> Iterator[Batch]:
-        for batch in stream.batches(job.counter.conditioner.batch_size):
+        for batch in stream.batches(job.counter.conditioner.batch_size, progress):
             if clock is not None:
                 clock.add(batch)
             yield batch
-            if progress is not None:
-                progress(batch.start + len(batch), stream.n_frames)
 
     if client is None:
         run = job.counter.count(batches(), n_threads)

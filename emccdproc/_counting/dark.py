@@ -54,12 +54,12 @@ class Dark:
             taken = dark.meta.get("EXPTIME") if origin == "counted" else None
             if dark.uncertainty is not None:
                 variance = dark.uncertainty.represent_as(VarianceUncertainty).array
-        elif level.ndim == 0 and level > 0 and level == model.dark_charge.value:
+        elif hasattr(dark, "unit") and level.ndim == 0 and 0 < level == model.dark_charge.value:
             origin, taken = "model", model.meta.get("exposure")
         if taken == "mixed":
             raise InputError(
                 "The darks do not match the frames: the model's dark charge is the mean over "
-                "several exposures. Calibrate on darks of one, or give the dark level yourself."
+                "several exposures. Calibrate on darks of one, or give dark as a plain number."
             )
         if (
             taken is not None
@@ -69,7 +69,7 @@ class Dark:
             raise InputError(
                 f"The darks do not match the frames: they were exposed for {taken:g} s, and the "
                 f"frames for {exposure:g} s. Dark current grows with time and clock-induced charge "
-                "does not, so use darks of the same exposure, or give the dark level yourself."
+                "does not, so use darks of the same exposure, or give dark as a plain number."
             )
         return cls(
             level, variance, origin, dark.meta.get("EMLEVERR", 0.0) if origin == "counted" else 0.0

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._conditioning.conditioner import Conditioner
 from .._conditioning.geometry import orient
+from .._conditioning.input_errors import beyond_read_noise
 from .._conditioning.record import Record
 from .._detector.model import EMGainModel
-from .._strategies.per_frame import beyond_read_noise
 from .._strategies.response import Sampling
 from .._strategies.sums import Estimate, PixelFlag, Sums
 from .run import Run
@@ -58,7 +58,7 @@ def bias_variance(
     model: EMGainModel, counts: np.ndarray, extra: Callable[[str], np.ndarray | None]
 ) -> np.ndarray | float:
     """The variance of each pixel's mean level, from the bias map and the input's uncertainty."""
-    from_map = model._arguments["errors"].get("bias_map", 0.0) ** 2
+    from_map = model._error("bias_map") ** 2
     total, squares = extra("variance"), extra("variance_squared")
     if total is None or squares is None:
         return from_map
@@ -76,7 +76,7 @@ def sampling_of(
     """How a run's samples arose, for pixels of these lattice phases."""
     peak = conditioner.peak(record)
     model = conditioner.model
-    map_variance = model._arguments["errors"].get("bias_map", 0.0) ** 2
+    map_variance = model._error("bias_map") ** 2
     if conditioner.options.overscan is not None:
         extra = record.sample_drift_variance / record.n_frames + map_variance
     else:

@@ -16,7 +16,6 @@ from .._strategies.features import Features
 from .._strategies.tally import Tally
 from .._threads import run_parallel
 
-Progress = Callable[[int, int | None], object]
 #: Sees each block once it is counted, with its first frame's number and its spoiled samples.
 Inspector = Callable[[int, Block, np.ndarray], object]
 

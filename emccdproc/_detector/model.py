@@ -60,8 +60,8 @@ class EMGainModel:
     errors : mapping, optional
         1-sigma errors by parameter name. ``"bias_map"`` is the error of one pixel of a bias map.
     meta : mapping, optional
-        Numbers and text kept with the model. ``"exposure"`` (s), ``"gain_setting"`` and ``"port"``
-        are compared with the headers of the frames that are counted.
+        Numbers and text kept with the model. ``"gain_setting"`` is compared with the headers of
+        the frames that are counted, and so is ``"exposure"`` (s) if the dark charge is subtracted.
 
     References
     ----------
@@ -246,6 +246,10 @@ class EMGainModel:
         """The factor by which the register raises shot noise (equation 5 of the paper)."""
         return math.sqrt(1 + self._detector.excess_variance)
 
+    def _error(self, name: str) -> float:
+        """A parameter's error as a plain number, which is 0 if it has none."""
+        return self._arguments["errors"].get(name, 0.0)
+
     @property
     def _detector(self) -> Detector:
         given = self._arguments
@@ -265,7 +269,7 @@ class EMGainModel:
         return model
 
     def replace(self, **changes: Any) -> EMGainModel:
-        """A copy with some parameters changed; their errors are dropped.
+        """A copy with some parameters changed; their errors and goodness of fit are dropped.
 
         A new ``response`` or ``em_gain`` moves the other with it. A new ``conversion_gain`` keeps
         the response.
@@ -288,7 +292,14 @@ class EMGainModel:
         if "bias" in stale:
             stale.add("bias_map")
         kept["errors"] = {k: v for k, v in kept["errors"].items() if k not in stale}
-        return type(self)(**(kept | changes))._with_fit(self._fit)
+        fit, outdated = self._fit, {"exposure"} if "dark_charge" in changes else set()
+        if fit is not None and changes.keys() & ({"em_gain", *fit.names} - {"bias"}):
+            fit, outdated = (
+                FitRecord(fit.names, fit.correlation),
+                {*outdated, "chi2", "dof", "p_value"},
+            )
+        kept["meta"] = {k: v for k, v in kept["meta"].items() if k not in outdated}
+        return type(self)(**(kept | changes))._with_fit(fit)
 
     def _cdf(self, signal: np.ndarray, flux: Any, electrons: int | None) -> np.ndarray:
         if np.isnan(signal).any():

@@ -3,13 +3,15 @@
 from .chunk import Chunk, Scratch
 from .instruments import CameraSettings
 from .parser import separate_inputs
-from .stream import Batch, FrameStream, check_alike, open_frames
+from .stream import FEWEST_IN_BATCH, Batch, FrameStream, Progress, check_alike, open_frames
 
 __all__ = [
+    "FEWEST_IN_BATCH",
     "Batch",
     "CameraSettings",
     "Chunk",
     "FrameStream",
+    "Progress",
     "Scratch",
     "check_alike",
     "open_frames",

@@ -16,7 +16,7 @@ from .._errors import InputError
 from .header import card_value
 
 Keys = str | Sequence[str]
-_KEY_FIELDS = ("em_gain", "conversion_gain", "exposure", "cycle", "port", "combined", "start")
+_KEY_FIELDS = ("gain_setting", "conversion_gain", "exposure", "cycle", "port", "combined", "start")
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Instrument:
     match : mapping
         Keywords that its headers all have, each with a regular expression to find in the value
         (``""`` for any value).
-    em_gain : str or sequence of str
+    gain_setting : str or sequence of str
         The EM gain that was set.
     conversion_gain : str or sequence of str
         Electrons per adu.
@@ -52,14 +52,14 @@ class Instrument:
     Examples
     --------
     >>> import emccdproc as em
-    >>> em.Instrument("FastCam", {"INSTRUME": "FastCam"}, em_gain="GAIN").em_gain
+    >>> em.Instrument("FastCam", {"INSTRUME": "FastCam"}, gain_setting="GAIN").gain_setting
     ('GAIN',)
     """
 
     name: str
     match: Mapping[str, str] = field(hash=False)
     _: KW_ONLY
-    em_gain: Keys = ("EMGAIN", "EM_GAIN")
+    gain_setting: Keys = ("EMGAIN", "EM_GAIN")
     conversion_gain: Keys = ()
     exposure: Keys = ("EXPTIME", "EXPOSURE")
     cycle: Keys = ()
@@ -86,7 +86,7 @@ class Instrument:
 _SOLIS = Instrument(
     "Andor Solis",
     {"OUTPTAMP": ""},
-    em_gain=("EMGAIN", "GAIN"),
+    gain_setting=("EMGAIN", "GAIN"),
     conversion_gain="SNTVTY",
     exposure=("EXPOSURE", "EXPTIME"),
     cycle="KCT",
@@ -108,7 +108,7 @@ _TABLE = [
         _SOLIS,
         name="OPD Andor Solis",
         match={"OUTPTAMP": "", "CAMGAIN": ""},
-        em_gain="EMGAIN",
+        gain_setting="EMGAIN",
         conversion_gain=("SNTVTY", "GAIN"),
     ),
     _SOLIS,
@@ -116,7 +116,7 @@ _TABLE = [
     Instrument(
         "Princeton LightField",
         {_PI + "ADC QUALITY": ""},
-        em_gain=_PI + "ADC EMGAIN",
+        gain_setting=_PI + "ADC EMGAIN",
         exposure=(_PI + "SHUTTERTIMING EXPOSURETIME", "EXPTIME"),
         time_unit="ms",
         port=_PI + "ADC QUALITY",
@@ -125,7 +125,7 @@ _TABLE = [
     Instrument(
         "Nuvu",
         {"AMP_TYPE": r"^\d"},
-        em_gain="EM_CGAIN",
+        gain_setting="EM_CGAIN",
         conversion_gain="KGAIN_01",
         exposure=("EXPOSURE", "EFF_EXP"),
         time_unit="ms",
@@ -136,7 +136,7 @@ _TABLE = [
     Instrument(
         "Roman CGI",
         {"EMGAIN_C": ""},
-        em_gain=("EMGAIN_M", "EMGAIN_A", "EMGAIN_C"),
+        gain_setting=("EMGAIN_M", "EMGAIN_A", "EMGAIN_C"),
         conversion_gain="KGAINPAR",
     ),
     Instrument("CHIMERA", {"KINCYCTI": ""}, cycle="KINCYCTI", port="AMPTYPE"),
@@ -171,7 +171,7 @@ class CameraSettings:
     instrument: str | None = None
     exposure: float | None = None
     cycle: float | None = None
-    em_gain: float | None = None
+    gain_setting: float | None = None
     conversion_gain: float | None = None
     #: "em" or "conventional"
     port: str | None = None
@@ -212,14 +212,18 @@ def read_settings(headers: Sequence[fits.Header]) -> CameraSettings:
         port = "conventional"
     elif re.search(entry.em_port, amplifier, re.IGNORECASE):
         port = "em"
-    (key, em_gain), conversion = first(entry.em_gain), first(entry.conversion_gain)[1]
+    (key, gain_setting), conversion = first(entry.gain_setting), first(entry.conversion_gain)[1]
     # Software that rewrites a Solis header tends to put electrons per adu into GAIN.
-    rewritten = key == "GAIN" and entry is _SOLIS and (em_gain == conversion or (em_gain or 0) % 1)
+    rewritten = (
+        key == "GAIN"
+        and entry is _SOLIS
+        and (gain_setting == conversion or (gain_setting or 0) % 1)
+    )
     return CameraSettings(
         instrument=entry.name or None,
         exposure=seconds(entry.exposure),
         cycle=seconds(entry.cycle),
-        em_gain=None if rewritten or port == "conventional" else em_gain,
+        gain_setting=None if rewritten or port == "conventional" else gain_setting,
         conversion_gain=conversion,
         port=port,
         averaged=(first(entry.combined)[1] or 1) > 1,

@@ -32,8 +32,7 @@ class Parser:
         elif hasattr(frames, "files_filtered"):
             yield from self._files(collection_files(frames))
         elif isinstance(frames, fits.HDUList):
-            images = [hdu for hdu in frames if hdu.is_image and len(hdu.shape) > 1]
-            yield from self.expand([h for h in images if h.name not in ("MASK", "UNCERT")], name)
+            raise InputError(f"{name} is an open FITS file. Give its path, or one HDU of it.")
         elif _is_array(frames):
             yield array_source(frames, name, copy=self.once)
         elif _holds_numbers(frames):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -25,8 +25,11 @@ from .stored import Stored
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
-# Fewer frames than this join the batch before: cosmic rays are found by comparing frames.
-_FEWEST = 8
+#: Called with the frames begun so far, and their total if it is known.
+Progress = Callable[[int, int | None], object]
+
+#: Fewer frames than this join the batch before: cosmic rays are found by comparing frames.
+FEWEST_IN_BATCH = 8
 # A batch grows up to this many times its size to end where a dask chunk does.
 _STRETCH = 8
 
@@ -155,12 +158,18 @@ class FrameStream:
             self.settings = replace(self.settings, exposure=None)
         check_alike(source, self)
         # A setting that the first header lacks is held to the first one that states it.
-        for name in ("em_gain", "port", "exposure")[: 2 + self._same_exposure]:
+        for name in ("gain_setting", "port", "exposure")[: 2 + self._same_exposure]:
             if getattr(self.settings, name) is None and getattr(source.settings, name) is not None:
                 self.settings = replace(self.settings, **{name: getattr(source.settings, name)})
 
-    def batches(self, size: int) -> Iterator[Batch]:
+    def batches(self, size: int, progress: Progress | None = None) -> Iterator[Batch]:
         """The frames in batches of about ``size``, gathered across sources."""
+        for batch in self._batches(size):
+            yield batch
+            if progress is not None:
+                progress(batch.start + len(batch), self.n_frames)
+
+    def _batches(self, size: int) -> Iterator[Batch]:
         held, batch = None, Batch(0, "")
         for source in self.sources():
             settings, at = source.settings, 0
@@ -172,7 +181,7 @@ class FrameStream:
                 batch.pieces.append(source.piece(at, stop))
                 batch.spans.append((stop - at, began, step))
                 batch.size, at = batch.size + stop - at, stop
-                if len(batch) >= min(size, _FEWEST) and held is not None:
+                if len(batch) >= min(size, FEWEST_IN_BATCH) and held is not None:
                     yield held
                     held = None
                 if len(batch) >= size:
@@ -199,7 +208,7 @@ def check_alike(later: Any, first: Any) -> None:
         ("shape", later.shape, first.shape),
         ("unit", later.unit, first.unit),
         ("port", theirs.port, ours.port),
-        ("gain setting", theirs.em_gain, ours.em_gain),
+        ("gain setting", theirs.gain_setting, ours.gain_setting),
         ("exposure", theirs.exposure, ours.exposure),
         ("averaging", theirs.averaged, ours.averaged),
     ):
@@ -223,4 +232,4 @@ def _next_cut(source: Source, at: int, wanted: int) -> int:
     stop = at + wanted
     if source.cuts and stop < source.n_frames:
         stop = min(source.cuts[bisect.bisect_left(source.cuts, stop)], at + _STRETCH * wanted)
-    return source.n_frames if source.n_frames - stop < _FEWEST else stop
+    return source.n_frames if source.n_frames - stop < FEWEST_IN_BATCH else stop

@@ -4,7 +4,7 @@ import numpy as np
 
 from .jit import finite_kernel
 
-#: Side of the box.
+#: Side of the box. `box_sum` has its five terms written out, so that they vectorise.
 BOX = 5
 _ONE, _ZERO = np.float32(1), np.float32(0)
 

@@ -14,10 +14,10 @@ from astropy.table import QTable
 from .._conditioning.conditioner import Options
 from .._counting.job import Job
 from .._counting.result import to_ccddata, warn_of_findings
-from .._counting.run import Progress, Run
+from .._counting.run import Run
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError
-from .._frames import Batch, open_frames
+from .._frames import Batch, Progress, open_frames
 from .._strategies.base import Strategy
 from .._strategies.tally import Tally
 from .._strategies.whole_stack import Optimal, as_strategy
@@ -136,10 +136,11 @@ def lucky_image(
     star = find_guide(stream, conditioner, guide, fwhm, radius)
 
     def batches(done: int, total: int | None) -> Iterator[Batch]:
-        for batch in stream.batches(conditioner.batch_size):
-            yield batch
+        def report(begun: int, _total: int | None) -> None:
             if progress is not None:
-                progress(done + batch.start + len(batch), total and 2 * total)
+                progress(done + begun, total and 2 * total)
+
+        return stream.batches(conditioner.batch_size, report)
 
     run, measures = judge_frames(job, star, fine, batches(0, stream.n_frames), n_threads)
     table, numbers = select_frames(
@@ -159,7 +160,7 @@ def lucky_image(
     return LuckyResult(
         image=images[fractions[0]],
         images=images,
-        long_exposure=job.finish(run, level, judge=False),
+        long_exposure=job.finish(run, level, threads=n_threads, judge=False),
         frames=table,
     )
 

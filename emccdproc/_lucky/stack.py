@@ -31,17 +31,17 @@ class Stacker:
     oversample: int
     saturation: float
     dark: Dark | None
-    phases: list[tuple[int, int]] = field(init=False)
+    offsets: list[tuple[int, int]] = field(init=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(
-            self, "phases", list(itertools.product(range(self.oversample), repeat=2))
+            self, "offsets", list(itertools.product(range(self.oversample), repeat=2))
         )
 
     def empty(self) -> list[Tally]:
         """A stack of no frames: one tally for each phase of the grid."""
         ny, nx = self.conditioner.trimmed_shape
-        return [Tally.empty(self.features, ny * nx) for _ in self.phases]
+        return [Tally.empty(self.features, ny * nx) for _ in self.offsets]
 
     def add(self, stack: list[Tally], block: Block, frames: np.ndarray, steps: np.ndarray) -> None:
         """Add some frames of a block, each moved by (x, y) ``steps`` of the fine grid."""
@@ -58,7 +58,7 @@ class Stacker:
                 layers[name] = np.where(np.isnan(samples), 0, image)
         variance = None if block.variance is None else conditioner.finish(block.variance[frames])
         zeros = np.zeros(samples.shape[1:], np.float32)
-        for tally, phase in zip(stack, self.phases, strict=True):
+        for tally, phase in zip(stack, self.offsets, strict=True):
             moves = -((np.array(phase) - steps[:, ::-1]) // self.oversample)
             moved = _shifted(samples, moves, np.nan)
             missing = np.isnan(moved)
@@ -115,6 +115,11 @@ class Stacker:
             flux=self._interleaved([part.flux for part in parts]),
             variance=self._interleaved([part.variance for part in parts]),
             flags=self._interleaved([part.flags for part in parts]),
+            n_beyond=sum(part.n_beyond for part in parts),
+            n_saturated=sum(part.n_saturated for part in parts),
+            n_spoiled=sum(part.n_spoiled for part in parts),
+            n_misjudged=sum(part.n_misjudged for part in parts),
+            shortfall=max(part.shortfall for part in parts),
         )
         dark = self.dark
         if dark is not None and dark.level.ndim:

@@ -1,6 +1,7 @@
 """What all strategies have in common."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from .._detector.model import EMGainModel
 from .features import Features
@@ -15,9 +16,13 @@ class Strategy(ABC):
     @abstractmethod
     def _features(self, model: EMGainModel) -> Features: ...
 
-    def _options(self) -> dict[str, object]:
+    def _options(self) -> dict[str, Any]:
         return {}
 
     def __repr__(self) -> str:
-        shown = (f"{k}={v!s}" for k, v in self._options().items() if v is not None)
+        shown = (
+            f"{k}={v if isinstance(v, bool) else format(v, 'g')}"
+            for k, v in self._options().items()
+            if v is not None
+        )
         return f"{type(self).__name__}({', '.join(shown)})"

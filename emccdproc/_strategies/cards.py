@@ -52,7 +52,7 @@ def add_calibration_error(
     ``sensitivity(name, flux)`` is the change of an estimate per unit of a parameter. ``flux`` is
     the image before ``dark`` ("none", "model", "counted" or "given") was subtracted.
     """
-    errors = np.array([model._arguments["errors"].get(name, 0.0) for name in _CALIBRATED])
+    errors = np.array([model._error(name) for name in _CALIBRATED])
     relative = absolute = 0.0
     if errors.any() or drift_error:
         some = flux.ravel()[:: flux.size // 20000 | 1]

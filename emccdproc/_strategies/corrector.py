@@ -13,7 +13,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._conditioning.record import PHASES, phase_classes
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError, SaturationWarning, warn
-from .._frames import open_frames
+from .._frames.header import as_header, split_header
 from .._kernels.accumulate import LINEAR
 from .._units import values
 from .boxes import Boxes
@@ -21,7 +21,7 @@ from .cards import add_calibration_error, describe, strategy_label
 from .moments import moments_at
 from .response import TOP_FLUX, Sampling, response_for
 from .saturation import MOST_SATURATED, restore_flux
-from .sums import Estimate
+from .sums import Estimate, PixelFlag
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
 from .whole_stack import as_strategy
 
@@ -103,7 +103,9 @@ class PhotometricCorrector:
         `~astropy.nddata.CCDData`
             Mean electrons per pixel per frame, as from `count_photons`.
         """
-        header, counts, data = self._unpack(mean, n_frames)
+        meta = as_header(getattr(mean, "meta", None))
+        header, wcs = split_header(meta, getattr(mean, "wcs", None), "mean")
+        counts, data = self._unpack(mean, header, n_frames)
         shape = data.shape
         cube = (-1, *(1, 1, *shape)[-2:])
         usable = np.isfinite(data) & (counts > 0)
@@ -134,22 +136,27 @@ class PhotometricCorrector:
             unit=u.electron,
             uncertainty=StdDevUncertainty(np.sqrt(variance)),
             mask=mask,
-            wcs=getattr(mean, "wcs", None),
+            flags=np.where(counts < counts.max(), PixelFlag.INCOMPLETE, 0)
+            .astype(np.uint8)
+            .reshape(shape),
+            wcs=wcs,
             meta=header,
         )
 
-    def _unpack(self, mean: Any, n_frames: Any) -> tuple[fits.Header, np.ndarray, np.ndarray]:
-        """The header, the frames per pixel (0 where masked) and the mean counts."""
-        blank = CCDData(np.zeros((1, 1)), unit=u.adu, meta=getattr(mean, "meta", None))
-        header = open_frames(blank).header
+    def _unpack(
+        self, mean: Any, header: fits.Header, n_frames: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The frames per pixel (0 where masked) and the mean counts."""
         if "EMCORR" in header:
             raise InputError("This image is a corrected flux already.")
         if header.get("EMSTRAT", strategy_label(self._strategy)) != strategy_label(self._strategy):
             raise InputError(
                 f"The frames were thresholded with {header['EMSTRAT']}, not {self._strategy!r}."
             )
-        if not math.isclose(
-            header.get("EMRESP", 0) or self._model._detector.gain, self._model._detector.gain
+        detector, knots = self._model._detector, self._features.knots
+        ours = {"EMRESP": detector.gain, "EMNOISE": detector.noise, "EMTHRESH": knots and knots[0]}
+        if not all(
+            math.isclose(header[key], value or 0) for key, value in ours.items() if key in header
         ):
             raise InputError("The frames were thresholded with another model; give that one.")
         n_frames = header.get("NCOMBINE") if n_frames is None else n_frames
@@ -174,7 +181,7 @@ class PhotometricCorrector:
                 f"These values cannot be means of {self._strategy!r} counts. Give their plain "
                 "average, not a sum, and subtract the dark after the correction."
             )
-        return header, counts, data
+        return counts, data
 
     def _sampling(self, header: fits.Header, shape: tuple[int, ...]) -> tuple[Sampling, np.ndarray]:
         model = self._model
@@ -220,7 +227,11 @@ class PhotometricCorrector:
         else:
             variance = response.look_up(response.variance, classes, at.ravel()).reshape(at.shape)
         flux[lost] = np.nan
-        return Estimate(flux, variance / np.maximum(counts, 1), lost, detector, response)
+        flags = np.zeros(flux.shape, np.uint8)
+        result = Estimate(flux, variance / np.maximum(counts, 1), flags, detector, response)
+        if spread := self._model._error("bias_map"):
+            result.variance += (spread * result.sensitivity("bias", np.nan_to_num(flux), 0.0)) ** 2
+        return result
 
     def _paper(
         self, mean: np.ndarray, counts: np.ndarray, sampling: Sampling, classes: np.ndarray

@@ -15,7 +15,7 @@ from .features import Features
 
 
 @dataclass(frozen=True)
-class Readout:
+class Digitiser:
     """One way in which samples arise from a detector.
 
     ``phase`` puts them at whole numbers plus ``phase / PHASES`` adu; with `None` they are
@@ -40,28 +40,28 @@ def cell_edges(detector: Detector, most: int) -> np.ndarray:
 
 @lru_cache(maxsize=256)
 def electron_moments(
-    features: Features, readout: Readout, most: int
+    features: Features, digitiser: Digitiser, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """E[f] and E[f f^T] of the features for exactly 0, 1, ... ``most`` input electrons."""
-    edges = cell_edges(readout.detector, most)
+    edges = cell_edges(digitiser.detector, most)
     knots = features.knot_array.astype(float)
     if features.spacing:
         knots = np.append(knots, np.arange(knots[-1], edges[-1], features.spacing))
     edges = np.union1d(edges, knots[knots < edges[-1]])
-    if readout.ceiling < edges[-1]:
-        edges = np.append(edges[edges < readout.ceiling], readout.ceiling)
-    if readout.phase is not None:
+    if digitiser.ceiling < edges[-1]:
+        edges = np.append(edges[edges < digitiser.ceiling], digitiser.ceiling)
+    if digitiser.phase is not None:
         # A sample passes an edge when it rounds to the next lattice point above it.
-        shift = readout.phase / PHASES
+        shift = digitiser.phase / PHASES
         edges = np.unique(np.floor(edges - shift)) + shift + 0.5
     centres = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
-    if readout.phase is not None:
+    if digitiser.phase is not None:
         centres[[0, -1]] += -0.5, 0.5
-    elif readout.detector.noise == 0:
+    elif digitiser.detector.noise == 0:
         centres[: np.searchsorted(edges, 0, side="right")] = 0
-    below = cdf_by_electrons(readout.detector, edges - readout.offset, most)
+    below = cdf_by_electrons(digitiser.detector, edges - digitiser.offset, most)
     chance = np.diff(below, axis=0, prepend=0, append=1)
-    f = features.evaluate(np.minimum(centres, readout.ceiling), whole_roots=False)
+    f = features.evaluate(np.minimum(centres, digitiser.ceiling), whole_roots=False)
     products = (f[:, None] * f[None]).reshape(-1, len(centres))
     # einsum, as BLAS would leave threads spinning on the cores that the kernels need.
     first, second = (np.einsum("kc,cn->nk", rows, chance) for rows in (f, products))
@@ -121,17 +121,17 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.einsum("fk,fk->f", a, b)
 
 
-def moments_at(features: Features, readout: Readout, flux: np.ndarray) -> Moments:
+def moments_at(features: Features, digitiser: Digitiser, flux: np.ndarray) -> Moments:
     """The features' moments at each of a few fluxes."""
     most = -(-electrons_needed(float(np.max(flux))) // 32) * 32
-    first, second = electron_moments(features, readout, most + 2)
+    first, second = electron_moments(features, digitiser, most + 2)
     return Moments.mix(first, second, poisson_weights(flux, most))
 
 
-def nudged(readout: Readout, name: str, step: float) -> Readout:
-    """The readout if the model's parameter ``name`` were higher by ``step``."""
+def nudged(digitiser: Digitiser, name: str, step: float) -> Digitiser:
+    """The digitiser if the model's parameter ``name`` were higher by ``step``."""
     if name == "bias":
-        return replace(readout, offset=readout.offset + step)
+        return replace(digitiser, offset=digitiser.offset + step)
     field = {"response": "gain", "read_noise": "noise", "serial_cic": "serial_cic"}[name]
-    changed = replace(readout.detector, **{field: getattr(readout.detector, field) + step})
-    return replace(readout, detector=changed)
+    changed = replace(digitiser.detector, **{field: getattr(digitiser.detector, field) + step})
+    return replace(digitiser, detector=changed)

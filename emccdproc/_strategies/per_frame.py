@@ -8,6 +8,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 
 from .._conditioning.checks import check_match
 from .._conditioning.conditioner import Conditioner, Options
+from .._conditioning.input_errors import beyond_read_noise
 from .._conditioning.record import PHASES, Record
 from .._detector.model import EMGainModel
 from .._frames import open_frames
@@ -17,7 +18,7 @@ from .base import Strategy
 from .boxes import Boxes
 from .cards import describe
 from .features import Features
-from .moments import Readout, moments_at
+from .moments import Digitiser, moments_at
 from .response import TOP_FLUX
 
 
@@ -52,6 +53,8 @@ def apply_features(
         data, error, mask = data[0], error[0], mask[0]
 
     header = describe(stream.header, model, strategy, stream.settings.exposure)
+    if features.knots:
+        header["EMTHRESH"] = (features.knots[0], "[adu] lowest boundary above bias")
     whole, half = record.phases[[0, PHASES // 2]] / record.n_frames
     on_lattice = whole + half > 0.999 and not record.drift_squared
     header["EMWHOLE"] = (
@@ -64,15 +67,6 @@ def apply_features(
     return CCDData(
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header
     )
-
-
-def beyond_read_noise(variance: np.ndarray, model: EMGainModel) -> np.ndarray:
-    """The part of an input's variance that the model does not know of already.
-
-    A variance as large as the read noise's is taken to include it, as ``create_deviation``'s does.
-    """
-    known = model._detector.noise**2
-    return np.where(variance >= 0.9 * known, np.maximum(variance - known, 0), variance)
 
 
 def _counts(samples: np.ndarray, features: Features) -> np.ndarray:
@@ -94,6 +88,6 @@ def _scatter(flux: np.ndarray, features: Features, model: EMGainModel) -> np.nda
     # A sample at the top level cannot show how certain that was, so its flux is held below it.
     top = min(features.knots[-1] / detector.gain + 1, TOP_FLUX) if features.bounded else TOP_FLUX
     nodes = top * np.linspace(0, 1, 64) ** 2
-    variance = moments_at(features, Readout(detector), nodes).covariance[:, row, row]
+    variance = moments_at(features, Digitiser(detector), nodes).covariance[:, row, row]
     beyond = 0 if features.bounded else np.maximum(flux - top, 0) * (1 + detector.excess_variance)
     return np.interp(flux, nodes, variance) + beyond

@@ -15,7 +15,7 @@ from .._detector.physics import Detector
 from .._kernels import solve
 from .._threads import run_parallel
 from .features import Features
-from .moments import Moments, Readout, dot, electron_moments, moments_at, nudged
+from .moments import Digitiser, Moments, dot, electron_moments, moments_at, nudged
 
 _NODES = 400
 _SOLVED_AT_ONCE = 1 << 15
@@ -31,12 +31,12 @@ LEVEL_STEP = 2.0
 
 @dataclass(frozen=True)
 class Sampling:
-    """How a run's samples arose: each class of pixel mixes some readouts in known shares."""
+    """How a run's samples arose: each class of pixel mixes some digitisers in known shares."""
 
-    readouts: tuple[Readout, ...]
+    digitisers: tuple[Digitiser, ...]
     shares: tuple[tuple[float, ...], ...]
     #: The run as if its samples were continuous, for derivatives and moments.
-    smooth: Readout
+    smooth: Digitiser
 
     @classmethod
     def of(
@@ -56,16 +56,16 @@ class Sampling:
         """
         offset, extra_variance = round(offset, 5), float(f"{extra_variance:.3g}")
         detector = model._detector.with_extra_variance(extra_variance)
-        smooth = Readout(detector.smoothed(model.smear), None, offset, ceiling)
+        smooth = Digitiser(detector.smoothed(model.smear), None, offset, ceiling)
         if model.smear:
             first = replace(detector, noise=detector.smoothed().noise / (1 - model.smear))
             return cls((smooth, replace(smooth, detector=first)), ((1, 0), (0, 1)), smooth)
         lattice = [np.roll(frame_phases[:PHASES], phase) for phase in pixel_phases]
         shares = np.column_stack([lattice, np.full(len(lattice), frame_phases[PHASES])])
-        readouts = [Readout(detector, j, offset, ceiling) for j in range(PHASES)] + [smooth]
+        digitisers = [Digitiser(detector, j, offset, ceiling) for j in range(PHASES)] + [smooth]
         needed = np.flatnonzero(shares.any(axis=0))
         shares = shares[:, needed] / frame_phases.sum()
-        return cls(tuple(readouts[j] for j in needed), tuple(map(tuple, shares)), smooth)
+        return cls(tuple(digitisers[j] for j in needed), tuple(map(tuple, shares)), smooth)
 
     @property
     def detector(self) -> Detector:
@@ -90,9 +90,9 @@ class Response:
         floor = min(_WEIGHT_EVENTS / n_frames, 1.0) + 1e-4
         nodes, chances, weight_chances = _grid(top, floor if len(features.used) > 1 else 0.0)
         most = chances.shape[1] + 1
-        readouts = [r if clipped else replace(r, ceiling=math.inf) for r in sampling.readouts]
+        digitisers = [r if clipped else replace(r, ceiling=math.inf) for r in sampling.digitisers]
         first, second = map(
-            np.array, zip(*(electron_moments(features, r, most) for r in readouts), strict=True)
+            np.array, zip(*(electron_moments(features, r, most) for r in digitisers), strict=True)
         )
         shares = np.array(sampling.shares)
         first, second = (np.einsum("cr,r...->c...", shares, m) for m in (first, second))
@@ -168,8 +168,8 @@ class Response:
         step = 0.005 * {"response": detector.gain, "serial_cic": 1.0}.get(name, detector.noise or 1)
         nodes = np.minimum(np.searchsorted(self.nodes, flux), len(self.nodes) - 1)
         before, after = (
-            moments_at(self.features, readout, self.nodes[nodes]).mean
-            for readout in (smooth, nudged(smooth, name, step))
+            moments_at(self.features, digitiser, self.nodes[nodes]).mean
+            for digitiser in (smooth, nudged(smooth, name, step))
         )
         return -dot(self.weights[nodes], after - before) / step
 
@@ -207,14 +207,14 @@ def _levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:
     return highest / LEVEL_STEP ** np.arange(max(count, 1))
 
 
-def _top_flux(features: Features, readout: Readout) -> tuple[float, bool]:
+def _top_flux(features: Features, digitiser: Digitiser) -> tuple[float, bool]:
     """The flux at which the table ends, and whether saturation shapes it."""
-    gain, noise = readout.detector.gain, readout.detector.noise
-    ceiling = readout.ceiling / gain
+    gain, noise = digitiser.detector.gain, digitiser.detector.noise
+    ceiling = digitiser.ceiling / gain
     if features.bounded:
         level = (features.knots[-1] + 4 * noise) / gain
         top = min(level + 7 * math.sqrt(level) + 14, _HIGHEST_FLUX)
-        return (min(top, ceiling), True) if readout.ceiling < features.knots[-1] else (top, False)
+        return (min(top, ceiling), True) if digitiser.ceiling < features.knots[-1] else (top, False)
     return (ceiling, True) if ceiling < 2.4 * TOP_FLUX else (TOP_FLUX, False)
 
 

@@ -23,10 +23,9 @@ def scrutinise(
 ) -> np.ndarray | bool:
     """Note what is amiss in ``result``, which holds the analogue mean. Return what varies."""
     detector, response, counts = result.detector, steady.response, sums.counts
-    errors = model._arguments["errors"]
     sources = _sources(_over_bins(steady.boxes.events), _over_bins(steady.boxes.samples), response)
     tested = steady.boxes.counts * (~steady.beyond & (steady.boxes.counts >= FEWEST_FRAMES))
-    relative = errors.get("response", 0.0) / detector.gain
+    relative = model._error("response") / detector.gain
     result.gain_excess, result.gain_is_wrong = _check_gain(sums, steady, tested, sources, relative)
     if strategy._steady is False:
         result.gain_excess *= result.gain_is_wrong
@@ -37,7 +36,7 @@ def scrutinise(
         math.hypot(0.005, doubt)
         + max(result.gain_excess, 0) * result.gain_is_wrong
         + 0.05 / counts.max(),
-        (0.01 * detector.noise + 2 * errors.get("bias", 0.0)) / detector.gain,
+        (0.01 * detector.noise + 2 * model._error("bias")) / detector.gain,
     )
     gap_variance = steady.look_up(response.gap_variance, steady.level)
     if np.any(sums.bias_variance):

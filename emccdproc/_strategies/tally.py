@@ -18,7 +18,8 @@ class Tally:
     """Per-pixel sums, flat and in the orientation of the blocks. They merge by addition.
 
     ``extras`` holds the sums that most runs never need: ``"lost"`` and ``"saturated"`` samples,
-    and the input's ``"variance"`` with its ``"variance_squared"``.
+    and the input's ``"variance"`` with its ``"variance_squared"``. Lucky imaging adds the aligned
+    ``"dark"`` and ``"dark_variance"``.
     """
 
     sums: np.ndarray

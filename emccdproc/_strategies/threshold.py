@@ -106,10 +106,12 @@ class Analogue(ThresholdStrategy):
     """
 
     def boundaries(self, model: EMGainModel) -> u.Quantity:
-        """None: the signal is not divided into levels."""
+        """An empty list: the signal is not divided into levels."""
         return [] * u.adu
 
     def _features(self, model: EMGainModel) -> Features:
+        if type(self).boundaries is not Analogue.boundaries:
+            return super()._features(model)
         return Features(LINEAR, (0,))
 
 
