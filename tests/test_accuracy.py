@@ -107,9 +107,7 @@ def test_calibration_error_predicts_the_effect_of_a_wrong_gain():
 
 
 def test_ten_million_frames_lose_no_precision():
-    block = frames(30, 100_000, 2)
-    total = em.PhotonAccumulator(
-        CAMERA.replace(saturation=65535), "analogue", cosmic_rays=False
-    ).add([block] * 100)
+    block = frames(30, 100_000, 2, model := CAMERA.replace(response=20))
+    total = em.PhotonAccumulator(model, "analogue", cosmic_rays=False).add([block] * 100)
     assert total.n_frames == 10**7
-    np.testing.assert_allclose(total.result().data, (block.mean(axis=0) - 500) / 200, rtol=1e-12)
+    np.testing.assert_allclose(total.result().data, (block.mean(axis=0) - 500) / 20, rtol=1e-12)

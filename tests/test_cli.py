@@ -135,7 +135,7 @@ def test_info_with_a_users_instruments(run, tmp_path):
     assert "ambiguous" in run("info darks.fits")[1]
     (tmp_path / "ours.toml").write_text('[Ours]\nmatch = {GAIN = ""}\ngain_setting = "GAIN"\n')
     (tmp_path / "bad.fits").write_text("bad")
-    status, out, err = run("info bad.fits darks.fits --instruments ours.toml")
+    status, out, err = run("info bad.fits gone.fits darks.fits --instruments ours.toml")
     assert status == 1
     assert "bad.fits" in err
     assert re.search(r"200 of 64 x 64.*Ours.*0.1 s.*EM gain set +250", out, re.DOTALL)
@@ -145,6 +145,7 @@ def test_info_with_a_users_instruments(run, tmp_path):
     ("command", "message"),
     [
         ("count science.fits -o out.fits", "--model"),
+        ("count science.fits --darks science.fits -o out.fits", "--self-calibrate"),
         ("count gone.fits --darks darks.fits -o out.fits", "no such file"),
         ("count science.fits --model darks.fits -o out.fits", "not a model"),
         ("count science.fits --darks darks.fits -o science.fits --overwrite", "one of the inputs"),

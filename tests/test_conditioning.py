@@ -134,3 +134,38 @@ def test_a_flash_is_no_cosmic_ray():
     light[17] += 200 * np.exp(-((x - 15) ** 2 + (y - 15) ** 2) / 4.5)
     image = em.count_photons(frames(light, 40), CAMERA, "analogue")
     assert image.meta["EMCOSMIC"] == 0
+
+
+def test_a_step_between_overscan_and_image_is_removed():
+    camera = CAMERA.replace(bias=np.where(np.arange(64) < 48, 500.0, 494.0) * np.ones((48, 1)))
+    cube = frames(0.05, 400, model=camera, overscan_columns=16)
+    image = em.count_photons(cube, CAMERA, "analogue", overscan="[49:64,:]", trim="[1:48,:]")
+    assert_unbiased(image.data, 0.05, 0.01)
+
+
+def test_dropped_frames_and_dead_pixels():
+    cube = frames(0.05, 200)
+    good = em.count_photons(np.delete(cube, [50, 51, 199], axis=0), CAMERA, "analogue")
+    cube[[50, 51, 199]] = 0
+    with pytest.warns(em.EMCCDWarning, match="3 frames are wholly or partly zero"):
+        np.testing.assert_allclose(em.count_photons(cube, CAMERA, "analogue").data, good.data)
+    cube = frames(0.05, 200)
+    cube[:, 0, :4] = 0
+    with pytest.warns(em.ModelMismatchWarning, match="4 pixels lie far below"):
+        assert em.count_photons(cube, CAMERA).mask.sum() == 4
+
+
+@pytest.mark.parametrize("saturation", [None, 65535])
+def test_saturation_after_a_bias_was_subtracted(saturation):
+    scene = np.full((16, 16), 0.1)
+    scene[4:7, 4:7] = 400
+    cube = frames(scene) - np.random.default_rng(1).normal(500, 2, (100, 16, 1))
+    with pytest.warns(em.SaturationWarning, match="pile up"):
+        image = em.count_photons(cube, CAMERA.replace(bias=0, saturation=saturation))
+    np.testing.assert_array_equal(image.mask, scene > 1)
+
+
+@pytest.mark.parametrize(("dtype", "top"), [("u2", 16383), ("i2", 32767)])
+def test_apply_warns_of_saturation(dtype, top):
+    with pytest.warns(em.SaturationWarning):
+        em.Analogue().apply(np.minimum(frames(200)[0], top).astype(dtype), CAMERA)

@@ -46,7 +46,7 @@ def test_result():
     np.testing.assert_array_equal(raw.data, before)
     assert list(raw.meta) == ["object", "exptime", "bad"]
     cube = em.count_photons(raw, CAMERA, frames_per_bin=50)
-    assert_same_sky(cube.wcs.celestial, (3, 4), raw.wcs, (3, 4))
+    assert_same_sky(cube[1:, 2:, 1:].wcs.celestial, (2, 2), raw.wcs, (3, 4))
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES[:3])
@@ -148,6 +148,8 @@ def test_a_failed_add_changes_nothing():
     with pytest.raises(ValueError, match="shape"):
         total.add(iter([frames(0.3), frames(0.3, side=8)]))
     assert_same(total.result(), em.count_photons(frames(0.3), CAMERA))
+    with pytest.raises(ValueError, match="gain setting 300"):
+        total.add(exposed(frames(0.3), EMGAIN=100)).add(exposed(frames(0.3), EMGAIN=300))
     with pytest.raises(ValueError, match="merge only"):
         total + em.PhotonAccumulator(CAMERA, "pc")
     with pytest.raises(ValueError, match="No frames"):
@@ -183,6 +185,7 @@ def exposed(cube, **cards):
         (lambda c: c, {"dark": 2 * u.adu}, "must be in electrons"),
         (lambda c: exposed(c, EXPTIME=5), {"dark": 0.01 * u.electron}, "darks do not match"),
         (lambda c: c, {"trim": "[1:99,:]"}, "outside"),
+        (lambda c: c, {"trim": "[5,1:10]"}, "FITS section"),
         (lambda c: c, {"overscan": "left"}, "FITS section"),
         (lambda c: c, {"drift": "column"}, "drift must be"),
     ],

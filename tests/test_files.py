@@ -6,6 +6,7 @@ import struct
 import sys
 
 import astropy.units as u
+import ccdproc
 import dask.array as da
 import numpy as np
 import pytest
@@ -276,3 +277,48 @@ def test_a_failed_write_leaves_what_was_there(failure, tmp_path):
         write()
     assert list(tmp_path.iterdir()) == [path]
     assert path.read_text() == "before"
+
+
+def test_extensions_that_are_not_frames(tmp_path):
+    def write(name, **images):
+        hdus = [fits.ImageHDU(data, name=key) for key, data in images.items()]
+        fits.HDUList([fits.PrimaryHDU(header=fits.Header({"OBJECT": "M1"})), *hdus]).writeto(
+            tmp_path / name
+        )
+        return tmp_path / name
+
+    bad = (CUBE[0] > 900).astype("u1")
+    image = count(write("a.fits", TIMES=np.ones((24, 2)), DQ=bad, SIGMA=bad, SCI=CUBE, MASK=bad))
+    assert_same(image, count(np.ma.array(CUBE, mask=np.broadcast_to(bad, CUBE.shape))))
+    assert image.meta["OBJECT"] == "M1"
+    with pytest.warns(em.EMCCDWarning, match="BIAS .* is not taken"):
+        np.testing.assert_array_equal(read(write("b.fits", SCI=CUBE, BIAS=CUBE[0])), CUBE)
+    with pytest.raises(ValueError, match="several detectors"):
+        read(path := write("c.fits", CCD1=CUBE[::-1], CCD2=CUBE))
+    collection = ccdproc.ImageFileCollection(tmp_path, ext=2, glob_include="c*")
+    for chosen in (f"{path}[ccd2]", f"{path}[2]", collection):
+        np.testing.assert_array_equal(read(chosen), CUBE)
+    with fits.open(path) as hdus, pytest.raises(ValueError, match="Give its path"):
+        read(hdus)
+
+
+def test_repeated_and_disordered_time_stamps():
+    def at(*hours):
+        return [
+            CCDData(CUBE, unit="adu", meta={"EXPTIME": 0.5, "DATE-OBS": f"2026-03-01T0{h}:00:00"})
+            for h in hours
+        ]
+
+    np.testing.assert_allclose(
+        em.bin_times(count(at(1, 1, 1), frames_per_bin=30))["elapsed"].value, [7.5, 22.5, 33]
+    )
+    with pytest.warns(em.EMCCDWarning, match="order of their time stamps"):
+        cube = count(at(1, 3, 2), frames_per_bin=24)
+    np.testing.assert_allclose(em.bin_times(cube)["elapsed"].value, [6, 7206, 3606])
+
+
+def test_trimming_leaves_no_stale_coordinates():
+    meta = {"CRPIX1": 1.0, "CRVAL1": 500.0, "CDELT1": 2.0, "CRPIX1A": 5.0, "DATASEC": "[1:20,1:18]"}
+    image = count(CCDData(CUBE, unit="adu", meta=meta), trim="[11:20,:]")
+    assert image.wcs.pixel_to_world_values(0, 0)[0] == 520
+    assert not {"CRPIX1A", "DATASEC"} & set(image.meta)

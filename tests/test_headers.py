@@ -56,6 +56,7 @@ HEADERS = {
         (0.1, 100, None, "em"),
     ),
     "ambiguous": ({"GAIN": 300, "EMREALGN": 1}, (None, None, None, None)),
+    "microseconds": ({"EXPTIME": (40, "Exposure time, usec")}, (4e-5, None, None, None)),
     "unit in the comment": ({"EXPTIME": (40, "[ms] exposure")}, (0.04, None, None, None)),
 }
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 import emccdproc as em
-from emccdproc._conditioning.conditioner import Block
+from emccdproc._conditioning.block import Block
 from emccdproc._conditioning.record import Record
 from emccdproc._kernels import condition, decode, pool, register
 from emccdproc._strategies.boxes import box_sum

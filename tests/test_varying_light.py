@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -71,3 +73,25 @@ def test_an_eclipse_in_bins():
     times = em.bin_times(binned)
     assert list(times["n_frames"]) == [100] * 6 + [50]
     np.testing.assert_allclose(times["elapsed"].value, [5, 15, 25, 35, 45, 55, 62.5])
+
+
+@pytest.mark.parametrize("steady", [None, False])
+@pytest.mark.parametrize("kind", ["pulsed", "wandering", "pulsed field"])
+def test_light_that_varies_more_than_speckle(kind, steady):
+    y, x = np.indices((32, 32)) - 16
+    offsets = np.random.default_rng(1).normal(0, 3 * (kind == "wandering"), (2, 1500, 1, 1))
+    star = np.exp(-((x - offsets[0]) ** 2 + (y - offsets[1]) ** 2) / 2.88) / (2.88 * np.pi)
+    pulses = (np.arange(1500) % 33 == 0)[:, None, None]
+    light = {
+        "pulsed": (2 + 400 * pulses) * star,
+        "wandering": 300 * star,
+        "pulsed field": 2.0 * pulses + 0 * star,
+    }[kind]
+    cube = frames(light + 0.02, 1500)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*unless the light of the whole field varies")
+        image = em.count_photons(cube, CAMERA, em.Optimal(steady))
+    error = np.sqrt(np.sum(image.uncertainty.array**2))
+    truth = light.mean(axis=0).sum()
+    assert np.sum(image.data - 0.02) == pytest.approx(truth, abs=0.005 * truth + 3 * error)
+    assert image.meta["EMCOSMIC"] <= 1

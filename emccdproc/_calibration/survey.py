@@ -8,7 +8,8 @@ from collections.abc import Iterable
 import astropy.units as u
 import numpy as np
 
-from .._conditioning.conditioner import Block, Conditioner, Options
+from .._conditioning.block import Block
+from .._conditioning.conditioner import Conditioner, Options
 from .._conditioning.geometry import orient, parse_section
 from .._conditioning.locator import make_locator, shift_score
 from .._conditioning.record import PHASES, Record

@@ -13,6 +13,7 @@ from astropy.nddata import CCDData
 
 from .._errors import InputError
 from .._frames import open_frames
+from .._frames.extensions import split_extension
 from .._frames.header import leniently
 from .._frames.instruments import Instrument, register_instrument
 from .._output import PathLike, atomic_output, check_output
@@ -25,7 +26,9 @@ def check_outputs(args: Any, inputs: Iterable[str | None]) -> None:
     output, plot = getattr(args, "output", None), getattr(args, "plot", None)
     for path in (output, plot):
         if path is not None:
-            check_output(path, overwrite=args.overwrite, inputs=[p for p in inputs if p])
+            check_output(
+                path, overwrite=args.overwrite, inputs=[split_extension(p)[0] for p in inputs if p]
+            )
     if plot and Path(plot).suffix.lower() not in _FIGURE_TYPES:
         raise InputError(f"{plot} must end in one of {', '.join(_FIGURE_TYPES)}.")
     if plot and output and Path(plot).resolve() == Path(output).resolve():

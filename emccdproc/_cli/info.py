@@ -2,7 +2,9 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +19,21 @@ _PORTS = {"em": "electron-multiplying", "conventional": "conventional (no EM gai
 def info(args: Namespace) -> int:
     """Describe each file. One that cannot be read does not stop the others."""
     load_instruments(args.instruments)
-    status = 0
-    for path in (path for given in args.files for path in find_files(given)):
+    failures: list[EMCCDError] = []
+
+    def attempt(action: Callable[[str], Any], name: str) -> Any:
         try:
-            print(f"{path}\n{_describe(path)}")
+            return action(name)
         except EMCCDError as error:
+            failures.append(error)
             print(f"emccdproc: error: {error}", file=sys.stderr)
-            status = 1
-    return status
+            return None
+
+    for given in args.files:
+        for path in attempt(find_files, given) or []:
+            if text := attempt(_describe, path):
+                print(f"{path}\n{text}")
+    return int(bool(failures))
 
 
 def _describe(path: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from argparse import Namespace
@@ -127,6 +128,13 @@ def _prepare(
         model = em.EMGainModel.read(args.model)
     else:
         if darks:
+            if shared := set(map(os.path.realpath, darks.paths)) & set(
+                map(os.path.realpath, stream.paths)
+            ):
+                raise InputError(
+                    f"{shared.pop()} is given as both frames and darks, which would subtract its "
+                    "light. With no darks, use --self-calibrate."
+                )
             check_darks(darks, stream)
         else:
             _refuse(args, ("subtract_dark",), "with --self-calibrate")

@@ -126,5 +126,6 @@ def units_per_adu(conversion_gain: float | None, unit: u.UnitBase) -> float:
 def _bias_subtracted(name: str, bias: float) -> str:
     return (
         f"{name} seems to have had its bias subtracted already, but the model has a bias of "
-        f"{bias:.4g} adu. Give the raw frames, or use model.replace(bias=0)."
+        f"{bias:.4g} adu. Give the raw frames, or use model.replace(bias=0), with any "
+        "saturation lowered to match."
     )

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
+from astropy.io import fits
 
 from .._detector.model import EMGainModel
 from .._errors import InputError
-from .._kernels import condition, cosmic, drift
-from .._kernels.jit import read_only
+from .._frames.header import without_pixel_cards
+from .._kernels import condition, cosmic
+from .block import Block
 from .checks import check_averaged, check_levels, units_per_adu
+from .follower import Follower
 from .geometry import Section, orient, oriented_bounds, parse_section, restore
-from .locator import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, Peak, make_locator
+from .locator import Peak
 from .record import PHASES, Record, phase_classes
 
 if TYPE_CHECKING:
@@ -43,41 +46,6 @@ class Options:
             raise InputError("An overscan is of no use with drift=None; give 'frame' or 'row'.")
 
 
-@dataclass
-class Block:
-    """A chunk as the kernels take it: oriented, untrimmed, in adu, with its drift measured."""
-
-    raw: np.ndarray
-    bias: np.ndarray
-    drift: np.ndarray
-    mask: np.ndarray
-    smear: float
-    saturation: float
-    variance: np.ndarray | None
-    record: Record
-    #: Whether cosmic rays are still to be looked for.
-    unscreened: bool
-
-    def stack(self, frames: slice = slice(None)) -> condition.Stack:
-        """The kernels' view of some of the frames."""
-        arrays = self.raw[frames], self.bias, self.drift[frames], self.mask[frames]
-        raw, bias, offsets, mask = map(read_only, arrays)
-        return raw, bias, offsets, mask, self.smear
-
-    def reaching(self, level: float, peak: np.ndarray) -> np.ndarray:
-        """Flat indices of the unmasked samples at or above a raw level, given each pixel's peak."""
-        pixels = np.flatnonzero(peak >= level)
-        frames, which = np.nonzero(self.raw.reshape(len(self.raw), -1)[:, pixels] >= level)
-        samples = frames * peak.size + pixels[which]
-        return samples[~self.mask.flat[samples]] if self.mask.size else samples
-
-    def hide(self, samples: np.ndarray) -> None:
-        """Mask these flat indices, leaving the caller's own mask as it was."""
-        if samples.size:
-            self.mask = self.mask.copy() if self.mask.size else np.zeros(self.raw.shape, bool)
-            self.mask.flat[samples] = True
-
-
 class Conditioner:
     """Conditions frames of one shape for one model. It holds no state, so threads can share it."""
 
@@ -98,25 +66,9 @@ class Conditioner:
         self.phase_classes = phase_classes(self.crop(rounded), self.trimmed_shape)
         self.mean_bias = float(np.mean(level))
 
-        detector = model._conditioned
-        lit = options.overscan is None
-        region = self.trim if lit else parse_section(options.overscan, shape, "overscan")
-        self._region = oriented_bounds(region, shape, model.readout)
-        self._locator = None
-        clear = detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise
-        if options.drift and detector.noise >= LEAST_NOISE and (clear or not lit):
-            error = model._error("bias")
-            self._locator = make_locator(detector, light=float(lit), model_error=error)
-        elif options.drift == "row" or not lit:
-            raise InputError(
-                f"The bias cannot be followed with a read noise of {model.read_noise:.3g} and a "
-                f"response of {model.response:.3g}. It takes a read noise of {LEAST_NOISE} adu, "
-                f"and an overscan unless the response is {LEAST_GAIN_OVER_NOISE} times that."
-            )
-        if options.drift == "row" and not lit:
-            rows = oriented_bounds(self.trim, shape, model.readout)
-            if self._region[0] > rows[0] or self._region[1] < rows[1]:
-                raise InputError("drift='row' needs an overscan beside every row that is kept.")
+        self._follower = Follower(
+            model, shape, self.trim, options.overscan, options.drift, self.bias_excess
+        )
 
     def _bias_level(self) -> np.ndarray:
         level = np.asarray(self.model.bias.value)
@@ -147,6 +99,10 @@ class Conditioner:
             return None
         return wcs.deepcopy() if self.options.trim is None else wcs.deepcopy()[self.trim]
 
+    def trim_header(self, header: fits.Header) -> fits.Header:
+        """The frames' header without the cards that trimming would make false."""
+        return header if self.options.trim is None else without_pixel_cards(header)
+
     def crop(self, array: np.ndarray) -> np.ndarray:
         """Trim an array in the frames' own orientation. A scalar passes through."""
         return array[(..., *self.trim)] if np.ndim(array) else array
@@ -162,15 +118,10 @@ class Conditioner:
         if not on_lattice:
             check_averaged(block.raw, name)
         record = block.record
-        if self._locator is not None:
-            self._follow_frames(block, self._locator)
-            if self.options.overscan is not None or self.options.drift == "row":
-                # Few pixels set these levels, so a tail among them has to go first.
-                block.hide(self.cosmic_rays(block, condition.peaks(block.stack())))
-                if record.cosmic_rays:
-                    self._follow_frames(block, self._locator)
-            if self.options.drift == "row":
-                self._follow_rows(block, self._locator)
+        if self._follower.uses_few_pixels:
+            self._follower.follow(block, rows=False)
+            block.hide(self.cosmic_rays(block, condition.peaks(block.stack())))
+        self._follower.follow(block)
         per_frame = block.drift.mean(axis=1, dtype=float)
         record.drift, record.drift_squared = float(per_frame.sum()), float(np.sum(per_frame**2))
         record.phases = _phases(block, on_lattice)
@@ -211,29 +162,9 @@ class Conditioner:
             record=Record(len(raw)),
             unscreened=self.options.cosmic_rays,
         )
+        if self.mean_bias > 10 * self.model._detector.noise + 1:
+            _hide_blank_frames(block)
         return block, on_lattice
-
-    def _follow_frames(self, block: Block, locator: drift.Locator) -> None:
-        block.drift = np.zeros_like(block.drift)
-        levels, errors, block.record.moments = drift.frame_offsets(
-            block.stack(), self._region, locator, self.bias_excess
-        )
-        block.drift = _in_steps(levels[:, None] - self.bias_excess)
-        # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
-        block.record.frame_drift_variance = float(np.sum(errors**2))
-        block.record.sample_drift_variance = block.record.frame_drift_variance
-
-    def _follow_rows(self, block: Block, locator: drift.Locator) -> None:
-        worst = locator.noise * (0.25 if self.options.overscan is None else 1.0)
-        offsets, errors, moments = drift.row_offsets(
-            block.stack(), self._region, locator, self.bias_excess, worst
-        )
-        if errors.any():
-            block.drift = _in_steps(block.drift + offsets)
-            rows = self._region[1] - self._region[0]
-            block.record.moments = moments
-            block.record.sample_drift_variance = float(np.sum(errors**2)) / rows
-            block.record.frame_drift_variance = block.record.sample_drift_variance / rows
 
     def cosmic_rays(self, block: Block, peak: np.ndarray) -> np.ndarray:
         """Sorted flat indices of the unmasked samples that hits spoil. A block is searched once."""
@@ -280,7 +211,19 @@ class Conditioner:
 
     def peak(self, record: Record) -> Peak | None:
         """The run's peak of empty pixels after conditioning, or None where none can be seen."""
-        return None if self._locator is None else Peak.of(record.moments, self._locator)
+        return self._follower.peak(record)
+
+
+def _hide_blank_frames(block: Block) -> None:
+    """Mask the zeros that a camera writes for a frame, or the end of one, that it dropped."""
+    last = block.raw[:, -1, -1] == 0
+    for frame in np.flatnonzero((block.raw[:, 0, 0] == 0) | last):
+        zeros = block.raw[frame] == 0
+        if block.mask.size:
+            zeros &= ~block.mask[frame]
+        if zeros.mean() > 0.2:
+            block.hide(np.flatnonzero(zeros) + frame * zeros.size)
+            block.record.blank_frames += 1
 
 
 def _phases(block: Block, whole_numbers: bool) -> np.ndarray:
@@ -301,7 +244,3 @@ def _phases(block: Block, whole_numbers: bool) -> np.ndarray:
         counts[:PHASES] = np.bincount(shifted.ravel(), shares[few].ravel(), PHASES)
         counts[PHASES] = np.count_nonzero(~few)
     return counts
-
-
-def _in_steps(offsets: np.ndarray) -> np.ndarray:
-    return (np.rint(offsets * PHASES) / PHASES).astype(np.float32)

@@ -31,6 +31,8 @@ def parse_section(section: Any, shape: tuple[int, int], name: str) -> Section:
 
         try:
             slices = slice_from_string(section.replace("*", ":"), fits_convention=True)
+            # ccdproc reads a bare index as "up to there".
+            slices = slices if section.replace("*", ":").count(":") >= 2 else None
         except (ValueError, TypeError, IndexError):
             slices = None
     if not (isinstance(slices, tuple) and [type(s) for s in slices] == [slice, slice]):

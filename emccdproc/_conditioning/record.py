@@ -24,10 +24,11 @@ class Record:
     moments: np.ndarray = field(default_factory=lambda: np.zeros(N_SUMS))
     drift: float = 0.0
     drift_squared: float = 0.0
-    #: Variance of the applied offsets: of one sample's, and of each frame's mean.
+    #: Variance of the applied offsets: what an overscan's add to a sample, and of a frame's mean.
     sample_drift_variance: float = 0.0
     frame_drift_variance: float = 0.0
     cosmic_rays: int = 0
+    blank_frames: int = 0
 
     def __add__(self, other: Record) -> Record:
         return Record(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))

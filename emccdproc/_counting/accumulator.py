@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ class PhotonAccumulator:
 
         batches = filter(enough, stream.batches(conditioner.batch_size))
         run = job.counter.count(batches, thread_count(self._threads))
-        self._job = job
+        self._job = replace(job, settings=job.settings.filled_from(stream.settings))
         self._absorb(run, few)
         return self
 

@@ -12,7 +12,7 @@ from astropy.table import QTable
 from astropy.time import Time
 from astropy.wcs import WCS
 
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._frames import Batch, CameraSettings
 
 # A bin gets a card of its own when it lies this share of a step from where the last one predicts.
@@ -26,15 +26,18 @@ class BinClock:
         self._width, self._settings = frames_per_bin, settings
         self._origin = np.nan
         self._sums: dict[int, float] = defaultdict(float)
-        self._n_frames = 0
+        self._n_frames, self._latest, self._backwards = 0, -np.inf, False
 
     def add(self, batch: Batch) -> None:
         """Note the next batch."""
+        times = batch.times
         if batch.start == 0:
-            self._origin = float(batch.times[0])
+            self._origin = float(times[0])
+        self._backwards |= bool(np.any(np.diff(times, prepend=self._latest) < -1))
+        self._latest = times[-1]
         first = batch.start // self._width
         bins = (batch.start + np.arange(len(batch))) // self._width - first
-        for index, total in enumerate(np.bincount(bins, batch.times - self._origin), first):
+        for index, total in enumerate(np.bincount(bins, times - self._origin), first):
             self._sums[index] += total
         self._n_frames += len(batch)
 
@@ -46,13 +49,16 @@ class BinClock:
         starts = np.array(list(self._sums.values())) / counts
         exposure, cycle = self._settings.exposure, self._settings.cycle
         step = cycle or exposure
-        # Time stamps that repeat (one date for all files) say nothing of when each frame was taken.
-        if np.isfinite(starts).all() and np.all(np.diff(starts) > 0):
+        if np.isfinite(starts).all():
+            if self._backwards:
+                warn("The frames are not in the order of their time stamps, so bins may mix times.")
             header["EMTZERO"] = (
                 Time(self._origin, format="unix", precision=6).isot,
                 "UTC of time 0",
             )
         elif step:
+            if np.isfinite(starts).any():
+                warn("Some frames have no time stamp, so all are taken to follow each other.")
             starts = (first + (counts - 1) / 2) * step
         else:
             return
@@ -62,18 +68,19 @@ class BinClock:
         header["EMTKNOWN"] = (bool(cycle), "F: frames without times have no dead time")
         expected = np.inf
         for index, middle in enumerate(middles):
-            if abs(middle - expected) > _TOLERANCE * step:
+            if abs(middle - expected) > _TOLERANCE * abs(step):
                 header.append((_card(index), middle, "[s] mid-exposure of this bin"), end=True)
                 expected = middle
             expected += step
 
 
-def with_bin_axis(wcs: WCS | None) -> WCS | None:
+def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
     """A celestial WCS with a third axis that numbers the bins, so that the cube can be sliced."""
     if wcs is None or wcs.has_distortion:  # astropy's distortions need exactly two axes
         return wcs
     cube = wcs.sub([1, 2, 0])
     cube.wcs.ctype[2], cube.wcs.crpix[2], cube.wcs.crval[2] = "BIN", 1, 0
+    cube.array_shape = shape
     return cube
 
 

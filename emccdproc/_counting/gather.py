@@ -77,12 +77,10 @@ def sampling_of(
     peak = conditioner.peak(record)
     model = conditioner.model
     map_variance = model._error("bias_map") ** 2
-    if conditioner.options.overscan is not None:
-        extra = record.sample_drift_variance / record.n_frames + map_variance
-    else:
-        # The peak's width holds any drift that was not followed, and the noise of following.
-        share = 2 * peak.significant_width / model._conditioned.noise if peak else 0.0
-        extra = max(share, -0.5) * model._detector.noise**2 or map_variance
+    # The peak's width holds any drift that was not followed, and the noise of following.
+    share = 2 * peak.significant_width / model._conditioned.noise if peak else 0.0
+    known = record.sample_drift_variance / record.n_frames + map_variance
+    extra = max(share, -0.5) * model._detector.noise**2 or known
     return Sampling.of(
         model,
         record.phases,
@@ -100,7 +98,7 @@ def clipped(run: Run, conditioner: Conditioner, result: Estimate) -> np.ndarray:
     of a lost saturated pixel was smeared.
     """
     spoiled = np.zeros(result.flux.shape, bool)
-    if conditioner.model.saturation is None and (pixels := run.top.clipped_pixels()).size:
+    if (pixels := run.top.clipped_pixels()).size:
         frame = np.zeros(conditioner.bias.shape, bool)
         frame.flat[pixels] = True
         spoiled |= conditioner.finish(frame)

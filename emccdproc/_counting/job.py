@@ -57,7 +57,9 @@ class Job:
             name=stream.name,
             shape=stream.shape,
             unit=stream.unit,
-            header=describe(stream.header, model, strategy, stream.settings.exposure),
+            header=describe(
+                conditioner.trim_header(stream.header), model, strategy, stream.settings.exposure
+            ),
             wcs=conditioner.trim_wcs(stream.wcs),
             settings=stream.settings,
         )
@@ -101,7 +103,7 @@ class Job:
         header, wcs = self.header.copy(), None if self.wcs is None else self.wcs.deepcopy()
         header["NCOMBINE"] = (run.record.n_frames, "number of frames")
         if clock is not None:
-            wcs = with_bin_axis(wcs)
+            wcs = with_bin_axis(wcs, result.flux.shape)
         image = to_ccddata(
             result,
             conditioner,

@@ -22,17 +22,25 @@ def warn_of_mismatch(record: Record, conditioner: Conditioner) -> None:
     """Warn if the peak of empty pixels is not where, or as wide as, the model has it."""
     model, peak = conditioner.model, conditioner.peak(record)
     noise, drift = model._conditioned.noise, record.drift / record.n_frames
+    if record.blank_frames:
+        warn(
+            f"{record.blank_frames} frames are wholly or partly zero. Those samples were left out."
+        )
     advice = "Check that the darks match these frames in readout mode, window and temperature."
-    if abs(drift) > 5 * noise and conditioner.options.overscan is None:
+    from_image = conditioner.options.overscan is None
+    if abs(drift) > 5 * noise and from_image:
         problem = f"lies {drift:+.4g} adu from the model's; that was corrected"
     elif record.moments[FAR_BELOW] > 0.02 * record.moments[VALID] + 3:
         problem = "lies well below the model's in some pixels"
-    elif peak is None and record.drift_squared > record.n_frames * (0.1 * noise) ** 2:
+    elif (
+        peak is None and from_image and record.drift_squared > record.n_frames * (0.1 * noise) ** 2
+    ):
         problem = "could be followed in only some of them, so faint flux may be wrong"
     elif peak and abs(peak.significant_offset) > 0.7 * noise:
         problem = f"lies {peak.offset:+.3g} adu from the model's, which was corrected only roughly"
     else:
-        if peak and abs(peak.significant_width) > 0.08 * noise:
+        expected = record.sample_drift_variance / record.n_frames / (2 * noise)
+        if peak and abs(peak.significant_width) > 0.08 * noise + expected:
             warn(
                 f"The frames' read noise is about {1 + peak.width / noise:.2f} times the "
                 "model's, or their bias has structure that it lacks. That was allowed for only "
@@ -47,7 +55,7 @@ def warn_of_findings(result: Estimate, strategy: Strategy) -> None:
     """Warn of whatever makes the estimate less than it seems."""
     if result.gain_excess and (result.gain_is_wrong or not result.n_misjudged):
         gain = result.detector.gain
-        doubt = "" if result.gain_is_wrong else " (unless the light of the whole field varies)"
+        doubt = " (unless the light of the whole field varies)" if result.gain_excess > 0 else ""
         warn(
             f"The model's gain does not fit the frames{doubt}: their pulses suggest about "
             f"{gain * (1 + result.gain_excess):.3g} adu per electron, not {gain:.4g}. Calibrate on "
@@ -60,6 +68,11 @@ def warn_of_findings(result: Estimate, strategy: Strategy) -> None:
             f"analogue mean in {result.n_misjudged} pixels. The light varies between frames there "
             "(or the model's gain is too low). Use the 'optimal' strategy, which conserves flux.",
             VaryingLightWarning,
+        )
+    if result.n_dead:
+        warn(
+            f"{result.n_dead} pixels lie far below the model's bias, and are masked.",
+            ModelMismatchWarning,
         )
     if result.n_beyond:
         warn(

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._conditioning.conditioner import Block, Conditioner
+from .._conditioning.block import Block
+from .._conditioning.conditioner import Conditioner
 from .._conditioning.record import Record
 from .._conditioning.top import Top
 from .._frames import Batch, Chunk, Scratch
@@ -75,7 +76,7 @@ class Counter:
         spoiled = self.conditioner.cosmic_rays(block, peak)
         for tally, samples in by_bin(spoiled):
             tally.drop(self.features, block, samples)
-        top, saturated = Top.of(block, peak, spoiled)
+        top, saturated = Top.of(block, peak, spoiled, self.conditioner.model)
         for tally, samples in by_bin(saturated):
             tally.saturate(block, samples)
         run.top += top

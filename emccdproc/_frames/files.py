@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 from .._errors import EMCCDError, FileError
+from .extensions import split_extension
 from .fits_file import fits_sources, packed_fits_sources
 from .source import Sequential, Source
 from .vendor import sif_source, spe_source, tiff_sources
@@ -37,7 +38,7 @@ def find_files(given: Any) -> list[str]:
     if os.path.isdir(path):
         names = [os.path.join(path, n) for n in os.listdir(path) if _FRAME_FILE.fullmatch(n)]
         problem = "is a folder with no FITS, TIFF, SIF or SPE files"
-    elif os.path.exists(path):
+    elif os.path.exists(split_extension(path)[0]):
         return [path]
     elif re.search(r"[*?[]", path):
         names, problem = glob.glob(path, recursive=True), "matches no files"
@@ -51,11 +52,13 @@ def find_files(given: Any) -> list[str]:
 def collection_files(collection: Any) -> list[str]:
     """The files of a `ccdproc.ImageFileCollection`, in its order if the user gave it one."""
     files = [os.path.join(collection.location or "", str(name)) for name in collection.files]
-    return natural_order(files) if files == sorted(files) else files
+    files = natural_order(files) if files == sorted(files) else files
+    return [f"{path}[{collection.ext}]" for path in files] if collection.ext else files
 
 
 def file_sources(path: str) -> list[Source | Sequential]:
     """What a file holds. Its first bytes tell its format, except for SPE."""
+    path, extension = split_extension(path)
     try:
         with open(path, "rb") as file:
             magic = file.read(16)
@@ -70,8 +73,8 @@ def file_sources(path: str) -> list[Source | Sequential]:
                 return [spe_source(path)]
             for start, opener in _PACKERS.items():
                 if magic.startswith(start):
-                    return [Sequential(partial(packed_fits_sources, opener, path))]
-            return list(fits_sources(file, path))
+                    return [Sequential(partial(packed_fits_sources, opener, path, extension))]
+            return list(fits_sources(file, path, extension))
     except EMCCDError:
         raise
     except OSError as error:

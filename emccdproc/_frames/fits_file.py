@@ -15,34 +15,36 @@ from typing import IO, Any
 import numpy as np
 from astropy.io import fits
 
-from .._errors import EMCCDError, FileError, InputError, ModelFileError
+from .._errors import EMCCDError, FileError, InputError
 from .chunk import Chunk
+from .extensions import Chooser
 from .fits_layout import Unit, walk
 from .header import card_value, data_unit, leniently
 from .instruments import read_settings
 from .source import Loaded, Piece, Source, as_variance
 from .stored import Encoding, Stored
 
-# Extensions that accompany frames. Of these, only CCDData's own MASK and UNCERT are used.
-_NOT_FRAMES = {"MASK", "UNCERT", "FLAGS", "PSFIMAGE", "ERR", "ERROR", "VAR", "VARIANCE", "DQ"}
-_NOT_FRAMES |= {"BPM", "WEIGHT", "WHT", "PREVIEW", "THUMBNAIL"}
 _UNCERTAINTIES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
 _OPENING = threading.Lock()  # the filter of warnings is shared by all threads
 
 
-def fits_sources(file: IO[bytes], path: str) -> list[Source]:
+def fits_sources(file: IO[bytes], path: str, extension: str | None) -> list[Source]:
     """The sources in a plain file."""
     units = list(walk(file, path, os.fstat(file.fileno()).st_size))
-    frames = [unit for unit in units if _holds_frames(unit, path)]
-    if not frames:
-        raise InputError(f"{path} holds no image.")
-    sources = [_source(unit, units[0], path, _cutter(unit, path)) for unit in frames]
+    chooser = Chooser(path, extension)
+    frames = [unit for unit in units if chooser.takes(unit)]
+    chooser.check_found()
+    sources = [
+        _source(unit, units[0], path, _cutter(unit, path), unit is frames[0]) for unit in frames
+    ]
     if len(frames) == 1:
         _attach(sources[0], frames[0], units, lambda unit: _cutter(unit, path))
     return sources
 
 
-def packed_fits_sources(opener: Callable[..., Any], path: str) -> Iterator[Source]:
+def packed_fits_sources(
+    opener: Callable[..., Any], path: str, extension: str | None
+) -> Iterator[Source]:
     """The sources in a file that is compressed as a whole, read in one pass where possible."""
 
     def guarded(action: Callable[[], Any]) -> Any:
@@ -62,10 +64,11 @@ def packed_fits_sources(opener: Callable[..., Any], path: str) -> Iterator[Sourc
     # CCDData's mask and uncertainty come after the frames. It always writes BUNIT.
     with opener(path) as file, opener(path) as second, opener(path) as third:
         units, primary, found = walk(file, path, None), None, False
+        chooser = Chooser(path, extension)
         while unit := guarded(lambda: next(units, None)):
             primary = primary or unit
-            if _holds_frames(unit, path):
-                source, found = _source(unit, primary, path, cutter(unit, file)), True
+            if chooser.takes(unit):
+                source, found = _source(unit, primary, path, cutter(unit, file), not found), True
                 if unit is primary and "BUNIT" in unit.header and "EXTEND" in unit.header:
                     others = guarded(lambda: list(walk(second, path, None)))
                     _attach(
@@ -75,17 +78,12 @@ def packed_fits_sources(opener: Callable[..., Any], path: str) -> Iterator[Sourc
                         lambda u: cutter(u, second if u.name == "MASK" else third),
                     )
                 yield source
-        if not found:
-            raise InputError(f"{path} holds no image.")
+        chooser.check_found()
 
 
-def _holds_frames(unit: Unit, path: str) -> bool:
-    if unit.index == 0 and "EMFORMAT" in unit.header:
-        raise ModelFileError(f"{path} is a model file, not frames.")
-    return unit.shape is not None and unit.name not in _NOT_FRAMES
-
-
-def _source(unit: Unit, primary: Unit, path: str, piece: Callable[[int, int], Piece]) -> Source:
+def _source(
+    unit: Unit, primary: Unit, path: str, piece: Callable[[int, int], Piece], first: bool
+) -> Source:
     assert unit.shape is not None
     name = f"{path}[{unit.index}]" if unit.index else path
     headers = [unit.header, primary.header] if unit.index else [unit.header]
@@ -93,7 +91,7 @@ def _source(unit: Unit, primary: Unit, path: str, piece: Callable[[int, int], Pi
         settings = read_settings(headers)
         label = card_value(headers[0], "BUNIT") or card_value(headers[-1], "BUNIT")
         header = unit.header
-        if unit.index == 1 or (unit.index and primary.shape is None and unit.index < 4):
+        if first and unit.index:
             header = primary.header.copy()
             header.extend(unit.header, strip=False, update=True)
     return Source(
@@ -120,14 +118,18 @@ def _attach(
     source: Source, frames: Unit, units: list[Unit], cutter: Callable[[Unit], Callable]
 ) -> None:
     """Have a source's pieces carry the file's mask and uncertainty."""
-    extras = {u.name: u for u in units if u.name in ("MASK", "UNCERT") and u.shape == frames.shape}
+    extras = {u.name: u for u in units if u.name in ("MASK", "UNCERT") and u is not frames}
+    for unit in extras.values():
+        if unit.shape not in (frames.shape, (1, *source.shape)):
+            raise InputError(f"The {unit.name} of {source.name} does not have the frames' shape.")
     if not extras:
         return
     data, cuts = source.piece, {name: cutter(unit) for name, unit in extras.items()}
     stated = card_value(extras["UNCERT"].header, "UTYPE") if "UNCERT" in extras else None
 
     def piece(start: int, stop: int) -> Piece:
-        mask, error = (cuts[n](start, stop) if n in cuts else None for n in ("MASK", "UNCERT"))
+        spans = {n: (start, stop) if u.shape == frames.shape else (0, 1) for n, u in extras.items()}
+        mask, error = (cuts[n](*spans[n]) if n in cuts else None for n in ("MASK", "UNCERT"))
         return _Accompanied(data(start, stop), mask, error, _UNCERTAINTIES.get(stated or "", "std"))
 
     source.piece = piece
@@ -143,10 +145,11 @@ class _Accompanied:
     def read(self) -> Chunk:
         chunk = self.data.read()
         if self.mask is not None and (mask := self.mask.read().data != 0).any():
+            mask = np.broadcast_to(mask, chunk.data.shape)
             chunk = replace(chunk, mask=mask if chunk.mask is None else mask | chunk.mask)
         if self.uncertainty is not None:
             variance = as_variance(self.uncertainty.read().data, self.uncertainty_kind)
-            chunk = replace(chunk, variance=variance)
+            chunk = replace(chunk, variance=np.broadcast_to(variance, chunk.data.shape))
         return chunk
 
 

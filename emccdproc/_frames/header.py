@@ -31,6 +31,7 @@ _WCS = re.compile(
     r"WCSAXES|(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV|PS)\d+_\d+|(CD|PC)\d{6}"
     r"|(LON|LAT)POLE|[AB]P?_(ORDER|DMAX|\d+_\d+)"
 )
+_SECTIONS = re.compile(r"(DATA|BIAS|TRIM|CCD|AMP|DET)SEC|LT[VM]\d(_\d)?|WCSNAME[A-Z]")
 _ELECTRONS = re.compile(r"e|e-|el|(photo[- ]?)?electrons?")
 
 
@@ -98,14 +99,22 @@ def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.
     return clean, wcs
 
 
+def without_pixel_cards(header: fits.Header) -> fits.Header:
+    """A copy without the sections and secondary coordinates, which hold only for the raw grid."""
+    kept = header.copy()
+    for key in {key for key in header if _SECTIONS.fullmatch(key) or _WCS.fullmatch(key[:-1])}:
+        kept.remove(key, remove_all=True)
+    return kept
+
+
 def _frame_wcs(header: fits.Header, wcs: Any, name: str) -> WCS | None:
-    if wcs is None and not header.get("CTYPE1"):
+    if wcs is None and not any(key in header for key in ("CTYPE1", "CRPIX1", "CRVAL1")):
         return None
     from astropy.wcs import WCS
 
     try:
         with leniently():
-            wcs = WCS(header, naxis=2) if wcs is None else wcs
+            wcs = WCS(fits.Header([("NAXIS", 2), *header.cards]), naxis=2) if wcs is None else wcs
             wcs = wcs.deepcopy() if wcs.naxis == 2 else wcs.sub(2)
             wcs.wcs.set()
     except (ValueError, KeyError, MemoryError, AttributeError) as error:

@@ -16,6 +16,11 @@ from .._errors import InputError
 from .header import card_value
 
 Keys = str | Sequence[str]
+_TIME_UNITS = {
+    r"\bms(ecs?)?\b|millisec": 1e-3,
+    r"\bus(ecs?)?\b|microsec": 1e-6,
+    r"[\[(]s(ec)?[\])]": 1.0,
+}
 _KEY_FIELDS = ("gain_setting", "conversion_gain", "exposure", "cycle", "port", "combined", "start")
 
 
@@ -179,6 +184,14 @@ class CameraSettings:
     #: Unix time at which the first frame began.
     start: float | None = None
 
+    def filled_from(self, later: CameraSettings) -> CameraSettings:
+        """With the settings that must agree taken from later frames, where these lack them."""
+        names = ("gain_setting", "port", "exposure")
+        stated = {
+            n: getattr(later, n) for n in names if getattr(self, n) is None and getattr(later, n)
+        }
+        return replace(self, **stated) if stated else self
+
 
 def read_settings(headers: Sequence[fits.Header]) -> CameraSettings:
     """The settings in an extension's header and then its primary one."""
@@ -199,12 +212,11 @@ def read_settings(headers: Sequence[fits.Header]) -> CameraSettings:
         key, number = first(keys)
         if number is None:
             return None
-        stated = re.search(
-            r"[\[(](m?s)(?:ec)?[\])]|\b(milli)sec|\bin (ms)\b", homes[key].comments[key]
+        comment = homes[key].comments[key].lower()
+        stated = (
+            size for text, size in _TIME_UNITS.items() if comment and re.search(text, comment)
         )
-        return number * (
-            (1.0 if stated[1] == "s" else 1e-3) if stated else entry.__dict__["_seconds"]
-        )
+        return number * next(stated, entry.__dict__["_seconds"])
 
     amplifier = next((str(value(key)) for key in entry.port if key in homes), "")
     port = None

@@ -157,10 +157,9 @@ class FrameStream:
             self.mixed_exposures |= None not in (source.settings.exposure, self.settings.exposure)
             self.settings = replace(self.settings, exposure=None)
         check_alike(source, self)
-        # A setting that the first header lacks is held to the first one that states it.
-        for name in ("gain_setting", "port", "exposure")[: 2 + self._same_exposure]:
-            if getattr(self.settings, name) is None and getattr(source.settings, name) is not None:
-                self.settings = replace(self.settings, **{name: getattr(source.settings, name)})
+        self.settings = self.settings.filled_from(source.settings)
+        if self.mixed_exposures:
+            self.settings = replace(self.settings, exposure=None)
 
     def batches(self, size: int, progress: Progress | None = None) -> Iterator[Batch]:
         """The frames in batches of about ``size``, gathered across sources."""
@@ -171,12 +170,17 @@ class FrameStream:
 
     def _batches(self, size: int) -> Iterator[Batch]:
         held, batch = None, Batch(0, "")
+        stamp: float | None = None
+        closing = math.nan
         for source in self.sources():
             settings, at = source.settings, 0
             step = settings.cycle or settings.exposure or math.nan
+            # A stamp that repeats is a whole run's, or too coarse: these frames follow the last.
+            opening = closing if settings.start == stamp else settings.start or math.nan
+            stamp, closing = settings.start, opening + source.n_frames * step
             while at < source.n_frames:
                 stop = _next_cut(source, at, size - len(batch))
-                began = math.nan if settings.start is None else settings.start + (at and at * step)
+                began = opening + (at and at * step)
                 batch.name = batch.name or source.name
                 batch.pieces.append(source.piece(at, stop))
                 batch.spans.append((stop - at, began, step))

@@ -106,13 +106,18 @@ def tiff_sources(path: str) -> Source | Sequential:
             raise FileError(f"{path} is truncated: it has {n_frames} of its {promised} frames.")
         if len(series) == 1 and series[0].dataoffset is not None:
             dtype = page.dtype.newbyteorder(tiff.byteorder).str
-            shape = (n_frames, *page.shape)
+            shape = series[0].shape
             return _stored_source(path, "TIFF", series[0].dataoffset, shape, dtype, fits.Header())
 
     def sources() -> Iterator[Source]:
         with tifffile.TiffFile(path) as tiff:
             with _reading(path, "TIFF"):
                 source = _paged_source(path, tiff.pages)
+            if source.n_frames != n_frames:
+                raise InputError(
+                    f"{path} has {n_frames} frames in {source.n_frames} pages. "
+                    f"Save it with a page for each."
+                )
             yield source
 
     return Sequential(sources)

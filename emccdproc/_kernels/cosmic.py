@@ -37,7 +37,7 @@ def _usual(stack: Stack, frame: int, y: int, x: int) -> tuple[float, float, floa
 
 
 @finite_kernel
-def _is_hit(stack: Stack, frame: int, y: int, x: int) -> bool:
+def _is_hit(stack: Stack, frame: int, y: int, x: int, floor: float) -> bool:
     ny, nx = stack[1].shape
     mask = stack[3]
     value = _value(stack, frame, y, x)
@@ -46,7 +46,7 @@ def _is_hit(stack: Stack, frame: int, y: int, x: int) -> bool:
         return False
     height = value - low
     across = along = 0.0
-    lowest = height
+    lowest, glow, lit, around = height, 0.0, 0, 0
     for j in range(max(y - 1, 0), min(y + 2, ny)):
         for i in range(max(x - 1, 0), min(x + 2, nx)):
             if j == y and i == x:
@@ -57,6 +57,8 @@ def _is_hit(stack: Stack, frame: int, y: int, x: int) -> bool:
             high = max(high, nearby_high) if nearby_high < 1e29 else high
             if 0.7 * near > height:
                 return False
+            lit, around = lit + (near > 0.12 * height), around + 1
+            glow += min(max(near, 0.0), 0.25 * height)
             if j == y or i == x:
                 lowest = min(lowest, near)
                 along += near if j == y else 0.0
@@ -65,7 +67,9 @@ def _is_hit(stack: Stack, frame: int, y: int, x: int) -> bool:
     across = across if 0 < y < ny - 1 else 2 * across if ny > 1 else height
     along = along if 0 < x < nx - 1 else 2 * along if nx > 1 else height
     sharp = min(across, along) < 0.4 * height or 12 * lowest < height
-    return sharp and value > high + 4 * (high - low)
+    # Noise can make one side of a star look sharp, but a track lights few of its neighbours.
+    beyond_noise = np.sqrt(height) > np.sqrt(floor) + 1.3 * np.sqrt(glow / max(around, 1))
+    return sharp and 2 * lit <= around and beyond_noise and value > high + 4 * (high - low)
 
 
 @finite_kernel
@@ -99,7 +103,7 @@ def find_hits(stack: Stack, peak: np.ndarray, floor: float) -> np.ndarray:
             for frame in range(n_frames):
                 if _value(stack, frame, y, x) <= limit or (mask.size and mask[frame, y, x]):
                     continue
-                if _is_hit(stack, frame, y, x):
+                if _is_hit(stack, frame, y, x, floor):
                     found.append((frame * ny + y) * nx + x)
     return np.array(found, dtype=np.int64)
 

@@ -11,7 +11,8 @@ import astropy.units as u
 import numpy as np
 from scipy import ndimage, special
 
-from .._conditioning.conditioner import Block, Conditioner
+from .._conditioning.block import Block
+from .._conditioning.conditioner import Conditioner
 from .._conditioning.geometry import Section
 from .._errors import InputError
 from .._frames import FrameStream

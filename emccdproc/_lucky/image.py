@@ -18,6 +18,7 @@ from .._counting.run import Run
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError
 from .._frames import Batch, Progress, open_frames
+from .._frames.header import without_pixel_cards
 from .._strategies.base import Strategy
 from .._strategies.tally import Tally
 from .._strategies.whole_stack import Optimal, as_strategy
@@ -147,7 +148,7 @@ def lucky_image(
         measures, quality_of(measures, star, conditioner.trim), fractions, fine
     )
     top = run.top
-    saturation = top.value if top.at_full_scale and model.saturation is None else top.saturation
+    saturation = top.value - top.spread if top.is_clip else top.saturation
     stacker = Stacker(conditioner, job.counter.features, fine, saturation, level)
     stacks = stack_frames(
         stacker, table, sorted(set(numbers)), batches(len(table), len(table)), n_threads
@@ -180,7 +181,7 @@ def _image(
     warn_of_findings(result, job.strategy)
     mean = np.array([table.meta["mean_x"], table.meta["mean_y"]])
     x, y = (np.rint(mean) - [part.start for part in conditioner.trim[::-1]] + 0.5) * fine - 0.5
-    header = job.header.copy()
+    header = without_pixel_cards(job.header)
     header["NCOMBINE"] = (stack[0].n_frames, "number of frames kept")
     header["EMKEEP"] = (fraction, "fraction of the frames kept")
     header["EMFINE"] = (fine, "pixels of this image per raw pixel, each way")

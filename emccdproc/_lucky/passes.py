@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._conditioning.conditioner import Block
+from .._conditioning.block import Block
 from .._counting.job import Job
 from .._counting.run import Run
 from .._errors import InputError, warn

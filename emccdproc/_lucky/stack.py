@@ -11,7 +11,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._conditioning.conditioner import Block, Conditioner
+from .._conditioning.block import Block
+from .._conditioning.conditioner import Conditioner
 from .._conditioning.record import PHASES, Record
 from .._counting.dark import Dark
 from .._counting.gather import bias_variance, sampling_of

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._detector.model import EMGainModel
@@ -23,6 +25,10 @@ def estimate(sums: Sums, strategy: Strategy, features: Features, model: EMGainMo
     analogue, spoiled = _analogue(sums, flags)
     usable = counts > 0
     result = Estimate(analogue, analogue, flags, detector)
+    if analogue.min() * detector.gain < (lowest := -8 * detector.noise - 1):
+        dead = usable & (analogue * detector.gain < lowest)
+        result.n_dead, counts = int(dead.sum()), counts * ~dead
+        usable, sums = counts > 0, replace(sums, counts=counts)
     if features.kind != LINEAR:
         usable &= _count(result, sums, strategy, features, model, spoiled)
     else:
@@ -83,7 +89,9 @@ def _count(
 
     varying: np.ndarray | bool = strategy._steady is False
     if sums.counts.max() >= FEWEST_FRAMES:
-        varying |= scrutinise(result, steady, sums, strategy, model)
+        found, unbounded = scrutinise(result, steady, sums, strategy, model)
+        varying |= found
+        share = np.maximum(share, unbounded) if np.any(unbounded) else share
     if np.any(varying):
         varying = np.broadcast_to(varying, steady.flux.shape)
         result.flags[varying] |= np.uint8(PixelFlag.VARYING)

@@ -10,9 +10,12 @@ from .._conditioning.checks import check_match
 from .._conditioning.conditioner import Conditioner, Options
 from .._conditioning.input_errors import beyond_read_noise
 from .._conditioning.record import PHASES, Record
+from .._conditioning.top import Top
 from .._detector.model import EMGainModel
+from .._errors import SaturationWarning, warn
 from .._frames import open_frames
 from .._kernels.accumulate import LINEAR, accumulate
+from .._kernels.condition import peaks
 from .._kernels.jit import read_only
 from .base import Strategy
 from .boxes import Boxes
@@ -30,16 +33,17 @@ def apply_features(
     check_match(stream, model)
     conditioner = Conditioner(model, stream.shape, stream.unit, options)
     features, gain = strategy._features(model), model._detector.gain
-    record, ceiling, parts = Record(), np.inf, []
+    record, top, n_saturated, parts = Record(), Top(), 0, []
     for batch in stream.batches(conditioner.batch_size):
         block = conditioner.prepare(batch.load(), batch.name)
         samples = conditioner.samples(block)
         record += block.record
-        ceiling = min(ceiling, block.saturation)
+        highest, saturated = Top.of(block, peaks(block.stack()), np.zeros(0, int), model)
+        top, n_saturated = top + highest, n_saturated + saturated.size
         present = ~np.isnan(samples)
         samples = np.where(present, samples, np.float32(0))
         if model.saturation is not None:
-            samples = np.minimum(samples, np.float32(ceiling - conditioner.mean_bias))
+            samples = np.minimum(samples, np.float32(block.saturation - conditioner.mean_bias))
         signal = (samples - conditioner.bias_excess - conditioner.bias_ripple) / gain
         counts = signal if features.kind == LINEAR else _counts(samples, features)
         variance = _scatter(Boxes(signal, present, model._conditioned).level()[0], features, model)
@@ -52,7 +56,10 @@ def apply_features(
     if len(data) == 1 and getattr(frames, "ndim", 2) == 2:
         data, error, mask = data[0], error[0], mask[0]
 
-    header = describe(stream.header, model, strategy, stream.settings.exposure)
+    _mask_clipped(top, n_saturated, features, conditioner, mask)
+    header = describe(
+        conditioner.trim_header(stream.header), model, strategy, stream.settings.exposure
+    )
     if features.knots:
         header["EMTHRESH"] = (features.knots[0], "[adu] lowest boundary above bias")
     whole, half = record.phases[[0, PHASES // 2]] / record.n_frames
@@ -61,12 +68,29 @@ def apply_features(
         whole if on_lattice else -1.0,
         "share of whole values, rest halves; -1: other",
     )
-    if np.isfinite(ceiling):
-        header["EMSATLEV"] = (ceiling, "[adu] saturation of the raw frames")
+    if np.isfinite(top.saturation):
+        header["EMSATLEV"] = (top.saturation, "[adu] saturation of the raw frames")
     wcs = conditioner.trim_wcs(stream.wcs)
     return CCDData(
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header
     )
+
+
+def _mask_clipped(
+    top: Top, n_saturated: int, features: Features, conditioner: Conditioner, mask: np.ndarray
+) -> None:
+    """Warn of saturation that the levels reach, and mask where the model does not know of it."""
+    if features.bounded and features.knots[-1] < top.value - conditioner.mean_bias:
+        return
+    if n_saturated:
+        warn(
+            f"{n_saturated} samples are saturated. PhotometricCorrector allows for that if the "
+            f"model has saturation={top.saturation:g}, or the mean keeps these frames' header.",
+            SaturationWarning,
+        )
+    clipped = np.zeros(conditioner.bias.shape, bool)
+    clipped.flat[top.clipped_pixels()] = True
+    mask |= conditioner.finish(clipped)
 
 
 def _counts(samples: np.ndarray, features: Features) -> np.ndarray:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import ndimage
 
 from .._detector.model import EMGainModel
 from .._kernels.neighbours import BOX
@@ -20,8 +21,12 @@ from .variation import Evidence
 
 def scrutinise(
     result: Estimate, steady: Steady, sums: Sums, strategy: Strategy, model: EMGainModel
-) -> np.ndarray | bool:
-    """Note what is amiss in ``result``, which holds the analogue mean. Return what varies."""
+) -> tuple[np.ndarray | bool, np.ndarray | bool]:
+    """Note what is amiss in ``result``, which holds the analogue mean.
+
+    Return the pixels that vary; and those of them that may vary more than speckle does, as a source
+    that wanders or flashes can. Only the analogue mean is safe there.
+    """
     detector, response, counts = result.detector, steady.response, sums.counts
     sources = _sources(_over_bins(steady.boxes.events), _over_bins(steady.boxes.samples), response)
     tested = steady.boxes.counts * (~steady.beyond & (steady.boxes.counts >= FEWEST_FRAMES))
@@ -29,12 +34,11 @@ def scrutinise(
     result.gain_excess, result.gain_is_wrong = _check_gain(sums, steady, tested, sources, relative)
     if strategy._steady is False:
         result.gain_excess *= result.gain_is_wrong
-        return False
     # If an uncertain gain could explain a large gap, the analogue mean is still the safer one.
     doubt = 2 * relative if strategy._steady else min(2 * relative, 0.02)
     slack = (
         math.hypot(0.005, doubt)
-        + max(result.gain_excess, 0) * result.gain_is_wrong
+        + max(result.gain_excess, 0) * (result.gain_is_wrong and bool(strategy._steady))
         + 0.05 / counts.max(),
         (0.01 * detector.noise + 2 * model._error("bias")) / detector.gain,
     )
@@ -42,10 +46,17 @@ def scrutinise(
     if np.any(sums.bias_variance):
         gap_variance += np.asarray(sums.bias_variance) / detector.gain**2 * counts
     evidence = Evidence.weigh(steady.level, (result.flux, steady.flux), gap_variance, tested, slack)
-    if strategy._steady is None:
-        return evidence.in_sources(sources) | evidence.in_tiles(sources)
-    _judge(result, evidence.in_tiles(np.zeros_like(sources)), steady.flux, tested)
-    return False
+    if strategy._steady:
+        _judge(result, evidence.in_tiles(np.zeros_like(sources)), steady.flux, tested)
+        return False, False
+    unbounded = sources if strategy._steady is False else evidence.in_sources(sources)
+    if unbounded.any():
+        # Wings that are lit in few frames are faint on average, but hold whole bursts.
+        unbounded = ndimage.maximum_filter(unbounded, 3)
+    sky = evidence.in_tiles(sources)
+    if sky.any():
+        unbounded = unbounded | evidence.beyond_speckle().in_tiles(sources)
+    return unbounded | sky, unbounded
 
 
 def _sources(events: np.ndarray, samples: np.ndarray, response: Response) -> np.ndarray:

@@ -62,6 +62,8 @@ class Estimate:
     response: Response | None = None
     #: The analogue mean's share in each pixel's estimate.
     analogue_share: np.ndarray | float = 1.0
+    #: Pixels whose mean lies so far below the bias that they cannot be measuring charge.
+    n_dead: int = 0
     #: Pixels that are too bright for a bounded strategy.
     n_beyond: int = 0
     #: Pixels whose estimate saturation touches, and those that it leaves without one.

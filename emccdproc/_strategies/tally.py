@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._conditioning.conditioner import Block
+from .._conditioning.block import Block
 from .._kernels.accumulate import STEP, accumulate
 from .._kernels.condition import Stack, condition_rows
 from .._kernels.count_whole import TILE, count_whole

@@ -49,6 +49,11 @@ class Evidence:
         gather_evidence(tuple(arrays), tolerance, terms.reshape(3, -1))
         return cls(terms)
 
+    def beyond_speckle(self) -> Evidence:
+        """The evidence for a relative variance well above that of fully developed speckle."""
+        score, information, cumulant = self.terms
+        return Evidence(np.array([score - 1.5 * information, information, cumulant]))
+
     def in_tiles(self, excluded: np.ndarray) -> np.ndarray:
         """Pixels that vary beyond doubt, alone or in a tile, leaving out the excluded ones."""
         varying = exceeds(self.terms.reshape(3, -1), _PIXEL).reshape(excluded.shape) & ~excluded
