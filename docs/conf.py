@@ -14,7 +14,9 @@ author = copyright = "The emccdproc developers"
 version = release = emccdproc.__version__
 html_title = f"{project} {release}"
 html_theme = "pydata_sphinx_theme"
-html_theme_options = {"navigation_with_keys": False, "header_links_before_dropdown": 5}
+html_theme_options = {"navigation_with_keys": False, "secondary_sidebar_items": []}
+html_static_path = ["_static"]
+html_css_files = ["wide.css"]
 html_logo = html_favicon = None
 html_show_sourcelink = False
 html_sidebars = {"index": [], "getting-started": []}

@@ -80,8 +80,8 @@ def calibrate_gain(
     >>> import emccdproc as em
     >>> camera = em.EMGainModel(response=200, read_noise=10, bias=500, dark_charge=0.05)
     >>> model = em.calibrate_gain(em.simulate_frames(0, camera, 500, seed=1))
-    >>> print(f"{model.response.value:.2g} +/- {model.errors['response'].value:.0f}")
-    2e+02 +/- 1
+    >>> print(f"{model.response.round(-1):.0f}, to {model.errors['response'].value:.0f}")
+    200 adu / electron, to 1
     """
     stream = open_frames(frames, same_exposure=False)
     check_countable(stream)
