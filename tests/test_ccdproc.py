@@ -80,8 +80,11 @@ def test_frames_that_ccdproc_wrapped_around():
     raw, bias = (
         CCDData(a, unit="adu") for a in (frames(0.05)[0], np.full((32, 32), 500, np.uint16))
     )
+    subtracted = ccdproc.subtract_bias(raw, bias)
+    if subtracted.dtype != np.uint16:
+        pytest.skip("this astropy subtracts in floating point")
     with pytest.raises(ValueError, match="wrapped around"):
-        em.PhotonCounting().apply(ccdproc.subtract_bias(raw, bias), CAMERA.replace(bias=0))
+        em.PhotonCounting().apply(subtracted, CAMERA.replace(bias=0))
 
 
 def test_levels():
