@@ -67,6 +67,8 @@ def plot_fit(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
         ax.errorbar(data["mean"], data["variance"], data["error"], fmt="ko", label="flats")
         ax.plot(data["mean"], data["fit"], "C3", label="fit")
         ax.set(xlabel="mean above bias (adu)", ylabel="variance (adu$^2$)")
+        ax.set_xscale("symlog", linthresh=data["mean"][data["mean"] > 0].min())
+        ax.set_yscale("log")
     else:
         width, centre = data["high"] - data["low"], (data["high"] + data["low"]) / 2
         ax.plot(centre, data["counts"] / width, "k.", ms=5, label="samples", zorder=3)
@@ -109,6 +111,7 @@ def plot_bias(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
         shown = ax.imshow(bias, origin="lower", cmap="cividis")
         ax.figure.colorbar(shown, ax=ax, label="adu", shrink=0.8)
         ax.set(xlabel="x", ylabel="y")
+        ax.locator_params(integer=True)
     else:
         ax.text(0.5, 0.5, f"flat, at {bias:.2f} adu", ha="center", transform=ax.transAxes)
         ax.set(xticks=[], yticks=[])
@@ -143,10 +146,11 @@ def plot_image(
     norm = AsinhNorm(max((high - low) / 12, abs(low)), vmin=min(low, 0), vmax=high)
     shown = ax.imshow(data, origin="lower", cmap="gray", norm=norm)
     shown.set_cmap(shown.get_cmap().with_extremes(bad="C3"))
-    bar = ax.figure.colorbar(shown, ax=ax, label=_FLUX, shrink=0.8, format="%.3g")
+    label = _FLUX.replace("pixel", "fine pixel") if image.meta.get("EMFINE", 1) > 1 else _FLUX
+    bar = ax.figure.colorbar(shown, ax=ax, label=label, shrink=0.8, format="%.3g")
     bar.set_ticks([float(f"{high * share:.1g}") for share in (0, 0.03, 0.1, 0.3, 0.85)])
     bar.minorticks_off()
-    ax.set(title=title, xlabel="x", ylabel="y")
+    ax.set(title=title + " (red: masked)" * bool(np.ma.is_masked(data)), xlabel="x", ylabel="y")
     return ax
 
 
@@ -158,8 +162,11 @@ def plot_light_curve(cube: CCDData, aperture: Any = None, *, ax: Axes | None = N
         inside &= ~np.isnan(cube.data).any(axis=0)
     flux, errors = cube.data[:, inside].sum(axis=1), cube.uncertainty.array[:, inside]
     timed = "elapsed" in bins.colnames
-    x = bins["elapsed"].value if timed else bins["first_frame"] + bins["n_frames"] / 2
-    ax.errorbar(x, flux, np.sqrt(np.sum(errors**2, axis=1)), fmt="k.", lw=0.8)
+    x = bins["elapsed"].value if timed else bins["first_frame"] + (bins["n_frames"] - 1) / 2
+    if len(x) > 500:  # their error bars would merge into a block
+        ax.plot(x, flux, "k.", ms=1.5, alpha=0.5)
+    else:
+        ax.errorbar(x, flux, np.sqrt(np.sum(errors**2, axis=1)), fmt="k.", lw=0.8)
     ax.set(xlabel="time (s)" if timed else "frame", ylabel="electrons / frame")
     return ax
 
@@ -182,7 +189,9 @@ def plot_profiles(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
     ax, meta = _axes(ax), result.image.meta
     fine = meta["EMFINE"]
     centre = (np.array([meta["EMGUIDEX"], meta["EMGUIDEY"]]) + 0.5) / fine - 0.5
-    images = {f"best {100 * keep:g} %": (image, fine) for keep, image in result.images.items()}
+    images = {
+        f"best {image.meta['NCOMBINE']} frames": (image, fine) for image in result.images.values()
+    }
     for label, (image, per_pixel) in (
         images | {"long exposure": (result.long_exposure, 1)}
     ).items():

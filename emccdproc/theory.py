@@ -209,7 +209,8 @@ def plan(
     pixels : float
         The number of pixels that share the source's light equally.
     frame_rates : array or `~astropy.units.Quantity`, optional
-        Frames per second to try. The default spans 0.003 to 100 electrons per pixel per frame.
+        Frames per second to try. The default spans 0.003 to 100 electrons per pixel per frame,
+        and leaves at least 20 frames.
     max_frame_rate : float or `~astropy.units.Quantity`, optional
         The fastest that the camera runs, which limits the default.
     dead_time : float or `~astropy.units.Quantity`
@@ -241,7 +242,8 @@ def plan(
     light = source / area + number(background, u.electron / u.s, "background", least=0)
     if frame_rates is None:
         frame_rates = 1 / (
-            np.geomspace(min(100 / light, seconds), min(0.003 / light, seconds / 10), 91) + dead
+            np.geomspace(min(100 / light, seconds / 20), min(0.003 / light, seconds / 200), 91)
+            + dead
         )
         if max_frame_rate is not None:
             most = number(max_frame_rate, u.Hz, "max_frame_rate", above=0)

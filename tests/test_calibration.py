@@ -190,3 +190,17 @@ def test_photon_transfer_warns_and_refuses():
     ):
         with pytest.raises(em.EMCCDError, match=message):
             em.calibrate_photon_transfer(given, bias=500)
+
+
+def test_a_ramp_survives_darks_whose_levels_differ_slightly():
+    bias = 190 - 7 * np.exp(-np.arange(256) / 40) * np.ones((256, 1))
+    camera = em.EMGainModel(response=33, read_noise=12, bias=bias, dark_charge=0.03)
+    model = em.calibrate_gain(
+        frames(0, 5, model=camera, bias_offsets=[0, 1, 0, 1, -0.6]), drift=None
+    )
+    assert np.std(model.bias.value - bias) < 0.5
+
+
+def test_photon_transfer_with_a_wrong_bias_warns():
+    with pytest.warns(em.EMCCDWarning, match="no straight line"):
+        em.calibrate_photon_transfer(flats(CAMERA.replace(response=25)), bias=400, read_noise=10)

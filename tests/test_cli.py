@@ -69,7 +69,14 @@ def test_darks_calibrate_and_subtract(run):
     assert cube.shape == (4, 64, 60)
     assert_unbiased(cube.data, 0.3, 3 * cube.meta["EMCALREL"] + 3 * cube.meta["EMCALABS"] / 0.3)
     np.testing.assert_allclose(Table.read("out.fits.gz", "BINS")["elapsed"], [2.5, 7.5, 12.5, 17.5])
-    assert run("count science.fits --self-calibrate -o self.fits")[0] == 0
+    status, out, _ = run("count science.fits --self-calibrate -o self.fits")
+    uneven = run("count science.fits --self-calibrate -o uneven.fits --frames-per-bin 199")[1]
+    totals = [
+        [float(v) for v in re.search(r"total: (\S+) \+/- (\S+)", t).groups()] for t in (out, uneven)
+    ]
+    assert totals[1] == pytest.approx(totals[0], rel=0.01)
+    assert status == 0
+    assert "counted with Optimal()" in run("info self.fits")[1]
     assert_unbiased(CCDData.read("self.fits").data, 0.35, 0.005)
 
 

@@ -169,3 +169,11 @@ def test_saturation_after_a_bias_was_subtracted(saturation):
 def test_apply_warns_of_saturation(dtype, top):
     with pytest.warns(em.SaturationWarning):
         em.Analogue().apply(np.minimum(frames(200)[0], top).astype(dtype), CAMERA)
+
+
+@pytest.mark.parametrize("offset", [-1, 1, 2])
+def test_a_small_drift_in_one_large_frame_at_low_gain(offset):
+    model = em.EMGainModel(response=33, read_noise=12, bias=190)
+    image = em.count_photons(frames(0.03, 1, 512, model, bias_offsets=offset), model)
+    assert image.meta["EMDRIFT"] == pytest.approx(offset, abs=0.25)
+    assert image.data.mean() == pytest.approx(0.03, abs=4 * image.meta["EMCALABS"])

@@ -194,3 +194,16 @@ def test_refusals(make, options, message):
     model = CAMERA.replace(dark_charge=0.01, meta={"gain_setting": 300, "exposure": 1})
     with pytest.raises(em.EMCCDError, match=message):
         em.count_photons(make(frames(0.05)), model, **options)
+
+
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_a_model_without_read_noise(strategy):
+    model = CAMERA.replace(read_noise=0)
+    assert_unbiased(em.count_photons(frames(0.5, model=model), model, strategy).data, 0.5, 0.005)
+
+
+def test_too_large_a_dark_is_warned_of():
+    with pytest.warns(em.EMCCDWarning, match="averages -0.4"):
+        em.count_photons(frames(0.05), CAMERA, dark=0.5)
+    with pytest.raises(ValueError, match="master_dark"):
+        em.count_photons(frames(0.05), CAMERA, dark=True)

@@ -148,12 +148,18 @@ def _fit(
             "The flats' variance does not rise with their mean, so they give no gain. Check that "
             "each entry holds raw frames of one steady illumination."
         )
+    if dof and chi2 > 10 * dof and np.max(np.abs(variance / fitted - 1)) > 0.1:
+        warn(
+            f"The flats lie on no straight line (chi-squared {chi2:.0f} for {dof} degrees of "
+            "freedom), so the response is in doubt. Check the bias and the read noise."
+        )
     noise = math.sqrt(floor - ROUNDING_VARIANCE)
     noise_error = math.sqrt(noise**2 + floor_error) - noise
     if noise_error > 0.2 * noise and dark is None:
         warn(
             f"These flats are too bright to give the read noise ({noise:.3g} +/- {noise_error:.2g} "
-            "adu). Give read_noise, or unlit frames as the bias, before counting with the model."
+            "adu). Give read_noise (--read-noise), or unlit frames as the bias, before "
+            "counting faint light with the model."
         )
     response = slope / 2
     for _ in range(30):  # the excess noise factor depends on the gain

@@ -39,7 +39,9 @@ def fit_structure(levels: np.ndarray, counts: np.ndarray, variance: float) -> St
             (np.sum(levels * counts, axis=0) / np.maximum(weight, 1))[None],
             weight[None],
         )
-    residual = levels - mean
+    # A drift too small to follow sets the halves apart, which is neither pattern nor its noise.
+    own = np.sum(levels * counts, axis=(1, 2)) / counts.sum(axis=(1, 2))
+    residual = levels - own[:, None, None]
     bias, error, absorbed = np.full(weight.shape, mean), 0.0, 0.0
     for axes in ((1,), (0,), ()):  # rows, columns, pixels
         summed = tuple(axis + 1 for axis in axes)

@@ -13,7 +13,7 @@ from .survey import Survey
 FEWEST_SAMPLES = 1000
 _FAINTEST_TAIL = 0.9
 _BRIGHTEST_DARK = 3.5
-_BRIGHT_DATA = "calibrate_photon_transfer measures a gain from flats without seeing electrons."
+_BRIGHT_DATA = "For flats, use calibrate_photon_transfer (--photon-transfer)."
 
 
 def check_range(values: np.ndarray, name: str) -> float:

@@ -29,6 +29,8 @@ def check_outputs(args: Any, inputs: Iterable[str | None]) -> None:
             check_output(
                 path, overwrite=args.overwrite, inputs=[split_extension(p)[0] for p in inputs if p]
             )
+    if output and Path(output).suffix.lower() in _FIGURE_TYPES:
+        raise InputError(f"The output is a FITS file, not {output}. For a figure, give --plot.")
     if plot and Path(plot).suffix.lower() not in _FIGURE_TYPES:
         raise InputError(f"{plot} must end in one of {', '.join(_FIGURE_TYPES)}.")
     if plot and output and Path(plot).resolve() == Path(output).resolve():

@@ -66,10 +66,10 @@ def _describe(path: str) -> str:
         else settings.gain_setting and f"{settings.gain_setting:g}",
         "conversion": settings.conversion_gain and f"{settings.conversion_gain:g} electron / adu",
     }
-    if settings.averaged:
-        lines["note"] = "an average or sum of several reads, which cannot be counted"
-    elif "EMSTRAT" in stream.header:
+    if "EMSTRAT" in stream.header:
         lines["note"] = f"counted with {stream.header['EMSTRAT']}"
+    elif settings.averaged:
+        lines["note"] = "an average or sum of several reads, which cannot be counted"
     elif "GAIN" in stream.header and not (settings.gain_setting or settings.conversion_gain):
         lines["note"] = f"GAIN = {stream.header['GAIN']} is ambiguous, and is not used"
     always = ("exposure", "EM gain set")

@@ -66,6 +66,8 @@ def plan(args: Namespace) -> None:
         f"Recommended: {advice['strategy']} at {advice['frame_rate'].value:.3g} frames per second, "
         f"for a signal-to-noise ratio of {advice['signal_to_noise']:.3g}."
     )
+    gain = advice["signal_to_noise"] / table["analogue"].max() - 1
+    print(f"That is the slowest rate within 1 % of the best, and {gain:+.0%} over analogue's best.")
     files.write_figure(
         args.plot,
         lambda plots, fig: plots.plot_plan(table, ax=fig.add_subplot()),

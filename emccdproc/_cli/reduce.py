@@ -41,7 +41,7 @@ def calibrate(args: Namespace) -> None:
     else:
         _refuse(args, ("bias", "read_noise"), "without --photon-transfer")
         model = _calibrated(args, paths)
-    print(model)
+    _show(model)
     model.write(args.output, overwrite=args.overwrite)
     print(f"Wrote {args.output}")
     files.write_figure(
@@ -139,7 +139,7 @@ def _prepare(
         else:
             _refuse(args, ("subtract_dark",), "with --self-calibrate")
         model = _calibrated(args, darks or stream)
-        print(model)
+        _show(model)
     if args.saturation is not None:
         model = model.replace(saturation=args.saturation)
     options = {
@@ -196,13 +196,19 @@ def _calibrated(args: Namespace, frames: Any) -> em.EMGainModel:
         )
 
 
+def _show(model: em.EMGainModel) -> None:
+    print(model)
+    if model.errors["response"] > 0.05 * model.response:
+        print("The response is known only roughly. More or longer darks would improve it.")
+
+
 def _summary(image: CCDData) -> str:
     meta, good = image.meta, ~image.mask
-    bins = len(image.data) if image.ndim == 3 else 1
-    total, variance = (
-        np.sum(a[good]) / bins for a in (image.data, image.uncertainty.array**2 / bins)
-    )
-    shared = np.hypot(meta["EMCALREL"] * total, meta["EMCALABS"] * good.sum() / bins)
+    frames = np.asarray(em.bin_times(image)["n_frames"]) if image.ndim == 3 else np.ones(1)
+    weights = (frames / frames.sum())[:, None, None] * good
+    total = np.nansum(weights * image.data)
+    variance = np.nansum((weights * image.uncertainty.array) ** 2)
+    shared = np.hypot(meta["EMCALREL"] * total, meta["EMCALABS"] * weights.sum())
     error = np.sqrt(variance) * meta.get("EMFINE", 1)
     return (
         f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}\n"

@@ -108,7 +108,7 @@ def bin_times(cube: CCDData) -> QTable:
     """
     header = getattr(cube, "meta", {})
     if "EMNFRAME" not in header:
-        raise InputError("This is not a cube of time bins: count with frames_per_bin.")
+        raise InputError("bin_times takes the CCDData of a count with frames_per_bin.")
     first, counts = _layout(header["NCOMBINE"], header["EMNFRAME"])
     if cube.ndim != 3 or len(cube.data) != len(first):
         raise InputError("Bins were cut from this cube. Take bin_times first, and cut it alike.")

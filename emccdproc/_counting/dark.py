@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +34,10 @@ class Dark:
         """Check the ``dark`` argument against the frames."""
         if dark is None:
             return None
+        if isinstance(dark, bool | str | os.PathLike):
+            raise InputError(
+                f"dark must be model.dark_charge, or master_dark(darks, model), not {dark!r}."
+            )
         if getattr(dark, "unit", u.electron) != u.electron:
             raise InputError(
                 f"dark must be in electrons per pixel per frame, not {dark.unit}. Give "
@@ -59,7 +64,7 @@ class Dark:
         if taken == "mixed":
             raise InputError(
                 "The darks do not match the frames: the model's dark charge is the mean over "
-                "several exposures. Calibrate on darks of one, or give dark as a plain number."
+                "several exposures. Calibrate on darks of one, or in Python give dark as a number."
             )
         if (
             taken is not None
@@ -69,7 +74,7 @@ class Dark:
             raise InputError(
                 f"The darks do not match the frames: they were exposed for {taken:g} s, and the "
                 f"frames for {exposure:g} s. Dark current grows with time and clock-induced charge "
-                "does not, so use darks of the same exposure, or give dark as a plain number."
+                "does not, so use darks of the same exposure, or in Python give dark as a number."
             )
         return cls(
             level, variance, origin, dark.meta.get("EMLEVERR", 0.0) if origin == "counted" else 0.0

@@ -39,7 +39,7 @@ def warn_of_mismatch(record: Record, conditioner: Conditioner) -> None:
     elif peak and abs(peak.significant_offset) > 0.7 * noise:
         problem = f"lies {peak.offset:+.3g} adu from the model's, which was corrected only roughly"
     else:
-        expected = record.sample_drift_variance / record.n_frames / (2 * noise)
+        expected = record.sample_drift_variance / record.n_frames / (2 * noise or 1)
         if peak and abs(peak.significant_width) > 0.08 * noise + expected:
             warn(
                 f"The frames' read noise is about {1 + peak.width / noise:.2f} times the "
@@ -77,7 +77,8 @@ def warn_of_findings(result: Estimate, strategy: Strategy) -> None:
     if result.n_beyond:
         warn(
             f"{result.n_beyond} pixels are too bright for {strategy!r} and are masked; others near "
-            "that flux read low. Use the 'optimal' strategy.",
+            "that flux read low. With few frames, faint ones can be too. Use the 'optimal' "
+            "strategy.",
             SaturationWarning,
         )
     if result.n_saturated:
@@ -86,6 +87,17 @@ def warn_of_findings(result: Estimate, strategy: Strategy) -> None:
             "masked; the flux of the others was restored, taking their light to be steady.",
             SaturationWarning,
         )
+
+
+def _warn_if_negative(flux: np.ndarray, variance: np.ndarray, header: fits.Header) -> None:
+    good = ~np.isnan(flux)
+    if (n := np.count_nonzero(good)) and (mean := float(np.sum(flux, where=good)) / n) < -0.01:
+        error = math.hypot(math.sqrt(np.sum(variance, where=good)) / n, header["EMCALABS"])
+        if mean < -6 * error:
+            warn(
+                f"With the dark subtracted, the image averages {mean:.3g} electrons per pixel. "
+                "Check that the darks are unlit, and that a dark image is in electrons per frame."
+            )
 
 
 def to_ccddata(
@@ -112,6 +124,8 @@ def to_ccddata(
     drift_error = math.sqrt(record.frame_drift_variance) / record.n_frames
     if peak and (left or record.drift_squared):
         drift_error = math.hypot(peak.error if left else drift_error, peak.floor)
+    if peak and not left and abs(peak.offset) > 2 * peak.error:  # too unsure to remove
+        drift_error = math.hypot(drift_error, peak.offset)
     shares = np.array([n_varying > flags[0].size / 2, n_varying > 0], float)
     add_calibration_error(
         header,
@@ -125,6 +139,7 @@ def to_ccddata(
         header["EMCALABS"] = math.hypot(header["EMCALABS"], dark.shared_error)
         flux -= dark.level
         variance += dark.variance
+        _warn_if_negative(flux, variance, header)
     mask = np.isnan(flux)
     if mask.any():
         variance[mask] = np.nan

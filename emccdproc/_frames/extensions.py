@@ -37,7 +37,7 @@ class Chooser:
     def takes(self, unit: Unit) -> bool:
         """Whether this HDU holds frames."""
         if unit.index == 0 and "EMFORMAT" in unit.header:
-            raise ModelFileError(f"{self._path} is a model file, not frames.")
+            raise ModelFileError(f"{self._path} is a model file, not frames. Use it as --model.")
         if self._wanted is not None:
             taken = unit.shape is not None and self._wanted in (unit.name, str(unit.index))
         else:
@@ -48,6 +48,8 @@ class Chooser:
     def _is_like_the_first(self, unit: Unit) -> bool:
         stem, first = re.sub(r"[\d _.-]+$", "", unit.name), self._first
         if _COMPANIONS.fullmatch(stem):
+            return False
+        if first is not None and "EMSTRAT" in first.header:  # a result, with further images
             return False
         if first is None:
             # A first frame in the primary HDU does not say what the others are called.

@@ -118,6 +118,16 @@ def read_peak(sums: np.ndarray, locator: Locator) -> tuple[bool, float, float, f
 
 
 @finite_kernel
+def _has_a_foot(x: np.ndarray, centre: float, count: float, locator: Locator) -> bool:
+    """Whether as few samples lie 3 sigma below as a peak leaves. Only low gain needs the test."""
+    below, limit = np.float32(0), np.float32(centre - 3 * locator.noise)
+    for i in range(x.size if locator.least_share > 0.2 else 0):
+        below += np.float32(1) if x[i] < limit else np.float32(0)
+    allowed = 0.004 * min(count, x.size)
+    return bool(below < allowed + 4 * np.sqrt(allowed) + 2)
+
+
+@finite_kernel
 def _attracts(x: np.ndarray, centre: float, locator: Locator, sums: np.ndarray) -> bool:
     """Whether the offset points back to the centre from both sides.
 
@@ -131,7 +141,7 @@ def _attracts(x: np.ndarray, centre: float, locator: Locator, sums: np.ndarray) 
         _moments(x, centre + side * noise, locator, sums)
         for j in range(ORDERS):
             pull -= 8 * side * weights[1, j] * sums[j]
-    return pull > 0.3 * count
+    return pull > 0.3 * count and _has_a_foot(x, centre, count, locator)
 
 
 @finite_kernel
@@ -205,10 +215,11 @@ def _gather(
 
 
 @finite_kernel
-def _first_look(region: Region, locator: Locator) -> int:
-    """The samples of a frame that are looked at unless it has drifted."""
+def _first_look(region: Region, locator: Locator, n_frames: int) -> int:
+    """The samples of a frame that are looked at unless it has drifted; more, if frames are few."""
     area = (region[1] - region[0]) * (region[3] - region[2])
-    return int(min(max(area / 8, 130), 1200) * min(locator.shift_variance, 7.0))
+    share = max(min(max(area / 8, 130), 1200), 70_000 / n_frames)
+    return int(min(share * min(locator.shift_variance, 7.0), area))
 
 
 @finite_kernel
@@ -247,7 +258,7 @@ def _follow_group(
     first, size = frames[0], frames[1] - frames[0]
     pooled, work = sums[size], sums[size + 1]
     pooled[:] = 0
-    look, turn, nx = _first_look(region, locator), 0, stack[1].shape[1]
+    look, turn, nx = _first_look(region, locator, len(stack[0])), 0, stack[1].shape[1]
     for i in range(min(nx, 4)):  # the noise chooses the rows, so that all take their turn
         turn = 31 * turn + int(abs(stack[0][first, 0, i])) % 65536
     # Narrow frames keep to the same rows, which the processor then fetches ahead.
@@ -311,10 +322,13 @@ def frame_offsets(
     measures an offset too small to see in any group of frames.
     """
     n_frames, nx = len(stack[0]), stack[1].shape[1]
-    area = (region[1] - region[0]) * (region[3] - region[2])
-    n_groups = max(n_frames * min(area, _first_look(region, locator)) // _SECOND_LOOK, 1)
+    area, look = (
+        (region[1] - region[0]) * (region[3] - region[2]),
+        _first_look(region, locator, n_frames),
+    )
+    n_groups = min(max(n_frames * look // _SECOND_LOOK, 1), n_frames)
     most = n_frames // n_groups + 1
-    room = most * min(area, 2 * _first_look(region, locator) + 9 * nx) + 2 * _SECOND_LOOK + 9 * nx
+    room = most * min(area, 2 * look + 9 * nx) + min(area, 2 * max(look, _SECOND_LOOK) + 9 * nx)
     buffers = (
         np.empty(room, np.float32),
         np.empty((2, nx), np.float32),

@@ -144,7 +144,7 @@ def _brightest(image: np.ndarray, floor: float, name: str) -> tuple[np.ndarray, 
     raise InputError(
         f"No guide star was found in {name}"
         + (" that is clear of the edges" if len(peaks) else "")
-        + ". Give its position as guide=(x, y), or use count_photons."
+        + ". Give its position as guide (--guide X Y), or count without aligning."
     )
 
 

@@ -43,7 +43,9 @@ def select_frames(
     """The frame table, and the number of frames for each fraction."""
     usable, positions = np.isfinite(quality), measures[:, 2:]
     if not usable.any():
-        raise InputError("The guide star is cut by an edge in every frame. Choose another.")
+        raise InputError(
+            "The guide star is too near an edge in every frame. Choose another, or a larger window."
+        )
     wanted = [max(round(fraction * len(quality)), 1) for fraction in fractions]
     numbers = [min(n, int(usable.sum())) for n in wanted]
     if max(numbers) < 0.95 * max(wanted):

@@ -84,7 +84,7 @@ def quality_of(measures: np.ndarray, guide: Guide, trim: Section) -> np.ndarray:
     typical = float(np.median(total))
     if not typical > 0:
         raise InputError(
-            "The guide star is missing from most frames. If it moves far, raise search_radius."
+            "The guide star is missing from most frames. If it moves far, raise the search radius."
         )
     edge = np.min(
         [x - trim[1].start, trim[1].stop - 1 - x, y - trim[0].start, trim[0].stop - 1 - y], axis=0
@@ -93,7 +93,7 @@ def quality_of(measures: np.ndarray, guide: Guide, trim: Section) -> np.ndarray:
     if np.mean(strayed) > 0.1:
         warn(
             f"In {np.mean(strayed):.0%} of the frames the guide star is at or beyond the search "
-            f"radius of {guide.radius:.0f} pixels, so they cannot be kept. Raise search_radius."
+            f"radius of {guide.radius:.0f} pixels, so they cannot be kept. Raise the search radius."
         )
     return np.where(
         strayed | (edge < guide.margin), np.nan, peak / np.maximum(total, 0.8 * typical)
