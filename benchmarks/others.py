@@ -42,7 +42,7 @@ def independent_frames():
     )
     model = em.EMGainModel(em_gain=1000, conversion_gain=5, read_noise=10, bias=499.5)
     np.random.seed(1)  # noqa: NPY002 (it draws from the global generator)
-    for flux, side in ((0.01, 400), (0.1, 200), (1, 100), (10, 40), (100, 24)):
+    for flux, side in ((0.01, 300), (0.1, 160), (1, 100), (10, 40), (100, 24)):
         frames = [
             detector.sim_sub_frame(np.full((side, side), float(flux)), 1.0) for _ in range(100)
         ]

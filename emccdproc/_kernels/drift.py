@@ -155,7 +155,11 @@ def _climb(
             break
         found, step, error, floor, width = read_peak(sums, locator)
         if found and abs(step) < (0.05 if attempt < 8 else 0.2) * noise:
-            fits = abs(width) < 0.25 + 3 * error / noise and _attracts(x, centre, locator, sums)
+            # In lit frames at low gain, a wide peak is the hump of the electrons.
+            doubtful = locator.least_share > 0.2 and sums[0] < 0.65 * sums[VALID]
+            fits = abs(width) < (0.08 if doubtful else 0.25) + 3 * error / noise and _attracts(
+                x, centre, locator, sums
+            )
             return fits, centre + step, error, floor
         if not (found and abs(step) < noise):
             step = 1.3 * WINDOW * noise * sums[1] / sums[0]
