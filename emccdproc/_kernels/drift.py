@@ -157,9 +157,9 @@ def _climb(
         if found and abs(step) < (0.05 if attempt < 8 else 0.2) * noise:
             # In lit frames at low gain, a wide peak is the hump of the electrons.
             doubtful = locator.least_share > 0.2 and sums[0] < 0.65 * sums[VALID]
-            fits = abs(width) < (0.08 if doubtful else 0.25) + 3 * error / noise and _attracts(
-                x, centre, locator, sums
-            )
+            chance = 3 * error / noise
+            fits = abs(width) < (0.08 + 0.4 * chance if doubtful else 0.25 + chance)
+            fits = fits and _attracts(x, centre, locator, sums)
             return fits, centre + step, error, floor
         if not (found and abs(step) < noise):
             step = 1.3 * WINDOW * noise * sums[1] / sums[0]
