@@ -80,6 +80,19 @@ def test_darks_calibrate_and_subtract(run):
     assert_unbiased(CCDData.read("self.fits").data, 0.35, 0.005)
 
 
+def test_time_bins_do_not_average_down_the_darks_error(run):
+    camera = em.EMGainModel(response=200, read_noise=10, bias=500)
+    hot = np.full((64, 64), 0.02)
+    hot[::8, ::8] = 10
+    for name, n_frames in (("few", 20), ("many", 400)):
+        fits.writeto(f"{name}.fits", em.simulate_frames(hot, camera, n_frames, seed=n_frames).data)
+    command = "count many.fits --darks few.fits -o out.fits --overwrite"
+    texts = run(command)[1], run(f"{command} --frames-per-bin 40")[1]
+    errors = [float(re.search(r"total: \S+ \+/- (\S+)", text)[1]) for text in texts]
+    # 64 hot pixels, each of variance 2 * 10 per frame
+    assert errors == pytest.approx([np.sqrt(64 * 20 * (1 / 20 + 1 / 400))] * 2, rel=0.1)
+
+
 def test_photon_transfer(run):
     for flux in (10, 100):
         run(f"simulate -o flat{flux}.fits --flux {flux} --response 20 -n 20 --seed {flux}")

@@ -67,7 +67,7 @@ def count(args: Namespace) -> None:
     hdus = files.image_hdus(image)
     if args.frames_per_bin:
         hdus.append(files.table_hdu(em.bin_times(image), "BINS"))
-    print(_summary(image))
+    print(_summary(image, options["dark"]))
     files.write_fits(args.output, hdus, overwrite=args.overwrite)
     files.write_figure(
         args.plot, lambda plots, fig: plots.result_figure(image, fig=fig), overwrite=args.overwrite
@@ -202,12 +202,15 @@ def _show(model: em.EMGainModel) -> None:
         print("The response is known only roughly. More or longer darks would improve it.")
 
 
-def _summary(image: CCDData) -> str:
+def _summary(image: CCDData, dark: Any = None) -> str:
     meta, good = image.meta, ~image.mask
     frames = np.asarray(em.bin_times(image)["n_frames"]) if image.ndim == 3 else np.ones(1)
     weights = (frames / frames.sum())[:, None, None] * good
     total = np.nansum(weights * image.data)
     variance = np.nansum((weights * image.uncertainty.array) ** 2)
+    if isinstance(dark, CCDData):  # its error is the same in every time bin
+        between_bins = weights.sum(axis=0) ** 2 - np.sum(weights**2, axis=0)
+        variance += np.nansum(between_bins * dark.uncertainty.array**2)
     shared = np.hypot(meta["EMCALREL"] * total, meta["EMCALABS"] * weights.sum())
     error = np.sqrt(variance) * meta.get("EMFINE", 1)
     return (
