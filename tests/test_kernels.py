@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 import emccdproc as em
 from emccdproc._conditioning.block import Block
 from emccdproc._conditioning.record import Record
-from emccdproc._kernels import condition, decode, pool, register
+from emccdproc._kernels import condition, count_whole, decode, pool, register, solve
 from emccdproc._strategies.boxes import box_sum
 from emccdproc._strategies.tally import Tally
 from emccdproc._strategies.whole_stack import as_strategy
@@ -20,7 +20,7 @@ from .helpers import CAMERA, STRATEGIES, assert_unbiased, frames, gamma_frames
 @pytest.mark.parametrize("strategy", STRATEGIES)
 @settings(max_examples=20)
 @given(
-    shape=st.tuples(st.integers(1, 11), st.integers(1, 4), st.integers(1, 37)),
+    shape=st.tuples(st.integers(1, 16), st.integers(1, 4), st.integers(1, 37)),
     flux=st.sampled_from([0.3, 20, 290]),
     dtype=st.sampled_from(["u2", "u2", "f4"]),
     drift=st.sampled_from(["none", "none", "frame", "row"]),
@@ -30,8 +30,15 @@ def test_sums(strategy, shape, flux, dtype, drift, masked):
     check_sums(strategy, shape, flux, dtype, drift, masked)
 
 
-@pytest.mark.parametrize("strategy", ["pc", "optimal"])
-@pytest.mark.parametrize("shape", [(5, 3, 1500), (1030, 1, 3)])
+@pytest.mark.parametrize(
+    ("strategy", "shape"),
+    [
+        ("optimal", (5, 3, 1500)),
+        ("optimal", (1030, 1, 3)),
+        ("pc", (count_whole.GROUP + 1, 3, count_whole.TILE // 3 + 50)),
+        ("pc", (1043, 1, 3)),
+    ],
+)
 def test_sums_across_tiles_and_flushes(strategy, shape):
     check_sums(strategy, shape, 1, "u2", "none", False)
 
@@ -87,6 +94,16 @@ def test_register_recurrence():
     electron, inside = register.iterate_stages(angles, 0.1, 30)
     np.testing.assert_allclose(electron, history[-1])
     np.testing.assert_allclose(inside, np.mean(history[:-1], axis=0))
+
+
+def test_tables_are_interpolated_and_extrapolated():
+    nodes, rng = (np.arange(400) / 70) ** 2, np.random.default_rng(1)
+    table = np.array([np.log1p(nodes), 1 + 3 * nodes])
+    flux = np.concatenate([[-1], nodes, rng.uniform(0, nodes[-1], 100), [50, 5000]]).astype("f4")
+    rows, out = ((np.arange(flux.size) % 2) | (flux > nodes[-1])).astype("i2"), np.empty(flux.size)
+    solve.look_up(table, 70.0, rows, flux, out)
+    expected = np.where(rows, 1 + 3 * np.maximum(flux, 0), np.interp(flux, nodes, table[0]))
+    np.testing.assert_allclose(out, expected, rtol=1e-6)
 
 
 def test_swap_words():

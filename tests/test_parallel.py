@@ -27,7 +27,7 @@ def count(source=CUBE, **options):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr(conditioner, "_BATCH_SAMPLES", 20 * CUBE[0].size)
+    monkeypatch.setattr(conditioner, "_BATCH_SAMPLES", 24 * CUBE[0].size)
 
 
 @pytest.mark.usefixtures("small_batches")
@@ -38,7 +38,7 @@ def test_threads(monkeypatch):
             assert_same(image, serial)
     seen = []
     count(progress=lambda done, total: seen.append((done, total)))
-    assert seen[0] == (20, 330)
+    assert seen[0] == (24, 330)
     assert seen[-1] == (330, 330)
     monkeypatch.setenv("EMCCDPROC_THREADS", "many")
     with pytest.raises(ValueError, match="EMCCDPROC_THREADS"):
@@ -78,7 +78,7 @@ def client():
 def test_cluster(client, tmp_path):
     fits.writeto(path := tmp_path / "cube.fits", CUBE)
     serial = count()
-    for source in (path, CUBE, da.from_array(CUBE, chunks=(20, 24, 48))):
+    for source in (path, CUBE, da.from_array(CUBE, chunks=(24, 24, 48))):
         assert_same(count(source, client=client), serial)
     assert_same(count(path, client=client, frames_per_bin=64), count(frames_per_bin=64))
     CAMERA.write(tmp_path / "model.fits")

@@ -13,6 +13,7 @@ from .._detector.model import EMGainModel
 from .._errors import InputError
 from .._frames.header import without_pixel_cards
 from .._kernels import condition, cosmic
+from .._kernels.count_whole import GROUP
 from .block import Block
 from .checks import check_averaged, check_levels, units_per_adu
 from .follower import Follower
@@ -91,7 +92,7 @@ class Conditioner:
     @property
     def batch_size(self) -> int:
         """Frames per batch: enough to tell a cosmic ray from a star, yet some tens of MB."""
-        return max(2 * cosmic.LEAST_FRAMES, _BATCH_SAMPLES // self.bias.size // 4 * 4)
+        return max(2 * cosmic.LEAST_FRAMES, _BATCH_SAMPLES // self.bias.size // GROUP * GROUP)
 
     def trim_wcs(self, wcs: WCS | None) -> WCS | None:
         """A copy of the frames' WCS for the trimmed image."""

@@ -5,24 +5,35 @@ It gives the sums that `accumulate` gives for a step, where every frame has the 
 
 import numpy as np
 
-from .jit import finite_kernel
+from .jit import finite_kernel, inlined
 
-#: Pixels and frames per tile. Counts stay within uint16, and totals within uint32.
-TILE, _FLUSH = 4096, 1024
+#: Frames that are read side by side, and pixels per tile. Long runs from many frames at once keep
+#: memory busiest, and a tile's own rows still fit the second-level cache.
+GROUP, TILE = 8, 32768
+_FLUSH = 1024  # frames: counts stay within uint16, and totals within uint32
+
+
+@inlined
+def _above(a: int, b: int, c: int, d: int, limit: int) -> np.uint16:
+    return np.uint16(a > limit) + np.uint16(b > limit) + np.uint16(c > limit) + np.uint16(d > limit)
+
+
+@inlined
+def _sum(a: int, b: int, c: int, d: int) -> np.uint32:
+    return np.uint32(a) + np.uint32(b) + np.uint32(c) + np.uint32(d)
 
 
 @finite_kernel
-def _add_four(
-    rows: tuple, limit: np.ndarray, count: np.ndarray, top: np.ndarray, total: np.ndarray
-) -> None:
-    a, b, c, d = rows
+def _add_group(raw: np.ndarray, first: int, span: slice, tile: tuple) -> None:
+    limit, count, top, total = tile
+    a, b, c, d = raw[first, span], raw[first + 1, span], raw[first + 2, span], raw[first + 3, span]
+    e, f = raw[first + 4, span], raw[first + 5, span]
+    g, h = raw[first + 6, span], raw[first + 7, span]
     for i in range(a.size):
-        t = limit[i]
-        count[i] += (
-            np.uint16(a[i] > t) + np.uint16(b[i] > t) + np.uint16(c[i] > t) + np.uint16(d[i] > t)
-        )
-        top[i] = max(max(max(a[i], b[i]), max(c[i], d[i])), top[i])
-        total[i] += np.uint32(a[i]) + np.uint32(b[i]) + np.uint32(c[i]) + np.uint32(d[i])
+        p, q, r, s, t, u, v, w = a[i], b[i], c[i], d[i], e[i], f[i], g[i], h[i]
+        count[i] += _above(p, q, r, s, limit[i]) + _above(t, u, v, w, limit[i])
+        top[i] = max(max(p, q, r, s), max(t, u, v, w), top[i])
+        total[i] += _sum(p, q, r, s) + _sum(t, u, v, w)
 
 
 @finite_kernel
@@ -34,7 +45,7 @@ def count_whole(
     sums: np.ndarray,
     peak: np.ndarray,
 ) -> None:
-    """Add (frames, pixels), a multiple of four frames, to ``sums``, and raise ``peak``.
+    """Add (frames, pixels), a multiple of `GROUP` frames, to ``sums``, and raise ``peak``.
 
     ``levels`` is the drift and the threshold, which must not lie below a raw value of 0. ``tile``
     is room for three rows of uint16 and one of uint32.
@@ -49,9 +60,8 @@ def count_whole(
             for i in range(level.size):
                 limit[i] = np.int32(min(level[i] + drift + threshold, 65535.0))
                 count[i] = top[i] = total[i] = 0
-            for f in range(first, last, 4):
-                rows = raw[f, span], raw[f + 1, span], raw[f + 2, span], raw[f + 3, span]
-                _add_four(rows, limit, count, top, total)
+            for frame in range(first, last, GROUP):
+                _add_group(raw, frame, span, tile)
             for i in range(level.size):
                 plain[i] += total[i] - (last - first) * (level[i] + drift)
                 counted[i] += count[i]

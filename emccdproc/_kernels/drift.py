@@ -272,6 +272,7 @@ def _follow_group(
         ends[i + 1] = ends[i] + _gather(
             stack, first + i, region, look, turn + onward * i, x, scratch
         )
+    for i in range(size):  # apart from the loop above, whose reads from memory can then overlap
         _moments(samples[ends[i] : ends[i + 1]], expected, locator, sums[i])
         _add(sums[i], pooled)
     seen, base, shared = _measure(

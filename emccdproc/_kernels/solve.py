@@ -13,20 +13,19 @@ def _node(flux: float, scale: float, last: int) -> int:
     return int(min(np.sqrt(max(flux, 0.0)) * scale, last - 1))
 
 
-@inlined
-def _look_up(row: np.ndarray, scale: float, flux: float) -> float:
-    i = _node(flux, scale, row.size - 1)
-    share = (max(flux, 0.0) * scale * scale - i * i) / (2 * i + 1)
-    return row[i] + share * (row[i + 1] - row[i])
-
-
 @finite_kernel
 def look_up(
     table: np.ndarray, scale: float, classes: np.ndarray, flux: np.ndarray, out: np.ndarray
 ) -> None:
     """Interpolate each pixel's row at its flux, and extrapolate above the last node."""
+    # Unsigned indices and float32 let the loop vectorise.
+    squared, last = np.float32(scale * scale), np.uint32(table.shape[1] - 2)
     for p in range(flux.size):
-        out[p] = _look_up(table[classes[p]], scale, flux[p])
+        at = max(flux[p], np.float32(0)) * squared
+        node = np.floor(min(np.sqrt(at), np.float32(last)))
+        row, i = np.uint16(classes[p]), min(np.uint32(np.int32(node)), last)
+        share = (at - node * node) / (node + node + np.float32(1))
+        out[p] = table[row, i] + share * (table[row, i + np.uint32(1)] - table[row, i])
 
 
 @finite_kernel

@@ -9,7 +9,7 @@ import numpy as np
 from .._conditioning.block import Block
 from .._kernels.accumulate import STEP, accumulate
 from .._kernels.condition import Stack, condition_rows
-from .._kernels.count_whole import TILE, count_whole
+from .._kernels.count_whole import GROUP, TILE, count_whole
 from .features import Features
 
 
@@ -84,13 +84,14 @@ class Tally:
 def _count_integers(stack: Stack, features: Features, sums: np.ndarray, peak: np.ndarray) -> int:
     """Take the faster kernel for as many frames as it can count; return how many that is."""
     raw, bias, drift, mask, smear = stack
-    done = len(raw) // 4 * 4
+    done = len(raw) // GROUP * GROUP
     if features.kind != STEP or raw.dtype != np.uint16 or mask.size or smear or not done:
         return 0
     levels = float(drift[0, 0]), float(features.knot_array[0])
     if np.ptp(drift) or bias.min() + sum(levels) < 0:
         return 0
-    limit, count, top = np.empty((3, TILE + 32), np.uint16)
-    tile = limit, count, top, np.empty(TILE, np.uint32)
+    room = min(TILE, bias.size) + 32
+    limit, count, top = np.empty((3, room), np.uint16)
+    tile = limit, count, top, np.empty(room, np.uint32)
     count_whole(raw[:done].reshape(done, -1), bias.ravel(), levels, tile, sums, peak)
     return done
