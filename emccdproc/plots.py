@@ -125,8 +125,9 @@ def calibration_figure(model: EMGainModel, *, fig: Figure | None = None) -> Figu
     fig = _figure(fig, (11, 5.5))
     layout: Any = [["fit", "bias"], ["residuals", "bias"]]
     axes = fig.subplot_mosaic(layout, height_ratios=[3, 1], width_ratios=[4, 3])
+    axes["residuals"].sharex(axes["fit"])  # first, or it would not take on the fit's scale
     plot_fit(model, ax=axes["fit"]).set_xlabel("")
-    plot_residuals(model, ax=axes["residuals"]).sharex(axes["fit"])
+    plot_residuals(model, ax=axes["residuals"])
     plot_bias(model, ax=axes["bias"])
     return fig
 

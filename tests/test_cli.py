@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Table
+from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 import emccdproc as em
@@ -105,6 +106,13 @@ def test_photon_transfer(run):
     )
     assert em.EMGainModel.read("m.fits").response.value == pytest.approx(20, rel=0.03)
     assert_drawn("m.png")
+    panels = em.plots.calibration_figure(em.EMGainModel.read("m.fits"), fig=Figure()).axes
+    places = [
+        ax.transData.transform(ax.lines[0].get_xydata())[:, 0]
+        for ax in panels
+        if ax.get_label() in ("fit", "residuals")
+    ]
+    np.testing.assert_allclose(*places)
 
 
 def test_demo(run):

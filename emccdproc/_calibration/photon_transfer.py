@@ -158,7 +158,7 @@ def _fit(
     if noise_error > 0.2 * noise and dark is None:
         warn(
             f"These flats are too bright to give the read noise ({noise:.3g} +/- {noise_error:.2g} "
-            "adu). Give read_noise (--read-noise), or unlit frames as the bias, before "
+            "adu). Give read_noise (--read-noise), or several unlit frames as the bias, before "
             "counting faint light with the model."
         )
     response = slope / 2
