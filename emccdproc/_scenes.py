@@ -1,10 +1,12 @@
 """The light that the demos observe, in electrons per pixel per frame."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 
 def star_field(
-    shape: tuple[int, int], stars: list[tuple[float, float, float]], sigma: float
+    shape: tuple[int, int], stars: Sequence[tuple[float, float, float]], sigma: float
 ) -> np.ndarray:
     """Gaussian stars, each (x, y, total flux)."""
     y, x = np.indices(shape)

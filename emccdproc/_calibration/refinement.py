@@ -12,7 +12,7 @@ import numpy as np
 from .._conditioning.checks import check_averaged, check_wrapped, units_per_adu
 from .._conditioning.conditioner import Options
 from .._conditioning.locator import LEAST_GAIN_OVER_NOISE
-from .._conditioning.record import PHASES
+from .._conditioning.record import in_steps
 from .._detector.model import MAX_SMEAR, EMGainModel
 from .._detector.parameters import FitRecord
 from .._detector.physics import ROUNDING_VARIANCE
@@ -88,7 +88,7 @@ class Refinement:
     def refine(self, chunks: Iterable[tuple[Chunk, str]]) -> bool:
         """Survey these frames and fit them. Return whether another round would change the fit."""
         name, before = self._stream.name, self._fit
-        bias = np.rint(self._structure.bias * PHASES) / PHASES
+        bias = in_steps(self._structure.bias)
         model = self._model(bias, self._read_noise(before.detector.noise**2))
         if before.detector.gain < LEAST_GAIN_OVER_NOISE * before.detector.noise:
             # Such electrons would pass for a shift of the bias, and leave the bias unmeasurable.

@@ -15,7 +15,6 @@ import emccdproc as em
 from .._output import check_output
 from .._scenes import speckles, star_field
 from . import files
-from .predict import raw_hdus
 from .reduce import write_lucky
 
 _CAMERA: dict[str, Any] = {
@@ -43,7 +42,7 @@ def demo(args: Namespace) -> None:
     )
     camera = em.EMGainModel(**_CAMERA)
     darks = em.simulate_frames(0, camera, 1000, shape=(96, 96), exposure=0.02, seed=1)
-    files.write_fits(paths[0], raw_hdus(darks), overwrite=True)
+    files.write_fits(paths[0], files.image_hdus(darks), overwrite=True)
     model = em.calibrate_gain(paths[0])
     model.write(paths[1], overwrite=True)
     print(f"Wrote {paths[1]}\n\n{'Camera':<18}{'true':>8}  recovered")
@@ -58,20 +57,20 @@ def demo(args: Namespace) -> None:
 
 def _observe(light: np.ndarray, camera: em.EMGainModel, n_frames: int, path: Path) -> None:
     frames = em.simulate_frames(light + _SKY, camera, n_frames, exposure=0.02, seed=2)
-    files.write_fits(path, raw_hdus(frames), overwrite=True)
+    files.write_fits(path, files.image_hdus(frames), overwrite=True)
 
 
-def _aperture(image: CCDData, x: float, y: float, radius: float, sky: float = _SKY) -> str:
+def _aperture(image: CCDData, x: float, y: float, radius: float) -> str:
     rows, columns = np.indices(image.shape)
     inside = np.hypot(columns - x, rows - y) <= radius
     error = np.sqrt(np.sum(image.uncertainty.array[inside] ** 2))
-    return f"{np.sum(image.data[inside] - sky):.3f} +/- {error:.3f}"
+    return f"{np.sum(image.data[inside] - _SKY):.3f} +/- {error:.3f}"
 
 
 def _faint_field(
     camera: em.EMGainModel, model: em.EMGainModel, science: Path, output: Path, plot: Path
 ) -> None:
-    light, n_frames = star_field((96, 96), list(_STARS), 1.5), 2000
+    light, n_frames = star_field((96, 96), _STARS, 1.5), 2000
     _observe(light, camera, n_frames, science)
     names = ("analogue", "optimal")
     images = {

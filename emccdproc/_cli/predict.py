@@ -5,8 +5,6 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from astropy.io import fits
-
 import emccdproc as em
 
 from . import files
@@ -41,14 +39,7 @@ def simulate(args: Namespace) -> None:
         speckle=args.speckle,
         cosmic_ray_rate=args.cosmic_ray_rate,
     )
-    files.write_fits(args.output, raw_hdus(frames), overwrite=args.overwrite)
-
-
-def raw_hdus(frames: Any) -> list[fits.PrimaryHDU]:
-    """Simulated frames as a camera would store them."""
-    hdu = fits.PrimaryHDU(frames.data, frames.meta)
-    hdu.header["BUNIT"] = "adu"
-    return [hdu]
+    files.write_fits(args.output, files.image_hdus(frames), overwrite=args.overwrite)
 
 
 def plan(args: Namespace) -> None:

@@ -19,7 +19,7 @@ from .checks import check_averaged, check_levels, units_per_adu
 from .follower import Follower
 from .geometry import Section, orient, oriented_bounds, parse_section, restore
 from .locator import Peak
-from .record import PHASES, Record, phase_classes
+from .record import PHASES, Record, in_steps, phase_classes
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -57,7 +57,7 @@ class Conditioner:
         self.trim = parse_section(options.trim, shape, "trim")
         self._per_adu = units_per_adu(model._arguments["conversion_gain"], unit)
         level = self._bias_level()
-        rounded = np.rint(level * PHASES) / PHASES
+        rounded = in_steps(level)
         self.bias = np.empty(orient(np.broadcast_to(0, shape), model.readout).shape, np.float32)
         restore(self.bias, model.readout)[...] = rounded
         #: What rounding the bias leaves in the samples, in adu: its mean, and the rest.
@@ -111,6 +111,12 @@ class Conditioner:
     def finish(self, array: np.ndarray) -> np.ndarray:
         """Turn an oriented image or cube back, and trim it."""
         return self.crop(restore(array, self.model.readout))
+
+    def marked(self, pixels: np.ndarray) -> np.ndarray:
+        """A trimmed image that is True at these flat indices into an oriented frame."""
+        frame = np.zeros(self.bias.shape, bool)
+        frame.flat[pixels] = True
+        return self.finish(frame)
 
     def prepare(self, chunk: Chunk, name: str) -> Block:
         """Check a chunk, and measure its drift."""

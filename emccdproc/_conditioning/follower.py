@@ -12,7 +12,7 @@ from .._kernels import drift
 from .block import Block
 from .geometry import Section, oriented_bounds, parse_section
 from .locator import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, Peak, make_locator
-from .record import PHASES, Record
+from .record import Record, in_steps
 
 
 class Follower:
@@ -73,7 +73,7 @@ class Follower:
         levels, errors, moments = drift.frame_offsets(
             block.stack(), region, locator, self._expected
         )
-        block.drift = _in_steps(block.drift + levels[:, None] - self._expected)
+        block.drift = in_steps(block.drift + levels[:, None] - self._expected).astype(np.float32)
         # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
         variance = float(np.sum(errors**2))
         block.record.frame_drift_variance += variance
@@ -88,7 +88,7 @@ class Follower:
             block.stack(), region, locator, self._expected, worst * locator.noise
         )
         if errors.any():
-            block.drift = _in_steps(block.drift + offsets)
+            block.drift = in_steps(block.drift + offsets).astype(np.float32)
             rows = region[1] - region[0]
             variance = float(np.sum(errors**2)) / rows
             block.record.frame_drift_variance = variance / rows
@@ -99,7 +99,3 @@ class Follower:
     def peak(self, record: Record) -> Peak | None:
         """The image's peak of empty pixels after conditioning, or `None` if none can be seen."""
         return None if self._lit is None else Peak.of(record.moments, self._lit)
-
-
-def _in_steps(offsets: np.ndarray) -> np.ndarray:
-    return (np.rint(offsets * PHASES) / PHASES).astype(np.float32)

@@ -34,6 +34,11 @@ class Record:
         return Record(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
 
+def in_steps(adu: np.ndarray) -> np.ndarray:
+    """Levels in adu, rounded to the nearest lattice phase."""
+    return np.rint(adu * PHASES) / PHASES
+
+
 def phase_classes(bias: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The lattice phases that whole numbers have above this bias, and each pixel's among them."""
     phase = np.rint(bias * -PHASES).astype(np.int32) & (PHASES - 1)

@@ -98,10 +98,7 @@ def clipped(run: Run, conditioner: Conditioner, result: Estimate) -> np.ndarray:
     of a lost saturated pixel was smeared.
     """
     spoiled = np.zeros(result.flux.shape, bool)
-    if (pixels := run.top.clipped_pixels()).size:
-        frame = np.zeros(conditioner.bias.shape, bool)
-        frame.flat[pixels] = True
-        spoiled |= conditioner.finish(frame)
+    spoiled |= conditioner.marked(run.top.clipped_pixels())
     if conditioner.model.smear:
         lost = np.isnan(result.flux) & (result.flags & np.uint8(PixelFlag.SATURATED) > 0)
         source = orient(spoiled | lost, conditioner.model.readout)

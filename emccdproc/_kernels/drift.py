@@ -219,9 +219,14 @@ def _gather(
 
 
 @finite_kernel
+def _area(region: Region) -> int:
+    return (region[1] - region[0]) * (region[3] - region[2])
+
+
+@finite_kernel
 def _first_look(region: Region, locator: Locator, n_frames: int) -> int:
     """The samples of a frame that are looked at unless it has drifted; more, if frames are few."""
-    area = (region[1] - region[0]) * (region[3] - region[2])
+    area = _area(region)
     share = max(min(max(area / 8, 130), 1200), 70_000 / n_frames)
     return int(min(share * min(locator.shift_variance, 7.0), area))
 
@@ -232,13 +237,21 @@ def _limit(chance: float, floor: float) -> float:
 
 
 @finite_kernel
+def _stays(sums: np.ndarray, sigmas: float, locator: Locator) -> tuple[bool, bool]:
+    """Given the moments about a level: is there a peak, and do they fit that level."""
+    found, step, error, floor, _ = read_peak(sums, locator)
+    most = min(_limit(sigmas * error, floor), (1.0 if found else 0.3) * locator.noise)
+    return found, abs(step) < most
+
+
+@finite_kernel
 def _measure(
     x: np.ndarray, level: float, sigmas: float, locator: Locator, sums: np.ndarray, work: np.ndarray
 ) -> tuple[bool, float, float]:
     """Given the moments about a level: is there a peak; and if surely elsewhere, where, to what."""
-    found, step, error, floor, _ = read_peak(sums, locator)
+    found, stays = _stays(sums, sigmas, locator)
     # A level that fits is kept even if its peak is weak: a search could only find a false one.
-    if abs(step) < min(_limit(sigmas * error, floor), (1.0 if found else 0.3) * locator.noise):
+    if stays:
         return found, level, 0.0
     found, centre, error, floor = _locate(x, level, locator, work)
     if found and abs(centre - level) > _limit(sigmas * error, floor):
@@ -284,10 +297,7 @@ def _follow_group(
         if base != expected:
             _moments(samples[ends[i] : ends[i + 1]], base, locator, sums[i])
         if singly and seen:
-            found, step, error, floor, _ = read_peak(sums[i], locator)
-            strays += abs(step) >= min(
-                _limit(3 * error, floor), (1.0 if found else 0.3) * locator.noise
-            )
+            strays += not _stays(sums[i], 3.0, locator)[1]
     if seen and strays == 0 and size > 1:
         for i in range(size):
             levels[first + i], errors[first + i] = base, shared * np.sqrt(size)
@@ -301,7 +311,7 @@ def _follow_group(
             found, level, error = _measure(x, base, sigmas, locator, sums[i], work)
             seen |= found
         error = shared if size == 1 else error
-        if error > 0 and x.size < (region[1] - region[0]) * (region[3] - region[2]):
+        if error > 0 and x.size < _area(region):
             more = samples[ends[size] :]
             more = more[
                 : _gather(
@@ -327,10 +337,7 @@ def frame_offsets(
     measures an offset too small to see in any group of frames.
     """
     n_frames, nx = len(stack[0]), stack[1].shape[1]
-    area, look = (
-        (region[1] - region[0]) * (region[3] - region[2]),
-        _first_look(region, locator, n_frames),
-    )
+    area, look = _area(region), _first_look(region, locator, n_frames)
     n_groups = min(max(n_frames * look // _SECOND_LOOK, 1), n_frames)
     most = n_frames // n_groups + 1
     room = most * min(area, 2 * look + 9 * nx) + min(area, 2 * max(look, _SECOND_LOOK) + 9 * nx)

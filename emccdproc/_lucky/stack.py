@@ -7,7 +7,7 @@ such stacks, each rounding the shifts at another phase, and interleaved.
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,12 +32,11 @@ class Stacker:
     oversample: int
     saturation: float
     dark: Dark | None
-    offsets: list[tuple[int, int]] = field(init=False)
 
-    def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "offsets", list(itertools.product(range(self.oversample), repeat=2))
-        )
+    @property
+    def offsets(self) -> list[tuple[int, ...]]:
+        """The (y, x) phases of the fine grid."""
+        return list(itertools.product(range(self.oversample), repeat=2))
 
     def empty(self) -> list[Tally]:
         """A stack of no frames: one tally for each phase of the grid."""

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from .._conditioning.record import PHASES, phase_classes
+from .._conditioning.record import PHASES, in_steps, phase_classes
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError, SaturationWarning, warn
 from .._frames.header import as_header, split_header
@@ -196,7 +196,7 @@ class PhotometricCorrector:
             model,
             phases,
             present,
-            offset=float(np.mean(bias - np.rint(bias * PHASES) / PHASES)),
+            offset=float(np.mean(bias - in_steps(bias))),
             ceiling=header.get("EMSATLEV", min(level, 65535) if bias.any() else level)
             - bias.mean(),
         )

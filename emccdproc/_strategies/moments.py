@@ -113,12 +113,12 @@ class Moments:
 
     def covariance_of(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The covariance of two combinations of the features."""
-        return np.einsum("fk,fk->f", a, np.einsum("fkl,fl->fk", self.covariance, b))
+        return dot(a, np.einsum("fkl,fl->fk", self.covariance, b))
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Combine the features at each flux."""
-    return np.einsum("fk,fk->f", a, b)
+    return np.einsum("...k,...k->...", a, b)
 
 
 def moments_at(features: Features, digitiser: Digitiser, flux: np.ndarray) -> Moments:

@@ -88,9 +88,7 @@ def _mask_clipped(
             f"model has saturation={top.saturation:g}, or the mean keeps these frames' header.",
             SaturationWarning,
         )
-    clipped = np.zeros(conditioner.bias.shape, bool)
-    clipped.flat[top.clipped_pixels()] = True
-    mask |= conditioner.finish(clipped)
+    mask |= conditioner.marked(top.clipped_pixels())
 
 
 def _counts(samples: np.ndarray, features: Features) -> np.ndarray:

@@ -130,7 +130,7 @@ class Response:
         self.variance = np.maximum(variance, 0)
         #: Variance of the analogue estimate minus this one.
         self.gap_variance = np.maximum(gap, 1e-12)
-        bend = -np.einsum("fk,fk->f", weights[0], classes[0].curvature) / 2
+        bend = -dot(weights[0], classes[0].curvature) / 2
         #: The estimate falls short by ``shortfall * flux**2`` in faint, fully developed speckle.
         self.shortfall = float(np.interp(0.03, nodes, bend))
 
@@ -182,17 +182,13 @@ def response_for(features: Features, sampling: Sampling, n_frames: float) -> Res
 
 def _tabulate(weights: np.ndarray, change: np.ndarray, m: Moments, gain: float) -> list[np.ndarray]:
     """One class's tables for each set of weights, whose derivative by flux is ``change``."""
-
-    def along(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.einsum("...k,...k->...", a, b)
-
     spread = np.einsum("fkl,sfl->sfk", m.covariance, weights)
-    slope = np.maximum(along(weights, m.slope), 1e-6)
-    variance = along(weights, spread) / slope**2
-    bend = -(along(weights, m.curvature) / 2 + along(change, m.slope)) / slope
-    bias = along(change, spread) / slope**2 + variance * bend
+    slope = np.maximum(dot(weights, m.slope), 1e-6)
+    variance = dot(weights, spread) / slope**2
+    bend = -(dot(weights, m.curvature) / 2 + dot(change, m.slope)) / slope
+    bias = dot(change, spread) / slope**2 + variance * bend
     gap = m.covariance[:, 0, 0] / gain**2 - 2 * spread[..., 0] / (gain * slope) + variance
-    return [along(weights, m.mean), bias, variance, gap, bend]
+    return [dot(weights, m.mean), bias, variance, gap, bend]
 
 
 def _levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:

@@ -49,7 +49,7 @@ class Tally:
         stack = block.stack(frames)
         done = _count_integers(stack, features, self.sums, peak)
         if done < len(stack[0]):
-            rest = (stack[0][done:], stack[1], stack[2][done:], *stack[3:]) if done else stack
+            rest = (stack[0][done:], stack[1], stack[2][done:], *stack[3:])
             accumulate(rest, features.kind, features.knot_array, features.spacing, self.sums, peak)
         self.n_frames += len(stack[0])
         mask = stack[3]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._conditioning.record import PHASES
+from .._conditioning.record import in_steps
 from .._detector.model import EMGainModel
 from .._errors import InputError
 from .._kernels.accumulate import SMOOTH
@@ -83,7 +83,7 @@ class Optimal(Strategy):
         detector = model._conditioned
         knots = _KNOTS * max(detector.noise, 1e-4 * detector.gain)
         if detector.noise >= 0.25:
-            knots = np.rint(knots * PHASES) / PHASES  # keeps the kernel's sums exact
+            knots = in_steps(knots)  # keeps the kernel's sums exact
         return Features(SMOOTH, (0, 1, 2, 3), tuple(knots.tolist()))
 
 
