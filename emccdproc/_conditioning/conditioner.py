@@ -125,10 +125,13 @@ class Conditioner:
         if not on_lattice:
             check_averaged(block.raw, name)
         record = block.record
-        if self._follower.uses_few_pixels:
-            self._follower.follow(block, rows=False)
-            block.hide(self.cosmic_rays(block, condition.peaks(block.stack())))
-        self._follower.follow(block)
+        screen_first = self._follower.uses_few_pixels and block.unscreened
+        self._follower.follow(block, rows=not screen_first)
+        if screen_first:
+            spoiled = self.cosmic_rays(block, condition.peaks(block.stack()))
+            block.hide(spoiled)
+            if spoiled.size or self.options.drift == "row":
+                self._follower.follow(block)
         per_frame = block.drift.mean(axis=1, dtype=float)
         record.drift, record.drift_squared = float(per_frame.sum()), float(np.sum(per_frame**2))
         record.phases = _phases(block, on_lattice)
