@@ -11,7 +11,8 @@ if _TYPE_CHECKING:
     from ._calibration.darks import calibrate_gain
     from ._calibration.photon_transfer import calibrate_photon_transfer
     from ._counting.accumulator import PhotonAccumulator
-    from ._counting.bins import bin_times
+    from ._counting.bin_times import bin_times
+    from ._counting.calibrated import calibrated_frames
     from ._counting.count import count_photons
     from ._counting.master_dark import master_dark
     from ._detector.model import EMGainModel
@@ -22,11 +23,13 @@ if _TYPE_CHECKING:
         SaturationWarning,
         VaryingLightWarning,
     )
-    from ._frames.instruments import Instrument, register_instrument
-    from ._lucky.image import LuckyResult, lucky_image
-    from ._simulation import simulate_frames
+    from ._estimator.result import PixelFlag
+    from ._io.instruments import Instrument, register_instrument
+    from ._lucky.image import lucky_image
+    from ._lucky.result import LuckyResult
+    from ._results import read_result, write_result
+    from ._simulation.frames import simulate_frames
     from ._strategies.corrector import PhotometricCorrector
-    from ._strategies.sums import PixelFlag
     from ._strategies.threshold import (
         Analogue,
         PhotonCounting,
@@ -56,11 +59,14 @@ __all__ = [
     "bin_times",
     "calibrate_gain",
     "calibrate_photon_transfer",
+    "calibrated_frames",
     "count_photons",
     "lucky_image",
     "master_dark",
+    "read_result",
     "register_instrument",
     "simulate_frames",
+    "write_result",
 ]
 
 # Names load on first use, so that the command line can start without numba.
@@ -68,16 +74,19 @@ _HOMES = {
     "_calibration.darks": "calibrate_gain",
     "_calibration.photon_transfer": "calibrate_photon_transfer",
     "_counting.accumulator": "PhotonAccumulator",
-    "_counting.bins": "bin_times",
+    "_counting.bin_times": "bin_times",
+    "_counting.calibrated": "calibrated_frames",
     "_counting.count": "count_photons",
     "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",
     "_errors": "EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning VaryingLightWarning",
-    "_frames.instruments": "Instrument register_instrument",
-    "_lucky.image": "LuckyResult lucky_image",
-    "_simulation": "simulate_frames",
+    "_io.instruments": "Instrument register_instrument",
+    "_lucky.image": "lucky_image",
+    "_lucky.result": "LuckyResult",
+    "_results": "read_result write_result",
+    "_simulation.frames": "simulate_frames",
     "_strategies.corrector": "PhotometricCorrector",
-    "_strategies.sums": "PixelFlag",
+    "_estimator.result": "PixelFlag",
     "_strategies.threshold": "Analogue PhotonCounting PoissonProbability ThresholdStrategy",
     "_strategies.whole_stack": "Combined Optimal",
 }

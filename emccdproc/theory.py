@@ -15,12 +15,12 @@ import numpy as np
 from astropy.table import QTable
 
 from ._detector.distribution import cdf_by_electrons, electrons_needed, poisson_weights
-from ._detector.model import EMGainModel, require_model
+from ._detector.model import EMGainModel, conditioned_detector, require_model
 from ._errors import InputError
+from ._estimator.blend import analogue_weight, speckle_weight
+from ._estimator.moments import Digitiser, cell_edges, dot, moments_at
 from ._kernels.accumulate import LINEAR
 from ._strategies.base import Strategy
-from ._strategies.blend import analogue_weight, speckle_weight
-from ._strategies.moments import Digitiser, cell_edges, dot, moments_at
 from ._strategies.whole_stack import as_strategy
 from ._units import number, values
 
@@ -48,7 +48,7 @@ def _fluxes(flux: Any) -> np.ndarray:
 
 
 def _count(strategy: Strategy, model: EMGainModel, mu: np.ndarray) -> _Count:
-    detector, features = model._conditioned, strategy._features(model)
+    detector, features = conditioned_detector(model), strategy._features(model)
     plain = detector.analogue_variance(mu)
     if features.kind == LINEAR:
         return _Count(mu, mu + detector.serial_moments[0] / detector.gain, np.ones_like(mu), plain)
@@ -81,6 +81,20 @@ def _predict(
 def response(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
     """The mean uncorrected count of one sample. For whole-stack strategies it is the flux.
 
+    Parameters
+    ----------
+    strategy : str or strategy
+        As in `~emccdproc.count_photons`.
+    model : `~emccdproc.EMGainModel`
+        The camera.
+    flux : float, array or `~astropy.units.Quantity`
+        Mean electrons per pixel per frame that enter the register.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        Of the shape of ``flux``.
+
     Examples
     --------
     >>> import emccdproc as em
@@ -96,6 +110,20 @@ def excess_noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any)
 
     This is not the precision of the corrected flux, which `noise_factor` gives.
 
+    Parameters
+    ----------
+    strategy : str or strategy
+        As in `~emccdproc.count_photons`.
+    model : `~emccdproc.EMGainModel`
+        The camera.
+    flux : float, array or `~astropy.units.Quantity`
+        Mean electrons per pixel per frame that enter the register.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        Of the shape of ``flux``.
+
     Examples
     --------
     >>> import emccdproc as em
@@ -110,6 +138,20 @@ def noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.
     """The scatter of the corrected flux over that of a perfect photon counter.
 
     It is infinite where a strategy with a top level no longer responds.
+
+    Parameters
+    ----------
+    strategy : str or strategy
+        As in `~emccdproc.count_photons`.
+    model : `~emccdproc.EMGainModel`
+        The camera.
+    flux : float, array or `~astropy.units.Quantity`
+        Mean electrons per pixel per frame that enter the register.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        Of the shape of ``flux``.
 
     Examples
     --------
@@ -133,7 +175,21 @@ def misfit(
 ) -> np.ndarray:
     """The paper's M: the mean squared gap between a sample's count and its electrons, over flux.
 
-    With ``rescaled``, the counts are first scaled so that their mean is the flux.
+    Parameters
+    ----------
+    strategy : str or strategy
+        As in `~emccdproc.count_photons`.
+    model : `~emccdproc.EMGainModel`
+        The camera.
+    flux : float, array or `~astropy.units.Quantity`
+        Mean electrons per pixel per frame that enter the register.
+    rescaled : bool
+        First scale the counts so that their mean is the flux.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        Of the shape of ``flux``.
 
     Examples
     --------
@@ -157,6 +213,18 @@ def noise_limit(model: EMGainModel, flux: Any) -> np.ndarray:
 
     With a smear, it is the bound for one pixel of the restored frames.
 
+    Parameters
+    ----------
+    model : `~emccdproc.EMGainModel`
+        The camera.
+    flux : float, array or `~astropy.units.Quantity`
+        Mean electrons per pixel per frame that enter the register.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        Of the shape of ``flux``.
+
     Examples
     --------
     >>> import emccdproc as em
@@ -164,7 +232,7 @@ def noise_limit(model: EMGainModel, flux: Any) -> np.ndarray:
     >>> print(f"{em.theory.noise_limit(ideal, 1):.2f}")
     1.19
     """
-    detector, given = require_model(model)._conditioned, _fluxes(flux)
+    detector, given = conditioned_detector(require_model(model)), _fluxes(flux)
     mu = given.ravel()
     held = np.minimum(mu, _BRIGHT)
     most = electrons_needed(float(held.max()))
@@ -234,7 +302,7 @@ def plan(
     >>> print(advice["strategy"], advice["frame_rate"])
     optimal 100.0 Hz
     """
-    detector = require_model(model)._conditioned
+    detector = conditioned_detector(require_model(model))
     source = number(rate, u.electron / u.s, "rate", above=0)
     seconds = number(duration, u.s, "duration", above=0)
     area = number(pixels, u.one, "pixels", least=1)

@@ -2,6 +2,8 @@
 
 import numpy as np
 from astropy.wcs import WCS
+from matplotlib.image import imread
+from scipy import ndimage
 
 import emccdproc as em
 
@@ -60,3 +62,15 @@ def sky_wcs():
 def assert_same_sky(first, at, second, there):
     separation = first.pixel_to_world(*at).separation(second.pixel_to_world(*there))
     assert separation.arcsec < 1e-5
+
+
+def assert_drawn(path):
+    """A saved figure has marks inside its axes: more than frames, ticks and labels."""
+    ink = imread(path)[..., :3].min(axis=2) < 0.8
+    # Each frame and all that it holds is one patch once its holes are filled.
+    labels, _ = ndimage.label(ndimage.binary_fill_holes(ink))
+    panels = [
+        ink[box][8:-8, 8:-8] for box in ndimage.find_objects(labels) if min(ink[box].shape) > 70
+    ]
+    assert panels, "there are no axes"
+    assert all(panel[8:-8, 8:-8].sum() > 50 for panel in panels), "some axes are empty"

@@ -8,13 +8,12 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Table
 from matplotlib.figure import Figure
-from matplotlib.image import imread
 
 import emccdproc as em
 from emccdproc._cli import main
-from emccdproc._frames import instruments
+from emccdproc._io import instruments
 
-from .helpers import assert_unbiased
+from .helpers import assert_drawn, assert_unbiased
 
 
 @pytest.fixture
@@ -34,10 +33,6 @@ def run(tmp_path, monkeypatch, capsys):
     assert run(f"simulate -o darks.fits {common} --seed 1")[0] == 0
     assert run(f"simulate -o science.fits {common} --seed 2 --flux 0.3")[0] == 0
     return run
-
-
-def assert_drawn(path):
-    assert imread(path)[..., :3].std() > 0.05
 
 
 def test_calibrate_then_count(run):

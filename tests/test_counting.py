@@ -183,7 +183,11 @@ def exposed(cube, **cards):
         (lambda c: c, {"frames_per_bin": 0}, "whole number"),
         (lambda c: c, {"dark": np.zeros((3, 3))}, "dark has shape"),
         (lambda c: c, {"dark": 2 * u.adu}, "must be in electrons"),
-        (lambda c: exposed(c, EXPTIME=5), {"dark": 0.01 * u.electron}, "darks do not match"),
+        (
+            lambda c: exposed(c, EXPTIME=5),
+            {"dark": CAMERA.replace(dark_charge=0.01).dark_charge},
+            "darks do not match",
+        ),
         (lambda c: c, {"trim": "[1:99,:]"}, "outside"),
         (lambda c: c, {"trim": "[5,1:10]"}, "FITS section"),
         (lambda c: c, {"overscan": "left"}, "FITS section"),

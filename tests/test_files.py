@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData, VarianceUncertainty
 
 import emccdproc as em
-from emccdproc._frames import open_frames
+from emccdproc._io import open_frames
 from emccdproc._output import atomic_output
 
 from .helpers import CAMERA, assert_same, assert_same_sky, frames, sky_wcs

@@ -2,8 +2,8 @@ import pytest
 from astropy.io import fits
 
 import emccdproc as em
-from emccdproc._frames import instruments
-from emccdproc._frames.header import as_header
+from emccdproc._io import instruments
+from emccdproc._io.header import as_header
 
 PI = "PI Camera Adc "
 # The cards; then exposure, EM gain, electrons per adu and port.

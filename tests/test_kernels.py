@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from scipy import ndimage, signal
 
 import emccdproc as em
-from emccdproc._conditioning.block import Block
-from emccdproc._conditioning.record import Record
+from emccdproc._estimator.neighbours import box_sum
+from emccdproc._estimator.sums import PixelSums
 from emccdproc._kernels import condition, count_whole, decode, pool, register, solve
-from emccdproc._strategies.boxes import box_sum
-from emccdproc._strategies.tally import Tally
+from emccdproc._preprocess.batch import Batch
 from emccdproc._strategies.whole_stack import as_strategy
 
 from .helpers import CAMERA, STRATEGIES, assert_unbiased, frames, gamma_frames
@@ -53,11 +52,9 @@ def check_sums(strategy, shape, flux, dtype, drift, masked):
         * (drift != "none")
     ).astype("f4")
     mask = rng.random(shape) < 0.2 * masked
-    block = Block(
-        raw, bias, offsets, mask if masked else mask[:0], 0.0, np.inf, None, Record(), False
-    )
-    tally, peak = Tally.empty(features, bias.size), np.zeros(bias.size, "f4")
-    tally.add(features, block, slice(None), peak)
+    batch = Batch(raw, bias, offsets, mask if masked else mask[:0])
+    sums, peak = PixelSums.empty(features, bias.size), np.zeros(bias.size, "f4")
+    sums.add(features, batch, slice(None), peak)
 
     x = np.where(mask, 0, raw - bias - offsets[..., None]).astype("f4").reshape(len(raw), -1)
     knots = np.array(features.knots)
@@ -73,13 +70,14 @@ def check_sums(strategy, shape, flux, dtype, drift, masked):
             np.searchsorted(np.append(knots, knots[-1] + 200 * np.arange(1, 99)), x),
         ],
     )()
-    np.testing.assert_array_equal(tally.sums, np.sum(expected, axis=1, dtype=float))
+    np.testing.assert_array_equal(sums.sums, np.sum(expected, axis=1, dtype=float))
     np.testing.assert_array_equal(peak, np.where(mask, 0, raw).max(axis=0).ravel())
 
 
 def test_smear_is_undone_by_the_inverse_filter():
     raw = gamma_frames(1, (2, 3, 40))
-    stack = raw, np.full((3, 40), 500, "f4"), np.zeros((2, 1), "f4"), np.zeros((0, 0, 0), bool), 0.2
+    bias, drift = np.full((3, 40), 500, "f4"), np.zeros((2, 1), "f4")
+    stack = Batch(raw, bias, drift, np.zeros((0, 0, 0), bool), 0.2).stack()
     expected = signal.lfilter([1], [0.8, 0.2], raw - 500.0)
     np.testing.assert_allclose(
         condition.condition_rows(stack, np.arange(6), 0.0), expected.reshape(6, 40), atol=0.05
@@ -143,4 +141,6 @@ def test_a_small_count_through_every_kernel(strategy, drift, smear):
 
 def test_a_small_calibration():
     model = em.calibrate_gain(frames(0.3, 6, 40, CAMERA.replace(stages=None)), stages=None)
-    assert abs(model.response.value - 200) < 4 * model.errors["response"].value
+    # About 2900 electrons, each with a relative variance of 2, less those lost in the read noise.
+    assert model.response.value == pytest.approx(200, rel=4 * np.sqrt(2 / 2900))
+    assert 0.5 < model.errors["response"].value / (200 * np.sqrt(2 / 2900)) < 2

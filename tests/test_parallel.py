@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 
 import emccdproc as em
 from emccdproc._cli import main
-from emccdproc._conditioning import conditioner
+from emccdproc._preprocess import preprocessor
 
 from .helpers import CAMERA, assert_same, frames
 
@@ -27,7 +27,7 @@ def count(source=CUBE, **options):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setattr(conditioner, "_BATCH_SAMPLES", 24 * CUBE[0].size)
+    monkeypatch.setattr(preprocessor, "_BATCH_SAMPLES", 24 * CUBE[0].size)
 
 
 @pytest.mark.usefixtures("small_batches")

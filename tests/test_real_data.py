@@ -6,7 +6,7 @@ from astropy.nddata import CCDData
 
 import emccdproc as em
 from emccdproc._cli import main
-from emccdproc._frames import open_frames
+from emccdproc._io import open_frames
 
 from .helpers import STRATEGIES
 

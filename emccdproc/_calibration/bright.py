@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .._conditioning.locator import LEAST_GAIN_OVER_NOISE
 from .._detector.distribution import poisson_cdf
-from .._kernels.survey import FITTED, UNUSED
+from .._kernels.histogram import FITTED, UNUSED
+from .._preprocess.zero_peak import LEAST_GAIN_OVER_NOISE
+from .dark_sums import DarkSums
 from .fit import Fit
-from .survey import Survey
 
 _SIDES = (1, 3, 9, 27)
 
 
-def bright_pixels(survey: Survey, fit: Fit, given: np.ndarray) -> np.ndarray:
+def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
     """Where the flux surely exceeds that of the darkest fitted pixels by a margin.
 
     A spread of fluxes raises the fitted gain by its variance over twice its mean; the margin keeps
@@ -28,14 +28,12 @@ def bright_pixels(survey: Survey, fit: Fit, given: np.ndarray) -> np.ndarray:
     )
     heights = np.linspace(0, (30 + 3 * flux) * detector.gain, 2001)
     centres = (heights[1:] + heights[:-1]) / 2
-    edges = heights + survey.threshold - fit.offset
+    edges = heights + sums.threshold - fit.offset
     low, high = (np.diff(poisson_cdf(detector, edges, mean)) for mean in (flux, flux + margin))
     slope = np.sum((high - low) * centres) / margin
     variance = (np.sum(high * centres**2) - np.sum(high * centres) ** 2) / slope**2
-    counts, allowed = survey.counts.sum(axis=0) * (given != UNUSED), given == FITTED
-    events = (survey.heights - counts * np.sum(low * centres)) / slope * (
-        counts > 0
-    ) + flux * counts
+    counts, allowed = sums.counts.sum(axis=0) * (given != UNUSED), given == FITTED
+    events = (sums.heights - counts * np.sum(low * centres)) / slope * (counts > 0) + flux * counts
     bright = np.zeros(counts.shape, bool)
     for side in _SIDES:
         seen, n = (

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .._conditioning.checks import check_countable
-from .._conditioning.conditioner import Options
-from .._conditioning.geometry import parse_mask, parse_section
 from .._detector.model import EMGainModel
-from .._frames import FEWEST_IN_BATCH, Chunk, FrameStream, Progress, open_frames
-from .._kernels.survey import BIAS_ONLY, FITTED, UNUSED
+from .._io import FEWEST_IN_BATCH, open_frames
+from .._kernels.histogram import BIAS_ONLY, FITTED, UNUSED
+from .._pipeline import Driver, Progress
+from .._preprocess.checks import check_countable
+from .._preprocess.geometry import parse_mask, parse_section
+from .._preprocess.options import Options
 from .refinement import Refinement
 from .register import Register
 
@@ -89,26 +89,23 @@ def calibrate_gain(
     options = Options(overscan, region if overscan is None else None, drift, cosmic_rays=False)
     roles = _roles(stream.shape, mask, region, overscan)
 
-    chunks, pilot = _chunks(stream, progress), []
-    for pair in chunks:
-        pilot.append(pair)
-        if sum(chunk.data.size for chunk, _ in pilot) >= _PILOT_SAMPLES:
+    size = max(FEWEST_IN_BATCH, _PILOT_SAMPLES // 4 // math.prod(stream.shape))
+    driver = Driver(progress=progress)
+    batches, pilot = driver.batches(stream, size), []
+    for batch in batches:
+        pilot.append(batch.read())
+        if sum(raw.chunk.data.size for raw in pilot) >= _PILOT_SAMPLES:
             break
-    state = Refinement(stream, register, options, roles, pilot[0][0])
+    state = Refinement(stream, register, options, roles, pilot[0].chunk)
     for _ in range(_MOST_ROUNDS):
         if not state.refine(pilot):
             break
-    following = next(chunks, None)
+    following = next(batches, None)
     if following is not None:
-        changed = state.refine(itertools.chain(pilot, [following], chunks))
+        changed = state.refine(itertools.chain(pilot, [following], batches))
         if changed and stream.rereadable:
-            state.refine(_chunks(stream, progress))
+            state.refine(driver.batches(stream, size))
     return state.result()
-
-
-def _chunks(stream: FrameStream, progress: Progress | None) -> Iterator[tuple[Chunk, str]]:
-    size = max(FEWEST_IN_BATCH, _PILOT_SAMPLES // 4 // math.prod(stream.shape))
-    return ((batch.load(), batch.name) for batch in stream.batches(size, progress))
 
 
 def _roles(shape: tuple[int, int], mask: Any, region: Any, overscan: Any) -> np.ndarray:

@@ -88,7 +88,7 @@ def fit_histogram(data: Binned, start: Detector, flux: float) -> Fit:
     return best
 
 
-def steadied(fit: Fit) -> Fit:
+def without_unmeasured_serial_cic(fit: Fit) -> Fit:
     """The fit without serial CIC, if the data neither measure it well nor demand it.
 
     Left free there, it would swing the gain by a tenth or more from one dark to the next. The

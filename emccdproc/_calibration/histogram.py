@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._conditioning.record import PHASES
 from .._detector.distribution import poisson_cdf
 from .._detector.physics import Detector
+from .._preprocess.lattice import PHASES
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import CalibrationError, warn
-from .._frames import Chunk, FrameStream
+from .._io import Chunk, FrameStream
 
 _BATCH_SAMPLES = 1 << 21
 _OUTLIER_SIGMAS = 12.0

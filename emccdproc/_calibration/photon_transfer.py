@@ -11,13 +11,13 @@ import astropy.units as u
 import numpy as np
 from scipy import special
 
-from .._conditioning.checks import check_countable, units_per_adu
-from .._conditioning.geometry import parse_mask
-from .._detector.model import EMGainModel
+from .._detector.model import EMGainModel, with_fit
 from .._detector.parameters import FitRecord
 from .._detector.physics import ROUNDING_VARIANCE
 from .._errors import CalibrationError, InputError, SaturationWarning, warn
-from .._frames import FrameStream, check_alike, open_frames, separate_inputs
+from .._io import FrameStream, check_alike, open_frames, separate_inputs
+from .._preprocess.checks import check_countable, units_per_adu
+from .._preprocess.geometry import parse_mask
 from .._units import number
 from .levels import Level, measure_level
 from .register import Register
@@ -177,4 +177,4 @@ def _fit(
     )
     shared = covariance[0, 1] / math.sqrt(covariance[0, 0] * covariance[1, 1])
     columns = {"mean": mean, "variance": variance, "error": error, "fit": fitted}
-    return model._with_fit(FitRecord(tuple(errors), np.array([[1, shared], [shared, 1]]), columns))
+    return with_fit(model, FitRecord(tuple(errors), np.array([[1, shared], [shared, 1]]), columns))

@@ -9,22 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from .._conditioning.checks import check_averaged, check_wrapped, units_per_adu
-from .._conditioning.conditioner import Options
-from .._conditioning.locator import LEAST_GAIN_OVER_NOISE
-from .._conditioning.record import in_steps
-from .._detector.model import MAX_SMEAR, EMGainModel
+from .._detector.model import MAX_SMEAR, EMGainModel, raw_detector, with_fit
 from .._detector.parameters import FitRecord
 from .._detector.physics import ROUNDING_VARIANCE
-from .._frames import Chunk, FrameStream
-from .._kernels.survey import FITTED, UNUSED
+from .._io import Chunk, FrameStream, Readable
+from .._kernels.histogram import FITTED, UNUSED
+from .._pipeline import Driver
+from .._preprocess.checks import check_averaged, check_wrapped, units_per_adu
+from .._preprocess.lattice import in_steps
+from .._preprocess.options import Options
+from .._preprocess.zero_peak import LEAST_GAIN_OVER_NOISE
 from .bright import bright_pixels
-from .fit import NAMES, Fit, fit_histogram, steadied
+from .checks import FEWEST_SAMPLES, check_events, check_fit, check_range
+from .dark_sums import DarkPass, DarkSums
+from .fit import NAMES, Fit, fit_histogram, without_unmeasured_serial_cic
 from .register import Register
 from .start import first_fit, peak_of, quiet_pixels, rough_bias
 from .structure import Structure, fit_structure
-from .survey import Survey
-from .verdict import FEWEST_SAMPLES, check_events, check_fit, check_range
 
 _START_SAMPLES = 1 << 21
 _SMEAR_SIGMAS = 4.5
@@ -62,7 +63,7 @@ class Refinement:
         samples = _present(cube)
         centre, noise = peak_of(samples)
         self._roles = np.where(quiet, roles, UNUSED).astype(np.uint8)
-        self._fit = first_fit(samples - round(centre), noise, register.model(100, 1)._detector)
+        self._fit = first_fit(samples - round(centre), noise, raw_detector(register.model(100, 1)))
         self._structure = Structure(bias + round(centre) + _tame_offset(self._fit))
         self._settled = False
 
@@ -85,8 +86,8 @@ class Refinement:
             max((variance + ROUNDING_VARIANCE) * (1 - 2 * self._smear) - ROUNDING_VARIANCE, 0.01)
         )
 
-    def refine(self, chunks: Iterable[tuple[Chunk, str]]) -> bool:
-        """Survey these frames and fit them. Return whether another round would change the fit."""
+    def refine(self, batches: Iterable[Readable]) -> bool:
+        """Sum these frames and fit them. Return whether another round would change the fit."""
         name, before = self._stream.name, self._fit
         bias = in_steps(self._structure.bias)
         model = self._model(bias, self._read_noise(before.detector.noise**2))
@@ -95,40 +96,40 @@ class Refinement:
             model = model.replace(
                 response=2 * before.detector.noise, dark_charge=0.01, serial_cic=0
             )
-        survey = Survey(model, self._roles, self._stream.unit, self._options).add_all(chunks)
-        check_events(survey, name, rough=not self._settled)
-        self._n_frames, self._hits = survey.record.n_frames, survey.record.cosmic_rays
-        drift = survey.record.drift / self._n_frames
-        self._ceiling = min(self._top, survey.ceiling) - float(bias.max()) - abs(drift) - 1
-        data = survey.histogram.binned(before.detector.noise, before.detector.gain, self._ceiling)
-        start = replace(model._detector, noise=before.detector.noise, gain=before.detector.gain)
-        fit = self._fit = steadied(fit_histogram(data, start, before.flux))
+        sums = Driver().run(DarkPass(model, self._roles, self._stream.unit, self._options), batches)
+        check_events(sums, name, rough=not self._settled)
+        self._n_frames, self._hits = sums.statistics.n_frames, sums.statistics.cosmic_rays
+        drift = sums.statistics.drift / self._n_frames
+        self._ceiling = min(self._top, sums.ceiling) - float(bias.max()) - abs(drift) - 1
+        data = sums.histogram.binned(before.detector.noise, before.detector.gain, self._ceiling)
+        start = replace(raw_detector(model), noise=before.detector.noise, gain=before.detector.gain)
+        fit = self._fit = without_unmeasured_serial_cic(fit_histogram(data, start, before.flux))
         if self._settled:
             check_fit(fit, self._ceiling, name, final=False)
         # The structure and smear of the samples that this fit was made to.
         self._fitted = replace(self._structure, bias=bias + drift + fit.offset)
         self._smeared = self._smear, self._smear_error, self._readout
         changes = [
-            self._update_roles(survey),
-            self._update_bias(survey, bias + drift),
-            self._update_smear(survey),
+            self._update_roles(sums),
+            self._update_bias(sums, bias + drift),
+            self._update_smear(sums),
         ]
         first, self._settled = not self._settled, True
         return first or any(changes)
 
-    def _update_roles(self, survey: Survey) -> bool:
-        bright = bright_pixels(survey, self._fit, self._given)
+    def _update_roles(self, sums: DarkSums) -> bool:
+        bright = bright_pixels(sums, self._fit, self._given)
         roles = np.where(bright, UNUSED, self._given).astype(np.uint8)
         fitted, before = roles == FITTED, self._roles == FITTED
-        if survey.counts[:, fitted].sum() < FEWEST_SAMPLES:
+        if sums.counts[:, fitted].sum() < FEWEST_SAMPLES:
             return False
         self._roles = roles
-        return bool(survey.heights[fitted != before].sum() > 0.003 * survey.heights[before].sum())
+        return bool(sums.heights[fitted != before].sum() > 0.003 * sums.heights[before].sum())
 
-    def _update_bias(self, survey: Survey, bias: np.ndarray) -> bool:
-        counts = survey.counts * (self._roles != UNUSED)
-        levels = bias + survey.scores / np.maximum(survey.counts, 1)
-        new = fit_structure(levels, counts, survey.score_variance)
+    def _update_bias(self, sums: DarkSums, bias: np.ndarray) -> bool:
+        counts = sums.counts * (self._roles != UNUSED)
+        levels = bias + sums.scores / np.maximum(sums.counts, 1)
+        new = fit_structure(levels, counts, sums.score_variance)
         # The histogram sets the overall level better than the pixels' own measures do.
         weights = counts.sum(axis=0) * (self._roles == FITTED)
         change = np.broadcast_to(new.bias - bias - _tame_offset(self._fit), weights.shape)
@@ -137,15 +138,15 @@ class Refinement:
         spread = math.sqrt(np.average((change - level) ** 2, weights=weights))
         return spread > 0.03 * self._fit.detector.noise or new.bias.ndim != self._fitted.bias.ndim
 
-    def _update_smear(self, survey: Survey) -> bool:
+    def _update_smear(self, sums: DarkSums) -> bool:
         if not self._smear:
-            trails = {axis: survey.trail(axis) for axis in (self._register.readout or " xy")[1:]}
+            trails = {axis: sums.trail(axis) for axis in (self._register.readout or " xy")[1:]}
             axis = max(trails, key=lambda name: abs(trails[name][0]) / trails[name][1])
             share, error = trails[axis]
             if abs(share) < max(_SMEAR_SIGMAS * error, _LEAST_SMEAR):
                 return False
             self._readout = self._register.readout or ("+" if share > 0 else "-") + axis
-        share, error = survey.trail(self._readout[1])
+        share, error = sums.trail(self._readout[1])
         ratio = self._smear / (1 - self._smear) + (share if self._readout[0] == "+" else -share)
         self._smear = float(np.clip(ratio / (1 + ratio), 0, MAX_SMEAR))
         self._smear_error = min(error, 1.0) * (1 - self._smear) ** 2
@@ -186,7 +187,7 @@ class Refinement:
             errors=self._register.with_gain_error(errors),
             meta=meta,
         )
-        return model._with_fit(_record(fit))
+        return with_fit(model, _record(fit))
 
 
 def _tame_offset(fit: Fit) -> float:

@@ -10,7 +10,7 @@ import astropy.units as u
 from .._detector.model import READOUTS, EMGainModel
 from .._detector.parameters import UNITS
 from .._errors import InputError
-from .._frames import FrameStream
+from .._io import FrameStream
 from .._units import number, whole_number
 
 

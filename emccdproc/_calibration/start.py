@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from .._conditioning.record import PHASES
 from .._detector.physics import Detector
-from .fit import Fit, fit_histogram, steadied
+from .._preprocess.lattice import PHASES
+from .fit import Fit, fit_histogram, without_unmeasured_serial_cic
 from .histogram import Histogram
 
 # A low quantile stays in the peak of empty pixels up to about one electron per pixel.
@@ -78,6 +78,6 @@ def first_fit(samples: np.ndarray, noise: float, register: Detector) -> Fit:
     histogram.counts[:] = np.bincount(bins.astype(np.intp), minlength=histogram.counts.size)
     share = min((tail.size + 1) / samples.size * math.exp(4.5 * noise / gain), 0.9)
     start = replace(register, gain=gain, noise=noise)
-    return steadied(
+    return without_unmeasured_serial_cic(
         fit_histogram(histogram.binned(noise, gain, math.inf), start, -math.log1p(-share))
     )

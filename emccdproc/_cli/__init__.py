@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", EMCCDWarning)
         warnings.showwarning = show
         try:
-            return getattr(import_module(f".{args.module}", __name__), args.command)(args) or 0
+            return import_module(f".{args.command}", __name__).run(args) or 0
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1

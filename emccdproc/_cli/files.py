@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import CCDData
+
+import emccdproc as em
 
 from .._errors import InputError
-from .._frames import open_frames
-from .._frames.extensions import split_extension
-from .._frames.header import leniently
-from .._frames.instruments import Instrument, register_instrument
+from .._io import open_frames
+from .._io.extensions import split_extension
+from .._io.instruments import Instrument, register_instrument
 from .._output import PathLike, atomic_output, check_output
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
@@ -61,32 +60,9 @@ def number_or_path(text: str) -> float | str:
         return text
 
 
-def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
-    """The image, mask, uncertainty and flags. With a suffix, they are all extensions."""
-    hdus = list(image.to_hdu(hdu_mask=f"MASK{suffix}", hdu_uncertainty=f"UNCERT{suffix}"))
-    if suffix:
-        hdus[0] = fits.ImageHDU(hdus[0].data, hdus[0].header, f"IMAGE{suffix}")
-    if image.flags is not None:
-        hdus.append(fits.ImageHDU(image.flags, name=f"FLAGS{suffix}"))
-    return hdus
-
-
-def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
-    """A table as an extension, with any times as MJD."""
-    if "time" in table.colnames:
-        table = table.copy()
-        table.rename_column("time", "mjd")
-        table["mjd"] = table["mjd"].mjd
-    with leniently():  # FITS has no unit for electrons, so the column goes without
-        hdu = fits.table_to_hdu(table)
-    hdu.name = name
-    return hdu
-
-
-def write_fits(path: PathLike, hdus: list[Any], *, overwrite: bool) -> None:
-    """Write atomically, and say so."""
-    with atomic_output(path, overwrite=overwrite) as temporary:
-        fits.HDUList(hdus).writeto(temporary, output_verify="silentfix")
+def write_result(result: Any, path: PathLike, *, overwrite: bool) -> None:
+    """Write a result, and say so."""
+    em.write_result(result, path, overwrite=overwrite)
     print(f"Wrote {path}")
 
 

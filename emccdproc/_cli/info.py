@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .._errors import EMCCDError, ModelFileError
-from .._frames import open_frames
-from .._frames.files import find_files
+from .._io import open_frames
+from .._io.files import find_files
 from .files import load_instruments
 
 _PORTS = {"em": "electron-multiplying", "conventional": "conventional (no EM gain)"}
 
 
-def info(args: Namespace) -> int:
+def run(args: Namespace) -> int:
     """Describe each file. One that cannot be read does not stop the others."""
     load_instruments(args.instruments)
     failures: list[EMCCDError] = []

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData
 
-from .._conditioning.checks import check_match
-from .._conditioning.conditioner import Options
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError
-from .._frames import Chunk, check_alike, open_frames
-from .._kernels.cosmic import LEAST_FRAMES
-from .._strategies.base import Strategy
+from .._estimator.findings import warn_of_findings
+from .._io import Chunk, PendingBatch, RawBatch, check_alike, open_frames
+from .._pipeline import Driver
+from .._preprocess.checks import check_match
+from .._preprocess.cosmic_rays import LEAST_FRAMES
+from .._preprocess.options import Options
+from .._preprocess.preprocessor import Preprocessor
+from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
 from .._threads import thread_count
-from .job import Job
-from .run import Run
+from .reducer import Counter, Counts
+from .result import ResultTemplate
 
 
 class PhotonAccumulator:
@@ -63,8 +67,9 @@ class PhotonAccumulator:
         self._options = Options(overscan, trim, drift, cosmic_rays)
         thread_count(threads)
         self._threads = threads
-        self._job: Job | None = None
-        self._run = Run()
+        self._recipe = recipe_of(self._strategy, self._model)
+        self._template: ResultTemplate | None = None
+        self._counts = Counts()
         # Frames that came in ones and twos wait here until cosmic rays can be told from stars.
         self._waiting: list[Chunk] = []
 
@@ -81,7 +86,7 @@ class PhotonAccumulator:
     @property
     def n_frames(self) -> int:
         """The number of frames added so far."""
-        return self._run.record.n_frames + sum(len(chunk.data) for chunk in self._waiting)
+        return self._counts.statistics.n_frames + sum(len(chunk.data) for chunk in self._waiting)
 
     def __repr__(self) -> str:
         return f"<PhotonAccumulator: {self._strategy!r}, {self.n_frames} frames>"
@@ -90,73 +95,102 @@ class PhotonAccumulator:
         """Add frames in any form that `count_photons` takes, and return the accumulator.
 
         If this raises, none of them have been added.
+
+        Parameters
+        ----------
+        frames : frames in any form
+            Of the shape and camera mode of the earlier ones.
+
+        Returns
+        -------
+        `PhotonAccumulator`
         """
-        stream = open_frames(frames)
-        if self._job is None:
-            job = Job.for_stream(stream, self._model, self._strategy, self._options)
+        stream, template = open_frames(frames), self._template
+        if template is None:
+            preprocessor = Preprocessor.for_stream(stream, self._model, self._options)
+            template = ResultTemplate.of(stream, preprocessor, self._recipe.label)
         else:
-            job = self._job
             check_match(stream, self._model)
-            check_alike(stream, job)
-        conditioner, few = job.counter.conditioner, []
+            check_alike(stream, template)
+        preprocessor, few, before = template.preprocessor, [], self._counts.statistics.n_frames
 
-        def enough(batch: Any) -> bool:
-            if len(batch) < 2 * LEAST_FRAMES:
-                few.append(copy.deepcopy(batch.load()))
-                conditioner.prepare(few[-1], batch.name)  # any fault is raised now, not later
-            return len(batch) >= 2 * LEAST_FRAMES
+        def full_batches() -> Iterator[PendingBatch]:
+            for batch in stream.batches(preprocessor.batch_size):
+                if len(batch) >= 2 * LEAST_FRAMES:
+                    yield replace(batch, start=before + batch.start)
+                else:
+                    raw = copy.deepcopy(batch.read())
+                    preprocessor.prepare(raw)  # any fault is raised now, not later
+                    few.append(raw.chunk)
 
-        batches = filter(enough, stream.batches(conditioner.batch_size))
-        run = job.counter.count(batches, thread_count(self._threads))
-        self._job = replace(job, settings=job.settings.filled_from(stream.settings))
-        self._absorb(run, few)
+        counts = Driver.of(self._threads).accumulate(self._counter(template), full_batches())
+        self._template = replace(template, settings=template.settings.filled_from(stream.settings))
+        self._absorb(counts, few)
         return self
 
-    def _absorb(self, run: Run, few: list[Chunk]) -> None:
-        self._run.absorb(run)
+    def _counter(self, template: ResultTemplate) -> Counter:
+        return Counter(template.preprocessor, self._recipe, threads=thread_count(self._threads))
+
+    def _absorb(self, counts: Counts, few: list[Chunk]) -> None:
+        if self._template is None:
+            return
+        self._counts = self._counter(self._template).merge(self._counts, counts)
         self._waiting = self._waiting + few
-        if self._job is not None and self.n_frames - self._run.record.n_frames >= 4 * LEAST_FRAMES:
+        sizes = np.cumsum([len(chunk.data) for chunk in self._waiting])
+        if sizes.size and sizes[-1] >= 4 * LEAST_FRAMES:
             # Some stay behind, so that the last frames are never too few.
-            sizes = np.cumsum([len(chunk.data) for chunk in self._waiting])
             split = int(np.searchsorted(sizes, sizes[-1] - LEAST_FRAMES, side="right"))
-            self._job.counter.add(self._run, Chunk.join(self._waiting[:split]), 0, self._job.name)
+            self._add_waiting(self._template, self._counts, self._waiting[:split])
             self._waiting = self._waiting[split:]
+
+    def _add_waiting(self, template: ResultTemplate, counts: Counts, chunks: list[Chunk]) -> None:
+        chunk = Chunk.join(chunks)
+        times = np.full(len(chunk.data), np.nan)
+        raw = RawBatch(counts.statistics.n_frames, template.name, chunk, times)
+        self._counter(template).add(counts, template.preprocessor.prepare(raw))
 
     def __add__(self, other: PhotonAccumulator) -> PhotonAccumulator:
         if not isinstance(other, PhotonAccumulator):
             return NotImplemented
-        if self._recipe() != other._recipe():
+        ours, theirs = ((one._model, one._recipe, one._options) for one in (self, other))
+        if ours != theirs:
             raise InputError("Accumulators merge only if model, strategy and options are the same.")
-        if self._job is not None and other._job is not None:
-            check_alike(other._job, self._job)
-        total = copy.copy(self)
-        total._job, total._run = self._job or other._job, self._run.copy()
-        total._absorb(other._run.copy(), other._waiting)
+        total = 0 + self
+        total._template = self._template or other._template
+        if self._template is not None and other._template is not None:
+            check_alike(other._template, self._template)
+            settings = self._template.settings.filled_from(other._template.settings)
+            total._template = replace(self._template, settings=settings)
+        total._absorb(copy.deepcopy(other._counts), other._waiting)
         return total
 
     def __radd__(self, other: int) -> PhotonAccumulator:
         if other != 0:  # the start of the built-in sum
             return NotImplemented
         total = copy.copy(self)
-        total._run = self._run.copy()
+        total._counts = copy.deepcopy(self._counts)
         return total
 
-    def _recipe(self) -> tuple:
-        return (
-            self._model,
-            repr(self._strategy),
-            self._strategy._features(self._model),
-            self._options,
-        )
-
     def result(self, *, dark: Any = None) -> CCDData:
-        """The flux in the frames so far, as from `count_photons`. More frames may follow."""
-        if self._job is None:
+        """The flux in the frames so far. More frames may follow.
+
+        Parameters
+        ----------
+        dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
+            As in `count_photons`.
+
+        Returns
+        -------
+        `~astropy.nddata.CCDData`
+            As from `count_photons`.
+        """
+        template, counts = self._template, self._counts
+        if template is None:
             raise InputError("No frames have been added yet.")
-        run = self._run
+        level = template.parse_dark(dark)
         if self._waiting:
-            run = run.copy()
-            self._job.counter.add(run, Chunk.join(self._waiting), 0, self._job.name)
-        return self._job.finish(
-            run, self._job.parse_dark(dark), threads=thread_count(self._threads)
-        )
+            counts = copy.deepcopy(counts)
+            self._add_waiting(template, counts, self._waiting)
+        result = self._counter(template).finish(counts)
+        warn_of_findings(result, self._recipe)
+        return template.image(result, counts.statistics, level)

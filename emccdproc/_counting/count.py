@@ -1,4 +1,4 @@
-"""The main job: frames to flux in one call."""
+"""The main task: frames to flux in one call."""
 
 from __future__ import annotations
 
@@ -7,16 +7,18 @@ from typing import Any
 
 from astropy.nddata import CCDData
 
-from .._conditioning.conditioner import Options
 from .._detector.model import EMGainModel, require_model
-from .._frames import Batch, Progress, open_frames
-from .._strategies.base import Strategy
+from .._estimator.findings import warn_of_findings
+from .._io import PendingBatch, open_frames
+from .._pipeline import Driver, Progress
+from .._preprocess.options import Options
+from .._preprocess.preprocessor import Preprocessor
+from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
-from .._threads import thread_count
 from .._units import whole_number
-from .bins import BinClock
-from .cluster import count_on_cluster
-from .job import Job
+from .bin_times import BinClock
+from .reducer import Counter
+from .result import ResultTemplate
 
 
 def count_photons(
@@ -84,22 +86,29 @@ def count_photons(
     >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
     0.30 +/- 0.045 electron
     """
-    model, chosen = require_model(model), as_strategy(strategy)
-    options, n_threads = Options(overscan, trim, drift, cosmic_rays), thread_count(threads)
+    recipe = recipe_of(as_strategy(strategy), require_model(model))
+    options, driver = (
+        Options(overscan, trim, drift, cosmic_rays),
+        Driver.of(threads, client, progress),
+    )
     width = None if frames_per_bin is None else whole_number(frames_per_bin, "frames_per_bin")
     stream = open_frames(frames)
-    job = Job.for_stream(stream, model, chosen, options, width)
-    level = job.parse_dark(dark)
+    preprocessor = Preprocessor.for_stream(stream, model, options)
+    template = ResultTemplate.of(stream, preprocessor, recipe.label)
+    level = template.parse_dark(dark)
     clock = None if width is None else BinClock(width, stream.settings)
 
-    def batches() -> Iterator[Batch]:
-        for batch in stream.batches(job.counter.conditioner.batch_size, progress):
+    def batches() -> Iterator[PendingBatch]:
+        for batch in driver.batches(stream, preprocessor.batch_size):
             if clock is not None:
                 clock.add(batch)
             yield batch
 
-    if client is None:
-        run = job.counter.count(batches(), n_threads)
-    else:
-        run = count_on_cluster(client, job.counter, batches())
-    return job.finish(run, level, clock, threads=n_threads)
+    counter = Counter(preprocessor, recipe, width, driver.threads)
+    counts = driver.accumulate(counter, batches())
+    result = counter.finish(counts)
+    warn_of_findings(result, recipe)
+    image = template.image(result, counts.statistics, level, cube=clock is not None)
+    if clock is not None:
+        clock.write(image.meta)
+    return image

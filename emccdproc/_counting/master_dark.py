@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from .._detector.model import EMGainModel
 from .._errors import InputError
-from .._frames import FEWEST_IN_BATCH
+from .._io import FEWEST_IN_BATCH
+from .._io.cards import set_cards
 from .._strategies.base import Strategy
 from .count import count_photons
 
@@ -68,6 +69,16 @@ def master_dark(
     return _denoised(counted)
 
 
+def best_dark(darks: Any, model: EMGainModel, strategy: Strategy | str, **options: Any) -> Any:
+    """The dark to subtract, given the darks that the model was calibrated on.
+
+    That is their master dark; or the model's dark charge, if they are too few for one.
+    """
+    if model.meta["n_frames"] < FEWEST_IN_BATCH:
+        return model.dark_charge
+    return master_dark(darks, model, strategy, **options)
+
+
 def _denoised(counted: CCDData) -> CCDData:
     n_frames, rest = counted.meta["NCOMBINE"], ~counted.mask
     data, variance = np.nan_to_num(counted.data), np.nan_to_num(counted.uncertainty.array) ** 2
@@ -88,7 +99,7 @@ def _denoised(counted: CCDData) -> CCDData:
     meta = counted.meta.copy()
     if rest.any():
         level[rest] = data[rest].mean()
-        meta["EMLEVERR"] = math.sqrt(variance[rest].sum()) / np.count_nonzero(rest)
+        set_cards(meta, EMLEVERR=math.sqrt(variance[rest].sum()) / np.count_nonzero(rest))
     error = StdDevUncertainty(np.sqrt(noise))
     return CCDData(level, unit=counted.unit, uncertainty=error, mask=counted.mask, meta=meta)
 

@@ -22,6 +22,9 @@ READOUTS = ("+x", "-x", "+y", "-y")
 MAX_SMEAR = 0.3
 # The register's shape hardly depends on its gain: ENF^2 is 1.975 to 1.978 from 100 to 1000.
 _TYPICAL_EM_GAIN = 500.0
+# Besides the fitted parameters, these change the distribution that a fit compared with the data.
+_SHAPING = ("em_gain", "stages", "nominal_gain", "smear", "readout")
+_OWN_DARK = "_emccdproc_dark_charge"
 
 
 class EMGainModel:
@@ -141,7 +144,7 @@ class EMGainModel:
         return all(np.array_equal(self._arguments[n], other._arguments[n]) for n in names)
 
     def __hash__(self) -> int:
-        return hash(self._detector)
+        return hash(raw_detector(self))
 
     def __repr__(self) -> str:
         usual = {"stages": 604, "readout": "+x", "smear": 0, "serial_cic": 0, "dark_charge": 0}
@@ -198,7 +201,9 @@ class EMGainModel:
     @property
     def dark_charge(self) -> u.Quantity:
         """Electrons per pixel per frame that enter the register in the dark."""
-        return self._get("dark_charge")
+        charge = self._get("dark_charge")
+        charge.__dict__[_OWN_DARK] = True  # arithmetic on a Quantity does not pass this on
+        return charge
 
     @property
     def serial_cic(self) -> float:
@@ -244,29 +249,7 @@ class EMGainModel:
     @property
     def excess_noise_factor(self) -> float:
         """The factor by which the register raises shot noise (equation 5 of the paper)."""
-        return math.sqrt(1 + self._detector.excess_variance)
-
-    def _error(self, name: str) -> float:
-        """A parameter's error as a plain number, which is 0 if it has none."""
-        return self._arguments["errors"].get(name, 0.0)
-
-    @property
-    def _detector(self) -> Detector:
-        given = self._arguments
-        shape = given["em_gain"] or given["nominal_gain"] or _TYPICAL_EM_GAIN
-        return Detector(
-            given["response"], given["read_noise"], given["serial_cic"], shape, given["stages"]
-        )
-
-    @property
-    def _conditioned(self) -> Detector:
-        """The detector behind conditioned samples, with rounding and smear counted as noise."""
-        return self._detector.smoothed(self.smear)
-
-    def _with_fit(self, fit: FitRecord | None) -> EMGainModel:
-        model = object.__new__(type(self))
-        model.__setstate__((self._arguments, fit))
-        return model
+        return math.sqrt(1 + raw_detector(self).excess_variance)
 
     def replace(self, **changes: Any) -> EMGainModel:
         """A copy with some parameters changed; their errors and goodness of fit are dropped.
@@ -293,24 +276,24 @@ class EMGainModel:
             stale.add("bias_map")
         kept["errors"] = {k: v for k, v in kept["errors"].items() if k not in stale}
         fit, outdated = self._fit, {"exposure"} if "dark_charge" in changes else set()
-        if fit is not None and changes.keys() & ({"em_gain", *fit.names} - {"bias"}):
+        if fit is not None and changes.keys() & {*_SHAPING, *fit.names} - {"bias"}:
             fit, outdated = (
                 FitRecord(fit.names, fit.correlation),
                 {*outdated, "chi2", "dof", "p_value"},
             )
         kept["meta"] = {k: v for k, v in kept["meta"].items() if k not in outdated}
-        return type(self)(**(kept | changes))._with_fit(fit)
+        return with_fit(type(self)(**(kept | changes)), fit)
 
     def _cdf(self, signal: np.ndarray, flux: Any, electrons: int | None) -> np.ndarray:
         if np.isnan(signal).any():
             raise InputError("signal holds NaN.")
         if electrons is None:
             mean = number(self.dark_charge if flux is None else flux, u.electron, "flux", least=0)
-            return poisson_cdf(self._detector, signal.ravel(), mean).reshape(signal.shape)
+            return poisson_cdf(raw_detector(self), signal.ravel(), mean).reshape(signal.shape)
         if flux is not None:
             raise InputError("Give either flux (a Poisson mean) or electrons (exact), not both.")
         exact = whole_number(electrons, "electrons", least=0)
-        return electron_cdf(self._detector, signal.ravel(), exact).reshape(signal.shape)
+        return electron_cdf(raw_detector(self), signal.ravel(), exact).reshape(signal.shape)
 
     def pdf(self, signal: Any, flux: Any = None, *, electrons: int | None = None) -> np.ndarray:
         """The chance that a sample is digitised to ``signal``, which is also its density per adu.
@@ -349,7 +332,7 @@ class EMGainModel:
         """Load a model that `write` saved, in this release or any earlier one."""
         arguments, fit = read_model(path)
         try:
-            return cls(**arguments)._with_fit(fit)
+            return with_fit(cls(**arguments), fit)
         except InputError as error:
             raise InputError(f"{path} holds an impossible model: {error}") from None
 
@@ -362,6 +345,37 @@ def require_model(model: Any) -> EMGainModel:
             "calibrate_gain(darks) or EMGainModel.read(path)."
         )
     return model
+
+
+def raw_detector(model: EMGainModel) -> Detector:
+    """The plain numbers that set the distribution of a raw sample, before it is rounded."""
+    given = model._arguments
+    shape = given["em_gain"] or given["nominal_gain"] or _TYPICAL_EM_GAIN
+    return Detector(
+        given["response"], given["read_noise"], given["serial_cic"], shape, given["stages"]
+    )
+
+
+def conditioned_detector(model: EMGainModel) -> Detector:
+    """The detector behind preprocessed samples, with rounding and smear counted as noise."""
+    return raw_detector(model).smoothed(model.smear)
+
+
+def error_of(model: EMGainModel, name: str) -> float:
+    """A parameter's error as a plain number, which is 0 if it has none."""
+    return model._arguments["errors"].get(name, 0.0)
+
+
+def fit_of(model: EMGainModel) -> FitRecord | None:
+    """What the calibration that made this model left beside it."""
+    return model._fit
+
+
+def with_fit(model: EMGainModel, fit: FitRecord | None) -> EMGainModel:
+    """The same model, with this record of its fit."""
+    fitted = object.__new__(type(model))
+    fitted.__setstate__((model._arguments, fit))
+    return fitted
 
 
 def _with_unit(value: Any, name: str) -> Any:
@@ -428,3 +442,8 @@ def _check_together(plain: dict[str, Any]) -> None:
     gain = plain["em_gain"] or plain["nominal_gain"] or _TYPICAL_EM_GAIN
     if plain["stages"] is not None and math.log2(gain) > plain["stages"]:
         raise InputError(f"{plain['stages']} stages cannot reach an EM gain of {gain:g}.")
+
+
+def is_dark_charge_of(dark: Any, model: EMGainModel) -> bool:
+    """Whether this is ``model.dark_charge`` itself, and not just a number that equals it."""
+    return getattr(dark, "__dict__", {}).get(_OWN_DARK, False) and bool(dark == model.dark_charge)

@@ -1,15 +1,36 @@
-"""Raw values to samples: adu above bias, with smear undone.
+"""Raw values to samples: adu above bias, with smear undone."""
 
-A *stack* is the tuple ``(raw, bias, drift, mask, smear)``. ``raw`` is (frames, ny, nx) with the
-readout along the last axis, ``bias`` is float32 (ny, nx), ``drift`` is float32 (frames, 1) or
-(frames, ny), and ``mask`` is like ``raw`` or empty.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
-from .jit import finite_kernel, kernel
+from .jit import finite_kernel, kernel, read_only
 
-Stack = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]
+
+class Stack(NamedTuple):
+    """Frames as the kernels see them. Arrays are read-only, so one compiled version serves all."""
+
+    #: (frames, ny, nx), with the readout along the last axis.
+    raw: np.ndarray
+    #: float32 (ny, nx)
+    bias: np.ndarray
+    #: float32 (frames, 1) or (frames, ny)
+    drift: np.ndarray
+    #: Like ``raw``, or empty.
+    mask: np.ndarray
+    smear: float
+
+    @classmethod
+    def of_samples(cls, samples: np.ndarray) -> "Stack":
+        """For a float32 cube that is conditioned already, with NaN for missing samples."""
+        missing = np.isnan(samples)
+        if missing.any():
+            samples = np.where(missing, np.float32(0), samples)
+        else:
+            missing = np.zeros((0, 0, 0), bool)
+        bias, drift = (np.zeros(n, np.float32) for n in (samples.shape[1:], (len(samples), 1)))
+        raw = np.ascontiguousarray(samples)
+        return cls(read_only(raw), read_only(bias), read_only(drift), read_only(missing), 0.0)
 
 
 @finite_kernel

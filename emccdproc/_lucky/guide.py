@@ -11,11 +11,12 @@ import astropy.units as u
 import numpy as np
 from scipy import ndimage, special
 
-from .._conditioning.block import Block
-from .._conditioning.conditioner import Conditioner
-from .._conditioning.geometry import Section
+from .._detector.model import conditioned_detector, raw_detector
 from .._errors import InputError
-from .._frames import FrameStream
+from .._io import FrameStream
+from .._preprocess.batch import Batch
+from .._preprocess.geometry import Section
+from .._preprocess.preprocessor import Preprocessor
 from .._units import values
 
 _PILOT_FRAMES = 128
@@ -52,29 +53,30 @@ def _margin(seeing: float) -> float:
 
 def find_guide(
     stream: FrameStream,
-    conditioner: Conditioner,
+    preprocessor: Preprocessor,
     given: Any,
     fwhm: float | None,
     radius: float | None,
 ) -> Guide:
     """From the first frames. What the user gave is kept."""
-    trim, gain = conditioner.trim, conditioner.model._detector.gain
-    total, count = np.zeros((2, *conditioner.trimmed_shape), np.float32)
-    for block in _pilot(stream, conditioner):
-        samples = conditioner.samples(block)
+    trim, gain = preprocessor.geometry.trim, raw_detector(preprocessor.model).gain
+    total, count = np.zeros((2, *preprocessor.geometry.trimmed_shape), np.float32)
+    for batch in _pilot(stream, preprocessor):
+        samples = preprocessor.samples(batch)
         seen = ~np.isnan(samples)
-        total += np.where(seen, samples, 0).sum(axis=0) if block.mask.size else samples.sum(axis=0)
+        total += np.where(seen, samples, 0).sum(axis=0) if batch.mask.size else samples.sum(axis=0)
         count += seen.sum(axis=0, dtype=np.int32)
     n_frames = max(float(count.max()), 1.0)
     mean = total / np.maximum(count, 1) / gain
     around = ndimage.rank_filter(mean, -4, size=3, mode="mirror")
     noise = np.sqrt(
-        conditioner.model._conditioned.analogue_variance(np.maximum(around, 0.01)) / n_frames
+        conditioned_detector(preprocessor.model).analogue_variance(np.maximum(around, 0.01))
+        / n_frames
     )
     hot = mean > 5 * np.maximum(around, 0) + 6 * noise + 8 / n_frames
     smooth = ndimage.gaussian_filter(np.where(hot | (count == 0), around, mean), _SMOOTHING)
     sky = float(np.quantile(smooth, 0.25))
-    spread = conditioner.model._conditioned.analogue_variance(np.array(max(sky, 0.01)))
+    spread = conditioned_detector(preprocessor.model).analogue_variance(np.array(max(sky, 0.01)))
     floor = 8 * math.sqrt(spread / n_frames / (4 * math.pi * _SMOOTHING**2))
 
     origin = np.array([trim[1].start, trim[0].start])
@@ -97,14 +99,14 @@ def find_guide(
     window = _moved(rows, origin[1]), _moved(columns, origin[0])
     flux = float(np.sum(smooth[rows, columns] - sky))
     if fwhm is None:
-        fwhm = _speckle_size(conditioner.samples(b, window) for b in _pilot(stream, conditioner))
+        fwhm = _speckle_size(preprocessor.samples(b, window) for b in _pilot(stream, preprocessor))
     x, y = (position + origin).tolist()
     return Guide(x, y, seeing, fwhm, radius, window, hot[rows, columns], sky, flux)
 
 
-def _pilot(stream: FrameStream, conditioner: Conditioner) -> Iterator[Block]:
-    for batch in stream.batches(min(conditioner.batch_size, 4 * _PILOT_FRAMES)):
-        yield conditioner.prepare(batch.load(), batch.name)
+def _pilot(stream: FrameStream, preprocessor: Preprocessor) -> Iterator[Batch]:
+    for batch in stream.batches(min(preprocessor.batch_size, 4 * _PILOT_FRAMES)):
+        yield preprocessor.prepare(batch.read())
         if batch.start + len(batch) >= _PILOT_FRAMES:
             return
 

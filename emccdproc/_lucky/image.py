@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
@@ -11,45 +10,30 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import QTable
 
-from .._conditioning.conditioner import Options
-from .._counting.job import Job
-from .._counting.result import to_ccddata, warn_of_findings
-from .._counting.run import Run
+from .._counting.reducer import Counter
+from .._counting.result import ResultTemplate, to_ccddata
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError
-from .._frames import Batch, Progress, open_frames
-from .._frames.header import without_pixel_cards
-from .._strategies.base import Strategy
-from .._strategies.tally import Tally
+from .._estimator.findings import warn_of_findings
+from .._estimator.sums import PixelSums
+from .._io import open_frames
+from .._io.cards import set_cards
+from .._io.header import without_pixel_cards
+from .._pipeline import Driver, Progress
+from .._preprocess.options import Options
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.statistics import FrameStatistics
+from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import Optimal, as_strategy
-from .._threads import thread_count
 from .._units import number, values, whole_number
 from .grid import aligned_wcs
 from .guide import find_guide
-from .passes import judge_frames, select_frames, stack_frames
+from .passes import MeasuringPass, StackingPass, select_frames
 from .quality import quality_of
+from .result import LuckyResult
 from .stack import Stacker
 
 _MOST_OVERSAMPLE = 8
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class LuckyResult:
-    """What `lucky_image` returns."""
-
-    #: The image for the first fraction in ``keep``.
-    image: CCDData
-    #: The image for each fraction.
-    images: Mapping[float, CCDData]
-    #: All frames, counted without alignment.
-    long_exposure: CCDData
-    #: One row per frame: ``quality`` (NaN if it cannot be kept) and its ``rank`` from 0; the guide
-    #: star's ``flux``, ``x`` and ``y``; the ``shift`` (x, y) that aligns it; and ``kept``.
-    frames: QTable
-
-    def __repr__(self) -> str:
-        kept = np.count_nonzero(self.frames["kept"])
-        return f"<LuckyResult: {kept} of {len(self.frames)} frames, keep={list(self.images)}>"
 
 
 def lucky_image(
@@ -68,6 +52,7 @@ def lucky_image(
     drift: str | None = "frame",
     cosmic_rays: bool = True,
     threads: int | None = None,
+    client: Any = None,
     progress: Progress | None = None,
 ) -> LuckyResult:
     """Keep the sharpest frames, align them on a guide star, and count their photons.
@@ -93,7 +78,7 @@ def lucky_image(
         The width of one speckle in pixels. The default is measured from the frames.
     search_radius : float, optional
         How far, in pixels, the guide star may wander. The default is 1.5 times the seeing.
-    dark, overscan, trim, drift, cosmic_rays, threads, progress
+    dark, overscan, trim, drift, cosmic_rays, threads, client, progress
         As in `count_photons`. ``progress`` counts each frame twice.
 
     Returns
@@ -118,7 +103,8 @@ def lucky_image(
     >>> bool(result.image.data.max() > 2 * result.long_exposure.data.max())
     True
     """
-    model, fractions, n_threads = require_model(model), _fractions(keep), thread_count(threads)
+    model, fractions = require_model(model), _fractions(keep)
+    driver = Driver.of(threads, client, progress)
     chosen = as_strategy(strategy)
     if isinstance(strategy, str) and isinstance(chosen, Optimal):
         chosen = Optimal(steady=False)
@@ -132,36 +118,33 @@ def lucky_image(
             "lucky_image reads the frames twice, but an iterator or generator can be read only "
             "once. Give files, an array or a list."
         )
-    job = Job.for_stream(stream, model, chosen, Options(overscan, trim, drift, cosmic_rays))
-    conditioner, level = job.counter.conditioner, job.parse_dark(dark)
-    star = find_guide(stream, conditioner, guide, fwhm, radius)
-
-    def batches(done: int, total: int | None) -> Iterator[Batch]:
-        def report(begun: int, _total: int | None) -> None:
-            if progress is not None:
-                progress(done + begun, total and 2 * total)
-
-        return stream.batches(conditioner.batch_size, report)
-
-    run, measures = judge_frames(job, star, fine, batches(0, stream.n_frames), n_threads)
-    table, numbers = select_frames(
-        measures, quality_of(measures, star, conditioner.trim), fractions, fine
+    preprocessor = Preprocessor.for_stream(
+        stream, model, Options(overscan, trim, drift, cosmic_rays)
     )
-    top = run.top
-    saturation = top.value - top.spread if top.is_clip else top.saturation
-    stacker = Stacker(conditioner, job.counter.features, fine, saturation, level)
-    stacks = stack_frames(
-        stacker, table, sorted(set(numbers)), batches(len(table), len(table)), n_threads
-    )
+    counter = Counter(preprocessor, recipe_of(chosen, model), threads=driver.threads)
+    template = ResultTemplate.of(stream, preprocessor, counter.recipe.label)
+    level = template.parse_dark(dark)
+    star = find_guide(stream, preprocessor, guide, fwhm, radius)
+
+    counts, measures = driver.for_pass(0, 2).run(MeasuringPass(counter, star, fine), stream)
+    quality = quality_of(measures, star, preprocessor.geometry.trim)
+    table, numbers = select_frames(measures, quality, fractions, fine)
     table.meta["fwhm"] = star.fwhm
+
+    clip = counts.clip
+    saturation = clip.value - clip.spread if clip.is_clip else clip.saturation
+    stacker = Stacker(preprocessor, counter.recipe, fine, saturation, level)
+    stacking = StackingPass(stacker, table, sorted(set(numbers)))
+    second = driver.for_pass(1, 2, len(table))
+    stacks = second.run(stacking, stacking.needed(second.batches(stream, preprocessor.batch_size)))
     images = {
-        f: _image(job, stacker, stacks[n], run, table, f)
+        f: _image(template, stacker, stacks[n], counts.statistics, table, f)
         for f, n in zip(fractions, numbers, strict=True)
     }
     return LuckyResult(
         image=images[fractions[0]],
         images=images,
-        long_exposure=job.finish(run, level, threads=n_threads, judge=False),
+        long_exposure=template.image(counter.finish(counts), counts.statistics, level),
         frames=table,
     )
 
@@ -174,21 +157,25 @@ def _fractions(keep: Any) -> list[float]:
 
 
 def _image(
-    job: Job, stacker: Stacker, stack: list[Tally], run: Run, table: QTable, fraction: float
+    template: ResultTemplate,
+    stacker: Stacker,
+    stack: list[PixelSums],
+    statistics: FrameStatistics,
+    table: QTable,
+    fraction: float,
 ) -> CCDData:
-    conditioner, fine = stacker.conditioner, stacker.oversample
-    result, dark = stacker.finish(stack, job.strategy, run.record)
-    warn_of_findings(result, job.strategy)
+    preprocessor, fine = stacker.preprocessor, stacker.oversample
+    result, dark = stacker.finish(stack, statistics)
+    warn_of_findings(result, stacker.recipe)
     mean = np.array([table.meta["mean_x"], table.meta["mean_y"]])
-    x, y = (np.rint(mean) - [part.start for part in conditioner.trim[::-1]] + 0.5) * fine - 0.5
-    header = without_pixel_cards(job.header)
+    x, y = (
+        np.rint(mean) - [part.start for part in preprocessor.geometry.trim[::-1]] + 0.5
+    ) * fine - 0.5
+    header = without_pixel_cards(template.header)
     header["NCOMBINE"] = (stack[0].n_frames, "number of frames kept")
-    header["EMKEEP"] = (fraction, "fraction of the frames kept")
-    header["EMFINE"] = (fine, "pixels of this image per raw pixel, each way")
-    header["EMGUIDEX"] = (float(x), "guide star in this image, from 0")
-    header["EMGUIDEY"] = (float(y), "guide star in this image, from 0")
-    wcs = aligned_wcs(job.wcs, np.rint(mean) - mean, fine)
-    image = to_ccddata(result, conditioner, run.record, header=header, wcs=wcs, dark=dark)
+    set_cards(header, EMKEEP=fraction, EMFINE=fine, EMGUIDEX=float(x), EMGUIDEY=float(y))
+    wcs = aligned_wcs(template.wcs, np.rint(mean) - mean, fine)
+    image = to_ccddata(result, preprocessor, statistics, header=header, wcs=wcs, dark=dark)
     image.data /= fine**2
     image.uncertainty.array /= fine**2
     image.meta["EMCALABS"] /= fine**2

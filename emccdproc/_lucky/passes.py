@@ -1,40 +1,64 @@
-"""The two passes over the frames, and the choice between them."""
+"""The two passes over the frames as reducers, and the choice of frames between them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from .._conditioning.block import Block
-from .._counting.job import Job
-from .._counting.run import Run
+from .._counting.reducer import Counter, Counts
+from .._detector.model import raw_detector
 from .._errors import InputError, warn
-from .._frames import Batch, Scratch
-from .._strategies.tally import Tally
-from .._threads import run_parallel
+from .._estimator.sums import PixelSums
+from .._io import PendingBatch
+from .._preprocess.batch import Batch
+from .._preprocess.preprocessor import Preprocessor
 from .guide import Guide
 from .quality import measure
 from .stack import Stacker
 
+#: The long exposure's counts, and each batch's measures by its first frame.
+Measured = tuple[Counts, dict[int, np.ndarray]]
+#: For each tier of frames, the sums at each phase of the fine grid.
+Stacks = list[list[PixelSums]]
 
-def judge_frames(
-    job: Job, guide: Guide, oversample: int, batches: Iterator[Batch], threads: int
-) -> tuple[Run, np.ndarray]:
-    """The first pass: count the long exposure, and measure each frame."""
-    conditioner, parts = job.counter.conditioner, {}
 
-    def inspect(start: int, block: Block, spoiled: np.ndarray) -> None:
-        block.hide(spoiled)
-        window = conditioner.samples(block, guide.window) / np.float32(
-            conditioner.model._detector.gain
-        )
-        parts[start] = measure(window, guide, between_pixels=oversample > 1)
+@dataclass(frozen=True)
+class MeasuringPass:
+    """The first pass: count the long exposure, and measure the guide star in each frame."""
 
-    run = job.counter.count(batches, threads, inspect)
-    return run, np.concatenate([parts[start] for start in sorted(parts)])
+    counter: Counter
+    guide: Guide
+    oversample: int
+
+    @property
+    def preprocessor(self) -> Preprocessor:
+        """The counter's."""
+        return self.counter.preprocessor
+
+    def empty(self) -> Measured:
+        """The state before any frame."""
+        return self.counter.empty(), {}
+
+    def add(self, state: Measured, batch: Batch) -> None:
+        """Count and measure a batch."""
+        counts, measures = state
+        batch.hide(self.counter.add_and_screen(counts, batch))
+        gain = np.float32(raw_detector(self.preprocessor.model).gain)
+        window = self.preprocessor.samples(batch, self.guide.window) / gain
+        measures[batch.start] = measure(window, self.guide, between_pixels=self.oversample > 1)
+
+    def merge(self, state: Measured, other: Measured) -> Measured:
+        """The state of both."""
+        return self.counter.merge(state[0], other[0]), state[1] | other[1]
+
+    def finish(self, state: Measured) -> tuple[Counts, np.ndarray]:
+        """The counts, and a row of measures for each frame."""
+        counts, measures = state
+        return counts, np.concatenate([measures[start] for start in sorted(measures)])
 
 
 def select_frames(
@@ -69,34 +93,46 @@ def select_frames(
     return table, numbers
 
 
-def stack_frames(
-    stacker: Stacker,
-    table: QTable,
-    numbers: list[int],
-    batches: Iterator[Batch],
-    threads: int,
-) -> dict[int, list[Tally]]:
-    """The second pass: for each number, the stack of that many best frames."""
-    tiers = np.searchsorted(numbers, table["rank"], side="right")
-    steps = np.rint(table["shift"].value * stacker.oversample).astype(int)
-    stacks = [[stacker.empty() for _ in numbers] for _ in range(threads)]
-    scratches = [Scratch() for _ in range(threads)]
+class StackingPass:
+    """The second pass: for each of some rising ``numbers``, stack that many of the best frames.
 
-    def work(batch: Batch, worker: int) -> None:
-        mine = tiers[batch.start : batch.start + len(batch)]
-        if mine.size and mine.min() < len(numbers):
-            block = stacker.conditioner.prepare(batch.load(scratches[worker]), batch.name)
-            for tier in np.unique(mine[mine < len(numbers)]):
-                chosen, most = np.flatnonzero(mine == tier), len(mine) // 4 + 1  # bounds the copies
-                for frames in np.split(chosen, range(most, len(chosen), most)):
-                    stacker.add(stacks[worker][tier], block, frames, steps[batch.start + frames])
+    Each frame is added to one tier only, and the tiers are summed at the end.
+    """
 
-    run_parallel(work, batches, threads)
-    merged = stacks[0]
-    for tier, stack in enumerate(merged):
-        for other in [mine[tier] for mine in stacks[1:]] + merged[max(tier - 1, 0) : tier]:
-            for tally, part in zip(stack, other, strict=True):
-                tally.merge(part)
-    if merged[-1][0].n_frames != numbers[-1]:
-        raise InputError("The source gave other frames when it was read the second time.")
-    return dict(zip(numbers, merged, strict=True))
+    def __init__(self, stacker: Stacker, table: QTable, numbers: list[int]) -> None:
+        self.stacker, self.preprocessor, self.numbers = stacker, stacker.preprocessor, numbers
+        self._tiers = np.searchsorted(numbers, table["rank"], side="right")
+        self._steps = np.rint(table["shift"].value * stacker.oversample).astype(int)
+
+    def needed(self, batches: Iterable[PendingBatch]) -> Iterator[PendingBatch]:
+        """The batches that hold a frame to keep. The others need not be read."""
+        for batch in batches:
+            if np.any(self._tiers[batch.start : batch.start + len(batch)] < len(self.numbers)):
+                yield batch
+
+    def empty(self) -> Stacks:
+        """The stacks of no frames."""
+        return [self.stacker.empty() for _ in self.numbers]
+
+    def add(self, state: Stacks, batch: Batch) -> None:
+        """Add a batch's chosen frames."""
+        tiers = self._tiers[batch.start : batch.start + len(batch)]
+        most = len(tiers) // 4 + 1  # frames at a time, which bounds the copies
+        for tier in np.unique(tiers[tiers < len(self.numbers)]):
+            chosen = np.flatnonzero(tiers == tier)
+            for frames in np.split(chosen, range(most, len(chosen), most)):
+                self.stacker.add(state[tier], batch, frames, self._steps[batch.start + frames])
+
+    def merge(self, state: Stacks, other: Stacks) -> Stacks:
+        """Add the second stacks to the first."""
+        for stack, more in zip(state, other, strict=True):
+            for sums, part in zip(stack, more, strict=True):
+                sums.merge(part)
+        return state
+
+    def finish(self, state: Stacks) -> dict[int, list[PixelSums]]:
+        """The stack for each number."""
+        self.merge(state[1:], state[:-1])  # in order, so each tier gains all those before it
+        if state[-1][0].n_frames != self.numbers[-1]:
+            raise InputError("The source gave other frames when it was read the second time.")
+        return dict(zip(self.numbers, state, strict=True))

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from scipy import fft
 
-from .._conditioning.geometry import Section
 from .._errors import InputError, warn
+from .._preprocess.geometry import Section
 from .guide import Guide
 
 # Samples are filtered at this power: the register makes high ones the least certain.

@@ -11,24 +11,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._conditioning.block import Block
-from .._conditioning.conditioner import Conditioner
-from .._conditioning.record import PHASES, Record
-from .._counting.dark import Dark
-from .._counting.gather import bias_variance, sampling_of
-from .._strategies.base import Strategy
-from .._strategies.estimate import estimate
-from .._strategies.features import Features
-from .._strategies.sums import Estimate, PixelFlag, Sums
-from .._strategies.tally import Tally
+from .._estimator.estimate import estimate
+from .._estimator.images import sampling_of, stacked
+from .._estimator.recipe import Recipe
+from .._estimator.result import Estimate
+from .._estimator.sums import PixelSums
+from .._preprocess.batch import Batch
+from .._preprocess.dark import Dark
+from .._preprocess.lattice import PHASES
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.statistics import FrameStatistics
 
 
 @dataclass(frozen=True)
 class Stacker:
     """Adds frames to stacks. It holds no state, so threads can share it."""
 
-    conditioner: Conditioner
-    features: Features
+    preprocessor: Preprocessor
+    recipe: Recipe
     oversample: int
     saturation: float
     dark: Dark | None
@@ -38,17 +38,19 @@ class Stacker:
         """The (y, x) phases of the fine grid."""
         return list(itertools.product(range(self.oversample), repeat=2))
 
-    def empty(self) -> list[Tally]:
-        """A stack of no frames: one tally for each phase of the grid."""
-        ny, nx = self.conditioner.trimmed_shape
-        return [Tally.empty(self.features, ny * nx) for _ in self.offsets]
+    def empty(self) -> list[PixelSums]:
+        """A stack of no frames: sums for each phase of the grid."""
+        ny, nx = self.preprocessor.geometry.trimmed_shape
+        return [PixelSums.empty(self.recipe.features, ny * nx) for _ in self.offsets]
 
-    def add(self, stack: list[Tally], block: Block, frames: np.ndarray, steps: np.ndarray) -> None:
-        """Add some frames of a block, each moved by (x, y) ``steps`` of the fine grid."""
-        conditioner, dark = self.conditioner, self.dark
-        samples = conditioner.samples(block, frames=frames)
+    def add(
+        self, stack: list[PixelSums], batch: Batch, frames: np.ndarray, steps: np.ndarray
+    ) -> None:
+        """Add some frames of a batch, each moved by (x, y) ``steps`` of the fine grid."""
+        preprocessor, dark = self.preprocessor, self.dark
+        samples = preprocessor.samples(batch, frames=frames)
         layers = {}
-        over = conditioner.finish(block.raw[frames]) - np.float32(self.saturation)
+        over = preprocessor.geometry.to_result(batch.raw[frames]) - np.float32(self.saturation)
         if over.max() >= 0:
             layers["saturated"] = (over >= 0) & ~np.isnan(samples)
             samples = samples - np.maximum(over, 0)
@@ -56,60 +58,41 @@ class Stacker:
             samples = np.where(np.isnan(dark.level), np.float32(np.nan), samples)
             for name, image in (("dark", dark.level), ("dark_variance", dark.variance)):
                 layers[name] = np.where(np.isnan(samples), 0, image)
-        variance = None if block.variance is None else conditioner.finish(block.variance[frames])
-        zeros = np.zeros(samples.shape[1:], np.float32)
-        for tally, phase in zip(stack, self.offsets, strict=True):
+        variance = (
+            None
+            if batch.variance is None
+            else preprocessor.geometry.to_result(batch.variance[frames])
+        )
+        for sums, phase in zip(stack, self.offsets, strict=True):
             moves = -((np.array(phase) - steps[:, ::-1]) // self.oversample)
-            moved = _shifted(samples, moves, np.nan)
-            missing = np.isnan(moved)
-            moved[missing] = 0
-            aligned = replace(
-                block,
-                raw=moved,
-                bias=zeros,
-                drift=np.zeros((len(moved), 1), np.float32),
-                mask=missing,
-                smear=0.0,
-                variance=None if variance is None else _shifted(variance, moves, 0),
-            )
-            tally.add(self.features, aligned, slice(None), zeros.ravel().copy())
+            moved_variance = None if variance is None else _shifted(variance, moves, 0)
+            sums.add_samples(self.recipe.features, _shifted(samples, moves, np.nan), moved_variance)
             for name, layer in layers.items():
-                tally.extra(name)[:] += _shifted(layer, moves, 0).sum(axis=0).ravel()
+                sums.extra(name)[:] += _shifted(layer, moves, 0).sum(axis=0).ravel()
 
     def finish(
-        self, stack: list[Tally], strategy: Strategy, record: Record
+        self, stack: list[PixelSums], statistics: FrameStatistics
     ) -> tuple[Estimate, Dark | None]:
         """The flux in each pixel of the fine grid, and the dark that is still in it."""
-        conditioner = self.conditioner
-        shape = (1, *conditioner.trimmed_shape)
+        preprocessor = self.preprocessor
+        shape = (1, *preprocessor.geometry.trimmed_shape)
         # An aligned pixel draws on many of the camera's, and so on all their lattice phases.
-        present, classes = conditioner.phase_classes
+        present, classes = preprocessor.bias.phase_classes
         shares = np.bincount(classes.ravel()) / classes.size
-        phases = record.phases.copy()
+        phases = statistics.phases.copy()
         phases[:PHASES] = sum(
-            s * np.roll(record.phases[:PHASES], p) for s, p in zip(shares, present, strict=True)
+            s * np.roll(statistics.phases[:PHASES], p) for s, p in zip(shares, present, strict=True)
         )
         sampling = sampling_of(
-            replace(record, phases=phases), self.saturation, conditioner, np.zeros(1, int)
+            replace(statistics, phases=phases), self.saturation, preprocessor, np.zeros(1, int)
         )
-        parts, counts = [], []
-        for tally in stack:
 
-            def extra(name: str, tally: Tally = tally) -> np.ndarray | None:
-                return tally.extras[name].reshape(shape) if name in tally.extras else None
+        def unflatten(flat: np.ndarray) -> np.ndarray:
+            return flat.reshape(*flat.shape[:-1], *shape[1:])
 
-            counts.append(tally.n_frames - tally.extra("lost").reshape(shape))
-            sums = Sums(
-                features=tally.sums.reshape(-1, *shape),
-                counts=counts[-1],
-                classes=np.zeros(shape[1:], np.uint8),
-                sampling=sampling,
-                saturated=extra("saturated"),
-                bias_variance=bias_variance(conditioner.model, counts[-1], extra),
-            )
-            parts.append(estimate(sums, strategy, self.features, conditioner.model))
-            parts[-1].flags[counts[-1] < tally.n_frames] |= np.uint8(PixelFlag.INCOMPLETE)
-
+        images = [stacked([sums], unflatten, preprocessor.model, sampling) for sums in stack]
+        parts = [estimate(sums, self.recipe, preprocessor.model) for sums in images]
+        counts = [sums.counts for sums in images]
         result = replace(
             parts[0],
             flux=self._interleaved([part.flux for part in parts]),
@@ -125,7 +108,7 @@ class Stacker:
         if dark is not None and dark.level.ndim:
             n = np.maximum(self._interleaved(counts), 1)
             level, variance = (
-                self._interleaved([tally.extra(name).reshape(shape) for tally in stack]) / n
+                self._interleaved([sums.extra(name).reshape(shape) for sums in stack]) / n
                 for name in ("dark", "dark_variance")
             )
             dark = replace(dark, level=level, variance=variance)

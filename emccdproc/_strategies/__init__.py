@@ -1,1 +1,1 @@
-"""The strategies, and the correction of their sums to flux."""
+"""The public strategies, and the corrector for frames that were thresholded one by one."""

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from .._detector.model import EMGainModel
-from .features import Features
+from .._estimator.features import Features
+from .._estimator.recipe import Recipe
 
 
 class Strategy(ABC):
@@ -26,3 +27,8 @@ class Strategy(ABC):
             if v is not None
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def recipe_of(strategy: Strategy, model: EMGainModel) -> Recipe:
+    """The strategy in the estimator's terms."""
+    return Recipe(strategy._features(model), strategy._steady, repr(strategy))

@@ -10,18 +10,20 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from .._conditioning.record import PHASES, in_steps, phase_classes
-from .._detector.model import EMGainModel, require_model
+from .._detector.model import EMGainModel, error_of, raw_detector, require_model
 from .._errors import InputError, SaturationWarning, warn
-from .._frames.header import as_header, split_header
+from .._estimator.calibration_error import add_calibration_error
+from .._estimator.moments import moments_at
+from .._estimator.neighbours import Boxes
+from .._estimator.recipe import card_text, describe
+from .._estimator.response import TOP_FLUX, Sampling, response_for
+from .._estimator.result import Estimate, PixelFlag
+from .._estimator.saturation import MOST_SATURATED, restore_flux, saturation_chance
+from .._io.cards import set_cards
+from .._io.header import as_header, split_header
 from .._kernels.accumulate import LINEAR
+from .._preprocess.lattice import PHASES, in_steps, phase_classes
 from .._units import values
-from .boxes import Boxes
-from .cards import add_calibration_error, describe, strategy_label
-from .moments import moments_at
-from .response import TOP_FLUX, Sampling, response_for
-from .saturation import MOST_SATURATED, restore_flux
-from .sums import Estimate, PixelFlag
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
 from .whole_stack import as_strategy
 
@@ -125,9 +127,9 @@ class PhotometricCorrector:
             np.where(mask, np.nan, a.reshape(shape)) for a in (result.flux, result.variance)
         )
 
-        header = describe(header, self._model, self._strategy, None)
+        header = describe(header, self._model, repr(self._strategy), None)
         header["NCOMBINE"] = (int(counts.max()), "number of frames")
-        header["EMCORR"] = (self._method, "photometric correction")
+        set_cards(header, EMCORR=self._method)
         add_calibration_error(
             header, self._model, lambda name, at: result.sensitivity(name, at, 0.0), flux
         )
@@ -136,9 +138,7 @@ class PhotometricCorrector:
             unit=u.electron,
             uncertainty=StdDevUncertainty(np.sqrt(variance)),
             mask=mask,
-            flags=np.where(counts < counts.max(), PixelFlag.INCOMPLETE, 0)
-            .astype(np.uint8)
-            .reshape(shape),
+            flags=result.flags.reshape(shape),
             wcs=wcs,
             meta=header,
         )
@@ -149,11 +149,13 @@ class PhotometricCorrector:
         """The frames per pixel (0 where masked) and the mean counts."""
         if "EMCORR" in header:
             raise InputError("This image is a corrected flux already.")
-        if header.get("EMSTRAT", strategy_label(self._strategy)) != strategy_label(self._strategy):
+        if header.get("EMSTRAT", card_text(repr(self._strategy))) != card_text(
+            repr(self._strategy)
+        ):
             raise InputError(
                 f"The frames were thresholded with {header['EMSTRAT']}, not {self._strategy!r}."
             )
-        detector, knots = self._model._detector, self._features.knots
+        detector, knots = raw_detector(self._model), self._features.knots
         ours = {"EMRESP": detector.gain, "EMNOISE": detector.noise, "EMTHRESH": knots and knots[0]}
         if not all(
             math.isclose(header[key], value or 0) for key, value in ours.items() if key in header
@@ -218,6 +220,7 @@ class PhotometricCorrector:
         lost = linear & (response is not None and not response.open_ended)
         ceiling = sampling.smooth.ceiling / detector.gain
         near = linear & ~lost & (np.sqrt(np.maximum(flux, 0)) > math.sqrt(ceiling) - 4)
+        flags = np.where(counts < counts.max(), PixelFlag.INCOMPLETE, 0).astype(np.uint8)
         if near.any():
             flux[near], chance = restore_flux(flux[near], ceiling)
             lost[near] = chance > MOST_SATURATED
@@ -226,10 +229,13 @@ class PhotometricCorrector:
             variance = detector.analogue_variance(at)
         else:
             variance = response.look_up(response.variance, classes, at.ravel()).reshape(at.shape)
+        # A mean does not show its saturated samples: flag where one is more likely than not.
+        flags[counts * saturation_chance(flux, ceiling) > math.log(2)] |= np.uint8(
+            PixelFlag.SATURATED
+        )
         flux[lost] = np.nan
-        flags = np.zeros(flux.shape, np.uint8)
         result = Estimate(flux, variance / np.maximum(counts, 1), flags, detector, response)
-        if spread := self._model._error("bias_map"):
+        if spread := error_of(self._model, "bias_map"):
             result.variance += (spread * result.sensitivity("bias", np.nan_to_num(flux), 0.0)) ** 2
         return result
 

@@ -1,110 +1,156 @@
 """Thresholding frames one by one, for use between ccdproc's own steps."""
 
-from typing import Any
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from .._conditioning.checks import check_match
-from .._conditioning.conditioner import Conditioner, Options
-from .._conditioning.input_errors import beyond_read_noise
-from .._conditioning.record import PHASES, Record
-from .._conditioning.top import Top
-from .._detector.model import EMGainModel
+from .._detector.model import EMGainModel, conditioned_detector, raw_detector
 from .._errors import SaturationWarning, warn
-from .._frames import open_frames
-from .._kernels.accumulate import LINEAR, accumulate
+from .._estimator.features import Features
+from .._estimator.moments import Digitiser, moments_at
+from .._estimator.neighbours import Boxes
+from .._estimator.recipe import describe
+from .._estimator.response import TOP_FLUX
+from .._estimator.sums import PixelSums
+from .._io import open_frames
+from .._io.cards import set_cards
+from .._kernels.accumulate import LINEAR
 from .._kernels.condition import peaks
-from .._kernels.jit import read_only
+from .._pipeline import Driver
+from .._preprocess.batch import Batch
+from .._preprocess.input_errors import beyond_read_noise
+from .._preprocess.lattice import PHASES
+from .._preprocess.options import Options
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
+from .._preprocess.statistics import FrameStatistics
 from .base import Strategy
-from .boxes import Boxes
-from .cards import describe
-from .features import Features
-from .moments import Digitiser, moments_at
-from .response import TOP_FLUX
+
+
+class CountedBatch(NamedTuple):
+    """Cubes for the frames of one batch, and their times."""
+
+    counts: np.ndarray
+    errors: np.ndarray
+    mask: np.ndarray
+    saturated: np.ndarray
+    times: Any
+
+
+@dataclass
+class FrameCounts:
+    """Each batch by its first frame, and what is known of all frames."""
+
+    parts: dict[int, CountedBatch] = field(default_factory=dict)
+    statistics: FrameStatistics = field(default_factory=FrameStatistics)
+    clip: ClipLevel = field(default_factory=ClipLevel)
+    n_saturated: int = 0
+
+
+@dataclass(frozen=True)
+class FrameCounter:
+    """A reducer that keeps each sample's count, and the scatter that a count has there."""
+
+    preprocessor: Preprocessor
+    features: Features
+
+    def empty(self) -> FrameCounts:
+        """The counts of no frames."""
+        return FrameCounts()
+
+    def add(self, state: FrameCounts, batch: Batch) -> None:
+        """Add a batch."""
+        preprocessor, features, model = self.preprocessor, self.features, self.preprocessor.model
+        samples, bias = preprocessor.samples(batch), preprocessor.bias
+        clip, saturated = ClipLevel.of(batch, peaks(batch.stack()), np.zeros(0, int), model)
+        present, gain = ~np.isnan(samples), raw_detector(model).gain
+        samples = np.where(present, samples, np.float32(0))
+        if model.saturation is not None:
+            samples = np.minimum(samples, np.float32(batch.saturation - bias.mean))
+        signal = (samples - bias.excess - bias.ripple) / gain
+        counts = signal if features.kind == LINEAR else _counts(samples, features)
+        level = Boxes(signal, present, conditioned_detector(model)).level()[0]
+        variance = _scatter(level, features, model)
+        if batch.variance is not None and features.kind == LINEAR:
+            given = preprocessor.geometry.to_result(batch.variance)
+            variance += beyond_read_noise(given, model) / gain**2
+        full = np.zeros(batch.raw.shape, bool)
+        full.flat[saturated] = True
+        part = CountedBatch(
+            counts=np.where(present, counts, 0).astype("f4"),
+            errors=np.sqrt(variance, dtype="f4"),
+            mask=~present,
+            saturated=preprocessor.geometry.to_result(full),
+            times=batch.times,
+        )
+        self.merge(state, FrameCounts({batch.start: part}, batch.statistics, clip, saturated.size))
+
+    def merge(self, state: FrameCounts, other: FrameCounts) -> FrameCounts:
+        """Add the second counts to the first."""
+        state.parts |= other.parts
+        state.statistics += other.statistics
+        state.clip += other.clip
+        state.n_saturated += other.n_saturated
+        return state
+
+    def finish(self, state: FrameCounts) -> list[np.ndarray]:
+        """The cubes of counts, errors and mask. Saturation that the levels reach is warned of."""
+        parts = zip(*(state.parts[start][:3] for start in sorted(state.parts)), strict=True)
+        data, error, mask = map(np.concatenate, parts)
+        features, clip = self.features, state.clip
+        if not (features.bounded and features.knots[-1] < clip.value - self.preprocessor.bias.mean):
+            if state.n_saturated:
+                warn(
+                    f"{state.n_saturated} samples are saturated. PhotometricCorrector allows for "
+                    f"that if the model has saturation={clip.saturation:g}, or the mean keeps "
+                    "these frames' header.",
+                    SaturationWarning,
+                )
+            mask |= self.preprocessor.geometry.marked(clip.clipped_pixels())
+        return [data, error, mask]
 
 
 def apply_features(
     frames: Any, strategy: Strategy, model: EMGainModel, options: Options
 ) -> CCDData:
-    """Each sample's count, with the scatter that a count has at the light around it."""
+    """Each sample's count, with the header that `PhotometricCorrector` needs."""
     stream = open_frames(frames)
-    check_match(stream, model)
-    conditioner = Conditioner(model, stream.shape, stream.unit, options)
-    features, gain = strategy._features(model), model._detector.gain
-    record, top, n_saturated, parts = Record(), Top(), 0, []
-    for batch in stream.batches(conditioner.batch_size):
-        block = conditioner.prepare(batch.load(), batch.name)
-        samples = conditioner.samples(block)
-        record += block.record
-        highest, saturated = Top.of(block, peaks(block.stack()), np.zeros(0, int), model)
-        top, n_saturated = top + highest, n_saturated + saturated.size
-        present = ~np.isnan(samples)
-        samples = np.where(present, samples, np.float32(0))
-        if model.saturation is not None:
-            samples = np.minimum(samples, np.float32(block.saturation - conditioner.mean_bias))
-        signal = (samples - conditioner.bias_excess - conditioner.bias_ripple) / gain
-        counts = signal if features.kind == LINEAR else _counts(samples, features)
-        variance = _scatter(Boxes(signal, present, model._conditioned).level()[0], features, model)
-        if block.variance is not None and features.kind == LINEAR:
-            variance += beyond_read_noise(conditioner.finish(block.variance), model) / gain**2
-        parts.append(
-            (np.where(present, counts, 0).astype("f4"), np.sqrt(variance, dtype="f4"), ~present)
-        )
-    data, error, mask = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    preprocessor = Preprocessor.for_stream(stream, model, options)
+    counter, geometry = FrameCounter(preprocessor, strategy._features(model)), preprocessor.geometry
+    state = Driver().accumulate(counter, stream)
+    data, error, mask = counter.finish(state)
     if len(data) == 1 and getattr(frames, "ndim", 2) == 2:
         data, error, mask = data[0], error[0], mask[0]
-
-    _mask_clipped(top, n_saturated, features, conditioner, mask)
-    header = describe(
-        conditioner.trim_header(stream.header), model, strategy, stream.settings.exposure
-    )
-    if features.knots:
-        header["EMTHRESH"] = (features.knots[0], "[adu] lowest boundary above bias")
-    whole, half = record.phases[[0, PHASES // 2]] / record.n_frames
-    on_lattice = whole + half > 0.999 and not record.drift_squared
-    header["EMWHOLE"] = (
-        whole if on_lattice else -1.0,
-        "share of whole values, rest halves; -1: other",
-    )
-    if np.isfinite(top.saturation):
-        header["EMSATLEV"] = (top.saturation, "[adu] saturation of the raw frames")
-    wcs = conditioner.trim_wcs(stream.wcs)
+    header = geometry.trim_header(stream.header)
+    header = describe(header, model, repr(strategy), stream.settings.exposure)
+    if counter.features.knots:
+        set_cards(header, EMTHRESH=counter.features.knots[0])
+    whole, half = state.statistics.phases[[0, PHASES // 2]] / state.statistics.n_frames
+    on_lattice = whole + half > 0.999 and not state.statistics.drift_squared
+    set_cards(header, EMWHOLE=whole if on_lattice else -1.0)
+    if np.isfinite(state.clip.saturation):
+        set_cards(header, EMSATLEV=state.clip.saturation)
+    wcs = geometry.trim_wcs(stream.wcs)
     return CCDData(
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header
     )
 
 
-def _mask_clipped(
-    top: Top, n_saturated: int, features: Features, conditioner: Conditioner, mask: np.ndarray
-) -> None:
-    """Warn of saturation that the levels reach, and mask where the model does not know of it."""
-    if features.bounded and features.knots[-1] < top.value - conditioner.mean_bias:
-        return
-    if n_saturated:
-        warn(
-            f"{n_saturated} samples are saturated. PhotometricCorrector allows for that if the "
-            f"model has saturation={top.saturation:g}, or the mean keeps these frames' header.",
-            SaturationWarning,
-        )
-    mask |= conditioner.marked(top.clipped_pixels())
-
-
 def _counts(samples: np.ndarray, features: Features) -> np.ndarray:
     """Run the kernel on all samples as if they were one frame."""
-    raw = np.ascontiguousarray(samples).reshape(1, 1, -1)
-    zeros = np.zeros((1, raw.size), np.float32)
-    arrays = map(read_only, (raw, zeros, np.zeros((1, 1), np.float32), np.zeros((0, 0, 0), bool)))
-    sums = np.zeros((features.n_rows, raw.size))
-    stack: Any = (*arrays, 0.0)
-    accumulate(stack, features.kind, features.knot_array, features.spacing, sums, zeros[0].copy())
-    return sums[features.used[0]].reshape(samples.shape)
+    sums = PixelSums.empty(features, samples.size)
+    sums.add_samples(features, samples.reshape(1, 1, -1))
+    return sums.sums[features.used[0]].reshape(samples.shape)
 
 
 def _scatter(flux: np.ndarray, features: Features, model: EMGainModel) -> np.ndarray:
     """The variance of one count under steady light."""
-    detector, row = model._conditioned, features.used[0]
+    detector, row = conditioned_detector(model), features.used[0]
     if features.kind == LINEAR:
         return detector.analogue_variance(flux)
     # A sample at the top level cannot show how certain that was, so its flux is held below it.

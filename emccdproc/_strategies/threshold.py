@@ -10,13 +10,13 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
 
-from .._conditioning.conditioner import Options
-from .._detector.model import EMGainModel, require_model
+from .._detector.model import EMGainModel, conditioned_detector, raw_detector, require_model
 from .._errors import InputError
+from .._estimator.features import Features
 from .._kernels.accumulate import LADDER, LINEAR, STEP
+from .._preprocess.options import Options
 from .._units import number, values, whole_number
 from .base import Strategy
-from .features import Features
 from .levels import best_threshold, poisson_crossings
 from .per_frame import apply_features
 
@@ -136,14 +136,14 @@ class AboveNoise(Strategy):
 
     def _floor(self, model: EMGainModel) -> float:
         if self._threshold is None:
-            return best_threshold(model._conditioned, float(model.dark_charge.value))
+            return best_threshold(conditioned_detector(model), float(model.dark_charge.value))
         if getattr(self._threshold, "unit", u.one) == u.one:
-            sigma = model._detector.noise / math.sqrt(1 - 2 * model.smear)
+            sigma = raw_detector(model).noise / math.sqrt(1 - 2 * model.smear)
             return float(self._threshold) * sigma
         return float(_in_adu(self._threshold, model, "threshold"))
 
     def _ladder(self, model: EMGainModel, used: tuple[int, ...]) -> Features:
-        floor, gain = self._floor(model), model._detector.gain
+        floor, gain = self._floor(model), raw_detector(model).gain
         count = max(_SOLVED_CROSSINGS, math.ceil(floor / gain) + 1)
         knots = np.maximum(np.append(0, poisson_crossings(count) * gain), floor)
         return Features(LADDER, used, tuple(knots.tolist()), gain)

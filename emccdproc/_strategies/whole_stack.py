@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._conditioning.record import in_steps
-from .._detector.model import EMGainModel
+from .._detector.model import EMGainModel, conditioned_detector
 from .._errors import InputError
+from .._estimator.features import Features
 from .._kernels.accumulate import SMOOTH
+from .._preprocess.lattice import in_steps
 from .base import Strategy
-from .features import Features
 from .threshold import AboveNoise, Analogue, PhotonCounting, PoissonProbability
 
 # In read-noise sigmas: two ramps, and where the square root begins. With the plain sum, these keep
@@ -80,7 +80,7 @@ class Optimal(Strategy):
         return {"steady": self._steady}
 
     def _features(self, model: EMGainModel) -> Features:
-        detector = model._conditioned
+        detector = conditioned_detector(model)
         knots = _KNOTS * max(detector.noise, 1e-4 * detector.gain)
         if detector.noise >= 0.25:
             knots = in_steps(knots)  # keeps the kernel's sums exact

@@ -1,0 +1,20 @@
+"""The flags of ``emccdproc calibrate``."""
+
+from argparse import ArgumentParser
+
+from .inputs import FRAMES_HELP
+from .shared import add_calibration, add_output, add_preprocessing
+
+SUMMARY = "measure a camera mode from darks or flats"
+
+
+def define(parser: ArgumentParser) -> None:
+    """Add the flags."""
+    parser.add_argument("darks", nargs="+", metavar="DARKS", help=FRAMES_HELP)
+    add_output(parser, "the model")
+    add_preprocessing(parser)
+    add_calibration(parser, "--mask")
+    add = parser.add_argument_group("photon transfer").add_argument
+    add("--photon-transfer", action="store_true", help="the files are flats, one for each level")
+    add("--bias", metavar="ADU|FILE", help="the level without light, or unlit frames")
+    add("--read-noise", type=float, metavar="ADU", help="if the bias is not unlit frames")

@@ -1,0 +1,13 @@
+"""The flags of ``emccdproc count``."""
+
+from argparse import ArgumentParser
+
+from .shared import add_reduction
+
+SUMMARY = "measure the flux in frames"
+
+
+def define(parser: ArgumentParser) -> None:
+    """Add the flags."""
+    add = add_reduction(parser).add_argument
+    add("--frames-per-bin", type=int, metavar="N", help="write a cube of time bins")

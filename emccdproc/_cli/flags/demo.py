@@ -1,0 +1,13 @@
+"""The flags of ``emccdproc demo``."""
+
+from argparse import ArgumentParser
+
+SUMMARY = "simulate a camera, reduce its frames and compare with the truth"
+
+
+def define(parser: ArgumentParser) -> None:
+    """Add the flags."""
+    add = parser.add_argument
+    add("-o", "--output", default="emccdproc-demo", metavar="DIR", help="default: %(default)s")
+    add("--overwrite", action="store_true", help="replace the files of an earlier demo")
+    add("--lucky", action="store_true", help="split a close double by lucky imaging")

@@ -1,0 +1,18 @@
+"""The flags of ``emccdproc lucky``."""
+
+from argparse import ArgumentParser
+
+from .shared import add_reduction
+
+SUMMARY = "keep, align and count the sharpest frames"
+
+
+def define(parser: ArgumentParser) -> None:
+    """Add the flags."""
+    add_reduction(parser)
+    add = parser.add_argument_group("lucky imaging").add_argument
+    add("--keep", type=float, nargs="+", default=[0.1], metavar="F", help="fractions; default: 0.1")
+    add("--guide", type=float, nargs=2, metavar=("X", "Y"), help="the guide star, pixels from 0")
+    add("--oversample", type=int, default=1, metavar="N", help="align on a grid N times finer")
+    add("--fwhm", type=float, metavar="PIXELS", help="width of a speckle; default: measured")
+    add("--search-radius", type=float, metavar="PIXELS", help="default: 1.5 times the seeing")

@@ -1,0 +1,77 @@
+"""The flags that several commands take."""
+
+from argparse import ArgumentParser
+from typing import Any
+
+from .inputs import FRAMES_HELP, add_instruments
+
+
+def add_reduction(parser: ArgumentParser) -> Any:
+    """The frames, model, output and options that all reducing commands take."""
+    parser.add_argument("frames", nargs="+", metavar="FRAMES", help=FRAMES_HELP)
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("--model", metavar="FILE", help="a model from 'calibrate'; no dark is subtracted")
+    add("--darks", nargs="+", metavar="DARKS", help="calibrate on these, and subtract them")
+    add("--self-calibrate", action="store_true", help="calibrate on the frames' darkest parts")
+    add_output(parser, "the result")
+    counting = parser.add_argument_group("counting")
+    add = counting.add_argument
+    names = ["optimal", "analogue", "analog", "pc", "pp", "combined"]
+    add("--strategy", type=str.lower, choices=names, default="optimal", help="default: optimal")
+    add("--light", choices=["auto", "steady", "varying"], help="what 'optimal' assumes of it")
+    add("--threshold", type=float, metavar="SIGMAS", help="for pc, pp and combined; default: best")
+    add("--subtract-dark", action="store_true", help="with --model: subtract its dark charge")
+    add("--saturation", type=float, metavar="ADU", help="the raw value at which samples saturate")
+    add("--threads", type=int, metavar="N", help="default: the cores, up to 8")
+    add("--scheduler", metavar="ADDRESS", help="run on this dask cluster")
+    add = add_preprocessing(parser).add_argument
+    add("--trim", metavar="SECTION", help="keep only this, such as '[1:512,:]'")
+    add("--no-cosmic-rays", action="store_true", help="do not look for cosmic rays")
+    add_calibration(parser, "--calibration-mask")
+    return counting
+
+
+def add_output(parser: ArgumentParser, what: str, *, plot: bool = True) -> None:
+    """The output file, and a figure."""
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="FILE", help=f"FITS file for {what}"
+    )
+    if plot:
+        parser.add_argument("--plot", metavar="FILE", help="also save a figure (.png, .pdf, .svg)")
+    parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
+
+
+def add_preprocessing(parser: ArgumentParser) -> Any:
+    """The flags on how frames are preprocessed. Return their group."""
+    group = parser.add_argument_group("frames")
+    add_instruments(group)
+    add = group.add_argument
+    add("--overscan", metavar="SECTION", help="take the drift from here, such as '[513:528,:]'")
+    add(
+        "--drift", choices=["frame", "row", "none"], default="frame", help="follow the bias by this"
+    )
+    return group
+
+
+def add_calibration(parser: ArgumentParser, mask: str) -> None:
+    """The options of a calibration, with this name for its mask."""
+    add = parser.add_argument_group("calibration").add_argument
+    add("--region", metavar="SECTION", help="fit only this, such as a prescan or a dark corner")
+    add(mask, dest="mask", metavar="FILE", help="an image that is not 0 at pixels not to fit")
+    add("--conversion-gain", type=float, metavar="E_PER_ADU", help="gives the model an EM gain")
+    add("--nominal-gain", type=float, metavar="GAIN", help="sets only the register's shape")
+    add("--stages", type=int, metavar="N", help="default: 604; 0: the exponential limit")
+    add("--readout", choices=["+x", "-x", "+y", "-y"], help="where charge trails, as --readout=-x")
+
+
+def add_camera(parser: ArgumentParser) -> None:
+    """A model file, or its values."""
+    add = parser.add_argument_group(
+        "camera", "A model file, or values, which override it."
+    ).add_argument
+    add("--model", metavar="FILE", help="a model from 'calibrate'")
+    add("--response", type=float, metavar="ADU", help="per electron; default: 200")
+    add("--read-noise", type=float, metavar="ADU", help="default: 10")
+    add("--bias", type=float, metavar="ADU", help="default: 500")
+    add("--dark-charge", type=float, metavar="E", help="per pixel per frame; default: 0.005")
+    add("--serial-cic", type=float, metavar="EVENTS", help="per pixel; default: 0")

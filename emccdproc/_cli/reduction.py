@@ -1,0 +1,131 @@
+"""From the flags that reducing commands share to the library's arguments."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+
+import emccdproc as em
+
+from .._counting.master_dark import best_dark
+from .._counting.total import field_total
+from .._errors import InputError
+from .._io import FrameStream, open_frames
+from .._preprocess.checks import check_countable, check_darks
+from . import files
+from .terminal import progress_line
+
+_CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stages", "readout")
+
+
+def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainModel, dict[str, Any]]:
+    """The frames, strategy and model, and the options that all tasks share."""
+    files.load_instruments(args.instruments)
+    strategy, stream = _chosen_strategy(args, light), open_frames(args.frames)
+    check_countable(stream)
+    darks = args.darks and open_frames(args.darks)
+    inputs = [
+        *stream.paths,
+        *(darks.paths if darks else []),
+        args.model,
+        args.mask,
+        args.instruments,
+    ]
+    files.check_outputs(args, inputs)
+    if args.model:
+        refuse(args, _CALIBRATION_FLAGS, "with --model")
+        model = em.EMGainModel.read(args.model)
+    else:
+        if darks:
+            if shared := set(map(os.path.realpath, darks.paths)) & set(
+                map(os.path.realpath, stream.paths)
+            ):
+                raise InputError(
+                    f"{shared.pop()} is given as both frames and darks, which would subtract its "
+                    "light. With no darks, use --self-calibrate."
+                )
+            check_darks(darks, stream)
+        else:
+            refuse(args, ("subtract_dark",), "with --self-calibrate")
+        model = calibrated(args, darks or stream)
+        show_model(model)
+    if args.saturation is not None:
+        model = model.replace(saturation=args.saturation)
+    options = {
+        "overscan": args.overscan,
+        "trim": args.trim,
+        "drift": None if args.drift == "none" else args.drift,
+        "cosmic_rays": not args.no_cosmic_rays,
+        "threads": args.threads,
+    }
+    dark = model.dark_charge if args.subtract_dark else None
+    if darks:
+        dark = best_dark(darks, model, strategy, **options)
+    return stream, strategy, model, options | {"dark": dark}
+
+
+def _chosen_strategy(args: Namespace, light: str) -> Any:
+    if args.strategy == "optimal":
+        refuse(args, ("threshold",), "with the optimal strategy")
+        return em.Optimal({"auto": None, "steady": True, "varying": False}[args.light or light])
+    refuse(args, ("light",), f"with {args.strategy}")
+    if args.strategy.startswith("analog"):
+        refuse(args, ("threshold",), f"with {args.strategy}")
+        return em.Analogue()
+    kinds: Any = {"pc": em.PhotonCounting, "pp": em.PoissonProbability, "combined": em.Combined}
+    return kinds[args.strategy](args.threshold)
+
+
+def refuse(args: Namespace, names: tuple[str, ...], when: str) -> None:
+    """Refuse any of these flags that was given, as it would have no effect."""
+    for name in names:
+        if getattr(args, name) is not None and getattr(args, name) is not False:
+            flag = "calibration-mask" if name == "mask" else name.replace("_", "-")
+            raise InputError(f"--{flag} has no effect {when}; leave it out.")
+
+
+def register_options(args: Namespace) -> dict[str, Any]:
+    """The arguments that both ways of calibrating take."""
+    return {
+        "conversion_gain": args.conversion_gain,
+        "nominal_gain": args.nominal_gain,
+        "stages": 604 if args.stages is None else args.stages or None,
+        "mask": None if args.mask is None else files.read_image(args.mask) != 0,
+    }
+
+
+def calibrated(args: Namespace, frames: Any) -> em.EMGainModel:
+    """The model of these darks."""
+    with progress_line() as progress:
+        return em.calibrate_gain(
+            frames,
+            region=args.region or getattr(args, "trim", None),
+            overscan=args.overscan,
+            drift=None if args.drift == "none" else args.drift,
+            readout=args.readout,
+            progress=progress,
+            **register_options(args),
+        )
+
+
+def show_model(model: em.EMGainModel) -> None:
+    """Print a model."""
+    print(model)
+    if model.errors["response"] > 0.05 * model.response:
+        print("The response is known only roughly. More or longer darks would improve it.")
+
+
+def summary(image: CCDData, dark: Any = None) -> str:
+    """A few lines on a result."""
+    meta, (total, error, shared) = image.meta, field_total(image, dark)
+    return (
+        f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}\n"
+        f"  total: {total:.5g} +/- {error:.3g} (noise) +/- {shared:.3g} (calibration) "
+        "electrons per frame\n"
+        f"  dark subtracted: {meta['EMDARKSB']}; cosmic rays: {meta['EMCOSMIC']}; pixels masked: "
+        f"{np.count_nonzero(image.mask)}, treated as varying: {meta['EMNVARY']}"
+    )

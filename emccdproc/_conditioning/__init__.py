@@ -1,1 +1,0 @@
-"""Frame conditioning, shared by calibration, counting and lucky imaging."""

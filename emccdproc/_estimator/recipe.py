@@ -1,0 +1,50 @@
+"""What the estimator needs to know of a strategy, and the header that records it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+
+from .._detector.model import EMGainModel, raw_detector
+from .._io.cards import set_cards
+from .._version import __version__
+from .features import Features
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A strategy, applied to one camera."""
+
+    features: Features
+    #: True if the light is taken to be steady, False if to vary, and None if the data decide.
+    steady: bool | None
+    #: The strategy as the user would write it.
+    label: str
+
+
+def describe(
+    source: fits.Header, model: EMGainModel, label: str, exposure: float | None
+) -> fits.Header:
+    """A copy of the input's header, with the model, the strategy's label and the version."""
+    header, detector = source.copy(), raw_detector(model)
+    header.remove("NCOMBINE", ignore_missing=True, remove_all=True)
+    if exposure is not None:
+        header["EXPTIME"] = (exposure, "[s] of one frame")
+    set_cards(
+        header,
+        EMCCDVER=__version__,
+        EMSTRAT=card_text(label),
+        EMRESP=detector.gain,
+        EMNOISE=detector.noise,
+        EMBIAS=float(np.mean(model.bias.value)),
+        EMDARK=float(model.dark_charge.value),
+        EMSERCIC=detector.serial_cic,
+        EMSMEAR=model.smear,
+        EMSTAGES=model.stages or 0,
+    )
+    return header
+
+
+def card_text(label: str) -> str:
+    """A label as text that a header can hold."""
+    return " ".join(label.encode("ascii", "replace").decode().split())[:60]

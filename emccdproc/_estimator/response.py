@@ -1,0 +1,223 @@
+"""A strategy's response to steady light, tabulated over flux, and its inverse."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+
+from .._detector.distribution import electrons_needed, poisson_weights
+from .._detector.model import EMGainModel, raw_detector
+from .._detector.physics import Detector
+from .._kernels import solve
+from .._preprocess.lattice import PHASES
+from .._threads import run_parallel
+from .features import Features
+from .moments import Digitiser, Moments, dot, electron_moments, moments_at, nudged
+
+_NODES = 400
+_SOLVED_AT_ONCE = 1 << 15
+#: The flux up to which strategies with no top level are tabulated; their response is then linear.
+TOP_FLUX = 30.0
+_HIGHEST_FLUX = 1500.0
+#: Weights stop following a pixel's own flux below this many events: they would bias it.
+_WEIGHT_EVENTS = 3.0
+#: Where the pixels around have more events each than this, a pixel's own flux sets its weights.
+_OWN_EVENTS = 25.0
+LEVEL_STEP = 2.0
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a run's samples arose: each class of pixel mixes some digitisers in known shares."""
+
+    digitisers: tuple[Digitiser, ...]
+    shares: tuple[tuple[float, ...], ...]
+    #: The run as if its samples were continuous, for derivatives and moments.
+    smooth: Digitiser
+
+    @classmethod
+    def of(
+        cls,
+        model: EMGainModel,
+        frame_phases: np.ndarray,
+        pixel_phases: np.ndarray,
+        *,
+        offset: float = 0.0,
+        ceiling: float = math.inf,
+        extra_variance: float = 0.0,
+    ) -> Sampling:
+        """From the frames' lattice phases (see `FrameStatistics`), with a class per pixel phase.
+
+        With a smear there are two classes instead: the first pixel of a row has less noise, as
+        nothing is subtracted from it.
+        """
+        offset, extra_variance = round(offset, 5), float(f"{extra_variance:.3g}")
+        detector = raw_detector(model).with_extra_variance(extra_variance)
+        smooth = Digitiser(detector.smoothed(model.smear), None, offset, ceiling)
+        if model.smear:
+            first = replace(detector, noise=detector.smoothed().noise / (1 - model.smear))
+            return cls((smooth, replace(smooth, detector=first)), ((1, 0), (0, 1)), smooth)
+        lattice = [np.roll(frame_phases[:PHASES], phase) for phase in pixel_phases]
+        shares = np.column_stack([lattice, np.full(len(lattice), frame_phases[PHASES])])
+        digitisers = [Digitiser(detector, j, offset, ceiling) for j in range(PHASES)] + [smooth]
+        needed = np.flatnonzero(shares.any(axis=0))
+        shares = shares[:, needed] / frame_phases.sum()
+        return cls(tuple(digitisers[j] for j in needed), tuple(map(tuple, shares)), smooth)
+
+    @property
+    def detector(self) -> Detector:
+        """The detector, with rounding and smear counted as noise."""
+        return self.smooth.detector
+
+
+class Response:
+    """Tables for the estimate that solves ``weights(flux) . (mean features - expected) = 0``.
+
+    With one feature this inverts its mean. With several, the weights C^-1 d make it the most
+    precise estimate that their sums allow. Variances are for one frame.
+    """
+
+    def __init__(self, features: Features, sampling: Sampling, n_frames: float) -> None:
+        self.features, self.sampling = features, sampling
+        gain = sampling.detector.gain
+        top, clipped = _top_flux(features, sampling.smooth)
+        #: Whether the response goes on linearly beyond the table.
+        self.open_ended = not (features.bounded or clipped)
+        self.scale = (_NODES - 1) / math.sqrt(top)
+        floor = min(_WEIGHT_EVENTS / n_frames, 1.0) + 1e-4
+        nodes, chances, weight_chances = _grid(top, floor if len(features.used) > 1 else 0.0)
+        most = chances.shape[1] + 1
+        digitisers = [r if clipped else replace(r, ceiling=math.inf) for r in sampling.digitisers]
+        first, second = map(
+            np.array, zip(*(electron_moments(features, r, most) for r in digitisers), strict=True)
+        )
+        shares = np.array(sampling.shares)
+        first, second = (np.einsum("cr,r...->c...", shares, m) for m in (first, second))
+        #: E[features] for each class and number of electrons.
+        self.by_electrons = first
+
+        classes = [Moments.mix(f, s, chances) for f, s in zip(first, second, strict=True)]
+        mix = partial(Moments.mix, first.mean(axis=0), second.mean(axis=0))
+        sets = [mix(weight_chances).best_weights(features.used)]
+        #: The fluxes for which there are fixed weights. Pixels with few events borrow these.
+        self.levels = (
+            _levels(n_frames, top, sampling.detector) if len(features.used) > 1 else np.empty(0)
+        )
+        if self.levels.size:
+            fixed = mix(poisson_weights(self.levels, most - 2)).best_weights(features.used)
+            sets += [np.broadcast_to(row, sets[0].shape) for row in fixed]
+        slopes = np.einsum("sfk,cfk->scf", sets, [m.slope for m in classes])
+        # Stop where a bounded strategy has no slope left that the distributions can resolve.
+        alive = np.abs(slopes[0]).min(axis=0) > (1e-7 if features.bounded else 0)
+        size = int(np.flatnonzero(alive)[-1]) + 1 if alive.any() else _NODES
+        slope = slopes.mean(axis=1)
+        weights = np.array(sets) / np.maximum(slope, 1e-12)[..., None]
+        change = np.zeros_like(weights)
+        if len(features.used) > 1:
+            change[0] = np.gradient(weights[0], nodes, axis=0)
+        columns = np.array([_tabulate(weights, change, m, gain) for m in classes])
+        # Rows run over the classes within each set of weights.
+        tables = columns.transpose(1, 2, 0, 3).reshape(5, -1, _NODES)[:, :, :size]
+        expected, bias, variance, gap, bend = tables
+        self.n_classes = len(classes)
+        self.nodes, self.weights = nodes[:size], weights[0, :size].copy()
+        only = features.used[0] if len(features.used) == 1 else -1
+        bias = np.column_stack([bias, bend[:, 0]])
+        self._tables = (self.scale, weights[:, :size].copy(), expected.copy(), bias, only)
+        self.variance = np.maximum(variance, 0)
+        #: Variance of the analogue estimate minus this one.
+        self.gap_variance = np.maximum(gap, 1e-12)
+        bend = -dot(weights[0], classes[0].curvature) / 2
+        #: The estimate falls short by ``shortfall * flux**2`` in faint, fully developed speckle.
+        self.shortfall = float(np.interp(0.03, nodes, bend))
+
+    def solve(
+        self,
+        sums: np.ndarray,
+        counts: np.ndarray,
+        rows: np.ndarray,
+        guess: np.ndarray,
+        threads: int = 1,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Flux from flat sums of the features, and where it lies beyond the table.
+
+        A pixel's row is its class, plus ``n_classes * (1 + i)`` for the weights of ``levels[i]``.
+        """
+        flux, beyond = np.empty(counts.size), np.empty(counts.size, bool)
+
+        def work(start: int, _worker: int) -> None:
+            span, solved = (start, min(start + _SOLVED_AT_ONCE, counts.size)), np.full(4096, -1)
+            solve.solve(sums, counts, rows, guess, self._tables, span, (flux, beyond, solved))
+
+        run_parallel(work, range(0, counts.size, _SOLVED_AT_ONCE), threads)
+        return flux, beyond
+
+    def look_up(self, table: np.ndarray, classes: np.ndarray, flux: np.ndarray) -> np.ndarray:
+        """One of the tables at each pixel's flux."""
+        out = np.empty(flux.size)
+        solve.look_up(table, self.scale, classes, np.asarray(flux, np.float32), out)
+        return out
+
+    def sensitivity(self, name: str, flux: np.ndarray) -> np.ndarray:
+        """How the estimate at each flux would move per unit rise of a model parameter."""
+        smooth = replace(self.sampling.smooth, offset=0.0, ceiling=math.inf)
+        detector = smooth.detector
+        step = 0.005 * {"response": detector.gain, "serial_cic": 1.0}.get(name, detector.noise or 1)
+        nodes = np.minimum(np.searchsorted(self.nodes, flux), len(self.nodes) - 1)
+        before, after = (
+            moments_at(self.features, digitiser, self.nodes[nodes]).mean
+            for digitiser in (smooth, nudged(smooth, name, step))
+        )
+        return -dot(self.weights[nodes], after - before) / step
+
+
+@lru_cache(maxsize=16)
+def response_for(features: Features, sampling: Sampling, n_frames: float) -> Response:
+    """A `Response`, reused between calls."""
+    return Response(features, sampling, n_frames)
+
+
+def _tabulate(weights: np.ndarray, change: np.ndarray, m: Moments, gain: float) -> list[np.ndarray]:
+    """One class's tables for each set of weights, whose derivative by flux is ``change``."""
+    spread = np.einsum("fkl,sfl->sfk", m.covariance, weights)
+    slope = np.maximum(dot(weights, m.slope), 1e-6)
+    variance = dot(weights, spread) / slope**2
+    bend = -(dot(weights, m.curvature) / 2 + dot(change, m.slope)) / slope
+    bias = dot(change, spread) / slope**2 + variance * bend
+    gap = m.covariance[:, 0, 0] / gain**2 - 2 * spread[..., 0] / (gain * slope) + variance
+    return [dot(weights, m.mean), bias, variance, gap, bend]
+
+
+def _levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:
+    """Fluxes a factor `LEVEL_STEP` apart, down to about the least that a box can measure.
+
+    At low gain the weights for faint light favour rare high samples, and a mean of few frames then
+    has a bias beyond the order that is removed. So the levels end sooner there.
+    """
+    highest = min(_OWN_EVENTS / n_frames, 1.0, top / 4)
+    lowest = max(0.05 / n_frames, 40 * detector.dark_variance / n_frames**2)
+    count = math.floor(math.log(highest / lowest, LEVEL_STEP)) + 1
+    return highest / LEVEL_STEP ** np.arange(max(count, 1))
+
+
+def _top_flux(features: Features, digitiser: Digitiser) -> tuple[float, bool]:
+    """The flux at which the table ends, and whether saturation shapes it."""
+    gain, noise = digitiser.detector.gain, digitiser.detector.noise
+    ceiling = digitiser.ceiling / gain
+    if features.bounded:
+        level = (features.knots[-1] + 4 * noise) / gain
+        top = min(level + 7 * math.sqrt(level) + 14, _HIGHEST_FLUX)
+        return (min(top, ceiling), True) if digitiser.ceiling < features.knots[-1] else (top, False)
+    return (ceiling, True) if ceiling < 2.4 * TOP_FLUX else (TOP_FLUX, False)
+
+
+@lru_cache(maxsize=8)
+def _grid(top: float, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes; Poisson chances at them, and at the fluxes that set their weights."""
+    nodes = top * np.linspace(0, 1, _NODES) ** 2
+    most = electrons_needed(top)
+    held = (nodes**4 + floor**4) ** 0.25
+    return nodes, poisson_weights(nodes, most), poisson_weights(held, most)

@@ -1,0 +1,55 @@
+"""The header cards that say how a result was made. ``docs/reference/formats.rst`` explains them.
+
+Stored files hold these cards, so a card may be added, but never renamed or given another meaning.
+"""
+
+from typing import Any
+
+from astropy.io import fits
+
+#: Each card with its comment.
+CARDS = {
+    # The software, the strategy and the model
+    "EMCCDVER": "emccdproc version",
+    "EMSTRAT": "",
+    "EMRESP": "[adu/electron] model response",
+    "EMNOISE": "[adu] model read noise",
+    "EMBIAS": "[adu] mean model bias",
+    "EMDARK": "[electron] model dark charge",
+    "EMSERCIC": "model serial CIC, events per pixel",
+    "EMSMEAR": "model smear",
+    "EMSTAGES": "model stages; 0: exponential limit",
+    # Thresholded frames
+    "EMTHRESH": "[adu] lowest boundary above bias",
+    "EMWHOLE": "share of whole values, rest halves; -1: other",
+    "EMSATLEV": "[adu] saturation of the raw frames",
+    # Calibrated frames
+    "EMFRAME": "number of this frame, from 0",
+    "EMTIME": "[s] mid-exposure, since the first frame began",
+    # A flux
+    "EMCORR": "photometric correction",
+    "EMDRIFT": "[adu] mean bias drift removed",
+    "EMCOSMIC": "cosmic rays dropped",
+    "EMNVARY": "pixels treated as varying light",
+    "EMNSAT": "pixels that saturate in some frames",
+    "EMDARKSB": "dark subtracted",
+    "EMCALREL": "relative calibration error of all pixels",
+    "EMCALABS": "[electron] calibration error of the zero level",
+    "EMLEVERR": "",
+    # Time bins
+    "EMNFRAME": "frames in all bins",
+    "EMTZERO": "UTC of time 0",
+    "EMTSTEP": "[s] from one bin to the next",
+    "EMTKNOWN": "F: frames without times have no dead time",
+    # Lucky imaging
+    "EMKEEP": "fraction of the frames kept",
+    "EMFINE": "pixels of this image per raw pixel, each way",
+    "EMGUIDEX": "guide star in this image, from 0",
+    "EMGUIDEY": "guide star in this image, from 0",
+}
+
+
+def set_cards(header: fits.Header, **values: Any) -> None:
+    """Write some of the `CARDS`, each with its comment."""
+    for key, value in values.items():
+        header[key] = (value, CARDS[key])

@@ -1,0 +1,161 @@
+"""Walking through a FITS file's HDUs, and checking each one's size against the file.
+
+astropy only warns of a truncated file, and silently drops the frames beyond a NAXIS3 that is too
+small. So the blocks are walked here, and astropy parses the headers.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
+
+from astropy.io import fits
+
+from .._errors import FileError
+from .header import card_value, leniently
+from .source import cube_shape
+from .stored import Encoding
+
+_BLOCK, _CARD = 2880, 80
+_MOST_HEADER_BLOCKS = 2000
+_DTYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_PRINTABLE = bytes(b if 32 <= b < 127 else ord(" " if b < 32 else "?") for b in range(256))
+
+
+@dataclass(frozen=True)
+class HDU:
+    """One HDU. ``shape`` is (frames, ny, nx) if it holds an image or cube, and `None` if not."""
+
+    index: int
+    name: str
+    header: fits.Header
+    #: Where its header begins, where its data begin, and where they end before padding.
+    start: int
+    offset: int
+    end: int
+    shape: tuple[int, int, int] | None
+    encoding: Encoding
+    compressed: bool
+
+    @property
+    def padded_end(self) -> int:
+        """Where the next HDU begins."""
+        return -(-self.end // _BLOCK) * _BLOCK
+
+
+def walk(file: IO[bytes], path: str, size: int | None) -> Iterator[HDU]:
+    """The HDUs in order. Without a ``size``, the file is only ever read forwards."""
+    previous = None
+    while text := _read_header(file, path, previous):
+        with leniently():
+            hdu = _parse(text, path, previous)
+        if size is not None and hdu.end > size:
+            frames = f"{hdu.shape[0]} frames" if hdu.shape else "a table"
+            raise FileError(
+                f"{path} is truncated, or its NAXIS3 is too large: the header promises {frames} "
+                f"and so {hdu.end} bytes, but the file has {size}. Copy it again."
+            )
+        if size is not None and hdu.shape and hdu.shape[0] > 1 and not hdu.compressed:
+            _check_last_frame(file, path, hdu)
+        yield hdu
+        if file.seek(hdu.end) < hdu.end:
+            raise FileError(f"{path} is truncated: it ends in the middle of its data.")
+        padding = file.read(hdu.padded_end - hdu.end).rstrip(b"\0 ")
+        if hdu.shape and not hdu.compressed and len(padding) >= _frame_bytes(hdu) - 1:
+            raise _surplus(path, hdu)
+        previous = hdu
+
+
+def _read_header(file: IO[bytes], path: str, previous: HDU | None) -> str:
+    """The next header's text, which is empty at the end of the file."""
+    blocks = [file.read(_BLOCK)]
+    if previous is None and not blocks[0].startswith(b"SIMPLE"):
+        raise FileError(f"{path} is not a FITS, TIFF, SIF or SPE file.")
+    if previous is not None and not blocks[0].startswith(b"XTENSION"):
+        while blocks[0]:
+            if blocks[0].strip(b"\0 \r\n"):
+                raise _surplus(path, previous)
+            blocks[0] = file.read(64 * _BLOCK)
+        return ""
+    while len(blocks[-1]) == _BLOCK and len(blocks) < _MOST_HEADER_BLOCKS:
+        last = blocks[-1] = blocks[-1].translate(_PRINTABLE)
+        if any(last.startswith(b"END     ", at) for at in range(0, _BLOCK, _CARD)):
+            return b"".join(blocks).decode("ascii")
+        blocks.append(file.read(_BLOCK))
+    raise FileError(f"{path} is truncated or damaged: a header has no end. Copy it again.")
+
+
+def _parse(text: str, path: str, previous: HDU | None) -> HDU:
+    header = fits.Header.fromstring(text)
+
+    def whole(key: str, default: int | None = None) -> int:
+        value = card_value(header, key)
+        value = default if value is None else value
+        if not isinstance(value, int | float) or value % 1 or (value < 0 and "BITPIX" not in key):
+            raise FileError(f"{path} has a damaged header: {key} is {value!r}.")
+        return int(value)
+
+    def real(key: str, default: float | None) -> float | None:
+        value = card_value(header, key)
+        try:
+            return default if value in (None, "") else float(str(value).replace(",", "."))
+        except ValueError:
+            raise FileError(f"{path} has a damaged header: {key} is {value!r}.") from None
+
+    def axes(prefix: str) -> list[int]:
+        return [whole(f"{prefix}NAXIS{i}") for i in range(whole(f"{prefix}NAXIS"), 0, -1)]
+
+    bits, lengths = whole("BITPIX"), axes("")
+    count = math.prod(lengths) if lengths else 0
+    size = abs(bits) // 8 * (count + whole("PCOUNT", 0))
+    compressed = card_value(header, "ZIMAGE") is True
+    if compressed:
+        bits, lengths = whole("ZBITPIX"), axes("Z")
+    if bits not in _DTYPES:
+        raise FileError(f"{path} has a damaged header: BITPIX is {bits}.")
+    image = compressed or previous is None or card_value(header, "XTENSION") == "IMAGE"
+    blank = real("BLANK", None) if bits > 0 else None
+    start = previous.padded_end if previous else 0
+    return HDU(
+        index=previous.index + 1 if previous else 0,
+        name=str(card_value(header, "EXTNAME") or "").upper(),
+        header=header,
+        start=start,
+        offset=start + len(text),
+        end=start + len(text) + size,
+        shape=cube_shape(lengths, path) if image and len(lengths) > 1 and count else None,
+        encoding=Encoding(
+            _DTYPES[bits],
+            real("BSCALE", 1.0) or 1.0,
+            real("BZERO", 0.0) or 0.0,
+            None if blank is None else int(blank),
+        ),
+        compressed=compressed,
+    )
+
+
+def _frame_bytes(hdu: HDU) -> int:
+    return (hdu.end - hdu.offset) // (hdu.shape[0] if hdu.shape else 1)
+
+
+def _check_last_frame(file: IO[bytes], path: str, hdu: HDU) -> None:
+    """Refuse a cube that ends in padding, or in room for frames that were never taken."""
+    size = min(_frame_bytes(hdu), 64 * _BLOCK)
+    file.seek(hdu.end - size)
+    if size >= 16 and hdu.name in ("", "PRIMARY", "SCI") and not file.read(size).strip(b"\0"):
+        file.seek(hdu.offset)
+        if file.read(size).count(0) < 0.55 * size:
+            raise FileError(
+                f"{path} ends in a frame that was never written: NAXIS3 is too large, as after an "
+                "acquisition that was cut short. Set it to the number of frames taken."
+            )
+
+
+def _surplus(path: str, hdu: HDU) -> FileError:
+    frames = hdu.shape[0] if hdu.shape else 0
+    return FileError(
+        f"{path} holds more data than the {frames} frames that its header describes, so NAXIS3 is "
+        "too small and frames would be lost. Correct the header."
+    )

@@ -1,0 +1,65 @@
+"""Images and tables as the extensions of a result file."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData, StdDevUncertainty
+
+from .._output import PathLike, atomic_output
+from .header import leniently, split_header
+
+
+def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
+    """The image, mask, uncertainty and flags. With a suffix, they are all extensions."""
+    hdus = list(image.to_hdu(hdu_mask=f"MASK{suffix}", hdu_uncertainty=f"UNCERT{suffix}"))
+    if suffix:
+        hdus[0] = fits.ImageHDU(hdus[0].data, hdus[0].header, f"IMAGE{suffix}")
+    if image.flags is not None:
+        hdus.append(fits.ImageHDU(image.flags, name=f"FLAGS{suffix}"))
+    return hdus
+
+
+def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
+    """A table as an extension, with any times as MJD."""
+    if "time" in table.colnames:
+        table = table.copy()
+        table.rename_column("time", "mjd")
+        table["mjd"] = table["mjd"].mjd
+    with leniently():  # FITS has no unit for electrons, so the column goes without
+        hdu = fits.table_to_hdu(table)
+    hdu.name = name
+    return hdu
+
+
+def write_hdus(path: PathLike, hdus: list[Any], *, overwrite: bool) -> None:
+    """Write a FITS file atomically."""
+    with atomic_output(path, overwrite=overwrite) as temporary:
+        fits.HDUList(hdus).writeto(temporary, output_verify="silentfix")
+
+
+def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:
+    """The image that `image_hdus` wrote."""
+
+    def data(name: str | int) -> np.ndarray | None:
+        if name != 0 and name not in hdus:
+            return None
+        stored = hdus[name].data
+        return stored.astype(stored.dtype.newbyteorder("="))
+
+    first: Any = f"IMAGE{suffix}" if suffix else 0
+    stored, error, mask = hdus[first].header, data(f"UNCERT{suffix}"), data(f"MASK{suffix}")
+    header, wcs = split_header(stored, None, str(hdus.filename()))
+    if wcs is not None and stored.get("WCSAXES") == 3:  # with the axis of the time bins
+        with leniently():
+            wcs = type(wcs)(stored)
+    return CCDData(
+        data(first),
+        unit=u.Unit(stored.get("BUNIT", "electron")),
+        uncertainty=None if error is None else StdDevUncertainty(error, copy=False),
+        mask=None if mask is None else mask.astype(bool),
+        flags=data(f"FLAGS{suffix}"),
+        wcs=wcs,
+        meta=header,
+    )

@@ -1,0 +1,131 @@
+"""Refusing frames that would give a wrong flux with this model."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import numpy as np
+
+from .._detector.model import EMGainModel
+from .._errors import InputError, warn
+
+if TYPE_CHECKING:
+    from .._io import FrameStream
+
+_SAMPLES = 256
+
+
+def check_countable(stream: FrameStream) -> None:
+    """Refuse frames whose headers show that they are not single reads of an EM register."""
+    name, settings = stream.name, stream.settings
+    if "EMSTRAT" in stream.header:
+        raise InputError(f"{name} has been counted already. Give the raw frames.")
+    if settings.port == "conventional":
+        raise InputError(
+            f"{name} was read through the conventional port, which has no EM gain, whatever the "
+            "gain setting says. Reduce it with ccdproc alone."
+        )
+    if settings.averaged:
+        raise InputError(
+            f"{name} is an average or sum of several frames, in which single electrons are lost. "
+            "FrameStatistics each frame separately (a kinetic series)."
+        )
+
+
+def check_match(stream: FrameStream, model: EMGainModel) -> None:
+    """Compare what the headers say with the model."""
+    check_countable(stream)
+    name, header = stream.name, stream.header
+    ours, theirs = model.meta.get("gain_setting"), stream.settings.gain_setting
+    if ours and theirs and not math.isclose(ours, theirs, rel_tol=1e-3):
+        raise InputError(
+            f"{name} was taken at gain setting {theirs:g}, but the model's darks at {ours:g}. "
+            "Calibrate on darks that match the frames."
+        )
+    subtracted = any(key in header for key in ("SUBBIAS", "SUBOSCAN"))
+    if subtracted and np.mean(model.bias.value) > 3 * model.read_noise.value:
+        raise InputError(_bias_subtracted(name, float(np.mean(model.bias.value))))
+    if any(key in header for key in ("SUBDARK", "FLATCOR")):
+        warn(
+            f"{name} was dark-subtracted or flat-fielded before counting, which moves the "
+            "thresholds. Count the raw frames, then apply the dark and the flat to the result."
+        )
+
+
+def check_darks(darks: FrameStream, frames: FrameStream) -> None:
+    """Refuse darks that were not taken as the frames were."""
+    for what, theirs, ours in (
+        ("shape", darks.shape, frames.shape),
+        ("gain setting", darks.settings.gain_setting, frames.settings.gain_setting),
+        ("exposure in seconds", darks.settings.exposure, frames.settings.exposure),
+    ):
+        if (
+            theirs is not None
+            and ours is not None
+            and not np.allclose(theirs, ours, 0.01 * (what != "shape"), 0)
+        ):
+            raise InputError(
+                f"The darks do not match the frames: the {what} is {theirs} in {darks.name}, and "
+                f"{ours} in {frames.name}. Take darks with the frames' settings."
+            )
+
+
+def check_levels(raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, name: str) -> None:
+    """Look at a spread of samples for wrapped integers, and for a bias that is already gone."""
+    step = raw.size // _SAMPLES | 1
+    values = raw.reshape(-1)[::step]
+    if mask.size:
+        values = values[~mask.reshape(-1)[::step]]
+    check_wrapped(values, noise, name)
+    if bias > 8 * noise + 2 and np.count_nonzero(values < bias / 2) > 0.25 * values.size:
+        raise InputError(_bias_subtracted(name, bias))
+
+
+def check_wrapped(values: np.ndarray, noise: float, name: str) -> None:
+    """Refuse unsigned values that crowd just below 65536 as well as just above 0."""
+    reach = 4 * noise + 2
+    high = np.count_nonzero((values >= 65535 - reach) & (values < 65535))
+    if high >= 2 and 3 * np.count_nonzero(values <= reach) >= high:
+        raise InputError(
+            f"{name} has wrapped around: a subtraction on unsigned integers turned small negative "
+            "values into ones near 65535, as ccdproc's subtract_bias does on uint16. Give the raw "
+            "frames, or convert them to float before subtracting."
+        )
+
+
+def check_averaged(cube: np.ndarray, name: str) -> None:
+    """Refuse frames that still have their bias, and lie on multiples of one over a whole number."""
+    values = cube[0].ravel()[:_SAMPLES].astype(float)
+    values = values[np.isfinite(values)]
+    if values.size < 32 or np.median(values) < 20 * np.median(np.abs(values - np.median(values))):
+        return
+    if np.mean(np.diff(values) % 1 > 0.002) > 0.35 and values.max() < 2**14:
+        multiples = np.outer(np.arange(2, 101), values)
+        whole = np.abs(multiples - np.rint(multiples)).max(axis=1) < 0.06
+        if whole.any():
+            raise InputError(
+                f"{name} seems to be an average of {np.argmax(whole) + 2} frames, in which single "
+                "electrons are lost. Give the frames themselves."
+            )
+
+
+def units_per_adu(conversion_gain: float | None, unit: u.UnitBase) -> float:
+    """What one adu is in the frames' unit."""
+    if unit != u.electron:
+        return 1.0
+    if conversion_gain is None:
+        raise InputError(
+            "The frames are in electrons, so the conversion_gain that turned them from adu is "
+            "needed. Give it, or use the frames from before gain_correct."
+        )
+    return conversion_gain
+
+
+def _bias_subtracted(name: str, bias: float) -> str:
+    return (
+        f"{name} seems to have had its bias subtracted already, but the model has a bias of "
+        f"{bias:.4g} adu. Give the raw frames, or use model.replace(bias=0), with any "
+        "saturation lowered to match."
+    )

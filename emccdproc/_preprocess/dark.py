@@ -1,0 +1,81 @@
+"""The dark that a count subtracts."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData, VarianceUncertainty
+
+from .._detector.model import EMGainModel, is_dark_charge_of
+from .._errors import InputError
+from .._units import values
+
+
+@dataclass(frozen=True)
+class Dark:
+    """Electrons per pixel per frame (NaN where unknown), their variance, and their origin."""
+
+    level: np.ndarray
+    variance: np.ndarray | float
+    #: "model", "counted" or "given"
+    origin: str
+    #: An error that all pixels share.
+    shared_error: float = 0.0
+
+    @classmethod
+    def parse(
+        cls, dark: Any, model: EMGainModel, shape: tuple[int, ...], exposure: float | None
+    ) -> Dark | None:
+        """Check the ``dark`` argument against the frames."""
+        if dark is None:
+            return None
+        if isinstance(dark, bool | str | os.PathLike):
+            raise InputError(
+                f"dark must be model.dark_charge, or master_dark(darks, model), not {dark!r}."
+            )
+        if getattr(dark, "unit", u.electron) != u.electron:
+            raise InputError(
+                f"dark must be in electrons per pixel per frame, not {dark.unit}. Give "
+                "model.dark_charge, or count_photons(darks, model)."
+            )
+        hidden = getattr(dark, "mask", None)
+        level = values(
+            dark.data if isinstance(dark, np.ma.MaskedArray) else dark, u.electron, "dark"
+        )
+        if level.shape not in ((), shape):
+            raise InputError(f"dark has shape {level.shape}, but the image has {shape}.")
+        if hidden is not None:
+            level = np.where(hidden, np.nan, level)
+        if not np.isfinite(level).any():
+            raise InputError("dark has no finite value.")
+        variance, origin, taken = 0.0, "given", None
+        if isinstance(dark, CCDData):
+            origin = "counted" if "EMSTRAT" in dark.meta else "given"
+            taken = dark.meta.get("EXPTIME") if origin == "counted" else None
+            if dark.uncertainty is not None:
+                variance = dark.uncertainty.represent_as(VarianceUncertainty).array
+        elif is_dark_charge_of(dark, model) and level > 0:
+            origin, taken = "model", model.meta.get("exposure")
+        if taken == "mixed":
+            raise InputError(
+                "The darks do not match the frames: the model's dark charge is the mean over "
+                "several exposures. Calibrate on darks of one, or in Python give dark as a number."
+            )
+        if (
+            taken is not None
+            and exposure is not None
+            and not math.isclose(taken, exposure, rel_tol=0.01)
+        ):
+            raise InputError(
+                f"The darks do not match the frames: they were exposed for {taken:g} s, and the "
+                f"frames for {exposure:g} s. Dark current grows with time and clock-induced charge "
+                "does not, so use darks of the same exposure, or in Python give dark as a number."
+            )
+        return cls(
+            level, variance, origin, dark.meta.get("EMLEVERR", 0.0) if origin == "counted" else 0.0
+        )

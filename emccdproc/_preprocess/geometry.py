@@ -1,0 +1,138 @@
+"""Sections of a frame, and turning frames so that the readout runs along the last axis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.io import fits
+
+from .._errors import InputError
+from .._io.header import without_pixel_cards
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+Section = tuple[slice, slice]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The way between frames as they were given, oriented frames, and the trimmed result."""
+
+    shape: tuple[int, int]
+    readout: str
+    trim: Section
+    #: Whether the user asked for a trim.
+    trimmed: bool
+
+    @classmethod
+    def of(cls, shape: tuple[int, int], readout: str, trim: Any) -> Geometry:
+        """From the user's ``trim`` argument."""
+        return cls(shape, readout, parse_section(trim, shape, "trim"), trim is not None)
+
+    @property
+    def oriented_shape(self) -> tuple[int, int]:
+        """The shape of a frame whose readout runs along the last axis."""
+        return self.shape[::-1] if self.readout[1] == "y" else self.shape
+
+    @property
+    def trimmed_shape(self) -> tuple[int, int]:
+        """The shape of a result."""
+        return self.trim[0].stop - self.trim[0].start, self.trim[1].stop - self.trim[1].start
+
+    def crop(self, array: np.ndarray) -> np.ndarray:
+        """Trim an array in the frames' own orientation. A scalar passes through."""
+        return array[(..., *self.trim)] if np.ndim(array) else array
+
+    def to_result(self, oriented: np.ndarray) -> np.ndarray:
+        """A view of an oriented image or cube that is turned back and trimmed."""
+        return self.crop(restore(oriented, self.readout))
+
+    def unflatten(self, flat: np.ndarray) -> np.ndarray:
+        """`to_result` for arrays whose last axis runs over all pixels of an oriented frame."""
+        return self.to_result(flat.reshape(*flat.shape[:-1], *self.oriented_shape))
+
+    def marked(self, pixels: np.ndarray) -> np.ndarray:
+        """A trimmed image that is True at these flat indices into an oriented frame."""
+        frame = np.zeros(self.oriented_shape, bool)
+        frame.flat[pixels] = True
+        return self.to_result(frame)
+
+    def trim_wcs(self, wcs: WCS | None) -> WCS | None:
+        """A copy of the frames' WCS for the trimmed image."""
+        if wcs is None:
+            return None
+        return wcs.deepcopy()[self.trim] if self.trimmed else wcs.deepcopy()
+
+    def trim_header(self, header: fits.Header) -> fits.Header:
+        """The frames' header without the cards that trimming would make false."""
+        return without_pixel_cards(header) if self.trimmed else header
+
+
+def orient(array: np.ndarray, readout: str) -> np.ndarray:
+    """A view of an image or cube in which charge trails towards higher indices of the last axis."""
+    turned = array.swapaxes(-1, -2) if readout[1] == "y" else array
+    return turned[..., ::-1] if readout[0] == "-" else turned
+
+
+def restore(array: np.ndarray, readout: str) -> np.ndarray:
+    """The inverse of `orient`."""
+    turned = array[..., ::-1] if readout[0] == "-" else array
+    return turned.swapaxes(-1, -2) if readout[1] == "y" else turned
+
+
+def parse_section(section: Any, shape: tuple[int, int], name: str) -> Section:
+    """A FITS section such as ``"[1:16, :]"``, or a pair of slices, as explicit slices (y, x)."""
+    slices = section
+    if section is None:
+        slices = (slice(None), slice(None))
+    elif isinstance(section, str):
+        from ccdproc.utils.slices import slice_from_string  # slow to import
+
+        try:
+            slices = slice_from_string(section.replace("*", ":"), fits_convention=True)
+            # ccdproc reads a bare index as "up to there".
+            slices = slices if section.replace("*", ":").count(":") >= 2 else None
+        except (ValueError, TypeError, IndexError):
+            slices = None
+    if not (isinstance(slices, tuple) and [type(s) for s in slices] == [slice, slice]):
+        raise InputError(
+            f"{name} must be a FITS section such as '[1:16, :]' (x first, from 1, ends included) "
+            f"or a pair of slices (y first), not {section!r}."
+        )
+    spans = []
+    for part, size in zip(slices, shape, strict=True):
+        start, stop, step = part.indices(size)
+        negative = isinstance(section, str) and (part.start or 0) < 0
+        if step != 1 or stop <= start or (part.stop or 0) > size or negative:
+            raise InputError(
+                f"{name} {section!r} is empty, reversed or outside frames that are "
+                f"{shape[1]} pixels in x by {shape[0]} in y."
+            )
+        spans.append(slice(start, stop))
+    return spans[0], spans[1]
+
+
+def parse_mask(mask: Any, shape: tuple[int, int]) -> np.ndarray:
+    """A boolean image that is True for pixels to leave out."""
+    if mask is None:
+        return np.zeros(shape, bool)
+    image = np.asarray(mask)
+    if image.shape != shape or image.dtype.kind not in "biu":
+        raise InputError(
+            f"mask must be a boolean image of shape {shape}, not {image.dtype} of {image.shape}."
+        )
+    return image.astype(bool)
+
+
+def oriented_bounds(
+    section: Section, shape: tuple[int, int], readout: str
+) -> tuple[int, int, int, int]:
+    """A section's (y0, y1, x0, x1) in oriented frames."""
+    rows, columns = section[::-1] if readout[1] == "y" else section
+    if readout[0] == "+":
+        return rows.start, rows.stop, columns.start, columns.stop
+    width = shape[0] if readout[1] == "y" else shape[1]
+    return rows.start, rows.stop, width - columns.stop, width - columns.start

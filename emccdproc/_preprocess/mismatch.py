@@ -1,0 +1,43 @@
+"""Warning of frames whose bias or read noise is not the model's."""
+
+from .._detector.model import conditioned_detector
+from .._errors import ModelMismatchWarning, warn
+from .._kernels.drift import FAR_BELOW, VALID
+from .preprocessor import Preprocessor
+from .statistics import FrameStatistics
+
+
+def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) -> None:
+    """Warn if the peak of empty pixels is not where, or as wide as, the model has it."""
+    model, peak = preprocessor.model, preprocessor.drift.zero_peak(statistics)
+    noise, drift = conditioned_detector(model).noise, statistics.drift / statistics.n_frames
+    if statistics.blank_frames:
+        warn(
+            f"{statistics.blank_frames} frames are wholly or partly zero. Those samples were "
+            "left out."
+        )
+    advice = "Check that the darks match these frames in readout mode, window and temperature."
+    from_image = preprocessor.options.overscan is None
+    if abs(drift) > 5 * noise and from_image:
+        problem = f"lies {drift:+.4g} adu from the model's; that was corrected"
+    elif statistics.moments[FAR_BELOW] > 0.02 * statistics.moments[VALID] + 3:
+        problem = "lies well below the model's in some pixels"
+    elif (
+        peak is None
+        and from_image
+        and statistics.drift_squared > statistics.n_frames * (0.1 * noise) ** 2
+    ):
+        problem = "could be followed in only some of them, so faint flux may be wrong"
+    elif peak and abs(peak.significant_offset) > 0.7 * noise:
+        problem = f"lies {peak.offset:+.3g} adu from the model's, which was corrected only roughly"
+    else:
+        expected = statistics.sample_drift_variance / statistics.n_frames / (2 * noise or 1)
+        if peak and abs(peak.significant_width) > 0.08 * noise + expected:
+            warn(
+                f"The frames' read noise is about {1 + peak.width / noise:.2f} times the "
+                "model's, or their bias has structure that it lacks. That was allowed for only "
+                f"roughly. {advice}",
+                ModelMismatchWarning,
+            )
+        return
+    warn(f"The frames' bias {problem}. {advice}", ModelMismatchWarning)

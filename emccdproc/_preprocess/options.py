@@ -1,0 +1,22 @@
+"""The choices about preprocessing that every task offers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices, under the names that every task gives them."""
+
+    overscan: Any = None
+    trim: Any = None
+    drift: str | None = "frame"
+    cosmic_rays: bool = True
+
+    def __post_init__(self) -> None:
+        if self.drift not in ("frame", "row", None):
+            raise InputError(f"drift must be 'frame', 'row' or None, not {self.drift!r}.")
+        if self.overscan is not None and self.drift is None:
+            raise InputError("An overscan is of no use with drift=None; give 'frame' or 'row'.")

@@ -1,0 +1,129 @@
+"""The chain of steps from a raw batch to a conditioned one."""
+
+from __future__ import annotations
+
+import astropy.units as u
+import numpy as np
+
+from .._detector.model import EMGainModel, raw_detector
+from .._io import FrameStream, RawBatch
+from .._kernels import condition
+from .._kernels.count_whole import GROUP
+from .batch import Batch
+from .bias import BiasMap
+from .blank_frames import hide_blank_frames
+from .checks import check_averaged, check_levels, check_match, units_per_adu
+from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder
+from .drift import DriftTracker
+from .geometry import Geometry, Section, orient, oriented_bounds, restore
+from .lattice import frames_by_phase
+from .options import Options
+from .saturation import saturation_level
+from .smear import mask_after_missing
+from .statistics import FrameStatistics
+
+# Some tens of MB: enough frames to tell a cosmic ray from a star, and little to hold per thread.
+_BATCH_SAMPLES = 1 << 24
+_NO_MASK = np.zeros((0, 0, 0), bool)
+
+
+class Preprocessor:
+    """Conditions frames of one shape for one model. It holds no state, so threads can share it."""
+
+    def __init__(
+        self, model: EMGainModel, shape: tuple[int, int], unit: u.UnitBase, options: Options
+    ) -> None:
+        self.model, self.options = model, options
+        self.geometry = Geometry.of(shape, model.readout, options.trim)
+        conversion = model.conversion_gain
+        self._per_adu = units_per_adu(None if conversion is None else float(conversion.value), unit)
+        self.bias = BiasMap(model, self.geometry)
+        self.drift = DriftTracker(
+            model, shape, self.geometry.trim, options.overscan, options.drift, self.bias.excess
+        )
+        self.cosmic_rays = CosmicRayFinder(model, self.geometry, options)
+
+    @classmethod
+    def for_stream(cls, stream: FrameStream, model: EMGainModel, options: Options) -> Preprocessor:
+        """Check a stream's headers against the model, and prepare to condition its frames."""
+        check_match(stream, model)
+        return cls(model, stream.shape, stream.unit, options)
+
+    @property
+    def batch_size(self) -> int:
+        """The number of frames to read at once."""
+        return max(2 * LEAST_FRAMES, _BATCH_SAMPLES // self.bias.levels.size // GROUP * GROUP)
+
+    def prepare(self, raw: RawBatch) -> Batch:
+        """Check a raw batch, orient it and measure its drift."""
+        batch, whole_numbers = self._oriented(raw)
+        noise = raw_detector(self.model).noise
+        if self.bias.mean > 10 * noise + 1:  # so that a value of zero cannot be real
+            hide_blank_frames(batch)
+        check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name)
+        if not whole_numbers:
+            check_averaged(batch.raw, raw.name)
+        screen_first = self.drift.uses_few_pixels and self.options.cosmic_rays
+        self.drift.follow(batch, rows=not screen_first)
+        if screen_first and (self.cosmic_rays.screen(batch) or self.options.drift == "row"):
+            self.drift.follow(batch)
+        statistics, per_frame = batch.statistics, batch.drift.mean(axis=1, dtype=float)
+        statistics.drift = float(per_frame.sum())
+        statistics.drift_squared = float(np.sum(per_frame**2))
+        statistics.phases = frames_by_phase(
+            batch.raw, batch.drift, whole_numbers=whole_numbers, smeared=bool(batch.smear)
+        )
+        return batch
+
+    def _oriented(self, given: RawBatch) -> tuple[Batch, bool]:
+        """The batch in adu with no drift yet, and whether its values are whole numbers."""
+
+        def turned(array: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(orient(array, self.model.readout))
+
+        chunk = given.chunk
+        raw, whole_numbers = turned(chunk.data), chunk.integers
+        variance = None if chunk.variance is None else turned(chunk.variance) / self._per_adu**2
+        if self._per_adu != 1:
+            raw = (raw / self._per_adu).astype(np.float32)
+            whole_numbers = bool(np.abs(raw - np.rint(raw)).max() < 0.02)
+            raw = np.rint(raw) if whole_numbers else raw
+        mask = _NO_MASK if chunk.mask is None else turned(chunk.mask)
+        if self.model.smear and chunk.missing is not None:
+            missing = turned(chunk.missing)
+            raw = np.where(missing, self.bias.levels, raw).astype(np.float32)
+            mask = mask_after_missing(mask, missing)
+        ceiling = chunk.ceiling / self._per_adu
+        batch = Batch(
+            raw=raw,
+            bias=self.bias.levels,
+            drift=np.zeros((len(raw), 1), np.float32),
+            mask=mask,
+            smear=self.model.smear,
+            saturation=saturation_level(self.model, raw, ceiling, whole_numbers=whole_numbers),
+            variance=variance,
+            start=given.start,
+            name=given.name,
+            times=given.times,
+            statistics=FrameStatistics(len(raw)),
+        )
+        return batch, whole_numbers
+
+    def samples(
+        self, batch: Batch, section: Section | None = None, frames: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A float32 cube in adu above bias, with NaN for cosmic rays and masked samples.
+
+        The default is the trimmed section of all frames. The samples still hold the bias map's
+        ``excess`` and ``ripple``, at most 1/32 adu together.
+        """
+        self.cosmic_rays.screen(batch)
+        geometry = self.geometry
+        frames = np.arange(len(batch)) if frames is None else frames
+        y0, y1, x0, x1 = oriented_bounds(section or geometry.trim, geometry.shape, geometry.readout)
+        rows = np.add.outer(frames * batch.raw.shape[1], np.arange(y0, y1)).ravel()
+        cube = condition.condition_rows(batch.stack(), rows, 0.0).reshape(len(frames), y1 - y0, -1)
+        cube = cube[..., x0:x1]
+        if batch.mask.size:
+            cube[batch.mask[frames, y0:y1, x0:x1]] = np.nan
+        return restore(cube, geometry.readout)

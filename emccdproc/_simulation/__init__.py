@@ -1,0 +1,1 @@
+"""Raw frames from a known scene and camera."""

@@ -1,0 +1,24 @@
+"""Figures of calibrations, results and plans.
+
+The ``plot_*`` functions draw on one matplotlib axes, ``ax`` or else a new one, and return it. The
+``*_figure`` functions arrange several of them in ``fig`` or a new figure, and return that.
+"""
+
+from ._calibration import calibration_figure, plot_bias, plot_fit, plot_residuals
+from ._images import plot_image, plot_light_curve, result_figure
+from ._lucky import lucky_figure, plot_profiles, plot_quality
+from ._plan import plot_plan
+
+__all__ = [
+    "calibration_figure",
+    "lucky_figure",
+    "plot_bias",
+    "plot_fit",
+    "plot_image",
+    "plot_light_curve",
+    "plot_plan",
+    "plot_profiles",
+    "plot_quality",
+    "plot_residuals",
+    "result_figure",
+]

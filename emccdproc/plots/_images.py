@@ -1,0 +1,111 @@
+"""Figures of images and of cubes of time bins."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from astropy.nddata import CCDData
+from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm
+from matplotlib.figure import Figure
+
+from .._counting.bin_times import bin_times
+from ._canvas import FLUX_LABEL, new_axes, new_figure
+
+
+def plot_image(
+    image: CCDData,
+    *,
+    ax: Axes | None = None,
+    title: str = "",
+    limits: tuple[float, float] | None = None,
+) -> Axes:
+    """A result on an arcsinh scale between ``limits``, masked pixels red, bins averaged.
+
+    Parameters
+    ----------
+    image : `~astropy.nddata.CCDData`
+        An image, or a cube of time bins.
+    ax : `~matplotlib.axes.Axes`, optional
+        Where to draw.
+    title : str
+        Shown above it.
+    limits : (float, float), optional
+        The ends of the colour scale.
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    data, ax = np.ma.masked_invalid(np.ma.array(image.data, mask=image.mask)), new_axes(ax)
+    data = data.mean(axis=0) if data.ndim == 3 else data
+    low, high = limits or (np.quantile(data.compressed(), [0.01, 1]) if data.count() else (0, 1))
+    high = max(high, low + 1e-9)
+    norm = AsinhNorm(max((high - low) / 12, abs(low)), vmin=min(low, 0), vmax=high)
+    shown = ax.imshow(data, origin="lower", cmap="gray", norm=norm)
+    shown.set_cmap(shown.get_cmap().with_extremes(bad="C3"))
+    label = (
+        FLUX_LABEL.replace("pixel", "fine pixel") if image.meta.get("EMFINE", 1) > 1 else FLUX_LABEL
+    )
+    bar = ax.figure.colorbar(shown, ax=ax, label=label, shrink=0.8, format="%.3g")
+    bar.set_ticks([float(f"{high * share:.1g}") for share in (0, 0.03, 0.1, 0.3, 0.85)])
+    bar.minorticks_off()
+    ax.set(title=title + " (red: masked)" * bool(np.ma.is_masked(data)), xlabel="x", ylabel="y")
+    return ax
+
+
+def plot_light_curve(cube: CCDData, aperture: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The sum over an ``aperture`` (a boolean image; by default, all) in each time bin.
+
+    Parameters
+    ----------
+    cube : `~astropy.nddata.CCDData`
+        A cube of time bins.
+    aperture : array of bool, optional
+        True for the pixels to sum.
+    ax : `~matplotlib.axes.Axes`, optional
+        Where to draw.
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    bins, ax = bin_times(cube), new_axes(ax)
+    inside = np.ones(cube.shape[1:], bool) if aperture is None else np.asarray(aperture, bool)
+    if aperture is None:
+        inside &= ~np.isnan(cube.data).any(axis=0)
+    flux, errors = cube.data[:, inside].sum(axis=1), cube.uncertainty.array[:, inside]
+    timed = "elapsed" in bins.colnames
+    x = bins["elapsed"].value if timed else bins["first_frame"] + (bins["n_frames"] - 1) / 2
+    if len(x) > 500:  # their error bars would merge into a block
+        ax.plot(x, flux, "k.", ms=1.5, alpha=0.5)
+    else:
+        ax.errorbar(x, flux, np.sqrt(np.sum(errors**2, axis=1)), fmt="k.", lw=0.8)
+    ax.set(xlabel="time (s)" if timed else "frame", ylabel="electrons / frame")
+    return ax
+
+
+def result_figure(image: CCDData, *, fig: Figure | None = None) -> Figure:
+    """The image, beside its uncertainty or, for a cube of time bins, the field's light curve.
+
+    Parameters
+    ----------
+    image : `~astropy.nddata.CCDData`
+        An image, or a cube of time bins.
+    fig : `~matplotlib.figure.Figure`, optional
+        Where to draw.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+    """
+    fig = new_figure(fig, (11, 4.6))
+    left, right = fig.subplots(1, 2)
+    plot_image(image, ax=left, title="flux")
+    if image.ndim == 3:
+        plot_light_curve(image, ax=right).set_title("whole field")
+    else:
+        errors = CCDData(image.uncertainty.array, unit=image.unit, mask=image.mask)
+        plot_image(errors, ax=right, title="uncertainty")
+    return fig
