@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage, signal
+from scipy import ndimage
 
 import emccdproc as em
 from emccdproc._estimator.neighbours import box_sum
 from emccdproc._estimator.sums import PixelSums
-from emccdproc._kernels import condition, count_whole, decode, pool, register, solve
+from emccdproc._kernels import count_whole, decode, pool, register, solve
 from emccdproc._preprocess.batch import Batch
 from emccdproc._strategies.whole_stack import as_strategy
 
@@ -72,16 +72,6 @@ def check_sums(strategy, shape, flux, dtype, drift, masked):
     )()
     np.testing.assert_array_equal(sums.sums, np.sum(expected, axis=1, dtype=float))
     np.testing.assert_array_equal(peak, np.where(mask, 0, raw).max(axis=0).ravel())
-
-
-def test_smear_is_undone_by_the_inverse_filter():
-    raw = gamma_frames(1, (2, 3, 40))
-    bias, drift = np.full((3, 40), 500, "f4"), np.zeros((2, 1), "f4")
-    stack = Batch(raw, bias, drift, np.zeros((0, 0, 0), bool), 0.2).stack()
-    expected = signal.lfilter([1], [0.8, 0.2], raw - 500.0)
-    np.testing.assert_allclose(
-        condition.condition_rows(stack, np.arange(6), 0.0), expected.reshape(6, 40), atol=0.05
-    )
 
 
 def test_register_recurrence():

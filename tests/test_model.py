@@ -41,6 +41,18 @@ def test_any_two_gains_give_the_third():
         ({"stages": 2.5}, "whole number"),
         ({"stages": 3}, "cannot reach"),
         ({"smear": 0.5}, "at most"),
+        ({"smear": -0.5}, "at most"),
+        ({"smear": 0.2, "smear_tail": [0.2, 0.1]}, "cannot be undone"),
+        ({"smear_tail": 0.1}, "list of"),
+        ({"noise_shape": [1, 0, 1]}, "rows of three"),
+        ({"noise_shape": [[1, 0, 1], [1, 0, 0]]}, "more than 0"),
+        ({"noise_shape": [[1, 0, 1], [1, 0, 0.001]]}, "No width"),
+        ({"code_step": 2.5}, "whole number"),
+        ({"missing_codes": [[7.5, 8, 0.5]]}, "whole numbers"),
+        ({"missing_codes": [[7, 8, 0.6], [9, 8, 0.6]]}, "add up"),
+        ({"row_time": 0}, "more than 0"),
+        ({"transfer": "up"}, "transfer"),
+        ({"intervals": {"response": [2, 1]}}, "lower first"),
         ({"readout": "left"}, "readout"),
         ({"bias": 500, "saturation": 400}, "above the bias"),
         ({"errors": {"colour": 1}}, "the names are"),
@@ -144,6 +156,57 @@ def test_format_1_opens_whole():
     assert dict(model.meta) == {"exposure": 0.01, "port": "em", "chi2": 40.5, "dof": 42}
     assert model._fit.correlation_of(["response", "dark_charge"])[0, 1] == -0.5
     assert list(model._fit.columns["counts"]) == [90, 10]
+
+
+def test_format_1_gives_the_model_without_later_effects(tmp_path):
+    model = em.EMGainModel.read(FIXTURES / "model-format-1.fits")
+    assert (model.smear_tail, model.noise_shape, model.missing_codes) == ((), (), ())
+    assert (model.row_time, model.transfer, model.nonlinearity) == (None, None, None)
+    assert model.code_step == 1
+    np.testing.assert_array_equal(model.intervals["response"].value, [199, 202])
+    model.write(tmp_path / "again.fits")
+    assert em.EMGainModel.read(tmp_path / "again.fits") == model
+
+
+def test_format_2_opens_whole(tmp_path):
+    model = em.EMGainModel.read(FIXTURES / "model-format-2.fits")
+    assert (model.response.value, model.smear, model.smear_tail) == (200.5, -0.125, (0.02, 0.01))
+    assert model.noise_shape == ((0.5, -0.6, 0.8), (0.5, 0.6, 0.8))
+    assert (model.code_step, model.missing_codes) == (4, ((508, 512, 0.625),))
+    assert (model.row_time, model.transfer) == (5e-7 * u.s, "+x")
+    assert model.nonlinearity.correct([100, 20000]).tolist() == [100, 22500]
+    np.testing.assert_array_equal(model.intervals["response"].value, [200, 203])
+    np.testing.assert_array_equal(model.bias.value, [[500, 501, 502], [503, 504, 505]])
+    assert list(model._fit.columns["counts"]) == [90, 10]
+    assert "200.5 +/- 1.5 (200 to 203)" in str(model)
+    assert "response" not in model.replace(response=100).intervals
+    model.write(tmp_path / "again.fits")
+    assert em.EMGainModel.read(tmp_path / "again.fits") == model
+
+
+def test_noise_shape_and_code_step_in_the_pdf():
+    shape, x = [[3, 0, 1], [1, 4, 2]], np.arange(-80.0, 84, 4)
+    model = em.EMGainModel(response=100, read_noise=4.75**0.5 * 3, noise_shape=shape, code_step=4)
+
+    def below(x):  # the mixture has a mean of 1 and a variance of 4.75
+        return 0.75 * stats.norm.cdf(x / 3 + 1) + 0.25 * stats.norm.cdf(x / 3 + 1, 4, 2)
+
+    np.testing.assert_allclose(4 * model.pdf(x, 0), below(x + 2) - below(x - 2), atol=1e-9)
+    rng = np.random.default_rng(1)
+    noise = (
+        3 * np.where(rng.random(200_000) < 0.75, *rng.normal([0, 4], [1, 2], (200_000, 2)).T) - 3
+    )
+    samples = noise + rng.exponential(100, noise.size)
+    expected = model.replace(stages=None).sf(x, electrons=1)
+    np.testing.assert_allclose((samples > x[:, None]).mean(axis=1), expected, atol=0.005)
+
+
+@pytest.mark.parametrize(
+    "change", [{"stages": 300}, {"smear": 0.2}, {"smear_tail": [0.01]}, {"code_step": 2}]
+)
+def test_a_new_distribution_drops_the_goodness_of_fit(change):
+    model = em.EMGainModel.read(FIXTURES / "model-format-1.fits")
+    assert dict(model.replace(**change).meta) == {"exposure": 0.01, "port": "em"}
 
 
 def test_bad_model_files(tmp_path):

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._detector.model import MAX_SMEAR, EMGainModel, raw_detector, with_fit
+from .._detector.model import EMGainModel, raw_detector, with_fit
 from .._detector.parameters import FitRecord
 from .._detector.physics import ROUNDING_VARIANCE
+from .._detector.smear import MAX_SMEAR
 from .._io import Chunk, FrameStream, Readable
 from .._kernels.histogram import FITTED, UNUSED
 from .._pipeline import Driver

@@ -7,7 +7,8 @@ from typing import Any
 
 import astropy.units as u
 
-from .._detector.model import READOUTS, EMGainModel
+from .._detector.arguments import READOUTS
+from .._detector.model import EMGainModel
 from .._detector.parameters import UNITS
 from .._errors import InputError
 from .._io import FrameStream

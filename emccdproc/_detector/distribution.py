@@ -33,17 +33,18 @@ class _Tabulated:
     ) -> None:
         gain = detector.gain
         blur = max(detector.noise, gain * _FINEST_NOISE)
-        self._noise = detector.noise
-        self._step = max(blur / 4, gain / 12 if smooth else 0)
-        self._low = max(electrons[0], 0) * gain - 9 * blur
-        high = (electrons[1] + 2 * detector.serial_cic) * gain + 9 * blur
+        self._noise, self._shape = detector.noise, detector.noise_shape
+        self._step = max(blur * self._shape.narrowest / 4, gain / 12 if smooth else 0)
+        margin = blur * self._shape.extent(sigmas=9)
+        self._low = max(electrons[0], 0) * gain - margin
+        high = (electrons[1] + 2 * detector.serial_cic) * gain + margin
         size = fft.next_fast_len(math.ceil((high - self._low) / self._step), real=True)
         k = 2 * np.pi * fft.rfftfreq(size, self._step)
         electron, serial = detector.spectra(k)
         self._empty = empty * math.exp(-detector.serial_cic)
         transform = spectrum(electron) * np.exp(detector.serial_cic * (serial - 1))
         transform -= self._empty[:, None]
-        transform *= np.exp(1j * k * self._low - 0.5 * (k * blur) ** 2)
+        transform *= np.exp(1j * k * self._low) * self._shape.spectrum(k * blur)
         self._mass = 1 - self._empty
         self._slope = fft.irfft(transform, size).T.copy()
         transform[:, 1:] /= 1j * k[1:] * self._step
@@ -60,7 +61,7 @@ class _Tabulated:
         rest = np.clip(start + t * (rise + (1 - t) * bend), 0, self._mass)
         if self._noise == 0:
             return np.where(x[:, None] > 0, rest, 0) + np.outer(x >= 0, self._empty)
-        return rest + np.outer(special.ndtr(x / self._noise), self._empty)
+        return rest + np.outer(self._shape.cdf(x / self._noise), self._empty)
 
 
 def _electron_table(detector: Detector, electrons: np.ndarray) -> _Tabulated:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from types import MappingProxyType
 from typing import Any
 
@@ -13,18 +14,32 @@ import numpy as np
 
 from .._errors import InputError
 from .._units import number, values, whole_number
+from .arguments import plain_arguments, shaping_gain
 from .distribution import electron_cdf, poisson_cdf
+from .noise import GAUSSIAN, NoiseShape
+from .nonlinearity import NonLinearity
 from .parameters import UNITS, FitRecord
 from .physics import Detector
+from .smear import Smear
 from .storage import read_model, write_model
 
-READOUTS = ("+x", "-x", "+y", "-y")
-MAX_SMEAR = 0.3
-# The register's shape hardly depends on its gain: ENF^2 is 1.975 to 1.978 from 100 to 1000.
-_TYPICAL_EM_GAIN = 500.0
 # Besides the fitted parameters, these change the distribution that a fit compared with the data.
-_SHAPING = ("em_gain", "stages", "nominal_gain", "smear", "readout")
+_SHAPING = (
+    *("em_gain", "stages", "nominal_gain", "smear", "smear_tail", "readout"),
+    *("noise_shape", "code_step", "missing_codes", "nonlinearity"),
+)
 _OWN_DARK = "_emccdproc_dark_charge"
+# What the parameters that the first release lacked are in its pickles. `repr` omits these values.
+_LATER_DEFAULTS: dict[str, Any] = {
+    "smear_tail": (),
+    "noise_shape": (),
+    "code_step": 1,
+    "missing_codes": (),
+    "row_time": None,
+    "transfer": None,
+    "nonlinearity": None,
+    "intervals": {},
+}
 
 
 class EMGainModel:
@@ -42,7 +57,7 @@ class EMGainModel:
     conversion_gain : float or `~astropy.units.Quantity`, optional
         Output electrons per adu: what ccdproc calls the gain.
     read_noise : float or `~astropy.units.Quantity`
-        In adu, or as a Quantity in output electrons. Rounding to whole adu comes on top.
+        The rms in adu, or as a Quantity in output electrons. Rounding to a code comes on top.
     bias : float, array, `~astropy.units.Quantity` or `~astropy.nddata.CCDData`
         The level of an empty pixel in adu: one number or a 2-D map.
     dark_charge : float or `~astropy.units.Quantity`
@@ -55,7 +70,9 @@ class EMGainModel:
         The value in the frames, bias included, from which a sample is saturated. The default is
         the largest value of the frames' integer type.
     smear : float
-        The share of each pixel's charge that is read out with the next pixel.
+        The share of each pixel's signal that is read out with the next pixel. A positive share is
+        deferred charge, which the pixel itself lacks. A negative one is the amplifier's undershoot,
+        which leaves the pixel its whole ``response``.
     readout : {"+x", "-x", "+y", "-y"}
         The direction in which smear and cosmic-ray tails trail.
     nominal_gain : float, optional
@@ -65,6 +82,27 @@ class EMGainModel:
     meta : mapping, optional
         Numbers and text kept with the model. ``"gain_setting"`` is compared with the headers of
         the frames that are counted, and so is ``"exposure"`` (s) if the dark charge is subtracted.
+    row_time : float or `~astropy.units.Quantity`, optional
+        The time in seconds to shift the image by one row. With it, frame-transfer smear is removed.
+    transfer : {"x", "y", "+x", "-x", "+y", "-y"}, optional
+        The axis of the frame transfer. With a sign, light streaks to that side of a star only. By
+        default charge passes the whole column, across the readout.
+    nonlinearity : `NonLinearity`, path or table, optional
+        Factors against signal by which samples are corrected. The other parameters describe the
+        corrected signal.
+    smear_tail : sequence of float, optional
+        The shares that are read out with the second, third and later pixels.
+    noise_shape : array, optional
+        Read noise that is not Gaussian, as a sum of Gaussians: a row for each, with its share of
+        the samples, its centre and its width. It is moved to a mean of 0 and scaled to
+        ``read_noise``.
+    code_step : int
+        The adu between the values that the camera can give: 4 for 14 bits that are stored shifted.
+    missing_codes : array, optional
+        A row for each value that the converter skips: that value, the one that it gives in its
+        place, and the share of the latter's samples that are moved back before counting.
+    intervals : mapping, optional
+        The lower and upper end of the 68 % interval, by parameter name.
 
     References
     ----------
@@ -101,37 +139,25 @@ class EMGainModel:
         nominal_gain: float | None = None,
         errors: Mapping[str, Any] | None = None,
         meta: Mapping[str, Any] | None = None,
+        row_time: float | u.Quantity | None = None,
+        transfer: str | None = None,
+        nonlinearity: Any = None,
+        smear_tail: Sequence[float] | np.ndarray | None = None,
+        noise_shape: Any = None,
+        code_step: int = 1,
+        missing_codes: Any = None,
+        intervals: Mapping[str, Any] | None = None,
     ) -> None:
-        plain = _gains(response, em_gain, conversion_gain)
-        if getattr(read_noise, "unit", None) == u.electron:
-            if plain["conversion_gain"] is None:
-                raise InputError("A read_noise in electrons needs a conversion_gain; or give adu.")
-            read_noise = number(read_noise, u.electron, "read_noise") / plain["conversion_gain"]
-        amounts = {
-            "read_noise": read_noise,
-            "dark_charge": dark_charge,
-            "serial_cic": serial_cic,
-            "smear": smear,
-        }
-        plain |= {name: number(v, UNITS[name], name, least=0) for name, v in amounts.items()}
-        plain |= {
-            "bias": _bias(bias),
-            "stages": None if stages is None else whole_number(stages, "stages"),
-            "saturation": _optional(saturation, "saturation", above=0),
-            "readout": readout,
-            "nominal_gain": _optional(nominal_gain, "nominal_gain", least=1),
-            "errors": _errors(errors or {}),
-            "meta": _meta(meta or {}),
-        }
-        _check_together(plain)
-        self.__setstate__((plain, None))
+        given = {name: value for name, value in locals().items() if name != "self"}
+        self.__setstate__((plain_arguments(given), None))
 
     def __getstate__(self) -> tuple[dict[str, Any], FitRecord | None]:
         return self._arguments, self._fit
 
     def __setstate__(self, state: tuple[dict[str, Any], FitRecord | None]) -> None:
         state[0]["bias"].flags.writeable = False
-        object.__setattr__(self, "_arguments", state[0])
+        lacking = {name: value for name, value in _LATER_DEFAULTS.items() if name not in state[0]}
+        object.__setattr__(self, "_arguments", state[0] | lacking)
         object.__setattr__(self, "_fit", state[1])
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -148,13 +174,12 @@ class EMGainModel:
 
     def __repr__(self) -> str:
         usual = {"stages": 604, "readout": "+x", "smear": 0, "serial_cic": 0, "dark_charge": 0}
-        shown = []
+        usual, shown = usual | _LATER_DEFAULTS, []
         for name, value in self._arguments.items():
             if name == "bias" and value.ndim:
                 shown.append(f"bias=<{value.shape[0]}x{value.shape[1]} map>")
-            elif name not in ("errors", "meta") and value != usual.get(name):
-                text = repr(value) if isinstance(value, str | None) else f"{value:.6g}"
-                shown.append(f"{name}={text}")
+            elif name not in ("errors", "intervals", "meta") and value != usual.get(name):
+                shown.append(f"{name}={_brief(value)}")
         return f"EMGainModel({', '.join(shown)})"
 
     def __str__(self) -> str:
@@ -162,10 +187,11 @@ class EMGainModel:
         for name, unit in UNITS.items():
             value, error = self._arguments.get(name), self._arguments["errors"].get(name)
             if value is not None:
-                text = f"{np.mean(value):.5g}" + (f" +/- {error:.2g}" if error else "")
+                ends = self._arguments["intervals"].get(name)
+                text = _with_error(float(np.mean(value)), error, ends)
                 note = " (mean of a map)" if np.ndim(value) else ""
                 lines.append(f"  {name:<16}{text} {unit}".rstrip() + note)
-        lines.append(f"  {'stages':<16}{self.stages}")
+        lines += [f"  {name:<16}{text}" for name, text in _described(self).items()]
         if "chi2" in self.meta and "dof" in self.meta:
             lines.append(f"  {'chi2 / dof':<16}{self.meta['chi2']:.1f} / {self.meta['dof']}")
         return "\n".join(lines)
@@ -222,8 +248,43 @@ class EMGainModel:
 
     @property
     def smear(self) -> float:
-        """The share of each pixel's charge that is read out with the next pixel."""
+        """The share of each pixel's signal that is read out with the next pixel."""
         return self._get("smear")
+
+    @property
+    def smear_tail(self) -> tuple[float, ...]:
+        """The shares that are read out with the second, third and later pixels."""
+        return self._arguments["smear_tail"]
+
+    @property
+    def noise_shape(self) -> tuple[tuple[float, float, float], ...]:
+        """Share, centre and width of the read noise's Gaussians, in its rms. Empty for just one."""
+        return self._arguments["noise_shape"]
+
+    @property
+    def code_step(self) -> int:
+        """The adu between the values that the camera can give."""
+        return self._arguments["code_step"]
+
+    @property
+    def missing_codes(self) -> tuple[tuple[int, int, float], ...]:
+        """Values that the converter skips, each with its stand-in and its share of that."""
+        return self._arguments["missing_codes"]
+
+    @property
+    def row_time(self) -> u.Quantity | None:
+        """The time to shift the image by one row, if frame-transfer smear is to be removed."""
+        return self._get("row_time")
+
+    @property
+    def transfer(self) -> str | None:
+        """The axis of the frame transfer, with a sign if it is one-sided; if given."""
+        return self._arguments["transfer"]
+
+    @property
+    def nonlinearity(self) -> NonLinearity | None:
+        """The table by which samples are corrected, if any."""
+        return self._arguments["nonlinearity"]
 
     @property
     def readout(self) -> str:
@@ -240,6 +301,22 @@ class EMGainModel:
         """The 1-sigma error of each fitted parameter, in that parameter's unit."""
         errors = self._arguments["errors"]
         return MappingProxyType({name: _with_unit(errors[name], name) for name in errors})
+
+    @property
+    def intervals(self) -> Mapping[str, Any]:
+        """The lower and upper end of each fitted parameter's 68 % interval.
+
+        Where the darks leave the serial CIC in doubt, these lie unevenly about the value. `errors`
+        is then the rms distance of the truth from the value.
+        """
+        given = self._arguments
+        even = {
+            name: np.mean(given[name]) + error * np.array([-1, 1])
+            for name, error in given["errors"].items()
+            if given.get(name) is not None
+        }
+        ends = even | given["intervals"]
+        return MappingProxyType({name: _with_unit(np.array(ends[name]), name) for name in ends})
 
     @property
     def meta(self) -> Mapping[str, Any]:
@@ -274,7 +351,10 @@ class EMGainModel:
                 stale.add(derived)
         if "bias" in stale:
             stale.add("bias_map")
-        kept["errors"] = {k: v for k, v in kept["errors"].items() if k not in stale}
+        for name in ("errors", "intervals"):
+            kept[name] = {k: v for k, v in kept[name].items() if k not in stale}
+        if "errors" in changes:
+            kept["intervals"] = {}
         fit, outdated = self._fit, {"exposure"} if "dark_charge" in changes else set()
         if fit is not None and changes.keys() & {*_SHAPING, *fit.names} - {"bias"}:
             fit, outdated = (
@@ -296,7 +376,7 @@ class EMGainModel:
         return electron_cdf(raw_detector(self), signal.ravel(), exact).reshape(signal.shape)
 
     def pdf(self, signal: Any, flux: Any = None, *, electrons: int | None = None) -> np.ndarray:
-        """The chance that a sample is digitised to ``signal``, which is also its density per adu.
+        """The chance that a sample is digitised to ``signal``, per adu of the `code_step`.
 
         Parameters
         ----------
@@ -308,8 +388,9 @@ class EMGainModel:
             An exact number of electrons, in place of ``flux``.
         """
         x = values(signal, u.adu, "signal")
-        below, above = self._cdf(np.stack([x - 0.5, x + 0.5]), flux, electrons)
-        return np.maximum(above - below, 0)
+        half = self.code_step / 2
+        below, above = self._cdf(np.stack([x - half, x + half]), flux, electrons)
+        return np.maximum(above - below, 0) / self.code_step
 
     def sf(self, signal: Any, flux: Any = None, *, electrons: int | None = None) -> np.ndarray:
         """The chance that the signal, before rounding, exceeds ``signal``. Arguments as in `pdf`.
@@ -350,15 +431,34 @@ def require_model(model: Any) -> EMGainModel:
 def raw_detector(model: EMGainModel) -> Detector:
     """The plain numbers that set the distribution of a raw sample, before it is rounded."""
     given = model._arguments
-    shape = given["em_gain"] or given["nominal_gain"] or _TYPICAL_EM_GAIN
     return Detector(
-        given["response"], given["read_noise"], given["serial_cic"], shape, given["stages"]
+        gain=given["response"],
+        noise=given["read_noise"],
+        serial_cic=given["serial_cic"],
+        em_gain=shaping_gain(given),
+        stages=given["stages"],
+        noise_shape=NoiseShape(given["noise_shape"]) if given["noise_shape"] else GAUSSIAN,
+        code_step=given["code_step"],
     )
+
+
+def smear_of(model: EMGainModel) -> Smear:
+    """The model's serial smear, which is false if it has none."""
+    shares = (model.smear, *model.smear_tail)
+    return _smear(shares if any(shares) else ())
+
+
+_smear = lru_cache(maxsize=16)(Smear)  # so that its restoring weights are worked out once
 
 
 def conditioned_detector(model: EMGainModel) -> Detector:
     """The detector behind preprocessed samples, with rounding and smear counted as noise."""
-    return raw_detector(model).smoothed(model.smear)
+    return raw_detector(model).smoothed(smear_of(model).noise_factor)
+
+
+def is_dark_charge_of(dark: Any, model: EMGainModel) -> bool:
+    """Whether this is ``model.dark_charge`` itself, and not just a number that equals it."""
+    return getattr(dark, "__dict__", {}).get(_OWN_DARK, False) and bool(dark == model.dark_charge)
 
 
 def error_of(model: EMGainModel, name: str) -> float:
@@ -382,68 +482,32 @@ def _with_unit(value: Any, name: str) -> Any:
     return value if value is None or UNITS[name] == u.one else value << UNITS[name]
 
 
-def _optional(value: Any, name: str, **limits: float) -> float | None:
-    return None if value is None else number(value, UNITS[name], name, **limits)
+def _brief(value: Any) -> str:
+    """An argument as `repr` shows it."""
+    if isinstance(value, tuple):
+        return f"<{len(value)} entries>" if np.size(value) > 6 else repr(value)
+    return f"{value:.6g}" if isinstance(value, float | np.ndarray) else repr(value)
 
 
-def _gains(response: Any, em_gain: Any, conversion_gain: Any) -> dict[str, Any]:
-    adu = _optional(response, "response", above=0)
-    gain = _optional(em_gain, "em_gain", least=1)
-    conversion = _optional(conversion_gain, "conversion_gain", above=0)
-    if adu is None:
-        if gain is None or conversion is None:
-            raise InputError("Give either response, or both em_gain and conversion_gain.")
-        adu = gain / conversion
-    elif gain is None:
-        gain = None if conversion is None else adu * conversion
-    elif conversion is None:
-        conversion = gain / adu
-    elif not math.isclose(adu * conversion, gain, rel_tol=1e-9):
-        raise InputError(
-            f"response x conversion_gain is {adu * conversion:g}, but em_gain is {gain:g}. "
-            "Give only two of the three."
-        )
-    if gain is not None and gain < 1:
-        raise InputError(
-            f"response x conversion_gain gives an EM gain of {gain:g}, below 1. "
-            "Check that conversion_gain is in electrons per adu."
-        )
-    return {"response": adu, "em_gain": gain, "conversion_gain": conversion}
+def _with_error(value: float, error: float | None, ends: tuple[float, float] | None) -> str:
+    """A value with its error, and with its interval too if that is clearly uneven."""
+    text = f"{value:.5g}" + (f" +/- {error:.2g}" if error else "")
+    if error and ends and abs(sum(ends) / 2 - value) > 0.2 * error:
+        text += f" ({ends[0]:.4g} to {ends[1]:.4g})"
+    return text
 
 
-def _bias(bias: Any) -> np.ndarray:
-    level = np.array(values(bias, u.adu, "bias"), order="C")
-    if level.ndim not in (0, 2) or level.size == 0 or not np.isfinite(level).all():
-        raise InputError("bias must be one finite number or a 2-D map of finite numbers.")
-    return level
-
-
-def _errors(errors: Mapping[str, Any]) -> dict[str, float]:
-    if unknown := errors.keys() - UNITS.keys():
-        raise InputError(f"errors has {sorted(unknown)}; the names are {', '.join(UNITS)}.")
-    return {n: number(e, UNITS[n], f"the error of {n}", least=0) for n, e in errors.items()}
-
-
-def _meta(meta: Mapping[str, Any]) -> dict[str, Any]:
-    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in meta.items()}
-    for key, value in plain.items():
-        if not isinstance(key, str) or not isinstance(value, str | int | float | None):
-            raise InputError(f"meta holds only plain numbers and text by name; {key!r} is neither.")
-    return plain
-
-
-def _check_together(plain: dict[str, Any]) -> None:
-    if plain["readout"] not in READOUTS:
-        raise InputError(f"readout must be one of {READOUTS}, not {plain['readout']!r}.")
-    if plain["smear"] > MAX_SMEAR:
-        raise InputError(f"smear is a share of at most {MAX_SMEAR}, not {plain['smear']:g}.")
-    if plain["saturation"] is not None and plain["saturation"] <= plain["bias"].mean():
-        raise InputError("saturation must lie above the bias: it is a value in the frames.")
-    gain = plain["em_gain"] or plain["nominal_gain"] or _TYPICAL_EM_GAIN
-    if plain["stages"] is not None and math.log2(gain) > plain["stages"]:
-        raise InputError(f"{plain['stages']} stages cannot reach an EM gain of {gain:g}.")
-
-
-def is_dark_charge_of(dark: Any, model: EMGainModel) -> bool:
-    """Whether this is ``model.dark_charge`` itself, and not just a number that equals it."""
-    return getattr(dark, "__dict__", {}).get(_OWN_DARK, False) and bool(dark == model.dark_charge)
+def _described(model: EMGainModel) -> dict[str, Any]:
+    """The lines of ``print(model)`` for the parameters that are not plain numbers."""
+    tail, codes = model.smear_tail, {row[0] for row in model.missing_codes}
+    lines = {
+        "smear_tail": tail and f"{sum(tail):.3g} over {len(tail)} more pixels",
+        "readout": smear_of(model) and model.readout,
+        "noise_shape": model.noise_shape and f"a sum of {len(model.noise_shape)} Gaussians",
+        "code_step": model.code_step > 1 and f"{model.code_step} adu",
+        "missing_codes": codes and f"{len(codes)}, from {min(codes)} adu",
+        "transfer": model.transfer,
+        "nonlinearity": model.nonlinearity and repr(model.nonlinearity),
+        "stages": str(model.stages),
+    }
+    return {name: text for name, text in lines.items() if text}

@@ -17,6 +17,7 @@ UNITS = {
     "smear": u.one,
     "saturation": u.adu,
     "nominal_gain": u.one,
+    "row_time": u.s,
 }
 
 

@@ -1,13 +1,16 @@
 """A camera mode as plain numbers, with its moments and characteristic functions."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._kernels.register import iterate_stages
+from .noise import GAUSSIAN, NoiseShape
 
-#: Variance that rounding to whole adu adds.
+#: Variance that rounding to whole numbers adds.
 ROUNDING_VARIANCE = 1 / 12
 
 
@@ -15,8 +18,9 @@ ROUNDING_VARIANCE = 1 / 12
 class Detector:
     """What sets the distribution of one sample above bias. Hashable, so it keys caches.
 
-    ``gain`` is in adu per electron and ``noise`` in adu. ``em_gain`` and ``stages`` set only the
-    shape of the register's distribution.
+    ``gain`` is the response in adu per electron, and ``noise`` the rms read noise in adu.
+    ``em_gain`` and ``stages`` set only the shape of the register's distribution. Samples are
+    rounded to codes that lie ``code_step`` adu apart.
     """
 
     gain: float
@@ -24,6 +28,13 @@ class Detector:
     serial_cic: float
     em_gain: float
     stages: int | None
+    noise_shape: NoiseShape = GAUSSIAN
+    code_step: int = 1
+
+    @property
+    def rounding_variance(self) -> float:
+        """The variance that rounding to a code adds, in adu squared."""
+        return ROUNDING_VARIANCE * self.code_step**2
 
     @property
     def stage_probability(self) -> float:
@@ -75,16 +86,22 @@ class Detector:
         span = np.log(1 + 1j * q) - np.log(1 + 1j * q / self.em_gain)
         return electron, 1 - span / math.log(self.em_gain)
 
-    def with_extra_variance(self, variance: float) -> "Detector":
+    def with_extra_variance(self, variance: float) -> Detector:
         """The same detector with more Gaussian noise, given in adu squared."""
-        return replace(self, noise=math.sqrt(self.noise**2 + variance))
+        shape = self.noise_shape.blurred(variance / self.noise**2) if self.noise else GAUSSIAN
+        return replace(self, noise=math.sqrt(self.noise**2 + variance), noise_shape=shape)
 
-    def smoothed(self, smear: float = 0.0) -> "Detector":
-        """The detector as seen in samples that no longer lie on whole adu.
+    def smoothed(self, noise_factor: float = 1.0) -> Detector:
+        """The detector as seen in samples that no longer lie on the converter's codes.
 
-        Rounding then acts as noise, and undoing a smear amplifies all noise. A noiseless detector
-        stays ideal.
+        Rounding then acts as noise, and undoing a smear raises all noise by ``noise_factor``. A
+        noiseless detector stays ideal.
         """
         if self.noise == 0:
             return self
-        return replace(self, noise=math.sqrt((self.noise**2 + ROUNDING_VARIANCE) / (1 - 2 * smear)))
+        rounded = self.with_extra_variance(self.rounding_variance)
+        return replace(rounded, noise=rounded.noise * noise_factor)
+
+    def draw_noise(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+        """Random read noise in adu, as float32."""
+        return self.noise * self.noise_shape.draw(rng, shape)

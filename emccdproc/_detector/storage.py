@@ -1,4 +1,4 @@
-"""The model file: FITS with a format version. ``docs/reference/formats.rst`` specifies it."""
+"""The model file: FITS with a format version. ``docs/reference/model-file.rst`` specifies it."""
 
 import json
 import os
@@ -12,9 +12,17 @@ from astropy.utils.exceptions import AstropyWarning
 from .._errors import EMCCDError, FileError, InputError
 from .._output import atomic_output
 from .._version import __version__
+from .nonlinearity import NonLinearity
 from .parameters import UNITS, FitRecord
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Parameters that are tables, with their columns. Each has an HDU of its name unless it is empty.
+_TABLES = {
+    "smear_tail": ("share",),
+    "noise_shape": ("share", "centre", "width"),
+    "missing_codes": ("code", "stored_as", "share"),
+    "nonlinearity": ("signal", "correction"),
+}
 
 
 def write_model(
@@ -26,17 +34,30 @@ def write_model(
     primary.header["EMCCDVER"] = (__version__, "emccdproc version")
     primary.header["STAGES"] = (model["stages"] or 0, "register length; 0: exponential limit")
     primary.header["READOUT"] = (model["readout"], "direction in which charge trails")
+    primary.header["CODESTEP"] = (model["code_step"], "[adu] between the converter's codes")
+    if model["transfer"]:
+        primary.header["TRANSFER"] = (model["transfer"], "axis and side of the frame transfer")
+    low, high = np.transpose([model["intervals"].get(name, (np.nan, np.nan)) for name in UNITS])
     numbers = model | {"bias": model["bias"].mean()}
     parameters = {
         "name": list(UNITS),
         "value": np.array([numbers.get(name) for name in UNITS], dtype=float),
         "error": np.array([model["errors"].get(name) for name in UNITS], dtype=float),
         "unit": [unit.to_string() for unit in UNITS.values()],
+        "low": low,
+        "high": high,
     }
     hdus = [primary, _table("PARAMETERS", parameters)]
     hdus.append(_table("META", {"json": [json.dumps(model["meta"])]}))
     if model["bias"].ndim:
         hdus.append(fits.ImageHDU(model["bias"].copy(), fits.Header({"BUNIT": "adu"}), "BIAS"))
+    for name, labels in _TABLES.items():
+        rows = model[name]
+        if isinstance(rows, NonLinearity):
+            rows = np.column_stack([rows.signal, rows.correction])
+        if rows is not None and len(rows):
+            columns = np.reshape(rows, (-1, len(labels))).T
+            hdus.append(_table(name.upper(), dict(zip(labels, columns, strict=True))))
     if fit is not None:
         hdus.append(_table("CORRELATION", dict(zip(fit.names, fit.correlation, strict=True))))
         if fit.columns:
@@ -89,11 +110,31 @@ def _parse(hdus: fits.HDUList) -> tuple[dict[str, Any], FitRecord | None]:
     model["meta"] = json.loads(hdus["META"].data["json"][0])
     if "BIAS" in hdus:
         model["bias"] = hdus["BIAS"].data
+    if hdus[0].header["EMFORMAT"] >= 2:
+        model |= _parse_format_2(hdus)
     if "CORRELATION" not in hdus:
         return model, None
     correlation = _columns(hdus["CORRELATION"])
     columns = _columns(hdus["FIT"]) if "FIT" in hdus else {}
     return model, FitRecord(tuple(correlation), np.array(list(correlation.values())), columns)
+
+
+def _parse_format_2(hdus: fits.HDUList) -> dict[str, Any]:
+    """The arguments that format 1 lacks."""
+    header, rows = hdus[0].header, hdus["PARAMETERS"].data
+    model = {
+        "code_step": header["CODESTEP"],
+        "transfer": header.get("TRANSFER"),
+        "intervals": {r["name"]: (r["low"], r["high"]) for r in rows if np.isfinite(r["low"])},
+    }
+    for name, labels in _TABLES.items():
+        if name.upper() in hdus:
+            columns = [_columns(hdus[name.upper()])[label] for label in labels]
+            if name == "nonlinearity":
+                model[name] = NonLinearity(*columns)
+            else:
+                model[name] = np.column_stack(columns) if len(labels) > 1 else columns[0]
+    return model
 
 
 def _table(name: str, columns: dict[str, Any]) -> fits.BinTableHDU:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._detector.model import EMGainModel
+from .._detector.model import EMGainModel, smear_of
 from .._kernels.accumulate import LINEAR
 from .._preprocess.smear import downstream
 from .assumptions import check_assumptions
@@ -56,9 +56,9 @@ def estimate(sums: SumImages, recipe: Recipe, model: EMGainModel) -> Estimate:
 def _mask_clipped(result: Estimate, clipped: np.ndarray, model: EMGainModel) -> None:
     """Mask pixels at a clip level that the model lacks, and any that lost ones smear into."""
     spoiled = np.broadcast_to(clipped, result.flux.shape)
-    if model.smear:
+    if smear_of(model):
         lost = np.isnan(result.flux) & (result.flags & np.uint8(PixelFlag.SATURATED) > 0)
-        spoiled = spoiled | downstream(spoiled | lost, model.readout)
+        spoiled = spoiled | downstream(spoiled | lost, model.readout, smear_of(model))
     result.flux[spoiled] = np.nan
     result.flags[spoiled] |= np.uint8(PixelFlag.SATURATED)
 

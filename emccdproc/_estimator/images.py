@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._detector.model import EMGainModel, conditioned_detector, error_of, raw_detector
+from .._detector.model import EMGainModel, conditioned_detector, error_of, raw_detector, smear_of
 from .._preprocess.input_errors import beyond_read_noise
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
@@ -23,7 +23,7 @@ def sum_images(
 ) -> SumImages:
     """The sums of some time bins, turned back and trimmed."""
     model, geometry = preprocessor.model, preprocessor.geometry
-    if model.smear:
+    if smear_of(model):
         first = np.zeros(geometry.oriented_shape, np.uint8)
         first[:, 0] = 1
         phases, classes = np.zeros(1, int), np.ascontiguousarray(geometry.to_result(first))

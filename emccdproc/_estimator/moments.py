@@ -18,7 +18,7 @@ from .features import Features
 class Digitiser:
     """One way in which samples arise from a detector.
 
-    ``phase`` puts them at whole numbers plus ``phase / PHASES`` adu; with `None` they are
+    ``phase`` puts them at whole numbers plus ``phase / PHASES`` codes; with `None` they are
     continuous. They lie ``offset`` adu above the truth, and stop at ``ceiling``.
     """
 
@@ -44,7 +44,7 @@ def electron_moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """E[f] and E[f f^T] of the features for exactly 0, 1, ... ``most`` input electrons."""
     edges = cell_edges(digitiser.detector, most)
-    knots = features.knot_array.astype(float)
+    knots, step = features.knot_array.astype(float), digitiser.detector.code_step
     if features.spacing:
         knots = np.append(knots, np.arange(knots[-1], edges[-1], features.spacing))
     edges = np.union1d(edges, knots[knots < edges[-1]])
@@ -53,10 +53,10 @@ def electron_moments(
     if digitiser.phase is not None:
         # A sample passes an edge when it rounds to the next lattice point above it.
         shift = digitiser.phase / PHASES
-        edges = np.unique(np.floor(edges - shift)) + shift + 0.5
+        edges = (np.unique(np.floor(edges / step - shift)) + shift + 0.5) * step
     centres = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
     if digitiser.phase is not None:
-        centres[[0, -1]] += -0.5, 0.5
+        centres[[0, -1]] += -step / 2, step / 2
     elif digitiser.detector.noise == 0:
         centres[: np.searchsorted(edges, 0, side="right")] = 0
     below = cdf_by_electrons(digitiser.detector, edges - digitiser.offset, most)

@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from .._detector.distribution import electrons_needed, poisson_weights
-from .._detector.model import EMGainModel, raw_detector
+from .._detector.model import EMGainModel, raw_detector, smear_of
 from .._detector.physics import Detector
 from .._kernels import solve
 from .._preprocess.lattice import PHASES
@@ -56,9 +56,9 @@ class Sampling:
         """
         offset, extra_variance = round(offset, 5), float(f"{extra_variance:.3g}")
         detector = raw_detector(model).with_extra_variance(extra_variance)
-        smooth = Digitiser(detector.smoothed(model.smear), None, offset, ceiling)
-        if model.smear:
-            first = replace(detector, noise=detector.smoothed().noise / (1 - model.smear))
+        smooth = Digitiser(detector.smoothed(smear_of(model).noise_factor), None, offset, ceiling)
+        if smear_of(model):
+            first = detector.smoothed(smear_of(model).first_pixel_factor)
             return cls((smooth, replace(smooth, detector=first)), ((1, 0), (0, 1)), smooth)
         lattice = [np.roll(frame_phases[:PHASES], phase) for phase in pixel_phases]
         shares = np.column_stack([lattice, np.full(len(lattice), frame_phases[PHASES])])

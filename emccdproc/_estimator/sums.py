@@ -98,7 +98,7 @@ def _count_integers(stack: Stack, features: Features, sums: np.ndarray, peak: np
     """Take the faster kernel for as many frames as it can count; return how many that is."""
     raw, bias, drift, mask, smear = stack
     done = len(raw) // GROUP * GROUP
-    if features.kind != STEP or raw.dtype != np.uint16 or mask.size or smear or not done:
+    if features.kind != STEP or raw.dtype != np.uint16 or mask.size or smear.size or not done:
         return 0
     levels = float(drift[0, 0]), float(features.knot_array[0])
     if np.ptp(drift) or bias.min() + sum(levels) < 0:

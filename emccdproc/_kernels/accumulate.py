@@ -130,7 +130,7 @@ def _add_tile(
     tall = kind == LADDER and knots.size > _RUNGS
     frame, end = frames
     highest = tile[_PEAK * _ROW : _PEAK * _ROW + size]
-    if smear == 0 and mask.size == 0 and drift.shape[1] == 1:
+    if smear.size == 0 and mask.size == 0 and drift.shape[1] == 1:
         while frame + 4 <= end:
             rows = (
                 flat[frame, start:stop],
@@ -145,15 +145,14 @@ def _add_tile(
             frame += 4
         for i in range(size):
             peak[i] = max(peak[i], highest[i])
-    # Other frames are conditioned into a buffer first. A smear needs the pixels before the tile.
-    skip = min(start % bias.shape[1], 8) if smear > 0 else 0
+    # Other frames are conditioned into a buffer first.
     zero, none = np.float32(0), work[4, :size]
-    span = slice(skip, skip + size)
+    span = slice(0, size)
     buffers = work[0, span], work[1, span], work[2, span], work[3, span]
     while frame < end:
         for j in range(4):
             if frame + j < end:
-                condition_span(stack, frame + j, start - skip, stop, 0.0, work[j], work[5])
+                condition_span(stack, frame + j, start, stop, 0.0, work[j], work[5])
                 raise_peak(stack, frame + j, start, peak)
             else:
                 work[j, span] = zero

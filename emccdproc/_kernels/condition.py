@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import finite_kernel, kernel, read_only
+from .jit import finite_kernel, inlined, kernel, read_only
+
+NO_SMEAR = read_only(np.zeros(0, np.float32))
 
 
 class Stack(NamedTuple):
@@ -16,9 +18,10 @@ class Stack(NamedTuple):
     bias: np.ndarray
     #: float32 (frames, 1) or (frames, ny)
     drift: np.ndarray
-    #: Like ``raw``, or empty.
+    #: Like ``raw``, or one frame that stands for all, or empty.
     mask: np.ndarray
-    smear: float
+    #: float32 weights that undo the smear, for the sample itself and those before it; or empty.
+    smear: np.ndarray
 
     @classmethod
     def of_samples(cls, samples: np.ndarray) -> "Stack":
@@ -30,16 +33,67 @@ class Stack(NamedTuple):
             missing = np.zeros((0, 0, 0), bool)
         bias, drift = (np.zeros(n, np.float32) for n in (samples.shape[1:], (len(samples), 1)))
         raw = np.ascontiguousarray(samples)
-        return cls(read_only(raw), read_only(bias), read_only(drift), read_only(missing), 0.0)
+        return cls(read_only(raw), read_only(bias), read_only(drift), read_only(missing), NO_SMEAR)
 
 
 @finite_kernel
-def _add_lagged(source: np.ndarray, lag: int, weight: np.float32, out: np.ndarray) -> None:
-    for i in range(min(lag, source.size)):
-        out[i] = source[i]
-    later, target = source[lag:], out[lag:]
-    for i in range(later.size):
-        target[i] = later[i] + weight * source[i]
+def _subtract_levels(stack: Stack, frame: int, start: int, out: np.ndarray) -> None:
+    """Fill ``out`` with raw values less bias and drift, from flat pixel ``start`` of one frame."""
+    raw, bias, drift = stack.raw, stack.bias, stack.drift
+    size, nx, stop = bias.size, bias.shape[1], start + out.size
+    values, levels = raw[frame].reshape(size), bias.reshape(size)
+    at = start
+    while at < stop:
+        row = at // nx if drift.shape[1] > 1 else 0
+        end = min(stop, (row + 1) * nx) if drift.shape[1] > 1 else stop
+        source, level, target = values[at:end], levels[at:end], out[at - start : end - start]
+        offset = drift[frame, row]
+        for i in range(source.size):
+            target[i] = np.float32(source[i]) - level[i] - offset
+        at = end
+
+
+@inlined
+def _weight(weights: np.ndarray, lag: int) -> np.float32:
+    return weights[lag] if lag < weights.size else np.float32(0)
+
+
+@inlined
+def _eight_lags(source: np.ndarray, weights: np.ndarray, out: np.ndarray, add: bool) -> None:
+    """Set ``out[i]`` to, or raise it by, the sum of ``weights[k] * source[i + 7 - k]``."""
+    w0, w1, w2, w3 = weights[0], _weight(weights, 1), _weight(weights, 2), _weight(weights, 3)
+    w4, w5, w6 = _weight(weights, 4), _weight(weights, 5), _weight(weights, 6)
+    w7 = _weight(weights, 7)
+    for i in range(out.size):
+        near = w0 * source[i + 7] + w1 * source[i + 6] + w2 * source[i + 5] + w3 * source[i + 4]
+        far = w4 * source[i + 3] + w5 * source[i + 2] + w6 * source[i + 1] + w7 * source[i]
+        out[i] = out[i] + near + far if add else near + far
+
+
+@finite_kernel
+def _restore(
+    source: np.ndarray, weights: np.ndarray, column: int, nx: int, out: np.ndarray
+) -> None:
+    """Undo the smear of samples that start in this ``column`` of rows of ``nx``.
+
+    ``out`` is for the last samples of ``source``; any others are the ones read before them.
+    """
+    before, reach = source.size - out.size, (weights.size + 7) // 8 * 8 - 1
+    # First as if all rows were one, which vectorises.
+    first = min(max(reach - before, 0), out.size)
+    if nx > weights.size and first < out.size:
+        _eight_lags(source[before + first - 7 :], weights, out[first:], False)
+        for lag in range(8, weights.size, 8):
+            _eight_lags(source[before + first - 7 - lag :], weights[lag:], out[first:], True)
+    # Then the samples that have too few before them in their own row.
+    for row_start in range(-column, out.size, nx):
+        stop = min(max(row_start + weights.size - 1, first), row_start + nx, out.size)
+        stop = stop if nx > weights.size else min(row_start + nx, out.size)
+        for i in range(max(row_start, 0), stop):
+            total = np.float32(0)
+            for lag in range(min(min(i - row_start, i + before) + 1, weights.size)):
+                total += weights[np.uint32(lag)] * source[np.uint32(i + before - lag)]
+            out[i] = total
 
 
 @finite_kernel
@@ -54,33 +108,24 @@ def condition_span(
 ) -> None:
     """Write the samples at flat pixels ``start:stop`` of one frame, with ``fill`` where masked.
 
-    A smear is undone from ``start`` or the beginning of each row, whichever is later.
+    ``scratch`` is float32 with room for one row at least. It is fastest with room for the whole
+    span and as many samples again as there are restoring weights.
     """
-    raw, bias, drift, mask, smear = stack
-    size, nx = bias.size, bias.shape[1]
-    values, levels = raw[frame].reshape(size), bias.reshape(size)
-    by_row = smear > 0 or drift.shape[1] > 1
-    at = start
+    mask, weights = stack.mask, stack.smear
+    size, nx = stack.bias.size, stack.bias.shape[1]
+    if weights.size == 0:
+        _subtract_levels(stack, frame, start, out[: stop - start])
+    at = start if weights.size else stop
     while at < stop:
-        row = at // nx if by_row else 0
-        end = min(stop, (row + 1) * nx) if by_row else stop
-        offset = drift[frame, min(row, drift.shape[1] - 1)]
-        source, level, target = values[at:end], levels[at:end], out[at - start : end - start]
-        if smear > 0:
-            # 1 / (1 + r z) = (1 - r z) (1 + r^2 z^2) (1 + r^4 z^4), to order r^8.
-            r, scale = np.float32(smear / (1 - smear)), np.float32(1 / (1 - smear))
-            work = scratch[: end - at]
-            for i in range(source.size):
-                work[i] = (np.float32(source[i]) - level[i] - offset) * scale
-            _add_lagged(work, 1, -r, target)
-            _add_lagged(target, 2, r * r, work)
-            _add_lagged(work, 4, r * r * r * r, target)
-        else:
-            for i in range(source.size):
-                target[i] = np.float32(source[i]) - level[i] - offset
+        column = at % nx
+        before = min(column, weights.size - 1, scratch.size - 1)
+        end = min(stop, at + scratch.size - before)
+        source = scratch[: end - at + before]
+        _subtract_levels(stack, frame, at - before, source)
+        _restore(source, weights, column, nx, out[at - start : end - start])
         at = end
     if mask.size:
-        hidden = mask[frame].reshape(size)[start:stop]
+        hidden = mask[min(frame, len(mask) - 1)].reshape(size)[start:stop]
         for i in range(hidden.size):
             out[i] = np.float32(fill) if hidden[i] else out[i]
 
@@ -102,7 +147,7 @@ def raise_peak(stack: Stack, frame: int, start: int, peak: np.ndarray) -> None:
     raw, bias, _, mask, _ = stack
     values = raw[frame].reshape(bias.size)[start : start + peak.size]
     if mask.size:
-        hidden = mask[frame].reshape(bias.size)[start : start + peak.size]
+        hidden = mask[min(frame, len(mask) - 1)].reshape(bias.size)[start : start + peak.size]
         for i in range(peak.size):
             peak[i] = peak[i] if hidden[i] else max(peak[i], np.float32(values[i]))
     else:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._detector.smear import Smear
 from .._kernels import condition
 from .._kernels.jit import read_only
 from .statistics import FrameStatistics
@@ -24,7 +25,7 @@ class Batch:
     drift: np.ndarray
     #: Like ``raw``, or empty if no sample is masked.
     mask: np.ndarray
-    smear: float = 0.0
+    smear: Smear = field(default_factory=Smear)
     #: The raw value from which a sample is saturated.
     saturation: float = np.inf
     #: The uncertainty that came with the frames, in adu squared.
@@ -46,7 +47,7 @@ class Batch:
         """The kernels' view of some of the frames."""
         arrays = self.raw[frames], self.bias, self.drift[frames], self.mask[frames]
         raw, bias, offsets, mask = map(read_only, arrays)
-        return condition.Stack(raw, bias, offsets, mask, float(self.smear))
+        return condition.Stack(raw, bias, offsets, mask, self.smear.restoring_weights)
 
     def reaching(self, level: float, highest: np.ndarray) -> np.ndarray:
         """Flat indices of the unmasked samples at or above a raw level."""

@@ -13,7 +13,7 @@ class BiasMap:
 
     def __init__(self, model: EMGainModel, geometry: Geometry) -> None:
         level = _whole_frame(np.asarray(model.bias.value), geometry)
-        rounded = in_steps(level)
+        rounded = in_steps(level, model.code_step)
         #: What the kernels subtract: float32, oriented and untrimmed.
         self.levels = np.empty(geometry.oriented_shape, np.float32)
         restore(self.levels, geometry.readout)[...] = rounded
@@ -21,7 +21,9 @@ class BiasMap:
         self.excess = float(np.mean(level - rounded))
         self.ripple = geometry.crop(level - rounded - self.excess)
         #: The lattice phases that whole-number data have before drift, and each pixel's among them.
-        self.phase_classes = phase_classes(geometry.crop(rounded), geometry.trimmed_shape)
+        self.phase_classes = phase_classes(
+            geometry.crop(rounded) / model.code_step, geometry.trimmed_shape
+        )
         self.mean = float(np.mean(level))
 
 

@@ -32,6 +32,7 @@ class DriftTracker:
         detector, error = conditioned_detector(model), error_of(model, "bias")
         self._rows, self._expected = mode == "row", expected
         self._image = oriented_bounds(trim, shape, model.readout)
+        self._code_step = model.code_step
         self._lit = self._unlit = None
         if mode and detector.noise >= LEAST_NOISE:
             if detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise:
@@ -75,7 +76,9 @@ class DriftTracker:
         levels, errors, moments = drift.frame_offsets(
             batch.stack(), region, locator, self._expected
         )
-        batch.drift = in_steps(batch.drift + levels[:, None] - self._expected).astype(np.float32)
+        batch.drift = in_steps(
+            batch.drift + levels[:, None] - self._expected, self._code_step
+        ).astype(np.float32)
         # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
         variance = float(np.sum(errors**2))
         batch.statistics.frame_drift_variance += variance
@@ -90,7 +93,7 @@ class DriftTracker:
             batch.stack(), region, locator, self._expected, worst * locator.noise
         )
         if errors.any():
-            batch.drift = in_steps(batch.drift + offsets).astype(np.float32)
+            batch.drift = in_steps(batch.drift + offsets, self._code_step).astype(np.float32)
             rows = region[1] - region[0]
             variance = float(np.sum(errors**2)) / rows
             batch.statistics.frame_drift_variance = variance / rows

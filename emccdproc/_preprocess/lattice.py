@@ -2,18 +2,18 @@
 
 import numpy as np
 
-#: Bias and drift are applied in steps of 1 / PHASES adu. Whole-number data then stay on a lattice
-#: whose phase is known, so that the effect of a threshold on them is known exactly.
+#: Bias and drift are applied in steps of 1 / PHASES of a code. Digitised data then stay on a
+#: lattice whose phase is known, so that the effect of a threshold on them is known exactly.
 PHASES = 16
 
 
-def in_steps(adu: np.ndarray) -> np.ndarray:
+def in_steps(adu: np.ndarray, code_step: int = 1) -> np.ndarray:
     """Levels in adu, rounded to the nearest lattice phase."""
-    return np.rint(adu * PHASES) / PHASES
+    return np.rint(adu * (PHASES / code_step)) * (code_step / PHASES)
 
 
 def phase_classes(bias: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The lattice phases that whole numbers have above this bias, and each pixel's among them."""
+    """The lattice phases that codes have above a bias, given in codes; and each pixel's class."""
     phase = np.rint(bias * -PHASES).astype(np.int32) & (PHASES - 1)
     present = np.bincount(np.ravel(phase), minlength=PHASES) > 0
     classes = np.empty(shape, np.uint8)
@@ -22,22 +22,26 @@ def phase_classes(bias: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray,
 
 
 def frames_by_phase(
-    raw: np.ndarray, drift: np.ndarray, *, whole_numbers: bool, smeared: bool
+    raw: np.ndarray, drift: np.ndarray, code_step: int, *, whole_numbers: bool, smeared: bool
 ) -> np.ndarray:
     """The number of frames at each lattice phase, as `FrameStatistics` keeps it."""
     counts = np.zeros(PHASES + 1)
-    steps = np.rint(-drift * PHASES).astype(int)
+    steps = np.rint(-drift * (PHASES / code_step)).astype(int)
     if smeared:
         counts[PHASES] = len(steps)
-    elif whole_numbers:
+    elif whole_numbers and code_step == 1:
         counts[:PHASES] = np.bincount(steps.ravel() % PHASES, minlength=PHASES) / steps.shape[1]
     else:
-        # Subtracting one level, or row medians, leaves whole numbers at a few fractional parts.
+        # Subtracting one level, or row medians, leaves the codes at a few fractional parts. Codes
+        # that are several adu apart need not be multiples of that either.
         some = raw.reshape(len(steps), -1)[:, :: raw[0].size // 256 | 1]
-        own = np.rint(some % 1 * PHASES).astype(int) % PHASES
+        own = np.rint(some % code_step * (PHASES / code_step)).astype(int) % PHASES
         shares = (own[..., None] == np.arange(PHASES)).mean(axis=1)
-        few = (np.count_nonzero(shares, axis=1) <= 4) & (own.shape[1] > 16) & (steps.shape[1] == 1)
-        shifted = (np.arange(PHASES) + steps[few, :1]) % PHASES
-        counts[:PHASES] = np.bincount(shifted.ravel(), shares[few].ravel(), PHASES)
+        few = (np.count_nonzero(shares, axis=1) <= 4) & (own.shape[1] > 16 or whole_numbers)
+        if steps.shape[1] > 1:  # rows that each have a phase and a drift cannot be paired up here
+            few &= np.count_nonzero(shares, axis=1) == 1
+        shifted = (np.arange(PHASES) + steps[few, :, None]) % PHASES
+        weights = np.broadcast_to(shares[few, None], shifted.shape) / steps.shape[1]
+        counts[:PHASES] = np.bincount(shifted.ravel(), weights.ravel(), PHASES)
         counts[PHASES] = np.count_nonzero(~few)
     return counts

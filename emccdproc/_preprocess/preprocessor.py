@@ -5,7 +5,7 @@ from __future__ import annotations
 import astropy.units as u
 import numpy as np
 
-from .._detector.model import EMGainModel, raw_detector
+from .._detector.model import EMGainModel, raw_detector, smear_of
 from .._io import FrameStream, RawBatch
 from .._kernels import condition
 from .._kernels.count_whole import GROUP
@@ -17,6 +17,7 @@ from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder
 from .drift import DriftTracker
 from .geometry import Geometry, Section, orient, oriented_bounds, restore
 from .lattice import frames_by_phase
+from .missing_codes import fill_missing_codes
 from .options import Options
 from .saturation import saturation_level
 from .smear import mask_after_missing
@@ -71,7 +72,11 @@ class Preprocessor:
         statistics.drift = float(per_frame.sum())
         statistics.drift_squared = float(np.sum(per_frame**2))
         statistics.phases = frames_by_phase(
-            batch.raw, batch.drift, whole_numbers=whole_numbers, smeared=bool(batch.smear)
+            batch.raw,
+            batch.drift,
+            self.model.code_step,
+            whole_numbers=whole_numbers,
+            smeared=bool(batch.smear),
         )
         return batch
 
@@ -88,18 +93,20 @@ class Preprocessor:
             raw = (raw / self._per_adu).astype(np.float32)
             whole_numbers = bool(np.abs(raw - np.rint(raw)).max() < 0.02)
             raw = np.rint(raw) if whole_numbers else raw
+        if self.model.missing_codes and whole_numbers:
+            raw = fill_missing_codes(raw, self.model.missing_codes, given.start)
         mask = _NO_MASK if chunk.mask is None else turned(chunk.mask)
-        if self.model.smear and chunk.missing is not None:
+        if smear_of(self.model) and chunk.missing is not None:
             missing = turned(chunk.missing)
             raw = np.where(missing, self.bias.levels, raw).astype(np.float32)
-            mask = mask_after_missing(mask, missing)
+            mask = mask_after_missing(mask, missing, smear_of(self.model))
         ceiling = chunk.ceiling / self._per_adu
         batch = Batch(
             raw=raw,
             bias=self.bias.levels,
             drift=np.zeros((len(raw), 1), np.float32),
             mask=mask,
-            smear=self.model.smear,
+            smear=smear_of(self.model),
             saturation=saturation_level(self.model, raw, ceiling, whole_numbers=whole_numbers),
             variance=variance,
             start=given.start,

@@ -1,4 +1,4 @@
-"""Serial smear: charge that is read out with the next pixel of its row.
+"""Serial smear: signal that is read out with the following pixels of its row.
 
 The kernels undo the smear itself as they read each sample. This module finds the pixels for which
 that cannot be done, because what the pixel before them held is unknown.
@@ -6,19 +6,21 @@ that cannot be done, because what the pixel before them held is unknown.
 
 import numpy as np
 
+from .._detector.smear import Smear
 from .geometry import orient
 
 
-def mask_after_missing(mask: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """An oriented mask that also covers the two samples after each missing one."""
-    mask = mask.copy()
-    mask[..., 1:] |= missing[..., :-1]
-    mask[..., 2:] |= missing[..., :-2]
+def mask_after_missing(mask: np.ndarray, missing: np.ndarray, smear: Smear) -> np.ndarray:
+    """An oriented mask that also covers the samples that a missing one smears into."""
+    mask = np.broadcast_to(mask, missing.shape).copy()
+    for lag in range(1, smear.reach + 1):
+        mask[..., lag:] |= missing[..., :-lag]
     return mask
 
 
-def downstream(pixels: np.ndarray, readout: str) -> np.ndarray:
+def downstream(pixels: np.ndarray, readout: str, smear: Smear) -> np.ndarray:
     """The pixels of an image into which these ones smear."""
     following = np.zeros_like(pixels)
-    orient(following, readout)[..., 1:] = orient(pixels, readout)[..., :-1]
+    for lag in range(1, smear.length + 1):
+        orient(following, readout)[..., lag:] |= orient(pixels, readout)[..., :-lag]
     return following

@@ -10,11 +10,12 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from scipy import fft
 
-from .._detector.model import EMGainModel, raw_detector, require_model
+from .._detector.model import EMGainModel, raw_detector, require_model, smear_of
 from .._detector.physics import Detector
 from .._errors import InputError
 from .._kernels.simulate import multiply
 from .._preprocess.geometry import orient, restore
+from .._preprocess.missing_codes import to_codes
 from .._threads import run_parallel, thread_count
 from .._units import number, values, whole_number
 from .._version import __version__
@@ -129,11 +130,11 @@ def simulate_frames(
             signal.reshape(len(signal), -1),
         )
         signal *= detector.gain / detector.em_gain
-        if hits or model.smear:
+        if hits or smear_of(model):
             signal = _trail(signal, model, hits, extra, rng)
-        signal += detector.noise * rng.standard_normal(signal.shape, np.float32)
+        signal += detector.draw_noise(rng, signal.shape)
         signal += (model.bias.value + offsets[frames]).astype(np.float32)
-        cube[frames] = np.clip(np.rint(signal, out=signal), 0, top, out=signal)
+        cube[frames] = np.clip(to_codes(signal, model), 0, top, out=signal)
 
     run_parallel(fill, range(0, n_frames, run), thread_count(threads))
     header = fits.Header([("EMCCDVER", __version__, "simulated by this emccdproc version")])
@@ -208,7 +209,4 @@ def _trail(
             # 2 % of the hit, falling by e every 25 pixels: a brighter hit stays visible longer.
             after = np.arange(start + 1, min(start + 400, frame.size))
             frame.flat[after] += 0.02 * core.flat[start] * np.exp((start - after) / 25)
-    deferred = model.smear * read
-    read -= deferred
-    read[..., 1:] += deferred[..., :-1]
-    return restore(read, model.readout)
+    return restore(smear_of(model).apply(read), model.readout)

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from .._detector.model import EMGainModel, error_of, raw_detector, require_model
+from .._detector.model import EMGainModel, error_of, raw_detector, require_model, smear_of
 from .._errors import InputError, SaturationWarning, warn
 from .._estimator.calibration_error import add_calibration_error
 from .._estimator.moments import moments_at
@@ -190,15 +190,17 @@ class PhotometricCorrector:
         bias = np.asarray(model.bias.value)
         whole = header.get("EMWHOLE", 1.0 if bias.any() else -1.0)
         phases = np.zeros(PHASES + 1)
-        on_lattice = whole >= 0 and not model.smear and bias.shape in ((), shape[1:])
+        on_lattice = whole >= 0 and not smear_of(model) and bias.shape in ((), shape[1:])
         phases[[0, PHASES // 2, PHASES]] = (whole, 1 - whole, 0) if on_lattice else (0, 0, 1)
-        present, classes = phase_classes(bias if on_lattice else np.zeros(()), shape)
+        present, classes = phase_classes(
+            bias / model.code_step if on_lattice else np.zeros(()), shape
+        )
         level = math.inf if model.saturation is None else float(model.saturation.value)
         sampling = Sampling.of(
             model,
             phases,
             present,
-            offset=float(np.mean(bias - in_steps(bias))),
+            offset=float(np.mean(bias - in_steps(bias, model.code_step))),
             ceiling=header.get("EMSATLEV", min(level, 65535) if bias.any() else level)
             - bias.mean(),
         )

@@ -10,7 +10,13 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
 
-from .._detector.model import EMGainModel, conditioned_detector, raw_detector, require_model
+from .._detector.model import (
+    EMGainModel,
+    conditioned_detector,
+    raw_detector,
+    require_model,
+    smear_of,
+)
 from .._errors import InputError
 from .._estimator.features import Features
 from .._kernels.accumulate import LADDER, LINEAR, STEP
@@ -138,7 +144,7 @@ class AboveNoise(Strategy):
         if self._threshold is None:
             return best_threshold(conditioned_detector(model), float(model.dark_charge.value))
         if getattr(self._threshold, "unit", u.one) == u.one:
-            sigma = raw_detector(model).noise / math.sqrt(1 - 2 * model.smear)
+            sigma = raw_detector(model).noise * smear_of(model).noise_factor
             return float(self._threshold) * sigma
         return float(_in_adu(self._threshold, model, "threshold"))
 
