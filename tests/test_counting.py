@@ -84,7 +84,7 @@ def test_saturation_is_made_good_or_masked(strategy, flux):
 
 def test_saturation_that_the_model_does_not_name():
     scene = np.full((16, 16), 0.1)
-    scene[4:7, 4:7] = 80
+    scene[4:7, 4:7] = 100
     with pytest.warns(em.SaturationWarning, match="saturation=16383"):
         image = em.count_photons(np.minimum(frames(scene), 16383), CAMERA)
     np.testing.assert_array_equal(image.mask, scene > 1)

@@ -11,6 +11,7 @@ from .._estimator.estimate import estimate
 from .._estimator.images import sum_images
 from .._estimator.recipe import Recipe
 from .._estimator.result import Estimate
+from .._estimator.saturation import allow_for_clipping
 from .._estimator.sums import PixelSums
 from .._preprocess.batch import Batch
 from .._preprocess.mismatch import warn_of_mismatch
@@ -67,7 +68,9 @@ class Counter:
         spoiled = self.preprocessor.cosmic_rays.find(batch, highest)
         for sums, samples in by_bin(spoiled):
             sums.drop(features, batch, samples)
-        clip, saturated = ClipLevel.of(batch, highest, spoiled, self.preprocessor.model)
+        clip, saturated = ClipLevel.of(
+            batch, highest, spoiled, self.preprocessor.model, self.frames_per_bin
+        )
         for sums, samples in by_bin(saturated):
             sums.saturate(batch, samples)
         state.clip += clip
@@ -90,4 +93,7 @@ class Counter:
         bins = [state.bins[index] for index in sorted(state.bins)]
         sums = sum_images(bins, self.preprocessor, state.statistics, state.clip)
         warn_of_mismatch(state.statistics, self.preprocessor)
-        return estimate(replace(sums, threads=self.threads), self.recipe, self.preprocessor.model)
+        result = estimate(replace(sums, threads=self.threads), self.recipe, self.preprocessor.model)
+        features = self.recipe.features
+        allow_for_clipping(result, state.clip, sums.n_frames, self.preprocessor, features)
+        return result

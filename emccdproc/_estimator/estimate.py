@@ -6,15 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._detector.model import EMGainModel, smear_of
+from .._detector.model import EMGainModel
 from .._kernels.accumulate import LINEAR
-from .._preprocess.smear import downstream
 from .assumptions import check_assumptions
 from .blend import FEWEST_FRAMES, analogue_weight, speckle_weight
 from .neighbours import Boxes
 from .recipe import Recipe
 from .result import Estimate, PixelFlag, SumImages
-from .saturation import restore_flux, untrustworthy
+from .saturation import Saturation
 from .steady import Steady, solve_steady
 
 
@@ -23,7 +22,9 @@ def estimate(sums: SumImages, recipe: Recipe, model: EMGainModel) -> Estimate:
     detector, counts, features = sums.sampling.detector, sums.counts, recipe.features
     flags = np.zeros(counts.shape, np.uint8)
     flags[counts < sums.n_frames[:, None, None]] = PixelFlag.INCOMPLETE
-    analogue, spoiled = _analogue(sums, flags)
+    analogue = _analogue(sums)
+    saturation = Saturation.restore(analogue, sums, detector.gain)
+    spoiled = saturation.lost
     usable = counts > 0
     result = Estimate(analogue, analogue, flags, detector)
     if analogue.min() * detector.gain < (lowest := -8 * detector.noise - 1):
@@ -38,46 +39,22 @@ def estimate(sums: SumImages, recipe: Recipe, model: EMGainModel) -> Estimate:
             Boxes(analogue, counts * usable, detector).error_flux(counted=False).astype(float)
         )
     result.variance /= np.maximum(counts, 1)
-    affected = not features.bounded or sums.sampling.smooth.ceiling < features.knots[-1]
-    if sums.saturated is not None and affected:
-        hit = sums.saturated > 0
-        result.n_saturated, result.n_spoiled = int(hit.sum()), int(np.sum(hit & ~usable))
-        result.variance *= 1 + 0.4 * sums.saturated / np.maximum(counts, 1)  # a censored mean
     if np.any(sums.bias_variance):
         slope = result.sensitivity("bias", result.flux, result.analogue_share)
         result.variance += slope**2 * sums.bias_variance
     if not usable.all():
         result.flux[~usable] = result.variance[~usable] = np.nan
-    if sums.clipped is not None:
-        _mask_clipped(result, sums.clipped, model)
+    saturation.apply(result, features, model)
     return result
 
 
-def _mask_clipped(result: Estimate, clipped: np.ndarray, model: EMGainModel) -> None:
-    """Mask pixels at a clip level that the model lacks, and any that lost ones smear into."""
-    spoiled = np.broadcast_to(clipped, result.flux.shape)
-    if smear_of(model):
-        lost = np.isnan(result.flux) & (result.flags & np.uint8(PixelFlag.SATURATED) > 0)
-        spoiled = spoiled | downstream(spoiled | lost, model.readout, smear_of(model))
-    result.flux[spoiled] = np.nan
-    result.flags[spoiled] |= np.uint8(PixelFlag.SATURATED)
-
-
-def _analogue(sums: SumImages, flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The analogue mean with saturation made good, and where that cannot be done."""
-    smooth, counts = sums.sampling.smooth, sums.counts
-    gain = smooth.detector.gain
-    flux = sums.features[0] / np.maximum(counts, 1)
+def _analogue(sums: SumImages) -> np.ndarray:
+    """The mean of the samples, in electrons."""
+    smooth = sums.sampling.smooth
+    flux = sums.features[0] / np.maximum(sums.counts, 1)
     flux -= smooth.offset + smooth.detector.serial_moments[0] + sums.bias_ripple
-    flux *= 1 / gain
-    spoiled = np.zeros(counts.shape, bool)
-    if sums.saturated is not None:
-        hit = sums.saturated > 0
-        flags[hit] |= np.uint8(PixelFlag.SATURATED)
-        n, saturated, ceiling = counts[hit], sums.saturated[hit], smooth.ceiling / gain
-        flux[hit], chance = restore_flux(flux[hit], ceiling, saturated / n)
-        spoiled[hit] = untrustworthy(saturated, n, flux[hit], chance, ceiling)
-    return flux, spoiled
+    flux *= 1 / smooth.detector.gain
+    return flux
 
 
 def _count(
@@ -98,13 +75,8 @@ def _count(
         share = np.maximum(analogue_weight(steady.flux, sums.counts), steady.beyond)
     elif steady.beyond.any():
         # Past the table the response is linear, but only the analogue mean restores saturation.
-        share = 1.0 * (
-            steady.beyond
-            & (
-                (result.flags & np.uint8(PixelFlag.SATURATED) > 0)
-                | (not steady.response.open_ended)
-            )
-        )
+        saturated = False if sums.saturated is None else sums.saturated > 0
+        share = 1.0 * (steady.beyond & (saturated | (not steady.response.open_ended)))
 
     varying: np.ndarray | bool = recipe.steady is False
     if sums.counts.max() >= FEWEST_FRAMES:

@@ -3,6 +3,7 @@
 from .._errors import ModelMismatchWarning, SaturationWarning, VaryingLightWarning, warn
 from .recipe import Recipe
 from .result import Estimate
+from .saturation import warn_of_saturation
 
 
 def warn_of_findings(result: Estimate, recipe: Recipe) -> None:
@@ -35,9 +36,4 @@ def warn_of_findings(result: Estimate, recipe: Recipe) -> None:
             "strategy.",
             SaturationWarning,
         )
-    if result.n_saturated:
-        warn(
-            f"{result.n_saturated} pixels saturate in some frames. {result.n_spoiled} of them are "
-            "masked; the flux of the others was restored, taking their light to be steady.",
-            SaturationWarning,
-        )
+    warn_of_saturation(result)

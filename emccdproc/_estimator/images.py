@@ -35,8 +35,7 @@ def sum_images(
         model,
         sampling_of(statistics, clip.saturation, preprocessor, phases),
     )
-    clipped = geometry.marked(clip.clipped_pixels()) if clip.value else None
-    return replace(sums, classes=classes, bias_ripple=preprocessor.bias.ripple, clipped=clipped)
+    return replace(sums, classes=classes, bias_ripple=preprocessor.bias.ripple)
 
 
 def stacked(

@@ -46,8 +46,6 @@ class SumImages:
     classes: np.ndarray
     sampling: Sampling
     saturated: np.ndarray | None = None
-    #: Pixels that reach a clip level which the model does not know of.
-    clipped: np.ndarray | None = None
     #: Variance of each pixel's mean bias, in adu squared, beyond what the model describes.
     bias_variance: np.ndarray | float = 0.0
     #: What the rounding of a bias map leaves in each pixel's samples, in adu.

@@ -1,54 +1,145 @@
-"""Flux that saturation hides from the plain sum.
+"""Saturated pixels of an estimate: restored and flagged, or masked, with a warning."""
 
-In the exponential limit the output under steady light is a non-central chi-squared variable with no
-degrees of freedom, so its tail has a closed form. Flux and ceiling are in input electrons.
-"""
+from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
-#: A pixel saturated in more than this share of its frames has no usable estimate.
-MOST_SATURATED = 0.5
+from .._detector.model import EMGainModel, smear_of
+from .._errors import SaturationWarning, warn
+from .._kernels.accumulate import LINEAR
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
+from .._preprocess.smear import downstream
+from .censored import Restored, restore_flux
+from .features import Features
+from .result import Estimate, PixelFlag, SumImages
 
-
-def _tail(flux: np.ndarray, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
-    """The chance that a sample saturates, and its mean excess if it does."""
-    # Far below the ceiling both vanish; a sample that still got there is about one scale above it.
-    faintest = max(np.sqrt(ceiling) - 4, 0.03) ** 2
-    lifted = np.maximum(flux, faintest)
-    chance = special.chndtr(2 * lifted, 2, 2 * ceiling)
-    weighted = lifted * (1 - special.chndtr(2 * ceiling, 4, 2 * lifted))
-    excess = np.maximum(weighted / np.maximum(chance, 1e-300) - ceiling, 1)
-    return np.where(flux < faintest, 0, chance), excess
-
-
-def saturation_chance(flux: np.ndarray, ceiling: float) -> np.ndarray:
-    """The chance that one sample of steady light saturates."""
-    chance = np.zeros(flux.shape)
-    near = np.sqrt(np.maximum(flux, 0)) > np.sqrt(ceiling) - 4
-    if near.any():
-        chance[near] = _tail(flux[near], ceiling)[0]
-    return chance
+_SATURATED = np.uint8(PixelFlag.SATURATED)
+#: A register that fills gradually already loses charge at this share of the level at which
+#: variance is seen to be missing.
+_ONSET = 0.6
+#: From this flux, in electrons, every strategy without a top level is linear in the samples.
+_LINEAR_FROM = 10.0
 
 
-def restore_flux(
-    clipped: np.ndarray, ceiling: float, share: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The flux behind a mean of clipped samples, and the share that it predicts to saturate.
+@dataclass(frozen=True)
+class Saturation:
+    """The pixels with samples at the known saturation."""
 
-    ``share`` is the share that did saturate, where that is known.
+    pixels: np.ndarray
+    restored: Restored
+    counts: np.ndarray
+    #: In adu above bias.
+    ceiling: float
+
+    @classmethod
+    def restore(cls, analogue: np.ndarray, sums: SumImages, gain: float) -> Saturation:
+        """Add the charge above the ceiling to the analogue mean, in place."""
+        ceiling, none = sums.sampling.smooth.ceiling, np.zeros(0)
+        if sums.saturated is None:
+            return cls(
+                np.zeros(analogue.shape, bool), Restored(none, none, none > 0), none, ceiling
+            )
+        pixels = (sums.saturated > 0) & (sums.counts > 0)
+        counts = sums.counts[pixels]
+        restored = restore_flux(analogue[pixels], ceiling / gain, sums.saturated[pixels], counts)
+        analogue[pixels] = restored.flux
+        return cls(pixels, restored, counts, ceiling)
+
+    @property
+    def lost(self) -> np.ndarray:
+        """The pixels that saturate too often to be restored."""
+        lost = np.zeros(self.pixels.shape, bool)
+        lost[self.pixels] = self.restored.lost
+        return lost
+
+    def apply(self, result: Estimate, features: Features, model: EMGainModel) -> None:
+        """Give these pixels of a finished estimate their flags, restored values and errors."""
+        if not self.counts.size:
+            return
+        result.flags[self.pixels] |= _SATURATED
+        if features.bounded and self.ceiling >= features.knots[-1]:
+            return  # every saturated sample is above the top level, and counts as it should
+        usable = ~np.isnan(result.flux[self.pixels])
+        result.n_saturated, result.n_spoiled = usable.size, int(np.count_nonzero(~usable))
+        variance = result.variance[self.pixels]
+        if len(features.used) > 1:  # their weights would take the light to be steady
+            flux = np.where(usable, self.restored.flux, np.nan)
+            result.flux[self.pixels] = flux
+            variance = np.maximum(variance, result.detector.analogue_variance(flux) / self.counts)
+        result.variance[self.pixels] = variance + self.restored.variance
+        _mask_smeared(result, model)
+
+
+def _mask_smeared(result: Estimate, model: EMGainModel) -> None:
+    """Mask the pixels into which the unknown charge of a lost one was smeared."""
+    if smear_of(model):
+        lost = np.isnan(result.flux) & (result.flags & _SATURATED > 0)
+        spoiled = downstream(lost, model.readout, smear_of(model))
+        result.flux[spoiled] = np.nan
+        result.flags[spoiled] |= _SATURATED
+
+
+def allow_for_clipping(
+    result: Estimate,
+    clip: ClipLevel,
+    n_frames: np.ndarray,
+    preprocessor: Preprocessor,
+    features: Features,
+) -> None:
+    """Treat a finished estimate for a saturation that the model does not name, and warn of it.
+
+    ``n_frames`` is the number of frames in each time bin.
     """
-    flux = clipped
-    for _ in range(30):
-        chance, excess = _tail(flux, ceiling)
-        flux = clipped + np.minimum(chance if share is None else share, 0.6) * excess
-    return flux, chance
+    gain, bias = result.detector.gain, preprocessor.bias.mean
+    if features.bounded and features.knots[-1] < min(clip.ceiling - bias, _ONSET * clip.full):
+        return
+    places, saturated = clip.clipped()
+    at, inside = preprocessor.geometry.locate(places)
+    if inside.any():
+        ceiling, flux = (clip.ceiling - bias) / gain, result.flux[at]
+        restored = restore_flux(np.nan_to_num(flux), ceiling, saturated[inside], n_frames[at[0]])
+        # Counting weighs a high sample by about its root, and so has lost less of it.
+        weight = np.interp(flux, (_LINEAR_FROM / 2, _LINEAR_FROM), (0, 1))
+        weight += (1 - weight) * np.sqrt(np.clip(flux / ceiling, 0, 1))
+        flux += (1 if features.kind == LINEAR else weight) * (restored.flux - flux)
+        result.flux[at] = np.where(restored.lost, np.nan, flux)
+        result.variance[at] += restored.variance
+        result.flags[at] |= _SATURATED
+        warn(
+            f"{saturated.sum()} samples pile up at the top, so the camera saturates at "
+            f"{clip.ceiling:.0f} adu. {_outcome(flux.size, int(restored.lost.sum()))} Give the "
+            f"model saturation={clip.onset:.0f} (--saturation).",
+            SaturationWarning,
+        )
+    elif np.isfinite(clip.full) and (low := result.flux * gain > _ONSET * clip.full).any():
+        lost = result.flux * gain >= 0.98 * clip.surely_full
+        result.flags[low] |= _SATURATED
+        result.flux[lost] = np.nan
+        doubt = "" if lost.any() else ", unless the gain is far below the model's"
+        warn(
+            f"Pixels at {clip.full + bias:.0f} adu vary much less than photon noise makes them, so "
+            f"the register is full there{doubt}. {np.count_nonzero(low)} pixels are flagged and "
+            f"read low; {np.count_nonzero(lost)} of them are masked. Lower the gain or the "
+            "exposure.",
+            SaturationWarning,
+        )
+    else:
+        return
+    _mask_smeared(result, preprocessor.model)
 
 
-def untrustworthy(
-    saturated: np.ndarray, counts: np.ndarray, flux: np.ndarray, chance: np.ndarray, ceiling: float
-) -> np.ndarray:
-    """Where too many samples saturate, or more than steady light explains and enough to matter."""
-    share = saturated / counts
-    unexpected = special.pdtrc(saturated - 1, 1.1 * chance * counts) < 1e-4
-    return (share > MOST_SATURATED) | (unexpected & (share * ceiling > 0.03 * flux))
+def warn_of_saturation(result: Estimate) -> None:
+    """Warn of the pixels that reach the known saturation."""
+    if result.n_saturated:
+        warn(_outcome(result.n_saturated, result.n_spoiled), SaturationWarning)
+
+
+def _outcome(n_saturated: int, n_lost: int) -> str:
+    return (
+        f"{n_saturated} pixels saturate in some frames, and are flagged. {n_lost} of them do so in "
+        "most frames, and are masked. The others have the lost charge restored, with its error; "
+        "that falls short for a source that flashes far above the limit."
+    )

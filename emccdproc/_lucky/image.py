@@ -131,9 +131,7 @@ def lucky_image(
     table, numbers = select_frames(measures, quality, fractions, fine)
     table.meta["fwhm"] = star.fwhm
 
-    clip = counts.clip
-    saturation = clip.value - clip.spread if clip.is_clip else clip.saturation
-    stacker = Stacker(preprocessor, counter.recipe, fine, saturation, level)
+    stacker = Stacker(preprocessor, counter.recipe, fine, counts.clip.onset, level)
     stacking = StackingPass(stacker, table, sorted(set(numbers)))
     second = driver.for_pass(1, 2, len(table))
     stacks = second.run(stacking, stacking.needed(second.batches(stream, preprocessor.batch_size)))

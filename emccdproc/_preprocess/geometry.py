@@ -60,6 +60,19 @@ class Geometry:
         frame.flat[pixels] = True
         return self.to_result(frame)
 
+    def positions(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (y, x), in the frames as they were given, of flat indices into an oriented frame."""
+        rows, columns = np.divmod(pixels, self.oriented_shape[1])
+        columns = self.oriented_shape[1] - 1 - columns if self.readout[0] == "-" else columns
+        return (columns, rows) if self.readout[1] == "y" else (rows, columns)
+
+    def locate(self, places: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+        """Flat indices into an oriented cube as indices into a trimmed one; and which lie in it."""
+        planes, pixels = np.divmod(places, self.shape[0] * self.shape[1])
+        y, x = (a - span.start for a, span in zip(self.positions(pixels), self.trim, strict=True))
+        inside = (y >= 0) & (y < self.trimmed_shape[0]) & (x >= 0) & (x < self.trimmed_shape[1])
+        return (planes[inside], y[inside], x[inside]), inside
+
     def trim_wcs(self, wcs: WCS | None) -> WCS | None:
         """A copy of the frames' WCS for the trimmed image."""
         if wcs is None:

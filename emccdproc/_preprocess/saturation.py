@@ -1,18 +1,35 @@
-"""Where the frames saturate, whether or not the model says so."""
+"""Where the frames saturate, whether or not the model says so.
+
+A converter cuts values off, and so does a register that fills, with read noise added afterwards.
+Both make values pile up at the top, where light alone gives fewer and fewer. A register that fills
+gradually makes no pile, but takes away the variance that bright pixels must have.
+"""
 
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from .._detector.model import EMGainModel, raw_detector
-from .._errors import SaturationWarning, warn
+from .._detector.physics import Detector
 from .batch import Batch
 
-# The full scale of the smallest converter in use, 12 bits, less a margin.
+#: The full scale of the smallest converter in use, 12 bits, less a margin.
 _LOWEST_CLIP = 4000
+#: The width of a pile in read noises, and how many such widths below it serve for comparison.
+_PILE_WIDTH, _WIDTHS_BELOW = 8.0, 4
+#: A pile or a lack of variance counts if light alone gives it less often than this.
+_CHANCE = 1e-7
+#: The share of the expected variance below which a register is full. Errors of the gain and a smear
+#: together leave more.
+_LEAST_VARIANCE = 0.45
+#: How many of a batch's brightest pixels have their variance measured, and in how many frames.
+_PIXELS, _FRAMES = 32, 256
+_NO_SAMPLES = np.zeros(0, np.int64)
 
 
 def saturation_level(
@@ -28,61 +45,178 @@ def saturation_level(
 
 @dataclass(frozen=True)
 class ClipLevel:
-    """The known saturation; and the highest raw value below it, with the samples that have it."""
+    """The known saturation, and the evidence for a lower one. It merges by addition."""
 
     saturation: float = math.inf
+    #: The highest raw value, and how far below it samples of the same pile may lie.
     value: float = 0.0
-    count: int = 0
-    #: Flat indices into an oriented frame.
-    pixels: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
-    #: How far apart, in adu, samples at one level may lie once a bias is subtracted.
     spread: float = 0.0
+    #: The number of samples at each whole raw value near the highest.
+    histogram: Counter[int] = field(default_factory=Counter)
+    #: For each batch's highest value, the places of the samples in its pile and their numbers.
+    #: A place is a flat index into the oriented frames of all time bins.
+    piles: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    #: The lowest signal, in adu above bias, at which a pixel lacked variance; and the same where
+    #: fainter pixels did not, so that the gain is not to blame.
+    full: float = math.inf
+    surely_full: float = math.inf
 
     @classmethod
     def of(
-        cls, batch: Batch, highest: np.ndarray, spoiled: np.ndarray, model: EMGainModel
+        cls,
+        batch: Batch,
+        highest: np.ndarray,
+        spoiled: np.ndarray,
+        model: EMGainModel,
+        frames_per_bin: int | None = None,
     ) -> tuple[ClipLevel, np.ndarray]:
-        """A batch's clip level and its saturated samples, leaving out the spoiled ones."""
-        greatest, noise = float(highest.max()), raw_detector(model).noise
-        if min(greatest, batch.saturation) < min(_LOWEST_CLIP, batch.saturation):
-            return cls(batch.saturation), spoiled[:0]
-        spread = (
-            0.0 if batch.raw.dtype == np.uint16 or batch.bias.flat[0] > 10 * noise else 3 * noise
-        )
-        level = batch.saturation if greatest >= batch.saturation else greatest - spread
-        samples = batch.reaching(level, highest)
-        samples = np.setdiff1d(samples, spoiled, assume_unique=True) if spoiled.size else samples
+        """A batch's evidence and the samples at the known saturation, without the spoiled ones."""
+        greatest, detector = float(highest.max()), raw_detector(model)
+        if spoiled.size and greatest >= min(_LOWEST_CLIP, batch.saturation):
+            highest = _highest_without(batch, highest, spoiled)
+            greatest = float(highest.max())
+        if greatest < min(_LOWEST_CLIP, batch.saturation):
+            return cls(batch.saturation), _NO_SAMPLES
+
+        def reaching(level: float) -> np.ndarray:
+            samples = batch.reaching(level, highest)
+            return samples[~np.isin(samples, spoiled)] if spoiled.size else samples
+
+        full = _full_levels(batch, highest, greatest, detector)
         if greatest >= batch.saturation:
-            return cls(batch.saturation, batch.saturation), samples
-        pixels = np.unique(samples % highest.size)
-        return cls(batch.saturation, greatest, samples.size, pixels, spread), samples[:0]
+            known = cls(batch.saturation, batch.saturation, 0.0, Counter(), {}, *full)
+            return known, reaching(batch.saturation)
+        # Where photon noise is no wider than a pile, only equal values show a clip.
+        spread, signal = _PILE_WIDTH * max(detector.noise, 0.5), greatest - batch.bias.flat[0]
+        spread *= signal > max(10 * spread, 2 * spread**2 / detector.gain)
+        samples = reaching(greatest - (1 + _WIDTHS_BELOW) * max(spread, 1))
+        values = batch.raw.flat[samples]
+        levels, counts = np.unique(np.rint(values).astype(int), return_counts=True)
+        frames, pixels = np.divmod(samples[values >= greatest - spread], highest.size)
+        bins = (frames + batch.start) // frames_per_bin if frames_per_bin else 0
+        piles = {round(greatest): np.unique(bins * highest.size + pixels, return_counts=True)}
+        histogram = Counter(dict(zip(levels.tolist(), counts.tolist(), strict=True)))
+        return cls(batch.saturation, greatest, spread, histogram, piles, *full), _NO_SAMPLES
 
     def __add__(self, other: ClipLevel) -> ClipLevel:
-        value, spread = max(self.value, other.value), max(self.spread, other.spread)
-        best = [one for one in (self, other) if one.value >= value - spread]
+        value, spread = max((self.value, self.spread), (other.value, other.spread))
+        lowest = value - (1 + _WIDTHS_BELOW) * max(spread, 1)
+        histogram = Counter(
+            {level: n for level, n in (self.histogram + other.histogram).items() if level >= lowest}
+        )
+        piles: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        for level, pile in (*self.piles.items(), *other.piles.items()):
+            if level >= round(value) - spread:
+                piles[level] = _joined([piles[level], pile]) if level in piles else pile
         return ClipLevel(
             min(self.saturation, other.saturation),
             value,
-            sum(one.count for one in best),
-            np.unique(np.concatenate([one.pixels for one in best])),
             spread,
+            histogram,
+            piles,
+            min(self.full, other.full),
+            min(self.surely_full, other.surely_full),
         )
 
     @property
-    def is_clip(self) -> bool:
-        """Whether values surely pile up: at a converter's full scale, or in large numbers."""
-        full_scale = any(0 < 2**n - self.value <= 4 for n in range(12, 21))
-        return self.count >= (2 if full_scale and not self.spread else 20)
+    def pile(self) -> np.ndarray:
+        """The raw values near the highest and their numbers, as two rows."""
+        top = [
+            item for item in self.histogram.items() if item[0] >= round(self.value) - self.spread
+        ]
+        return np.array(sorted(top), int).reshape(-1, 2).T
 
-    def clipped_pixels(self) -> np.ndarray:
-        """Warn if values pile up at the top; return the pixels to mask if that is sure."""
-        if self.is_clip or self.count >= (10 if self.spread else 6):
-            warn(
-                f"{self.count} samples pile up at the highest value, {self.value:g}, so the camera "
-                f"seems to saturate there. {len(self.pixels)} pixels "
-                f"{'are masked' if self.is_clip else 'may read low'}. Give the model "
-                f"saturation={self.value - self.spread:.0f} to have their flux restored where it "
-                "can be.",
-                SaturationWarning,
-            )
-        return self.pixels if self.is_clip else self.pixels[:0]
+    @property
+    def is_clip(self) -> bool:
+        """Whether values pile up at the top, below the known saturation."""
+        equal, total = self.histogram[round(self.value)], self.histogram.total()
+        if equal >= 2 and any(0 < 2**n - self.value <= 4 for n in range(12, 21)):
+            return True  # a converter's full scale
+        # The highest sample defines the top, so it is no evidence itself.
+        widths = 1 + _WIDTHS_BELOW
+        tests = (equal, 1 / (widths * max(self.spread, 1))), (self.pile[1].sum(), 1 / widths)
+        return any(n > 4 and special.bdtrc(n - 2, total - 1, p) < _CHANCE for n, p in tests)
+
+    @property
+    def ceiling(self) -> float:
+        """The raw value at which samples are cut off, whether it was known or found."""
+        if not self.is_clip:
+            return self.saturation
+        levels, counts = self.pile
+        return float(levels[np.searchsorted(np.cumsum(counts), counts.sum() / 2)])
+
+    @property
+    def onset(self) -> float:
+        """The raw value from which a sample is saturated: the ceiling, less any read noise."""
+        return (
+            self.ceiling - (self.value > self.ceiling) * self.spread / 2
+            if self.is_clip
+            else self.saturation
+        )
+
+    def clipped(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places and numbers of the samples at a clip level that the model does not name."""
+        return _joined(list(self.piles.values())) if self.is_clip else (_NO_SAMPLES, _NO_SAMPLES)
+
+
+def _joined(piles: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    places, counts = map(np.concatenate, zip(*piles, strict=True))
+    places, which = np.unique(places, return_inverse=True)
+    return places, np.bincount(which, counts).astype(np.int64)
+
+
+def _highest_without(batch: Batch, highest: np.ndarray, spoiled: np.ndarray) -> np.ndarray:
+    """Each pixel's highest raw value, where a spoiled sample may have set the batch's."""
+    spoiled = spoiled[batch.raw.flat[spoiled] >= min(_LOWEST_CLIP, batch.saturation)]
+    pixels, which = np.unique(spoiled % highest.size, return_inverse=True)
+    y, x = np.divmod(pixels, batch.raw.shape[2])
+    values = batch.raw[:, y, x] * (~batch.mask[:, y, x] if batch.mask.size else True)
+    values[spoiled // highest.size, which] = 0
+    highest = highest.copy()
+    highest[pixels] = values.max(axis=0)
+    return highest
+
+
+def _full_levels(
+    batch: Batch, highest: np.ndarray, greatest: float, detector: Detector
+) -> tuple[float, float]:
+    """`ClipLevel.full` and `ClipLevel.surely_full` for one batch."""
+    bias = float(batch.bias.flat[0])
+    top = min(greatest, batch.saturation) - bias
+    signal, ratio, dof = _variance_ratios(
+        batch, highest, (bias + top / 2, batch.saturation), detector
+    )
+
+    def lacking(usual: float) -> np.ndarray:
+        unlikely = special.chdtr(dof, dof * ratio / (0.8 * usual)) < _CHANCE
+        # A pixel that is stuck, or far below the top, says nothing about the register.
+        return unlikely & (ratio < _LEAST_VARIANCE * usual) & (ratio > 0) & (signal > top / 2)
+
+    if not lacking(1.0).any():
+        return math.inf, math.inf
+    fainter = _variance_ratios(batch, highest, (bias + top / 10, bias + top / 2), detector)[1]
+    usual = float(np.clip(np.median(fainter), 1e-9, 1)) if fainter.size > 3 else 1.0
+    level = float(signal[lacking(usual)].min(initial=math.inf))
+    return level, level if fainter.size > 3 else math.inf
+
+
+def _variance_ratios(
+    batch: Batch, highest: np.ndarray, peaks: tuple[float, float], detector: Detector
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Signal, variance over the model's, and degrees of freedom of some bright pixels.
+
+    They are the brightest of those whose highest value lies in the range ``peaks``.
+    """
+    pixels = np.flatnonzero((highest >= peaks[0]) & (highest < peaks[1]))
+    y, x = np.divmod(pixels[:: pixels.size // 2048 + 1], batch.raw.shape[2])
+    frames = np.arange(0, len(batch), -(-len(batch) // _FRAMES))[:, None]
+    lowest = batch.raw[frames[:: len(frames) // 3 + 1], y, x].min(axis=0)
+    chosen = np.argsort(lowest, kind="stable")[-_PIXELS:]
+    y, x = y[chosen], x[chosen]
+    values = batch.raw[frames, y, x] - batch.bias[y, x].astype(float)
+    seen = ~batch.mask[frames, y, x] if batch.mask.size else np.ones(values.shape, bool)
+    n = np.maximum(seen.sum(axis=0), 2)
+    signal = np.sum(values * seen, axis=0) / n
+    variance = np.sum((values - signal) ** 2 * seen, axis=0) / (n - 1)
+    expected = detector.gain**2 * detector.analogue_variance(np.maximum(signal, 1) / detector.gain)
+    return signal, variance / expected, n - 1

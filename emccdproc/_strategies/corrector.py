@@ -13,12 +13,12 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._detector.model import EMGainModel, error_of, raw_detector, require_model, smear_of
 from .._errors import InputError, SaturationWarning, warn
 from .._estimator.calibration_error import add_calibration_error
+from .._estimator.censored import MOST_SATURATED, saturation_chance, steady_flux
 from .._estimator.moments import moments_at
 from .._estimator.neighbours import Boxes
 from .._estimator.recipe import card_text, describe
 from .._estimator.response import TOP_FLUX, Sampling, response_for
 from .._estimator.result import Estimate, PixelFlag
-from .._estimator.saturation import MOST_SATURATED, restore_flux, saturation_chance
 from .._io.cards import set_cards
 from .._io.header import as_header, split_header
 from .._kernels.accumulate import LINEAR
@@ -224,7 +224,7 @@ class PhotometricCorrector:
         near = linear & ~lost & (np.sqrt(np.maximum(flux, 0)) > math.sqrt(ceiling) - 4)
         flags = np.where(counts < counts.max(), PixelFlag.INCOMPLETE, 0).astype(np.uint8)
         if near.any():
-            flux[near], chance = restore_flux(flux[near], ceiling)
+            flux[near], chance = steady_flux(flux[near], ceiling)
             lost[near] = chance > MOST_SATURATED
         at = Boxes(flux, counts * ~lost, detector).error_flux(counted=response is not None)
         if response is None:

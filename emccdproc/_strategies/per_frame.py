@@ -111,7 +111,13 @@ class FrameCounter:
                     "these frames' header.",
                     SaturationWarning,
                 )
-            mask |= self.preprocessor.geometry.marked(clip.clipped_pixels())
+            if (pixels := clip.clipped()[0]).size:
+                warn(
+                    f"Samples pile up at the top in {pixels.size} pixels, which are masked. Give "
+                    f"the model saturation={clip.onset:.0f} to have their flux restored.",
+                    SaturationWarning,
+                )
+                mask |= self.preprocessor.geometry.marked(pixels)
         return [data, error, mask]
 
 
