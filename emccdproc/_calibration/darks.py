@@ -86,7 +86,9 @@ def calibrate_gain(
     stream = open_frames(frames, same_exposure=False)
     check_countable(stream)
     register = Register.parse(conversion_gain, nominal_gain, stages, readout)
-    options = Options(overscan, region if overscan is None else None, drift, cosmic_rays=False)
+    options = Options(
+        overscan, region if overscan is None else None, drift, cosmic_rays=False, static_shape=False
+    )
     roles = _roles(stream.shape, mask, region, overscan)
 
     size = max(FEWEST_IN_BATCH, _PILOT_SAMPLES // 4 // math.prod(stream.shape))

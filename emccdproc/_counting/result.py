@@ -87,22 +87,16 @@ def to_ccddata(
     """Subtract the dark and wrap the estimate, whose arrays and header are taken over."""
     flux, variance, flags = result.flux, result.variance, result.flags
     n_varying = int(np.count_nonzero(flags[0] & np.uint8(PixelFlag.VARYING)))
-    peak = preprocessor.drift.zero_peak(statistics)
-    left = peak.significant_offset if peak else 0.0
+    drift, drift_error = preprocessor.drift.removed(statistics, statistics.n_frames / len(flux))
     set_cards(
         header,
         EMCORR="exact",
-        EMDRIFT=statistics.drift / statistics.n_frames + left,
+        EMDRIFT=drift,
         EMCOSMIC=statistics.cosmic_rays,
         EMNVARY=n_varying,
         EMNSAT=result.n_saturated,
         EMDARKSB=dark.origin if dark else "none",
     )
-    drift_error = math.sqrt(statistics.frame_drift_variance) / statistics.n_frames
-    if peak and (left or statistics.drift_squared):
-        drift_error = math.hypot(peak.error if left else drift_error, peak.floor)
-    if peak and not left and abs(peak.offset) > 2 * peak.error:  # too unsure to remove
-        drift_error = math.hypot(drift_error, peak.offset)
     shares = np.array([n_varying > flags[0].size / 2, n_varying > 0], float)
     add_calibration_error(
         header,

@@ -59,15 +59,18 @@ class PixelSums:
     def _add_stack(
         self, features: Features, stack: Stack, variance: np.ndarray | None, highest: np.ndarray
     ) -> None:
-        done = _count_integers(stack, features, self.sums, highest)
-        if done < len(stack.raw):
-            rest = stack._replace(raw=stack.raw[done:], drift=stack.drift[done:])
-            accumulate(
-                rest, features.kind, features.knot_array, features.spacing, self.sums, highest
-            )
+        if len(stack.mask) == 1:
+            # The kernels are fastest without a mask, so a fixed one's pixels are put back after.
+            hidden = np.flatnonzero(stack.mask)
+            before = self.sums[:, hidden], highest[hidden]
+            _add_frames(stack._replace(mask=stack.mask[:0]), features, self.sums, highest)
+            self.sums[:, hidden], highest[hidden] = before
+            self.extra("lost")[hidden] += len(stack.raw)
+        else:
+            _add_frames(stack, features, self.sums, highest)
+            if stack.mask.size:
+                self.extra("lost")[:] += stack.mask.sum(axis=0, dtype=np.int32).ravel()
         self.n_frames += len(stack.raw)
-        if stack.mask.size:
-            self.extra("lost")[:] += stack.mask.sum(axis=0, dtype=np.int32).ravel()
         if variance is not None:
             variance = variance.astype(float)
             variance[~np.isfinite(variance) | (stack.mask if stack.mask.size else False)] = 0
@@ -92,6 +95,14 @@ class PixelSums:
         pixels = samples % self.sums.shape[1]
         np.add.at(self.extra("saturated"), pixels, 1)
         np.subtract.at(self.sums[0], pixels, batch.raw.flat[samples] - np.float64(batch.saturation))
+
+
+def _add_frames(stack: Stack, features: Features, sums: np.ndarray, highest: np.ndarray) -> None:
+    """Add a stack with the kernels that suit it."""
+    done = _count_integers(stack, features, sums, highest)
+    if done < len(stack.raw):
+        rest = stack._replace(raw=stack.raw[done:], drift=stack.drift[done:])
+        accumulate(rest, features.kind, features.knot_array, features.spacing, sums, highest)
 
 
 def _count_integers(stack: Stack, features: Features, sums: np.ndarray, peak: np.ndarray) -> int:

@@ -126,22 +126,22 @@ def _add_tile(
     raw, bias, drift, mask, smear = stack
     kind, k, knots, spacing = features
     size, stop = peak.size, start + peak.size
-    flat, level = raw.reshape(len(raw), bias.size), bias.reshape(bias.size)[start:stop]
+    flat, levels = raw.reshape(len(raw), bias.size), bias.reshape(bias.size)
     tall = kind == LADDER and knots.size > _RUNGS
     frame, end = frames
     highest = tile[_PEAK * _ROW : _PEAK * _ROW + size]
-    if smear.size == 0 and mask.size == 0 and drift.shape[1] == 1:
+    if smear.size == 0 and mask.size == 0:
+        run = bias.size // drift.shape[1]  # the pixels that share one drift: a frame, or a row
         while frame + 4 <= end:
-            rows = (
-                flat[frame, start:stop],
-                flat[frame + 1, start:stop],
-                flat[frame + 2, start:stop],
-                flat[frame + 3, start:stop],
-            )
-            offsets = drift[frame, 0], drift[frame + 1, 0], drift[frame + 2, 0], drift[frame + 3, 0]
-            add_four(kind, rows, level, offsets, k, tile)
-            if tall:
-                _climb_ladder(rows, level, offsets, knots, spacing, tile)
+            f0, f1, f2, f3 = frame, frame + 1, frame + 2, frame + 3
+            for y in range(start // run, (stop - 1) // run + 1):
+                a, b = max(start, y * run), min(stop, (y + 1) * run)
+                rows = flat[f0, a:b], flat[f1, a:b], flat[f2, a:b], flat[f3, a:b]
+                offsets = drift[f0, y], drift[f1, y], drift[f2, y], drift[f3, y]
+                level, part = levels[a:b], tile[a - start :]
+                add_four(kind, rows, level, offsets, k, part)
+                if tall:
+                    _climb_ladder(rows, level, offsets, knots, spacing, part)
             frame += 4
         for i in range(size):
             peak[i] = max(peak[i], highest[i])

@@ -25,7 +25,7 @@ def _usual(stack: Stack, frame: int, y: int, x: int) -> tuple[float, float, floa
     first = max(0, min(frame - _CONTEXT, n_frames - 2 * _CONTEXT - 1))
     low, second, high, total, count = 1e30, 0.0, 0.0, 0.0, 0
     for other in range(first, min(n_frames, first + 2 * _CONTEXT + 1)):
-        if other != frame and not (mask.size and mask[other, y, x]):
+        if other != frame and not (mask.size and mask[min(other, len(mask) - 1), y, x]):
             value = _value(stack, other, y, x)
             second = max(second, min(high, value))
             low, high, total, count = min(low, value), max(high, value), total + value, count + 1
@@ -51,7 +51,7 @@ def _is_hit(stack: Stack, frame: int, y: int, x: int, floor: float) -> bool:
         for i in range(max(x - 1, 0), min(x + 2, nx)):
             if j == y and i == x:
                 continue
-            hidden = mask.size and mask[frame, j, i]
+            hidden = mask.size and mask[min(frame, len(mask) - 1), j, i]
             near = height if hidden else _value(stack, frame, j, i) - low
             nearby_high = _usual(stack, frame, j, i)[2]
             high = max(high, nearby_high) if nearby_high < 1e29 else high
@@ -101,7 +101,9 @@ def find_hits(stack: Stack, peak: np.ndarray, floor: float) -> np.ndarray:
             if tops[x] - levels[x] - (least - floor) <= limit:
                 continue
             for frame in range(n_frames):
-                if _value(stack, frame, y, x) <= limit or (mask.size and mask[frame, y, x]):
+                if _value(stack, frame, y, x) <= limit or (
+                    mask.size and mask[min(frame, len(mask) - 1), y, x]
+                ):
                     continue
                 if _is_hit(stack, frame, y, x, floor):
                     found.append((frame * ny + y) * nx + x)

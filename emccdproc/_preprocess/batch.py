@@ -8,6 +8,7 @@ import numpy as np
 from .._detector.smear import Smear
 from .._kernels import condition
 from .._kernels.jit import read_only
+from .geometry import is_repeated
 from .statistics import FrameStatistics
 
 
@@ -23,7 +24,7 @@ class Batch:
     bias: np.ndarray
     #: Each frame's offset from the bias, (frames, 1); or each row's, (frames, rows).
     drift: np.ndarray
-    #: Like ``raw``, or empty if no sample is masked.
+    #: Like ``raw``, or empty if no sample is masked. It may be one image, broadcast.
     mask: np.ndarray
     smear: Smear = field(default_factory=Smear)
     #: The raw value from which a sample is saturated.
@@ -36,6 +37,8 @@ class Batch:
     #: As in `RawBatch`.
     times: Any = None
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
+    #: The variance of each frame's bias level, in adu squared: an error that its pixels share.
+    level_variance: np.ndarray = field(default_factory=lambda: np.zeros(1))
     #: Whether cosmic rays have been looked for.
     screened: bool = False
     _owns_mask: bool = False
@@ -43,9 +46,15 @@ class Batch:
     def __len__(self) -> int:
         return len(self.raw)
 
+    @property
+    def fixed_mask(self) -> np.ndarray | None:
+        """The one image that masks every frame, if the mask is of that kind."""
+        return self.mask[0] if is_repeated(self.mask) else None
+
     def stack(self, frames: slice = slice(None)) -> condition.Stack:
         """The kernels' view of some of the frames."""
-        arrays = self.raw[frames], self.bias, self.drift[frames], self.mask[frames]
+        hidden = self.mask[:1] if is_repeated(self.mask) else self.mask[frames]
+        arrays = self.raw[frames], self.bias, self.drift[frames], hidden
         raw, bias, offsets, mask = map(read_only, arrays)
         return condition.Stack(raw, bias, offsets, mask, self.smear.restoring_weights)
 

@@ -1,117 +1,218 @@
-"""Following the bias: from an overscan if there is one, and then from the image's empty pixels."""
+"""Following the bias: from an overscan if there is one, and then from the image's empty pixels.
+
+A first look at a small sample of each frame decides whether the bias changes at all. For a steady
+camera that is the whole cost. Otherwise a second, closer look measures the changes.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from .._detector.model import EMGainModel, conditioned_detector, error_of
 from .._errors import InputError
-from .._kernels import drift
+from .._kernels.drift import VALID
 from .batch import Batch
-from .geometry import Section, oriented_bounds, parse_section
+from .drift_cells import Cells, Region, band_spans
+from .drift_fit import FrameFit, fit_frames, fit_rows
+from .drift_unseen import hidden_jitter, warn_of_unfollowed
+from .geometry import Geometry, oriented_bounds, parse_section
 from .lattice import in_steps
+from .options import Options
 from .statistics import FrameStatistics
-from .zero_peak import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, ZeroPeak, make_locator
+from .zero_peak import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, ZeroPeak, design_flux
+
+# The samples of a batch that the first look takes: the fewest, at a gain of 20 times the noise or
+# more, and the most. A level's error matters more as the gain falls, so they rise in step.
+_FIRST_LOOK, _MOST_FIRST_LOOK, _HIGH_GAIN = 100_000, 600_000, 20.0
+# The second look takes this many times as many, and so measures four times as well.
+_SECOND_LOOK = 16
+# The first look takes at least this many samples of a frame, from at most this many frames.
+_FEWEST_SAMPLES, _MOST_FRAMES = 128, 4096
+# The least height of a band in rows, and the samples in one and the most bands for each look.
+_LOWEST_BAND, _FIRST_BANDS, _SECOND_BANDS = 8, (512, 4), (1024, 18)
+# Frames that show no peak are compared, this many of a batch at most, to see if their bias changes.
+_JITTER_FRAMES = 64
+# So are frames whose light, in electrons per pixel, leaves only a weak one.
+_WEAK_PEAK_FLUX = 2.0
+# Frames with fewer pixels than this get a level but no shape.
+_LEAST_SHAPED = 1024
 
 
 class DriftTracker:
     """Sets each batch's drift. ``expected`` is where the peak of empty samples lies without any."""
 
     def __init__(
-        self,
-        model: EMGainModel,
-        shape: tuple[int, int],
-        trim: Section,
-        overscan: Any,
-        mode: str | None,
-        expected: float,
+        self, model: EMGainModel, geometry: Geometry, options: Options, expected: float
     ) -> None:
-        detector, error = conditioned_detector(model), error_of(model, "bias")
-        self._rows, self._expected = mode == "row", expected
-        self._image = oriented_bounds(trim, shape, model.readout)
-        self._code_step = model.code_step
-        self._lit = self._unlit = None
-        if mode and detector.noise >= LEAST_NOISE:
-            if detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise:
-                self._lit = make_locator(detector, light=1.0, model_error=error)
-            if overscan is not None:
-                self._unlit = make_locator(detector, light=0.0, model_error=error)
-        if (self._rows or overscan is not None) and not (self._lit or self._unlit):
+        detector = self._detector = conditioned_detector(model)
+        self._options, self._expected = options, expected
+        self._model_error = error_of(model, "bias")
+        shape, readout = geometry.shape, geometry.readout
+        self._image = oriented_bounds(geometry.trim, shape, readout)
+        strip = oriented_bounds(parse_section(options.overscan, shape, "overscan"), shape, readout)
+        self._strip = None if options.overscan is None else strip
+        self._beside = strip[0] <= self._image[0] and strip[1] >= self._image[1]
+        least_noise = LEAST_NOISE * detector.code_step
+        has_peak = detector.noise >= least_noise
+        high_gain = detector.gain >= LEAST_GAIN_OVER_NOISE * detector.noise
+        self._from_image = bool(options.drift) and has_peak and high_gain
+        self._gain_too_low = bool(options.drift) and has_peak and not (high_gain or self._strip)
+        if not (has_peak if self._strip else self._from_image or options.drift != "row"):
             raise InputError(
                 f"The bias cannot be followed with a read noise of {model.read_noise:.3g} and a "
-                f"response of {model.response:.3g}. It takes a read noise of {LEAST_NOISE} adu, "
-                f"and an overscan unless the response is {LEAST_GAIN_OVER_NOISE} times that."
+                f"response of {model.response:.3g}. It takes a read noise of "
+                f"{least_noise:g} adu, and an overscan unless the response is "
+                f"{LEAST_GAIN_OVER_NOISE} times that."
             )
-        self._strip = oriented_bounds(
-            parse_section(overscan, shape, "overscan"), shape, model.readout
-        )
-        if self._rows and (self._strip[0] > self._image[0] or self._strip[1] < self._image[1]):
+        if options.drift == "row" and not self._beside:
             raise InputError("drift='row' needs an overscan beside every row that is kept.")
+        more = max(_HIGH_GAIN * detector.noise / detector.gain, 1)
+        self._first_look = int(min(_FIRST_LOOK * more, _MOST_FIRST_LOOK))
 
     @property
-    def uses_few_pixels(self) -> bool:
-        """Whether so few pixels set a level that a cosmic ray's tail among them would move it."""
-        return self._rows or self._unlit is not None
+    def uses_overscan(self) -> bool:
+        """If so, few pixels set the level, and a cosmic ray's tail among them would move it."""
+        return self._strip is not None
 
     def follow(self, batch: Batch, *, rows: bool = True) -> None:
         """Measure the drift afresh; without ``rows``, only by frame."""
-        batch.drift = np.zeros((len(batch.raw), 1), np.float32)
-        statistics = batch.statistics
-        statistics.frame_drift_variance = statistics.sample_drift_variance = 0.0
-        rows &= self._rows
-        if self._unlit is not None:
-            self._by_frame(batch, self._strip, self._unlit)
+        batch.drift = np.zeros((len(batch), 1), np.float32)
+        batch.level_variance, found = np.zeros(len(batch)), batch.statistics
+        found.sample_drift_variance = found.common_drift_variance = 0.0
+        rows &= self._options.drift == "row"
+        if self._strip is not None:
+            self._by_frame(batch, self._strip, lit=False)
             if rows:
-                self._by_row(batch, self._strip, self._unlit, worst=1.0)
-        if self._lit is not None:
+                self._by_row(batch, (*self._image[:2], *self._strip[2:]), lit=False)
+            found.sample_drift_variance += float(batch.level_variance.sum())
+        if self._from_image:
             # After an overscan, this finds any step between it and the image that the model lacks.
-            statistics.moments = self._by_frame(batch, self._image, self._lit)
-            if rows and self._unlit is None:
-                statistics.moments = self._by_row(batch, self._image, self._lit, worst=0.25)
+            moments = self._by_frame(batch, self._image, lit=True)
+            if rows and self._strip is None and self._by_row(batch, self._image, lit=True):
+                moments = None
+            if moments is None:  # the levels have moved since they were looked at
+                moments = self._look(batch, self._image, lit=True)[0].total()
+            found.moments = moments
+        if self._gain_too_low or found.blind_frames or self._peak_was_weak(batch):
+            self._allow_for_jitter(batch)
+        per_frame = batch.drift.mean(axis=1, dtype=float)
+        found.drift, found.drift_squared = float(per_frame.sum()), float(np.sum(per_frame**2))
+        found.frame_drift_variance = float(batch.level_variance.sum())
 
-    def _by_frame(self, batch: Batch, region: drift.Region, locator: drift.Locator) -> np.ndarray:
-        levels, errors, moments = drift.frame_offsets(
-            batch.stack(), region, locator, self._expected
-        )
-        batch.drift = in_steps(
-            batch.drift + levels[:, None] - self._expected, self._code_step
-        ).astype(np.float32)
-        # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
-        variance = float(np.sum(errors**2))
-        batch.statistics.frame_drift_variance += variance
-        if locator is self._unlit:
-            batch.statistics.sample_drift_variance = variance
-        return moments
+    def _look(
+        self, batch: Batch, region: Region, *, lit: bool, after: FrameFit | None = None
+    ) -> tuple[Cells, np.ndarray]:
+        """The cells of the first look, or of the second ``after`` it, and their middle rows."""
+        height, width = region[1] - region[0], region[3] - region[2]
+        glimpsed = np.arange(0, len(batch), math.ceil(len(batch) / _MOST_FRAMES))
+        wanted = max(self._first_look // len(glimpsed), _FEWEST_SAMPLES)
+        wanted = min(wanted * (_SECOND_LOOK if after else 1), height * width)
+        per_band, most = _SECOND_BANDS if after else _FIRST_BANDS
+        n_bands = max(min(wanted // per_band, height // _LOWEST_BAND, most), 2)
+        if height * width < _LEAST_SHAPED or height < 2 * _LOWEST_BAND or not (lit or self._beside):
+            n_bands = 1
+        spans = band_spans(region, batch.raw.shape[2], n_bands, wanted)
+        rows = region[0] + (np.arange(n_bands) + 0.5) * height / n_bands - 0.5
+        frames, centres = glimpsed, np.zeros((1, 1))
+        if after is not None:
+            frames = np.arange(len(batch))
+            centres = after.at(rows)[frames // math.ceil(len(batch) / _MOST_FRAMES)]
+        return Cells(batch, spans, frames, centres, self._detector, self._expected, lit=lit), rows
 
-    def _by_row(
-        self, batch: Batch, region: drift.Region, locator: drift.Locator, worst: float
-    ) -> np.ndarray:
-        offsets, errors, moments = drift.row_offsets(
-            batch.stack(), region, locator, self._expected, worst * locator.noise
+    def _by_frame(self, batch: Batch, region: Region, *, lit: bool) -> np.ndarray | None:
+        """Add each frame's level and shape to the drift. If there is none, return the moments."""
+        found, static = batch.statistics, self._options.static_shape
+        cells, rows = self._look(batch, region, lit=lit)
+        moments = cells.total()
+        fit = fit_frames(cells, rows, self._model_error, static_shape=static)
+        if fit is not None and fit.terms.any():
+            cells, rows = self._look(batch, region, lit=lit, after=fit)
+            fit = fit_frames(cells, rows, self._model_error, static_shape=static)
+        if self._strip is None:
+            found.blind_frames = len(batch) * (fit is None and moments[VALID] > 0)
+        if fit is None or not fit.terms.any():
+            return moments
+        drift = fit.at(np.arange(batch.raw.shape[1]))
+        self._add(batch, drift[:1] if fit.is_constant else drift)
+        found.common_drift_variance = fit.common_variance * len(batch) ** 2
+        if not fit.is_constant:
+            batch.level_variance = fit.level_variance
+            if self._strip is None:
+                found.unseen_frames = int(fit.unseen.sum())
+                found.unseen_variance = float(fit.level_variance[fit.unseen].sum())
+        return None
+
+    def _by_row(self, batch: Batch, region: Region, *, lit: bool) -> bool:
+        """Add each row's offset to the drift. Return whether any has one."""
+        height, width = region[1] - region[0], region[3] - region[2]
+        spans = band_spans(region, batch.raw.shape[2], height, height * width)
+        frames = np.arange(len(batch))
+        cells = Cells(batch, spans, frames, 0.0, self._detector, self._expected, lit=lit)
+        fit = fit_rows(cells, static_shape=self._options.static_shape, from_overscan=not lit)
+        found = batch.statistics
+        found.unseen_rows, found.imprecise_rows = (
+            len(batch) * fit.unseen,
+            len(batch) * fit.imprecise,
         )
-        if errors.any():
-            batch.drift = in_steps(batch.drift + offsets, self._code_step).astype(np.float32)
-            rows = region[1] - region[0]
-            variance = float(np.sum(errors**2)) / rows
-            batch.statistics.frame_drift_variance = variance / rows
-            if locator is self._unlit:
-                batch.statistics.sample_drift_variance = variance
-        return moments
+        if not fit.offsets.any():
+            return False
+        offsets = np.zeros(batch.raw.shape[:2], np.float32)
+        offsets[:, region[0] : region[1]] = fit.offsets
+        self._add(batch, offsets)
+        batch.level_variance = np.full(len(batch), fit.variance / height)
+        found.sample_drift_variance += len(batch) * fit.variance * (not lit)
+        return True
+
+    def _peak_was_weak(self, batch: Batch) -> bool:
+        """Whether no drift was found in an image so bright that some could have been missed."""
+        moments = batch.statistics.moments
+        looked = self._strip is None and moments[VALID] > 0 and not batch.drift.any()
+        return bool(looked) and design_flux(self._detector, moments) > _WEAK_PEAK_FLUX
+
+    def _allow_for_jitter(self, batch: Batch) -> None:
+        """Where no level can be measured, find out whether it changes, for the errors' sake."""
+        frames = np.arange(0, len(batch), math.ceil(len(batch) / _JITTER_FRAMES))
+        wanted = self._first_look // len(frames)
+        spans = band_spans(self._image, batch.raw.shape[2], 1, wanted)[:1]
+        cells = Cells(batch, spans, frames, 0.0, self._detector, self._expected, lit=True)
+        if variance := hidden_jitter(cells.samples(), self._detector):
+            found, batch.level_variance = batch.statistics, np.full(len(batch), variance)
+            found.blind_frames, found.unseen_frames = 0, len(batch)
+            found.unseen_variance = len(batch) * variance
+
+    def warn_of_unfollowed(self, statistics: FrameStatistics) -> None:
+        """Warn if a run's bias is known to change in ways that could not be followed."""
+        warn_of_unfollowed(statistics, self._detector, overscan=self.uses_overscan)
+
+    def _add(self, batch: Batch, drift: np.ndarray) -> None:
+        total = batch.drift + drift.astype(np.float32)
+        batch.drift = in_steps(total, self._detector.code_step).astype(np.float32, copy=False)
 
     def zero_peak(self, statistics: FrameStatistics) -> ZeroPeak | None:
         """The image's peak of empty pixels after conditioning, or `None` if none can be seen."""
-        return None if self._lit is None else ZeroPeak.of(statistics.moments, self._lit)
+        moments = statistics.moments
+        if not moments[VALID]:
+            return None
+        flux = design_flux(self._detector, moments)
+        return ZeroPeak.of(moments, self._detector, flux, self._model_error)
 
-    def removed(self, statistics: FrameStatistics) -> tuple[float, float]:
-        """The mean drift that was removed from a run, and its error, in adu."""
-        peak = self.zero_peak(statistics)
+    def removed(
+        self, statistics: FrameStatistics, frames_per_bin: float | None = None
+    ) -> tuple[float, float]:
+        """The mean drift that was removed from a run, and the error of the zero level; in adu.
+
+        The error is that of the whole run, or of one time bin of this many frames.
+        """
+        peak, n_frames = self.zero_peak(statistics), statistics.n_frames
         left = peak.significant_offset if peak else 0.0
-        error = math.sqrt(statistics.frame_drift_variance) / statistics.n_frames
+        variance = statistics.common_drift_variance / n_frames**2
         if peak and (left or statistics.drift_squared):
-            error = math.hypot(peak.error if left else error, peak.floor)
+            variance = (peak.error**2 if left else variance) + peak.floor**2
         if peak and not left and abs(peak.offset) > 2 * peak.error:  # too unsure to remove
-            error = math.hypot(error, peak.offset)
-        return statistics.drift / statistics.n_frames + left, error
+            variance += peak.offset**2
+        averaged = min(frames_per_bin or n_frames, n_frames)
+        variance += statistics.frame_drift_variance / n_frames / averaged
+        variance += (min(statistics.blind_frames / averaged, 1) * statistics.blind_error) ** 2
+        return statistics.drift / n_frames + left, math.sqrt(variance)

@@ -90,6 +90,22 @@ def orient(array: np.ndarray, readout: str) -> np.ndarray:
     return turned[..., ::-1] if readout[0] == "-" else turned
 
 
+def oriented_copy(cube: np.ndarray, readout: str) -> np.ndarray:
+    """An oriented cube whose frames are contiguous. It is copied only if they are not already.
+
+    One image that is repeated without taking up memory, as a fixed mask is, stays so.
+    """
+    turned = orient(cube, readout)
+    if is_repeated(turned):
+        return np.broadcast_to(np.ascontiguousarray(turned[0]), turned.shape)
+    return np.ascontiguousarray(turned)
+
+
+def is_repeated(cube: np.ndarray) -> bool:
+    """Whether a cube is one image that is broadcast along the frames."""
+    return cube.size > 0 and len(cube) > 1 and cube.strides[0] == 0
+
+
 def restore(array: np.ndarray, readout: str) -> np.ndarray:
     """The inverse of `orient`."""
     turned = array[..., ::-1] if readout[0] == "-" else array

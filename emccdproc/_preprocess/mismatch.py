@@ -16,22 +16,18 @@ def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) ->
             f"{statistics.blank_frames} frames are wholly or partly zero. Those samples were "
             "left out."
         )
+    preprocessor.drift.warn_of_unfollowed(statistics)
     advice = "Check that the darks match these frames in readout mode, window and temperature."
     from_image = preprocessor.options.overscan is None
     if abs(drift) > 5 * noise and from_image:
         problem = f"lies {drift:+.4g} adu from the model's; that was corrected"
     elif statistics.moments[FAR_BELOW] > 0.02 * statistics.moments[VALID] + 3:
         problem = "lies well below the model's in some pixels"
-    elif (
-        peak is None
-        and from_image
-        and statistics.drift_squared > statistics.n_frames * (0.1 * noise) ** 2
-    ):
-        problem = "could be followed in only some of them, so faint flux may be wrong"
     elif peak and abs(peak.significant_offset) > 0.7 * noise:
         problem = f"lies {peak.offset:+.3g} adu from the model's, which was corrected only roughly"
     else:
-        expected = statistics.sample_drift_variance / statistics.n_frames / (2 * noise or 1)
+        left = max(statistics.sample_drift_variance, statistics.frame_drift_variance)
+        expected = left / statistics.n_frames / (2 * noise or 1)
         if peak and abs(peak.significant_width) > 0.08 * noise + expected:
             warn(
                 f"The frames' read noise is about {1 + peak.width / noise:.2f} times the "

@@ -14,6 +14,9 @@ class Options:
     trim: Any = None
     drift: str | None = "frame"
     cosmic_rays: bool = True
+    #: Whether drift includes structure in the rows that all frames of a batch share. A calibration
+    #: leaves that in the samples, for its bias map to take up.
+    static_shape: bool = True
 
     def __post_init__(self) -> None:
         if self.drift not in ("frame", "row", None):

@@ -15,7 +15,7 @@ from .blank_frames import hide_blank_frames
 from .checks import check_averaged, check_levels, check_match, units_per_adu
 from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder
 from .drift import DriftTracker
-from .geometry import Geometry, Section, orient, oriented_bounds, restore
+from .geometry import Geometry, Section, oriented_bounds, oriented_copy, restore
 from .lattice import frames_by_phase
 from .missing_codes import fill_missing_codes
 from .options import Options
@@ -39,9 +39,7 @@ class Preprocessor:
         conversion = model.conversion_gain
         self._per_adu = units_per_adu(None if conversion is None else float(conversion.value), unit)
         self.bias = BiasMap(model, self.geometry)
-        self.drift = DriftTracker(
-            model, shape, self.geometry.trim, options.overscan, options.drift, self.bias.excess
-        )
+        self.drift = DriftTracker(model, self.geometry, options, self.bias.excess)
         self.cosmic_rays = CosmicRayFinder(model, self.geometry, options)
 
     @classmethod
@@ -64,14 +62,11 @@ class Preprocessor:
         check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name)
         if not whole_numbers:
             check_averaged(batch.raw, raw.name)
-        screen_first = self.drift.uses_few_pixels and self.options.cosmic_rays
+        screen_first = self.drift.uses_overscan and self.options.cosmic_rays
         self.drift.follow(batch, rows=not screen_first)
         if screen_first and (self.cosmic_rays.screen(batch) or self.options.drift == "row"):
             self.drift.follow(batch)
-        statistics, per_frame = batch.statistics, batch.drift.mean(axis=1, dtype=float)
-        statistics.drift = float(per_frame.sum())
-        statistics.drift_squared = float(np.sum(per_frame**2))
-        statistics.phases = frames_by_phase(
+        batch.statistics.phases = frames_by_phase(
             batch.raw,
             batch.drift,
             self.model.code_step,
@@ -84,10 +79,10 @@ class Preprocessor:
         """The batch in adu with no drift yet, and whether its values are whole numbers."""
 
         def turned(array: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(orient(array, self.model.readout))
+            return oriented_copy(array, self.model.readout)
 
         chunk = given.chunk
-        raw, whole_numbers = turned(chunk.data), chunk.integers
+        raw, whole_numbers = np.ascontiguousarray(turned(chunk.data)), chunk.integers
         variance = None if chunk.variance is None else turned(chunk.variance) / self._per_adu**2
         if self._per_adu != 1:
             raw = (raw / self._per_adu).astype(np.float32)

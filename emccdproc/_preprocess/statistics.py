@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -19,13 +20,30 @@ class FrameStatistics:
     phases: np.ndarray = field(default_factory=lambda: np.zeros(PHASES + 1))
     #: Moments of the peak of empty pixels about each frame's adopted bias.
     moments: np.ndarray = field(default_factory=lambda: np.zeros(N_SUMS))
+    #: The mean drift that was removed from each frame, in adu, and its square.
     drift: float = 0.0
     drift_squared: float = 0.0
-    #: Variance of the applied offsets: what an overscan's add to a sample, and of a frame's mean.
+    #: The variance that following an overscan leaves in a sample.
     sample_drift_variance: float = 0.0
+    #: The variance of each frame's own level, and of the sum of the levels that batches share.
     frame_drift_variance: float = 0.0
+    common_drift_variance: float = 0.0
+    #: Frames too bright to show their bias. The unseen ones took the level of others in their
+    #: batch, with this variance. The blind ones had no such neighbours, and kept the model's.
+    unseen_frames: int = 0
+    unseen_variance: float = 0.0
+    blind_frames: int = 0
+    #: With drift="row": the share of each frame's rows that show no peak, or too poor a one.
+    unseen_rows: float = 0.0
+    imprecise_rows: float = 0.0
     cosmic_rays: int = 0
     blank_frames: int = 0
+
+    @property
+    def blind_error(self) -> float:
+        """How far, in adu, the bias of a blind frame may lie from the model's, as others' does."""
+        seeing = self.n_frames - self.blind_frames
+        return math.sqrt(self.drift_squared / seeing) if self.blind_frames and seeing else 0.0
 
     def __add__(self, other: FrameStatistics) -> FrameStatistics:
         return FrameStatistics(

@@ -1,98 +1,183 @@
-"""The combinations of moments that find the bias level whatever the light.
+"""Locating the peak of empty pixels, whatever the light.
 
-Near zero, the histogram is a peak of empty pixels plus the onsets of the distributions of one, two
-and more electrons. Light changes their amounts but not their shapes, so the peak is fitted with
-those amounts as nuisance parameters.
+Near the bias level, the histogram is a peak of empty pixels plus the onsets of the distributions of
+one, two and more electrons. Light changes the amounts of these but not their shapes. So, to first
+order, does a change of gain: it turns a share of the n-electron distribution into that of n + 1.
+The level is therefore found by likelihood, with the amounts as nuisance parameters.
+
+The likelihood's score is written in the eight window functions of `_kernels.drift`, in which it
+keeps nearly all of its precision. One pass over the samples then gives a Newton step.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
 from .._detector.distribution import cdf_by_electrons, poisson_weights
 from .._detector.physics import Detector
-from .._kernels.drift import ORDERS, SIGNIFICANCE, WINDOW, Locator, read_peak
+from .._kernels.drift import N_MOMENTS, VALID
 
 #: Below this gain over read noise, light cannot be told from a shift of the bias.
 LEAST_GAIN_OVER_NOISE = 1.5
-#: The least read noise, in adu, that leaves a peak to locate.
+#: The least read noise, in steps of the converter, that leaves a peak to locate.
 LEAST_NOISE = 0.5
+#: With a smaller share of empty samples, as above 2.5 electrons per pixel, there is no peak.
+LEAST_SHARE = 0.08
+#: An offset is taken to be real when it exceeds its standard error this many times.
+SIGNIFICANCE = 4.0
+#: The gains, over the model's, under which the level must still come out right.
+GAINS = (0.8, 1.0, 1.25)
+MOST_ELECTRONS = 32
 
-_MOST_ELECTRONS = 24
+# The half-width of the near window in sigmas of read noise, and of the far one in electrons.
+_NEAR, _FAR = 4.0, 3.0
+# Read noise never puts a sample this many sigmas below the level.
+_FAR_BELOW = 6.0
 # Leakage of light is traded against noise as it would be for a mean over this many samples.
-_TYPICAL_SAMPLES = 1e5
+_TYPICAL_SAMPLES = 3e5
 # Real read noise is not exactly Gaussian: smaller offsets than this, in sigmas, are not trusted.
-_FLOOR = 0.003
+_NOISE_FLOOR = 0.003
+# The share by which a real register's smallest pulses may be more or less common than the model's.
+_PULSE_FLOOR = 0.05
+# The fluxes for which weights are made, and those at which their leakage is worked out.
+_DESIGN_FLUXES = np.array([0.05, 0.15, 0.4, 0.8, 1.4, 2.2])
+_LEAK_FLUXES = np.array([0.0, 0.1, 0.3, 0.6, 1.0, 1.5, 2.0, 2.5, 3.0])
 
 
-def _basis(x: np.ndarray, noise: float, reach: float) -> np.ndarray:
-    """The functions whose sums are the kernels' moments."""
-    windows = np.clip([x / (WINDOW * noise), x / reach - 1], -1, 1)
-    return np.vstack([(1 - u**2) ** 2 * u ** np.arange(ORDERS // 2)[:, None] for u in windows])
+def windows(detector: Detector) -> tuple[float, float, float]:
+    """The kernel's two half-widths and its lower limit, in adu."""
+    near = _NEAR * detector.noise
+    return near, max(_FAR * detector.gain, near), _FAR_BELOW * detector.noise
+
+
+def speckle_weights(flux: np.ndarray) -> np.ndarray:
+    """The chance of each number of electrons under fully developed speckle of each mean."""
+    mean = np.asarray(flux, float)[:, None]
+    return (mean / (1 + mean)) ** np.arange(MOST_ELECTRONS + 1) / (1 + mean)
+
+
+@lru_cache(maxsize=8)
+def electron_cdfs(detector: Detector) -> tuple[np.ndarray, np.ndarray]:
+    """Signals in adu, and the chance of a sample below each: (`GAINS`, signals, electrons)."""
+    near, far, _ = windows(detector)
+    signals = np.linspace(-1.5 * near, 1.5 * near, 193)
+    signals = np.concatenate([signals, np.geomspace(signals[-1], 4 * far, 160)[1:]])
+    cameras = [replace(detector, gain=detector.gain * factor) for factor in GAINS]
+    return signals, np.array([cdf_by_electrons(c, signals, MOST_ELECTRONS) for c in cameras])
+
+
+def _basis(x: np.ndarray, detector: Detector) -> np.ndarray:
+    """The functions whose sums are the kernel's moments."""
+    near, far, _ = windows(detector)
+    powers = np.arange(N_MOMENTS // 2)[:, None]
+    return np.vstack([(1 - u**2) ** 2 * u**powers for u in np.clip([x / near, x / far - 1], -1, 1)])
+
+
+@dataclass(frozen=True)
+class Locator:
+    """Combinations of the kernel's moments that measure the peak, and how far to trust them."""
+
+    #: Its rows give the number of empty samples, and that number times the peak's offset in adu
+    #: and, if the width is free, times its excess width in adu.
+    weights: np.ndarray
+    #: The variance that one empty sample, and one that holds electrons, adds to each of the three.
+    empty_variance: np.ndarray
+    lit_variance: np.ndarray
+    #: The offset in adu that light may feign, at each of `_LEAK_FLUXES`.
+    leakage: np.ndarray
+    #: A step of d adu misses the level by up to this times d squared.
+    curvature: float
+    detector: Detector
+
+    @property
+    def reach(self) -> float:
+        """Half the width of the far window, in adu."""
+        return windows(self.detector)[1]
+
+    def combine(self, moments: np.ndarray) -> np.ndarray:
+        """The combinations, for moments along the first axis."""
+        # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
+        return np.einsum("km,m...->k...", self.weights.astype(moments.dtype), moments[:N_MOMENTS])
+
+    def variance(self, row: int, n_samples: np.ndarray, share: np.ndarray) -> np.ndarray:
+        """The variance of one combination over samples of which this share are empty."""
+        empty, lit = float(self.empty_variance[row]), float(self.lit_variance[row])
+        return n_samples * (lit + (empty - lit) * share)
+
+    def leak(self, share: np.ndarray) -> np.ndarray:
+        """The offset in adu that light may feign where this share of the samples are empty."""
+        return np.interp(share, np.exp(-_LEAK_FLUXES[::-1]), self.leakage[::-1])
+
+
+@lru_cache(maxsize=64)
+def make_locator(detector: Detector, light: float, *, free_width: bool = True) -> Locator:
+    """The best weights for light of about this flux. A flux of 0 is an overscan's, which is sure.
+
+    A free width makes the offset independent of the model's read noise, at some cost in precision.
+    """
+    flux = light
+    edges, cdfs = electron_cdfs(detector)
+    x, chances = (edges[1:] + edges[:-1]) / 2, np.diff(cdfs, axis=1)
+    basis, own = _basis(x, detector), chances[GAINS.index(1.0)]
+    basis[N_MOMENTS // 2 :] *= flux > 0
+    empty, step = own[:, 0], 0.02 * detector.noise
+    up, down = _basis(x + step, detector) @ empty, _basis(x - step, detector) @ empty
+    # How the moments of one empty sample change as the peak moves, and as it widens.
+    level = _basis(x, detector) @ empty
+    shapes = [level, (up - down) / (2 * step), (up + down - 2 * level) * detector.noise / step**2]
+    design = np.transpose(shapes[: 2 + free_width]) * np.any(basis, axis=1, keepdims=True)
+
+    lit = own[:, 1:] @ poisson_weights(np.array([flux]), MOST_ELECTRONS)[0, 1:]
+    covariance = (basis * (math.exp(-flux) * empty + lit)) @ basis.T / _TYPICAL_SAMPLES
+    means = basis @ chances
+    if flux:
+        nuisance = np.hstack(list(means[..., 1:] @ _likely_light(flux)[:, 1:].T))
+        covariance += nuisance @ nuisance.T / (4 * len(GAINS))
+    scaled = np.linalg.lstsq(covariance, design, rcond=1e-13)[0]
+    weights = np.linalg.solve(design.T @ scaled, scaled.T)
+
+    feigned = weights[1] @ means @ poisson_weights(_LEAK_FLUXES, MOST_ELECTRONS).T
+    leakage = np.maximum.accumulate(np.abs(feigned).max(axis=0) * np.exp(_LEAK_FLUXES))
+    leakage += _PULSE_FLOOR * _LEAK_FLUXES * detector.noise**2 / detector.gain
+    trial, misses = 0.4 * detector.noise, []
+    for offset in (-trial, trial):
+        count, shift = weights[:2] @ _basis(x + offset, detector) @ (math.exp(-flux) * empty + lit)
+        misses.append(abs(shift / count - offset))
+    squares = (weights @ basis) ** 2
+    return Locator(
+        weights=weights,
+        empty_variance=squares @ empty,
+        lit_variance=squares @ lit / (-math.expm1(-flux) or 1),
+        leakage=leakage * (flux > 0),
+        curvature=max(misses) / trial**2,
+        detector=detector,
+    )
 
 
 def shift_score(locator: Locator, x: np.ndarray) -> np.ndarray:
     """The function of a sample whose mean is the peak's offset times the share of empty samples."""
-    basis = _basis(x, locator.noise, locator.reach)
-    return locator.noise * np.einsum("k,kx->x", locator.weights[1], basis)
+    return locator.combine(_basis(x, locator.detector))[1]
 
 
-@lru_cache(maxsize=16)
-def make_locator(detector: Detector, *, light: float, model_error: float = 0.0) -> Locator:
-    """Weights for the drift kernels, for a region with up to about this flux; 0 is an overscan.
+def _likely_light(flux: float) -> np.ndarray:
+    """Electron distributions that must not move the level; one row each, scaled by its weight.
 
-    ``model_error`` is how well the model knows the peak's position and width, in adu.
+    They are the sky at about this flux, speckle, and a tenth of the field in the wings of stars.
     """
-    lit = light > 0
-    noise, reach = detector.noise, max(4 * detector.gain, WINDOW * detector.noise)
-    near = np.linspace(-WINDOW * noise, WINDOW * noise, 257)
-    edges = np.concatenate([near, np.geomspace(near[-1], 2 * reach, 200)[1:]])
-    x, cell = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    basis = _basis(x, noise, reach)[: ORDERS if lit else ORDERS // 2]
-    chance = np.diff(cdf_by_electrons(detector, edges, _MOST_ELECTRONS), axis=0)
-    means = np.einsum("kc,cn->kn", basis, chance)
-    # A shift of the peak is minus its slope, and a widening is its curvature.
-    slope = np.gradient(chance[:, 0] / cell, x / noise)
-    shapes = [means[:, 0], -basis @ (slope * cell), basis @ (np.gradient(slope, x / noise) * cell)]
-    design = np.transpose(shapes if lit else shapes[:2])
-    typical = (chance * poisson_weights(np.array([0.1 * light]), _MOST_ELECTRONS)).sum(axis=1)
-    covariance = np.einsum("kc,lc->kl", basis * typical, basis)
-    blurred = covariance / _TYPICAL_SAMPLES
-    if lit:
-        amounts = poisson_weights(np.array([light]), _MOST_ELECTRONS)[0, 1:] * math.exp(light)
-        amounts += 0.003 * light**2
-        blurred = blurred + (means[:, 1:] * amounts**2) @ means[:, 1:].T
-        # Speckle and the wings of stars raise the chances of many numbers of electrons together.
-        for ratio in (0.6, 0.85, 1.0):
-            together = 0.3 * light**2 * means[:, 1:] @ ratio ** np.arange(1, _MOST_ELECTRONS + 1)
-            blurred = blurred + np.outer(together, together)
-    scaled = np.linalg.solve(blurred, design)
-    used = np.linalg.solve(design.T @ scaled, scaled.T)
-    weights, variances = np.zeros((3, ORDERS)), np.zeros(3)
-    weights[: len(used), : len(basis)] = used
-    variances[: len(used)] = np.diag(used @ covariance @ used.T)
+    sky = poisson_weights(flux * np.array([0.6, 1.0, 1.5]), MOST_ELECTRONS)
+    stars = poisson_weights(np.array([1.0, 2, 4, 8, 16]), MOST_ELECTRONS)
+    return np.vstack([sky, speckle_weights(np.array([flux])), 0.1 * stars])
 
-    fluxes = np.array([0.5, 1.0, 1.7])
-    count, shift = used[:2] @ means @ poisson_weights(fluxes, _MOST_ELECTRONS).T
-    leak = float(np.max(np.abs(shift / count) / -(np.expm1(-fluxes) ** 3)))
-    return Locator(
-        weights=weights,
-        noise=noise,
-        reach=reach,
-        count_variance=max(float(variances[0]) - 0.9, 0.0) if lit else 0.0,
-        shift_variance=float(variances[1]),
-        width_variance=float(variances[2]),
-        lit_variance=float(np.sum((used[1] @ basis) ** 2 * chance[:, 1])),
-        least_share=0.15 if detector.gain > 8 * noise else 0.3,
-        floor=math.hypot(_FLOOR, 2 * model_error / noise),
-        # A gain that is 10 % off moves the electrons under the peak by about this much.
-        gain_floor=0.15 * noise / detector.gain * lit,
-        light_floor=2 * leak * lit,
-    )
+
+def design_flux(detector: Detector, moments: np.ndarray) -> float:
+    """The flux whose weights suit the samples that gave these summed moments."""
+    count = make_locator(detector, float(_DESIGN_FLUXES[3]), free_width=False).combine(moments)[0]
+    flux = -math.log(min(max(count / max(moments[VALID], 1), LEAST_SHARE), 0.99))
+    return float(_DESIGN_FLUXES[np.argmin(np.abs(np.log(_DESIGN_FLUXES / flux)))])
 
 
 @dataclass(frozen=True)
@@ -106,21 +191,33 @@ class ZeroPeak:
     width_error: float
 
     @classmethod
-    def of(cls, moments: np.ndarray, locator: Locator) -> ZeroPeak | None:
-        """From summed moments, if they show one."""
-        found, offset, error, floor, width = read_peak(moments, locator)
-        ratio = math.sqrt(locator.width_variance / locator.shift_variance)
+    def of(
+        cls, moments: np.ndarray, detector: Detector, flux: float, model_error: float
+    ) -> ZeroPeak | None:
+        """From summed moments, if they show one. ``model_error`` is that of the model's bias."""
+        locator, n_samples = make_locator(detector, flux, free_width=True), moments[VALID]
+        count, shift, width = locator.combine(moments)
+        share = np.clip(count / max(n_samples, 1), 0, 1)
+        errors = [math.sqrt(locator.variance(row, n_samples, share)) for row in range(3)]
+        if share < LEAST_SHARE or count < SIGNIFICANCE * errors[0]:
+            return None
+        floor = math.hypot(_NOISE_FLOOR * detector.noise, 2 * model_error) + locator.leak(share)
         # An offset that was not removed widens the peak about the level that was adopted.
-        width = width * locator.noise - offset**2 / (2 * locator.noise)
-        return cls(offset, error, floor, width, ratio * error) if found else None
+        width = width / count - (shift / count) ** 2 / (2 * detector.noise)
+        return cls(shift / count, errors[1] / count, float(floor), width, errors[2] / count)
+
+    @property
+    def least_offset(self) -> float:
+        """The smallest offset that cannot be chance."""
+        return math.hypot(SIGNIFICANCE * self.error, self.floor)
 
     @property
     def significant_offset(self) -> float:
         """The offset, or 0 if it could be chance."""
-        return self.offset * (abs(self.offset) > math.hypot(SIGNIFICANCE * self.error, self.floor))
+        return self.offset * (abs(self.offset) > self.least_offset)
 
     @property
     def significant_width(self) -> float:
-        """The excess width, or 0 if it could be chance or was not measured."""
+        """The excess width, or 0 if it could be chance."""
         limit = math.hypot(SIGNIFICANCE * self.width_error, self.floor / 2)
-        return self.width * (self.width_error > 0 and abs(self.width) > limit)
+        return self.width * (abs(self.width) > limit)

@@ -1,0 +1,196 @@
+"""Measuring the bias level in cells: bands of rows of single frames, whole or sampled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from .._detector.physics import Detector
+from .._kernels.drift import FAR_BELOW, N_SUMS, VALID, window_moments
+from .._kernels.jit import read_only
+from .batch import Batch
+from .peak_search import search_for_peaks
+from .zero_peak import LEAST_SHARE, SIGNIFICANCE, design_flux, make_locator, windows
+
+#: The bounds (y0, y1, x0, x1) of a part of the oriented frames.
+Region = tuple[int, int, int, int]
+
+# Rows are sampled in pieces of at least this many pixels, which memory delivers in one go.
+_SHORTEST_PIECE = 128
+# Successive frames are sampled at different pixels, until this many patterns have had their turn.
+_N_PATTERNS = 32
+# A cell's share of empty samples leans on that of all cells until it is known to this much.
+_SHARE_ERROR = 0.1
+# With a smaller share of empty samples, what looks like a peak may be the edge of the light's hump.
+_CLEAR_SHARE = 0.25
+# A Newton step cannot be trusted beyond this many sigmas of read noise.
+_LONGEST_STEP = 0.8
+# An empty sample weighs 8/9 in the near window; this allows also for more noise than the model's.
+_MOST_PER_WEIGHT = 1.35
+# Of the cells that have lost the peak, this many are searched to see if searching helps.
+_TRIAL_SEARCHES = 12
+
+
+@lru_cache(maxsize=32)
+def band_spans(region: Region, nx: int, n_bands: int, wanted: int) -> np.ndarray:
+    """The kernel's spans for about ``wanted`` samples of a frame, in bands of equal height.
+
+    Pieces are spread over as many rows as can be, and over all columns, so that neither row noise
+    nor a pattern of columns passes for a change of level.
+    """
+    y0, y1, x0, x1 = region
+    height, width = (y1 - y0) // n_bands, x1 - x0
+    tops = y0 + (np.arange(n_bands) * (y1 - y0) + (y1 - y0) % n_bands // 2) // n_bands
+    per_band = max(wanted // n_bands, 1)
+    piece = min(max(per_band // height, _SHORTEST_PIECE), width)
+    n_rows = min(max(per_band // piece, 1), height)
+    turn = np.arange(1 if (piece, n_rows) == (width, height) else _N_PATTERNS)[:, None, None]
+    scattered = (turn * 0.381966 + np.arange(n_bands)[:, None] * 0.754878) % 1
+    if width == nx < _SHORTEST_PIECE:  # short rows are cheaper in one piece
+        first = (tops[:, None] + (scattered * (height - n_rows + 1)).astype(int)) * nx
+        return read_only(np.stack([first, first + n_rows * nx], axis=-1))
+    rows = tops[:, None] + ((np.arange(n_rows) + scattered) * height / n_rows).astype(int)
+    along = (scattered * 7 + np.arange(n_rows) * 0.618034) % 1
+    columns = x0 + np.clip((along * width).astype(int) // piece * piece, 0, width - piece)
+    first = rows * nx + columns
+    return read_only(np.stack([first, first + piece], axis=-1))
+
+
+@dataclass(frozen=True)
+class Levels:
+    """What cells say of their level, in adu. Each array is (frames, bands)."""
+
+    value: np.ndarray
+    #: Infinite where a cell shows no peak.
+    variance: np.ndarray
+    #: How much of the value the cell's light may feign.
+    leak: np.ndarray
+    #: Cells whose peak may lie beyond the reach of a Newton step.
+    lost: np.ndarray
+    #: A cell whose centre is moved by less than this need not be measured again.
+    tolerance: float
+    #: The flux for which the weights were made.
+    flux: float
+
+
+class Cells:
+    """Some cells of a batch, each with the moments of its samples about a trial centre.
+
+    Centres are in adu from ``expected``, where the peak lies if the batch's drift is right.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        spans: np.ndarray,
+        frames: np.ndarray,
+        centres: np.ndarray | float,
+        detector: Detector,
+        expected: float,
+        *,
+        lit: bool,
+    ) -> None:
+        self._stack, self._spans, self._expected = batch.stack(), spans, expected
+        self.detector, self._lit = detector, lit
+        self._size = int(np.sum(spans[0, 0, :, 1] - spans[0, 0, :, 0]))
+        self.shape = len(frames), spans.shape[1]
+        index = np.empty((3, *self.shape), np.int64)
+        index[0], index[2] = frames[:, None], np.arange(self.shape[1])
+        index[1] = (np.arange(len(frames))[:, None] + batch.start) % len(spans)
+        self._index = index.reshape(3, -1)
+        self.centres = np.full(self.shape, centres, float)
+        self._moments = self._measure(slice(None))[0]
+
+    def total(self, chosen: np.ndarray | None = None) -> np.ndarray:
+        """The moments of all cells together, or of those that are marked."""
+        some = self._moments if chosen is None or chosen.all() else self._moments[:, chosen.ravel()]
+        return some.sum(axis=1).astype(float)
+
+    @property
+    def n_samples(self) -> np.ndarray:
+        """The number of unmasked samples in each cell."""
+        return self._moments[VALID].reshape(self.shape)
+
+    def _measure(
+        self, which: np.ndarray | slice, *, keep: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The moments of some cells, and with ``keep`` their samples."""
+        index = np.ascontiguousarray(self._index[:, which])
+        centres = self.centres.ravel()[which] + self._expected
+        samples = np.empty((len(centres) if keep else 1, self._size), np.float32)
+        scratch = np.empty(self._size + self._stack.bias.shape[1], np.float32)
+        moments = np.empty((N_SUMS, len(centres)), np.float32)
+        limits = windows(self.detector)
+        window_moments(self._stack, self._spans, index, centres, limits, samples, scratch, moments)
+        return moments, samples
+
+    def samples(self) -> np.ndarray:
+        """The samples, in adu, with a row for each cell. Masked ones hold `MASKED`."""
+        return self._measure(slice(None), keep=True)[1]
+
+    def move(self, centres: np.ndarray, tolerance: float) -> bool:
+        """Measure again the cells whose centre is to move by more than this. Were there any?"""
+        which = np.flatnonzero(np.abs(centres - self.centres) > tolerance)
+        if which.size:
+            self.centres.flat[which] = centres.ravel()[which]
+            self._moments[:, which] = self._measure(which)[0]
+        return bool(which.size)
+
+    def relocate(self, lost: np.ndarray) -> bool:
+        """Search the samples of lost cells for their peaks, and move there. Were any found?"""
+        which, noise = np.flatnonzero(lost), self.detector.noise
+        if not which.size:
+            return False
+        centres, old = self.centres.copy(), self.centres.ravel()
+        trial = which[:: which.size // _TRIAL_SEARCHES + 1]
+        samples = self._measure(trial, keep=True)[1]
+        found = search_for_peaks(samples, self.detector, lit=self._lit)
+        if np.any(np.abs(found - old[trial]) > _LONGEST_STEP / 2 * noise):
+            if trial.size < which.size:
+                samples = self._measure(which, keep=True)[1]
+                found = search_for_peaks(samples, self.detector, lit=self._lit)
+            centres.flat[which] = np.where(np.isnan(found), old[which], found)
+        elif which.size > old.size / 2 and self._size < _SHORTEST_PIECE * 8:
+            # Small cells may show together a peak that none shows alone.
+            some = which[:: which.size // 256 + 1]
+            samples = self._measure(some, keep=True)[1] - old[some, None].astype(np.float32)
+            together = search_for_peaks(samples.reshape(1, -1), self.detector, lit=self._lit)
+            centres += np.nan_to_num(together[0])
+        return self.move(centres, _LONGEST_STEP / 2 * noise)
+
+    def levels(self) -> Levels:
+        """One Newton step from each centre. The width of the peak is taken to be the model's."""
+        flux = design_flux(self.detector, self.total()) if self._lit else 0.0
+        locator, noise = make_locator(self.detector, flux, free_width=False), self.detector.noise
+        n = np.maximum(self._moments[VALID], 1e-6)
+        count, shift = locator.combine(self._moments)
+        overall = min(max(float(count.sum() / n.sum()), 1e-3), 1.0)
+        count_variance = float(locator.variance(0, np.ones(()), np.array(overall))) - overall**2
+        count_variance = max(count_variance, 0.1 * overall)
+        prior = count_variance / _SHARE_ERROR**2
+        share = np.clip((count + prior * overall) / (n + prior), 1e-3, 1)
+        step = shift / (n * share)
+        variance = locator.variance(1, n, share) / (n * share) ** 2
+
+        doubt = SIGNIFICANCE * np.sqrt(n * count_variance)
+        # Seen from well below the peak, the weights make more empty samples than the window holds.
+        strays = count - doubt > _MOST_PER_WEIGHT * self._moments[0]
+        strays |= self._moments[FAR_BELOW] > 0.1 * n + 2
+        fainter = count < 0.6 * overall * n - doubt
+        # A cell too small to show its own peak is taken to have one if the others do.
+        together = count.sum() > SIGNIFICANCE * np.sqrt(n.sum() * count_variance)
+        seen = (share > LEAST_SHARE) & ~strays & (n >= 1) & ((count > doubt) | ~fainter & together)
+        far = step**2 > np.maximum((_LONGEST_STEP * noise) ** 2, 9 * variance)
+        lost = (strays | fainter | far | (share < _CLEAR_SHARE)) & (n >= 1)
+        typical = np.sqrt(locator.variance(1, n.mean(), np.array(overall))) / (n.mean() * overall)
+        return Levels(
+            value=self.centres + np.clip(step, -2 * noise, 2 * noise).reshape(self.shape),
+            variance=np.where(seen, variance, np.inf).reshape(self.shape),
+            leak=locator.leak(share).reshape(self.shape),
+            lost=lost.reshape(self.shape),
+            # A step's own miss then stays below half of its error.
+            tolerance=min(float(np.sqrt(typical / (2 * locator.curvature))), _LONGEST_STEP * noise),
+            flux=flux,
+        )

@@ -1,0 +1,113 @@
+"""Telling real changes of the bias from the noise of measuring it.
+
+To subtract a measured level adds its noise to every pixel. So nothing is subtracted unless the
+measurements show a change beyond doubt, and then each part is scaled by the share of its power
+that is real: a Wiener filter, with the powers taken from the data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, special
+
+from .zero_peak import SIGNIFICANCE
+
+# One frame or row among very many must stand out by more sigmas than a whole series.
+_OUTLIER_SIGMAS = 5.5
+# The chance that noise alone passes for a change: that of `SIGNIFICANCE` sigmas.
+_FALSE_ALARM = special.erfc(SIGNIFICANCE / np.sqrt(2))
+# Errors are known to some per cent, so a smaller excess of power than this proves nothing.
+_LEAST_POWER = 1.15
+_SIGMAS_PER_MAD = 1.4826
+
+
+@dataclass(frozen=True)
+class Series:
+    """Quantities that were followed from frame to frame. The last axis runs over them."""
+
+    #: The part that the frames share, and its variance.
+    common: np.ndarray
+    common_variance: np.ndarray
+    #: Each frame's departure from that, which is 0 if there is no evidence of one.
+    change: np.ndarray
+    #: The variance of what is left in each frame once its change is removed.
+    residual_variance: np.ndarray
+    #: The variance of the true changes, leaving out the frames that stand out alone.
+    scatter: np.ndarray
+
+
+def filter_series(values: np.ndarray, variance: np.ndarray, leak: np.ndarray) -> Series:
+    """Filter measurements (frames, quantities) along the frames, octave by octave.
+
+    A slow ramp is thus averaged over many frames, and jitter is followed frame by frame. ``leak``
+    is how much of each frame's values its light may feign; unlike noise it does not average down.
+    """
+    n_frames, middle = len(values), (len(values) - 1) // 2
+    median = np.partition(values, middle, axis=0)[middle]
+    squares = (values - median) ** 2
+    spread = _SIGMAS_PER_MAD**2 * np.partition(squares, middle, axis=0)[middle]
+    leak = leak - leak.mean()
+    limit = _OUTLIER_SIGMAS**2 * np.maximum(variance, spread) + leak[:, None] ** 2
+    alone = (squares > limit).any(axis=1, keepdims=True) & (n_frames > 2)
+    usual = np.where(alone, median, values)
+    common, noise = usual.mean(axis=0), variance.mean(axis=0)
+    change, followed, scatter = np.zeros_like(values), 0 * noise, 0 * noise
+    if n_frames > 1:
+        terms = fft.dct(np.column_stack([usual - common, leak]), norm="ortho", axis=0)
+        starts = 2 ** np.arange((n_frames - 1).bit_length())
+        sizes = np.diff(starts, append=n_frames)[:, None]
+        powers = np.add.reduceat(terms**2, starts, axis=0) / sizes
+        excess = powers[:, :-1] / (noise + powers[:, -1:])
+        overall = (excess * sizes).sum(axis=0) / (n_frames - 1)
+        if _is_real(excess, sizes) or _is_real(overall, n_frames - 1):
+            gain = np.repeat(_real_share(excess), sizes[:, 0], axis=0)
+            terms[1:, :-1] *= gain
+            change = fft.idct(terms[:, :-1], norm="ortho", axis=0)
+            followed = gain.sum(axis=0) / n_frames
+            scatter = np.mean(change**2, axis=0) + followed * noise
+    return Series(
+        common=common,
+        common_variance=noise / n_frames,
+        change=np.where(alone, values - common, change),
+        residual_variance=np.where(alone, 1, followed) * variance,
+        scatter=scatter,
+    )
+
+
+def filter_together(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """A few values that describe one thing: all 0, unless at least one is beyond doubt."""
+    excess = values**2 / variance
+    return values * _real_share(excess) * _is_real(excess, 1)
+
+
+def filter_independent(values: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Filter measurements of unrelated offsets; return them, and the variance of what is left.
+
+    An infinite variance stands for an offset that could not be measured.
+    """
+    excess = values**2 / variance
+    outliers = excess > _OUTLIER_SIGMAS**2
+    weights = 1 / variance
+    # Clipped, so that a few wild rows do not pass for noise in all of them.
+    total = np.minimum(excess, _OUTLIER_SIGMAS**2).sum()
+    n_measured = int(np.count_nonzero(weights))
+    scatter = 0.0
+    if n_measured and _is_real(total / n_measured, n_measured):
+        scatter = float((excess.sum() - n_measured) / weights.sum())
+    elif not outliers.any():
+        return np.zeros_like(values), np.zeros_like(values)
+    gain = np.where(outliers, 1, scatter / (scatter + variance))
+    return gain * values, np.where(outliers, variance, scatter * (1 - gain))
+
+
+def _is_real(excess: np.ndarray, n_terms: np.ndarray | int) -> bool:
+    """Whether any mean power, in units of the noise's and over this many terms, is no chance."""
+    chance = special.chdtrc(n_terms, excess * n_terms)
+    return bool(np.any((chance < _FALSE_ALARM) & (excess > _LEAST_POWER)))
+
+
+def _real_share(excess: np.ndarray) -> np.ndarray:
+    """The share of a power, given in units of the noise's, that is not noise."""
+    return 1 - 1 / np.maximum(excess, 1)

@@ -1,0 +1,196 @@
+"""Fitting the bias to measured cells: each frame's level and slow vertical shape, or each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from .drift_cells import Cells, Levels
+from .drift_filter import filter_independent, filter_series, filter_together
+from .zero_peak import ZeroPeak
+
+# Newton steps converge in two or three, once a search has brought them near.
+_MOST_STEPS = 6
+# A polynomial with this many terms follows a settling over a sixth of the frame to 2 %.
+_MOST_TERMS = 6
+# A row's offset is of no use if its error exceeds this many sigmas of read noise.
+_WORST_ROW_ERROR = 0.3
+
+
+@dataclass(frozen=True)
+class VerticalBasis:
+    """Polynomials in the row number that are orthonormal over the bands that show a peak."""
+
+    #: The rows beyond which nothing was measured, and the polynomials stay level.
+    first_row: float
+    last_row: float
+    #: Turns Legendre polynomials over these rows into the basis. The first of them is 1.
+    mixing: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, weights: np.ndarray) -> VerticalBasis:
+        """For bands about these rows, with weights that sum to 1."""
+        measured, half = rows[weights > 0], (rows[-1] - rows[0]) / max(2 * len(rows) - 2, 1)
+        n_terms = min(len(measured), max(len(measured) // 2, 2), _MOST_TERMS)
+        plain = cls(measured[0] - half - 0.5, measured[-1] + half + 0.5, np.eye(n_terms))
+        terms = plain.at(rows)
+        mixing = np.linalg.inv(np.linalg.cholesky((terms * weights) @ terms.T))
+        return replace(plain, mixing=mixing)
+
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        """The polynomials' values, as (terms, rows)."""
+        x = np.interp(rows, [self.first_row, self.last_row], [-1, 1])
+        return self.mixing @ legvander(x, len(self.mixing) - 1).T
+
+
+@dataclass(frozen=True)
+class FrameFit:
+    """The bias of some frames, in adu."""
+
+    basis: VerticalBasis
+    #: (frames, terms). The first term is the level.
+    terms: np.ndarray
+    #: The variance of each frame's level, and of the level that they share.
+    level_variance: np.ndarray
+    common_variance: float
+    #: Frames that hold samples but show no peak. They take the level of their neighbours.
+    unseen: np.ndarray
+    #: The level that the frames share, and whether they drift about it.
+    common: float
+    drifts: bool
+
+    @property
+    def is_shaped(self) -> bool:
+        """Whether any frame's bias changes from row to row."""
+        return bool(self.terms[:, 1:].any())
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether one number describes all frames."""
+        return not (self.is_shaped or np.ptp(self.terms[:, 0]))
+
+    def at(self, rows: np.ndarray) -> np.ndarray:
+        """The bias of these rows in each frame; a single column if they are all alike."""
+        if not self.is_shaped:
+            return self.terms[:, :1]
+        return np.einsum("ft,tr->fr", self.terms, self.basis.at(rows))
+
+
+def fit_frames(
+    cells: Cells, rows: np.ndarray, model_error: float, *, static_shape: bool
+) -> FrameFit | None:
+    """Follow the bias in cells whose bands lie about these rows; `None` if they show no peak.
+
+    ``model_error`` is that of the model's bias, and ``static_shape`` says whether to follow the
+    part of the vertical shape that all frames share.
+    """
+    levels = cells.levels()
+    for attempt in range(_MOST_STEPS):
+        if attempt < 2 and cells.relocate(levels.lost):
+            levels = cells.levels()
+        seen = np.isfinite(levels.variance)
+        if not seen.any():
+            return None
+        fit, static = _filter_frames(cells, levels, rows, model_error)
+        if not cells.move(np.broadcast_to(fit.at(rows), cells.shape), levels.tolerance):
+            break
+        levels = cells.levels()
+
+    # The differences between frames take the read noise to be the model's. What the frames share
+    # is measured well enough to do without that.
+    peak = ZeroPeak.of(cells.total(seen), cells.detector, levels.flux, model_error)
+    if peak is None:
+        return None
+    weights = np.where(seen, 1 / levels.variance, 0)
+    step = np.sum(weights * (levels.value - cells.centres)) / (weights.sum() or 1)
+    common = fit.common + peak.offset - step
+    is_real = fit.drifts or abs(common) > peak.least_offset
+    terms = fit.terms - np.concatenate([[fit.common], static * (not static_shape)])
+    terms[:, 0] += common * is_real
+    return replace(
+        fit, terms=terms, common=common * is_real, common_variance=peak.error**2 * is_real
+    )
+
+
+def _filter_frames(
+    cells: Cells, levels: Levels, rows: np.ndarray, model_error: float
+) -> tuple[FrameFit, np.ndarray]:
+    """Project each frame's bands on polynomials, and filter those along the frames.
+
+    The second result is the vertical shape that the frames share.
+    """
+    weights = 1 / levels.variance
+    seen = weights.any(axis=1)
+    weights, values, centres = weights[seen], levels.value[seen], cells.centres[seen]
+    variance, usual = levels.variance[seen], weights.sum(axis=0) / weights.sum()
+    if not weights.all():  # a band without a peak moves as the rest of its frame does
+        total = weights.sum(axis=1, keepdims=True)
+        step = np.sum(weights * (values - centres), axis=1, keepdims=True) / total
+        values = np.where(weights > 0, values, centres + step)
+        variance = np.where(weights > 0, variance, len(rows) / total)
+    basis = VerticalBasis.of(rows, usual)
+    projector = basis.at(rows) * usual
+    terms, leaks = (np.einsum("fb,tb->ft", a, projector) for a in (values, levels.leak[seen]))
+    variance = np.einsum("fb,tb->ft", variance, projector**2)
+
+    level = filter_series(terms[:, :1], variance[:, :1], leaks[:, 0])
+    fitted, static = level.common + level.change, np.zeros(0)
+    if len(projector) > 1:
+        shape = filter_series(terms[:, 1:], variance[:, 1:], leaks[:, 0])
+        doubt = shape.common_variance + leaks[:, 1:].mean(axis=0) ** 2 + model_error**2
+        static = filter_together(shape.common, doubt)
+        fitted = np.hstack([fitted, static + shape.change])
+    level_variance = np.full(len(seen), level.scatter[0])
+    level_variance[seen] = level.residual_variance[:, 0]
+    drifts = bool(level.scatter[0])
+    if not seen.all():
+        frames = np.arange(len(seen))
+        # Only a drift carries over to other frames. What stands out in one frame does not.
+        known = fitted if drifts else np.broadcast_to([level.common[0], *static], fitted.shape)
+        filled = np.transpose([np.interp(frames, frames[seen], term) for term in known.T])
+        filled[seen] = fitted
+        fitted = filled
+    unseen = ~seen & cells.n_samples.any(axis=1)
+    return FrameFit(basis, fitted, level_variance, 0.0, unseen, level.common[0], drifts), static
+
+
+@dataclass(frozen=True)
+class RowFit:
+    """The offset of each row of each frame, in adu."""
+
+    offsets: np.ndarray
+    #: The mean variance of what is left in a row.
+    variance: float
+    #: The shares of the rows that show no peak, and that show it too poorly to be of use.
+    unseen: float
+    imprecise: float
+
+
+def fit_rows(cells: Cells, *, static_shape: bool, from_overscan: bool) -> RowFit:
+    """Follow the bias in cells that are single rows."""
+    levels = cells.levels()
+    if cells.relocate(levels.lost):
+        levels = cells.levels()
+    for _ in range(_MOST_STEPS):
+        seen = np.isfinite(levels.variance)
+        if not cells.move(np.where(seen, levels.value, cells.centres), levels.tolerance):
+            break
+        levels = cells.levels()
+
+    variance = levels.variance + levels.leak**2
+    weights = 1 / levels.variance
+    total = weights.sum(axis=0) + 1e-30
+    # A pattern that all frames share is measured far better than one frame's.
+    mean = np.sum(weights * levels.value, axis=0) / total
+    static, _ = filter_independent(mean, 1 / total + levels.leak.mean(axis=0) ** 2)
+    own, left = filter_independent(levels.value - static, variance)
+    present, seen = cells.n_samples > 0, np.isfinite(variance)
+    worst = _WORST_ROW_ERROR * cells.detector.noise * (1 + from_overscan)
+    return RowFit(
+        offsets=own + static * static_shape,
+        variance=float(left.mean()),
+        unseen=float(np.mean(present & ~seen)),
+        imprecise=float(np.mean(seen & (levels.variance > worst**2))),
+    )
