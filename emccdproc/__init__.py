@@ -29,6 +29,8 @@ if _TYPE_CHECKING:
     from ._lucky.result import LuckyResult
     from ._results import read_result, write_result
     from ._simulation.frames import simulate_frames
+    from ._speckle.interferometry import speckle_interferometry
+    from ._speckle.result import SpeckleResult
     from ._strategies.corrector import PhotometricCorrector
     from ._strategies.threshold import (
         Analogue,
@@ -54,6 +56,7 @@ __all__ = [
     "PixelFlag",
     "PoissonProbability",
     "SaturationWarning",
+    "SpeckleResult",
     "ThresholdStrategy",
     "VaryingLightWarning",
     "bin_times",
@@ -66,6 +69,7 @@ __all__ = [
     "read_result",
     "register_instrument",
     "simulate_frames",
+    "speckle_interferometry",
     "write_result",
 ]
 
@@ -85,6 +89,8 @@ _HOMES = {
     "_lucky.result": "LuckyResult",
     "_results": "read_result write_result",
     "_simulation.frames": "simulate_frames",
+    "_speckle.interferometry": "speckle_interferometry",
+    "_speckle.result": "SpeckleResult",
     "_strategies.corrector": "PhotometricCorrector",
     "_estimator.result": "PixelFlag",
     "_strategies.threshold": "Analogue PhotonCounting PoissonProbability ThresholdStrategy",

@@ -17,6 +17,7 @@ from ._io.header import leniently
 from ._io.results import image_hdus, read_image_hdus, table_hdu, write_hdus
 from ._lucky.result import LuckyResult
 from ._output import PathLike
+from ._speckle.result import SpeckleResult, read_speckle_hdus, speckle_hdus
 
 
 def write_result(image: Any, path: PathLike, *, overwrite: bool = False) -> None:
@@ -26,8 +27,9 @@ def write_result(image: Any, path: PathLike, *, overwrite: bool = False) -> None
 
     Parameters
     ----------
-    image : `~astropy.nddata.CCDData` or `LuckyResult`
-        An image, a cube of time bins, or all that `lucky_image` returned.
+    image : `~astropy.nddata.CCDData`, `LuckyResult` or `SpeckleResult`
+        An image, a cube of time bins, or all that `lucky_image` or `speckle_interferometry`
+        returned.
     path : str or path
         The FITS file. It appears only once it is whole.
     overwrite : bool
@@ -46,6 +48,8 @@ def write_result(image: Any, path: PathLike, *, overwrite: bool = False) -> None
     """
     if isinstance(image, LuckyResult):
         hdus = _lucky_hdus(image)
+    elif isinstance(image, SpeckleResult):
+        hdus = speckle_hdus(image)
     elif isinstance(image, CCDData):
         hdus = image_hdus(image)
         if image.ndim == 3 and "EMNFRAME" in image.meta:
@@ -65,13 +69,15 @@ def read_result(path: PathLike) -> Any:
 
     Returns
     -------
-    `~astropy.nddata.CCDData` or `LuckyResult`
+    `~astropy.nddata.CCDData`, `LuckyResult` or `SpeckleResult`
         What was written. `bin_times` gives the table of a cube of time bins.
     """
     try:
         with leniently(), fits.open(Path(path).expanduser(), memmap=False) as hdus:
             if "EMCCDVER" not in hdus[0].header or hdus[0].data is None:
                 raise InputError(f"{path} is not a result of emccdproc.")
+            if "COMPANIONS" in hdus:
+                return read_speckle_hdus(hdus)
             return _read_lucky(hdus) if "IMAGE_LONG" in hdus else read_image_hdus(hdus)
     except InputError:
         raise

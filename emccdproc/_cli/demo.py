@@ -12,8 +12,10 @@ import emccdproc as em
 
 from .._output import check_output
 from . import files
-from .demos import double_star, faint_field
+from .demos import double_star, faint_field, speckle_pair
 
+# The scene of each flag, whose name its files begin with.
+_SCENES = {"lucky": double_star, "speckle": speckle_pair}
 _CAMERA: dict[str, Any] = {
     "response": 200,
     "read_noise": 10,
@@ -28,7 +30,8 @@ def run(args: Namespace) -> None:
     folder = Path(args.output).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     names = ["darks.fits", "model.fits", "science.fits", "image.fits", "comparison.png"]
-    paths = [folder / (f"lucky-{name}" if args.lucky else name) for name in names]
+    scene = next((name for name in _SCENES if getattr(args, name)), None)
+    paths = [folder / (f"{scene}-{name}" if scene else name) for name in names]
     for path in paths:
         check_output(path, overwrite=args.overwrite)
     print(
@@ -47,4 +50,4 @@ def run(args: Namespace) -> None:
         )
         print(f"  {name:<16}{true:8g}  {found:.5g} +/- {error:.2g}")
     print()
-    (double_star if args.lucky else faint_field).show(camera, model, *paths[2:])
+    (_SCENES[scene] if scene else faint_field).show(camera, model, *paths[2:])

@@ -46,6 +46,15 @@ CARDS = {
     "EMFINE": "pixels of this image per raw pixel, each way",
     "EMGUIDEX": "guide star in this image, from 0",
     "EMGUIDEY": "guide star in this image, from 0",
+    # Speckle interferometry
+    "EMFLUX": "[electron] of the stars in one frame",
+    "EMPHBIAS": "[electron2] mean photon bias removed",
+    "EMFLOOR": "measured noise floor over the model's",
+    "EMFLOORE": "error of EMFLOOR",
+    "EMRIPPLE": "relative ripple of the floor along the readout",
+    "EMDIFLIM": "[pixel] diffraction limit",
+    "EMSCALE": "[arcsec/pixel] scale of the separations",
+    "EMSPKREF": "calibrated by a reference star",
 }
 
 

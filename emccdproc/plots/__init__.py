@@ -8,17 +8,21 @@ from ._calibration import calibration_figure, plot_bias, plot_fit, plot_residual
 from ._images import plot_image, plot_light_curve, result_figure
 from ._lucky import lucky_figure, plot_profiles, plot_quality
 from ._plan import plot_plan
+from ._speckle import plot_contrast, plot_power_spectrum, speckle_figure
 
 __all__ = [
     "calibration_figure",
     "lucky_figure",
     "plot_bias",
+    "plot_contrast",
     "plot_fit",
     "plot_image",
     "plot_light_curve",
     "plot_plan",
+    "plot_power_spectrum",
     "plot_profiles",
     "plot_quality",
     "plot_residuals",
     "result_figure",
+    "speckle_figure",
 ]

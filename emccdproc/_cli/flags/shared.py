@@ -6,7 +6,7 @@ from typing import Any
 from .inputs import FRAMES_HELP, add_instruments
 
 
-def add_reduction(parser: ArgumentParser) -> Any:
+def add_reduction(parser: ArgumentParser, *, strategies: bool = True) -> Any:
     """The frames, model, output and options that all reducing commands take."""
     parser.add_argument("frames", nargs="+", metavar="FRAMES", help=FRAMES_HELP)
     add = parser.add_mutually_exclusive_group(required=True).add_argument
@@ -14,12 +14,12 @@ def add_reduction(parser: ArgumentParser) -> Any:
     add("--darks", nargs="+", metavar="DARKS", help="calibrate on these, and subtract them")
     add("--self-calibrate", action="store_true", help="calibrate on the frames' darkest parts")
     add_output(parser, "the result")
-    counting = parser.add_argument_group("counting")
+    counting = parser.add_argument_group("counting" if strategies else "reduction")
     add = counting.add_argument
-    names = ["optimal", "analogue", "analog", "pc", "pp", "combined"]
-    add("--strategy", type=str.lower, choices=names, default="optimal", help="default: optimal")
-    add("--light", choices=["auto", "steady", "varying"], help="what 'optimal' assumes of it")
-    add("--threshold", type=float, metavar="SIGMAS", help="for pc, pp and combined; default: best")
+    if strategies:
+        _add_strategies(add)
+    else:
+        parser.set_defaults(strategy="analogue", light=None, threshold=None)
     add("--subtract-dark", action="store_true", help="with --model: subtract its dark charge")
     add("--saturation", type=float, metavar="ADU", help="the raw value at which samples saturate")
     add("--threads", type=int, metavar="N", help="default: the cores, up to 8")
@@ -29,6 +29,13 @@ def add_reduction(parser: ArgumentParser) -> Any:
     add("--no-cosmic-rays", action="store_true", help="do not look for cosmic rays")
     add_calibration(parser, "--calibration-mask")
     return counting
+
+
+def _add_strategies(add: Any) -> None:
+    names = ["optimal", "analogue", "analog", "pc", "pp", "combined"]
+    add("--strategy", type=str.lower, choices=names, default="optimal", help="default: optimal")
+    add("--light", choices=["auto", "steady", "varying"], help="what 'optimal' assumes of it")
+    add("--threshold", type=float, metavar="SIGMAS", help="for pc, pp and combined; default: best")
 
 
 def add_output(parser: ArgumentParser, what: str, *, plot: bool = True) -> None:

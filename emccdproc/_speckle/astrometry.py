@@ -1,0 +1,72 @@
+"""From offsets in pixels to separations and position angles on the sky."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from .._errors import InputError
+from .._units import number
+
+if TYPE_CHECKING:
+    from astropy.wcs import WCS
+
+
+@dataclass(frozen=True)
+class Plate:
+    """The scale and orientation of the frames."""
+
+    #: Turns (dx, dy) in pixels into (east, north) in arcseconds.
+    matrix: np.ndarray
+
+    @classmethod
+    def given(cls, pixel_scale: Any, orientation: Any, mirrored: bool) -> Plate | None:
+        """From the user's arguments; `None` if there is no scale."""
+        if pixel_scale is None:
+            if orientation is not None or mirrored:
+                raise InputError("orientation and mirrored need a pixel_scale as well.")
+            return None
+        if getattr(pixel_scale, "unit", u.one).is_equivalent(u.arcsec / u.pix):
+            pixel_scale = pixel_scale * u.pix
+        scale = number(pixel_scale, u.arcsec, "pixel_scale", above=0)
+        angle = np.radians(number(0 if orientation is None else orientation, u.deg, "orientation"))
+        up, left = [np.sin(angle), np.cos(angle)], np.array([np.cos(angle), -np.sin(angle)])
+        return cls(scale * np.column_stack([left if mirrored else -left, up]))
+
+    @classmethod
+    def of_wcs(cls, wcs: WCS | None, position: np.ndarray) -> Plate | None:
+        """From a WCS, at a pixel (x, y); `None` if it does not point at the sky."""
+        if wcs is None or not wcs.has_celestial:
+            return None
+        points = wcs.pixel_to_world(*(position + np.array([[0, 0], [1, 0], [0, 1]])).T)
+        if not hasattr(points, "icrs"):
+            return None
+        if "ra" not in points.representation_component_names:
+            points = points.icrs  # position angles count from the celestial pole
+        angle, length = points[0].position_angle(points[1:]), points[0].separation(points[1:])
+        return cls(length.arcsec * np.array([np.sin(angle.rad), np.cos(angle.rad)]))
+
+    @property
+    def scale(self) -> float:
+        """Arcseconds per pixel."""
+        return float(np.sqrt(abs(np.linalg.det(self.matrix))))
+
+    def polar(self, offsets: np.ndarray, covariances: np.ndarray) -> dict[str, u.Quantity]:
+        """Columns of separation and position angle, east of north, with their errors."""
+        east, north = self.matrix @ offsets.T
+        separation = np.hypot(east, north)
+
+        def error_along(direction: np.ndarray) -> np.ndarray:
+            slope = (direction / separation).T @ self.matrix
+            return np.sqrt(np.einsum("ni,nij,nj->n", slope, covariances, slope))
+
+        across = error_along(np.array([north, -east]))
+        return {
+            "separation": separation * u.arcsec,
+            "separation_err": error_along(np.array([east, north])) * u.arcsec,
+            "position_angle": np.degrees(np.arctan2(east, north)) % 360 * u.deg,
+            "position_angle_err": np.degrees(across / separation) * u.deg,
+        }

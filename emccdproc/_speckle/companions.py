@@ -1,0 +1,83 @@
+"""The tables that observers publish: the companions, and the contrast curve."""
+
+from __future__ import annotations
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from .._errors import warn
+from .astrometry import Plate
+from .fringes import FringeModel
+from .halo import Halo
+from .quadrant import SURE
+from .search import SearchMap, threshold_at
+
+MAG_PER_LOG = 2.5 / np.log(10)
+# From this many magnitudes, the light that a companion loses at the frame's edge gets a warning.
+_NOTABLE_LOSS = 0.02
+
+
+def delta_mag_error(log_ratio: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The error in magnitudes, from the linearised error of ln r.
+
+    Near equal brightness the fringes' depth goes as 1 - (ln r)^2 / 2, so the linearised error grows
+    without bound while that of the square stays finite. This is half the range that the square's
+    error allows, or all of it where it reaches zero.
+    """
+    square, spread = log_ratio**2, 2 * np.abs(log_ratio) * error
+    low, high = np.sqrt(np.maximum(square - spread, 0)), np.sqrt(square + spread)
+    return MAG_PER_LOG * np.maximum((high - low) / 2, high - np.abs(log_ratio))
+
+
+def companion_table(
+    model: FringeModel | None,
+    significance: np.ndarray,
+    quadrant_sigma: np.ndarray,
+    halo: Halo,
+    plate: Plate | None,
+) -> QTable:
+    """A row for each companion, the brightest first."""
+    stars = np.zeros((0, 3)) if model is None else model.stars
+    covariances = np.zeros((0, 3, 3)) if model is None else model.star_covariances()
+    errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+    offsets = halo.unwrapped(stars[:, :2])
+    loss = -2.5 * np.log10(halo.share_in_frame(offsets))
+    for (dx, dy), magnitudes in zip(offsets, loss, strict=True):
+        if magnitudes > _NOTABLE_LOSS:
+            warn(
+                f"The speckles of the companion at ({dx:+.1f}, {dy:+.1f}) run off the edge of the "
+                f"frames, so it reads too faint, by roughly {magnitudes:.2f} mag. Its error "
+                "includes that. Use a larger window, or centre the pair in it."
+            )
+    return QTable(
+        {
+            "dx": offsets[:, 0] * u.pix,
+            "dx_err": errors[:, 0] * u.pix,
+            "dy": offsets[:, 1] * u.pix,
+            "dy_err": errors[:, 1] * u.pix,
+            "delta_mag": -MAG_PER_LOG * stars[:, 2] * u.mag,
+            "delta_mag_err": np.hypot(delta_mag_error(stars[:, 2], errors[:, 2]), loss) * u.mag,
+            **({} if plate is None else plate.polar(offsets, covariances[:, :2, :2])),
+            "significance": significance,
+            "quadrant_sigma": quadrant_sigma,
+            "quadrant_sure": quadrant_sigma >= SURE,
+        }
+    )
+
+
+def contrast_table(search: SearchMap | None, halo: Halo, plate: Plate | None) -> QTable:
+    """For each separation, the delta-mag of a companion that would be found half of the time."""
+    radius = delta_mag = threshold = np.zeros(0)
+    if search is not None:
+        limits, ratio = search.faintest_flux(halo.share_in_frame(search.grid.lags.T).T)
+        radius, delta_mag = limits / search.grid.band.cutoff, -2.5 * np.log10(ratio)
+        threshold = threshold_at(limits)
+    return QTable(
+        {
+            "radius": radius * u.pix,
+            **({} if plate is None else {"separation": radius * plate.scale * u.arcsec}),
+            "delta_mag": delta_mag * u.mag,
+            "threshold": threshold,
+        }
+    )

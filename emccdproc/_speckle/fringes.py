@@ -1,0 +1,260 @@
+"""The model of a multiple star's power spectrum, and its fit.
+
+    V(u) - B(u) = S(u) |O(u)|^2,    O(u) = 1 + sum_j r_j exp(-2 pi i u . d_j)
+
+V is the variance of the frames' transforms and B its photon bias. Companion j lies at d_j and has
+r_j times the primary's flux. The speckle transfer function S is a known part (the pupil's, and what
+a reference star adds) times the exponential of a smooth function. That function is fitted along
+with the stars, so the seeing need not be known, nor be the reference's.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import interpolate, linalg
+
+from .frequencies import Band
+
+# The radial part of ln S is a cubic spline with this many coefficients. Their second differences
+# have a prior of this width, which matters only where the star is too faint to show the shape.
+_N_RADIAL, _BEND = 12, 0.3
+# Wind, vibration and atmospheric dispersion stretch the speckles, which gives ln S a term q f^2
+# cos(2 theta) at a fraction f of the cutoff. The prior on q is wide: at 1.5 the speckles
+# are streaks two thirds of the diffraction limit long.
+_ELONGATION = 1.5
+# The terms in f^4 follow from it: for a uniform streak they are 0.05 q^2 and 0.2 q^2. Square pixels
+# add up to 0.01. Left free, these terms would swallow a companion at the diffraction limit.
+_QUARTIC_PER_ELONGATION, _QUARTIC_RANGE = 0.2, (0.02, 0.5)
+# The noise of the power is in proportion to the power. This share of S is added to it, so that the
+# darkest fringes and the last frequencies before the cutoff do not take all the weight.
+_SOFTENING = 0.1
+_MOST_STEPS, _CONVERGED = 30, 1e-3
+
+
+@dataclass(frozen=True)
+class FringeData:
+    """What is fitted, on a band of frequencies."""
+
+    band: Band
+    #: V - B, and B.
+    power: np.ndarray
+    bias: np.ndarray
+    #: Rows whose outer products sum to the covariance of ``power``: one for each subset of frames.
+    noise: np.ndarray
+    #: The part of S that is not fitted.
+    known: np.ndarray
+    #: As `Spectra.independent_frames`.
+    independent_frames: float
+    n_frames: int
+    n_subsets: int
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """The terms of ln S, one to a row: the radial spline, then the six that are not round."""
+        band, (x, y) = self.band, self.band.u / self.band.cutoff
+        start = np.sqrt(band.low / band.cutoff)
+        position = (np.sqrt(band.fraction) - start) / (1 - start) * (_N_RADIAL - 3)
+        knots = np.arange(-3.0, _N_RADIAL + 1)
+        radial = interpolate.BSpline.design_matrix(position, knots, 3, extrapolate=True)
+        twice = (x + 1j * y) ** 2
+        angular = np.array([twice, twice * band.fraction**2, twice**2])
+        parts = np.stack([angular.real, angular.imag], axis=1).reshape(6, -1)
+        return np.vstack([radial.toarray().T, parts])
+
+
+@dataclass(frozen=True)
+class FringeModel:
+    """One choice of the transfer function and the companions, beside the data."""
+
+    data: FringeData
+    #: The coefficients of `FringeData.basis`.
+    smooth: np.ndarray
+    #: A row (dx, dy, ln r) for each companion.
+    stars: np.ndarray
+
+    @classmethod
+    def first_guess(cls, data: FringeData, stars: np.ndarray) -> FringeModel:
+        """These companions, and the known part of the transfer function at the right height."""
+        height = data.power @ data.known / (data.known @ data.known)
+        smooth = np.zeros(len(data.basis))
+        smooth[:_N_RADIAL] = np.log(max(height, 1e-6 * data.bias.mean()))
+        return cls(data, smooth, stars)
+
+    @classmethod
+    def single_star(cls, data: FringeData) -> FringeModel:
+        """The best fit with no companion."""
+        return cls.first_guess(data, np.zeros((0, 3))).fitted()
+
+    @cached_property
+    def waves(self) -> np.ndarray:
+        """Each companion's term of O."""
+        waves = [np.exp(star[2]) * self.data.band.wave(star) for star in self.stars]
+        return np.reshape(waves, (len(waves), len(self.data.power)))
+
+    @cached_property
+    def visibility(self) -> np.ndarray:
+        """O(u)."""
+        return 1 + self.waves.sum(axis=0)
+
+    def visibility_at(self, ux: np.ndarray, uy: np.ndarray) -> np.ndarray:
+        """O at other frequencies than the band's."""
+        waves = (np.exp(log - 2j * np.pi * (ux * dx + uy * dy)) for dx, dy, log in self.stars)
+        return sum(waves, np.ones(ux.shape, complex))
+
+    @cached_property
+    def mean_fringe(self) -> float:
+        """The mean of |O|^2. S is kept times this, so that it stays put when the stars change."""
+        return float(1 + np.exp(2 * self.stars[:, 2]).sum())
+
+    @cached_property
+    def envelope(self) -> np.ndarray:
+        """The power averaged over the fringes."""
+        return self.data.known * np.exp(self.smooth @ self.data.basis)
+
+    @property
+    def transfer(self) -> np.ndarray:
+        """S(u)."""
+        return self.envelope / self.mean_fringe
+
+    @cached_property
+    def power(self) -> np.ndarray:
+        """S |O|^2."""
+        return self.transfer * np.abs(self.visibility) ** 2
+
+    @property
+    def residual(self) -> np.ndarray:
+        """The data less the model."""
+        return self.data.power - self.power
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        """The inverse variance of each frequency. From the data it would bias the fit low."""
+        softening = _SOFTENING * (self.envelope + np.median(self.envelope))
+        return self.data.independent_frames / (self.power + self.data.bias + softening) ** 2
+
+    @property
+    def elongation(self) -> complex:
+        """q exp(2 i theta), where theta is the direction in which the power reaches farthest."""
+        return complex(*self.smooth[_N_RADIAL : _N_RADIAL + 2])
+
+    @property
+    def stretch(self) -> np.ndarray:
+        """The factor in S that is not round."""
+        return np.exp(self.smooth[_N_RADIAL:] @ self.data.basis[_N_RADIAL:])
+
+    @cached_property
+    def prior(self) -> np.ndarray:
+        """The inverse covariance of the prior on all parameters: `smooth`, then the stars'."""
+        bends = np.diff(np.eye(_N_RADIAL), 2, axis=0) / _BEND
+        quartic = np.clip(_QUARTIC_PER_ELONGATION * abs(self.elongation) ** 2, *_QUARTIC_RANGE)
+        widths = np.repeat([_ELONGATION, quartic, quartic], 2)
+        free = np.zeros((self.stars.size, self.stars.size))
+        return linalg.block_diag(bends.T @ bends, np.diag(widths**-2), free)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        """`smooth` and `stars` in one row."""
+        return np.concatenate([self.smooth, self.stars.ravel()])
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """The slope of `power` with each of the `parameters`, one to a row."""
+        rows = [self.data.basis * self.power]
+        for star, wave in zip(self.stars, self.waves, strict=True):
+            beat = 2 * self.transfer * self.visibility.conj() * wave
+            share = np.exp(2 * star[2]) / self.mean_fringe
+            rows += [2 * np.pi * self.data.band.u * beat.imag, beat.real - 2 * share * self.power]
+        return np.vstack(rows)
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """Half the Hessian of the misfit, in the Gauss-Newton approximation."""
+        scaled = self.jacobian * np.sqrt(self.weights)
+        return scaled @ scaled.T + self.prior
+
+    def misfit(self, other: FringeModel) -> float:
+        """The chi-squared of a model, with this one's weights."""
+        prior = other.prior[: len(self.smooth), : len(self.smooth)]
+        return float(self.weights @ other.residual**2 + other.smooth @ prior @ other.smooth)
+
+    def fitted(self, most_steps: int = _MOST_STEPS) -> FringeModel:
+        """The nearest best fit, by Gauss-Newton steps with the weights renewed after each."""
+        model = self
+        for _ in range(most_steps):
+            step, promised = model._step()
+            if promised < _CONVERGED:
+                break
+            trials = (model._moved(step / 2**halvings) for halvings in range(6))
+            if (better := next(filter(model._is_improved_by, trials), None)) is None:
+                break
+            model = better
+        return model.brightest_first()
+
+    def _step(self) -> tuple[np.ndarray, float]:
+        """The change of the parameters that Newton's method asks for, and its gain in misfit."""
+        slope = self.jacobian @ (self.weights * self.residual) - self.prior @ self.parameters
+        curvature = self.curvature.copy()
+        # Fringes are deepest for an equal pair, so there the misfit's first-order curvature in ln r
+        # vanishes. This is the second-order one.
+        ratios = np.arange(len(self.smooth) + 2, len(slope), 3)
+        curvature[ratios, ratios] += np.abs(slope[ratios]) / np.maximum(abs(self.stars[:, 2]), 1e-3)
+        step = solve(curvature, slope)
+        return step / max(np.abs(step).max(), 1), float(step @ slope)
+
+    def _is_improved_by(self, other: FringeModel) -> bool:
+        """Whether a model fits better, with this one's weights and prior."""
+        before, after = (
+            self.weights @ m.residual**2 + m.parameters @ self.prior @ m.parameters
+            for m in (self, other)
+        )
+        return bool(after < before)
+
+    def _moved(self, step: np.ndarray) -> FringeModel:
+        smooth, stars = np.split(self.parameters + step, [len(self.smooth)])
+        return replace(self, smooth=smooth, stars=stars.reshape(-1, 3))
+
+    def with_stars(self, stars: np.ndarray) -> FringeModel:
+        """The same transfer function with other companions."""
+        return replace(self, stars=np.reshape(stars, (-1, 3)))
+
+    def brightest_first(self) -> FringeModel:
+        """The same stars, with the brightest as the primary and the rest in falling order."""
+        stars = np.vstack([np.zeros(3), self.stars])
+        order = np.argsort(-stars[:, 2], kind="stable")
+        if np.all(np.diff(order) == 1):
+            return self
+        return self.with_stars(stars[order[1:]] - stars[order[0]])
+
+    def least_separation(self) -> float:
+        """The distance between the closest two stars, in diffraction limits."""
+        pairs = itertools.combinations(np.vstack([np.zeros(2), self.stars[:, :2]]), 2)
+        return min((np.hypot(*(a - b)) for a, b in pairs), default=np.inf) * self.data.band.cutoff
+
+    @cached_property
+    def _shifts(self) -> np.ndarray:
+        """How each row of noise moves the parameters, in the linearised fit.
+
+        Speckle noise is correlated between frequencies, so the curvature alone would not do.
+        """
+        return solve(self.curvature, (self.jacobian * self.weights) @ self.data.noise.T)
+
+    def elongation_error(self) -> float:
+        """The error of each part of `elongation`."""
+        return float(np.linalg.norm(self._shifts[_N_RADIAL : _N_RADIAL + 2]) / np.sqrt(2))
+
+    def star_covariances(self) -> np.ndarray:
+        """A 3 x 3 matrix for each companion."""
+        shifts = self._shifts
+        by_star = shifts[len(self.smooth) :].reshape(-1, 3, shifts.shape[1])
+        return by_star @ by_star.swapaxes(1, 2)
+
+
+def solve(curvature: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve normal equations whose parameters differ widely in scale, or are nearly degenerate."""
+    scale = 1 / np.sqrt(np.maximum(np.diag(curvature), 1e-300))
+    balanced = curvature * np.outer(scale, scale) + 1e-10 * np.eye(len(scale))
+    return (scale * np.linalg.solve(balanced, (scale * right.T).T).T).T

@@ -1,0 +1,240 @@
+"""Speckle interferometry in one call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData
+from scipy import fft
+
+from .._counting.result import ResultTemplate
+from .._detector.model import EMGainModel, raw_detector, require_model
+from .._errors import InputError, warn
+from .._io import FrameStream, open_frames
+from .._io.cards import set_cards
+from .._io.header import without_pixel_cards
+from .._pipeline import Driver, Progress
+from .._preprocess.dark import Dark
+from .._preprocess.options import Options
+from .._preprocess.preprocessor import Preprocessor
+from .._units import number
+from .analysis import Analysis, analyse
+from .astrometry import Plate
+from .companions import companion_table, contrast_table
+from .findings import warn_of_findings
+from .frequencies import whole_plane
+from .halo import Halo
+from .images import centred, object_power, reconstruct
+from .quadrant import settle_quadrants
+from .reducer import SpectrumReducer
+from .reference import Reference
+from .result import SpeckleResult
+
+_LEAST_SIZE = 16
+# Frames with fewer pixels to the diffraction limit are aliased at every frequency.
+_LEAST_LIMIT = 1.2
+
+
+def speckle_interferometry(
+    frames: Any,
+    model: EMGainModel,
+    *,
+    reference: Any = None,
+    pixel_scale: float | u.Quantity | None = None,
+    orientation: float | u.Quantity | None = None,
+    mirrored: bool = False,
+    diffraction_limit: float | u.Quantity | None = None,
+    bispectrum: bool = True,
+    dark: Any = None,
+    overscan: Any = None,
+    trim: Any = None,
+    drift: str | None = "frame",
+    cosmic_rays: bool = True,
+    threads: int | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> SpeckleResult:
+    """Find and measure a star's close companions in short exposures.
+
+    The frames are read once. Their mean power spectrum, less the camera's photon bias, is fitted
+    with the fringes of as many stars as it shows, and the bispectrum tells on which side each lies.
+    Errors come from the scatter of 32 subsets of the frames.
+
+    Parameters
+    ----------
+    frames, model
+        As in `count_photons`. The seeing discs should lie well inside the frames.
+    reference : frames, optional
+        A single star, through the same optics and in frames of the same size. Its seeing and
+        brightness may differ. Without it, the speckles' transfer function is taken to be smooth.
+    pixel_scale : float or `~astropy.units.Quantity`, optional
+        Arcseconds per pixel. The default is to take scale and orientation from the frames' WCS.
+    orientation : float or `~astropy.units.Quantity`, optional
+        With ``pixel_scale``: the position angle of the +y axis, in degrees east of north. The
+        default is 0.
+    mirrored : bool
+        With ``pixel_scale``: whether east is clockwise from north, with +x right and +y up.
+    diffraction_limit : float or `~astropy.units.Quantity`, optional
+        The shortest wavelength over the telescope's diameter, in pixels or as an angle. The default
+        is measured from the power spectrum.
+    bispectrum : bool
+        `False` is faster, but leaves the quadrants open and gives no image.
+    dark, overscan, trim, drift, cosmic_rays, threads, client, progress
+        As in `count_photons`, for the reference too. Whatever is the same in every frame is left
+        out of the fit, so ``dark`` changes only the long exposure and the power spectrum.
+
+    Returns
+    -------
+    `SpeckleResult`
+
+    References
+    ----------
+    Labeyrie (1970), A&A 6, 85. Lohmann, Weigelt & Wirnitzer (1983), Appl. Opt. 22, 4028.
+
+    Examples
+    --------
+    Each frame here is a pair of stars, seen through random phases over a round pupil.
+
+    >>> import numpy as np
+    >>> import emccdproc as em
+    >>> pupil = np.hypot(*np.indices((24, 24)) - 11.5) < 12
+    >>> phases = np.random.default_rng(1).uniform(0, 7, (300, 6, 6)).repeat(4, 1).repeat(4, 2)
+    >>> waves = np.fft.fft2(pupil * np.exp(1j * phases), (48, 48))
+    >>> point = np.fft.fftshift(abs(waves) ** 2, axes=(1, 2))
+    >>> light = (point + 0.25 * np.roll(point, (3, -5), axis=(1, 2))) / 1000
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    >>> result = em.speckle_interferometry(em.simulate_frames(light, model, 300, seed=1), model)
+    >>> print("{dx:.1f}, {dy:.1f}, {delta_mag:.1f}".format(**result.companions[0]))
+    -5.0 pix, 3.0 pix, 1.5 mag
+    """
+    model, driver = require_model(model), Driver.of(threads, client, progress)
+    options, stream = Options(overscan, trim, drift, cosmic_rays), open_frames(frames)
+    reducer = _reducer(stream, model, options, phases=bool(bispectrum))
+    template = ResultTemplate.of(stream, reducer.preprocessor, "speckle interferometry")
+    shape, level = reducer.preprocessor.geometry.trimmed_shape, template.parse_dark(dark)
+    plate = Plate.given(pixel_scale, orientation, mirrored)
+    plate = plate or Plate.of_wcs(template.wcs, np.array(shape[::-1]) / 2)
+    cutoff, calibration = _cutoff(diffraction_limit, plate), None
+    if reference is not None:
+        single = open_frames(reference)
+        calibration = _calibrate(single, reducer, cutoff, _part(driver, 0, stream.n_frames))
+        driver = _part(driver, single.n_frames, 0)
+    analysis = analyse(driver.run(reducer, stream), model, cutoff, calibration)
+    warn_of_findings(analysis, stream.name)
+    set_cards(template.header, EMSPKREF=calibration is not None)
+    return _result(analysis, template, level, plate)
+
+
+def _reducer(
+    stream: FrameStream, model: EMGainModel, options: Options, *, phases: bool
+) -> SpectrumReducer:
+    preprocessor = Preprocessor.for_stream(stream, model, options)
+    if min(shape := preprocessor.geometry.trimmed_shape) < _LEAST_SIZE:
+        raise InputError(
+            f"The frames of {stream.name} are {shape[1]} by {shape[0]} pixels. Speckle "
+            f"interferometry needs at least {_LEAST_SIZE} each way, to hold the seeing disc."
+        )
+    return SpectrumReducer(preprocessor, stream.n_frames, phases, stream.name)
+
+
+def _part(driver: Driver, before: int | None, after: int | None) -> Driver:
+    """A driver whose progress counts in the frames of another run, before or after its own."""
+    if (progress := driver.progress) is None:
+        return driver
+
+    def report(begun: int, total: int | None) -> None:
+        whole = None if total is None or before is None or after is None else before + total + after
+        progress((before or 0) + begun, whole)
+
+    return Driver(driver.threads, driver.client, report)
+
+
+def _cutoff(limit: Any, plate: Plate | None) -> float | None:
+    """The cutoff in cycles per pixel, from the user's ``diffraction_limit``."""
+    if limit is None:
+        return None
+    if getattr(limit, "unit", u.pix).is_equivalent(u.arcsec):
+        if plate is None:
+            raise InputError("A diffraction_limit as an angle needs a pixel_scale or a WCS.")
+        limit = limit.to_value(u.arcsec) / plate.scale
+    return 1 / number(limit, u.pix, "diffraction_limit, in pixels,", least=_LEAST_LIMIT)
+
+
+def _calibrate(
+    stream: FrameStream, target: SpectrumReducer, cutoff: float | None, driver: Driver
+) -> Reference:
+    """Reduce the reference star like the target, and check that it can serve."""
+    model, geometry = target.preprocessor.model, target.preprocessor.geometry
+    if stream.shape != geometry.shape:
+        raise InputError(
+            f"The reference {stream.name} has frames of shape {stream.shape}, and {target.name} of "
+            f"{geometry.shape}. Cut them to one size, or leave the reference out."
+        )
+    reducer = _reducer(stream, model, target.preprocessor.options, phases=False)
+    analysis = analyse(driver.run(reducer, stream), model, cutoff)
+    if analysis.search is None:
+        raise InputError(
+            f"No speckles stand out of the noise in the reference {stream.name}. Give a brighter "
+            "star, or leave the reference out."
+        )
+    warn_of_findings(analysis, f"the reference {stream.name}", is_reference=True)
+    for dx, dy, log_ratio in analysis.search.model.stars[:1]:
+        warn(
+            f"The reference {stream.name} shows a companion at +/-({dx:.1f}, {dy:.1f}) with "
+            f"{np.exp(log_ratio):.2g} of its flux. It is divided out of the target, which is right "
+            "for a ghost of the optics. If it is a star, choose another reference or none."
+        )
+    return Reference.of(analysis.search.model.data)
+
+
+def _result(
+    analysis: Analysis, template: ResultTemplate, dark: Dark | None, plate: Plate | None
+) -> SpeckleResult:
+    spectra, bias, search = analysis.spectra, analysis.bias, analysis.search
+    shape, detector = spectra.shape, raw_detector(template.preprocessor.model)
+    fit, quadrant_sigma = settle_quadrants(search, spectra) if search else (None, np.zeros(0))
+    unlit = np.zeros(shape) + detector.serial_moments[0] / detector.gain
+    mean = spectra.mean - fft.rfft2(unlit + (0 if dark is None else np.nan_to_num(dark.level)))
+    power = spectra.variance * (1 - 1 / spectra.n_frames) + np.abs(mean) ** 2 - bias.level
+    halo = Halo.of(mean, shape, analysis.seeing_frequency, fit.stars if fit else np.zeros((0, 3)))
+
+    header = template.header
+    header["NCOMBINE"] = (spectra.n_frames, "number of frames")
+    set_cards(
+        header,
+        EMCOSMIC=spectra.statistics.cosmic_rays,
+        EMDARKSB=dark.origin if dark else "none",
+        EMFLUX=halo.flux,
+        EMPHBIAS=float(bias.level.mean()),
+    )
+    if np.isfinite(bias.ratio):
+        set_cards(header, EMFLOOR=bias.ratio, EMFLOORE=bias.ratio_error, EMRIPPLE=bias.ripple)
+    if fit is not None:
+        set_cards(header, EMDIFLIM=1 / fit.data.band.cutoff)
+    if plate is not None:
+        set_cards(header, EMSCALE=plate.scale)
+
+    def centred_image(data: np.ndarray, unit: u.UnitBase, wcs: Any = None) -> CCDData:
+        meta: fits.Header = without_pixel_cards(header)
+        return CCDData(data.astype(np.float32), unit=unit, meta=meta, wcs=wcs)
+
+    image, lags = None, centred(power, shape)
+    if fit is not None:
+        lags = centred(np.multiply(*object_power(fit)), shape)
+    if fit is not None and spectra.bispectrum is not None:
+        shot = (1 + detector.excess_variance) * np.nan_to_num(bias.ratio, nan=1)
+        light = halo.flux * reconstruct(fit, spectra, power, shot)
+        image = centred_image(light, u.electron, halo.centred_wcs(template.wcs))
+    return SpeckleResult(
+        companions=companion_table(fit, analysis.significance, quadrant_sigma, halo, plate),
+        contrast=contrast_table(search, halo, plate),
+        power_spectrum=centred_image(whole_plane(power, shape), u.electron**2),
+        autocorrelation=centred_image(lags / (np.abs(lags).max() or 1), u.one),
+        image=image,
+        long_exposure=CCDData(
+            fft.irfft2(mean, shape), unit=u.electron, meta=header.copy(), wcs=template.wcs
+        ),
+    )

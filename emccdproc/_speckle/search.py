@@ -1,0 +1,212 @@
+"""Finding companions with no starting guess, and the contrast down to which they would be found.
+
+At every offset, a matched filter measures the flux of one more star from the residuals of the fit.
+Its noise comes from the subsets of the frames, because it falls steeply outside the seeing disc.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from .frequencies import LagGrid
+from .fringes import FringeModel
+
+#: A companion must stand this many standard deviations above the noise.
+THRESHOLD = 5.0
+# Beyond this many diffraction limits there are so many places to look that the threshold rises
+# slowly. That keeps false companions under 1 % in a frame of any size.
+_CROWDED = 12.0
+#: Closer than this many diffraction limits, a pair cannot be told from stretched speckles.
+LEAST_SEPARATION = 0.7
+MOST_COMPANIONS = 4
+# Peaks that fall this far short of the threshold on the grid may still pass it between its points.
+_BETWEEN_POINTS = 0.85
+# A companion at the diffraction limit with a twentieth of the flux gives about this elongation.
+_MAY_BE_A_PAIR = 0.15
+_TRIAL_STEPS = 10
+
+
+def threshold_at(separation: np.ndarray | float) -> np.ndarray:
+    """The significance that a companion needs, at a separation in diffraction limits."""
+    return np.sqrt(THRESHOLD**2 + 6 * np.log(np.maximum(separation / _CROWDED, 1)))
+
+
+@dataclass(frozen=True)
+class SearchMap:
+    """The evidence for one more star than a model has, at each offset from its primary."""
+
+    model: FringeModel
+
+    @cached_property
+    def grid(self) -> LagGrid:
+        """The offsets at which the maps are given."""
+        return LagGrid(self.model.data.band, 4)
+
+    @cached_property
+    def _filter(self) -> np.ndarray:
+        """A faint star of flux r at d adds r Re(filter exp(2 pi i u . d)) to the power."""
+        return 2 * self.model.transfer * self.model.visibility
+
+    @cached_property
+    def _absorbed(self) -> np.ndarray:
+        """Changes of the power that the transfer function can absorb; orthonormal rows."""
+        model, n = self.model, len(self.model.smooth)
+        curvature = model.curvature[:n, :n]
+        root = linalg.cholesky(curvature + 1e-10 * np.diag(np.diag(curvature)), lower=True)
+        return np.linalg.inv(root) @ model.jacobian[:n]
+
+    def _sum_of_squares(self, rows: np.ndarray) -> np.ndarray:
+        weighted = (self.model.weights * self._filter).astype(np.complex64)
+        total = np.zeros(self.grid.shape, np.float32)
+        for row in rows.astype(np.float32):
+            total += self.grid.transform(weighted * row) ** 2
+        return total
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        """The matched filter's output."""
+        return self.grid.transform(self.model.weights * self._filter * self.model.residual)
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        """The score per unit flux of a faint star, less what the transfer function would absorb."""
+        weights, (ny, nx) = self.model.weights, self.grid.shape
+        doubled = np.ix_(2 * np.arange(ny) % ny, 2 * np.arange(nx) % nx)
+        steady = weights @ np.abs(self._filter) ** 2
+        whole = (steady + self.grid.transform(weights * self._filter**2)[doubled]) / 2
+        return np.maximum(whole - self._sum_of_squares(self._absorbed), 1e-4 * steady, dtype="f4")
+
+    @property
+    def residual_noise(self) -> np.ndarray:
+        """The data's rows of noise, less what the transfer function would absorb."""
+        noise, absorbed = self.model.data.noise, self._absorbed
+        return noise - (noise @ (absorbed * self.model.weights).T) @ absorbed
+
+    @cached_property
+    def noise_scale(self) -> np.ndarray:
+        """The score's variance over what independent frequencies would give. It is smooth."""
+        # About 500 independent values go into each point, however many subsets there are.
+        width = np.sqrt(60 / (self.model.data.n_subsets - 1)) * self.grid.sampling
+        box = 2 * round(width * np.sqrt(3 / 2)) + 1  # two passes of it have that width
+
+        def smooth(image: np.ndarray) -> np.ndarray:
+            once = ndimage.uniform_filter(image, box, mode="wrap")
+            return ndimage.uniform_filter(once, box, mode="wrap")
+
+        squares = self._sum_of_squares(self.residual_noise)
+        variance = smooth(squares)
+        scale = np.ones(self.grid.shape, np.float32)
+        for _ in range(3):  # the later rounds restore the peaks that smoothing lowers
+            scale *= np.maximum(variance / smooth(scale * self.response), 1e-4)
+        # The frame's edges, and leaving out the spectrum's axes, give narrow ridges along the axes.
+        for axis in (0, 1):
+            near = np.abs(self.grid.lags[axis]) * self.grid.band.cutoff < 0.8
+            lines = np.s_[:, near[0]] if axis == 0 else np.s_[near[:, 0], :]
+            ridge = squares[lines] / (scale * self.response)[lines]
+            scale[lines] *= np.maximum(
+                ndimage.uniform_filter1d(ridge, 3 * box, axis, mode="wrap"), 1
+            )
+        return scale
+
+    @cached_property
+    def significance(self) -> np.ndarray:
+        """The score in standard deviations of the subsets' noise."""
+        return self.score / np.sqrt(self.noise_scale * self.response)
+
+    @cached_property
+    def rings(self) -> np.ndarray:
+        """The number of the ring, half a diffraction limit wide, in which each offset lies."""
+        return np.rint(2 * self.grid.separation).astype(int)
+
+    @cached_property
+    def excess_scatter(self) -> np.ndarray:
+        """For each ring, how much more the significance scatters than noise explains; at least 1.
+
+        It shows structure that neither the smooth transfer function nor the reference removed.
+        """
+        points = ndimage.convolve1d(np.bincount(self.rings.ravel()), [1, 1, 1], mode="constant")
+        squares = np.bincount(self.rings.ravel(), self.significance.ravel() ** 2)
+        mean_square = ndimage.convolve1d(squares, [1, 1, 1], mode="constant") / points
+        independent = points / self.grid.sampling**2 / 2
+        return np.sqrt(np.maximum(mean_square / (1 + 3 * np.sqrt(2 / independent)), 1))
+
+    def candidates(self, most: int) -> list[np.ndarray]:
+        """Rows (dx, dy, ln r) for the highest peaks that may reach the threshold."""
+        grid = self.grid
+        height = self.significance / threshold_at(grid.separation)
+        height[grid.separation < LEAST_SEPARATION] = 0
+        found: list[np.ndarray] = []
+        while len(found) < most and height.max() > _BETWEEN_POINTS:
+            row, column = np.unravel_index(height.argmax(), height.shape)
+            ratio = np.clip(1.2 * self.score[row, column] / self.response[row, column], 1e-5, 0.7)
+            found.append(np.array([*grid.lags[:, row, column], np.log(ratio)]))
+            height[np.hypot(*(grid.lags - found[-1][:2, None, None])) * grid.band.cutoff < 1] = 0
+        return found
+
+    def faintest_flux(self, share_in_frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Separations in diffraction limits, and the flux ratio that is found half of the time.
+
+        ``share_in_frame`` is the part of a companion's fringes that is seen, at each offset.
+        """
+        grid = self.grid
+        rings = np.arange(2, int(min(grid.band.shape) * grid.band.cutoff))
+        error = (np.sqrt(self.noise_scale / self.response) / share_in_frame).ravel()
+        order = np.argsort(self.rings.ravel(), kind="stable")
+        parts = np.split(error[order], np.cumsum(np.bincount(self.rings.ravel())))
+        medians = np.array([np.median(parts[ring]) for ring in rings])
+        linear = medians * self.excess_scatter[rings] * threshold_at(rings / 2)
+        # Fringes have the depth r / (1 + r^2), which is at most 1/2.
+        depth = np.where(linear <= 0.5, linear, np.nan)
+        return rings / 2, 2 * depth / (1 + np.sqrt(1 - 4 * depth**2))
+
+
+def find_companions(start: FringeModel) -> tuple[SearchMap, np.ndarray]:
+    """Add stars to a single one until the residuals show no more.
+
+    Returns the search of the final model's residuals, and each companion's significance.
+    """
+    steps = [SearchMap(start)]
+    found: list[tuple[float, float]] = []
+    while len(found) < MOST_COMPANIONS and (addition := _best_addition(steps[-1])):
+        steps.append(SearchMap(addition[0]))
+        found.append(addition[1:])
+    # Bright stars fill their rings with side lobes, so scatter is judged once they are fitted.
+    while found:
+        scatter = steps[-1].excess_scatter
+        rings = [min(round(2 * separation), len(scatter) - 1) for separation, _ in found]
+        separations, sigmas = np.transpose(found)
+        sigmas = sigmas / scatter[rings]
+        if sigmas[-1] >= threshold_at(separations[-1]):
+            return steps[-1], np.sort(sigmas)[::-1]
+        del steps[-1], found[-1]
+    return steps[0], np.zeros(0)
+
+
+def _best_addition(search: SearchMap) -> tuple[FringeModel, float, float] | None:
+    """The model with one more star, and that star's separation and significance; if there is one.
+
+    A third star beats with both others, so it gives several peaks. Each is tried. So is a pair at
+    the diffraction limit, which gives no peak if the fit has taken it for stretched speckles.
+    """
+    model, cutoff = search.model, search.model.data.band.cutoff
+    peaks = search.candidates(4 if len(model.stars) else 1)
+    trials = [model.with_stars(np.vstack([model.stars, star])) for star in peaks]
+    if abs(model.elongation) > _MAY_BE_A_PAIR:
+        along = 1j * np.sqrt(model.elongation / abs(model.elongation)) / cutoff
+        peaks.append(np.array([along.real, along.imag, -1.0]))
+        trials.append(FringeModel.first_guess(model.data, np.vstack([model.stars, peaks[-1]])))
+    best = None
+    for star, trial in zip(peaks, trials, strict=True):
+        fit, separation = trial.fitted(_TRIAL_STEPS), float(np.hypot(*star[:2]) * cutoff)
+        # Each fit's weights favour the other less, so the truth lies between the two gains.
+        gains = [judge.misfit(model) - judge.misfit(fit) for judge in (model, fit)]
+        gain = np.sqrt(np.prod(np.maximum(gains, 0)))
+        sigma = float(np.sqrt(gain / search.noise_scale[search.grid.index(star[:2])]))
+        apart = fit.least_separation() >= LEAST_SEPARATION
+        if apart and sigma >= threshold_at(separation) and (best is None or gain > best[0]):
+            best = gain, fit, separation, sigma
+    return best and (best[1].fitted(), *best[2:])
