@@ -99,9 +99,11 @@ def speckle_interferometry(
     Each frame here is a pair of stars, seen through random phases over a round pupil.
 
     >>> import numpy as np
+    >>> from scipy.ndimage import gaussian_filter
     >>> import emccdproc as em
     >>> pupil = np.hypot(*np.indices((24, 24)) - 11.5) < 12
-    >>> phases = np.random.default_rng(1).uniform(0, 7, (300, 6, 6)).repeat(4, 1).repeat(4, 2)
+    >>> white = np.random.default_rng(1).normal(0, 20, (300, 24, 24))
+    >>> phases = gaussian_filter(white, (0, 3, 3), mode="wrap")
     >>> waves = np.fft.fft2(pupil * np.exp(1j * phases), (48, 48))
     >>> point = np.fft.fftshift(abs(waves) ** 2, axes=(1, 2))
     >>> light = (point + 0.25 * np.roll(point, (3, -5), axis=(1, 2))) / 1000
