@@ -9,6 +9,7 @@ if _TYPE_CHECKING:
     from . import plots as plots
     from . import theory as theory
     from ._calibration.darks import calibrate_gain
+    from ._calibration.linearity import calibrate_nonlinearity
     from ._calibration.photon_transfer import calibrate_photon_transfer
     from ._counting.accumulator import PhotonAccumulator
     from ._counting.bin_times import bin_times
@@ -16,6 +17,7 @@ if _TYPE_CHECKING:
     from ._counting.count import count_photons
     from ._counting.master_dark import master_dark
     from ._detector.model import EMGainModel
+    from ._detector.nonlinearity import NonLinearity
     from ._errors import (
         EMCCDError,
         EMCCDWarning,
@@ -49,6 +51,7 @@ __all__ = [
     "Instrument",
     "LuckyResult",
     "ModelMismatchWarning",
+    "NonLinearity",
     "Optimal",
     "PhotometricCorrector",
     "PhotonAccumulator",
@@ -61,6 +64,7 @@ __all__ = [
     "VaryingLightWarning",
     "bin_times",
     "calibrate_gain",
+    "calibrate_nonlinearity",
     "calibrate_photon_transfer",
     "calibrated_frames",
     "count_photons",
@@ -76,6 +80,7 @@ __all__ = [
 # Names load on first use, so that the command line can start without numba.
 _HOMES = {
     "_calibration.darks": "calibrate_gain",
+    "_calibration.linearity": "calibrate_nonlinearity",
     "_calibration.photon_transfer": "calibrate_photon_transfer",
     "_counting.accumulator": "PhotonAccumulator",
     "_counting.bin_times": "bin_times",
@@ -83,6 +88,7 @@ _HOMES = {
     "_counting.count": "count_photons",
     "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",
+    "_detector.nonlinearity": "NonLinearity",
     "_errors": "EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning VaryingLightWarning",
     "_io.instruments": "Instrument register_instrument",
     "_lucky.image": "lucky_image",

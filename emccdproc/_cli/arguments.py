@@ -7,7 +7,17 @@ from typing import Any, NoReturn
 from .._version import __version__
 
 # Each has its flags in ``flags/<name>.py``, and a function ``run`` in ``<name>.py``.
-_COMMANDS = ["demo", "info", "calibrate", "count", "lucky", "speckle", "simulate", "plan"]
+_COMMANDS = [
+    "demo",
+    "info",
+    "calibrate",
+    "linearity",
+    "count",
+    "lucky",
+    "speckle",
+    "simulate",
+    "plan",
+]
 
 
 class _Parser(ArgumentParser):

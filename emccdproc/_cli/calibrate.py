@@ -9,6 +9,7 @@ import emccdproc as em
 from .._errors import InputError
 from .._io.files import find_files
 from . import files
+from .camera import with_effects
 from .reduction import calibrated, refuse, register_options, show_model
 
 
@@ -18,7 +19,7 @@ def run(args: Namespace) -> None:
     paths = [path for given in args.darks for path in find_files(given)]
     bias = args.bias and files.number_or_path(args.bias)
     unlit = find_files(bias) if isinstance(bias, str) else []
-    files.check_outputs(args, [*paths, *unlit, args.mask, args.instruments])
+    files.check_outputs(args, [*paths, *unlit, args.mask, args.instruments, args.nonlinearity])
     if args.photon_transfer:
         refuse(args, ("region", "overscan", "readout"), "with --photon-transfer")
         if bias is None:
@@ -30,6 +31,7 @@ def run(args: Namespace) -> None:
     else:
         refuse(args, ("bias", "read_noise"), "without --photon-transfer")
         model = calibrated(args, paths)
+    model = with_effects(model, args)
     show_model(model)
     model.write(args.output, overwrite=args.overwrite)
     print(f"Wrote {args.output}")

@@ -7,6 +7,9 @@ from typing import Any
 
 import emccdproc as em
 
+from .._errors import InputError
+from .flags.effects import given_effects
+
 _DEFAULTS: dict[str, Any] = {
     "response": 200,
     "read_noise": 10,
@@ -22,3 +25,18 @@ def camera(args: Namespace) -> em.EMGainModel:
     if args.model:
         return em.EMGainModel.read(args.model).replace(**given)
     return em.EMGainModel(**(_DEFAULTS | given))
+
+
+def with_effects(
+    model: em.EMGainModel, args: Namespace, gain_setting: float | None = None
+) -> em.EMGainModel:
+    """The model with the detector effects that the flags give. ``gain_setting`` is the frames'."""
+    given = given_effects(args)
+    if "transfer" in given and "row_time" not in given and model.row_time is None:
+        raise InputError("--transfer has no effect without --row-time; give that too.")
+    if "nonlinearity" in given:
+        gain = model.em_gain or model.nominal_gain or model.meta.get("gain_setting") or gain_setting
+        given["nonlinearity"] = em.NonLinearity.read(args.nonlinearity, em_gain=gain)
+        if given["nonlinearity"] == model.nonlinearity:
+            del given["nonlinearity"]
+    return model.replace(**given) if given else model

@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._io import FrameStream, open_frames
 from .._preprocess.checks import check_countable, check_darks
 from . import files
+from .camera import with_effects
 from .terminal import progress_line
 
 _CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stages", "readout")
@@ -34,6 +35,7 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
         args.model,
         args.mask,
         args.instruments,
+        args.nonlinearity,
     ]
     files.check_outputs(args, inputs)
     if args.model:
@@ -53,6 +55,7 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
             refuse(args, ("subtract_dark",), "with --self-calibrate")
         model = calibrated(args, darks or stream)
         show_model(model)
+    model = with_effects(model, args, stream.settings.gain_setting)
     if args.saturation is not None:
         model = model.replace(saturation=args.saturation)
     options = {

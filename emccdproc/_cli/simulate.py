@@ -7,16 +7,19 @@ from argparse import Namespace
 import emccdproc as em
 
 from . import files
-from .camera import camera
+from .camera import camera, with_effects
 
 
 def run(args: Namespace) -> None:
     """Write a cube of raw frames."""
     flux = files.number_or_path(args.flux)
-    files.check_outputs(args, [args.model, flux if isinstance(flux, str) else None])
+    inputs = [args.model, args.nonlinearity, flux if isinstance(flux, str) else None]
+    files.check_outputs(args, inputs)
+    serial = {name: getattr(args, name) for name in ("smear", "smear_tail", "readout")}
+    model = camera(args).replace(**{k: v for k, v in serial.items() if v is not None})
     frames = em.simulate_frames(
         files.read_image(flux) if isinstance(flux, str) else flux,
-        camera(args),
+        with_effects(model, args),
         args.n_frames,
         seed=args.seed,
         shape=args.shape,

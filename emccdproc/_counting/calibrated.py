@@ -93,6 +93,8 @@ def _frames(
             origin = part.times[0] if start == 0 else origin
             for i in range(len(part.counts)):
                 data = (part.counts[i] - zero).astype(np.float32)
+                if part.streaks is not None:
+                    data -= part.streaks[i]
                 error = (
                     part.errors[i]
                     if dark is None

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._estimator.estimate import estimate
+from .._estimator.frame_transfer import remove_transfer_smear
 from .._estimator.images import sum_images
 from .._estimator.recipe import Recipe
 from .._estimator.result import Estimate
@@ -96,4 +97,5 @@ class Counter:
         result = estimate(replace(sums, threads=self.threads), self.recipe, self.preprocessor.model)
         features = self.recipe.features
         allow_for_clipping(result, state.clip, sums.n_frames, self.preprocessor, features)
+        remove_transfer_smear(result, bins, self.preprocessor)
         return result

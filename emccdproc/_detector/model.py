@@ -17,7 +17,7 @@ from .._units import number, values, whole_number
 from .arguments import plain_arguments, shaping_gain
 from .distribution import electron_cdf, poisson_cdf
 from .noise import GAUSSIAN, NoiseShape
-from .nonlinearity import NonLinearity
+from .nonlinearity import NonLinearity, warn_if_rescaled
 from .parameters import UNITS, FitRecord
 from .physics import Detector
 from .smear import Smear
@@ -362,7 +362,10 @@ class EMGainModel:
                 {*outdated, "chi2", "dof", "p_value"},
             )
         kept["meta"] = {k: v for k, v in kept["meta"].items() if k not in outdated}
-        return with_fit(type(self)(**(kept | changes)), fit)
+        model = with_fit(type(self)(**(kept | changes)), fit)
+        if fit is not None and "response" not in stale:
+            warn_if_rescaled(self.nonlinearity, model.nonlinearity, kept["response"])
+        return model
 
     def _cdf(self, signal: np.ndarray, flux: Any, electrons: int | None) -> np.ndarray:
         if np.isnan(signal).any():

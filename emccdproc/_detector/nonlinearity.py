@@ -11,13 +11,15 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from .._errors import FileError, InputError, warn
+from .._errors import FileError, InputError, ModelMismatchWarning, warn
 from .._output import PathLike, atomic_output
 from .._units import number, values
 
 # A factor outside this range is no correction of a working camera, but a table of something else,
 # such as percentages or corrected signals.
 _PLAUSIBLE = (0.2, 5.0)
+# A response is hardly ever known better than this.
+_MOST_RESCALING = 0.005
 _COLUMNS = ("signal", "correction")
 _FITS_SUFFIXES = (".fits", ".fit", ".fts")
 
@@ -158,6 +160,19 @@ def as_nonlinearity(value: Any, gain: float | None = None) -> NonLinearity | Non
     if isinstance(value, str | os.PathLike):
         return NonLinearity.read(value, em_gain=gain)
     return _from_content(value, gain)
+
+
+def warn_if_rescaled(old: NonLinearity | None, new: NonLinearity | None, response: float) -> None:
+    """Warn if a new table changes the size of single electrons, as measured under the old one."""
+    if new is not None:
+        measured = response if old is None else old.distort(response)
+        if abs(change := float(new.correct(measured)) / response - 1) > _MOST_RESCALING:
+            warn(
+                f"This non-linearity table changes single electrons' signals by {change:+.1%}, but "
+                "the model's response was measured without it, so fluxes may be off by as much. "
+                "Give the table to the calibration instead (nonlinearity=, or --nonlinearity).",
+                ModelMismatchWarning,
+            )
 
 
 def _from_content(content: Any, gain: float | None) -> NonLinearity:

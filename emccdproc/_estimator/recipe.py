@@ -7,6 +7,7 @@ from astropy.io import fits
 
 from .._detector.model import EMGainModel, raw_detector
 from .._io.cards import set_cards
+from .._preprocess.frame_transfer import FrameTransfer
 from .._version import __version__
 from .features import Features
 
@@ -42,6 +43,10 @@ def describe(
         EMSMEAR=model.smear,
         EMSTAGES=model.stages or 0,
     )
+    if transfer := FrameTransfer.of(model, header.get("EXPTIME"), "these frames"):
+        set_cards(header, EMFTRANS=transfer.share)
+    if model.nonlinearity is not None:
+        set_cards(header, EMNONLIN=float(np.abs(model.nonlinearity.correction - 1).max()))
     return header
 
 

@@ -108,10 +108,11 @@ def allow_for_clipping(
         result.flux[at] = np.where(restored.lost, np.nan, flux)
         result.variance[at] += restored.variance
         result.flags[at] |= _SATURATED
+        level, onset = map(preprocessor.value_in_frames, (clip.ceiling, clip.onset))
         warn(
             f"{saturated.sum()} samples pile up at the top, so the camera saturates at "
-            f"{clip.ceiling:.0f} adu. {_outcome(flux.size, int(restored.lost.sum()))} Give the "
-            f"model saturation={clip.onset:.0f} (--saturation).",
+            f"{level:.0f} adu. {_outcome(flux.size, int(restored.lost.sum()))} Give the "
+            f"model saturation={onset:.0f} (--saturation).",
             SaturationWarning,
         )
     elif np.isfinite(clip.full) and (low := result.flux * gain > _ONSET * clip.full).any():

@@ -19,6 +19,8 @@ CARDS = {
     "EMSERCIC": "model serial CIC, events per pixel",
     "EMSMEAR": "model smear",
     "EMSTAGES": "model stages; 0: exponential limit",
+    "EMFTRANS": "frame transfer: row time over exposure",
+    "EMNONLIN": "largest relative correction of non-linearity",
     # Thresholded frames
     "EMTHRESH": "[adu] lowest boundary above bias",
     "EMWHOLE": "share of whole values, rest halves; -1: other",

@@ -15,9 +15,11 @@ from .blank_frames import hide_blank_frames
 from .checks import check_averaged, check_levels, check_match, units_per_adu
 from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder
 from .drift import DriftTracker
+from .frame_transfer import FrameTransfer
 from .geometry import Geometry, Section, oriented_bounds, oriented_copy, restore
 from .lattice import frames_by_phase
 from .missing_codes import fill_missing_codes
+from .nonlinearity import Linearizer
 from .options import Options
 from .saturation import saturation_level
 from .smear import mask_after_missing
@@ -32,13 +34,22 @@ class Preprocessor:
     """Conditions frames of one shape for one model. It holds no state, so threads can share it."""
 
     def __init__(
-        self, model: EMGainModel, shape: tuple[int, int], unit: u.UnitBase, options: Options
+        self,
+        model: EMGainModel,
+        shape: tuple[int, int],
+        unit: u.UnitBase,
+        options: Options,
+        frame_transfer: FrameTransfer | None = None,
     ) -> None:
         self.model, self.options = model, options
         self.geometry = Geometry.of(shape, model.readout, options.trim)
         conversion = model.conversion_gain
         self._per_adu = units_per_adu(None if conversion is None else float(conversion.value), unit)
         self.bias = BiasMap(model, self.geometry)
+        #: Not undone here, as thresholds must see all electrons: see `streaks`.
+        self.frame_transfer = frame_transfer
+        table = model.nonlinearity
+        self._linearizer = None if table is None else Linearizer(table, self.bias.mean)
         self.drift = DriftTracker(model, self.geometry, options, self.bias.excess)
         self.cosmic_rays = CosmicRayFinder(model, self.geometry, options)
 
@@ -46,7 +57,8 @@ class Preprocessor:
     def for_stream(cls, stream: FrameStream, model: EMGainModel, options: Options) -> Preprocessor:
         """Check a stream's headers against the model, and prepare to condition its frames."""
         check_match(stream, model)
-        return cls(model, stream.shape, stream.unit, options)
+        transfer = FrameTransfer.of(model, stream.settings.exposure, stream.name)
+        return cls(model, stream.shape, stream.unit, options, transfer)
 
     @property
     def batch_size(self) -> int:
@@ -54,7 +66,7 @@ class Preprocessor:
         return max(2 * LEAST_FRAMES, _BATCH_SAMPLES // self.bias.levels.size // GROUP * GROUP)
 
     def prepare(self, raw: RawBatch) -> Batch:
-        """Check a raw batch, orient it and measure its drift."""
+        """Check a raw batch, orient it, make it linear and measure its drift."""
         batch, whole_numbers = self._oriented(raw)
         noise = raw_detector(self.model).noise
         if self.bias.mean > 10 * noise + 1:  # so that a value of zero cannot be real
@@ -62,6 +74,9 @@ class Preprocessor:
         check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name)
         if not whole_numbers:
             check_averaged(batch.raw, raw.name)
+        if self._linearizer is not None:
+            self._linearizer.apply(batch)
+            whole_numbers = False
         screen_first = self.drift.uses_overscan and self.options.cosmic_rays
         self.drift.follow(batch, rows=not screen_first)
         if screen_first and (self.cosmic_rays.screen(batch) or self.options.drift == "row"):
@@ -129,3 +144,23 @@ class Preprocessor:
         if batch.mask.size:
             cube[batch.mask[frames, y0:y1, x0:x1]] = np.nan
         return restore(cube, geometry.readout)
+
+    def streaks(
+        self, batch: Batch, section: Section | None = None, frames: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The frame-transfer smear, in adu, within the `samples` of the same arguments.
+
+        It comes from the whole columns of each frame, without their cosmic rays.
+        """
+        transfer, detector = self.frame_transfer, raw_detector(self.model)
+        if transfer is None:
+            return np.zeros_like(self.samples(batch, section, frames))
+        section = section or self.geometry.trim
+        columns, within = transfer.whole_columns(section, self.geometry.shape)
+        light = self.samples(batch, columns, frames)
+        light -= transfer.dark_charge * detector.gain + detector.serial_moments[0]
+        return transfer.streaks(light)[(..., *within)].astype(np.float32)
+
+    def value_in_frames(self, value: float) -> float:
+        """What a high value of a batch, such as its saturation, was before it was made linear."""
+        return value if self._linearizer is None else self._linearizer.raw_value(value)

@@ -149,7 +149,7 @@ class ClipLevel:
     def onset(self) -> float:
         """The raw value from which a sample is saturated: the ceiling, less any read noise."""
         return (
-            self.ceiling - (self.value > self.ceiling) * self.spread / 2
+            self.ceiling - (round(self.value) > self.ceiling) * self.spread / 2
             if self.is_clip
             else self.saturation
         )

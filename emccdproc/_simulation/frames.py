@@ -14,6 +14,7 @@ from .._detector.model import EMGainModel, raw_detector, require_model, smear_of
 from .._detector.physics import Detector
 from .._errors import InputError
 from .._kernels.simulate import multiply
+from .._preprocess.frame_transfer import FrameTransfer
 from .._preprocess.geometry import orient, restore
 from .._preprocess.missing_codes import to_codes
 from .._threads import run_parallel, thread_count
@@ -42,9 +43,10 @@ def simulate_frames(
 ) -> CCDData:
     """Simulate raw EMCCD frames.
 
-    The model supplies the register, dark charge, serial CIC, smear, bias, read noise and
-    saturation. Each electron is drawn from the register's exact distribution; where a pixel holds
-    more than 64, their sum comes from a gamma distribution with the exact mean and variance.
+    The model supplies the frame transfer, dark charge, register, serial CIC, smear, read noise,
+    non-linearity, bias, converter and saturation, which act in that order. Each electron is drawn
+    from the register's exact distribution; where a pixel holds more than 64, their sum comes from
+    a gamma distribution with the exact mean and variance.
 
     Parameters
     ----------
@@ -60,7 +62,7 @@ def simulate_frames(
     shape : (int, int), optional
         ``(ny, nx)`` when neither ``flux`` nor the bias is an image. The default is 64 by 64.
     exposure : float or `~astropy.units.Quantity`, optional
-        Seconds, written as EXPTIME.
+        Seconds, written as EXPTIME. A model with a ``row_time`` needs it.
     speckle : float
         Relative variance of the light from frame to frame, independent in each pixel: 0 is steady
         and 1 is fully developed speckle.
@@ -95,12 +97,16 @@ def simulate_frames(
     scene = _scene(flux, model, n_frames, shape, extra)
     cube = np.empty((n_frames, scene.shape[1], scene.shape[2] + extra), np.uint16)
     offsets = _offsets(bias_offsets, cube.shape)
-    detector = raw_detector(model)
+    seconds = None if exposure is None else number(exposure, u.s, "exposure", above=0)
+    if model.row_time is not None and not (seconds or model.meta.get("exposure")):
+        raise InputError("A model with a row_time needs the frames' exposure: give exposure.")
+    detector, transfer = raw_detector(model), FrameTransfer.of(model, seconds, "the frames")
     tables = _tables(detector.em_gain, detector.stages)
     top = 65535 if model.saturation is None else min(65535, math.ceil(model.saturation.value))
 
     def charge(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean = np.zeros((len(light), *cube.shape[1:]))
+        light = light if transfer is None else transfer.smear(light)
         mean[..., : light.shape[2]] = light + model.dark_charge.value
         return mean.reshape(len(light), -1), np.exp(-mean).reshape(len(light), -1)
 
@@ -133,13 +139,15 @@ def simulate_frames(
         if hits or smear_of(model):
             signal = _trail(signal, model, hits, extra, rng)
         signal += detector.draw_noise(rng, signal.shape)
+        if model.nonlinearity is not None:
+            signal = model.nonlinearity.distort(signal).astype(np.float32)
         signal += (model.bias.value + offsets[frames]).astype(np.float32)
         cube[frames] = np.clip(to_codes(signal, model), 0, top, out=signal)
 
     run_parallel(fill, range(0, n_frames, run), thread_count(threads))
     header = fits.Header([("EMCCDVER", __version__, "simulated by this emccdproc version")])
-    if exposure is not None:
-        header["EXPTIME"] = (number(exposure, u.s, "exposure", above=0), "[s] of one frame")
+    if seconds is not None:
+        header["EXPTIME"] = (seconds, "[s] of one frame")
     return CCDData(cube, unit=u.adu, meta=header)
 
 

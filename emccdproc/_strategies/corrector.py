@@ -22,6 +22,7 @@ from .._estimator.result import Estimate, PixelFlag
 from .._io.cards import set_cards
 from .._io.header import as_header, split_header
 from .._kernels.accumulate import LINEAR
+from .._preprocess.frame_transfer import FrameTransfer
 from .._preprocess.lattice import PHASES, in_steps, phase_classes
 from .._units import values
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
@@ -126,6 +127,8 @@ class PhotometricCorrector:
         flux, variance = (
             np.where(mask, np.nan, a.reshape(shape)) for a in (result.flux, result.variance)
         )
+        if transfer := FrameTransfer.of(self._model, header.get("EXPTIME"), "these frames"):
+            flux, variance = transfer.remove(flux, variance)
 
         header = describe(header, self._model, repr(self._strategy), None)
         header["NCOMBINE"] = (int(counts.max()), "number of frames")
@@ -196,13 +199,13 @@ class PhotometricCorrector:
             bias / model.code_step if on_lattice else np.zeros(()), shape
         )
         level = math.inf if model.saturation is None else float(model.saturation.value)
+        ceiling = header.get("EMSATLEV", min(level, 65535) if bias.any() else level) - bias.mean()
         sampling = Sampling.of(
             model,
             phases,
             present,
             offset=float(np.mean(bias - in_steps(bias, model.code_step))),
-            ceiling=header.get("EMSATLEV", min(level, 65535) if bias.any() else level)
-            - bias.mean(),
+            ceiling=float(model.nonlinearity.correct(ceiling)) if model.nonlinearity else ceiling,
         )
         return sampling, classes.astype(np.int16).ravel()
 

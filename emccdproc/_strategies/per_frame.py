@@ -40,6 +40,8 @@ class CountedBatch(NamedTuple):
     mask: np.ndarray
     saturated: np.ndarray
     times: Any
+    #: The frame-transfer smear that the frames hold, in electrons, if the model has any.
+    streaks: np.ndarray | None = None
 
 
 @dataclass
@@ -87,6 +89,7 @@ class FrameCounter:
             mask=~present,
             saturated=preprocessor.geometry.to_result(full),
             times=batch.times,
+            streaks=preprocessor.streaks(batch) / gain if preprocessor.frame_transfer else None,
         )
         self.merge(state, FrameCounts({batch.start: part}, batch.statistics, clip, saturated.size))
 
@@ -114,7 +117,8 @@ class FrameCounter:
             if (pixels := clip.clipped()[0]).size:
                 warn(
                     f"Samples pile up at the top in {pixels.size} pixels, which are masked. Give "
-                    f"the model saturation={clip.onset:.0f} to have their flux restored.",
+                    f"the model saturation={self.preprocessor.value_in_frames(clip.onset):.0f} to "
+                    "have their flux restored.",
                     SaturationWarning,
                 )
                 mask |= self.preprocessor.geometry.marked(pixels)
@@ -140,7 +144,7 @@ def apply_features(
     on_lattice = whole + half > 0.999 and not state.statistics.drift_squared
     set_cards(header, EMWHOLE=whole if on_lattice else -1.0)
     if np.isfinite(state.clip.saturation):
-        set_cards(header, EMSATLEV=state.clip.saturation)
+        set_cards(header, EMSATLEV=preprocessor.value_in_frames(state.clip.saturation))
     wcs = geometry.trim_wcs(stream.wcs)
     return CCDData(
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header

@@ -7,6 +7,7 @@ The ``plot_*`` functions draw on one matplotlib axes, ``ax`` or else a new one, 
 from ._calibration import calibration_figure, plot_bias, plot_fit, plot_residuals
 from ._images import plot_image, plot_light_curve, result_figure
 from ._lucky import lucky_figure, plot_profiles, plot_quality
+from ._nonlinearity import plot_nonlinearity
 from ._plan import plot_plan
 from ._speckle import plot_contrast, plot_power_spectrum, speckle_figure
 
@@ -18,6 +19,7 @@ __all__ = [
     "plot_fit",
     "plot_image",
     "plot_light_curve",
+    "plot_nonlinearity",
     "plot_plan",
     "plot_power_spectrum",
     "plot_profiles",

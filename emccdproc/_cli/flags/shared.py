@@ -3,6 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
+from .effects import add_effects
 from .inputs import FRAMES_HELP, add_instruments
 
 
@@ -28,6 +29,7 @@ def add_reduction(parser: ArgumentParser, *, strategies: bool = True) -> Any:
     add("--trim", metavar="SECTION", help="keep only this, such as '[1:512,:]'")
     add("--no-cosmic-rays", action="store_true", help="do not look for cosmic rays")
     add_calibration(parser, "--calibration-mask")
+    add_effects(parser)
     return counting
 
 

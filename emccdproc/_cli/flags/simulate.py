@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser
 
+from .effects import add_effects
 from .shared import add_camera, add_output
 
 SUMMARY = "write simulated raw frames"
@@ -19,3 +20,7 @@ def define(parser: ArgumentParser) -> None:
     add("--cosmic-ray-rate", type=float, default=0, metavar="HITS", help="per frame")
     add("--seed", type=int, help="the same seed gives the same frames")
     add_camera(parser)
+    add = add_effects(parser).add_argument
+    add("--smear", type=float, metavar="SHARE", help="read with the next pixel; < 0: undershoot")
+    add("--smear-tail", type=float, nargs="+", metavar="SHARE", help="with the pixels after that")
+    add("--readout", choices=["+x", "-x", "+y", "-y"], help="where charge trails, as --readout=-x")
