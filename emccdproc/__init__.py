@@ -26,7 +26,9 @@ if _TYPE_CHECKING:
         VaryingLightWarning,
     )
     from ._estimator.result import PixelFlag
+    from ._io.frame_times import frame_times
     from ._io.instruments import Instrument, register_instrument
+    from ._io.series import FrameSeries
     from ._lucky.image import lucky_image
     from ._lucky.result import LuckyResult
     from ._results import read_result, write_result
@@ -48,6 +50,7 @@ __all__ = [
     "EMCCDError",
     "EMCCDWarning",
     "EMGainModel",
+    "FrameSeries",
     "Instrument",
     "LuckyResult",
     "ModelMismatchWarning",
@@ -68,6 +71,7 @@ __all__ = [
     "calibrate_photon_transfer",
     "calibrated_frames",
     "count_photons",
+    "frame_times",
     "lucky_image",
     "master_dark",
     "read_result",
@@ -90,6 +94,8 @@ _HOMES = {
     "_detector.model": "EMGainModel",
     "_detector.nonlinearity": "NonLinearity",
     "_errors": "EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning VaryingLightWarning",
+    "_io.frame_times": "frame_times",
+    "_io.series": "FrameSeries",
     "_io.instruments": "Instrument register_instrument",
     "_lucky.image": "lucky_image",
     "_lucky.result": "LuckyResult",

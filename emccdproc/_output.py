@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,10 +33,15 @@ def check_output(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] 
 
 @contextmanager
 def atomic_output(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
-    """A hidden path to write to, with the same suffix, which takes the name once it is whole."""
+    """A path to write to, which takes the place of ``path`` once it is whole.
+
+    It has the same name, which gzip stores in the archive, but lies in a hidden folder.
+    """
     target = check_output(path, overwrite=overwrite).resolve()
-    temporary = target.with_name(f".partial-{secrets.token_hex(4)}{Path(path).suffix}")
+    folder = target.with_name(f".partial-{secrets.token_hex(4)}")
+    temporary = folder / Path(path).name
     try:
+        folder.mkdir()
         yield temporary
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())
@@ -46,4 +52,4 @@ def atomic_output(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
     except OSError as error:
         raise FileError(f"{path} could not be written: {error.strerror or error}.") from None
     finally:
-        temporary.unlink(missing_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)

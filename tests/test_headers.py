@@ -1,9 +1,15 @@
+import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.nddata import CCDData
 
 import emccdproc as em
-from emccdproc._io import instruments
-from emccdproc._io.header import as_header
+from emccdproc._io import instruments, open_frames
+
+
+def settings_of(cards):
+    return open_frames(CCDData(np.zeros((2, 2)), unit="adu", meta=cards)).settings
+
 
 PI = "PI Camera Adc "
 # The cards; then exposure, EM gain, electrons per adu and port.
@@ -64,21 +70,10 @@ HEADERS = {
 @pytest.mark.parametrize("name", HEADERS)
 def test_settings(name):
     cards, expected = HEADERS[name]
-    found = instruments.read_settings([as_header(cards)])
+    found = settings_of(cards)
     assert (found.exposure, found.gain_setting, found.conversion_gain, found.port) == pytest.approx(
         expected
     )
-
-
-def test_start_times():
-    def start(**cards):
-        return instruments.read_settings(
-            [as_header({k.replace("_", "-"): v for k, v in cards.items()})]
-        ).start
-
-    assert start(DATE_OBS="2020-01-01T00:00:10.5") == 1577836810.5
-    assert start(DATE_OBS="2020-01-01", TIME_OBS="00:00:10.5") == 1577836810.5
-    assert start(DATE_OBS="2020-01-01") is None
 
 
 def test_a_users_entry_comes_first(monkeypatch):
@@ -86,13 +81,13 @@ def test_a_users_entry_comes_first(monkeypatch):
     header = fits.Header(
         {"INSTRUME": "OurCam", "OUTPTAMP": "EM", "GAIN": 7, "MYGAIN": 250, "EXPMS": 30}
     )
-    assert instruments.read_settings([header]).gain_setting == 7
+    assert settings_of(header).gain_setting == 7
     em.register_instrument(
         em.Instrument(
             "Ours", {"instrume": "^our"}, gain_setting="mygain", exposure="EXPMS", time_unit="ms"
         )
     )
-    found = instruments.read_settings([header])
+    found = settings_of(header)
     assert (found.instrument, found.gain_setting, found.exposure) == ("Ours", 250, 0.03)
     with pytest.raises(ValueError, match="not well formed"):
         em.Instrument("Ours", {}, time_unit="metres")

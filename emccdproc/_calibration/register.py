@@ -66,5 +66,5 @@ class Register:
         """The settings that frames must share to be counted with the model."""
         settings = stream.settings
         exposure = "mixed" if stream.mixed_exposures else settings.exposure
-        known = {"exposure": exposure, "gain_setting": settings.gain_setting, "port": settings.port}
+        known = {"exposure": exposure, **settings.mode}
         return {name: value for name, value in known.items() if value is not None}

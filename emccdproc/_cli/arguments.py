@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from .._version import __version__
+from .flags import values
 
 # Each has its flags in ``flags/<name>.py``, and a function ``run`` in ``<name>.py``.
 _COMMANDS = [
@@ -24,6 +25,8 @@ class _Parser(ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
+        self.register("type", float, values.real)
+        self.register("type", int, values.whole)
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")

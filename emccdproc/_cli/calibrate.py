@@ -16,9 +16,10 @@ from .reduction import calibrated, refuse, register_options, show_model
 def run(args: Namespace) -> None:
     """Write a model."""
     files.load_instruments(args.instruments)
-    paths = [path for given in args.darks for path in find_files(given)]
+    raw = bool(args.raw_shape)
+    paths = [path for given in args.darks for path in find_files(given, raw=raw)]
     bias = args.bias and files.number_or_path(args.bias)
-    unlit = find_files(bias) if isinstance(bias, str) else []
+    unlit = find_files(bias, raw=raw) if isinstance(bias, str) else []
     files.check_outputs(args, [*paths, *unlit, args.mask, args.instruments, args.nonlinearity])
     if args.photon_transfer:
         refuse(args, ("region", "overscan", "readout"), "with --photon-transfer")
@@ -26,11 +27,14 @@ def run(args: Namespace) -> None:
             raise InputError("--photon-transfer needs --bias: a level in adu, or unlit frames.")
         options = register_options(args)
         model = em.calibrate_photon_transfer(
-            paths, bias=bias, read_noise=args.read_noise, **options
+            files.layout_series(args, paths),
+            bias=files.borrowed_layout(args, unlit) if unlit else bias,
+            read_noise=args.read_noise,
+            **options,
         )
     else:
         refuse(args, ("bias", "read_noise"), "without --photon-transfer")
-        model = calibrated(args, paths)
+        model = calibrated(args, files.layout_series(args, paths))
     model = with_effects(model, args)
     show_model(model)
     model.write(args.output, overwrite=args.overwrite)

@@ -1,7 +1,8 @@
-"""The files that commands read beside frames, and the ones that they write."""
+"""The files that commands read, and the ones that they write."""
 
 from __future__ import annotations
 
+import sys
 import tomllib
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -12,12 +13,65 @@ import numpy as np
 import emccdproc as em
 
 from .._errors import InputError
-from .._io import open_frames
-from .._io.extensions import split_extension
+from .._io import FrameStream, open_frames
+from .._io.files import split_extension
 from .._io.instruments import Instrument, register_instrument
+from .._io.order import unscrambled
+from .._io.series import FrameSeries, borrowed
+from .._io.text import read_text
 from .._output import PathLike, atomic_output, check_output
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def layout_series(args: Any, frames: Any, **facts: Any) -> FrameSeries:
+    """Frames that are read as the flags on files say."""
+    if args.raw_shape is None and (args.raw_dtype or args.raw_offset is not None):
+        raise InputError("--raw-dtype and --raw-offset need --raw-shape too.")
+    return FrameSeries(
+        frames,
+        unit=args.unit,
+        dataset=args.dataset,
+        position=args.position,
+        channel=args.channel,
+        shape=args.raw_shape,
+        dtype=args.raw_dtype,
+        offset=args.raw_offset,
+        **facts,
+    )
+
+
+def borrowed_layout(args: Any, frames: Any) -> FrameSeries:
+    """Darks and the like, for which the flags on files hold where these leave a choice."""
+    return borrowed(layout_series(args, frames))
+
+
+def science_series(args: Any, frames: Any) -> FrameSeries:
+    """Frames with all that the flags say of them."""
+    times = {name: getattr(args, name) for name in ("start", "exposure", "cycle", "times")}
+    return layout_series(args, frames, mask=args.bad_pixels, **times)
+
+
+def open_science(
+    args: Any, paths: list[str] | None = None, *, same_exposure: bool = True
+) -> FrameStream:
+    """The command's frames. If the shell sorted their names as text, they are put right."""
+    paths = args.frames if paths is None else paths
+    stream = open_frames(science_series(args, paths), same_exposure=same_exposure)
+    order_matters = args.command != "count" or args.frames_per_bin or args.bad_pixels
+    if order_matters and (pair := stream.scrambled):
+        print(
+            f"emccdproc: the files were listed with {pair[0]} before {pair[1]}. They are taken in "
+            "the order of their numbers.",
+            file=sys.stderr,
+        )
+        return open_frames(science_series(args, unscrambled(paths)), same_exposure=same_exposure)
+    return stream
+
+
+def open_darks(args: Any) -> FrameStream | None:
+    """The command's darks, if it has any."""
+    return open_frames(borrowed_layout(args, args.darks)) if args.darks else None
 
 
 def check_outputs(args: Any, inputs: Iterable[str | None]) -> None:
@@ -40,9 +94,9 @@ def load_instruments(path: str | None) -> None:
     """Register each table of a TOML file, whose keys are the arguments of `Instrument`."""
     if path is not None:
         try:
-            for name, entry in tomllib.loads(Path(path).read_text("utf-8-sig")).items():
+            for name, entry in tomllib.loads(read_text(path)).items():
                 register_instrument(Instrument(name, **entry))
-        except (TypeError, UnicodeError, tomllib.TOMLDecodeError) as error:
+        except (TypeError, tomllib.TOMLDecodeError) as error:
             raise InputError(f"{path} is not a TOML file of instruments: {error}") from None
 
 

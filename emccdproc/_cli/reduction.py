@@ -14,7 +14,7 @@ import emccdproc as em
 from .._counting.master_dark import best_dark
 from .._counting.total import field_total
 from .._errors import InputError
-from .._io import FrameStream, open_frames
+from .._io import FrameStream
 from .._preprocess.checks import check_countable, check_darks
 from . import files
 from .camera import with_effects
@@ -26,9 +26,9 @@ _CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stag
 def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainModel, dict[str, Any]]:
     """The frames, strategy and model, and the options that all tasks share."""
     files.load_instruments(args.instruments)
-    strategy, stream = _chosen_strategy(args, light), open_frames(args.frames)
+    strategy, stream = _chosen_strategy(args, light), files.open_science(args)
     check_countable(stream)
-    darks = args.darks and open_frames(args.darks)
+    darks = files.open_darks(args)
     inputs = [
         *stream.paths,
         *(darks.paths if darks else []),
@@ -36,6 +36,8 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
         args.mask,
         args.instruments,
         args.nonlinearity,
+        args.bad_pixels,
+        args.times,
     ]
     files.check_outputs(args, inputs)
     if args.model:

@@ -145,8 +145,7 @@ class PhotonAccumulator:
 
     def _add_waiting(self, template: ResultTemplate, counts: Counts, chunks: list[Chunk]) -> None:
         chunk = Chunk.join(chunks)
-        times = np.full(len(chunk.data), np.nan)
-        raw = RawBatch(counts.statistics.n_frames, template.name, chunk, times)
+        raw = RawBatch(counts.statistics.n_frames, template.name, chunk)
         self._counter(template).add(counts, template.preprocessor.prepare(raw))
 
     def __add__(self, other: PhotonAccumulator) -> PhotonAccumulator:

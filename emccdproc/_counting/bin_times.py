@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
@@ -12,63 +10,33 @@ from astropy.table import QTable
 from astropy.time import Time
 from astropy.wcs import WCS
 
-from .._errors import InputError, warn
-from .._io import CameraSettings, PendingBatch
+from .._errors import InputError
+from .._io import FrameTimes
 from .._io.cards import set_cards
 
-# A bin gets a card of its own when it lies this share of a step from where the last one predicts.
-_TOLERANCE = 1e-3
+# A bin gets a card of its own when it lies this far from where the last one predicts: a share of
+# the step between bins, or these seconds if that is less.
+_TOLERANCE, _MOST_SECONDS_OFF = 1e-3, 1e-5
 
 
-class BinClock:
-    """Collects the mean start time of each bin's frames as batches go by."""
-
-    def __init__(self, frames_per_bin: int, settings: CameraSettings) -> None:
-        self._width, self._settings = frames_per_bin, settings
-        self._origin = np.nan
-        self._sums: dict[int, float] = defaultdict(float)
-        self._n_frames, self._latest, self._backwards = 0, -np.inf, False
-
-    def add(self, batch: PendingBatch) -> None:
-        """Note the next batch."""
-        times = batch.times
-        if batch.start == 0:
-            self._origin = float(times[0])
-        self._backwards |= bool(np.any(np.diff(times, prepend=self._latest) < -1))
-        self._latest = times[-1]
-        first = batch.start // self._width
-        bins = (batch.start + np.arange(len(batch))) // self._width - first
-        for index, total in enumerate(np.bincount(bins, times - self._origin), first):
-            self._sums[index] += total
-        self._n_frames += len(batch)
-
-    def write(self, header: fits.Header) -> None:
-        """Record the binning, and the time of mid-exposure of each bin if it can be known."""
-        header["NCOMBINE"] = (self._width, "frames per time bin")
-        set_cards(header, EMNFRAME=self._n_frames)
-        first, counts = _layout(self._width, self._n_frames)
-        starts = np.array(list(self._sums.values())) / counts
-        exposure, cycle = self._settings.exposure, self._settings.cycle
-        step = cycle or exposure
-        if np.isfinite(starts).all():
-            if self._backwards:
-                warn("The frames are not in the order of their time stamps, so bins may mix times.")
-            set_cards(header, EMTZERO=Time(self._origin, format="unix", precision=6).isot)
-        elif step:
-            if np.isfinite(starts).any():
-                warn("Some frames have no time stamp, so all are taken to follow each other.")
-            starts = (first + (counts - 1) / 2) * step
-        else:
-            return
-        middles = starts + (exposure or 0) / 2
-        step = float(np.median(np.diff(middles))) if len(middles) > 2 else (step or 0) * self._width
-        set_cards(header, EMTSTEP=step, EMTKNOWN=bool(cycle))
-        expected = np.inf
-        for index, middle in enumerate(middles):
-            if abs(middle - expected) > _TOLERANCE * abs(step):
-                header.append((_card(index), middle, "[s] mid-exposure of this bin"), end=True)
-                expected = middle
-            expected += step
+def record_bins(header: fits.Header, times: FrameTimes, frames_per_bin: int) -> None:
+    """Record the binning, and the time of mid-exposure of each bin if it can be known."""
+    header["NCOMBINE"] = (frames_per_bin, "frames per time bin")
+    set_cards(header, EMNFRAME=len(times))
+    if times.elapsed is None:
+        return
+    if (start := times.start) is not None:
+        set_cards(header, EMTZERO=start.isot)
+    middles = times.bin_middles(frames_per_bin)
+    step = (times.cycle or times.exposure or 0) * frames_per_bin
+    step = float(np.median(np.diff(middles))) if len(middles) > 2 else step
+    set_cards(header, EMTSTEP=step, EMTKNOWN=not times.assumed, EMTSRC=times.meta["source"][:40])
+    expected, tolerance = np.inf, min(_TOLERANCE * abs(step), _MOST_SECONDS_OFF)
+    for index, middle in enumerate(middles):
+        if abs(middle - expected) > tolerance:
+            header.append((_card(index), middle, "[s] mid-exposure of this bin"), end=True)
+            expected = middle
+        expected += step
 
 
 def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
@@ -84,8 +52,7 @@ def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
 def bin_times(cube: CCDData) -> QTable:
     """The frames and times of the bins of a cube from ``count_photons(..., frames_per_bin=n)``.
 
-    Times come from the frames' headers. Where these give no time stamps or cycle time, the frames
-    are taken to follow each other with no dead time.
+    Each time is the mean over the bin of those that `frame_times` gives.
 
     Returns
     -------

@@ -86,11 +86,13 @@ def _frames(
         conditioned_detector(model),
     )
     zero = detector.serial_moments[0] / detector.gain + (0 if dark is None else dark.level)
-    statistics, origin = FrameStatistics(), np.nan
+    statistics = FrameStatistics()
+    if stream.n_frames is not None:
+        stream.times()  # so that any doubts on them come before the frames
     for state in driver.states(counter, stream):
         statistics += state.statistics
         for start, part in state.parts.items():
-            origin = part.times[0] if start == 0 else origin
+            began = stream.start
             for i in range(len(part.counts)):
                 data = (part.counts[i] - zero).astype(np.float32)
                 if part.streaks is not None:
@@ -112,7 +114,8 @@ def _frames(
                     EMFRAME=start + i,
                     EMDARKSB=dark.origin if dark else "none",
                 )
-                _set_time(header, start + i, part.times[i], origin, template)
+                if part.times is not None:
+                    _set_time(header, part.times[i], began)
                 yield CCDData(
                     data,
                     unit=u.electron,
@@ -123,18 +126,22 @@ def _frames(
                     meta=header,
                 )
     warn_of_mismatch(statistics, preprocessor)
+    stream.times()
 
 
-def _set_time(
-    header: Any, frame: int, began: float, origin: float, template: ResultTemplate
-) -> None:
-    half, step = (
-        (template.settings.exposure or 0) / 2,
-        template.settings.cycle or template.settings.exposure,
-    )
-    if np.isfinite(began):
-        time = Time(began + half, format="unix", precision=6)
-        header["DATE-AVG"], header["MJD-AVG"] = time.isot, time.mjd
-        set_cards(header, EMTIME=began - origin + half)
-    elif step:
-        set_cards(header, EMTIME=frame * step + half)
+def _set_time(header: Any, elapsed: float, start: Time | None) -> None:
+    set_cards(header, EMTIME=elapsed)
+    if start is not None:
+        # The first frame's own dates would be false of the others, and may be on another scale.
+        for key in (
+            "DATE-OBS",
+            "TIME-OBS",
+            "MJD-OBS",
+            "DATE-BEG",
+            "MJD-BEG",
+            "DATE-END",
+            "MJD-END",
+        ):
+            header.remove(key, ignore_missing=True)
+        time = start + elapsed * u.s
+        header["DATE-AVG"], header["MJD-AVG"], header["TIMESYS"] = time.isot, time.mjd, "UTC"

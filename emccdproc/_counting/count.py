@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 from astropy.nddata import CCDData
 
 from .._detector.model import EMGainModel, require_model
 from .._estimator.findings import warn_of_findings
-from .._io import PendingBatch, open_frames
+from .._io import open_frames
 from .._pipeline import Driver, Progress
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
 from .._units import whole_number
-from .bin_times import BinClock
+from .bin_times import record_bins
 from .reducer import Counter
 from .result import ResultTemplate
 
@@ -42,7 +41,7 @@ def count_photons(
     ----------
     frames : frames in any form
         A 2-D or 3-D `~astropy.nddata.CCDData`, array, masked array, Quantity or dask array; a path,
-        folder or glob; a `ccdproc.ImageFileCollection`; or an iterable of these.
+        folder or glob; a `ccdproc.ImageFileCollection`; a `FrameSeries`; or an iterable of these.
     model : `EMGainModel`
         The camera, usually from `calibrate_gain`.
     strategy : str or strategy
@@ -96,19 +95,11 @@ def count_photons(
     preprocessor = Preprocessor.for_stream(stream, model, options)
     template = ResultTemplate.of(stream, preprocessor, recipe.label)
     level = template.parse_dark(dark)
-    clock = None if width is None else BinClock(width, stream.settings)
-
-    def batches() -> Iterator[PendingBatch]:
-        for batch in driver.batches(stream, preprocessor.batch_size):
-            if clock is not None:
-                clock.add(batch)
-            yield batch
-
     counter = Counter(preprocessor, recipe, width, driver.threads)
-    counts = driver.accumulate(counter, batches())
+    counts = driver.accumulate(counter, stream)
     result = counter.finish(counts)
     warn_of_findings(result, recipe)
-    image = template.image(result, counts.statistics, level, cube=clock is not None)
-    if clock is not None:
-        clock.write(image.meta)
+    image = template.image(result, counts.statistics, level, cube=width is not None)
+    if width is not None:
+        record_bins(image.meta, stream.times(), width)
     return image

@@ -1,28 +1,24 @@
 """Arrays, files and iterables to batches of raw samples; and the files that hold results."""
 
+from .batches import PendingBatch, RawBatch, Readable
 from .chunk import Chunk, ReadBuffer
-from .instruments import CameraSettings
 from .parser import separate_inputs
-from .stream import (
-    FEWEST_IN_BATCH,
-    FrameStream,
-    PendingBatch,
-    RawBatch,
-    Readable,
-    check_alike,
-    open_frames,
-)
+from .settings import CameraSettings, check_alike, mode_difference
+from .stream import FEWEST_IN_BATCH, FrameStream, open_frames
+from .times import FrameTimes
 
 __all__ = [
     "FEWEST_IN_BATCH",
     "CameraSettings",
     "Chunk",
     "FrameStream",
+    "FrameTimes",
     "PendingBatch",
     "RawBatch",
     "ReadBuffer",
     "Readable",
     "check_alike",
+    "mode_difference",
     "open_frames",
     "separate_inputs",
 ]

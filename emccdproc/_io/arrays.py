@@ -12,53 +12,58 @@ from astropy.nddata import NDData
 
 from .._errors import InputError
 from .chunk import Chunk
-from .header import as_header, data_unit
-from .instruments import read_settings
+from .header import as_header
 from .source import Piece, Source, as_variance, cube_shape
+
+# Cards on time that `CCDData.read` moves from the header into the WCS.
+_IN_WCS = ("TIMESYS", "DATE-OBS", "DATE-BEG", "DATE-AVG", "DATE-END")
+_IN_WCS_AS_NUMBERS = ("MJD-OBS", "MJD-BEG", "MJD-AVG", "MJD-END")
 
 
 @dataclass(frozen=True)
 class InMemory:
-    """Slices of an array, its mask and its uncertainty."""
+    """Slices of an array, its mask and its uncertainty. The last two may be one frame, for all."""
 
     data: np.ndarray
     mask: np.ndarray | None = None
     uncertainty: np.ndarray | None = None
     uncertainty_kind: str = "std"
 
-    def read(self) -> Chunk:
+    def read(self, out: np.ndarray | None = None) -> Chunk:
         """The frames."""
-        data, mask, variance = self.data, self.mask, None
-        if np.ma.is_masked(data):
-            mask = np.ma.getmaskarray(data) | (False if mask is None else mask)
+        variance = None
         if self.uncertainty is not None:
             variance = as_variance(self.uncertainty, self.uncertainty_kind)
-        return Chunk.of(np.asarray(data), mask, variance)
+        mask = None if self.mask is None else np.asarray(self.mask, bool)
+        chunk = Chunk.of(np.asarray(self.data), mask, variance, out=out)
+        own = np.ma.getmask(self.data)
+        return chunk if own is np.ma.nomask else chunk.accompanied(np.asarray(own))
 
 
 @dataclass(frozen=True)
 class Lazy:
-    """A slice of a dask array."""
+    """Slices of a dask array, its mask and its uncertainty, or what a cluster made of them."""
 
     array: Any
+    uncertainty_kind: str = "std"
 
-    def read(self) -> Chunk:
+    def read(self, out: np.ndarray | None = None) -> Chunk:
         """The frames."""
-        lazy = hasattr(self.array, "dask")  # a cluster has computed it already
-        return InMemory(self.array.compute() if lazy else self.array).read()
+        data, mask, uncertainty = (a.compute() if hasattr(a, "dask") else a for a in self.array)
+        return InMemory(data, mask, uncertainty, self.uncertainty_kind).read(out)
 
 
 def array_source(frames: Any, name: str, *, copy: bool) -> Source:
     """Wrap an image or cube. With ``copy``, the caller may reuse its memory for the next frames."""
-    data, header, uncertainty, kind = frames, None, None, "std"
-    unit, mask = getattr(frames, "unit", None), getattr(frames, "mask", None)
+    data, headers, uncertainty, kind = frames, [], None, "std"
+    unit, mask, wcs = (getattr(frames, part, None) for part in ("unit", "mask", "wcs"))
     if isinstance(frames, NDData):
-        data, header = frames.data, as_header(frames.meta)
+        data, headers = frames.data, [as_header(frames.meta), *_cards_in_wcs(wcs)]
         kind = getattr(frames.uncertainty, "uncertainty_type", "")
         if kind in ("std", "var", "ivar"):
             uncertainty = frames.uncertainty.array
     elif isinstance(frames, fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU):
-        data, header, unit = frames.data, frames.header, frames.header.get("BUNIT")
+        data, headers = frames.data, [frames.header]
     data = getattr(data, "unmasked", data)  # astropy's own masked arrays
     if np.dtype(data.dtype).kind not in "iuf":
         raise InputError(f"{name} must hold real numbers, not {data.dtype}.")
@@ -67,31 +72,42 @@ def array_source(frames: Any, name: str, *, copy: bool) -> Source:
     shape = cube_shape(data.shape, name)
     lazy = hasattr(data, "dask")
     mask = None if callable(mask) or mask is np.ma.nomask else mask
-    extras = [a if a is None else np.broadcast_to(a, data.shape) for a in (mask, uncertainty)]
+    mask, uncertainty = (_like_frames(a, data.shape, shape, name) for a in (mask, uncertainty))
     if data.ndim != 3:
         data = (data if lazy else np.asanyarray(data)).reshape(shape)
-    mask, uncertainty = (a if a is None else a.reshape(shape) for a in extras)
 
     def piece(start: int, stop: int) -> Piece:
-        if lazy:
-            return Lazy(data[start:stop])
-
-        def cut(array: Any, dtype: type | None = None) -> Any:
+        def cut(array: Any) -> Any:
             if array is None:
                 return None
-            return (np.array if copy else np.asarray)(array[start:stop], dtype)
+            part = array[start:stop] if len(array) == shape[0] else array
+            if lazy and (array is data or hasattr(part, "dask")):
+                return part
+            return np.array(part) if copy else np.asarray(part)
 
-        return InMemory(cut(data), cut(mask, bool), cut(uncertainty), kind)
+        parts = cut(data), cut(mask), cut(uncertainty)
+        return Lazy(parts, kind) if lazy else InMemory(*parts, kind)
 
-    return Source(
-        name=name,
-        n_frames=shape[0],
-        shape=shape[1:],
-        piece=piece,
-        kind=f"array, {np.dtype(data.dtype).name}",
-        unit=data_unit(unit, name),
-        settings=read_settings([] if header is None else [header]),
-        header=header,
-        wcs=getattr(frames, "wcs", None),
-        cuts=list(itertools.accumulate(data.chunks[0])) if lazy else (),
-    )
+    source = Source.of(name, shape, piece, f"array, {np.dtype(data.dtype).name}", headers, unit)
+    source.wcs = wcs
+    source.cuts = list(itertools.accumulate(data.chunks[0])) if lazy else ()
+    return source
+
+
+def _like_frames(array: Any, given: tuple[int, ...], shape: tuple[int, ...], name: str) -> Any:
+    """A mask or uncertainty as a cube, which has only one frame if all share it."""
+    if array is None:
+        return None
+    try:
+        cube = np.broadcast_to(array, given).reshape(shape)
+    except ValueError:
+        raise InputError(f"The mask or uncertainty of {name} does not have its shape.") from None
+    return cube[:1] if isinstance(cube, np.ndarray) and cube.strides[0] == 0 else cube
+
+
+def _cards_in_wcs(wcs: Any) -> list[fits.Header]:
+    held = getattr(wcs, "wcs", None)
+    if held is None:
+        return []
+    found = {k: getattr(held, k.replace("-", "").lower(), "") for k in _IN_WCS + _IN_WCS_AS_NUMBERS}
+    return [as_header({key: value for key, value in found.items() if value})]

@@ -42,6 +42,7 @@ CARDS = {
     "EMNFRAME": "frames in all bins",
     "EMTZERO": "UTC of time 0",
     "EMTSTEP": "[s] from one bin to the next",
+    "EMTSRC": "source of the times",
     "EMTKNOWN": "F: frames without times have no dead time",
     # Lucky imaging
     "EMKEEP": "fraction of the frames kept",

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """Some frames, (n, ny, nx): uint16 if they fit, and float32 if not. They hold no NaN."""
+    """Some frames, (n, ny, nx): uint16 if they fit, and float32 if not. They hold no NaN.
+
+    A mask that is the same in all frames is one image, broadcast with a stride of 0.
+    """
 
     data: np.ndarray
     #: Samples to leave out, which include the ``missing`` ones, whose value is unknown.
@@ -29,28 +32,55 @@ class Chunk:
         mask: np.ndarray | None = None,
         variance: np.ndarray | None = None,
         ceiling: float = math.inf,
+        out: np.ndarray | None = None,
     ) -> Chunk:
-        """From real numbers of any type. The arrays are never changed, but may be shared."""
-        missing, integers = None, data.dtype.kind != "f"
-        if integers:
-            ceiling = min(ceiling, np.iinfo(data.dtype).max)
+        """From real numbers of any type. The arrays are never changed, but may be shared.
+
+        ``mask`` and ``variance`` may be one frame, for all. Values that have to be turned into
+        uint16 are written to ``out``, if it is given.
+        """
+        if data.dtype.kind == "f":
+            chunk = cls._of_floats(data, out, float(ceiling))
         else:
-            with np.errstate(over="ignore"):
-                data = data.astype(np.float32, copy=False)
-            if not (finite := np.isfinite(data)).all():
-                missing, data = ~finite, np.where(finite, data, np.float32(0))
-                mask = missing if mask is None else mask | missing
-            whole = np.rint(data) == data
-            integers = bool(np.all(whole if mask is None else whole | mask))
-        if data.dtype != np.uint16:
-            fits = integers and data.min() >= 0 and data.max() <= 65535
-            data = data.astype(np.uint16 if fits else np.float32, copy=False)
-        mask = mask if mask is not None and mask.any() else None
-        return cls(data, mask, missing, variance, integers, float(ceiling))
+            ceiling = min(ceiling, np.iinfo(data.dtype).max)
+            chunk = cls(_narrowest(data, out), ceiling=float(ceiling))
+        return chunk.accompanied(mask, variance)
 
     @classmethod
-    def join(cls, chunks: Sequence[Chunk]) -> Chunk:
-        """The frames of several chunks, in order."""
+    def _of_floats(cls, data: np.ndarray, out: np.ndarray | None, ceiling: float) -> Chunk:
+        from .._kernels.decode import classify_floats, narrow_to_words  # numba is slow to import
+        from .._kernels.jit import read_only
+
+        words = np.empty(data.shape, np.uint16) if out is None else out
+        with np.errstate(over="ignore", invalid="ignore"):
+            data = np.ascontiguousarray(data, np.float64 if data.dtype == "f8" else np.float32)
+            if narrow_to_words(read_only(data.reshape(-1)), words.reshape(-1)):
+                return cls(words, ceiling=ceiling)
+            data = data.astype(np.float32, copy=False)
+        finite, whole = classify_floats(read_only(data.reshape(-1)))
+        if finite:
+            return cls(_narrowest(data, out) if whole else data, integers=whole, ceiling=ceiling)
+        missing = ~np.isfinite(data)
+        chunk = cls._of_floats(np.where(missing, np.float32(0), data), out, ceiling)
+        return replace(chunk, mask=_compact(missing, data.shape), missing=missing)
+
+    def accompanied(self, mask: np.ndarray | None, variance: np.ndarray | None = None) -> Chunk:
+        """With a further mask, and a variance. Each may be one frame, for all."""
+        chunk, shape = self, self.data.shape
+        if variance is not None:
+            chunk = replace(chunk, variance=np.broadcast_to(variance, shape))
+        if mask is None or (mask := _compact(mask, shape)) is None:
+            return chunk
+        if self.mask is not None:
+            mask = np.broadcast_to(_frames_of(mask) | _frames_of(self.mask), shape)
+        # What lies under a mask says nothing of the camera.
+        frames = zip(self.data, mask, strict=True)
+        whole = self.integers or all(np.all((np.rint(f) == f) | hidden) for f, hidden in frames)
+        return replace(chunk, mask=mask, integers=whole)
+
+    @classmethod
+    def join(cls, chunks: Sequence[Chunk], out: np.ndarray | None = None) -> Chunk:
+        """The frames of several chunks, in order: in ``out`` if it is given and they are uint16."""
         if len(chunks) == 1:
             return chunks[0]
 
@@ -62,14 +92,51 @@ class Chunk:
             pairs = zip(arrays, shapes, strict=True)
             return np.concatenate([np.zeros(s, dtype) if a is None else a for a, s in pairs])
 
+        if out is not None and all(chunk.data.dtype == np.uint16 for chunk in chunks):
+            data, at = out, 0
+            for chunk in chunks:
+                if not np.may_share_memory(chunk.data, out):
+                    out[at : at + len(chunk.data)] = chunk.data
+                at += len(chunk.data)
+        else:
+            data = np.concatenate([chunk.data for chunk in chunks])
+        masks = [_frames_of(chunk.mask) for chunk in chunks if chunk.mask is not None]
+        fixed = len(masks) == len(chunks) and all(np.array_equal(m, masks[0][:1]) for m in masks)
         return cls(
-            data=np.concatenate([chunk.data for chunk in chunks]),
-            mask=stacked("mask", bool),
+            data=data,
+            mask=np.broadcast_to(masks[0], data.shape) if fixed else stacked("mask", bool),
             missing=stacked("missing", bool),
             variance=stacked("variance", np.float32),
             integers=all(chunk.integers for chunk in chunks),
             ceiling=min(chunk.ceiling for chunk in chunks),
         )
+
+
+def _narrowest(whole_numbers: np.ndarray, out: np.ndarray | None) -> np.ndarray:
+    """As uint16 if they fit, and else as float32."""
+    if whole_numbers.dtype == np.uint16:
+        return whole_numbers
+    if whole_numbers.min() < 0 or whole_numbers.max() > 65535:
+        return whole_numbers.astype(np.float32, copy=False)
+    words = np.empty(whole_numbers.shape, np.uint16) if out is None else out
+    np.copyto(words, whole_numbers, casting="unsafe")
+    return words
+
+
+def _frames_of(mask: np.ndarray) -> np.ndarray:
+    """A cube's frames, or only the first if the others are that one broadcast."""
+    return mask[:1] if mask.strides[0] == 0 else mask
+
+
+def _compact(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """A mask of this shape, stored once if all frames share it; `None` if it hides nothing."""
+    frames = _frames_of(np.broadcast_to(mask, shape))
+    # The last frame tells most changing masks from fixed ones at once.
+    if np.array_equal(frames[0], frames[-1]) and (frames[1:-1] == frames[0]).all():
+        frames = np.ascontiguousarray(frames[:1])
+    if not frames.any():
+        return None
+    return frames if frames.shape == shape else np.broadcast_to(frames, shape)
 
 
 class ReadBuffer:

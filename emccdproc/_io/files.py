@@ -1,81 +1,81 @@
-"""From a path, folder or glob to files, and from each file to its reader."""
+"""From a path, folder, glob or collection to files."""
 
 from __future__ import annotations
 
-import bz2
 import glob
-import gzip
-import lzma
 import os
 import re
-from collections.abc import Iterable
-from functools import partial
+from pathlib import PurePath
 from typing import Any
 
-from .._errors import EMCCDError, FileError
-from .extensions import split_extension
-from .fits_file import fits_sources, packed_fits_sources
-from .source import Sequential, Source
-from .vendor import sif_source, spe_source, tiff_sources
+from .._errors import FileError
+from .formats import FORMATS, NAMES
+from .order import natural_order
 
-_FRAME_FILE = re.compile(r"[^.].*\.((fits?|fts)(\.(gz|bz2|xz|fz))?|fz|tiff?|sif|spe)", re.I)
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_CHOSEN_PART = re.compile(r"(.+)\[([\w ./,+-]+)\]", re.DOTALL)
 
 
-def natural_order(paths: Iterable[str]) -> list[str]:
-    """Sorted so that 2 comes before 10."""
-
-    def key(path: str) -> tuple[list[Any], str]:
-        parts = re.split(r"(\d+)", path.lower())
-        return [int(part) if i % 2 else part for i, part in enumerate(parts)], path
-
-    return sorted(paths, key=key)
+def split_extension(path: str) -> tuple[str, str | None]:
+    """``run.fits[SCI,2]`` or ``run.h5[/data]`` as the file, and the part of it that is named."""
+    match = _CHOSEN_PART.fullmatch(path)
+    if match and not os.path.exists(path) and os.path.isfile(match[1]):
+        return match[1], match[2]
+    return path, None
 
 
-def find_files(given: Any) -> list[str]:
-    """The files that a path, folder or glob stands for."""
+def find_files(given: Any, *, raw: bool = False) -> list[str]:
+    """The files that a path, folder or glob stands for. With ``raw``, a folder's bare samples."""
     path = os.path.expanduser(os.fsdecode(given))
     if os.path.isdir(path):
-        names = [os.path.join(path, n) for n in os.listdir(path) if _FRAME_FILE.fullmatch(n)]
-        problem = "is a folder with no FITS, TIFF, SIF or SPE files"
-    elif os.path.exists(split_extension(path)[0]):
+        if files := _in_folder(path, raw):
+            return natural_order(files)
+        raise FileError(f"{path} is a folder with no {NAMES} files.")
+    if os.path.exists(split_extension(path)[0]):
         return [path]
-    elif re.search(r"[*?[]", path):
-        names, problem = glob.glob(path, recursive=True), "matches no files"
-    else:
+    if not re.search(r"[*?[]", path):
         raise FileError(f"{path}: no such file or folder.")
-    if not (files := [name for name in names if not os.path.isdir(name)]):
-        raise FileError(f"{path} {problem}.")
-    return natural_order(files)
+    if files := _matches(path):
+        return natural_order(files)
+    if match := _CHOSEN_PART.fullmatch(path):  # the same part of each file
+        files = _in_folder(match[1], raw) if os.path.isdir(match[1]) else _matches(match[1])
+        if files:
+            return [f"{file}[{match[2]}]" for file in natural_order(files)]
+    raise FileError(f"{path} matches no files.")
 
 
-def collection_files(collection: Any) -> list[str]:
-    """The files of a `ccdproc.ImageFileCollection`, in its order if the user gave it one."""
+def _in_folder(folder: str, raw: bool) -> list[str]:
+    """Cameras' own files; or, if there are none, files of the formats that hold anything."""
+    paths = [os.path.join(folder, name) for name in os.listdir(folder) if name[0] != "."]
+    ranks = [
+        [form for form in FORMATS if form.name == "raw" and raw],
+        [form for form in FORMATS if not form.general_purpose],
+        [form for form in FORMATS if form.general_purpose and form.name != "raw"],
+    ]
+    for formats in ranks:
+        suffixes = tuple(suffix for form in formats for suffix in form.suffixes)
+        if files := [p for p in paths if p.lower().endswith(suffixes) and not os.path.isdir(p)]:
+            return files
+    return []
+
+
+def _matches(pattern: str) -> list[str]:
+    """Brackets are part of a name if a folder has that name, or if nothing matches otherwise."""
+    folder = next((str(p) for p in PurePath(pattern).parents if p.name and os.path.isdir(p)), None)
+    patterns = [pattern, pattern.replace("[", "[[]")]
+    if folder is not None and glob.escape(folder) != folder:
+        patterns.insert(0, os.path.join(glob.escape(folder), PurePath(pattern).relative_to(folder)))
+    for candidate in patterns:
+        if files := [p for p in glob.glob(candidate, recursive=True) if not os.path.isdir(p)]:
+            return files
+    return []
+
+
+def collection_files(collection: Any) -> tuple[list[str], str]:
+    """The files of a `ccdproc.ImageFileCollection`, and the extension that it reads.
+
+    They are in the collection's order if the user gave it one.
+    """
     files = [os.path.join(collection.location or "", str(name)) for name in collection.files]
     files = natural_order(files) if files == sorted(files) else files
-    return [f"{path}[{collection.ext}]" for path in files] if collection.ext else files
-
-
-def file_sources(path: str) -> list[Source | Sequential]:
-    """What a file holds. Its first bytes tell its format, except for SPE."""
-    path, extension = split_extension(path)
-    try:
-        with open(path, "rb") as file:
-            magic = file.read(16)
-            file.seek(0)
-            if not magic:
-                raise FileError(f"{path} is empty.")
-            if magic.startswith((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")):
-                return [tiff_sources(path)]
-            if magic.startswith(b"Andor Technology"):
-                return [sif_source(path)]
-            if path.lower().endswith(".spe"):
-                return [spe_source(path)]
-            for start, opener in _PACKERS.items():
-                if magic.startswith(start):
-                    return [Sequential(partial(packed_fits_sources, opener, path, extension))]
-            return list(fits_sources(file, path, extension))
-    except EMCCDError:
-        raise
-    except OSError as error:
-        raise FileError(f"{path} cannot be read: {error.strerror or error}.") from None
+    ext = collection.ext
+    return files, ",".join(map(str, ext)) if isinstance(ext, tuple | list) else str(ext or 0)

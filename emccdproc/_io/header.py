@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
@@ -15,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from .._errors import InputError, warn
+from .._errors import warn
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -32,7 +31,6 @@ _WCS = re.compile(
     r"|(LON|LAT)POLE|[AB]P?_(ORDER|DMAX|\d+_\d+)"
 )
 _SECTIONS = re.compile(r"(DATA|BIAS|TRIM|CCD|AMP|DET)SEC|LT[VM]\d(_\d)?|WCSNAME[A-Z]")
-_ELECTRONS = re.compile(r"e|e-|el|(photo[- ]?)?electrons?")
 
 
 @contextmanager
@@ -53,6 +51,29 @@ def card_value(header: fits.Header, key: str) -> Any:
         card = header.cards[key]
         card.verify("silentfix+ignore")
         return card.value
+
+
+class Cards:
+    """Looks keywords up in an extension's header, and then in its primary one."""
+
+    def __init__(self, headers: Sequence[fits.Header]) -> None:
+        self.headers = headers
+        self._homes = {key.upper(): header for header in headers[::-1] for key in header}
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._homes
+
+    def value(self, key: str) -> Any:
+        """As `card_value`."""
+        return card_value(self._homes[key], key) if key in self._homes else None
+
+    def comment(self, key: str) -> str:
+        """A card's comment, which is empty if there is none."""
+        return "" if self.value(key) is None else str(self._homes[key].comments[key])
+
+    def text(self, key: str) -> str:
+        """A card's value as text, which is empty if there is none."""
+        return "" if (value := self.value(key)) is None else str(value).strip()
 
 
 def as_header(meta: Mapping[Any, Any] | None) -> fits.Header:
@@ -122,22 +143,3 @@ def _frame_wcs(header: fits.Header, wcs: Any, name: str) -> WCS | None:
         warn(f"The WCS of {name} cannot be used, so the result has none: {reason}")
         return None
     return wcs
-
-
-def data_unit(unit: Any, name: str) -> u.UnitBase:
-    """Adu or electrons, from a unit or the text of BUNIT. Text that is no unit means adu."""
-    if (found := _known_unit(str(unit or "").strip())) is None:
-        raise InputError(
-            f"{name} is in {unit}. Frames must be raw, in adu, or in electrons from gain_correct."
-        )
-    return found
-
-
-@lru_cache(maxsize=32)
-def _known_unit(text: str) -> u.UnitBase | None:
-    if _ELECTRONS.fullmatch(text.lower()):
-        return u.electron
-    parsed = u.Unit(text, parse_strict="silent")
-    if isinstance(parsed, u.UnrecognizedUnit):
-        return None if re.search(r"(/|per )\s*s(ec(ond)?)?$", text.lower()) else u.adu
-    return u.adu if parsed in (u.adu, u.DN, u.ct, u.one, u.adu / u.pix, u.ct / u.pix) else None

@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from datetime import UTC, datetime
-from typing import Any
 
 import astropy.units as u
-from astropy.io import fits
 
 from .._errors import InputError
-from .header import card_value
+from .header import Cards
 
 Keys = str | Sequence[str]
-_TIME_UNITS = {
-    r"\bms(ecs?)?\b|millisec": 1e-3,
-    r"\bus(ecs?)?\b|microsec": 1e-6,
-    r"[\[(]s(ec)?[\])]": 1.0,
-}
-_KEY_FIELDS = ("gain_setting", "conversion_gain", "exposure", "cycle", "port", "combined", "start")
+_KEY_FIELDS = (
+    *("gain_setting", "conversion_gain", "exposure", "cycle", "port", "combined", "start"),
+    *("preamp", "readout_rate"),
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +47,10 @@ class Instrument:
         How many reads were added or averaged into each frame.
     start : str or sequence of str
         The date and time at which the first frame began; ``"A+B"`` joins a date and a time.
+        It may be text, Unix seconds, or a Julian date if the keyword has JD or MJD in it. The
+        standard's own keywords are tried after these.
+    preamp, readout_rate : str or sequence of str
+        The preamplifier's setting and the pixel rate, in which darks and frames must agree.
 
     Examples
     --------
@@ -74,6 +72,8 @@ class Instrument:
     conventional_port: str = "conv|low ?noise|high ?cap"
     combined: Keys = "NCOMBINE"
     start: Keys = ("DATE-OBS", "DATE-OBS+TIME-OBS")
+    preamp: Keys = ("PREAMP", "PAGAIN")
+    readout_rate: Keys = "READRATE"
 
     def __post_init__(self) -> None:
         try:
@@ -83,12 +83,12 @@ class Instrument:
                 object.__setattr__(self, name, tuple(key.upper() for key in keys))
             for pattern in (*self.match.values(), self.em_port, self.conventional_port):
                 re.compile(pattern)
-            object.__setattr__(self, "_seconds", u.Unit(self.time_unit).to(u.s))
+            u.Unit(self.time_unit).to(u.s)
         except (AttributeError, TypeError, ValueError, re.error) as error:
             raise InputError(f"The instrument {self.name!r} is not well formed: {error}") from None
 
 
-_SOLIS = Instrument(
+SOLIS = Instrument(
     "Andor Solis",
     {"OUTPTAMP": ""},
     gain_setting=("EMGAIN", "GAIN"),
@@ -96,10 +96,41 @@ _SOLIS = Instrument(
     exposure=("EXPOSURE", "EXPTIME"),
     cycle="KCT",
     port="OUTPTAMP",
-    combined=("NUMACC", "NCOMBINE"),
     start=("FRAME", "DATE-OBS"),
+    readout_rate="READTIME",
 )
-_PI = "PI CAMERA "
+SHOC = replace(SOLIS, name="SHOC", match={"GPSSTART": ""}, start="DATE-OBS")
+LIGHTFIELD = Instrument(
+    "Princeton LightField",
+    {"PI CAMERA ADC QUALITY": ""},
+    gain_setting="PI CAMERA ADC EMGAIN",
+    exposure=("PI CAMERA SHUTTERTIMING EXPOSURETIME", "EXPTIME"),
+    time_unit="ms",
+    port="PI CAMERA ADC QUALITY",
+    combined="PI EXPERIMENT ONLINEPROCESSING FRAMECOMBINATION FRAMESCOMBINED",
+    preamp="PI CAMERA ADC ANALOGGAIN",
+    readout_rate="PI CAMERA ADC SPEED",
+)
+_NUVU = Instrument(
+    "Nuvu",
+    {"AMP_TYPE": r"^\d"},
+    gain_setting="EM_CGAIN",
+    conversion_gain="KGAIN_01",
+    exposure=("EXPOSURE", "EFF_EXP"),
+    time_unit="ms",
+    port="AMP_TYPE",
+    em_port="^1",
+    conventional_port="^2",
+    start=("DATE-OBS", "DATE-OBS+TIME-OBS", "DATE", "HOSTTIME"),
+)
+# EMGAIN_A is computed from the temperature and EMGAIN_M is measured in each frame, so frames are
+# compared by the commanded gain, EMGAIN_C, where they have it.
+ROMAN = Instrument(
+    "Roman CGI",
+    {"EMGAIN_C": ""},
+    gain_setting=("EMGAIN_A", "EMGAIN_C", "EMGAIN_M"),
+    conversion_gain="KGAINPAR",
+)
 
 #: The first entry that matches is used. GAIN means different things, so only some entries read it.
 _TABLE = [
@@ -107,55 +138,55 @@ _TABLE = [
         "SPARC4",
         {"EMMODE": "", "INSTRUME": "SPARC4"},
         conversion_gain="GAIN",
+        cycle="KCT",
         port="EMMODE",
+        readout_rate=("READRATE", "READOUT"),
     ),
     replace(
-        _SOLIS,
+        SOLIS,
+        name="Zorro, 'Alopeke or NESSI",
+        match={"OBSTIME": r"^\d{9,10}(\.|$)"},
+        exposure=("EXPTIME", "EXPOSURE"),
+        start="OBSTIME",
+    ),
+    SHOC,
+    replace(
+        SOLIS,
         name="OPD Andor Solis",
         match={"OUTPTAMP": "", "CAMGAIN": ""},
         gain_setting="EMGAIN",
         conversion_gain=("SNTVTY", "GAIN"),
     ),
-    _SOLIS,
-    Instrument("DASC", {"OUTAMP": "", "OBSSTART": ""}, port="OUTAMP", start="OBSDATE+OBSSTART"),
+    SOLIS,
     Instrument(
-        "Princeton LightField",
-        {_PI + "ADC QUALITY": ""},
-        gain_setting=_PI + "ADC EMGAIN",
-        exposure=(_PI + "SHUTTERTIMING EXPOSURETIME", "EXPTIME"),
-        time_unit="ms",
-        port=_PI + "ADC QUALITY",
-        combined="PI EXPERIMENT ONLINEPROCESSING FRAMECOMBINATION FRAMESCOMBINED",
+        "DASC",
+        {"OUTAMP": "", "OBSSTART": ""},
+        port="OUTAMP",
+        start="OBSDATE+OBSSTART",
+        readout_rate="HSHIFT",
     ),
-    Instrument(
-        "Nuvu",
-        {"AMP_TYPE": r"^\d"},
-        gain_setting="EM_CGAIN",
-        conversion_gain="KGAIN_01",
-        exposure=("EXPOSURE", "EFF_EXP"),
-        time_unit="ms",
-        port="AMP_TYPE",
-        em_port="^1",
-        conventional_port="^2",
-    ),
-    Instrument(
-        "Roman CGI",
-        {"EMGAIN_C": ""},
-        gain_setting=("EMGAIN_M", "EMGAIN_A", "EMGAIN_C"),
-        conversion_gain="KGAINPAR",
-    ),
-    Instrument("CHIMERA", {"KINCYCTI": ""}, cycle="KINCYCTI", port="AMPTYPE"),
+    LIGHTFIELD,
+    _NUVU,
+    ROMAN,
+    Instrument("CHIMERA", {"KINCYCTI": ""}, cycle="KINCYCTI", port="AMPTYPE", start="UTCSTART"),
 ]
 # Headers that were trimmed or edited may keep only one of an instrument's own keywords.
-_ALSO = {"EM_CGAIN": "Nuvu", "EFF_EXP": "Nuvu", "EMGAIN_A": "Roman CGI", "EMGAIN_M": "Roman CGI"}
-_ALSO[_PI + "ADC EMGAIN"] = "Princeton LightField"
+_ALSO = {
+    **dict.fromkeys(("EM_CGAIN", "EFF_EXP"), _NUVU.name),
+    **dict.fromkeys(("EMGAIN_A", "EMGAIN_M", "SCTSRT"), ROMAN.name),
+    "PI CAMERA ADC EMGAIN": LIGHTFIELD.name,
+    "PI CAMERA SHUTTERTIMING EXPOSURETIME": LIGHTFIELD.name,
+}
 _GENERIC = Instrument("", {}, port=("EMMODE", "OUTAMP", "AMPTYPE"), cycle=("KCT", "CYCLE"))
 
 
 def register_instrument(instrument: Instrument) -> None:
     """Read headers with this entry wherever it matches, in preference to all earlier ones.
 
-    An entry of the same name is replaced.
+    Parameters
+    ----------
+    instrument : `Instrument`
+        The entry. One of the same name is replaced.
 
     Examples
     --------
@@ -169,115 +200,16 @@ def register_instrument(instrument: Instrument) -> None:
     _TABLE[:] = [instrument, *(entry for entry in _TABLE if entry.name != instrument.name)]
 
 
-@dataclass(frozen=True, slots=True)
-class CameraSettings:
-    """What a header says, with `None` for what it does not. Times are in seconds."""
-
-    instrument: str | None = None
-    exposure: float | None = None
-    cycle: float | None = None
-    gain_setting: float | None = None
-    conversion_gain: float | None = None
-    #: "em" or "conventional"
-    port: str | None = None
-    averaged: bool = False
-    #: Unix time at which the first frame began.
-    start: float | None = None
-
-    def filled_from(self, later: CameraSettings) -> CameraSettings:
-        """With the settings that must agree taken from later frames, where these lack them."""
-        names = ("gain_setting", "port", "exposure")
-        stated = {
-            n: getattr(later, n) for n in names if getattr(self, n) is None and getattr(later, n)
-        }
-        return replace(self, **stated) if stated else self
-
-
-def read_settings(headers: Sequence[fits.Header]) -> CameraSettings:
-    """The settings in an extension's header and then its primary one."""
-    if not any(headers):
-        return CameraSettings()
-    homes = {key.upper(): header for header in headers[::-1] for key in header}
-
-    def value(key: str) -> Any:
-        return card_value(homes[key], key) if key in homes else None
-
-    def first(keys: Keys) -> tuple[str, float | None]:
-        numbers = ((key, _positive(value(key))) for key in keys)
-        return next((pair for pair in numbers if pair[1] is not None), ("", None))
-
-    entry = _identify(homes, value)
-
-    def seconds(keys: Keys) -> float | None:
-        key, number = first(keys)
-        if number is None:
-            return None
-        comment = homes[key].comments[key].lower()
-        stated = (
-            size for text, size in _TIME_UNITS.items() if comment and re.search(text, comment)
-        )
-        return number * next(stated, entry.__dict__["_seconds"])
-
-    amplifier = next((str(value(key)) for key in entry.port if key in homes), "")
-    port = None
-    if re.search(entry.conventional_port, amplifier, re.IGNORECASE):
-        port = "conventional"
-    elif re.search(entry.em_port, amplifier, re.IGNORECASE):
-        port = "em"
-    (key, gain_setting), conversion = first(entry.gain_setting), first(entry.conversion_gain)[1]
-    # Software that rewrites a Solis header tends to put electrons per adu into GAIN.
-    rewritten = (
-        key == "GAIN"
-        and entry is _SOLIS
-        and (gain_setting == conversion or (gain_setting or 0) % 1)
-    )
-    return CameraSettings(
-        instrument=entry.name or None,
-        exposure=seconds(entry.exposure),
-        cycle=seconds(entry.cycle),
-        gain_setting=None if rewritten or port == "conventional" else gain_setting,
-        conversion_gain=conversion,
-        port=port,
-        averaged=(first(entry.combined)[1] or 1) > 1,
-        start=_start(entry.start, value),
-    )
-
-
-def _identify(keys: Mapping[str, Any], value: Any) -> Instrument:
+def identify(cards: Cards) -> Instrument:
+    """The entry by which these cards are read."""
     for entry in _TABLE:
         if all(
-            key.upper() in keys and (not text or re.search(text, str(value(key.upper())), re.I))
-            for key, text in entry.match.items()
+            key.upper() in cards and re.search(pattern, cards.text(key.upper()), re.IGNORECASE)
+            for key, pattern in entry.match.items()
         ):
-            return entry
-    name = next((name for key, name in _ALSO.items() if key in keys), None)
-    return next((entry for entry in _TABLE if entry.name == name), _GENERIC)
-
-
-def _positive(value: Any) -> float | None:
-    """A number that may be text with a decimal comma. Zero and -999 mark a missing one."""
-    if value is None or isinstance(value, bool):
-        return None
-    try:
-        number = float(value.replace(",", ".") if isinstance(value, str) else value)
-    except (TypeError, ValueError):
-        return None
-    return number if 0 < number < math.inf else None
-
-
-def _start(keys: Keys, value: Any) -> float | None:
-    for key in keys:
-        text = "T".join(str(value(part)).strip() for part in key.split("+")).replace(",", ".")
-        if re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d", text):
-            try:
-                moment = datetime.fromisoformat(text)
-            except ValueError:
-                continue
-            scale = str(value("TIMESYS") or "utc").lower()
-            if scale in ("tai", "tt", "tdb"):
-                from astropy.time import Time
-
-                return float(Time(moment, scale=scale).unix)
-            if scale in ("utc", "ut"):
-                return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    return None
+            found = entry
+            break
+    else:
+        name = next((name for key, name in _ALSO.items() if key in cards), None)
+        found = next((entry for entry in _TABLE if entry.name == name), _GENERIC)
+    return SHOC if found is SOLIS and "SHOC" in cards.text("INSTRUME").upper() else found

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,15 @@ from astropy.io import fits
 
 from .._errors import InputError, warn
 from .arrays import array_source
-from .files import collection_files, file_sources, find_files, natural_order
-from .source import Sequential, Source
+from .chunk import Chunk
+from .files import collection_files, find_files, split_extension
+from .formats import Choices, file_sources
+from .order import natural_order, unscrambled
+from .series import FrameSeries, unpack, with_choices, with_frames
+from .source import Sequential, Source, as_mask, flattened
+
+_PATH = str | bytes | os.PathLike
+_NO_CHOICES = Choices()
 
 
 class Parser:
@@ -22,15 +31,25 @@ class Parser:
     def __init__(self) -> None:
         self.paths: list[str] = []
         self.once = False
-        self._seen: set[str] = set()
+        #: Two files that follow each other only because a list was sorted as text.
+        self.scrambled: tuple[str, str] | None = None
+        self._seen: set[tuple[str, Choices]] = set()
+        #: Files that were read as parts of a series that another file began.
+        self._covered: set[tuple[str, Choices]] = set()
         self._repeated = False
 
-    def expand(self, frames: Any, name: str = "frames") -> Iterator[Source | Sequential]:
+    def expand(
+        self, frames: Any, name: str = "frames", choices: Choices = _NO_CHOICES
+    ) -> Iterator[Source | Sequential]:
         """The sources in order. An iterator is advanced only as they are asked for."""
-        if isinstance(frames, str | bytes | os.PathLike):
-            yield from self._files(find_files(frames))
+        if isinstance(frames, _PATH):
+            yield from self._files(find_files(frames, raw=choices.shape is not None), choices)
+        elif isinstance(frames, FrameSeries):
+            yield from self._series(frames, name, choices)
         elif hasattr(frames, "files_filtered"):
-            yield from self._files(collection_files(frames))
+            paths, extension = collection_files(frames)
+            chosen = replace(choices, dataset=extension, one_hdu=True)
+            yield from self._files(paths, choices if choices.dataset else chosen)
         elif isinstance(frames, fits.HDUList):
             raise InputError(f"{name} is an open FITS file. Give its path, or one HDU of it.")
         elif _is_array(frames):
@@ -45,30 +64,85 @@ class Parser:
             self.once |= isinstance(frames, Iterator)
             if isinstance(frames, set | frozenset):
                 frames = natural_order(map(os.fsdecode, frames))
+            self._note_order(frames)
             for i, part in enumerate(frames):
-                yield from self.expand(part, f"{name}[{i}]")
+                yield from self.expand(part, f"{name}[{i}]", choices)
         else:
             raise InputError(
                 f"{name} must be an array or CCDData, a path, folder or glob, an "
                 f"ImageFileCollection, or an iterable of these, not {type(frames).__name__}."
             )
 
-    def _files(self, paths: list[str]) -> Iterator[Source | Sequential]:
-        for path in paths:
-            if (whole := os.path.abspath(path)) in self._seen and not self._repeated:
+    def _files(self, paths: list[str], choices: Choices) -> Iterator[Source | Sequential]:
+        for given in paths:
+            path, part = split_extension(given)
+            chosen = choices if part is None else replace(choices, dataset=part, borrowed=False)
+            key = os.path.abspath(path), chosen
+            if key in self._seen and not self._repeated:
                 self._repeated = True
-                warn(f"{path} is given more than once, which makes the errors too small.")
-            self._seen.add(whole)
-            self.paths.append(path)
-            yield from file_sources(path)
+                warn(f"{given} is given more than once, which makes the errors too small.")
+            self._seen.add(key)
+            self.paths.append(given)
+            if key in self._covered:
+                continue
+            for entry in file_sources(path, chosen):
+                others = [file for file in getattr(entry, "files", ()) if file != key[0]]
+                self.paths += others
+                self._covered.update((file, chosen) for file in others)
+                yield entry
+
+    def _series(
+        self, series: FrameSeries, name: str, outer: Choices
+    ) -> Iterator[Source | Sequential]:
+        frames, own, facts = unpack(series)
+        stated = {f.name: v for f in fields(own) if (v := getattr(own, f.name)) is not f.default}
+        entries = self.expand(frames, name, replace(outer, **stated))
+        if not facts:
+            yield from entries
+        elif not is_finite_collection(frames):
+            yield from facts.apply(flattened(entries), self._read_mask)
+        else:
+            listed = list(entries)
+            if any(isinstance(entry, Sequential) for entry in listed):  # its frames are uncounted
+                yield Sequential(lambda: facts.apply(flattened(listed), self._read_mask))
+            else:
+                yield from facts.apply(flattened(listed), self._read_mask)
+
+    def _read_mask(self, mask: Any) -> np.ndarray:
+        """A cube of one frame or more."""
+        if not isinstance(mask, _PATH):
+            cube = np.asarray(mask) != 0
+            if cube.ndim not in (2, 3):
+                raise InputError(f"mask must be an image or a cube, not of shape {cube.shape}.")
+            return cube.reshape(-1, *cube.shape[-2:])
+        parser = Parser()
+        chunks = [s.piece(0, s.n_frames).read() for s in flattened(parser.expand(mask))]
+        if len({chunk.data.shape[1:] for chunk in chunks}) > 1:
+            raise InputError(f"The images in the mask {os.fsdecode(mask)} differ in shape.")
+        return as_mask(Chunk.join(chunks))
+
+    def _note_order(self, frames: Any) -> None:
+        listed = isinstance(frames, list | tuple | np.ndarray)
+        if listed and self.scrambled is None and all(isinstance(part, _PATH) for part in frames):
+            paths = [os.fsdecode(part) for part in frames]
+            if (ordered := unscrambled(paths)) != paths:
+                place = {path: i for i, path in enumerate(ordered)}
+                pairs = itertools.pairwise(paths)
+                self.scrambled = next((a, b) for a, b in pairs if place[a] > place[b])
 
 
 def separate_inputs(frames: Any) -> list[Any]:
     """The entries of an iterable, or the files of a folder, glob or collection, one by one."""
-    if isinstance(frames, str | bytes | os.PathLike):
+    if isinstance(frames, FrameSeries):
+        inner, choices, _ = unpack(frames)
+        raw = isinstance(inner, _PATH) and choices.shape is not None
+        parts = find_files(inner, raw=True) if raw else separate_inputs(inner)
+        return [with_frames(frames, part) for part in parts]
+    if isinstance(frames, _PATH):
         return list(find_files(frames))
     if hasattr(frames, "files_filtered"):
-        return list(collection_files(frames))
+        paths, extension = collection_files(frames)
+        return [with_choices(path, Choices(extension, one_hdu=True)) for path in paths]
     several = isinstance(frames, Iterable) and (
         not _is_array(frames) or len(getattr(frames, "shape", ())) == 4
     )
@@ -77,10 +151,19 @@ def separate_inputs(frames: Any) -> list[Any]:
 
 def is_finite_collection(frames: Any) -> bool:
     """Whether all of ``frames`` can be looked through first, without reading or making them."""
+    if isinstance(frames, FrameSeries):
+        return is_finite_collection(unpack(frames)[0])
     if isinstance(frames, list | tuple) and not _holds_numbers(frames):
         return all(map(is_finite_collection, frames))
-    simple = str | bytes | os.PathLike | list | tuple | set | frozenset | np.ndarray
+    simple = _PATH | list | tuple | set | frozenset | np.ndarray
     return isinstance(frames, simple) or hasattr(frames, "files_filtered") or _is_array(frames)
+
+
+def is_repeatable(frames: Any) -> bool:
+    """Whether going through ``frames`` leaves them there to go through again."""
+    if isinstance(frames, FrameSeries):
+        return is_repeatable(unpack(frames)[0])
+    return is_finite_collection(frames) or not isinstance(frames, list | tuple | Iterator)
 
 
 def _is_array(frames: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -13,7 +13,11 @@ from astropy.io import fits
 
 from .._errors import InputError
 from .chunk import Chunk
-from .instruments import CameraSettings
+from .header import Cards
+from .instruments import identify
+from .settings import CameraSettings, read_settings
+from .timing import Timing, header_timing
+from .units import stated_unit
 
 MOST_PIXELS = 8192 * 8192
 MOST_FRAMES = 2**31
@@ -22,11 +26,11 @@ MOST_FRAMES = 2**31
 class Piece(Protocol):
     """Some frames that any thread or process can read."""
 
-    def read(self) -> Chunk:
-        """The frames."""
+    def read(self, out: np.ndarray | None = None) -> Chunk:
+        """The frames. ``out`` is uint16 memory of their shape, in which they may be put."""
 
 
-@dataclass
+@dataclass(slots=True)
 class Source:
     """Frames that share a header: an array, a file, or one extension of a file."""
 
@@ -37,12 +41,38 @@ class Source:
     piece: Callable[[int, int], Piece]
     #: Format and type, for people to read.
     kind: str
+    #: What the container says that the samples are, and the unit that the stream makes of that.
+    unit_label: str = ""
     unit: u.UnitBase = u.adu
     settings: CameraSettings = field(default_factory=CameraSettings)
+    timing: Timing = field(default_factory=Timing)
     header: fits.Header | None = None
     wcs: Any = None
     #: Frames at which it is cheap to cut.
     cuts: Sequence[int] = ()
+    #: The files that it is read from, or that need no reading after it, if there are several.
+    files: Sequence[str] = ()
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        shape: tuple[int, int, int],
+        piece: Callable[[int, int], Piece],
+        kind: str,
+        headers: Sequence[fits.Header] = (),
+        unit: Any = None,
+    ) -> Source:
+        """With the settings, time stamp and unit in these headers, of which the first prevails."""
+        source = cls(name, shape[0], shape[1:], piece, kind, str(unit or ""))
+        source.header = headers[0] if headers else None
+        if any(headers):
+            cards = Cards(headers)
+            instrument = identify(cards)
+            source.settings = read_settings(cards, instrument)
+            source.timing = header_timing(cards, instrument, shape[0], name)
+            source.unit_label = stated_unit(cards, unit)
+        return source
 
 
 @dataclass(frozen=True)
@@ -52,15 +82,45 @@ class Sequential:
     sources: Callable[[], Iterator[Source]]
 
 
+def flattened(entries: Iterable[Source | Sequential]) -> Any:
+    """A generator of the sources among and within some entries."""
+    for entry in entries:
+        yield from entry.sources() if isinstance(entry, Sequential) else [entry]
+
+
 @dataclass(frozen=True)
 class Loaded:
     """A piece that is in memory."""
 
     chunk: Chunk
 
-    def read(self) -> Chunk:
+    def read(self, out: np.ndarray | None = None) -> Chunk:
         """The frames."""
         return self.chunk
+
+
+@dataclass(frozen=True)
+class Accompanied:
+    """A piece whose mask or uncertainty is stored apart from it, each as frames or as one image."""
+
+    data: Piece
+    mask: Piece | np.ndarray | None = None
+    uncertainty: Piece | None = None
+    uncertainty_kind: str = "std"
+
+    def read(self, out: np.ndarray | None = None) -> Chunk:
+        """The frames."""
+        mask, variance = self.mask, None
+        if mask is not None and not isinstance(mask, np.ndarray):
+            mask = as_mask(mask.read())
+        if self.uncertainty is not None:
+            variance = as_variance(self.uncertainty.read().data, self.uncertainty_kind)
+        return self.data.read(out).accompanied(mask, variance)
+
+
+def as_mask(chunk: Chunk) -> np.ndarray:
+    """Where an image of a mask is not zero."""
+    return chunk.data != 0 if chunk.missing is None else (chunk.data != 0) | chunk.missing
 
 
 def cube_shape(shape: Sequence[int], name: str) -> tuple[int, int, int]:
@@ -84,4 +144,5 @@ def cube_shape(shape: Sequence[int], name: str) -> tuple[int, int, int]:
 def as_variance(uncertainty: np.ndarray, kind: str) -> np.ndarray:
     """A float32 variance from an uncertainty of kind "std", "var" or "ivar"."""
     with np.errstate(divide="ignore", over="ignore"):
-        return np.asarray(uncertainty, np.float32) ** {"std": 2, "var": 1, "ivar": -1}[kind]
+        variance = np.asarray(uncertainty, np.float32) ** {"std": 2, "var": 1, "ivar": -1}[kind]
+    return np.where(np.isfinite(variance), variance, np.float32(0))

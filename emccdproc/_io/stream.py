@@ -4,105 +4,33 @@ from __future__ import annotations
 
 import bisect
 import itertools
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import astropy.units as u
 from astropy.io import fits
 
-from .._errors import InputError
-from .arrays import Lazy
-from .chunk import Chunk, ReadBuffer
+from .._errors import InputError, warn
+from .batches import PendingBatch
+from .dates import as_time
 from .header import split_header
-from .instruments import CameraSettings
-from .parser import Parser, is_finite_collection
-from .source import Piece, Sequential, Source
-from .stored import Stored
+from .parser import Parser, is_finite_collection, is_repeatable
+from .settings import check_alike
+from .source import Sequential, Source, flattened
+from .timeline import Span, Timeline
+from .times import FrameTimes, resolve
+from .units import sample_unit
 
 if TYPE_CHECKING:
+    from astropy.time import Time
     from astropy.wcs import WCS
 
 #: Fewer frames than this join the batch before: cosmic rays are found by comparing frames.
 FEWEST_IN_BATCH = 8
 # A batch grows up to this many times its size to end where a dask chunk does.
 _STRETCH = 8
-
-
-@dataclass(frozen=True)
-class RawBatch:
-    """Consecutive frames in memory, the first of which is number ``start``."""
-
-    start: int
-    name: str
-    #: The samples and their mask.
-    chunk: Chunk
-    #: The Unix time at which each frame began, or NaN.
-    times: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.chunk.data)
-
-    def read(self, buffer: ReadBuffer | None = None) -> RawBatch:
-        """Itself, so that frames which were read ahead can be passed over again."""
-        return self
-
-
-@dataclass
-class PendingBatch:
-    """Consecutive frames, the first of which is number ``start``. Any thread can `read` them."""
-
-    start: int
-    name: str
-    pieces: list[Piece] = field(default_factory=list)
-    #: For each piece: its frames, the Unix time at which the first began, and the step in seconds.
-    spans: list[tuple[int, float, float]] = field(default_factory=list)
-    size: int = 0
-
-    def __len__(self) -> int:
-        return self.size
-
-    @property
-    def times(self) -> np.ndarray:
-        """The Unix time at which each frame began, or NaN."""
-        counts, starts, steps = (np.array(column) for column in zip(*self.spans, strict=True))
-        within = np.arange(self.size) - np.repeat(np.cumsum(counts) - counts, counts)
-        return np.repeat(starts, counts) + np.where(within, within * np.repeat(steps, counts), 0)
-
-    def lazy_arrays(self) -> list[Any]:
-        """The dask arrays among the pieces, for a cluster to compute."""
-        return [piece.array for piece in self.pieces if isinstance(piece, Lazy)]
-
-    def without_lazy_arrays(self) -> PendingBatch:
-        """The batch with nothing in the place of its dask arrays."""
-        return self.with_arrays([None] * len(self.pieces))
-
-    def with_arrays(self, arrays: list[Any]) -> PendingBatch:
-        """The batch with these arrays in the place of its dask arrays."""
-        given = iter(arrays)
-        pieces = [replace(p, array=next(given)) if isinstance(p, Lazy) else p for p in self.pieces]
-        return replace(self, pieces=pieces)
-
-    def read(self, buffer: ReadBuffer | None = None) -> RawBatch:
-        """Read the frames. With a buffer, they may live in it."""
-        return RawBatch(self.start, self.name, self.load(buffer), self.times)
-
-    def load(self, buffer: ReadBuffer | None = None) -> Chunk:
-        """The samples alone."""
-        plain = [p for p in self.pieces if isinstance(p, Stored) and p.encoding.flip is not None]
-        if len(plain) < len(self.pieces):
-            return Chunk.join([piece.read() for piece in self.pieces])
-        words, at = (buffer or ReadBuffer()).words((self.size, *plain[0].shape[1:])), 0
-        for piece in plain:
-            piece.read_into(words[at : at + piece.shape[0]])
-            at += piece.shape[0]
-        return Chunk.of(words)
-
-
-#: A batch that a driver can run on.
-Readable = PendingBatch | RawBatch
 
 
 class FrameStream:
@@ -122,11 +50,15 @@ class FrameStream:
                 self._listed.append(entry)
         else:
             self._parser.once = True  # an iterable of the user's own may reuse its memory
-        self._unread = _flattened(self._listed or self._parser.expand(frames))
+        self._unread = flattened(self._listed or self._parser.expand(frames))
         if self._listed == [] or (first := next(self._unread, None)) is None:
             raise InputError("There are no frames: the list, iterator or collection is empty.")
         self._first = first
-        self.name, self.shape, self.unit = first.name, first.shape, first.unit
+        self._units: dict[str, u.UnitBase] = {}
+        self.name, self.shape, self.unit = first.name, first.shape, self._unit_of(first)
+        self._timeline = Timeline()
+        self._times: FrameTimes | None = None
+        self._timeline_complete = self._times_reported = False
         #: The settings that all frames so far share.
         self.settings = first.settings
         self.mixed_exposures = self._read = False
@@ -141,8 +73,7 @@ class FrameStream:
     @property
     def rereadable(self) -> bool:
         """Whether `batches` may be called again."""
-        nested = isinstance(self._frames, list | tuple)
-        return self._listed is not None or not (nested or isinstance(self._frames, Iterator))
+        return is_repeatable(self._frames)
 
     @property
     def paths(self) -> list[str]:
@@ -171,13 +102,13 @@ class FrameStream:
     def sources(self) -> Iterator[Source]:
         """All sources from the start, each checked as it is reached."""
         if self._listed is not None:
-            sources: Iterator[Source] = _flattened(self._listed)
+            sources: Iterator[Source] = flattened(self._listed)
         elif not self._read:
             sources = itertools.chain([self._first], self._unread)
         else:
             again = Parser()
             again.once = True
-            sources = _flattened(again.expand(self._frames))
+            sources = flattened(again.expand(self._frames))
         self._read = True
         for source in sources:
             if self.n_frames is None:
@@ -185,6 +116,7 @@ class FrameStream:
             yield source
 
     def _check(self, source: Source) -> None:
+        source.unit = self._unit_of(source)
         if source.settings.exposure != self.settings.exposure and not self._same_exposure:
             self.mixed_exposures |= None not in (source.settings.exposure, self.settings.exposure)
             self.settings = replace(self.settings, exposure=None)
@@ -193,32 +125,98 @@ class FrameStream:
         if self.mixed_exposures:
             self.settings = replace(self.settings, exposure=None)
 
-    def batches(self, size: int) -> Iterator[PendingBatch]:
-        """The frames in batches of about ``size``, gathered across sources."""
-        held, batch = None, PendingBatch(0, "")
-        stamp: float | None = None
-        closing = math.nan
+    def _unit_of(self, source: Source) -> u.UnitBase:
+        label = source.unit_label
+        if label not in self._units:
+            if (unit := sample_unit(label, source.name)) is None:
+                warn(
+                    f"{source.name} is in '{label}', which is no known unit, and is taken to be "
+                    "adu. To say which it is, give --unit, or FrameSeries(frames, unit=...)."
+                )
+            self._units[label] = u.adu if unit is None else unit
+        return self._units[label]
+
+    def times(self) -> FrameTimes:
+        """The time of every frame. Whatever casts doubt on them is warned of, once.
+
+        An iterator that has not been passed over is used up.
+        """
+        times = self._resolved_times()
+        if not self._times_reported:
+            self._times_reported = True
+            if (pair := self.scrambled) is not None:
+                warn(
+                    f"The files are sorted as text, which puts {pair[0]} before {pair[1]}, and "
+                    "they are taken in that order. For the order of their numbers, give a glob "
+                    "or their folder."
+                )
+            for problem in times.problems:
+                warn(problem)
+        return times
+
+    @property
+    def scrambled(self) -> tuple[str, str] | None:
+        """Two files that show a list to be sorted as text, unless the stamps bear its order out."""
+        if self._parser.scrambled is None or self._resolved_times().in_stamped_order:
+            return None
+        return self._parser.scrambled
+
+    @property
+    def start(self) -> Time | None:
+        """When the first frame began, from which batches' times count, if that is known so far."""
+        if self._times is not None:
+            return self._times.start
+        return None if self._timeline.zero is None else as_time(self._timeline.zero)
+
+    def _resolved_times(self) -> FrameTimes:
+        if self._times is None:
+            if not self._timeline_complete:
+                for _ in self._placed_sources():
+                    pass
+            self._times = resolve(self._timeline)
+        return self._times
+
+    def _placed_sources(self) -> Iterator[tuple[Source, Span]]:
+        """All sources from the start, each with the span of time that its frames now end."""
+        timeline = Timeline()
+        if not self._timeline_complete:
+            self._timeline = timeline
         for source in self.sources():
-            settings, at = source.settings, 0
-            step = settings.cycle or settings.exposure or math.nan
-            # A stamp that repeats is a whole run's, or too coarse: these frames follow the last.
-            opening = closing if settings.start == stamp else settings.start or math.nan
-            stamp, closing = settings.start, opening + source.n_frames * step
+            yield source, timeline.add(source.name, source.n_frames, source.timing, source.settings)
+        self._timeline, self._timeline_complete = timeline, True
+
+    def batches(self, size: int) -> Iterator[PendingBatch]:
+        """The frames in batches of about ``size``, gathered across sources.
+
+        Their times are those of `times`, but in a first pass over an iterator or a packed file:
+        there, stamps that are too coarse or partly missing have not yet been mended.
+        """
+        if self.n_frames is not None and not self._timeline_complete:
+            for _ in self._placed_sources():
+                pass
+        final = self._timeline_complete and self._timeline.provisional
+        elapsed = self._resolved_times().elapsed if final else None
+        held, batch = None, PendingBatch(0, "", self.shape)
+        for source, span in self._placed_sources():
+            at, before = 0, span.count - source.n_frames
             while at < source.n_frames:
                 stop = _next_cut(source, at, size - len(batch))
-                began = opening + (at and at * step)
+                if elapsed is None:
+                    times = span.middles(before + at, before + stop)
+                else:
+                    times = elapsed[batch.start + len(batch) :][: stop - at]
                 batch.name = batch.name or source.name
-                batch.pieces.append(source.piece(at, stop))
-                batch.spans.append((stop - at, began, step))
-                batch.size, at = batch.size + stop - at, stop
+                batch.append(source.piece(at, stop), times)
+                at = stop
                 if len(batch) >= min(size, FEWEST_IN_BATCH) and held is not None:
                     yield held
                     held = None
                 if len(batch) >= size:
-                    held, batch = batch, PendingBatch(batch.start + len(batch), "")
+                    held, batch = batch, PendingBatch(batch.start + len(batch), "", self.shape)
         if held is not None:
-            pieces, spans = held.pieces + batch.pieces, held.spans + batch.spans
-            yield PendingBatch(held.start, held.name, pieces, spans, held.size + batch.size)
+            for piece, times in zip(batch.pieces, batch.piece_times, strict=True):
+                held.append(piece, times)
+            yield held
         elif batch.size:
             yield batch
 
@@ -226,36 +224,6 @@ class FrameStream:
 def open_frames(frames: Any, *, same_exposure: bool = True) -> FrameStream:
     """Parse ``frames``. Listed files are all checked now; an iterator's as they come."""
     return frames if isinstance(frames, FrameStream) else FrameStream(frames, same_exposure)
-
-
-def check_alike(later: Any, first: Any) -> None:
-    """Refuse to mix frames that differ. Both have a name, shape, unit and settings."""
-    theirs: CameraSettings = later.settings
-    ours: CameraSettings = first.settings
-    new: Any
-    old: Any
-    for what, new, old in (
-        ("shape", later.shape, first.shape),
-        ("unit", later.unit, first.unit),
-        ("port", theirs.port, ours.port),
-        ("gain setting", theirs.gain_setting, ours.gain_setting),
-        ("exposure", theirs.exposure, ours.exposure),
-        ("averaging", theirs.averaged, ours.averaged),
-    ):
-        if new is old or new is None or old is None or new == old:
-            continue
-        if not (isinstance(new, float) and math.isclose(new, old, rel_tol=1e-3)):
-            seconds = " s" if what == "exposure" else ""
-            raise InputError(
-                f"{later.name} has {what} {new}{seconds}, but the earlier frames ({first.name}) "
-                f"have {old}{seconds}. Mixed frames cannot be reduced together; take each kind "
-                "separately."
-            )
-
-
-def _flattened(entries: Any) -> Any:
-    for entry in entries:
-        yield from entry.sources() if isinstance(entry, Sequential) else [entry]
 
 
 def _next_cut(source: Source, at: int, wanted: int) -> int:

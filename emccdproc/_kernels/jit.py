@@ -5,24 +5,64 @@ Kernels are serial and release the GIL; threads come from a pool above them. num
 from several threads.
 """
 
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FINITE = {"nnan", "nsz", "reassoc", "contract"}
 
 
+class _ForgivingCache(FunctionCache):
+    """numba's cache of compiled code, where a full disk or a damaged file costs only time."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        compiled = None
+        try:
+            compiled = super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+        if compiled is None:
+            _announce_compiling()
+        return compiled
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            # numba writes the index first, which may now point to older code under the same name.
+            with suppress(OSError):
+                self.flush()
+
+
+@cache
+def _announce_compiling() -> None:
+    """Say once why nothing seems to happen, if someone is watching."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        print(
+            "emccdproc: compiling for this computer. Later runs will start sooner.",
+            file=sys.stderr,
+            flush=True,
+        )
+
+
 def _compiler(**options: Any) -> Callable[[F], F]:
     def compile_kernel(function: F) -> F:
         common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
-        try:
-            return cast(F, numba.njit(cache=True, **common)(function))
-        except RuntimeError:  # neither the installation nor the home folder can hold a cache
-            return cast(F, numba.njit(**common)(function))
+        compiled = numba.njit(**common)(function)
+        if compiled is not function:  # as it is with NUMBA_DISABLE_JIT
+            # This fails if neither the installation nor the home folder can hold a cache.
+            with suppress(RuntimeError, OSError):
+                compiled._cache = _ForgivingCache(function)
+        return cast(F, compiled)
 
     return compile_kernel
 

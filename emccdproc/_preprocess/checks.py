@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+import re
 
 import astropy.units as u
 import numpy as np
 
 from .._detector.model import EMGainModel
 from .._errors import InputError, warn
-
-if TYPE_CHECKING:
-    from .._io import FrameStream
+from .._io import FrameStream, mode_difference
 
 _SAMPLES = 256
 
@@ -30,7 +28,7 @@ def check_countable(stream: FrameStream) -> None:
     if settings.averaged:
         raise InputError(
             f"{name} is an average or sum of several frames, in which single electrons are lost. "
-            "FrameStatistics each frame separately (a kinetic series)."
+            "Save each frame separately (a kinetic series)."
         )
 
 
@@ -38,12 +36,13 @@ def check_match(stream: FrameStream, model: EMGainModel) -> None:
     """Compare what the headers say with the model."""
     check_countable(stream)
     name, header = stream.name, stream.header
-    ours, theirs = model.meta.get("gain_setting"), stream.settings.gain_setting
-    if ours and theirs and not math.isclose(ours, theirs, rel_tol=1e-3):
+    if difference := mode_difference(stream.settings.mode, model.meta):
+        what, theirs, ours = difference
         raise InputError(
-            f"{name} was taken at gain setting {theirs:g}, but the model's darks at {ours:g}. "
+            f"{name} was taken at {what} {theirs}, but the model's darks at {ours}. "
             "Calibrate on darks that match the frames."
         )
+    _check_conversion(stream, model)
     subtracted = any(key in header for key in ("SUBBIAS", "SUBOSCAN"))
     if subtracted and np.mean(model.bias.value) > 3 * model.read_noise.value:
         raise InputError(_bias_subtracted(name, float(np.mean(model.bias.value))))
@@ -54,22 +53,33 @@ def check_match(stream: FrameStream, model: EMGainModel) -> None:
         )
 
 
+def _check_conversion(stream: FrameStream, model: EMGainModel) -> None:
+    """Refuse frames that ccdproc's gain_correct, by its log, gave another gain than the model's."""
+    logged = re.search(r"gain=(\d+\.?\d*)( |$|,)", str(stream.header.get("GAINCOR", "")))
+    if logged and stream.unit == u.electron and model.conversion_gain is not None:
+        theirs, ours = float(logged[1]), float(model.conversion_gain.value)
+        if not math.isclose(theirs, ours, rel_tol=1e-3):
+            raise InputError(
+                f"{stream.name} was turned into electrons with a gain of {theirs:g}, but the "
+                f"model's conversion_gain is {ours:g}. Use the frames from before gain_correct."
+            )
+
+
 def check_darks(darks: FrameStream, frames: FrameStream) -> None:
     """Refuse darks that were not taken as the frames were."""
-    for what, theirs, ours in (
-        ("shape", darks.shape, frames.shape),
-        ("gain setting", darks.settings.gain_setting, frames.settings.gain_setting),
-        ("exposure in seconds", darks.settings.exposure, frames.settings.exposure),
-    ):
-        if (
-            theirs is not None
-            and ours is not None
-            and not np.allclose(theirs, ours, 0.01 * (what != "shape"), 0)
-        ):
-            raise InputError(
-                f"The darks do not match the frames: the {what} is {theirs} in {darks.name}, and "
-                f"{ours} in {frames.name}. Take darks with the frames' settings."
-            )
+    difference: tuple[str, object, object] | None
+    difference = mode_difference(darks.settings.mode, frames.settings.mode)
+    theirs, ours = darks.settings.exposure, frames.settings.exposure
+    if darks.shape != frames.shape:
+        difference = "shape", darks.shape, frames.shape
+    elif not difference and theirs and ours and not math.isclose(theirs, ours, rel_tol=0.01):
+        difference = "exposure in seconds", theirs, ours
+    if difference:
+        raise InputError(
+            f"The darks do not match the frames: the {difference[0]} is {difference[1]} in "
+            f"{darks.name}, and {difference[2]} in {frames.name}. Take darks with the frames' "
+            "settings."
+        )
 
 
 def check_levels(raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, name: str) -> None:

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 
 from .effects import add_effects
-from .inputs import FRAMES_HELP
+from .inputs import FRAMES_HELP, add_layout
 from .shared import add_calibration, add_output, add_preprocessing
 
 SUMMARY = "measure a camera mode from darks or flats"
@@ -16,6 +16,7 @@ def define(parser: ArgumentParser) -> None:
     add_preprocessing(parser)
     add_calibration(parser, "--mask")
     add_effects(parser)
+    add_layout(parser)
     add = parser.add_argument_group("photon transfer").add_argument
     add("--photon-transfer", action="store_true", help="the files are flats, one for each level")
     add("--bias", metavar="ADU|FILE", help="the level without light, or unlit frames")

@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from typing import Any
 
 from .effects import add_effects
-from .inputs import FRAMES_HELP, add_instruments
+from .inputs import FRAMES_HELP, add_instruments, add_series
 
 
 def add_reduction(parser: ArgumentParser, *, strategies: bool = True) -> Any:
@@ -30,6 +30,7 @@ def add_reduction(parser: ArgumentParser, *, strategies: bool = True) -> Any:
     add("--no-cosmic-rays", action="store_true", help="do not look for cosmic rays")
     add_calibration(parser, "--calibration-mask")
     add_effects(parser)
+    add_series(parser)
     return counting
 
 

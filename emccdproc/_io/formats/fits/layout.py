@@ -13,10 +13,10 @@ from typing import IO
 
 from astropy.io import fits
 
-from .._errors import FileError
-from .header import card_value, leniently
-from .source import cube_shape
-from .stored import Encoding
+from ...._errors import FileError
+from ...header import card_value, leniently
+from ...source import cube_shape
+from ...stored import Encoding
 
 _BLOCK, _CARD = 2880, 80
 _MOST_HEADER_BLOCKS = 2000
@@ -40,6 +40,12 @@ class HDU:
     compressed: bool
 
     @property
+    def may_end_unwritten(self) -> bool:
+        """Whether it is a camera's cube, in which a last frame of zero bytes would be suspect."""
+        frames = self.shape is not None and self.shape[0] > 1 and _frame_bytes(self) >= 16
+        return frames and self.name in ("", "PRIMARY", "SCI")
+
+    @property
     def padded_end(self) -> int:
         """Where the next HDU begins."""
         return -(-self.end // _BLOCK) * _BLOCK
@@ -57,9 +63,9 @@ def walk(file: IO[bytes], path: str, size: int | None) -> Iterator[HDU]:
                 f"{path} is truncated, or its NAXIS3 is too large: the header promises {frames} "
                 f"and so {hdu.end} bytes, but the file has {size}. Copy it again."
             )
-        if size is not None and hdu.shape and hdu.shape[0] > 1 and not hdu.compressed:
-            _check_last_frame(file, path, hdu)
         yield hdu
+        if not hdu.compressed and hdu.may_end_unwritten and file.tell() <= hdu.offset:
+            _check_last_frame(file, path, hdu)
         if file.seek(hdu.end) < hdu.end:
             raise FileError(f"{path} is truncated: it ends in the middle of its data.")
         padding = file.read(hdu.padded_end - hdu.end).rstrip(b"\0 ")
@@ -72,7 +78,7 @@ def _read_header(file: IO[bytes], path: str, previous: HDU | None) -> str:
     """The next header's text, which is empty at the end of the file."""
     blocks = [file.read(_BLOCK)]
     if previous is None and not blocks[0].startswith(b"SIMPLE"):
-        raise FileError(f"{path} is not a FITS, TIFF, SIF or SPE file.")
+        raise FileError(f"{path} is not a FITS file, which is all that may be compressed whole.")
     if previous is not None and not blocks[0].startswith(b"XTENSION"):
         while blocks[0]:
             if blocks[0].strip(b"\0 \r\n"):
@@ -108,15 +114,29 @@ def _parse(text: str, path: str, previous: HDU | None) -> HDU:
         return [whole(f"{prefix}NAXIS{i}") for i in range(whole(f"{prefix}NAXIS"), 0, -1)]
 
     bits, lengths = whole("BITPIX"), axes("")
+    if card_value(header, "GROUPS") is True:
+        raise FileError(f"{path} holds random groups, which are unsupported. Give images.")
     count = math.prod(lengths) if lengths else 0
     size = abs(bits) // 8 * (count + whole("PCOUNT", 0))
     compressed = card_value(header, "ZIMAGE") is True
     if compressed:
-        bits, lengths = whole("ZBITPIX"), axes("Z")
+        bits, rows, lengths = whole("ZBITPIX"), whole("NAXIS2"), axes("Z")
+        # The default tile is one row of the image.
+        tiles = math.prod(
+            -(-n // max(whole(f"ZTILE{i}", n if i == 1 else 1), 1))
+            for i, n in enumerate(lengths[::-1], 1)
+        )
+        if lengths and tiles != rows:
+            raise FileError(
+                f"{path} holds {rows} tiles, but its header describes {tiles}, so ZNAXIS3 is too "
+                f"{'small and frames would be lost' if tiles < rows else 'large'}. Correct it."
+            )
     if bits not in _DTYPES:
         raise FileError(f"{path} has a damaged header: BITPIX is {bits}.")
     image = compressed or previous is None or card_value(header, "XTENSION") == "IMAGE"
-    blank = real("BLANK", None) if bits > 0 else None
+    blank = real("BLANK", real("ZBLANK", None)) if bits > 0 else None
+    if blank is not None and not math.isfinite(blank):
+        blank = None
     start = previous.padded_end if previous else 0
     return HDU(
         index=previous.index + 1 if previous else 0,
@@ -143,14 +163,19 @@ def _frame_bytes(hdu: HDU) -> int:
 def _check_last_frame(file: IO[bytes], path: str, hdu: HDU) -> None:
     """Refuse a cube that ends in padding, or in room for frames that were never taken."""
     size = min(_frame_bytes(hdu), 64 * _BLOCK)
-    file.seek(hdu.end - size)
-    if size >= 16 and hdu.name in ("", "PRIMARY", "SCI") and not file.read(size).strip(b"\0"):
-        file.seek(hdu.offset)
-        if file.read(size).count(0) < 0.55 * size:
-            raise FileError(
-                f"{path} ends in a frame that was never written: NAXIS3 is too large, as after an "
-                "acquisition that was cut short. Set it to the number of frames taken."
-            )
+    file.seek(hdu.offset)
+    if file.read(size).count(0) < 0.55 * size:
+        file.seek(hdu.end - size)
+        if file.read(size).count(0) == size:
+            raise unwritten(path)
+
+
+def unwritten(path: str) -> FileError:
+    """The error for a cube whose last frame is all zero bytes."""
+    return FileError(
+        f"{path} ends in a frame that was never written: NAXIS3 is too large, as after an "
+        "acquisition that was cut short. Set it to the number of frames taken."
+    )
 
 
 def _surplus(path: str, hdu: HDU) -> FileError:

@@ -1,0 +1,118 @@
+"""Dates as cameras write them, turned into Unix time: seconds of UTC since 1970."""
+
+from __future__ import annotations
+
+import math
+import re
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.time import Time
+
+DAY = 86400.0
+_MJD_OF_1970, _JD_OF_1970 = 40587.0, 2440587.5
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# 1980 to 2100. A number outside these years is a placeholder, or counts from something else.
+_EARLIEST, _LATEST = 3.15e8, 4.1e9
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_ISO = re.compile(
+    r"(\d{4})[-/](\d\d)[-/](\d\d)[T ]+(\d\d?:\d\d:\d\d)(\.\d+)? ?(Z|UTC?|[+-][\d:]+)?"
+)
+_MONTH_FIRST = re.compile(r"([A-Za-z]{3})-(\d\d)-(\d{4})-(.*)")
+_GPS_BEHIND_TAI = 19.0
+# The names that the FITS standard gives to time scales, with astropy's.
+_SCALES = {
+    **dict.fromkeys(("utc", "ut", "ut1", "gmt", "z"), "utc"),
+    **dict.fromkeys(("tai", "iat", "gps"), "tai"),
+    **dict.fromkeys(("tt", "tdt", "et"), "tt"),
+    **{name: name for name in ("tdb", "tcg", "tcb")},
+}
+
+
+class Stamp(NamedTuple):
+    """A moment in Unix time, and the step in seconds of its last digit."""
+
+    seconds: float
+    tick: float
+
+
+def is_date(seconds: Any) -> Any:
+    """Whether a Unix time, or each of an array, lies in the years that a camera could write."""
+    return (seconds > _EARLIEST) & (seconds < _LATEST)
+
+
+def from_mjd(days: Any) -> Any:
+    """Modified Julian dates as Unix time."""
+    return (days - _MJD_OF_1970) * DAY
+
+
+def from_jd(days: Any) -> Any:
+    """Julian dates as Unix time."""
+    return (days - _JD_OF_1970) * DAY
+
+
+def parse_date(text: str) -> Stamp | None:
+    """A date with a time of day: ISO 8601, or as ``Mar-01-2024-04:00:00.000``."""
+    text = text.strip().replace(",", ".")
+    if (match := _MONTH_FIRST.fullmatch(text)) and match[1].lower() in _MONTHS:
+        text = f"{match[3]}-{_MONTHS.index(match[1].lower()) + 1:02}-{match[2]}T{match[4]}"
+    if not (match := _ISO.fullmatch(text)):
+        return None
+    year, month, day, clock, fraction, zone = match.groups("")
+    zone = zone if zone[:1] in ("+", "-") else "Z"
+    try:
+        seconds = datetime.fromisoformat(f"{year}-{month}-{day}T{clock:0>8}{zone}").timestamp()
+    except ValueError:
+        return None
+    tick = 10.0 ** -len(fraction[1:])
+    return Stamp(seconds + float(fraction or 0), tick) if is_date(seconds) else None
+
+
+def parse_stamp(value: Any, key: str) -> Stamp | None:
+    """A card's value: a date as text, or a number of the kind that the keyword names."""
+    if value is None or isinstance(value, bool):
+        return None
+    text = str(value).strip().replace(",", ".")
+    if not re.fullmatch(r"\d+(\.\d*)?", text):
+        return parse_date(text)
+    number, tick = float(text), 10.0 ** -len(text.partition(".")[2].rstrip("0"))
+    if "JD" not in key:
+        stamp = Stamp(number, tick)
+    elif number % 1 == 0 and "MJD" in key:  # astropy makes one of a date that has no time of day
+        return None
+    else:
+        stamp = Stamp((from_mjd if "MJD" in key else from_jd)(number), min(tick * DAY, 1.0))
+    return stamp if is_date(stamp.seconds) else None
+
+
+def ahead_of_utc(scale: str, seconds: float) -> float | None:
+    """The seconds by which a time scale is ahead of UTC at a date; `None` if it is unknown."""
+    name = re.sub(r"\(.*", "", scale).strip().lower() or "utc"
+    if name not in _SCALES:
+        return None
+    if _SCALES[name] == "utc":
+        return 0.0
+    return _lead(_SCALES[name], math.floor(seconds / 60)) - _GPS_BEHIND_TAI * (name == "gps")
+
+
+@lru_cache(maxsize=64)
+def _lead(scale: str, minute: int) -> float:
+    reading = datetime(1970, 1, 1) + timedelta(minutes=minute)
+    utc = Time(reading, scale=scale).utc.to_datetime(leap_second_strict="silent")
+    return float((reading - utc).total_seconds())
+
+
+def as_time(seconds: float) -> Time:
+    """A Unix time as a `~astropy.time.Time`. Its own "unix" format stretches leap-second days."""
+    moment = Time(_EPOCH + timedelta(seconds=seconds), scale="utc", precision=6)
+    moment.format = "isot"
+    return moment
+
+
+def from_time(moments: Time) -> tuple[float, np.ndarray]:
+    """The Unix time of the first of some moments, and the seconds from it to each."""
+    moments = moments.reshape(-1)
+    first = moments[0].utc.to_datetime(UTC, leap_second_strict="silent")
+    return first.timestamp(), (moments - moments[0]).sec

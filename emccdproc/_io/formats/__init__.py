@@ -1,0 +1,67 @@
+"""The file formats. Each is one module with a `Format`, and an entry in `FORMATS`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..._errors import EMCCDError, FileError, InputError
+from ..source import Sequential, Source
+from . import fits, hdf5, npy, raw, ser, sif, spe, spool, tiff
+from .base import Choices, Format, unsupported
+
+__all__ = ["FORMATS", "NAMES", "Choices", "file_sources"]
+
+FORMATS = [module.FORMAT for module in (fits, tiff, sif, spool, spe, ser, hdf5, npy, raw)]
+NAMES = ", ".join(form.name for form in FORMATS[:-2]) + f" or {FORMATS[-2].name}"
+
+# Files that people try, and that are no use for counting or have no reader here.
+_KNOWN = {
+    b"\x89PNG": "a PNG image",
+    b"\xff\xd8\xff": "a JPEG image",
+    b"RIFF": "an AVI video",
+    b"PK\x03\x04": "a zip or npz archive",
+    b"\x1f\x9d": "packed with compress (.Z)",
+    b"\x28\xb5\x2f\xfd": "packed with zstd",
+    b"MATLAB 5": "a MATLAB file",
+    b"\xda\xce\xbe\x0a": "a Nikon ND2 file",
+    b"ZISRAW": "a Zeiss CZI file",
+    b"DCIMG": "a Hamamatsu DCIMG file",
+    b"FSTF": "an ADV video",
+    b"#ASDF": "an ASDF file",
+}
+
+
+def file_sources(path: str, choices: Choices) -> Sequence[Source | Sequential]:
+    """What a file holds."""
+    try:
+        with open(path, "rb") as file:
+            start = file.read(64)
+        if not start:
+            raise FileError(f"{path} is empty.")
+        form = _format_of(path, start, choices)
+        for name in ("dataset", "position", "channel", "shape", "dtype", "offset"):
+            if getattr(choices, name) is not None and not (
+                name in form.choices or choices.borrowed
+            ):
+                raise InputError(f"{path} is {form.name}, for which no {name} can be chosen.")
+        return form.read(path, choices)
+    except EMCCDError:
+        raise
+    except OSError as error:
+        raise FileError(f"{path} cannot be read: {error.strerror or error}.") from None
+
+
+def _format_of(path: str, start: bytes, choices: Choices) -> Format:
+    named = [form for form in FORMATS if path.lower().endswith(form.suffixes)]
+    if choices.shape is not None and named in ([], [raw.FORMAT]):
+        return raw.FORMAT  # its samples may begin like any format, by chance
+    # Two formats share Andor's mark, and there the name decides.
+    for form in [*named, *FORMATS]:
+        if start.startswith(form.marks):
+            return form
+    if named and named[0].known_by_suffix:
+        return named[0]
+    for mark, what in _KNOWN.items():
+        if start.startswith(mark):
+            raise unsupported(path, f"is {what}", f"Give the frames as {NAMES}.")
+    raise FileError(f"{path} is not a {NAMES} file. {raw.HOW}")

@@ -1,0 +1,202 @@
+"""FITS files: plain, compressed in tiles, or compressed as a whole."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, lru_cache, partial
+from typing import IO, Any
+
+from astropy.io.fits import VerifyError
+
+from ...._errors import EMCCDError, FileError, InputError
+from ...header import card_value, leniently
+from ...source import Accompanied, Loaded, Piece, Sequential, Source
+from ...stored import Stored
+from ..base import Choices, Format, unsupported
+from .extensions import companions, frame_hdus
+from .layout import HDU, unwritten, walk
+from .tiles import Tiles
+from .time_table import table_timing
+
+#: Cuts the frames from ``start`` up to ``stop`` out of an HDU.
+Cutter = Callable[[int, int], Piece]
+
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_UNCERTAINTIES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
+
+
+def read(path: str, choices: Choices) -> list[Source] | list[Sequential]:
+    """A source for each HDU that holds frames."""
+    with open(path, "rb") as file:
+        start = file.read(8)
+        for mark, unpacker in _UNPACKERS.items():
+            if start.startswith(mark):
+                return [Sequential(partial(_packed_sources, unpacker, path, choices))]
+        file.seek(0)
+        hdus = list(walk(file, path, os.fstat(file.fileno()).st_size))
+        return _sources(hdus, path, choices, file, lambda hdu, role: _cutter(hdu, path))
+
+
+def _sources(
+    hdus: list[HDU],
+    path: str,
+    choices: Choices,
+    file: IO[bytes],
+    cutter: Callable[[HDU, str], Cutter],
+) -> list[Source]:
+    frames = frame_hdus(hdus, path, choices)
+    extras = {role: companions(hdus, frames, role) for role in ("MASK", "UNCERT")}
+    sources = []
+    for hdu in frames:
+        source = _source(hdu, hdus[0], path, cutter(hdu, "frames"), hdu is frames[0])
+        _attach(
+            source, {role: e[hdu.index] for role, e in extras.items() if hdu.index in e}, cutter
+        )
+        sources.append(source)
+    n_frames = sum(source.n_frames for source in sources)
+    timing, at = table_timing(hdus, n_frames, sources[0].timing, file, path), 0
+    if timing is not None and (timing.offsets is not None or len(sources) == 1):
+        for source in sources:
+            source.timing, at = timing.part(at, at + source.n_frames), at + source.n_frames
+    return sources
+
+
+def _source(hdu: HDU, primary: HDU, path: str, piece: Cutter, first: bool) -> Source:
+    assert hdu.shape is not None
+    name = f"{path}[{hdu.index}]" if hdu.index else path
+    kind = f"FITS, {hdu.encoding.label}" + (", compressed in tiles" if hdu.compressed else "")
+    with leniently():
+        headers = [hdu.header, primary.header] if hdu.index else [hdu.header]
+        source = Source.of(name, hdu.shape, piece, kind, headers)
+        if first and hdu.index:
+            try:
+                header = primary.header.copy()
+                header.extend(hdu.header, strip=False, update=True)
+                source.header = header
+            except (ValueError, VerifyError):  # a card that is past mending
+                pass
+    return source
+
+
+def _cutter(hdu: HDU, path: str) -> Cutter:
+    assert hdu.shape is not None
+    if hdu.compressed:
+        span = (hdu.start, hdu.padded_end) if hdu.shape[0] == 1 else None
+        return partial(Tiles, os.path.abspath(path), hdu.index, span, hdu.shape, hdu.encoding)
+    return Stored(os.path.abspath(path), hdu.offset, hdu.shape, hdu.encoding).part
+
+
+def _attach(
+    source: Source, extras: dict[str, tuple[HDU, int]], cutter: Callable[[HDU, str], Cutter]
+) -> None:
+    """Have a source's pieces carry their mask and uncertainty."""
+    if not extras:
+        return
+    data, cuts, kind = source.piece, {}, "std"
+    for role, (hdu, first) in extras.items():
+        assert hdu.shape is not None
+        fixed = hdu.shape[0] == 1
+        if hdu.shape[1:] != source.shape or not (fixed or hdu.shape[0] >= first + source.n_frames):
+            raise InputError(f"The {hdu.name} of {source.name} does not have the frames' shape.")
+        cuts[role] = partial(_cut_companion, cutter(hdu, role), None if fixed else first)
+        if role == "UNCERT":
+            kind = _UNCERTAINTIES.get(card_value(hdu.header, "UTYPE") or "", "std")
+
+    def piece(start: int, stop: int) -> Piece:
+        mask, error = (
+            cuts[role](start, stop) if role in cuts else None for role in ("MASK", "UNCERT")
+        )
+        return Accompanied(data(start, stop), mask, error, kind)
+
+    source.piece = piece
+
+
+def _cut_companion(cut: Cutter, first: int | None, start: int, stop: int) -> Piece:
+    return cut(0, 1) if first is None else cut(first + start, first + stop)
+
+
+@contextmanager
+def _unpacking(path: str) -> Iterator[None]:
+    try:
+        yield
+    except EMCCDError:
+        raise
+    except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+        raise FileError(f"{path} is truncated or damaged: {error}.") from None
+
+
+def _packed_sources(unpacker: Callable[..., Any], path: str, choices: Choices) -> Iterator[Source]:
+    """The sources in a file that is compressed as a whole, which can only be read forwards.
+
+    The frames, masks and uncertainties are each read through an opening of their own.
+    """
+    with ExitStack() as stack:
+        opened = cache(lambda role: stack.enter_context(unpacker(path)))
+
+        @lru_cache(maxsize=2)  # one mask or uncertainty for all frames is not unpacked again
+        def load_companion(stored: Stored, role: str) -> Piece:
+            return Loaded(stored.read_from(opened(role)))
+
+        def cutter(hdu: HDU, role: str) -> Cutter:
+            assert hdu.shape is not None
+            if hdu.compressed:
+                raise unsupported(path, "is compressed in tiles and as a whole", "Unpack it once.")
+            whole, lit = Stored(path, hdu.offset, hdu.shape, hdu.encoding), []
+
+            def cut(start: int, stop: int) -> Piece:
+                with _unpacking(path):
+                    if role != "frames":
+                        return load_companion(whole.part(start, stop), role)
+                    chunk = whole.part(start, stop).read_from(opened(role))
+                lit.append(bool((chunk.data[0] != hdu.encoding.zero).mean() > 0.9))
+                ended = stop == whole.shape[0] and hdu.may_end_unwritten and lit[0]
+                if ended and chunk.mask is None and (chunk.data[-1] == hdu.encoding.zero).all():
+                    raise unwritten(path)
+                return Loaded(chunk)
+
+            return cut
+
+        with _unpacking(path):
+            walker = walk(opened("frames"), path, None)
+            primary = next(walker)
+            alone = unpacker is gzip.open and _gzip_length(path) == primary.padded_end % 2**32
+            status = os.stat(path)
+            stamp = status.st_ino, status.st_size, status.st_mtime_ns
+            hdus = [primary] if alone else _packed_hdus(unpacker, path, stamp)
+            sources = _sources(hdus, path, choices, opened("times"), cutter)
+        yield from sources
+        if alone:
+            with _unpacking(path):
+                list(walker)  # reaches the checksum, and any frames that the header left out
+
+
+def _gzip_length(path: str) -> int:
+    """The unpacked length, less any multiple of 4 GB. It shows whether extensions follow."""
+    with open(path, "rb") as file:
+        file.seek(-4, os.SEEK_END)
+        return int.from_bytes(file.read(4), "little")
+
+
+@lru_cache(maxsize=2)
+def _packed_hdus(unpacker: Callable[..., Any], path: str, stamp: tuple[int, ...]) -> list[HDU]:
+    """All the HDUs, which takes a pass of its own. ``stamp`` changes when the file does."""
+    with unpacker(path) as file:
+        return list(walk(file, path, None))
+
+
+FORMAT = Format(
+    "FITS",
+    (
+        *(f".{a}{b}" for a in ("fits", "fit", "fts") for b in ("", ".gz", ".bz2", ".xz")),
+        ".fz",
+    ),
+    (b"SIMPLE", *_UNPACKERS),
+    read,
+    ("dataset",),
+)

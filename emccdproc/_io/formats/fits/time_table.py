@@ -1,0 +1,95 @@
+"""A table in a FITS file that has a time for each frame."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import IO
+
+import numpy as np
+from astropy.io import fits
+
+from ... import dates
+from ...header import Cards, card_value, leniently
+from ...time_columns import column_timing, is_time_name, marked_by
+from ...timing import END, MIDDLE, START, Timing, in_utc
+from ..base import reading
+from .layout import HDU
+from .tiles import as_file
+
+# The speckle cameras of Gemini and WIYN stamp each frame as it arrives, in a table of this name.
+_STAMPED_AT_END = "FRAME TIMINGS"
+
+
+def table_timing(
+    hdus: list[HDU], n_frames: int, stated: Timing, file: IO[bytes], path: str
+) -> Timing | None:
+    """The stamps in the first table with a row for each frame and a column of times.
+
+    ``stated`` is the header's own stamp, from which plain seconds count if the table names no date.
+    """
+    for hdu in hdus:
+        if hdu.shape or card_value(hdu.header, "NAXIS2") != n_frames:
+            continue
+        cards = Cards([hdu.header, hdus[0].header])
+        names = {cards.text(key): key[5:] for key in hdu.header if key.startswith("TTYPE")}
+        if not (columns := list(filter(is_time_name, names))):
+            continue
+        file.seek(hdu.start)
+        with (
+            reading(path, "a FITS file"),
+            leniently(),
+            fits.open(as_file(file.read(hdu.end - hdu.start))) as opened,
+        ):
+            values = {name: np.array(opened[1].data[name]) for name in columns}
+        for name in columns:
+            unit = cards.text(f"TUNIT{names[name]}") or cards.text("TIMEUNIT")
+            source = f"column {name} of extension {hdu.name or hdu.index}"
+            if timing := _timing(values[name], name, unit, source, cards, stated):
+                return replace(timing, marks=END) if hdu.name == _STAMPED_AT_END else timing
+        doubt = f"has a table of times ({hdu.name or hdu.index}) that cannot be read, or has holes"
+        return replace(stated, doubt=doubt)
+    return None
+
+
+def _timing(
+    values: np.ndarray, name: str, unit: str, source: str, cards: Cards, stated: Timing
+) -> Timing | None:
+    scale, zero = cards.text("TIMESYS"), _reference(cards)
+    if (timing := column_timing(values, name, unit, source)) is None or timing.offsets is None:
+        return None
+    if len(values) > 1 and not np.any(np.diff(timing.offsets)):
+        return None  # never filled in
+    place = cards.value("TIMEPIXR")
+    timing = replace(
+        timing, marks=marked_by(name, place if isinstance(place, int | float) else MIDDLE)
+    )
+    counts_seconds = values.dtype.kind in "iuf" and values.ndim == 1 and "jd" not in name.lower()
+    if zero is not None and counts_seconds and "since" not in unit:
+        return in_utc(replace(timing, date=zero + (timing.date or 0)), scale)
+    if timing.date is not None:
+        return in_utc(timing, scale)
+    if timing.offsets is not None and timing.offsets[0] == 0:  # so it counts from the first start
+        timing = replace(timing, marks=START)
+    if stated.marks == START and timing.offsets is not None and abs(timing.offsets[0]) < 1e4:
+        return replace(timing, date=stated.date, tick=stated.tick)
+    return timing
+
+
+def _reference(cards: Cards) -> float | None:
+    """The moment from which the FITS standard has times count, on the file's own time scale."""
+
+    def number(*keys: str) -> float:
+        return float(sum(v for v in map(cards.value, keys) if isinstance(v, int | float)))
+
+    # astropy writes MJDREF = 0 into every header with a WCS.
+    if mjd := number("MJDREFI", "MJDREFF") or number("MJDREF"):
+        zero = dates.from_mjd(mjd)
+    elif jd := number("JDREFI", "JDREFF") or number("JDREF"):
+        zero = dates.from_jd(jd)
+    elif stamp := dates.parse_date(
+        f"{cards.text('DATEREF')}T00:00:00"[: max(19, len(cards.text("DATEREF")))]
+    ):
+        zero = stamp.seconds
+    else:
+        return None
+    return float(zero + number("TIMEOFFS", "TIMEZERO"))

@@ -1,0 +1,60 @@
+"""NumPy's own files."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..._errors import FileError
+from ..chunk import Chunk
+from ..source import Source, cube_shape
+from ..stored import Encoding, Stored
+from .base import Choices, Format, damaged, reading, stored_source, unsupported
+
+_KIND = "a NumPy file"
+
+
+def read(path: str, choices: Choices) -> list[Source]:
+    """The one array."""
+    with reading(path, _KIND), open(path, "rb") as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        describe = (
+            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        )
+        lengths, fortran_order, dtype = describe(file)
+        offset = file.tell()
+    if dtype.kind not in "iuf" or dtype.itemsize > 8:
+        raise unsupported(path, f"holds values of type {dtype}", "Save a cube of real numbers.")
+    stored = Stored(os.path.abspath(path), offset, cube_shape(lengths, path), Encoding(dtype.str))
+    source = stored_source(path, "NumPy", stored)
+    if os.path.getsize(path) > stored.end:
+        raise FileError(
+            f"{path} holds more than the one array that its header describes, so frames would be "
+            "lost. Save them all as one cube."
+        )
+    if fortran_order:
+        source.piece = partial(_Transposed, stored)
+    return [source]
+
+
+@dataclass(frozen=True)
+class _Transposed:
+    """Frames of an array in Fortran order, where each pixel's samples lie together."""
+
+    whole: Stored
+    start: int
+    stop: int
+
+    def read(self, out: np.ndarray | None = None) -> Chunk:
+        whole = self.whole
+        try:
+            cube = np.memmap(whole.path, whole.encoding.dtype, "r", whole.offset, whole.shape, "F")
+        except (OSError, ValueError) as error:
+            raise damaged(whole.path, _KIND, error) from None
+        return Chunk.of(np.array(cube[self.start : self.stop], order="C"), out=out)
+
+
+FORMAT = Format("NumPy", (".npy",), (b"\x93NUMPY",), read, general_purpose=True)

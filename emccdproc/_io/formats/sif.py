@@ -1,0 +1,111 @@
+"""Andor Solis's own files, whose headers sif_parser reads."""
+
+from __future__ import annotations
+
+import io
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ..dates import is_date
+from ..header import as_header
+from ..source import Source, cube_shape
+from ..stored import Encoding, Stored
+from ..timing import Timing
+from .base import Choices, Format, damaged, library, reading, stored_source
+
+MARK = b"Andor Technology"
+_KIND = "an Andor SIF file"
+# Stamps are microseconds, in a counter that starts again after 72 minutes.
+_WRAP = 2**32 * 1e-6
+# In the header's third line: the amplifier's number, counted from the vertical shift time's.
+_SHIFT_TIME, _AMPLIFIER, _PREAMP = 41, 42, 43
+_LONGEST_FIELD = 1 << 24
+_LONGEST_WORD = 1 << 12
+
+
+class _HeaderFile(io.BufferedReader):
+    """sif_parser reads each word byte by byte until a space, and for ever if none comes."""
+
+    _in_word = 0
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if size is None or not 0 <= size < _LONGEST_FIELD:
+            raise ValueError(f"its header has a field of {size} bytes")
+        if len(data := super().read(size)) < size:
+            raise EOFError("it ends inside its header")
+        self._in_word = 0 if data in (b" ", b"\n") else self._in_word + 1
+        if self._in_word > _LONGEST_WORD:
+            raise ValueError("its header has a field with no end")
+        return data
+
+    def readline(self, size: int | None = -1, /) -> bytes:
+        return super().readline(_LONGEST_FIELD)
+
+
+def describe(path: str) -> dict[str, Any]:
+    """The header's fields, under sif_parser's names, with the amplifier and its gain."""
+    # Its public functions go on to load the frames, which a spool's header file does not hold.
+    parser = library("sif_parser._sif_open", path)
+    with reading(path, _KIND), _HeaderFile(io.FileIO(path)) as file:
+        info = parser._open(file)[3]
+        file.seek(0)
+        fields = [file.readline() for _ in range(3)][2].split(b" ")
+        if len(fields) > _PREAMP and 0 < float(fields[_SHIFT_TIME]) < 1e-3:
+            info["Amplifier"], info["PreAmpGain"] = int(fields[_AMPLIFIER]), float(fields[_PREAMP])
+    return dict(info)
+
+
+def header_of(info: dict[str, Any]) -> fits.Header:
+    """The settings, under the names that Solis's own FITS export uses."""
+    cards = {
+        "DETECTOR": info.get("DetectorType", ""),
+        "EXPTIME": (info["ExposureTime"], "[s]"),
+        "KCT": (info["CycleTime"], "[s] from one frame to the next"),
+        "EMGAIN": (info["GainDAC"], "gain setting"),
+        "NCOMBINE": info["AccumulatedCycles"],
+        "DATATYPE": info["DataType"].decode("latin-1"),
+        "READTIME": (info["PixelReadoutTime"], "[s] for one pixel"),
+        # Number 0 is the EM port only on cameras that have one, so it says nothing.
+        "OUTPTAMP": "Conventional" if info.get("Amplifier") == 1 else "",
+    }
+    return as_header(cards | ({"PREAMP": info["PreAmpGain"]} if "PreAmpGain" in info else {}))
+
+
+def timing_of(info: dict[str, Any]) -> Timing:
+    """The start of the run, to the second, and each frame's stamp if the camera gave them."""
+    date = float(info["ExperimentTime"]) if is_date(info["ExperimentTime"]) else None
+    stamps = np.array([info[f"timestamp_of_{i}"] for i in range(info["NumberOfFrames"])], float)
+    if not np.any(np.diff(stamps)):
+        return Timing("the SIF header", date, tick=1.0)
+    intervals = np.diff(stamps * 1e-6) % _WRAP
+    return Timing("SIF stamps", date, stamps[0] * 1e-6 + np.cumsum([0, *intervals]), tick=1.0)
+
+
+def read(path: str, choices: Choices) -> list[Source]:
+    """The one series."""
+    info = describe(path)
+    shape = cube_shape((info["NumberOfFrames"], *info["size"][::-1]), path)
+    if (
+        shape[0] * info["ImageLength"]
+        != info["TotalLength"]
+        < 2**31
+        > shape[0] * info["ImageLength"]
+    ):
+        raise damaged(path, _KIND, "its header's number of frames and of samples disagree")
+    stored = Stored(os.path.abspath(path), info["offset"], shape, Encoding("<f4"))
+    source = stored_source(path, "Andor SIF", stored, header_of(info))
+    # Solis records its running average nowhere; only the fractional values show it.
+    first = np.fromfile(path, "<f4", shape[1] * shape[2], offset=stored.offset)
+    with np.errstate(invalid="ignore"):
+        if np.any(first % 1 > 0):
+            source.settings = replace(source.settings, averaged=True)
+    with reading(path, _KIND):
+        source.timing = timing_of(info)
+    return [source]
+
+
+FORMAT = Format("SIF", (".sif",), (MARK,), read)

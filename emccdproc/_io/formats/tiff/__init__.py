@@ -1,0 +1,121 @@
+"""TIFF stacks, through tifffile: plain, ImageJ's, OME's and Micro-Manager's."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...._errors import FileError, InputError
+from ...header import as_header
+from ...source import Source, cube_shape
+from ...stored import Encoding, Stored
+from ..base import Choices, Format, damaged, library, reading, stored_source, unsupported
+from . import micromanager, ome
+from .pages import KIND, paged_source
+from .selection import Selection, select
+
+_DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read|missing|circular")
+
+
+@contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """What tifffile says of damage. It only logs that, and then drops frames or fills in zeros."""
+    found: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        if _DAMAGE.search(record.getMessage()):
+            found.append(re.sub(r"^<.*?> ", "", record.getMessage()))
+        return False
+
+    loggers = [logging.getLogger(name) for name in ("tifffile", "tifffile.tifffile")]
+    for logger in loggers:
+        logger.addFilter(note)
+    try:
+        yield found
+    finally:
+        for logger in loggers:
+            logger.removeFilter(note)
+
+
+def read(path: str, choices: Choices) -> list[Source]:
+    """One position and channel. Any file of a series that is split over several stands for all."""
+    tifffile = library("tifffile", path)
+    with _complaints() as complaints, reading(path, KIND), tifffile.TiffFile(path) as tiff:
+        _check_readable(tifffile, tiff.pages[0], path)
+        if tiff.is_ome:
+            ome.check_files(tiff.ome_metadata, path)
+        chosen = select(tiff, path, choices)
+        # A run that was stopped early lacks its last frames, and tifffile calls them missing.
+        if harmful := [text for text in complaints if "missing" not in text]:
+            raise damaged(path, KIND, harmful[0])
+        source = _contiguous_source(tiff, chosen, path) or paged_source(chosen.pages(), path)
+        _add_metadata(source, tiff, chosen)
+        source.settings = replace(source.settings, view=chosen.view)
+        source.files = chosen.files
+    return [source]
+
+
+def _check_readable(tifffile: Any, page: Any, path: str) -> None:
+    if page.samplesperpixel > 1 or page.dtype is None or page.dtype.kind not in "iuf":
+        raise InputError(f"{path} is a colour or one-bit image, not raw frames.")
+    if page.compression == 1:
+        return
+    name = getattr(page.compression, "name", page.compression)
+    if "JPEG" in str(name) and "2000" not in str(name) and "XL" not in str(name):
+        raise unsupported(path, "has JPEG compression", "That alters values; save it without.")
+    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+        library("imagecodecs", path)
+        raise unsupported(path, f"has {name} compression", "Save it without.")
+
+
+def _contiguous_source(tiff: Any, chosen: Selection, path: str) -> Source | None:
+    """Frames that lie one after another need no list of pages, and ImageJ may write none."""
+    promised = (tiff.imagej_metadata or {}).get("images") if len(chosen.files) < 2 else None
+    held = sum(int(np.prod(series.shape[:-2])) for series in tiff.series)
+    if promised and promised != held and not (tiff.is_ome or tiff.is_micromanager):
+        raise FileError(f"{path} is truncated: it has {held} of its {promised} frames.")
+    series, planes = chosen.series[0], chosen.planes[0]
+    if len(chosen.series) > 1 or series.is_multifile or tiff.is_micromanager:
+        return None
+    steps = np.unique(np.diff(planes))
+    if len(steps) > 1 or series.dataoffset is None:
+        return None
+    shape = cube_shape((len(planes), *series.shape[-2:]), path)
+    encoding = Encoding(series.dtype.newbyteorder(tiff.byteorder).str)
+    frame = shape[1] * shape[2] * series.dtype.itemsize
+    offset, gap = series.dataoffset + int(planes[0]) * frame, (int(steps.sum() or 1) - 1) * frame
+    return stored_source(path, "TIFF", Stored(os.path.abspath(path), offset, shape, encoding, gap))
+
+
+def _add_metadata(source: Source, tiff: Any, chosen: Selection) -> None:
+    header, timing, label = None, None, None
+    if tiff.is_micromanager:
+        label, (header, timing) = "Micro-Manager", micromanager.describe(tiff, chosen.pages())
+    elif tiff.is_ome and len(chosen.series) == 1:
+        label, (header, timing) = "OME", ome.describe(tiff.ome_metadata, chosen)
+    elif interval := (tiff.imagej_metadata or {}).get("finterval"):
+        unit = tiff.imagej_metadata.get("tunit", "s")
+        label, header = "ImageJ", as_header({"KCT": (interval, f"[{unit}] from frame to frame")})
+    if header is not None:
+        described = Source.of(
+            source.name, (source.n_frames, *source.shape), source.piece, "", [header]
+        )
+        source.header, source.settings = header, described.settings
+        source.unit_label, source.kind = described.unit_label, f"{label} {source.kind}"
+        source.timing = timing or source.timing
+
+
+FORMAT = Format(
+    "TIFF",
+    (".tif", ".tiff", ".btf"),
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+    read,
+    ("position", "channel"),
+)

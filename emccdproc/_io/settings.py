@@ -1,0 +1,203 @@
+"""The camera's settings, read from headers, and the check that frames share them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
+
+import astropy.units as u
+
+from .._errors import InputError
+from .header import Cards
+from .instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
+from .units import duration, split_number
+
+#: The settings that fix the response and the read noise, each with its name in messages and the
+#: relative difference that rounding in headers can cause. A model's meta holds those of its darks.
+MODE = {
+    "port": ("port", 0.0),
+    "gain_setting": ("gain setting", 1e-3),
+    "commanded_gain": ("commanded gain", 1e-3),
+    "preamp": ("preamplifier setting", 0.02),
+    "readout_rate": ("readout rate", 0.02),
+    "sensitivity": ("sensitivity (electrons per adu)", 0.05),
+}
+# Cards that say which detector, or which amplifier's part of one, an image is.
+_DETECTOR_CARDS = (
+    *("DETSEC", "CCDSEC", "AMPSEC", "AMPNAME", "AMPID", "AMPNUM"),
+    *("CCDNAME", "CCDID", "CCDNUM", "CCDCHIP", "CHIPID", "DETNAME"),
+)
+# Cards that count the reads in one frame, whatever the instrument.
+_COMBINED_CARDS = ("NCOMBINE", "NUMACC", "ACCUM", "NCOADD", "NCOADDS", "COADDS")
+_SHOC_DEAD_TIME = 6.76e-3
+
+
+@dataclass(frozen=True, slots=True)
+class CameraSettings:
+    """What a header says, with `None` for what it does not. Times are in seconds."""
+
+    instrument: str | None = None
+    exposure: float | None = None
+    cycle: float | None = None
+    gain_setting: float | None = None
+    #: Given where ``gain_setting`` is derived from it and may wander; it is then compared instead.
+    commanded_gain: float | None = None
+    conversion_gain: float | None = None
+    #: "em" or "conventional"
+    port: str | None = None
+    preamp: float | str | None = None
+    #: In MHz.
+    readout_rate: float | None = None
+    averaged: bool = False
+    #: Which amplifier, detector, stage position or channel the frames show.
+    view: str | None = None
+
+    @property
+    def mode(self) -> dict[str, Any]:
+        """Those of the `MODE` settings that are known."""
+        names = {"sensitivity": "conversion_gain"}
+        known = {key: getattr(self, names.get(key, key)) for key in MODE}
+        return {key: value for key, value in known.items() if value is not None}
+
+    def filled_from(self, later: CameraSettings) -> CameraSettings:
+        """With the settings that must agree taken from later frames, where these lack them."""
+        names = (*MODE.keys() - {"sensitivity"}, "conversion_gain", "exposure", "view")
+        stated = {
+            n: getattr(later, n) for n in names if getattr(self, n) is None and getattr(later, n)
+        }
+        return replace(self, **stated) if stated else self
+
+
+def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
+    """The settings in these cards, which are this instrument's."""
+
+    def numbers(keys: Keys) -> Iterator[tuple[str, float]]:
+        for key in keys:
+            if (number := split_number(cards.value(key))[0]) is not None:
+                yield key, number
+
+    def seconds(keys: Keys) -> float | None:
+        size = _seconds_in(entry.time_unit)
+        found = (duration(cards.value(key), cards.comment(key), size) for key in keys)
+        return next(filter(None, found), None)
+
+    port = _port(cards, entry)
+    key, gain_setting = next(numbers(entry.gain_setting), ("", None))
+    conversion = next(numbers(entry.conversion_gain), ("", None))[1]
+    # Software that rewrites a Solis header tends to put electrons per adu into GAIN.
+    rewritten = (
+        key == "GAIN"
+        and entry.gain_setting == SOLIS.gain_setting
+        and (gain_setting == conversion or (gain_setting or 0) % 1)
+    )
+    exposure, cycle = seconds(entry.exposure), seconds(entry.cycle)
+    if entry is SHOC:
+        exposure, cycle = _shoc_exposure_and_cycle(cards, exposure, cycle)
+    elif entry is LIGHTFIELD:
+        rate = split_number(cards.value("PI CAMERA ACQUISITION FRAMERATE"))[0]
+        cycle = rate and 1 / rate
+    return CameraSettings(
+        instrument=entry.name or None,
+        exposure=exposure,
+        cycle=cycle,
+        gain_setting=None if rewritten or port == "conventional" else gain_setting,
+        commanded_gain=split_number(cards.value("EMGAIN_C"))[0] if entry is ROMAN else None,
+        conversion_gain=conversion,
+        port=port,
+        preamp=next(filter(None, (_preamp(cards.text(key)) for key in entry.preamp)), None),
+        readout_rate=next(filter(None, (_megahertz(cards, k) for k in entry.readout_rate)), None),
+        averaged=any(count > 1 for _, count in numbers((*entry.combined, *_COMBINED_CARDS))),
+        view=detector_part(cards),
+    )
+
+
+def detector_part(cards: Cards) -> str | None:
+    """The cards that tell one detector or amplifier from another, as text."""
+    stated = ((key, cards.text(key).replace(" ", "")) for key in _DETECTOR_CARDS if key in cards)
+    return ", ".join(f"{key} = {value}" for key, value in stated if value) or None
+
+
+@lru_cache(maxsize=16)
+def _seconds_in(unit: str) -> float:
+    return float(u.Unit(unit).to(u.s))
+
+
+def _port(cards: Cards, entry: Instrument) -> str | None:
+    amplifier = next((cards.text(key) for key in entry.port if key in cards), "")
+    if re.search(entry.conventional_port, amplifier, re.IGNORECASE):
+        return "conventional"
+    return "em" if re.search(entry.em_port, amplifier, re.IGNORECASE) else None
+
+
+def _preamp(text: str) -> float | str | None:
+    """The number in 2, "2.0x" or "Gain 2"; or a word such as "low"."""
+    if match := re.search(r"-?\d+([.,]\d+)?", text):
+        return split_number(match[0])[0]
+    return text.lower() or None
+
+
+def _megahertz(cards: Cards, key: str) -> float | None:
+    number, unit = split_number(cards.value(key))
+    if number is None:
+        return None
+    if key == "READTIME":  # Solis gives the seconds for one pixel
+        return float(f"{1e-6 / number:.4g}")
+    return number * {"hz": 1e-6, "khz": 1e-3}.get(unit, 1.0)
+
+
+def _shoc_exposure_and_cycle(
+    cards: Cards, exposure: float | None, cycle: float | None
+) -> tuple[float | None, float | None]:
+    """Under a GPS pulse for each frame, the pulses set both. A GPS start leaves out the cycle."""
+    interval = duration(cards.value("GPS-INT"), default=1e-3)
+    if cards.text("TRIGGER").lower() == "external" and interval and interval > _SHOC_DEAD_TIME:
+        return interval - _SHOC_DEAD_TIME, interval
+    return exposure, cycle or (exposure and exposure + _SHOC_DEAD_TIME)
+
+
+def mode_difference(
+    theirs: Mapping[str, Any], ours: Mapping[str, Any]
+) -> tuple[str, str, str] | None:
+    """The first `MODE` setting in which two sets of frames differ: its name and both values."""
+    commanded = "commanded_gain" in theirs and "commanded_gain" in ours
+    for key, (name, tolerance) in MODE.items():
+        new, old = theirs.get(key), ours.get(key)
+        if new is None or old is None or new == old or (commanded and key == "gain_setting"):
+            continue
+        if isinstance(new, str) or isinstance(old, str):
+            return name, str(new), str(old)
+        if not math.isclose(new, old, rel_tol=tolerance):
+            return name, f"{new:g}", f"{old:g}"
+    return None
+
+
+def check_alike(later: Any, first: Any) -> None:
+    """Refuse to mix frames that differ. Both have a name, shape, unit and settings."""
+    theirs: CameraSettings = later.settings
+    ours: CameraSettings = first.settings
+    difference: tuple[str, Any, Any] | None
+    if later.shape != first.shape:
+        difference = "shape", later.shape, first.shape
+    elif later.unit is not first.unit and later.unit != first.unit:
+        difference = "unit", later.unit, first.unit
+    elif theirs == ours:
+        return
+    elif theirs.averaged != ours.averaged:
+        difference = "averaging", theirs.averaged, ours.averaged
+    elif theirs.view and ours.view and theirs.view != ours.view:
+        difference = "the view", f"'{theirs.view}'", f"'{ours.view}'"
+    else:
+        difference = mode_difference(theirs.mode, ours.mode)
+    new, old = theirs.exposure, ours.exposure
+    if difference is None and new and old and not math.isclose(new, old, rel_tol=1e-3):
+        difference = "exposure", f"{new:g} s", f"{old:g} s"
+    if difference is not None:
+        raise InputError(
+            f"{later.name} has {difference[0]} {difference[1]}, but the earlier frames "
+            f"({first.name}) have {difference[2]}. Mixed frames cannot be reduced together; take "
+            "each kind separately."
+        )

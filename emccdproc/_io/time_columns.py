@@ -1,0 +1,116 @@
+"""A time for each frame from a column: of a FITS table, of an HDF5 file, or of a text file."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import InputError
+from . import dates
+from .text import read_text
+from .timing import END, MIDDLE, START, Timing, unix_timing
+from .units import time_unit
+
+_TIME_NAME = re.compile(
+    r"(frame|exp(osure)?|obs|ut[c1]?)?(time(stamp)?s?|mjd|jd|date|utc|unix)"
+    r"(obs|beg(in)?|start|mid|avg|end|utc|unix)?|t(start|stop|end|mid)|elapsed"
+)
+_SINCE = re.compile(r"(\w+) since (\d{4}-\d\d-\d\d)[T ]?(\d\d?:\d\d:\d\d\S*)?.*")
+# Plain numbers above this are no seconds since a run began, but dates of some kind.
+_LONGEST_WAIT = 1e4
+
+
+def is_time_name(name: str) -> bool:
+    """Whether a column's name says that it holds the frames' times."""
+    return bool(_TIME_NAME.fullmatch(re.sub(r"[\W_]", "", name.lower())))
+
+
+def marked_by(name: str, default: float) -> float:
+    """The part of the exposure that a column's name says its stamps mark."""
+    for words, marks in (("start|beg|.obs", START), ("mid|avg", MIDDLE), ("end|stop", END)):
+        if re.search(words, name.lower()):
+            return marks
+    return default
+
+
+def column_timing(values: np.ndarray, name: str, unit: str, source: str) -> Timing | None:
+    """Stamps from dates as text, Julian dates, Unix times, or seconds from an unknown moment.
+
+    The result is `None` if the values are none of these.
+    """
+    if values.dtype.kind in "SUO":
+        texts = (v.decode("ascii", "replace") if isinstance(v, bytes) else str(v) for v in values)
+        stamps = [dates.parse_date(text) for text in texts]
+        return unix_timing(np.array([s.seconds if s else np.nan for s in stamps]), source)
+    if values.dtype.kind not in "iuf":
+        return None
+    with np.errstate(all="ignore"):
+        numbers = values.astype(float)
+        if numbers.ndim == 2 and numbers.shape[1] == 2:  # astropy's two parts of a Julian date
+            return unix_timing(dates.from_jd(numbers[:, 0]) + numbers[:, 1] * dates.DAY, source)
+        if numbers.ndim != 1 or not np.all(np.abs(numbers) < 1e20):
+            return None
+    if "jd" in name.lower():
+        convert = dates.from_mjd if "mjd" in name.lower() else dates.from_jd
+        return unix_timing(convert(numbers), source)
+    if since := _SINCE.fullmatch(unit.strip()):
+        zero, size = dates.parse_date(f"{since[2]}T{since[3] or '00:00:00'}"), time_unit(since[1])
+        seconds = numbers * (size or np.nan) + (0 if since[2] == "1970-01-01" else np.nan)
+        return unix_timing(numbers * size + zero.seconds if zero and size else seconds, source)
+    if (size := time_unit(unit.split()[0]) if unit.strip() else 1.0) is None:
+        return None
+    if dates.is_date(numbers[0] * size):
+        return unix_timing(numbers * size, source)
+    return Timing(source, offsets=numbers * size)
+
+
+def given_timing(values: Sequence | np.ndarray, name: str, label: str) -> Timing:
+    """The user's times of mid-exposure. ``name`` is their column's, and ``label`` for messages."""
+    column = np.asarray(values)
+    if column.dtype.kind in "SU":
+        with suppress(ValueError):  # they may be dates
+            column = column.astype(float)
+    usable = column.ndim == 1 and column.size
+    if not usable or (timing := column_timing(column, name, "", "given")) is None:
+        raise InputError(
+            f"{label} must hold one time for each frame: dates such as 2024-03-01T04:00:00.25, "
+            "Unix times, or seconds since the first frame began."
+        )
+    assert timing.offsets is not None
+    if timing.date is None and abs(timing.offsets[0]) > _LONGEST_WAIT:
+        raise InputError(
+            f"{label} begins at {timing.offsets[0]:g}, which is no Unix time, and too much for "
+            "seconds since the first frame began. Give Julian dates as an astropy Time, or in a "
+            "file under the heading jd or mjd."
+        )
+    return replace(timing, marks=MIDDLE, given=True)
+
+
+def read_times(path: str) -> Timing:
+    """The times in a text file: its one column, or the one whose heading names a time."""
+    lines = [line.strip() for line in read_text(path).splitlines()]
+    lines = [line for line in lines if line.strip(",; \t") and not line.startswith("#")]
+    first = lines[0] if lines else ""
+    if re.match(r"[-+]?[\d.]", first):  # no heading, so one column, in which a comma is decimal
+        if any(line.count(",") + line.count(".") > 1 or re.search("[;\t]", line) for line in lines):
+            raise InputError(f"{path} has several columns. Head the right one time, mjd or jd.")
+        return given_timing([line.replace(",", ".") for line in lines], "", path)
+    delimiter = next((mark for mark in "\t;, " if mark in first), ";")
+    try:
+        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a text file of times: {error}.") from None
+    names = [name.strip() for name in rows[0]] if rows else []
+    found = [i for i, name in enumerate(names) if is_time_name(name)]
+    if not found:
+        raise InputError(f"{path} has no column headed time, mjd, jd or elapsed.")
+    if any(len(row) != len(names) for row in rows):
+        raise InputError(f"{path} has rows with more or fewer columns than its heading.")
+    at = min(found, key=lambda i: names[i].lower() == "elapsed")  # a date says more
+    timing = given_timing([row[at].strip().replace(",", ".") for row in rows[1:]], names[at], path)
+    return replace(timing, marks=marked_by(names[at], MIDDLE))

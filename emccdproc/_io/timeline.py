@@ -1,0 +1,144 @@
+"""Putting the frames of all sources on one axis of time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .settings import CameraSettings
+from .timing import Timing
+
+# Stamps this close are the same: a float holds Unix time to a quarter of a microsecond.
+_SAME = 1e-6
+
+
+@dataclass(slots=True)
+class Span:
+    """Consecutive frames that are timed by one stamp, or by one list of stamps."""
+
+    name: str
+    timing: Timing
+    count: int
+    #: The frames in each of the sources that were joined into it.
+    source_size: int
+    exposure: float
+    #: The stated cycle; or NaN, and the frames are taken to follow each other with no dead time.
+    cycle: float
+    #: When the first frame began, in seconds from the timeline's zero.
+    opening: float
+    #: How much later that is than its stamp says, because the frames before had not yet ended.
+    delay: float = 0.0
+
+    @property
+    def step(self) -> float:
+        """The seconds from frame to frame, where they have no stamps of their own."""
+        return self.exposure if math.isnan(self.cycle) else self.cycle
+
+    def starts(self, first: int, stop: int) -> np.ndarray:
+        """When some of the frames began."""
+        if (offsets := self.timing.offsets) is not None:
+            return self.opening + (offsets[first:stop] - offsets[0])
+        index = np.arange(first, stop)
+        return self.opening + np.where(index, index * self.step, 0)
+
+    def middles(self, first: int, stop: int) -> np.ndarray:
+        """The middles of some of the exposures; NaN if nothing tells when they were."""
+        unknown = 0.0 if self.timing.stamped or not math.isnan(self.cycle) else math.nan
+        return self.starts(first, stop) + (
+            unknown if math.isnan(self.exposure) else self.exposure / 2
+        )
+
+    @property
+    def closing(self) -> float:
+        """When a frame that followed without a pause would begin."""
+        if (offsets := self.timing.offsets) is None:
+            return self.opening + self.count * self.step
+        length = float(offsets[-1] - offsets[0])
+        mean = length / (self.count - 1) if self.count > 1 else self.step
+        return self.opening + length + (mean if math.isnan(self.cycle) else self.cycle)
+
+
+class Timeline:
+    """Is shown the sources in order, and places each from what it has seen so far."""
+
+    def __init__(self) -> None:
+        self.spans: list[Span] = []
+        #: The Unix time at which the first frame began, as far as it is known.
+        self.zero: float | None = None
+        #: Whether times may still move once all the stamps are known; see `FrameTimes`.
+        self.provisional = False
+
+    def add(self, name: str, count: int, timing: Timing, settings: CameraSettings) -> Span:
+        """Place the next source. Its frames are the last ``count`` of the span that is returned."""
+        exposure, cycle = settings.exposure or math.nan, settings.cycle or math.nan
+        span = Span(name, timing, count, count, exposure, cycle, 0.0)
+        last = self.spans[-1] if self.spans else None
+        if last is not None and _continues(last, span):
+            last.count += count
+            if timing.doubt and not last.timing.doubt:
+                last.name, last.timing = name, timing
+            self.provisional |= timing.stamped
+            return last
+        if timing.offsets is not None and count > 1:
+            self.provisional |= bool(np.any(timing.offsets[1:] == timing.offsets[:-1]))
+        self.provisional |= timing.frame is None
+        if last is None:
+            self._begin(span)
+        else:
+            self._place(span, last)
+            self.provisional |= timing.stamped != last.timing.stamped
+        self.spans.append(span)
+        return span
+
+    def _begin(self, span: Span) -> None:
+        timing, began = span.timing, since_stamp(span)
+        if timing.given and timing.offsets is not None and timing.offsets[0]:
+            span.opening, began = began, 0.0  # the user's own zero is kept
+        if timing.date is not None and not math.isnan(began):
+            self.zero = timing.date + began
+
+    def _place(self, span: Span, last: Span) -> None:
+        timing, before = span.timing, last.timing
+        span.opening = last.closing
+        if timing.date is not None and self.zero is not None:
+            stamped = timing.date - self.zero + since_stamp(span)
+            # A stamp loses its further digits, so it may seem to precede the last frame's end.
+            if timing.date != before.date and _SAME < span.opening - stamped < timing.tick - _SAME:
+                span.delay = span.opening - stamped
+            else:
+                span.opening = stamped
+        elif _share_a_clock(before, timing):
+            span.opening = last.opening + since_stamp(span) - since_stamp(last)
+
+
+def _share_a_clock(before: Timing, timing: Timing) -> bool:
+    """Whether stamps that have no date run on from one source to the next."""
+    if before.offsets is None or timing.offsets is None:
+        return False
+    return timing.given or bool(timing.offsets[0] > before.offsets[-1])
+
+
+def since_stamp(span: Span) -> float:
+    """The seconds from a span's date to the start of its first frame."""
+    timing = span.timing
+    began = 0.0 if math.isnan(span.exposure) else -timing.marks * span.exposure
+    if timing.offsets is not None:
+        return began + float(timing.offsets[0])
+    earlier = span.count - 1 if timing.frame is None else timing.frame
+    return began - earlier * span.step if earlier else began
+
+
+def _continues(last: Span, span: Span) -> bool:
+    """Whether frames have no stamp of their own: none at all, or the one before them again."""
+    old, new = last.timing, span.timing
+    return (
+        old.offsets is None
+        and new.offsets is None
+        and (old.date, old.frame) == (new.date, new.frame)
+        and all(
+            math.isclose(a, b, rel_tol=1e-3) or (math.isnan(a) and math.isnan(b))
+            for a, b in ((last.exposure, span.exposure), (last.cycle, span.cycle))
+        )
+    )

@@ -1,0 +1,226 @@
+"""The time of every frame in a stream, and how good it is."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.time import Time
+
+from . import dates
+from .stamp_checks import missing_frames, spread_over_ticks
+from .timeline import Span, Timeline, since_stamp
+
+# Between files of one frame each, a longer gap is a pause rather than a loss.
+_MOST_LOST_BETWEEN_FILES = 10
+_GIVE_TIMES = "If you know better, give --start and --cycle, or --times (FrameSeries in Python)."
+
+
+@dataclass
+class FrameTimes:
+    """The times of some frames, in seconds."""
+
+    #: Each frame's exposure, or NaN.
+    exposures: np.ndarray
+    #: From the start of the first frame to the middle of each.
+    elapsed: np.ndarray | None = None
+    #: The Unix time at which the first frame began.
+    zero: float | None = None
+    #: Where the times come from.
+    source: str = "none"
+    #: The step of the coarsest clock among the stamps.
+    tick: float = 0.0
+    #: Whether some frames were taken to follow each other with no dead time.
+    assumed: bool = False
+    #: Whether the sources have stamps of their own, which rise.
+    in_stamped_order: bool = False
+    n_lost: int = 0
+    n_gaps: int = 0
+    #: What was assumed; and what may be wrong, which is also warned of.
+    remarks: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.exposures)
+
+    @property
+    def exposure(self) -> float | None:
+        """The exposure, if it is known and all frames share it."""
+        shared = np.allclose(self.exposures, self.exposures[0], rtol=1e-3, atol=0)
+        return float(self.exposures[0]) if shared else None
+
+    @property
+    def cycle(self) -> float | None:
+        """The usual time from one frame to the next."""
+        if self.elapsed is None or len(self) < 2:
+            return None
+        return float(np.median(np.diff(self.elapsed)))
+
+    @property
+    def start(self) -> Time | None:
+        """When the first frame began."""
+        return None if self.zero is None else dates.as_time(self.zero)
+
+    @property
+    def meta(self) -> dict[str, Any]:
+        """Where the times come from and how good they are, in values that any table can store."""
+        meta = {
+            "source": self.source,
+            "tick": self.tick or None,
+            "cycle": self.cycle,
+            "assumed": self.assumed,
+            "n_lost": self.n_lost,
+            "n_gaps": self.n_gaps,
+            "remarks": " ".join(self.problems + self.remarks).encode("ascii", "replace").decode(),
+        }
+        return {key: value for key, value in meta.items() if value not in (None, "")}
+
+    def bin_middles(self, frames_per_bin: int) -> np.ndarray:
+        """The mean of ``elapsed``, which must be known, in each bin of frames."""
+        assert self.elapsed is not None
+        first = np.arange(0, len(self), frames_per_bin)
+        return np.add.reduceat(self.elapsed, first) / np.diff(first, append=len(self))
+
+    def columns(self, frames_per_bin: int = 1) -> dict[str, Any]:
+        """For bins of frames: first_frame, n_frames and, where known, elapsed and time."""
+        first = np.arange(0, len(self), frames_per_bin)
+        counts = np.minimum(frames_per_bin, len(self) - first)
+        columns: dict[str, Any] = {"first_frame": first, "n_frames": counts}
+        if self.elapsed is not None:
+            columns["elapsed"] = self.bin_middles(frames_per_bin) * u.s
+            if (start := self.start) is not None:
+                columns["time"] = start + columns["elapsed"]
+        return columns
+
+
+def resolve(timeline: Timeline) -> FrameTimes:
+    """The best times that all the stamps together give."""
+    spans = timeline.spans
+    times = FrameTimes(_per_frame(spans, [span.exposure for span in spans]), zero=timeline.zero)
+    doubts = {span.timing.doubt: span.name for span in spans[::-1] if span.timing.doubt}
+    times.problems += [f"{name} {doubt}. {_GIVE_TIMES}" for doubt, name in doubts.items()]
+    stamped = [span for span in spans if span.timing.stamped]
+    dated = sum(span.timing.date is not None for span in spans)
+    if len(stamped) not in (0, len(spans)) or dated not in (0, len(spans)):
+        lacking = next(span for span in spans if span.timing.date is None)
+        times.problems.append(
+            f"Some frames have no time stamp ({lacking.name}), so all are taken to follow each "
+            "other, with no date."
+        )
+        stamped, times.zero = [], None
+    if stamped:
+        starts = _stamped_starts(spans, times)
+    else:
+        steps = _per_frame(spans, [span.step for span in spans])
+        starts = np.concatenate([[0], np.cumsum(steps[:-1])])
+        starts[0] = steps[0] * 0
+        times.assumed = any(math.isnan(span.cycle) for span in spans)
+        times.source = "the exposure" if times.assumed else "the cycle time"
+    if not np.isfinite(starts).all():
+        times.source, times.zero, times.assumed = "none", None, False
+        times.remarks = ["Neither the exposure nor the cycle time is known."]
+        return times
+    if times.assumed:
+        times.remarks.append("No cycle time is known, so frames are taken to have no dead time.")
+    if np.isnan(times.exposures).any():
+        times.remarks.append("The exposure is unknown, so times are not moved to its middle.")
+    times.elapsed = starts + np.nan_to_num(times.exposures) / 2
+    return times
+
+
+def _per_frame(spans: list[Span], values: list[Any]) -> np.ndarray:
+    return np.repeat(values, [span.count for span in spans])
+
+
+def _stamped_starts(spans: list[Span], times: FrameTimes) -> np.ndarray:
+    """When each frame began. What the stamps show is noted in ``times``."""
+    times.source = ", ".join(dict.fromkeys(span.timing.source for span in spans))
+    times.tick = min(span.timing.tick for span in spans)
+    # Frames with a stamp of their own, rather than one that is counted on from another's.
+    own = [span.timing.offsets is not None or span.source_size == 1 for span in spans]
+    starts = np.concatenate([span.starts(0, span.count) for span in spans])
+    if times.zero is not None and any(span.timing.frame is None for span in spans):
+        # A stamp at the end of a run places its frames only once they have all been counted.
+        zero = times.zero
+        began = [(span.timing.date or 0) - zero + since_stamp(span) for span in spans]
+        starts += _per_frame(spans, [b - s.opening for b, s in zip(began, spans, strict=True)])
+        times.zero, starts = zero + float(starts[0]), starts - starts[0]
+        times.remarks.append("The last frame that is given is taken to be the last of its run.")
+    spread = _spread_coarse_stamps(spans, own, starts, times)
+    counted_on = [s.timing.offsets is None and s.count > 1 and math.isnan(s.cycle) for s in spans]
+    times.assumed = bool(np.any(_per_frame(spans, counted_on) & ~spread))
+    if np.isfinite(starts).all():
+        _check_order(spans, starts, times)
+        _count_losses(spans, own, starts, times)
+    return starts
+
+
+def _spread_coarse_stamps(
+    spans: list[Span], own: list[bool], starts: np.ndarray, times: FrameTimes
+) -> np.ndarray:
+    """Mend ``starts`` where successive frames share a stamp, and say for which frames."""
+    stamps = np.where(_per_frame(spans, own), starts, np.nan)
+    from_header = _per_frame(spans, [span.timing.offsets is None for span in spans])
+    openings = _per_frame(spans, [span.opening - span.delay for span in spans])
+    stamps = np.where(from_header & _per_frame(spans, own), openings, stamps)
+    better, tick = spread_over_ticks(stamps, spans[0].cycle, spans[0].exposure)
+    spread = np.isfinite(better)
+    if not spread.any():
+        tick = max((span.timing.tick for span in spans if span.delay > span.step / 2), default=0)
+    if tick:
+        times.tick = tick
+        times.problems.append(
+            f"The time stamps of {spans[0].name} go in steps of {tick:.3g} s, which is too coarse "
+            "for the frame rate. The frames were spaced evenly between them, and each time may be "
+            f"off by up to that step. {_GIVE_TIMES}"
+        )
+    starts[spread] = better[spread]
+    if spread[0]:
+        times.zero = None if times.zero is None else times.zero + float(starts[0])
+        starts -= starts[0]
+    return spread
+
+
+def _name_at(spans: list[Span], frame: int) -> str:
+    return spans[int(np.searchsorted(np.cumsum([s.count for s in spans]), frame, "right"))].name
+
+
+def _check_order(spans: list[Span], starts: np.ndarray, times: FrameTimes) -> None:
+    back = np.flatnonzero(np.diff(starts) < -1e-4)
+    own = not any(span.timing.given for span in spans)
+    times.in_stamped_order = own and not back.size and len(spans) > 1
+    if back.size:
+        frame = int(back[0]) + 1
+        times.problems.append(
+            f"The frames are not in the order of their time stamps: frame {frame} "
+            f"({_name_at(spans, frame)}) began {starts[frame - 1] - starts[frame]:.4g} s before "
+            "the one that precedes it. Bins may mix times."
+        )
+
+
+def _count_losses(
+    spans: list[Span], own: list[bool], starts: np.ndarray, times: FrameTimes
+) -> None:
+    """Frames are lost where the camera's numbers skip, or else where their own stamps do."""
+    missing = missing_frames(starts)
+    stamped = _per_frame(spans, own)
+    joins = np.zeros(len(missing), bool)
+    joins[np.cumsum([span.count for span in spans])[:-1] - 1] = True
+    lost = stamped[1:] & stamped[:-1] & ~(joins & (missing > _MOST_LOST_BETWEEN_FILES))
+    lost &= ~_per_frame(spans, [span.timing.given for span in spans])[1:]
+    skipped = np.where(lost, missing, 0)
+    if all(span.timing.numbers is not None for span in spans):
+        numbers: list[Any] = [span.timing.numbers for span in spans]
+        skipped = np.maximum(np.diff(np.concatenate(numbers).astype(np.int64)) - 1, 0)
+        skipped[joins & (skipped > _MOST_LOST_BETWEEN_FILES)] = 0
+    times.n_lost = int(skipped.sum())
+    times.n_gaps = int(np.count_nonzero((missing > 0) & (skipped == 0)))
+    if times.n_lost:
+        frame = int(np.flatnonzero(skipped)[0])
+        times.problems.append(
+            f"{times.n_lost} frames were lost, the first after frame {frame} "
+            f"({_name_at(spans, frame)}). The others keep their own times."
+        )
