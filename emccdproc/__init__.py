@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from ._detector.model import EMGainModel
     from ._detector.nonlinearity import NonLinearity
     from ._errors import (
+        AlignmentWarning,
         EMCCDError,
         EMCCDWarning,
         ModelMismatchWarning,
@@ -45,6 +46,7 @@ if _TYPE_CHECKING:
     from ._strategies.whole_stack import Combined, Optimal
 
 __all__ = [
+    "AlignmentWarning",
     "Analogue",
     "Combined",
     "EMCCDError",
@@ -93,9 +95,10 @@ _HOMES = {
     "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",
     "_detector.nonlinearity": "NonLinearity",
-    "_errors": "EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning VaryingLightWarning",
     "_io.frame_times": "frame_times",
     "_io.series": "FrameSeries",
+    "_errors": "AlignmentWarning EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning "
+    "VaryingLightWarning",
     "_io.instruments": "Instrument register_instrument",
     "_lucky.image": "lucky_image",
     "_lucky.result": "LuckyResult",

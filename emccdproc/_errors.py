@@ -47,6 +47,10 @@ class SaturationWarning(EMCCDWarning):
     """Some pixels were too bright for the camera or for the strategy."""
 
 
+class AlignmentWarning(EMCCDWarning):
+    """A lucky image is aligned on noise, or on a guide that distorts what it shows."""
+
+
 def warn(message: str, category: type[EMCCDWarning] = EMCCDWarning) -> None:
     """Give a warning that points at the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep

@@ -15,19 +15,28 @@ from .terminal import dask_client, progress_line
 def run(args: Namespace) -> None:
     """Write the lucky images, the long exposure and the frame table."""
     stream, strategy, model, options = prepare(args, light="varying")
-    for name in ("keep", "guide", "oversample", "fwhm", "search_radius"):
+    for name in ("keep", "selection", "guide", "align", "oversample", "fwhm", "search_radius"):
         options[name] = getattr(args, name)
     with dask_client(args.scheduler) as client, progress_line() as progress:
         result = em.lucky_image(
             stream, model, strategy, client=client, progress=progress, **options
         )
-    meta = result.frames.meta
-    print(
-        f"Guide star at x = {meta['mean_x']:.1f}, y = {meta['mean_y']:.1f}; "
-        f"speckles {meta['fwhm']:.1f} pixels wide"
-    )
+    print(_guide_line(result))
     print(summary(result.image))
     write_lucky(result, args.output, args.plot, overwrite=args.overwrite)
+
+
+def _guide_line(result: em.LuckyResult) -> str:
+    """What the frames were aligned on."""
+    meta = result.frames.meta
+    place = f"at x = {meta['mean_x']:.1f}, y = {meta['mean_y']:.1f}"
+    if meta["align"] == "reference":
+        return f"Extended target {place}, {meta['width']:.0f} pixels wide; aligned on its own image"
+    group = f", the brightest of {meta['n_stars']} close stars" if meta["n_stars"] > 1 else ""
+    return (
+        f"Guide star {place}{group}; speckles {meta['fwhm']:.1f} pixels wide; "
+        f"core inflated {result.image.meta['EMINFLAT']:.0%} by its own noise"
+    )
 
 
 def write_lucky(result: em.LuckyResult, output: Any, plot: Any, *, overwrite: bool) -> None:

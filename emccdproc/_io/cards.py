@@ -47,6 +47,9 @@ CARDS = {
     # Lucky imaging
     "EMKEEP": "fraction of the frames kept",
     "EMFINE": "pixels of this image per raw pixel, each way",
+    "EMSELECT": "selection of whole frames, or by frequency",
+    "EMALIGN": "aligned on a star, or on a reference image",
+    "EMINFLAT": "excess of the guide star's core, from its noise",
     "EMGUIDEX": "guide star in this image, from 0",
     "EMGUIDEY": "guide star in this image, from 0",
     # Speckle interferometry

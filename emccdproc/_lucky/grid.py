@@ -26,10 +26,17 @@ def aligned_wcs(wcs: WCS | None, shift: np.ndarray, oversample: int) -> WCS | No
         return terms * float(oversample) ** (1 - np.add.outer(*map(np.arange, terms.shape)))
 
     new.wcs.crpix = moved(new.wcs.crpix)
-    if new.wcs.has_cd():
-        new.wcs.cd = new.wcs.cd / oversample
+    # Of the ways to give the scale, WCSLIB takes PC with CDELT first, then CD, then CROTA.
+    if new.wcs.has_pc() or not new.wcs.has_cd():
+        matrix, scales = new.wcs.get_pc().copy(), new.wcs.get_cdelt().copy()
+        if new.wcs.has_cd():
+            del new.wcs.cd
+        if np.all(scales == 1):  # PC stands for CD, and TPV's polynomials expect its degrees
+            new.wcs.pc = matrix / oversample
+        else:
+            new.wcs.cdelt = scales / oversample
     else:
-        new.wcs.cdelt = new.wcs.cdelt / oversample
+        new.wcs.cd = new.wcs.cd / oversample
     if (sip := new.sip) is not None:
         new.sip = Sip(*map(scaled, (sip.a, sip.b, sip.ap, sip.bp)), moved(sip.crpix))
     new.pixel_shape = None

@@ -1,4 +1,4 @@
-"""The guide star: where it is, how far it wanders, and how fine its speckles are."""
+"""The guide, a star or an extended target: where it is in the first frames, and how wide."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage
 
 from .._detector.model import conditioned_detector, raw_detector
 from .._errors import InputError
@@ -19,153 +19,204 @@ from .._preprocess.geometry import Section
 from .._preprocess.preprocessor import Preprocessor
 from .._units import values
 
-_PILOT_FRAMES = 128
+#: The first frames are at least so many, and up to four times as many if they are small.
+_FIRST_FRAMES = 128
+#: Their windows are kept in memory up to so many samples, but for the fewest frames that will do.
+_MOST_SAMPLES, _FEWEST_FRAMES = 1 << 23, 16
+#: The sigma, in pixels, by which the mean of the first frames is smoothed.
 _SMOOTHING = 2.0
-_LAGS = 10
+#: Unless a search radius needs more, a window reaches no further than this, in pixels.
+_MOST_REACH = 256
+
+
+@dataclass(frozen=True)
+class FirstImage:
+    """The mean of the first frames, trimmed, in electrons per frame."""
+
+    mean: np.ndarray
+    #: Smoothed, less the sky, and without the bad pixels.
+    light: np.ndarray
+    #: Hot and dead pixels.
+    bad: np.ndarray
+    sky: float
+    #: Below this, ``light`` may be the sky's noise.
+    detection_limit: float
+
+    @classmethod
+    def of(cls, stream: FrameStream, preprocessor: Preprocessor) -> FirstImage:
+        """Read the first frames."""
+        total, count = np.zeros((2, *preprocessor.geometry.trimmed_shape), np.float32)
+        for batch in _first_batches(stream, preprocessor):
+            samples = preprocessor.samples(batch)
+            seen = ~np.isnan(samples)
+            total += (np.where(seen, samples, 0) if batch.mask.size else samples).sum(axis=0)
+            count += seen.sum(axis=0, dtype=np.int32)
+        n_frames = max(float(count.max()), 1.0)
+        mean = total / np.maximum(count, 1) / raw_detector(preprocessor.model).gain
+        variance = conditioned_detector(preprocessor.model).analogue_variance
+        around = ndimage.rank_filter(mean, -4, size=3, mode="mirror")
+        noise = np.sqrt(variance(np.maximum(around, 0.01)) / n_frames)
+        hot = mean > 5 * np.maximum(around, 0) + 6 * noise + 8 / n_frames
+        bad = hot | (mean < np.minimum(around, 0) - 6 * noise)
+        smooth = ndimage.gaussian_filter(np.where(bad | (count == 0), around, mean), _SMOOTHING)
+        sky = float(np.quantile(smooth, 0.25))
+        samples_in_peak = n_frames * 4 * math.pi * _SMOOTHING**2
+        limit = 8 * math.sqrt(variance(np.array(max(sky, 0.01))) / samples_in_peak)
+        return cls(mean, smooth - sky, bad, sky, limit)
+
+    def half_maximum(self, position: np.ndarray) -> np.ndarray:
+        """The (x, y) of the connected pixels above half the light at a position, as rows."""
+        x, y = np.rint(position).astype(int)
+        labels = ndimage.label(self.light >= self.light[y, x] / 2)[0]
+        if self.light[y, x] <= 0:
+            return np.array([[x, y]])
+        return np.argwhere(labels == labels[y, x])[:, ::-1]
+
+    def width(self, position: np.ndarray) -> float:
+        """The FWHM of the source at a position, with the smoothing taken out."""
+        area = len(self.half_maximum(position))
+        return math.sqrt(max(4 * area / math.pi - (2.355 * _SMOOTHING) ** 2, 4.0))
+
+    def brightest(self) -> tuple[np.ndarray | None, bool]:
+        """The highest peak clear of the edges, or else the highest; and whether they cut it."""
+        light = self.light
+        is_peak = (light == ndimage.maximum_filter(light, 9)) & (light > self.detection_limit)
+        peaks = np.argwhere(is_peak)[np.argsort(-light[is_peak], kind="stable")[:20], ::-1]
+        for peak in peaks:
+            to_edge = min(*peak, *(np.array(light.shape[::-1]) - 1 - peak))
+            if to_edge >= 1.5 * edge_margin(self.width(peak)):
+                return peak.astype(float), False
+        return (peaks[0].astype(float), True) if len(peaks) else (None, False)
 
 
 @dataclass(frozen=True)
 class Guide:
-    """Positions are (x, y) pixels of the untrimmed frames."""
+    """What the frames are aligned on. Positions are (x, y) pixels of the untrimmed frames."""
 
     x: float
     y: float
-    #: Widths of the long exposure and of one speckle, and how far to look from the position.
-    seeing: float
-    fwhm: float
+    #: Its FWHM in the long exposure, which for a star is the seeing; and how far it may wander.
+    width: float
     radius: float
-    #: The part of the frames that holds the star's light, and the hot pixels in it.
+    #: The part of the frames that holds its light, and the hot and dead pixels there.
     window: Section
-    hot: np.ndarray
-    #: Electrons per frame: in one pixel of the sky, and from the star.
+    bad: np.ndarray
+    #: Electrons per frame: in one pixel of the sky, and from the guide.
     sky: float
     flux: float
 
+    @classmethod
+    def star(
+        cls, first: FirstImage, trim: Section, position: np.ndarray, radius: float | None
+    ) -> Guide:
+        """The star at a position in the trimmed frames."""
+        width = first.width(position)
+        reach = (radius or max(1.5 * width, 8.0)) + 0.7 * width + 2
+        if radius is None and reach > _MOST_REACH:
+            reach, radius = _MOST_REACH, _MOST_REACH / 2
+        return cls._at(first, trim, position, width, radius or max(1.5 * width, 8.0), reach)
+
+    @classmethod
+    def extended(
+        cls, first: FirstImage, trim: Section, position: np.ndarray, radius: float | None
+    ) -> Guide:
+        """The whole of the target that covers a position in the trimmed frames."""
+        pixels = first.half_maximum(position)
+        low, high = pixels.min(axis=0), pixels.max(axis=0)
+        half = float(np.max(high - low)) / 2
+        radius = radius or max(half, 32.0)
+        reach = max(min(half + radius, _MOST_REACH), 2 * radius if radius > half else 0, 48)
+        return cls._at(first, trim, (low + high) / 2, first.width(position), radius, reach)
+
+    @classmethod
+    def _at(
+        cls,
+        first: FirstImage,
+        trim: Section,
+        position: np.ndarray,
+        width: float,
+        radius: float,
+        reach: float,
+    ) -> Guide:
+        rows, columns = (
+            slice(max(c - math.ceil(reach), 0), min(c + math.ceil(reach) + 1, n))
+            for c, n in zip(np.rint(position[::-1]).astype(int), first.light.shape, strict=True)
+        )
+        left, bottom = trim[1].start, trim[0].start
+        return cls(
+            x=float(position[0] + left),
+            y=float(position[1] + bottom),
+            width=width,
+            radius=radius,
+            window=(_moved(rows, bottom), _moved(columns, left)),
+            bad=first.bad[rows, columns],
+            sky=first.sky,
+            flux=float(np.sum(first.light[rows, columns])),
+        )
+
     @property
-    def margin(self) -> float:
-        """Nearer than this to an edge, the star is cut."""
-        return _margin(self.seeing)
+    def origin(self) -> np.ndarray:
+        """The (x, y) of the window's first pixel."""
+        return np.array([self.window[1].start, self.window[0].start])
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        """Its (x, y) in the window."""
+        return self.x - self.window[1].start, self.y - self.window[0].start
+
+    def windows(
+        self, preprocessor: Preprocessor, batch: Batch, frames: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A batch's samples in the window, in electrons, with NaN where there is none."""
+        gain = np.float32(raw_detector(preprocessor.model).gain)
+        return preprocessor.samples(batch, self.window, frames) / gain
+
+    def first_windows(
+        self, stream: FrameStream, preprocessor: Preprocessor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The windows of the first frames that are not masked whole, and those frames' numbers."""
+        most = max(_MOST_SAMPLES // self.bad.size, _FEWEST_FRAMES)
+        cubes, numbers = [], []
+        for batch in _first_batches(stream, preprocessor):
+            cube = self.windows(preprocessor, batch)
+            present = np.flatnonzero(~np.isnan(cube).all(axis=(1, 2)))[: most - len(numbers)]
+            cubes.append(cube[present])
+            numbers.extend(batch.start + present)
+            if len(numbers) == most:
+                break
+        if not numbers:
+            raise InputError(f"The guide is masked in the first frames of {stream.name}.")
+        return np.concatenate(cubes), np.array(numbers)
 
 
-def _margin(seeing: float) -> float:
+def edge_margin(seeing: float) -> float:
+    """Nearer than this to an edge, a star is cut."""
     return max(0.6 * seeing, 3.0)
 
 
-def find_guide(
-    stream: FrameStream,
-    preprocessor: Preprocessor,
-    given: Any,
-    fwhm: float | None,
-    radius: float | None,
-) -> Guide:
-    """From the first frames. What the user gave is kept."""
-    trim, gain = preprocessor.geometry.trim, raw_detector(preprocessor.model).gain
-    total, count = np.zeros((2, *preprocessor.geometry.trimmed_shape), np.float32)
-    for batch in _pilot(stream, preprocessor):
-        samples = preprocessor.samples(batch)
-        seen = ~np.isnan(samples)
-        total += np.where(seen, samples, 0).sum(axis=0) if batch.mask.size else samples.sum(axis=0)
-        count += seen.sum(axis=0, dtype=np.int32)
-    n_frames = max(float(count.max()), 1.0)
-    mean = total / np.maximum(count, 1) / gain
-    around = ndimage.rank_filter(mean, -4, size=3, mode="mirror")
-    noise = np.sqrt(
-        conditioned_detector(preprocessor.model).analogue_variance(np.maximum(around, 0.01))
-        / n_frames
-    )
-    hot = mean > 5 * np.maximum(around, 0) + 6 * noise + 8 / n_frames
-    smooth = ndimage.gaussian_filter(np.where(hot | (count == 0), around, mean), _SMOOTHING)
-    sky = float(np.quantile(smooth, 0.25))
-    spread = conditioned_detector(preprocessor.model).analogue_variance(np.array(max(sky, 0.01)))
-    floor = 8 * math.sqrt(spread / n_frames / (4 * math.pi * _SMOOTHING**2))
-
-    origin = np.array([trim[1].start, trim[0].start])
-    if given is None:
-        position, seeing = _brightest(smooth - sky, floor, stream.name)
-    else:
-        position = _position(given, origin, mean.shape)
-        seeing = _width(smooth - sky, position)
-    radius = radius or max(1.5 * seeing, 8.0)
-    reach = math.ceil(radius + 0.7 * seeing + 2)
-    x, y = np.rint(position).astype(int)
-    rows, columns = (
-        slice(max(c - reach, 0), min(c + reach + 1, n))
-        for c, n in zip((y, x), mean.shape, strict=True)
-    )
-    if smooth[rows, columns].max() - sky < floor:
+def given_position(given: Any, first: FirstImage, trim: Section) -> np.ndarray:
+    """The ``guide`` argument as (x, y) in the trimmed frames."""
+    position, size = values(given, u.pix, "guide"), np.array(first.light.shape[::-1])
+    if position.shape == (2,):
+        position = position - [trim[1].start, trim[0].start]
+    if position.shape != (2,) or not np.all((position >= 0) & (position < size)):
         raise InputError(
-            f"There is no star near guide={given!r} in {stream.name}. It is (x, y), from 0."
+            f"guide must be (x, y), from 0, inside the {size[0]} x {size[1]} pixels that are "
+            f"kept, not {given!r}."
         )
-    window = _moved(rows, origin[1]), _moved(columns, origin[0])
-    flux = float(np.sum(smooth[rows, columns] - sky))
-    if fwhm is None:
-        fwhm = _speckle_size(preprocessor.samples(b, window) for b in _pilot(stream, preprocessor))
-    x, y = (position + origin).tolist()
-    return Guide(x, y, seeing, fwhm, radius, window, hot[rows, columns], sky, flux)
+    return np.minimum(position, size - 1)
 
 
-def _pilot(stream: FrameStream, preprocessor: Preprocessor) -> Iterator[Batch]:
-    for batch in stream.batches(min(preprocessor.batch_size, 4 * _PILOT_FRAMES)):
-        yield preprocessor.prepare(batch.read())
-        if batch.start + len(batch) >= _PILOT_FRAMES:
+def _first_batches(stream: FrameStream, preprocessor: Preprocessor) -> Iterator[Batch]:
+    """Batches from the start, until they hold enough frames that are not masked whole."""
+    n_frames = 0
+    for pending in stream.batches(min(preprocessor.batch_size, 4 * _FIRST_FRAMES)):
+        batch = preprocessor.prepare(pending.read())
+        yield batch
+        n_frames += len(batch) - (batch.mask.all(axis=(1, 2)).sum() if batch.mask.size else 0)
+        if n_frames >= _FIRST_FRAMES:
             return
 
 
 def _moved(part: slice, by: int) -> slice:
     return slice(int(part.start + by), int(part.stop + by))
-
-
-def _position(given: Any, origin: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    position = values(given, u.pix, "guide")
-    if position.shape != (2,) or not np.all(
-        (position >= origin) & (position - origin < shape[::-1])
-    ):
-        raise InputError(
-            f"guide must be (x, y), from 0, inside the {shape[1]} x {shape[0]} pixels that are "
-            f"kept, not {given!r}."
-        )
-    return np.minimum(position - origin, np.array(shape[::-1]) - 1)
-
-
-def _width(image: np.ndarray, position: np.ndarray) -> float:
-    """The diameter of the region above half the level there, with the smoothing taken out."""
-    x, y = np.rint(position).astype(int)
-    labels = ndimage.label(image >= image[y, x] / 2)[0]
-    area = np.count_nonzero(labels == labels[y, x]) if image[y, x] > 0 else 0
-    return math.sqrt(max(4 * area / math.pi - (2.355 * _SMOOTHING) ** 2, 4.0))
-
-
-def _brightest(image: np.ndarray, floor: float, name: str) -> tuple[np.ndarray, float]:
-    """The highest peak that the edges do not cut."""
-    peaks = np.argwhere((image == ndimage.maximum_filter(image, 9)) & (image > floor))
-    for y, x in sorted(peaks, key=lambda at: -image[at[0], at[1]])[:20]:
-        position = np.array([x, y], float)
-        seeing = _width(image, position)
-        if min(x, y, image.shape[1] - 1 - x, image.shape[0] - 1 - y) >= 1.5 * _margin(seeing):
-            return position, seeing
-    raise InputError(
-        f"No guide star was found in {name}"
-        + (" that is clear of the edges" if len(peaks) else "")
-        + ". Give its position as guide (--guide X Y), or count without aligning."
-    )
-
-
-def _speckle_size(cubes: Iterator[np.ndarray]) -> float:
-    """The width of the narrow part of the frames' autocorrelation. Lag 0 holds the photon noise."""
-    products = np.zeros(_LAGS)
-    for cube in cubes:
-        cube = np.nan_to_num(cube)
-        for turned in (cube, cube.swapaxes(1, 2)):
-            for lag in range(1, min(_LAGS + 1, turned.shape[1])):
-                products[lag - 1] += np.einsum(
-                    "nyx,nyx->", turned[:, lag:], turned[:, :-lag], dtype=float
-                )
-    lags, best = np.arange(1.0, _LAGS + 1), (math.inf, 2.0)
-    for fwhm in np.geomspace(2, 12, 24):
-        # Speckles correlate as an Airy pattern, and the halo is the smooth rest.
-        angle = 3.233 * lags / fwhm
-        design = np.column_stack([(2 * special.j1(angle) / angle) ** 2, lags**0, lags**2, lags**4])
-        amounts = np.linalg.lstsq(design, products, rcond=None)[0]
-        if amounts[0] > 0:
-            best = min(best, (float(np.sum((design @ amounts - products) ** 2)), float(fwhm)))
-    return best[1]

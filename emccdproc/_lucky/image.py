@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -12,28 +14,35 @@ from astropy.table import QTable
 
 from .._counting.reducer import Counter
 from .._counting.result import ResultTemplate, to_ccddata
-from .._detector.model import EMGainModel, require_model
+from .._detector.model import EMGainModel, conditioned_detector, require_model
 from .._errors import InputError
 from .._estimator.findings import warn_of_findings
-from .._estimator.sums import PixelSums
-from .._io import open_frames
+from .._estimator.result import Estimate
+from .._io import FrameStream, open_frames
 from .._io.cards import set_cards
 from .._io.header import without_pixel_cards
 from .._pipeline import Driver, Progress
+from .._preprocess.dark import Dark
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
 from .._strategies.base import Strategy, recipe_of
+from .._strategies.threshold import Analogue
 from .._strategies.whole_stack import Optimal, as_strategy
 from .._units import number, values, whole_number
+from .alignment import METHODS, choose_alignment
+from .checks import check_alignment, core_inflation
+from .fourier import FourierPass
+from .frequency_scores import FrequencyScores, ThresholdPass
 from .grid import aligned_wcs
-from .guide import find_guide
-from .passes import MeasuringPass, StackingPass, select_frames
-from .quality import quality_of
+from .passes import MeasuringPass, StackingPass
 from .result import LuckyResult
+from .selection import frame_quality, select_frames
 from .stack import Stacker
 
 _MOST_OVERSAMPLE = 8
+#: How often each kind of selection reads the frames.
+_PASSES = {"frame": 2, "fourier": 4}
 
 
 def lucky_image(
@@ -42,7 +51,9 @@ def lucky_image(
     strategy: Strategy | str = "optimal",
     *,
     keep: float | Sequence[float] = 0.1,
+    selection: str = "frame",
     guide: tuple[float, float] | None = None,
+    align: str = "auto",
     oversample: int = 1,
     fwhm: float | None = None,
     search_radius: float | None = None,
@@ -55,9 +66,9 @@ def lucky_image(
     client: Any = None,
     progress: Progress | None = None,
 ) -> LuckyResult:
-    """Keep the sharpest frames, align them on a guide star, and count their photons.
+    """Keep the sharpest frames, align them on a star or a planet, and count their photons.
 
-    The frames are read twice, so they cannot come from a generator.
+    The frames are read more than once, so they cannot come from a generator.
 
     Parameters
     ----------
@@ -68,22 +79,37 @@ def lucky_image(
         speckle. ``"combined"`` is the paper's recipe, which reads low under it.
     keep : float or sequence of float
         The fraction of the frames to keep, or several.
+    selection : {"frame", "fourier"}
+        Keep whole frames, or at each spatial frequency the frames that are best there. That is
+        sharper if the guide is bright. It averages analogue values, so faint sky is noisier, and
+        ``strategy`` holds only for the long exposure.
     guide : (float, float), optional
         The guide star's ``(x, y)`` in the untrimmed frames, from 0. The default is the brightest
-        star that is clear of the edges.
+        source that is clear of the edges.
+    align : {"auto", "star", "reference"}
+        Rank and align by the guide star's brightest speckle, or against a reference image of an
+        extended target, which is made from the first frames. The default tries both on those.
     oversample : int
         Align to this fraction of a pixel, on a grid as much finer. Flux is per fine pixel, and the
         errors of pixels within one raw pixel of each other are correlated.
     fwhm : float, optional
         The width of one speckle in pixels. The default is measured from the frames.
     search_radius : float, optional
-        How far, in pixels, the guide star may wander. The default is 1.5 times the seeing.
+        How far, in pixels, the guide star may wander. The default is 1.5 times the seeing, or
+        half the size of an extended target.
     dark, overscan, trim, drift, cosmic_rays, threads, client, progress
-        As in `count_photons`. ``progress`` counts each frame twice.
+        As in `count_photons`. ``progress`` counts each frame twice, or four times with Fourier
+        selection.
 
     Returns
     -------
     `LuckyResult`
+
+    Warns
+    -----
+    AlignmentWarning
+        If the alignment is no better than noise, if noise inflates a faint guide star's core, or if
+        the guide is a pair whose flux ratio the image may not show truly.
 
     References
     ----------
@@ -110,13 +136,16 @@ def lucky_image(
         chosen = Optimal(steady=False)
     if (fine := whole_number(oversample, "oversample")) > _MOST_OVERSAMPLE:
         raise InputError(f"oversample can be at most {_MOST_OVERSAMPLE}, not {fine}.")
+    for name, value, known in (("selection", selection, _PASSES), ("align", align, METHODS)):
+        if not isinstance(value, str) or value not in known:
+            raise InputError(f"{name} must be {' or '.join(map(repr, known))}, not {value!r}.")
     sizes = {"fwhm": fwhm, "search_radius": search_radius}
     fwhm, radius = (v if v is None else number(v, u.pix, k, least=1) for k, v in sizes.items())
     stream = open_frames(frames)
     if not stream.rereadable:
         raise InputError(
-            "lucky_image reads the frames twice, but an iterator or generator can be read only "
-            "once. Give files, an array or a list."
+            "lucky_image reads the frames more than once, but an iterator or generator can be "
+            "read only once. Give files, an array or a list."
         )
     preprocessor = Preprocessor.for_stream(
         stream, model, Options(overscan, trim, drift, cosmic_rays)
@@ -124,26 +153,55 @@ def lucky_image(
     counter = Counter(preprocessor, recipe_of(chosen, model), threads=driver.threads)
     template = ResultTemplate.of(stream, preprocessor, counter.recipe.label)
     level = template.parse_dark(dark)
-    star = find_guide(stream, preprocessor, guide, fwhm, radius)
+    alignment, first = choose_alignment(
+        stream,
+        preprocessor,
+        method=align,
+        guide=guide,
+        fwhm=fwhm,
+        radius=radius,
+        between_pixels=fine > 1,
+    )
 
-    counts, measures = driver.for_pass(0, 2).run(MeasuringPass(counter, star, fine), stream)
-    quality = quality_of(measures, star, preprocessor.geometry.trim)
-    table, numbers = select_frames(measures, quality, fractions, fine)
-    table.meta["fwhm"] = star.fwhm
+    n_passes = _PASSES[selection]
+    counts, measures = driver.for_pass(0, n_passes).run(MeasuringPass(counter, alignment), stream)
+    drivers = [driver.for_pass(index, n_passes, len(measures)) for index in range(1, n_passes)]
+    quality = frame_quality(measures, alignment, preprocessor.geometry.trim)
+    table, numbers = select_frames(measures, quality, alignment, fractions, fine)
+    inflation = {n: core_inflation(measures, quality, n) for n in numbers}
+    check_alignment(alignment, first, max(inflation.values()), stream.name)
+    unaligned = counter.finish(counts)
+    dead = np.isnan(unaligned.flux[0]) & (first.image.mean < 0)
+    long_exposure = template.image(unaligned, counts.statistics, level)
 
-    stacker = Stacker(preprocessor, counter.recipe, fine, counts.clip.onset, level)
+    recipe = counter.recipe
+    if selection == "fourier":
+        recipe = recipe_of(Analogue(), model)
+        template = ResultTemplate.of(stream, preprocessor, recipe.label)
+    stacker = Stacker(preprocessor, recipe, fine, counts.clip.onset, level, dead)
     stacking = StackingPass(stacker, table, sorted(set(numbers)))
-    second = driver.for_pass(1, 2, len(table))
-    stacks = second.run(stacking, stacking.needed(second.batches(stream, preprocessor.batch_size)))
-    images = {
-        f: _image(template, stacker, stacks[n], counts.statistics, table, f)
-        for f, n in zip(fractions, numbers, strict=True)
+    needed = stacking.needed(drivers[0].batches(stream, preprocessor.batch_size))
+    stacks = {
+        n: stacker.finish(sums, counts.statistics)
+        for n, sums in drivers[0].run(stacking, needed).items()
     }
+    if selection == "fourier":
+        detector = conditioned_detector(model)
+        scores = FrequencyScores(alignment, first, measures, table, detector, list(stacks))
+        stacks = _select_frequencies(stacks, stacker, scores, table, stream, drivers[1:])
+
+    images = {}
+    for fraction, n in zip(fractions, numbers, strict=True):
+        result, aligned_dark = deepcopy(stacks[n]) if numbers.count(n) > 1 else stacks[n]
+        warn_of_findings(replace(result, n_dead=max(result.n_dead, int(dead.sum()))), recipe)
+        image = _image(template, result, aligned_dark, counts.statistics, table, fine)
+        image.meta["NCOMBINE"] = (n, "number of frames kept")
+        set_cards(image.meta, EMKEEP=fraction, EMSELECT=selection, EMALIGN=alignment.method)
+        if alignment.method == "star":
+            set_cards(image.meta, EMINFLAT=round(inflation[n], 3))
+        images[fraction] = image
     return LuckyResult(
-        image=images[fractions[0]],
-        images=images,
-        long_exposure=template.image(counter.finish(counts), counts.statistics, level),
-        frames=table,
+        image=images[fractions[0]], images=images, long_exposure=long_exposure, frames=table
     )
 
 
@@ -154,24 +212,36 @@ def _fractions(keep: Any) -> list[float]:
     return list(dict.fromkeys(fractions.tolist()))
 
 
+def _select_frequencies(
+    stacks: dict[int, tuple[Estimate, Dark | None]],
+    stacker: Stacker,
+    scores: FrequencyScores,
+    table: QTable,
+    stream: FrameStream,
+    drivers: list[Driver],
+) -> dict[int, tuple[Estimate, Dark | None]]:
+    """The stacks of whole frames, sharpened by Fourier selection in two more passes."""
+    thresholds = drivers[0].run(ThresholdPass(stacker.preprocessor, scores), stream)
+    fourier = FourierPass(stacker, scores, thresholds, table, base=stacks[max(stacks)])
+    sums = drivers[1].run(fourier, stream)
+    return {n: (fourier.sharpen(stack, sums[n]), dark) for n, (stack, dark) in stacks.items()}
+
+
 def _image(
     template: ResultTemplate,
-    stacker: Stacker,
-    stack: list[PixelSums],
+    result: Estimate,
+    dark: Dark | None,
     statistics: FrameStatistics,
     table: QTable,
-    fraction: float,
+    fine: int,
 ) -> CCDData:
-    preprocessor, fine = stacker.preprocessor, stacker.oversample
-    result, dark = stacker.finish(stack, statistics)
-    warn_of_findings(result, stacker.recipe)
+    """An aligned estimate as an image, in electrons per pixel of the fine grid."""
+    preprocessor = template.preprocessor
     mean = np.array([table.meta["mean_x"], table.meta["mean_y"]])
-    x, y = (
-        np.rint(mean) - [part.start for part in preprocessor.geometry.trim[::-1]] + 0.5
-    ) * fine - 0.5
+    corner = [part.start for part in preprocessor.geometry.trim[::-1]]
+    x, y = (np.rint(mean) - corner + 0.5) * fine - 0.5
     header = without_pixel_cards(template.header)
-    header["NCOMBINE"] = (stack[0].n_frames, "number of frames kept")
-    set_cards(header, EMKEEP=fraction, EMFINE=fine, EMGUIDEX=float(x), EMGUIDEY=float(y))
+    set_cards(header, EMFINE=fine, EMGUIDEX=float(x), EMGUIDEY=float(y))
     wcs = aligned_wcs(template.wcs, np.rint(mean) - mean, fine)
     image = to_ccddata(result, preprocessor, statistics, header=header, wcs=wcs, dark=dark)
     image.data /= fine**2

@@ -1,23 +1,20 @@
-"""The two passes over the frames as reducers, and the choice of frames between them."""
+"""The two passes over the frames that every lucky image needs, as reducers."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from .._counting.reducer import Counter, Counts
-from .._detector.model import raw_detector
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._estimator.sums import PixelSums
 from .._io import PendingBatch
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
-from .guide import Guide
-from .quality import measure
+from .alignment import Alignment
 from .stack import Stacker
 
 #: The long exposure's counts, and each batch's measures by its first frame.
@@ -28,11 +25,10 @@ Stacks = list[list[PixelSums]]
 
 @dataclass(frozen=True)
 class MeasuringPass:
-    """The first pass: count the long exposure, and measure the guide star in each frame."""
+    """The first pass: count the long exposure, and measure the guide in each frame."""
 
     counter: Counter
-    guide: Guide
-    oversample: int
+    alignment: Alignment
 
     @property
     def preprocessor(self) -> Preprocessor:
@@ -47,50 +43,19 @@ class MeasuringPass:
         """Count and measure a batch."""
         counts, measures = state
         batch.hide(self.counter.add_and_screen(counts, batch))
-        gain = np.float32(raw_detector(self.preprocessor.model).gain)
-        window = self.preprocessor.samples(batch, self.guide.window) / gain
-        measures[batch.start] = measure(window, self.guide, between_pixels=self.oversample > 1)
+        windows = self.alignment.guide.windows(self.preprocessor, batch)
+        found = self.alignment.aligner.measure(self.alignment.clean(windows), batch.start)
+        found[np.isnan(windows).all(axis=(1, 2))] = np.nan
+        measures[batch.start] = found
 
     def merge(self, state: Measured, other: Measured) -> Measured:
         """The state of both."""
         return self.counter.merge(state[0], other[0]), state[1] | other[1]
 
     def finish(self, state: Measured) -> tuple[Counts, np.ndarray]:
-        """The counts, and a row of measures for each frame."""
+        """The counts, and `MEASURES` for each frame: NaN if it is masked whole."""
         counts, measures = state
         return counts, np.concatenate([measures[start] for start in sorted(measures)])
-
-
-def select_frames(
-    measures: np.ndarray, quality: np.ndarray, fractions: list[float], oversample: int
-) -> tuple[QTable, list[int]]:
-    """The frame table, and the number of frames for each fraction."""
-    usable, positions = np.isfinite(quality), measures[:, 2:]
-    if not usable.any():
-        raise InputError(
-            "The guide star is too near an edge in every frame. Choose another, or a larger window."
-        )
-    wanted = [max(round(fraction * len(quality)), 1) for fraction in fractions]
-    numbers = [min(n, int(usable.sum())) for n in wanted]
-    if max(numbers) < 0.95 * max(wanted):
-        warn(f"The guide star is at an edge in many frames, so only {max(numbers)} are kept.")
-    rank = np.argsort(np.argsort(-quality, kind="stable"), kind="stable")
-    mean = positions[usable].mean(axis=0)
-    target = np.rint(mean)
-    table = QTable(
-        {
-            "frame": np.arange(len(quality)),
-            "quality": quality,
-            "rank": rank,
-            "flux": measures[:, 1] * u.electron,
-            "x": positions[:, 0] * u.pix,
-            "y": positions[:, 1] * u.pix,
-            "shift": np.rint((target - positions) * oversample) / oversample * u.pix,
-            "kept": rank < numbers[0],
-        },
-        meta={"mean_x": float(mean[0]), "mean_y": float(mean[1])},
-    )
-    return table, numbers
 
 
 class StackingPass:

@@ -21,6 +21,7 @@ from .._preprocess.dark import Dark
 from .._preprocess.lattice import PHASES
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
+from .shifts import shifted
 
 
 @dataclass(frozen=True)
@@ -32,16 +33,22 @@ class Stacker:
     oversample: int
     saturation: float
     dark: Dark | None
+    #: Pixels of the trimmed frames that measure nothing. Aligned, they could not be told.
+    dead: np.ndarray
 
     @property
-    def offsets(self) -> list[tuple[int, ...]]:
+    def phases(self) -> list[tuple[int, ...]]:
         """The (y, x) phases of the fine grid."""
         return list(itertools.product(range(self.oversample), repeat=2))
+
+    def moves(self, steps: np.ndarray, phase: tuple[int, ...]) -> np.ndarray:
+        """The whole (y, x) pixels by which (x, y) ``steps`` of the fine grid move one phase."""
+        return -((np.array(phase) - steps[:, ::-1]) // self.oversample)
 
     def empty(self) -> list[PixelSums]:
         """A stack of no frames: sums for each phase of the grid."""
         ny, nx = self.preprocessor.geometry.trimmed_shape
-        return [PixelSums.empty(self.recipe.features, ny * nx) for _ in self.offsets]
+        return [PixelSums.empty(self.recipe.features, ny * nx) for _ in self.phases]
 
     def add(
         self, stack: list[PixelSums], batch: Batch, frames: np.ndarray, steps: np.ndarray
@@ -49,6 +56,7 @@ class Stacker:
         """Add some frames of a batch, each moved by (x, y) ``steps`` of the fine grid."""
         preprocessor, dark = self.preprocessor, self.dark
         samples = preprocessor.samples(batch, frames=frames)
+        samples[:, self.dead] = np.nan
         layers = {}
         over = preprocessor.geometry.to_result(batch.raw[frames]) - np.float32(self.saturation)
         if over.max() >= 0:
@@ -63,12 +71,12 @@ class Stacker:
             if batch.variance is None
             else preprocessor.geometry.to_result(batch.variance[frames])
         )
-        for sums, phase in zip(stack, self.offsets, strict=True):
-            moves = -((np.array(phase) - steps[:, ::-1]) // self.oversample)
-            moved_variance = None if variance is None else _shifted(variance, moves, 0)
-            sums.add_samples(self.recipe.features, _shifted(samples, moves, np.nan), moved_variance)
+        for sums, phase in zip(stack, self.phases, strict=True):
+            moves = self.moves(steps, phase)
+            moved_variance = None if variance is None else shifted(variance, moves, 0)
+            sums.add_samples(self.recipe.features, shifted(samples, moves, np.nan), moved_variance)
             for name, layer in layers.items():
-                sums.extra(name)[:] += _shifted(layer, moves, 0).sum(axis=0).ravel()
+                sums.extra(name)[:] += shifted(layer, moves, 0).sum(axis=0).ravel()
 
     def finish(
         self, stack: list[PixelSums], statistics: FrameStatistics
@@ -95,9 +103,9 @@ class Stacker:
         counts = [sums.counts for sums in images]
         result = replace(
             parts[0],
-            flux=self._interleaved([part.flux for part in parts]),
-            variance=self._interleaved([part.variance for part in parts]),
-            flags=self._interleaved([part.flags for part in parts]),
+            flux=self.interleaved([part.flux for part in parts]),
+            variance=self.interleaved([part.variance for part in parts]),
+            flags=self.interleaved([part.flags for part in parts]),
             n_beyond=sum(part.n_beyond for part in parts),
             n_saturated=sum(part.n_saturated for part in parts),
             n_spoiled=sum(part.n_spoiled for part in parts),
@@ -106,29 +114,16 @@ class Stacker:
         )
         dark = self.dark
         if dark is not None and dark.level.ndim:
-            n = np.maximum(self._interleaved(counts), 1)
+            n = np.maximum(self.interleaved(counts), 1)
             level, variance = (
-                self._interleaved([sums.extra(name).reshape(shape) for sums in stack]) / n
+                self.interleaved([sums.extra(name).reshape(shape) for sums in stack]) / n
                 for name in ("dark", "dark_variance")
             )
             dark = replace(dark, level=level, variance=variance)
         return result, dark
 
-    def _interleaved(self, parts: list[np.ndarray]) -> np.ndarray:
-        _, ny, nx = parts[0].shape
+    def interleaved(self, parts: list[np.ndarray]) -> np.ndarray:
+        """The fine grid, as (1, rows, columns), from an image for each of its phases."""
+        ny, nx = parts[0].shape[-2:]
         grid = np.reshape(parts, (self.oversample, self.oversample, ny, nx))
         return grid.transpose(2, 0, 3, 1).reshape(1, ny * self.oversample, -1).copy()
-
-
-def _shifted(cube: np.ndarray, moves: np.ndarray, fill: float) -> np.ndarray:
-    """Each frame moved by its (y, x), with ``fill`` where nothing arrives."""
-    out = np.full(cube.shape, fill, np.float32)
-    for source, target, move in zip(cube, out, moves, strict=True):
-        spans = [
-            (max(d, 0), max(-d, 0), max(n - abs(d), 0))
-            for d, n in zip(move, source.shape, strict=True)
-        ]
-        target[tuple(slice(to, to + n) for to, _, n in spans)] = source[
-            tuple(slice(at, at + n) for _, at, n in spans)
-        ]
-    return out

@@ -12,6 +12,18 @@ def define(parser: ArgumentParser) -> None:
     add_reduction(parser)
     add = parser.add_argument_group("lucky imaging").add_argument
     add("--keep", type=float, nargs="+", default=[0.1], metavar="F", help="fractions; default: 0.1")
+    add(
+        "--selection",
+        choices=["frame", "fourier"],
+        default="frame",
+        help="keep whole frames (default), or each spatial frequency from its own best frames",
+    )
+    add(
+        "--align",
+        choices=["auto", "star", "reference"],
+        default="auto",
+        help="on a star's brightest speckle, or on an image of an extended target; default: auto",
+    )
     add("--guide", type=float, nargs=2, metavar=("X", "Y"), help="the guide star, pixels from 0")
     add("--oversample", type=int, default=1, metavar="N", help="align on a grid N times finer")
     add("--fwhm", type=float, metavar="PIXELS", help="width of a speckle; default: measured")

@@ -1,0 +1,151 @@
+"""Choosing, from the first frames, what to align on and how."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._io import FrameStream
+from .._preprocess.batch import Batch
+from .._preprocess.preprocessor import Preprocessor
+from .companions import with_companions
+from .guide import FirstImage, Guide, given_position
+from .measures import cleaned
+from .reference import ReferenceAligner
+from .shifts import shifted
+from .speckles import Companion, SpeckleAligner, speckle_width
+from .validation import Aligner, Trial
+
+METHODS = ("auto", "star", "reference")
+#: A trial takes so many of the first frames. With fewer than the least, its noise is unknown.
+_TRIAL_FRAMES, _LEAST_TRIAL_FRAMES = 128, 4
+#: Frames hold speckle if they differ from their aligned mean by this share of its power. Simulated
+#: planets and galaxies gave up to 0.04, stars 0.4 to 0.5, and a blend of eight patterns 0.1.
+_SPECKLE_CONTRAST = 0.2
+#: The sharpest detail that an extended target is taken to have, as a FWHM in pixels.
+_FINEST_DETAIL = 2.0
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The guide and its aligner. Threads and workers share it."""
+
+    guide: Guide
+    aligner: Aligner
+    #: The width of a speckle, or of the finest detail.
+    fwhm: float
+
+    @property
+    def method(self) -> str:
+        """``"star"`` or ``"reference"``."""
+        return "star" if isinstance(self.aligner, SpeckleAligner) else "reference"
+
+    @property
+    def companions(self) -> tuple[Companion, ...]:
+        """The other stars that the frames are aligned on."""
+        return self.aligner.companions if isinstance(self.aligner, SpeckleAligner) else ()
+
+    def windows(
+        self, preprocessor: Preprocessor, batch: Batch, frames: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The cleaned windows of a batch's frames."""
+        return self.clean(self.guide.windows(preprocessor, batch, frames))
+
+    def clean(self, windows: np.ndarray) -> np.ndarray:
+        """Windows less their sky, with gaps and spikes mended."""
+        return cleaned(windows, self.guide.bad, self.guide.sky, self.fwhm)
+
+
+@dataclass(frozen=True)
+class FirstFrames:
+    """The first frames, and how well they could be aligned."""
+
+    image: FirstImage
+    #: Their cleaned windows, and their numbers in the run.
+    windows: np.ndarray
+    numbers: np.ndarray
+    trial: Trial | None
+
+
+def choose_alignment(
+    stream: FrameStream,
+    preprocessor: Preprocessor,
+    *,
+    method: str,
+    guide: Any,
+    fwhm: float | None,
+    radius: float | None,
+    between_pixels: bool,
+) -> tuple[Alignment, FirstFrames]:
+    """Find the guide and try the ways of aligning on it. What the user gave is kept."""
+    image, trim = FirstImage.of(stream, preprocessor), preprocessor.geometry.trim
+    position, cut = (
+        image.brightest() if guide is None else (given_position(guide, image, trim), False)
+    )
+    if position is None:
+        raise _no_star(stream, "")
+    star = Guide.star(image, trim, position, radius)
+    rows, columns = (
+        slice(w.start - t.start, w.stop - t.start) for w, t in zip(star.window, trim, strict=True)
+    )
+    if image.light[rows, columns].max() < image.detection_limit:
+        raise InputError(
+            f"There is no star near guide={guide!r} in {stream.name}. It is (x, y), from 0."
+        )
+
+    if method != "reference":
+        cube, numbers = star.first_windows(stream, preprocessor)
+        width = fwhm or speckle_width(cube)
+        cube = cleaned(cube, star.bad, star.sky, width)
+        single = SpeckleAligner(star.centre, star.radius, width, star.flux, (), between_pixels)
+        trial = _trial(single, cube)
+        if method == "star" or trial is None or not _is_extended(star, cube, trial):
+            if cut:
+                raise _no_star(stream, " that is clear of the edges")
+            aligner = with_companions(single, cube, star.width)
+            trial = _trial(aligner, cube) if aligner.companions else trial
+            return Alignment(star, aligner, width), FirstFrames(image, cube, numbers, trial)
+
+    target = Guide.extended(image, trim, position, radius)
+    cube, numbers = target.first_windows(stream, preprocessor)
+    cube = cleaned(cube, target.bad, target.sky, fwhm or _FINEST_DETAIL)
+    reference = ReferenceAligner.build(cube, target.centre, target.radius)
+    alignment = Alignment(target, reference.numbered(numbers), fwhm or _FINEST_DETAIL)
+    return alignment, FirstFrames(image, cube, numbers, _trial(reference, cube))
+
+
+def _no_star(stream: FrameStream, which: str) -> InputError:
+    return InputError(
+        f"No guide star was found in {stream.name}{which}. Give its position as guide "
+        "(--guide X Y), or count without aligning."
+    )
+
+
+def _trial(aligner: Aligner, cube: np.ndarray) -> Trial | None:
+    return Trial.of(aligner, cube[:_TRIAL_FRAMES]) if len(cube) >= _LEAST_TRIAL_FRAMES else None
+
+
+def _is_extended(guide: Guide, cube: np.ndarray, on_speckle: Trial) -> bool:
+    """Whether a reference image aligns these windows better than their brightest speckle does.
+
+    It must place the frames more surely, and give a far sharper image. A smooth target has little
+    detail to gain: there it is enough to lose none, with no speckles and far surer places.
+    """
+    cube = cube[:_TRIAL_FRAMES]
+    reference = ReferenceAligner.build(cube, guide.centre, guide.radius)
+    trial = Trial.of(reference, cube)
+    detail = trial.detail_over(on_speckle)
+    if trial.error < 0.7 * on_speckle.error and detail > 2:
+        return True
+    if trial.error >= 0.5 * on_speckle.error or detail < 0.98:
+        return False
+    moves = np.rint(guide.centre - reference.locate(cube)).astype(int)[:, ::-1]
+    aligned = shifted(cube, moves, 0)
+    mean = aligned.mean(axis=0)
+    aligned -= mean
+    # Products of neighbours, as a pixel's own square holds its photon noise.
+    varying = np.mean(aligned[:, 1:] * aligned[:, :-1])
+    return bool(varying < _SPECKLE_CONTRAST * np.mean(mean[1:] * mean[:-1]))

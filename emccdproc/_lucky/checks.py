@@ -1,0 +1,104 @@
+"""Warnings of what alignment can do to an image: blur it, or sharpen noise into a star."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._errors import AlignmentWarning, warn
+from .alignment import Alignment, FirstFrames
+from .companions import MOST_COMPANIONS
+from .measures import fair_brightness
+from .validation import Trial
+
+#: In pixels rms. Moving by whole pixels errs by as much, so smaller errors do no harm.
+_HARMLESS_ERROR = 0.3
+#: The excess of the guide star's core that draws a warning; and the same for a close pair, whose
+#: flux ratio is the first thing that its image is used for.
+_MOST_INFLATION, _MOST_PAIR_INFLATION = 0.2, 0.1
+#: The inflation changes little with the number of frames kept, and is measured on at least these.
+_INFLATION_FRAMES = 50
+#: Closer than this many speckle widths, each star lies on the other's first diffraction ring.
+_BLENDED = 1.8
+_USE_SPECKLE = "Measure it with speckle_interferometry (emccdproc speckle)."
+
+
+def core_inflation(measures: np.ndarray, quality: np.ndarray, n_kept: int) -> float:
+    """The share by which the guide star's own photon noise raises its core in the image.
+
+    A photon is real light of the core if the frame would have been kept, and moved to the same
+    place, without it. The limit for keeping is softened, as few frames lie right at it.
+    """
+    usable = np.isfinite(quality)
+    without = (measures["sharpness"] - measures["sharpness_drop"])[usable]
+    without /= fair_brightness(measures["brightness"])[usable]
+    without *= 1 + 2 / np.maximum(measures["brightness"][usable], 2)  # the total loses it too
+    measures, quality = measures[usable], quality[usable]
+    share = max(n_kept, min(_INFLATION_FRAMES, len(quality) / 2)) / len(quality)
+    blur = min(share, 1 - share) / 2
+    low, high = np.quantile(quality, [1 - share - blur, 1 - share + blur])
+
+    def kept(values: np.ndarray) -> np.ndarray:
+        return np.interp(values, [low, high], [0, 1]) if high > low else np.ones(len(values))
+
+    core, real = measures["core"] @ kept(quality), measures["real_core"] @ kept(without)
+    return max(float(core / max(real, core / 100, 1e-30)) - 1, 0.0)
+
+
+def check_alignment(alignment: Alignment, first: FirstFrames, inflation: float, name: str) -> None:
+    """Give the one warning that matters most, if any applies."""
+    message = _noise(alignment, first, name) or _pair(alignment, inflation, name)
+    if not message and inflation > _MOST_INFLATION:
+        message = (
+            f"The guide star in {name} is faint ({alignment.guide.flux:.0f} electrons per frame), "
+            "so the frames are chosen and aligned partly on its photon noise. That inflates its "
+            f"own core by {inflation:.0%} or more, and makes other stars look fainter beside it. "
+            "Judge sharpness on another star, and measure close companions with "
+            "speckle_interferometry (emccdproc speckle)."
+        )
+    if message:
+        warn(message, AlignmentWarning)
+
+
+def _noise(alignment: Alignment, first: FirstFrames, name: str) -> str | None:
+    trial = first.trial
+    if trial is None or trial.error <= _HARMLESS_ERROR:
+        return None
+    start = f"The alignment of {name} is no better than noise: "
+    if alignment.method == "reference":
+        motion = math.sqrt(max(trial.scatter**2 - trial.error**2, 0))
+        if trial.error < motion:
+            return None
+        return (
+            f"{start}the frames' positions are uncertain by {trial.error:.1f} pixels, which is "
+            "more than the target is seen to move. It is too faint, too smooth or too still for "
+            "alignment to help. Use the long exposure."
+        )
+    # The brightest speckle may hop and still be real, so only the image can tell.
+    if trial.detail_over(Trial.unaligned(first.windows[: trial.n_frames])) > 1:
+        return None
+    return (
+        f"{start}it does not sharpen photons that took no part in it. The guide is too faint "
+        f"({alignment.guide.flux:.0f} electrons per frame) or is no star, and its core in the "
+        "image is inflated by noise, or false. Use the long exposure, a brighter guide star, "
+        'align="reference" for an extended target, or speckle_interferometry for a close pair.'
+    )
+
+
+def _pair(alignment: Alignment, inflation: float, name: str) -> str | None:
+    if not (companions := alignment.companions):
+        return None
+    nearest = min(math.hypot(star.dx, star.dy) for star in companions)
+    start = f"The guide star in {name} has a close companion, {nearest:.1f} pixels away. "
+    if inflation > _MOST_PAIR_INFLATION:
+        reason = (
+            f"The pair is so faint that photon noise inflates its cores by {inflation:.0%} or more"
+        )
+    elif nearest < _BLENDED * alignment.fwhm:
+        reason = "The speckles of the two overlap"
+    elif len(companions) == MOST_COMPANIONS:
+        reason = f"There may be more stars than the {MOST_COMPANIONS + 1} that are aligned on"
+    else:
+        return None
+    return f"{start}{reason}, so the image may show a ghost and a wrong flux ratio. {_USE_SPECKLE}"

@@ -1,0 +1,111 @@
+"""Finding the stars that are close enough to the guide star to be mistaken for it.
+
+Frames that align on the wrong star of a pair leave a ghost, and take light from the companion's
+peak. So the first frames are stacked, the brightest other peak joins the aligner's pattern of
+stars, and they are stacked again, until no peak is left.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from .shifts import cutouts
+from .speckles import CORE_RADIUS, Companion, SpeckleAligner, refined_peaks
+
+#: A companion fainter than this hardly ever has the brightest speckle.
+_LEAST_RATIO = 0.2
+#: A peak this high is tried, as misaligned frames make a companion look up to four times fainter.
+_LEAST_TRIAL = 0.06
+#: In standard errors, from the scatter between frames; and the frames that such an error needs.
+_SIGNIFICANCE, _LEAST_FRAMES = 5, 16
+MOST_COMPANIONS = 4
+
+
+def with_companions(aligner: SpeckleAligner, cube: np.ndarray, seeing: float) -> SpeckleAligner:
+    """The aligner for all the bright stars in these cleaned windows, centred on the brightest."""
+    if len(cube) < _LEAST_FRAMES:
+        return aligner
+    reach = aligner.radius + seeing / 2
+    stack = _Stack(aligner, cube, reach)
+    while len(aligner.companions) < MOST_COMPANIONS and (peak := stack.next_peak()) is not None:
+        # As an equal, so that the stack does not favour either star before it is measured.
+        trial = replace(aligner, companions=(*aligner.companions, peak._replace(ratio=1.0)))
+        for _ in range(3):
+            trial = replace(trial, companions=_Stack(trial, cube, reach).remeasured(seeing))
+        if len(trial.companions) <= len(aligner.companions):
+            break
+        aligner, stack = trial, _Stack(trial, cube, reach)
+    return aligner
+
+
+class _Stack:
+    """The sharper half of the frames, aligned, and filtered so that stars stand clear of halos."""
+
+    def __init__(self, aligner: SpeckleAligner, cube: np.ndarray, reach: float) -> None:
+        self.aligner, self.reach, fwhm = aligner, reach, aligner.fwhm
+        measures = aligner.measure(cube)
+        best = np.argsort(-measures["sharpness"])[: len(cube) // 2]
+        x, y = measures["x"][best], measures["y"][best]
+        self.offset = np.array([x.mean(), y.mean()]) - aligner.centre
+        self.middle = math.ceil(reach + 3 * fwhm)
+        frames = cutouts(cube[best], x, y, 2 * self.middle + 1)
+        self.image = frames.mean(axis=0)
+        # Groups of consecutive frames give the error, as a speckle may outlive a frame.
+        groups = np.array([g.mean(axis=0) for g in np.array_split(frames[np.argsort(best)], 8)])
+        narrow, wide = (
+            ndimage.gaussian_filter(groups, (0, s, s)) for s in (0.25 * fwhm, CORE_RADIUS * fwhm)
+        )
+        self.cores = (narrow - wide).mean(axis=0)
+        variance = (narrow - wide).var(axis=0, ddof=1) / len(groups)
+        self.error = np.sqrt(ndimage.gaussian_filter(variance, fwhm))
+        self.dy, self.dx = np.indices(self.image.shape) - self.middle
+        self.height = max(float(self.cores[self.middle, self.middle]), 1e-9)
+
+    def next_peak(self) -> Companion | None:
+        """The highest significant peak that is none of the aligner's stars."""
+        fwhm, radius = self.aligner.fwhm, np.hypot(self.dx, self.dy)
+        rings = np.rint(2 * radius).astype(int)
+        labels = np.unique(rings)
+        halo = np.zeros(labels[-1] + 1)
+        halo[labels] = ndimage.median(self.cores, rings, labels)
+        excess = self.cores - halo[rings]
+        # Beside the core, a peak without a dip before it is a stretched core and no second star.
+        separate = (radius > 2 * fwhm) | (self.image == ndimage.maximum_filter(self.image, 3))
+        allowed = separate & (radius <= self.reach) & (excess > _SIGNIFICANCE * self.error)
+        for star in (Companion(0, 0, 1), *self.aligner.companions):
+            allowed &= np.hypot(self.dx - star.dx, self.dy - star.dy) >= 0.8 * fwhm
+        at = np.unravel_index(np.argmax(excess * allowed), excess.shape)
+        ratio = float(excess[at] * allowed[at]) / self.height
+        return Companion(self.dx[at], self.dy[at], ratio) if ratio > _LEAST_TRIAL else None
+
+    def remeasured(self, seeing: float) -> tuple[Companion, ...]:
+        """The aligner's stars as this stack shows them, relative to the one that should guide.
+
+        That is the brightest, unless the seeing resolves them and the guide was placed on another.
+        """
+        stars = [self._star_near(star) for star in (Companion(0, 0, 1), *self.aligner.companions)]
+        guide = max(
+            stars,
+            key=lambda s: s.ratio * math.exp(-np.sum((self.offset + s[:2]) ** 2) / seeing**2),
+        )
+        return tuple(
+            Companion(star.dx - guide.dx, star.dy - guide.dy, star.ratio / guide.ratio)
+            for star in stars
+            if star is not guide
+            and star.ratio > _LEAST_RATIO * guide.ratio > 0
+            and math.dist(star[:2], guide[:2]) > 0.8 * self.aligner.fwhm
+        )
+
+    def _star_near(self, star: Companion) -> Companion:
+        """The peak within a pixel of a star."""
+        near = np.hypot(self.dx - star.dx, self.dy - star.dy)[1:-1, 1:-1]
+        near = near <= max(1.2, near.min())
+        inner = np.where(near, self.cores[1:-1, 1:-1], -np.inf)
+        row, column = np.add(np.unravel_index([inner.argmax()], inner.shape), 1)
+        position, height = refined_peaks(self.cores[None], row, column)
+        dx, dy = (position[0] - self.middle).tolist()
+        return Companion(dx, dy, float(height[0]) / self.height)
