@@ -15,8 +15,8 @@ from .validation import Trial
 #: In pixels rms. Moving by whole pixels errs by as much, so smaller errors do no harm.
 _HARMLESS_ERROR = 0.3
 #: The excess of the guide star's core that draws a warning; and the same for a close pair, whose
-#: flux ratio is the first thing that its image is used for.
-_MOST_INFLATION, _MOST_PAIR_INFLATION = 0.2, 0.1
+#: flux ratio errs by up to one and a half times as much.
+_MOST_INFLATION, _MOST_PAIR_INFLATION = 0.2, 0.07
 #: The inflation changes little with the number of frames kept, and is measured on at least these.
 _INFLATION_FRAMES = 50
 #: Closer than this many speckle widths, each star lies on the other's first diffraction ring.

@@ -102,8 +102,10 @@ class FourierPass:
         phases, box, size = len(self._base), self.scores.slope.shape, self.scores.size
         return {
             n: FourierSums(
-                np.zeros((phases, self._padded[0], self._padded[1] // 2 + 1), complex),
-                *(np.zeros(self._base.shape) for _ in range(3)),
+                change=np.zeros((phases, self._padded[0], self._padded[1] // 2 + 1), complex),
+                direct_variance=np.zeros(self._base.shape),
+                spread_variance=np.zeros(self._base.shape),
+                coverage=np.zeros(self._base.shape),
                 noise_bias=np.zeros((phases, *box), complex),
                 base_change=np.zeros(box, complex),
                 spread=np.zeros((size, size)),

@@ -176,7 +176,8 @@ class Guide:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The windows of the first frames that are not masked whole, and those frames' numbers."""
         most = max(_MOST_SAMPLES // self.bad.size, _FEWEST_FRAMES)
-        cubes, numbers = [], []
+        cubes: list[np.ndarray] = []
+        numbers: list[int] = []
         for batch in _first_batches(stream, preprocessor):
             cube = self.windows(preprocessor, batch)
             present = np.flatnonzero(~np.isnan(cube).all(axis=(1, 2)))[: most - len(numbers)]
