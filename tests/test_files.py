@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import struct
 import sys
 
 import astropy.units as u
@@ -19,6 +18,7 @@ from emccdproc._io import open_frames
 from emccdproc._output import atomic_output
 
 from .helpers import CAMERA, assert_same, assert_same_sky, frames, sky_wcs
+from .writers import spe
 
 CUBE = frames(0.3, 24, 20)[:, :18]
 
@@ -57,28 +57,6 @@ def paged(path):
             tiff.write(frame, compression="zlib")
 
 
-def spe(path, version=3.0):
-    """A Princeton file; version 3 has 8 bytes of time stamp after each frame."""
-    header, stride = bytearray(4100), CUBE[0].nbytes + 8 * (version == 3)
-    for form, at, value in [
-        ("H", 42, 20),
-        ("H", 656, 18),
-        ("h", 108, 3),
-        ("i", 1446, 24),
-        ("f", 1992, version),
-        ("f", 10, 0.25),
-    ]:
-        struct.pack_into(f"<{form}", header, at, value)
-    struct.pack_into("<Q", header, 678, 4100 + 24 * stride)
-    xml = (
-        f'<SpeFormat xmlns="urn:spe"><DataFormat><DataBlock type="Frame" stride="{stride}">'
-        '<DataBlock type="Region"/></DataBlock></DataFormat><ExposureTime>250</ExposureTime>'
-        "<EMGain>80</EMGain><Quality>ElectronMultiplied</Quality></SpeFormat>"
-    )
-    body = b"".join(frame.tobytes().ljust(stride, b"\x7f") for frame in CUBE)
-    path.write_bytes(header + body + xml.encode() * (version == 3))
-
-
 OBJECT = b"OBJECT  = '" + b"x" * 20 + b"'"
 WRITERS = {
     "cube.fits": lambda p: fits.writeto(p, CUBE),
@@ -107,8 +85,8 @@ WRITERS = {
     "stack.tif": lambda p: tifffile.imwrite(p, CUBE),
     "imagej.tiff": lambda p: tifffile.imwrite(p, CUBE, imagej=True, byteorder=">"),
     "pages.tif": paged,
-    "lightfield.spe": spe,
-    "winview.SPE": lambda p: spe(p, 2.5),
+    "lightfield.spe": lambda p: spe(p, CUBE),
+    "winview.SPE": lambda p: spe(p, CUBE, 2.5),
 }
 
 

@@ -1,10 +1,18 @@
+"""The settings and units in headers, and the mixtures that they show."""
+
+import astropy.units as u
+import ccdproc
 import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 
 import emccdproc as em
+from emccdproc._cli.files import load_instruments
 from emccdproc._io import instruments, open_frames
+from emccdproc._preprocess.checks import check_darks, check_match
+
+from .helpers import CAMERA, gamma_frames
 
 
 def settings_of(cards):
@@ -91,3 +99,129 @@ def test_a_users_entry_comes_first(monkeypatch):
     assert (found.instrument, found.gain_setting, found.exposure) == ("Ours", 250, 0.03)
     with pytest.raises(ValueError, match="not well formed"):
         em.Instrument("Ours", {}, time_unit="metres")
+
+
+@pytest.mark.parametrize(
+    "card",
+    [
+        (0.01, "[s] exposure (10 ms)"),
+        (0.01, "exposure in seconds, set as 10 ms"),
+        (0.01, "min exposure; readout takes 5ms"),
+        (0.01, "[Andor] exposure (s), not ms"),
+        (1e7, "[ns]"),
+        (1e4, "[\u00b5s]"),
+        (10, "Exposure time (msec)"),
+        (10, "in milliseconds"),
+        (0.01 / 60, "[min] exposure"),
+        ("10 ms", "[s]"),
+        "10,0ms",
+        "1.0D-2",
+        10 * u.ms,
+    ],
+    ids=str,
+)
+def test_exposures_of_ten_milliseconds(card):
+    assert settings_of({"EXPTIME": card}).exposure == pytest.approx(0.01)
+
+
+def test_an_exposure_in_no_known_unit_is_unknown():
+    assert settings_of({"EXPTIME": "10 ticks"}).exposure is None
+
+
+def labelled(**cards):
+    return fits.PrimaryHDU(np.zeros((2, 2)), fits.Header(cards))
+
+
+def test_units():
+    for label in ("", "ADU", "DN", "Counts", "ct / pix", "adu/pixel", "Data Value"):
+        assert open_frames(labelled(BUNIT=label)).unit == u.adu
+    for label in ("electron", "e-", "electrons/pixel", "detected EM electron", "electron pix-1"):
+        assert open_frames(labelled(BUNIT=label)).unit == u.electron
+    for cards in (
+        *({"BUNIT": label} for label in ("Jy", "adu/s", "counts per sec", "detected electron")),
+        *({"BUNIT": label} for label in ("ELECTRONS/S", "photons")),
+        {"DATATYPE": "Counts (Bg corrected per second)"},
+        {"DATATYPE": "Electrons", "OUTPTAMP": "EM"},
+        {"CNTCVTMD": 2},
+    ):
+        with pytest.raises(ValueError, match="Frames must be raw"):
+            open_frames(labelled(**cards))
+        assert open_frames(em.FrameSeries(labelled(**cards), unit="adu")).unit == u.adu
+    assert open_frames(labelled(DATATYPE="INTEGER*2")).unit == u.adu
+    with pytest.warns(em.EMCCDWarning, match="'greys', which is no known unit"):
+        assert open_frames(labelled(BUNIT="greys")).unit == u.adu
+
+
+RAW = gamma_frames(0.3, (20, 16, 16))
+
+
+@pytest.mark.parametrize("meta", [dict, fits.Header])
+def test_gain_correct_with_a_bare_number(meta):
+    frames = [ccdproc.gain_correct(CCDData(1.0 * f, unit="adu", meta=meta()), 5.0) for f in RAW]
+    image = em.count_photons(frames, CAMERA.replace(conversion_gain=5))
+    np.testing.assert_allclose(image.data, em.count_photons(RAW, CAMERA).data, atol=0.005)
+    for gain, message in ((None, "conversion_gain .* is needed"), (4, "with a gain of 5")):
+        with pytest.raises(ValueError, match=message):
+            em.count_photons(frames, CAMERA.replace(conversion_gain=gain))
+
+
+@pytest.mark.parametrize(
+    ("key", "ours", "same", "other", "message"),
+    [
+        ("PREAMP", 1.0, "1x", "Gain 2", "preamplifier setting 2"),
+        ("READTIME", 1e-7, 1.001e-7, 1e-6, "readout rate 1"),
+        ("SNTVTY", 16.0, 16.1, 8.0, "sensitivity"),
+    ],
+)
+def test_frames_in_another_mode_than_the_darks(key, ours, same, other, message, tmp_path):
+    def taken(value, data=RAW):
+        return CCDData(data, unit="adu", meta={"OUTPTAMP": "EM", key: value})
+
+    em.calibrate_gain(taken(ours, gamma_frames(0.05, (40, 32, 32)))).write(tmp_path / "a.fits")
+    model = em.EMGainModel.read(tmp_path / "a.fits")
+    check_match(open_frames(taken(same)), model)
+    for refused in (
+        lambda: check_match(open_frames(taken(other)), model),
+        lambda: open_frames([taken(ours), RAW, taken(other)]),
+    ):
+        with pytest.raises(ValueError, match=message):
+            refused()
+    with pytest.raises(ValueError, match="darks do not match"):
+        check_darks(open_frames(taken(ours)), open_frames(taken(other)))
+
+
+def test_roman_frames_are_grouped_by_the_commanded_gain():
+    def frame(commanded, i):
+        cards = {"EMGAIN_C": commanded, "EMGAIN_A": 1002.0 + 3 * i, "EMGAIN_M": 980.0 + 7 * i}
+        return CCDData(RAW[i], unit="adu", meta=cards)
+
+    assert open_frames([frame(1000, i) for i in range(8)]).n_frames == 8
+    with pytest.raises(ValueError, match="commanded gain 2000"):
+        open_frames([frame(1000, 0), frame(2000, 0)])
+
+
+@pytest.mark.parametrize("key", ["ACCUM", "NUMACC", "NCOMBINE"])
+def test_summed_reads(key):
+    cards = {"OUTPTAMP": "EM", "OBSTIME": 1577908800.0, "NUMACC": 1}
+    assert not settings_of(cards).averaged
+    with pytest.raises(ValueError, match="average or sum"):
+        em.count_photons(CCDData(RAW, unit="adu", meta=cards | {key: 4}), CAMERA)
+
+
+def test_two_gains_do_not_merge_through_an_accumulator_that_has_none():
+    none, low, high = (
+        em.PhotonAccumulator(CAMERA).add(CCDData(RAW, unit="adu", meta=meta))
+        for meta in ({}, {"EMGAIN": 100}, {"EMGAIN": 300})
+    )
+    for merged in (none + low, low + none):
+        with pytest.raises(ValueError, match="gain setting 300"):
+            merged + high
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_an_instruments_file_in_any_encoding(encoding, tmp_path, monkeypatch):
+    monkeypatch.setattr(instruments, "_TABLE", list(instruments._TABLE))
+    text = '# Cam\u00e9ra\r\n[Ours]\r\nmatch = { INSTRUME = "Ours" }\r\ngain_setting = "G"\r\n'
+    (tmp_path / "a.toml").write_bytes(text.encode(encoding))
+    load_instruments(str(tmp_path / "a.toml"))
+    assert settings_of({"INSTRUME": "Ours", "G": 30}).gain_setting == 30

@@ -111,3 +111,32 @@ def test_info(real_data, capsys, name, expected):
 def test_time_stamps_between_spe_frames_are_not_read_as_pixels(real_data):
     cube = next(open_frames(real_data / "proem_bias.spe").batches(5)).load().data
     assert 580 < cube.min() < cube.max() < 620
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "last"),
+    [
+        ("proem_dark.fits", "2014-05-20T21:49:22.0", 4.999),
+        ("proem_bias.spe", "2014-05-20T22:00:22.001", 3.999983),
+        ("andor_kinetic.sif", "2023-09-05T17:09:24.000", 9.250343),
+        ("aurora.h5", "2013-04-14T08:54:10.01", 1 / 53),
+        ("dasc_sky.FITS", "2015-10-07T08:23:55.961", 0.5),
+    ],
+)
+def test_times(real_data, name, start, last):
+    table = em.frame_times(real_data / name)
+    assert (table["time"][0] - table["elapsed"][0]).isot.startswith(start)
+    assert table["elapsed"][-1].value == pytest.approx(last, abs=1e-6)
+
+
+def test_spool_hdf5_and_micromanager(real_data):
+    def cube(frames):
+        return next(open_frames(frames).batches(10)).load().data
+
+    assert cube(real_data / "andor_spool").mean() == pytest.approx(2064.438, abs=0.001)
+    assert cube(real_data / "aurora.h5").mean((1, 2)) == pytest.approx([3633.43, 3632.5], abs=0.01)
+    for position, mean in ((0, 10652.53), ("Pos1", 9643.98)):
+        series = em.FrameSeries(real_data / "181003_*", position=position)
+        assert cube(series).mean() == pytest.approx(mean, abs=0.01)
+        settings = open_frames(series).settings
+        assert (settings.gain_setting, settings.exposure, settings.port) == (100, 0.003, "em")

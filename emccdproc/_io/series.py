@@ -305,6 +305,8 @@ def _unix_time(start: Any) -> float:
 
 
 def _timing(times: Any) -> Timing:
+    if isinstance(times, list | tuple) and times and all(isinstance(t, Time) for t in times):
+        times = Time(times)
     if isinstance(times, str | os.PathLike):
         timing = read_times(os.fspath(times))
     elif isinstance(times, Time):

@@ -154,7 +154,7 @@ def _stamped_starts(spans: list[Span], times: FrameTimes) -> np.ndarray:
     times.assumed = bool(np.any(_per_frame(spans, counted_on) & ~spread))
     if np.isfinite(starts).all():
         _check_order(spans, starts, times)
-        _count_losses(spans, own, starts, times)
+        _count_losses(spans, _per_frame(spans, own) & ~spread, starts, times)
     return starts
 
 
@@ -202,11 +202,10 @@ def _check_order(spans: list[Span], starts: np.ndarray, times: FrameTimes) -> No
 
 
 def _count_losses(
-    spans: list[Span], own: list[bool], starts: np.ndarray, times: FrameTimes
+    spans: list[Span], stamped: np.ndarray, starts: np.ndarray, times: FrameTimes
 ) -> None:
     """Frames are lost where the camera's numbers skip, or else where their own stamps do."""
     missing = missing_frames(starts)
-    stamped = _per_frame(spans, own)
     joins = np.zeros(len(missing), bool)
     joins[np.cumsum([span.count for span in spans])[:-1] - 1] = True
     lost = stamped[1:] & stamped[:-1] & ~(joins & (missing > _MOST_LOST_BETWEEN_FILES))

@@ -21,7 +21,8 @@ from . import micromanager, ome
 from .pages import KIND, paged_source
 from .selection import Selection, select
 
-_DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read|missing|circular")
+# Micro-Manager often spoils its display settings and comments, which do not matter here.
+_DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read(?! display| comments)|circular")
 
 
 @contextmanager
@@ -52,9 +53,8 @@ def read(path: str, choices: Choices) -> list[Source]:
         if tiff.is_ome:
             ome.check_files(tiff.ome_metadata, path)
         chosen = select(tiff, path, choices)
-        # A run that was stopped early lacks its last frames, and tifffile calls them missing.
-        if harmful := [text for text in complaints if "missing" not in text]:
-            raise damaged(path, KIND, harmful[0])
+        if complaints:
+            raise damaged(path, KIND, complaints[0])
         source = _contiguous_source(tiff, chosen, path) or paged_source(chosen.pages(), path)
         _add_metadata(source, tiff, chosen)
         source.settings = replace(source.settings, view=chosen.view)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from ...._errors import FileError, InputError
-from ..base import Choices, unsupported
+from ..base import Choices, damaged, unsupported
 from . import ome
+from .pages import KIND
 
 # tifffile's letters for the axes.
 _POSITION, _CHANNEL = "R", "C"
@@ -41,6 +43,8 @@ def select(tiff: Any, path: str, choices: Choices) -> Selection:
     """The frames of the position and channel that were chosen, or of the only ones."""
     every = list(tiff.series)
     structured = tiff.is_ome or tiff.is_micromanager
+    if not structured and any(math.prod(s.shape[:-2]) > tiff.filehandle.size for s in every):
+        raise damaged(path, KIND, "it describes more frames than it has bytes")
     single_planes = choices.position is None and all(len(s.shape) == 2 for s in every)
     if len(every) > 1 and (single_planes or not structured):  # pages that were written one by one
         _index("position", choices.position, [""], path, choices)
@@ -99,15 +103,14 @@ def _frames(series: Any, grid: np.ndarray, path: str) -> np.ndarray:
 
 
 def _without_untaken(series: Any, planes: np.ndarray, path: str) -> np.ndarray:
-    """The frames up to where the run was stopped."""
-    taken = np.array([series[int(plane)] is not None for plane in planes])
-    count = int(taken.sum())
-    if not count or not taken[:count].all():
+    """The frames that are there, as a run may have been stopped early. None between may lack."""
+    taken = np.flatnonzero([series[int(plane)] is not None for plane in planes])
+    if not taken.size or np.any(np.diff(taken) > 1):
         raise FileError(
-            f"{path} lacks frame {int(np.argmin(taken))} of its series. Put all the files of the "
-            "series in one folder, under the names that they were given."
+            f"{path} lacks frames in the middle of its series. Put all the files of the series in "
+            "one folder, under the names that they were given."
         )
-    return planes[:count]
+    return planes[taken]
 
 
 def _files(pages: list[Any]) -> list[str]:
