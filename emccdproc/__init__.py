@@ -23,15 +23,18 @@ if _TYPE_CHECKING:
         EMCCDError,
         EMCCDWarning,
         ModelMismatchWarning,
+        OutlierWarning,
         SaturationWarning,
         VaryingLightWarning,
     )
     from ._estimator.result import PixelFlag
+    from ._io.attachments import outlier_table
     from ._io.frame_times import frame_times
     from ._io.instruments import Instrument, register_instrument
     from ._io.series import FrameSeries
     from ._lucky.image import lucky_image
     from ._lucky.result import LuckyResult
+    from ._photometry.apertures import aperture_flux
     from ._results import read_result, write_result
     from ._simulation.frames import simulate_frames
     from ._speckle.interferometry import speckle_interferometry
@@ -58,6 +61,7 @@ __all__ = [
     "ModelMismatchWarning",
     "NonLinearity",
     "Optimal",
+    "OutlierWarning",
     "PhotometricCorrector",
     "PhotonAccumulator",
     "PhotonCounting",
@@ -67,6 +71,7 @@ __all__ = [
     "SpeckleResult",
     "ThresholdStrategy",
     "VaryingLightWarning",
+    "aperture_flux",
     "bin_times",
     "calibrate_gain",
     "calibrate_nonlinearity",
@@ -76,6 +81,7 @@ __all__ = [
     "frame_times",
     "lucky_image",
     "master_dark",
+    "outlier_table",
     "read_result",
     "register_instrument",
     "simulate_frames",
@@ -98,10 +104,12 @@ _HOMES = {
     "_io.frame_times": "frame_times",
     "_io.series": "FrameSeries",
     "_errors": "AlignmentWarning EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning "
-    "VaryingLightWarning",
+    "OutlierWarning VaryingLightWarning",
+    "_io.attachments": "outlier_table",
     "_io.instruments": "Instrument register_instrument",
     "_lucky.image": "lucky_image",
     "_lucky.result": "LuckyResult",
+    "_photometry.apertures": "aperture_flux",
     "_results": "read_result write_result",
     "_simulation.frames": "simulate_frames",
     "_speckle.interferometry": "speckle_interferometry",

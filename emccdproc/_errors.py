@@ -51,6 +51,10 @@ class AlignmentWarning(EMCCDWarning):
     """A lucky image is aligned on noise, or on a guide that distorts what it shows."""
 
 
+class OutlierWarning(EMCCDWarning):
+    """Some frames hold a trail, a flash or a glitch; or what was dropped may have been light."""
+
+
 def warn(message: str, category: type[EMCCDWarning] = EMCCDWarning) -> None:
     """Give a warning that points at the first caller outside the package."""
     package = os.path.dirname(__file__) + os.sep

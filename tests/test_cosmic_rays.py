@@ -46,5 +46,6 @@ def test_a_flash_is_no_cosmic_ray():
     y, x = np.indices((32, 32))
     light = np.full((40, 32, 32), 0.02)
     light[17] += 200 * np.exp(-((x - 15) ** 2 + (y - 15) ** 2) / 4.5)
-    image = em.count_photons(frames(light, 40), CAMERA, "analogue")
+    with pytest.warns(em.OutlierWarning, match="flash .* in frame 17 "):
+        image = em.count_photons(frames(light, 40), CAMERA, "analogue")
     assert image.meta["EMCOSMIC"] == 0

@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
             progress=progress,
             **options,
         )
-    print(summary(image, options["dark"]))
+    print(summary(image))
     files.write_result(image, args.output, overwrite=args.overwrite)
     files.write_figure(
         args.plot, lambda plots, fig: plots.result_figure(image, fig=fig), overwrite=args.overwrite

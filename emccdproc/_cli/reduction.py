@@ -70,7 +70,12 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
     dark = model.dark_charge if args.subtract_dark else None
     if darks:
         dark = best_dark(darks, model, strategy, **options)
-    return stream, strategy, model, options | {"dark": dark}
+    return (
+        stream,
+        strategy,
+        model,
+        options | {"dark": dark, "protect": args.protect, "exclude": args.exclude},
+    )
 
 
 def _chosen_strategy(args: Namespace, light: str) -> Any:
@@ -124,9 +129,9 @@ def show_model(model: em.EMGainModel) -> None:
         print("The response is known only roughly. More or longer darks would improve it.")
 
 
-def summary(image: CCDData, dark: Any = None) -> str:
+def summary(image: CCDData) -> str:
     """A few lines on a result."""
-    meta, (total, error, shared) = image.meta, field_total(image, dark)
+    meta, (total, error, shared) = image.meta, field_total(image)
     return (
         f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}\n"
         f"  total: {total:.5g} +/- {error:.3g} (noise) +/- {shared:.3g} (calibration) "

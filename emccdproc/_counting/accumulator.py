@@ -14,6 +14,7 @@ from .._detector.model import EMGainModel, require_model
 from .._errors import InputError
 from .._estimator.findings import warn_of_findings
 from .._io import Chunk, PendingBatch, RawBatch, check_alike, open_frames
+from .._io.attachments import keep_outliers
 from .._pipeline import Driver
 from .._preprocess.checks import check_match
 from .._preprocess.cosmic_rays import LEAST_FRAMES
@@ -24,6 +25,9 @@ from .._strategies.whole_stack import as_strategy
 from .._threads import thread_count
 from .reducer import Counter, Counts
 from .result import ResultTemplate
+
+#: A few frames, and the number of the first among all that were added.
+_Waiting = tuple[Chunk, int]
 
 
 class PhotonAccumulator:
@@ -37,7 +41,7 @@ class PhotonAccumulator:
         The camera.
     strategy : str or strategy
         As in `count_photons`.
-    overscan, trim, drift, cosmic_rays, threads
+    overscan, trim, drift, cosmic_rays, protect, exclude, threads
         As in `count_photons`.
 
     Examples
@@ -61,17 +65,19 @@ class PhotonAccumulator:
         trim: Any = None,
         drift: str | None = "frame",
         cosmic_rays: bool = True,
+        protect: Any = None,
+        exclude: Any = None,
         threads: int | None = None,
     ) -> None:
         self._model, self._strategy = require_model(model), as_strategy(strategy)
-        self._options = Options(overscan, trim, drift, cosmic_rays)
+        self._options = Options(overscan, trim, drift, cosmic_rays, protect, exclude)
         thread_count(threads)
         self._threads = threads
         self._recipe = recipe_of(self._strategy, self._model)
         self._template: ResultTemplate | None = None
         self._counts = Counts()
         # Frames that came in ones and twos wait here until cosmic rays can be told from stars.
-        self._waiting: list[Chunk] = []
+        self._waiting: list[_Waiting] = []
 
     @property
     def model(self) -> EMGainModel:
@@ -86,7 +92,7 @@ class PhotonAccumulator:
     @property
     def n_frames(self) -> int:
         """The number of frames added so far."""
-        return self._counts.statistics.n_frames + sum(len(chunk.data) for chunk in self._waiting)
+        return self._counts.statistics.n_frames + sum(len(c.data) for c, _ in self._waiting)
 
     def __repr__(self) -> str:
         return f"<PhotonAccumulator: {self._strategy!r}, {self.n_frames} frames>"
@@ -112,16 +118,16 @@ class PhotonAccumulator:
         else:
             check_match(stream, self._model)
             check_alike(stream, template)
-        preprocessor, few, before = template.preprocessor, [], self._counts.statistics.n_frames
+        preprocessor, few, before = template.preprocessor, [], self.n_frames
 
         def full_batches() -> Iterator[PendingBatch]:
             for batch in stream.batches(preprocessor.batch_size):
                 if len(batch) >= 2 * LEAST_FRAMES:
                     yield replace(batch, start=before + batch.start)
                 else:
-                    raw = copy.deepcopy(batch.read())
+                    raw = copy.deepcopy(replace(batch, start=before + batch.start).read())
                     preprocessor.prepare(raw)  # any fault is raised now, not later
-                    few.append(raw.chunk)
+                    few.append((raw.chunk, raw.start))
 
         counts = Driver.of(self._threads).accumulate(self._counter(template), full_batches())
         self._template = replace(template, settings=template.settings.filled_from(stream.settings))
@@ -131,22 +137,29 @@ class PhotonAccumulator:
     def _counter(self, template: ResultTemplate) -> Counter:
         return Counter(template.preprocessor, self._recipe, threads=thread_count(self._threads))
 
-    def _absorb(self, counts: Counts, few: list[Chunk]) -> None:
+    def _absorb(self, counts: Counts, few: list[_Waiting]) -> None:
         if self._template is None:
             return
         self._counts = self._counter(self._template).merge(self._counts, counts)
         self._waiting = self._waiting + few
-        sizes = np.cumsum([len(chunk.data) for chunk in self._waiting])
+        sizes = np.cumsum([len(chunk.data) for chunk, _ in self._waiting])
         if sizes.size and sizes[-1] >= 4 * LEAST_FRAMES:
             # Some stay behind, so that the last frames are never too few.
             split = int(np.searchsorted(sizes, sizes[-1] - LEAST_FRAMES, side="right"))
             self._add_waiting(self._template, self._counts, self._waiting[:split])
             self._waiting = self._waiting[split:]
 
-    def _add_waiting(self, template: ResultTemplate, counts: Counts, chunks: list[Chunk]) -> None:
-        chunk = Chunk.join(chunks)
-        raw = RawBatch(counts.statistics.n_frames, template.name, chunk)
-        self._counter(template).add(counts, template.preprocessor.prepare(raw))
+    def _add_waiting(self, template: ResultTemplate, counts: Counts, few: list[_Waiting]) -> None:
+        """Count waiting frames, which need not follow each other, as one batch."""
+        numbers = np.concatenate([first + np.arange(len(chunk.data)) for chunk, first in few])
+        left_out = [self._options.exclude.among(first, len(chunk.data)) for chunk, first in few]
+        preprocessor = copy.copy(template.preprocessor)
+        preprocessor.options = replace(self._options, exclude=np.flatnonzero(np.hstack(left_out)))
+        chunk = Chunk.join([chunk for chunk, _ in few])
+        counter, added = self._counter(template), Counts()
+        counter.add(added, preprocessor.prepare(RawBatch(0, template.name, chunk)))
+        added.statistics.outliers = added.statistics.outliers.renumbered(numbers.item)
+        counter.merge(counts, added)
 
     def __add__(self, other: PhotonAccumulator) -> PhotonAccumulator:
         if not isinstance(other, PhotonAccumulator):
@@ -160,7 +173,13 @@ class PhotonAccumulator:
             check_alike(other._template, self._template)
             settings = self._template.settings.filled_from(other._template.settings)
             total._template = replace(self._template, settings=settings)
-        total._absorb(copy.deepcopy(other._counts), other._waiting)
+        counts, before = copy.deepcopy(other._counts), self.n_frames
+        if before and other.n_frames and self._options.exclude.ranges:
+            raise InputError(
+                "Accumulators with exclude cannot merge, as each numbers its own frames."
+            )
+        counts.statistics.outliers = counts.statistics.outliers.renumbered(before.__add__)
+        total._absorb(counts, [(chunk, before + first) for chunk, first in other._waiting])
         return total
 
     def __radd__(self, other: int) -> PhotonAccumulator:
@@ -192,4 +211,7 @@ class PhotonAccumulator:
             self._add_waiting(template, counts, self._waiting)
         result = self._counter(template).finish(counts)
         warn_of_findings(result, self._recipe)
-        return template.image(result, counts.statistics, level)
+        image = template.image(result, counts.statistics, level)
+        finder = template.preprocessor.cosmic_rays
+        keep_outliers(image, finder.report(counts.statistics, restored=True, finished=False))
+        return image

@@ -13,13 +13,16 @@ from astropy.wcs import WCS
 from .._errors import InputError
 from .._io import FrameTimes
 from .._io.cards import set_cards
+from .._preprocess.selection import FrameSet
 
 # A bin gets a card of its own when it lies this far from where the last one predicts: a share of
 # the step between bins, or these seconds if that is less.
 _TOLERANCE, _MOST_SECONDS_OFF = 1e-3, 1e-5
 
 
-def record_bins(header: fits.Header, times: FrameTimes, frames_per_bin: int) -> None:
+def record_bins(
+    header: fits.Header, times: FrameTimes, frames_per_bin: int, excluded: FrameSet
+) -> None:
     """Record the binning, and the time of mid-exposure of each bin if it can be known."""
     header["NCOMBINE"] = (frames_per_bin, "frames per time bin")
     set_cards(header, EMNFRAME=len(times))
@@ -27,7 +30,7 @@ def record_bins(header: fits.Header, times: FrameTimes, frames_per_bin: int) -> 
         return
     if (start := times.start) is not None:
         set_cards(header, EMTZERO=start.isot)
-    middles = times.bin_middles(frames_per_bin)
+    middles = times.bin_middles(frames_per_bin, excluded.among(0, len(times)))
     step = (times.cycle or times.exposure or 0) * frames_per_bin
     step = float(np.median(np.diff(middles))) if len(middles) > 2 else step
     set_cards(header, EMTSTEP=step, EMTKNOWN=not times.assumed, EMTSRC=times.meta["source"][:40])

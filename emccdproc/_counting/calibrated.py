@@ -34,6 +34,8 @@ def calibrated_frames(
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
+    protect: Any = None,
+    exclude: Any = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -45,8 +47,10 @@ def calibrated_frames(
 
     Parameters
     ----------
-    frames, model, dark, overscan, trim, drift, cosmic_rays, threads, client, progress
+    frames, model, dark, overscan, trim, drift, cosmic_rays, protect, threads, client, progress
         As in `count_photons`.
+    exclude : int, range or list of them, optional
+        Frames to skip, counted from 0.
 
     Returns
     -------
@@ -70,7 +74,7 @@ def calibrated_frames(
     model, driver = require_model(model), Driver.of(threads, client, progress)
     stream = open_frames(frames)
     preprocessor = Preprocessor.for_stream(
-        stream, model, Options(overscan, trim, drift, cosmic_rays)
+        stream, model, Options(overscan, trim, drift, cosmic_rays, protect, exclude)
     )
     template = ResultTemplate.of(stream, preprocessor, repr(Analogue()))
     # Not a generator itself, so that bad arguments are refused at the call.
@@ -93,7 +97,8 @@ def _frames(
         statistics += state.statistics
         for start, part in state.parts.items():
             began = stream.start
-            for i in range(len(part.counts)):
+            excluded = preprocessor.options.exclude.among(start, len(part.counts))
+            for i in np.flatnonzero(~excluded).tolist():
                 data = (part.counts[i] - zero).astype(np.float32)
                 if part.streaks is not None:
                     data -= part.streaks[i]
@@ -127,6 +132,7 @@ def _frames(
                 )
     warn_of_mismatch(statistics, preprocessor)
     stream.times()
+    preprocessor.cosmic_rays.report(statistics)
 
 
 def _set_time(header: Any, elapsed: float, start: Time | None) -> None:

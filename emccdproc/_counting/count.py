@@ -9,6 +9,7 @@ from astropy.nddata import CCDData
 from .._detector.model import EMGainModel, require_model
 from .._estimator.findings import warn_of_findings
 from .._io import open_frames
+from .._io.attachments import keep_outliers
 from .._pipeline import Driver, Progress
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
@@ -31,6 +32,8 @@ def count_photons(
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
+    protect: Any = None,
+    exclude: Any = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -57,7 +60,13 @@ def count_photons(
     drift : {"frame", "row", None}
         Follow the bias from frame to frame wherever it can be measured, from row to row, or not.
     cosmic_rays : bool
-        Drop cosmic rays and their tails from the frames that they hit.
+        Drop cosmic rays and their tails from the frames that they hit, and name the frames that
+        hold a trail, a flash or a readout glitch. See `outlier_table`.
+    protect : region or list of regions, optional
+        Where nothing is dropped or warned of: a circle ``(x, y, radius)`` in the untrimmed frames,
+        a section, a boolean image or a photutils aperture.
+    exclude : int, range or list of them, optional
+        Frames to leave out, counted from 0. The others keep their numbers and time bins.
     threads : int, optional
         The default is the variable ``EMCCDPROC_THREADS``, or else the number of cores, up to 8.
     client : ``distributed.Client``, optional
@@ -75,6 +84,8 @@ def count_photons(
     -----
     VaryingLightWarning, ModelMismatchWarning, SaturationWarning
         When the frames contradict the strategy or the model.
+    OutlierWarning
+        When frames hold a trail, a flash or a glitch, or what was dropped may have been light.
 
     Examples
     --------
@@ -87,7 +98,7 @@ def count_photons(
     """
     recipe = recipe_of(as_strategy(strategy), require_model(model))
     options, driver = (
-        Options(overscan, trim, drift, cosmic_rays),
+        Options(overscan, trim, drift, cosmic_rays, protect, exclude),
         Driver.of(threads, client, progress),
     )
     width = None if frames_per_bin is None else whole_number(frames_per_bin, "frames_per_bin")
@@ -100,6 +111,7 @@ def count_photons(
     result = counter.finish(counts)
     warn_of_findings(result, recipe)
     image = template.image(result, counts.statistics, level, cube=width is not None)
+    keep_outliers(image, preprocessor.cosmic_rays.report(counts.statistics, width, restored=True))
     if width is not None:
-        record_bins(image.meta, stream.times(), width)
+        record_bins(image.meta, stream.times(), width, options.exclude)
     return image

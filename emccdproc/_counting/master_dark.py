@@ -1,20 +1,18 @@
 """A dark to subtract that adds next to no noise."""
 
-import math
 from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
-from scipy import ndimage
 
 from .._detector.model import EMGainModel
 from .._errors import InputError
 from .._io import FEWEST_IN_BATCH
+from .._io.attachments import keep_outliers, outlier_table
 from .._io.cards import set_cards
 from .._strategies.base import Strategy
 from .count import count_photons
-
-_SIDES = (1, 5, 15, 45)
+from .dark_structure import find_structure
 
 
 def master_dark(
@@ -26,18 +24,21 @@ def master_dark(
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
+    protect: Any = None,
+    exclude: Any = None,
     threads: int | None = None,
 ) -> CCDData:
-    """Count darks into an image for ``dark=`` that removes hot pixels but adds next to no noise.
+    """Count darks into an image for ``dark=`` that removes their structure but adds little noise.
 
-    It holds the darks' mean level, except where a pixel or a patch differs from that by five sigma.
-    Hot pixels keep their own value, and glow that of the smallest box in which it shows.
+    It holds the darks' mean level and any gradient. Hot pixels and glow keep their own values. Warm
+    pixels, rows and columns keep the share of theirs that stands above the noise, and the structure
+    that is lost with the noise is in the uncertainty.
 
     Parameters
     ----------
     frames : frames in any form
         Eight or more darks.
-    model, strategy, overscan, trim, drift, cosmic_rays, threads
+    model, strategy, overscan, trim, drift, cosmic_rays, protect, exclude, threads
         As in `count_photons`, and as for the frames from which it will be subtracted.
 
     Examples
@@ -59,6 +60,8 @@ def master_dark(
         trim=trim,
         drift=drift,
         cosmic_rays=cosmic_rays,
+        protect=protect,
+        exclude=exclude,
         threads=threads,
     )
     if counted.meta["NCOMBINE"] < FEWEST_IN_BATCH:
@@ -80,31 +83,14 @@ def best_dark(darks: Any, model: EMGainModel, strategy: Strategy | str, **option
 
 
 def _denoised(counted: CCDData) -> CCDData:
-    n_frames, rest = counted.meta["NCOMBINE"], ~counted.mask
-    data, variance = np.nan_to_num(counted.data), np.nan_to_num(counted.uncertainty.array) ** 2
-    level, noise = np.full(data.shape, np.nan), np.zeros(data.shape)
-    for side in _SIDES:
-        if not rest.any():
-            break
-        mean, usual = _bulk(data[rest], n_frames), float(np.median(variance[rest]))
-        total, squares, n = (
-            ndimage.uniform_filter(a * rest, side, mode="constant") * side**2
-            for a in (data, variance, np.ones(data.shape))
-        )
-        n = np.maximum(n, 1)
-        # Five sigma, and ten electrons more for the long tail of a few events.
-        own = rest & (np.abs(total - mean * n) > 5 * np.sqrt(usual * n) + 10 / n_frames)
-        level[own], noise[own] = (total / n)[own], (np.abs(squares) / n**2)[own]
-        rest &= ~own
+    if counted.mask.all():
+        return counted
     meta = counted.meta.copy()
-    if rest.any():
-        level[rest] = data[rest].mean()
-        set_cards(meta, EMLEVERR=math.sqrt(variance[rest].sum()) / np.count_nonzero(rest))
-    error = StdDevUncertainty(np.sqrt(noise))
-    return CCDData(level, unit=counted.unit, uncertainty=error, mask=counted.mask, meta=meta)
-
-
-def _bulk(values: np.ndarray, n_frames: int) -> float:
-    """The mean without the hot pixels."""
-    low, middle, high = np.quantile(values, [0.16, 0.5, 0.84])
-    return float(values[values <= middle + 3 * (high - low) + 10 / n_frames].mean())
+    level, variance, error = find_structure(
+        counted.data, counted.uncertainty.array**2, meta["NCOMBINE"]
+    )
+    set_cards(meta, EMLEVERR=error)
+    uncertainty = StdDevUncertainty(np.sqrt(variance))
+    dark = CCDData(level, unit=counted.unit, uncertainty=uncertainty, mask=counted.mask, meta=meta)
+    keep_outliers(dark, outlier_table(counted))
+    return dark

@@ -11,6 +11,7 @@ from .._estimator.estimate import estimate
 from .._estimator.frame_transfer import remove_transfer_smear
 from .._estimator.images import sum_images
 from .._estimator.recipe import Recipe
+from .._estimator.recurring_hits import put_back_sources
 from .._estimator.result import Estimate
 from .._estimator.saturation import allow_for_clipping
 from .._estimator.sums import PixelSums
@@ -91,11 +92,15 @@ class Counter:
 
     def finish(self, state: Counts) -> Estimate:
         """The flux, with a warning if the frames do not match the model. The counts stay valid."""
+        self.preprocessor.cosmic_rays.require_frames(state.statistics)
         bins = [state.bins[index] for index in sorted(state.bins)]
         sums = sum_images(bins, self.preprocessor, state.statistics, state.clip)
         warn_of_mismatch(state.statistics, self.preprocessor)
         result = estimate(replace(sums, threads=self.threads), self.recipe, self.preprocessor.model)
         features = self.recipe.features
-        allow_for_clipping(result, state.clip, sums.n_frames, self.preprocessor, features)
+        outliers, geometry = state.statistics.outliers, self.preprocessor.geometry
+        n_frames = self.preprocessor.options.exclude.kept(sums.n_frames)
+        put_back_sources(result, outliers, n_frames, self.frames_per_bin, geometry)
+        allow_for_clipping(result, state.clip, n_frames, self.preprocessor, features)
         remove_transfer_smear(result, bins, self.preprocessor)
         return result

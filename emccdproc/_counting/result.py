@@ -17,6 +17,7 @@ from .._estimator.calibration_error import add_calibration_error
 from .._estimator.recipe import describe
 from .._estimator.result import Estimate, PixelFlag
 from .._io import CameraSettings, FrameStream
+from .._io.attachments import keep_dark_variance
 from .._io.cards import set_cards
 from .._preprocess.dark import Dark
 from .._preprocess.preprocessor import Preprocessor
@@ -56,7 +57,10 @@ class ResultTemplate:
     ) -> CCDData:
         """The estimate of all the frames as an image, or as a cube of time bins."""
         header, wcs = self.header.copy(), None if self.wcs is None else self.wcs.deepcopy()
-        header["NCOMBINE"] = (statistics.n_frames, "number of frames")
+        header["NCOMBINE"] = (
+            statistics.n_frames - statistics.outliers.excluded,
+            "number of frames",
+        )
         wcs = with_bin_axis(wcs, result.flux.shape) if cube else wcs
         return to_ccddata(
             result, self.preprocessor, statistics, header=header, wcs=wcs, dark=dark, cube=cube
@@ -97,6 +101,8 @@ def to_ccddata(
         EMNSAT=result.n_saturated,
         EMDARKSB=dark.origin if dark else "none",
     )
+    if statistics.outliers.excluded:
+        set_cards(header, EMNEXCL=statistics.outliers.excluded)
     shares = np.array([n_varying > flags[0].size / 2, n_varying > 0], float)
     add_calibration_error(
         header,
@@ -119,4 +125,6 @@ def to_ccddata(
         flux[part], unit=u.electron, mask=mask[part], flags=flags[part], wcs=wcs, meta=header
     )
     image.uncertainty = StdDevUncertainty(np.sqrt(variance, out=variance)[part], copy=False)
+    if cube and dark is not None and np.ndim(dark.variance):
+        keep_dark_variance(image, np.array(dark.variance))
     return image

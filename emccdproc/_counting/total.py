@@ -1,10 +1,11 @@
 """The flux of a whole result, with its errors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.nddata import CCDData
 
+from .._io.attachments import dark_variance
 from .bin_times import bin_times
 
 
@@ -16,15 +17,15 @@ class Total(NamedTuple):
     calibration_error: float
 
 
-def field_total(image: CCDData, dark: Any = None) -> Total:
-    """The sum over an image, or its mean over a cube's bins. ``dark`` was subtracted from it."""
+def field_total(image: CCDData) -> Total:
+    """The sum over an image, or its mean over a cube's bins."""
     meta, good = image.meta, ~image.mask
     frames = np.asarray(bin_times(image)["n_frames"]) if image.ndim == 3 else np.ones(1)
     weights = (frames / frames.sum())[:, None, None] * good
     total = np.nansum(weights * image.data)
     variance = np.nansum((weights * image.uncertainty.array) ** 2)
-    if isinstance(dark, CCDData):  # its error is the same in every time bin
+    if (dark := dark_variance(image)) is not None:  # the same in every time bin
         between_bins = weights.sum(axis=0) ** 2 - np.sum(weights**2, axis=0)
-        variance += np.nansum(between_bins * dark.uncertainty.array**2)
+        variance += np.nansum(between_bins * dark)
     shared = np.hypot(meta["EMCALREL"] * total, meta["EMCALABS"] * weights.sum())
     return Total(total, np.sqrt(variance) * meta.get("EMFINE", 1), shared)

@@ -32,6 +32,8 @@ CARDS = {
     "EMCORR": "photometric correction",
     "EMDRIFT": "[adu] mean bias drift removed",
     "EMCOSMIC": "cosmic rays dropped",
+    "EMNOUT": "rows in the table of outliers",
+    "EMNEXCL": "frames left out on request",
     "EMNVARY": "pixels treated as varying light",
     "EMNSAT": "pixels that saturate in some frames",
     "EMDARKSB": "dark subtracted",

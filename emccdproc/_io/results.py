@@ -8,6 +8,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
 
 from .._output import PathLike, atomic_output
+from .attachments import attachment_hdus, read_attachments
 from .header import leniently, split_header
 
 
@@ -18,7 +19,7 @@ def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
         hdus[0] = fits.ImageHDU(hdus[0].data, hdus[0].header, f"IMAGE{suffix}")
     if image.flags is not None:
         hdus.append(fits.ImageHDU(image.flags, name=f"FLAGS{suffix}"))
-    return hdus
+    return hdus + attachment_hdus(image, suffix)
 
 
 def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
@@ -54,7 +55,7 @@ def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:
     if wcs is not None and stored.get("WCSAXES") == 3:  # with the axis of the time bins
         with leniently():
             wcs = type(wcs)(stored)
-    return CCDData(
+    image = CCDData(
         data(first),
         unit=u.Unit(stored.get("BUNIT", "electron")),
         uncertainty=None if error is None else StdDevUncertainty(error, copy=False),
@@ -63,3 +64,5 @@ def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:
         wcs=wcs,
         meta=header,
     )
+    read_attachments(image, hdus, suffix)
+    return image

@@ -78,11 +78,15 @@ class FrameTimes:
         }
         return {key: value for key, value in meta.items() if value not in (None, "")}
 
-    def bin_middles(self, frames_per_bin: int) -> np.ndarray:
-        """The mean of ``elapsed``, which must be known, in each bin of frames."""
+    def bin_middles(self, frames_per_bin: int, left_out: np.ndarray | None = None) -> np.ndarray:
+        """The mean of ``elapsed``, which must be known, in each bin of frames.
+
+        Frames that are ``left_out`` count only in a bin that has no others.
+        """
         assert self.elapsed is not None
         first = np.arange(0, len(self), frames_per_bin)
-        return np.add.reduceat(self.elapsed, first) / np.diff(first, append=len(self))
+        weights = np.ones(len(self)) if left_out is None else np.where(left_out, 1e-30, 1)
+        return np.add.reduceat(self.elapsed * weights, first) / np.add.reduceat(weights, first)
 
     def columns(self, frames_per_bin: int = 1) -> dict[str, Any]:
         """For bins of frames: first_frame, n_frames and, where known, elapsed and time."""

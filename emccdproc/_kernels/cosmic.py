@@ -1,4 +1,7 @@
-"""Finding cosmic rays: bright, sharper than any image of a point, and there for one frame only."""
+"""Loops for the search for outliers: samples far above the same pixels in the nearby frames.
+
+Only `band_sums` runs on every batch. The others compile when there is something to look at.
+"""
 
 import numpy as np
 
@@ -7,69 +10,76 @@ from .jit import finite_kernel, kernel
 
 #: The fewest frames in which a hit can be told from a star.
 LEAST_FRAMES = 4
+#: Pixels in one stretch of `band_sums`: a cache line of 16-bit values.
+STRETCH = 32
 _CONTEXT = 4  # frames on each side
 _TAIL_STEP = 8
-_LARGEST = 20_000  # pixels in one hit, and in one tail
+_LONGEST_TAIL = 20_000
+_UNKNOWN = 1e30
+
+
+@finite_kernel
+def band_sums(raw: np.ndarray, starts: np.ndarray, length: int, out: np.ndarray) -> None:
+    """Sum (frames, pixels) over the stretches at ``starts``, (bands, stretches), into ``out``."""
+    for frame in range(len(raw)):
+        for band in range(len(starts)):
+            total = np.float32(0)
+            for start in starts[band]:
+                stretch = raw[frame, start : start + length]
+                for i in range(stretch.size):
+                    total += np.float32(stretch[i])
+            out[frame, band] = total
 
 
 @finite_kernel
 def _value(stack: Stack, frame: int, y: int, x: int) -> float:
-    raw, bias, drift, _, _ = stack
-    return raw[frame, y, x] - bias[y, x] - drift[frame, min(y, drift.shape[1] - 1)]
+    drift = stack[2]
+    return stack[0][frame, y, x] - stack[1][y, x] - drift[frame, min(y, drift.shape[1] - 1)]
+
+
+@finite_kernel
+def _hidden(stack: Stack, frame: int, y: int, x: int) -> bool:
+    mask = stack[3]
+    return mask.size > 0 and mask[min(frame, len(mask) - 1), y, x]
 
 
 @finite_kernel
 def _usual(stack: Stack, frame: int, y: int, x: int) -> tuple[float, float, float]:
     """The lowest, mean and highest value of a pixel in the nearby frames, less any other hit."""
-    n_frames, mask = len(stack[0]), stack[3]
+    n_frames = len(stack[0])
     first = max(0, min(frame - _CONTEXT, n_frames - 2 * _CONTEXT - 1))
-    low, second, high, total, count = 1e30, 0.0, 0.0, 0.0, 0
+    low, second, high, total, count = _UNKNOWN, 0.0, 0.0, 0.0, 0
     for other in range(first, min(n_frames, first + 2 * _CONTEXT + 1)):
-        if other != frame and not (mask.size and mask[min(other, len(mask) - 1), y, x]):
+        if other != frame and not _hidden(stack, other, y, x):
             value = _value(stack, other, y, x)
             second = max(second, min(high, value))
             low, high, total, count = min(low, value), max(high, value), total + value, count + 1
     if count < LEAST_FRAMES - 1:  # too little is known: nothing can stand out against this
-        return 0.0, 0.0, 1e30
+        return 0.0, 0.0, _UNKNOWN
     if count > LEAST_FRAMES and high > 10 * second:
         return max(low, 0.0), (total - high) / (count - 1), second
     return max(low, 0.0), total / count, high
 
 
 @finite_kernel
-def _is_hit(stack: Stack, frame: int, y: int, x: int, floor: float) -> bool:
+def _is_seed(stack: Stack, frame: int, y: int, x: int, ranges: tuple[float, float]) -> bool:
     ny, nx = stack[1].shape
-    mask = stack[3]
     value = _value(stack, frame, y, x)
     low, _, high = _usual(stack, frame, y, x)
-    if value < high + 7 * (high - low):
+    if value < high + ranges[0] * (high - low):
         return False
-    height = value - low
-    across = along = 0.0
-    lowest, glow, lit, around = height, 0.0, 0, 0
+    lit = 0
     for j in range(max(y - 1, 0), min(y + 2, ny)):
         for i in range(max(x - 1, 0), min(x + 2, nx)):
-            if j == y and i == x:
-                continue
-            hidden = mask.size and mask[min(frame, len(mask) - 1), j, i]
-            near = height if hidden else _value(stack, frame, j, i) - low
-            nearby_high = _usual(stack, frame, j, i)[2]
-            high = max(high, nearby_high) if nearby_high < 1e29 else high
-            if 0.7 * near > height:
+            if not _hidden(stack, frame, j, i) and 0.7 * (_value(stack, frame, j, i) - low) > value:
                 return False
-            lit, around = lit + (near > 0.12 * height), around + 1
-            glow += min(max(near, 0.0), 0.25 * height)
-            if j == y or i == x:
-                lowest = min(lowest, near)
-                along += near if j == y else 0.0
-                across += near if i == x else 0.0
-    # A star two pixels wide leaves half its peak on each side, and never under a quarter.
-    across = across if 0 < y < ny - 1 else 2 * across if ny > 1 else height
-    along = along if 0 < x < nx - 1 else 2 * along if nx > 1 else height
-    sharp = min(across, along) < 0.4 * height or 12 * lowest < height
-    # Noise can make one side of a star look sharp, but a track lights few of its neighbours.
-    beyond_noise = np.sqrt(height) > np.sqrt(floor) + 1.3 * np.sqrt(glow / max(around, 1))
-    return sharp and 2 * lit <= around and beyond_noise and value > high + 4 * (high - low)
+            nearby = _usual(stack, frame, j, i)[2]
+            high = max(high, nearby) if nearby < _UNKNOWN else high
+            far_y, far_x = y + 8 * (j - y), x + 8 * (i - x)
+            if 0 <= far_y < ny and 0 <= far_x < nx:
+                lit += _value(stack, frame, far_y, far_x) - high > 0.1 * (value - high)
+    # With light on most sides, eight pixels away, this is noise on a flash that fills the field.
+    return value > high + ranges[1] * (high - low) and lit < 6
 
 
 @finite_kernel
@@ -81,15 +91,19 @@ def _any_above(values: np.ndarray, levels: np.ndarray, least: np.float32) -> boo
 
 
 @kernel
-def find_hits(stack: Stack, peak: np.ndarray, floor: float) -> np.ndarray:
-    """Flat indices into the stack of the hits' brightest pixels.
+def find_seeds(
+    stack: Stack, peak: np.ndarray, floor: float, ranges: tuple[float, float]
+) -> np.ndarray:
+    """Flat indices into the stack of the peaks that stand out from the nearby frames.
 
-    ``peak`` is each pixel's highest raw value, and ``floor`` the least height of a hit in adu.
+    ``peak`` is each pixel's highest raw value, and ``floor`` the least height in adu. A seed
+    exceeds the highest nearby value by ``ranges`` times the range of those values: the first for
+    its own pixel, the second for the pixels around it.
     """
-    raw, bias, drift, mask, _ = stack
-    n_frames, ny, nx = raw.shape
+    bias = stack[1]
+    n_frames, ny, nx = stack[0].shape
     found = []
-    least = np.float32(floor + drift.min())
+    least = np.float32(floor + stack[2].min())
     for y in range(ny):
         tops, levels = peak[y * nx : (y + 1) * nx], bias[y]
         for x in range(nx if _any_above(tops, levels, least) else 0):
@@ -101,21 +115,50 @@ def find_hits(stack: Stack, peak: np.ndarray, floor: float) -> np.ndarray:
             if tops[x] - levels[x] - (least - floor) <= limit:
                 continue
             for frame in range(n_frames):
-                if _value(stack, frame, y, x) <= limit or (
-                    mask.size and mask[min(frame, len(mask) - 1), y, x]
-                ):
+                if _value(stack, frame, y, x) <= limit or _hidden(stack, frame, y, x):
                     continue
-                if _is_hit(stack, frame, y, x, floor):
+                if _is_seed(stack, frame, y, x, ranges):
                     found.append((frame * ny + y) * nx + x)
     return np.array(found, dtype=np.int64)
 
 
 @kernel
-def _tail_end(stack: Stack, frame: int, start: int, gain: float, noise: float) -> int:
+def grow_cores(stack: Stack, seeds: np.ndarray, height: float) -> tuple[np.ndarray, np.ndarray]:
+    """The connected samples around sorted seeds that exceed twice their usual top by ``height``.
+
+    Return their flat indices, one core after the other, and where each core starts among them.
+    """
+    ny, nx = stack[1].shape
+    taken_in = np.zeros(ny * nx, np.int32)  # the last frame, from 1, in which a pixel joined a core
+    members, starts = [0 for _ in range(0)], [0 for _ in range(0)]  # empty, but typed
+    for seed in seeds:
+        frame, pixel = divmod(seed, ny * nx)
+        if taken_in[pixel] == frame + 1:
+            continue
+        taken_in[pixel], done = frame + 1, len(members)
+        starts.append(done)
+        members.append(seed)
+        while done < len(members):
+            y, x = divmod(members[done] - frame * ny * nx, nx)
+            done += 1
+            for j in range(max(y - 1, 0), min(y + 2, ny)):
+                for i in range(max(x - 1, 0), min(x + 2, nx)):
+                    value = _value(stack, frame, j, i)
+                    if taken_in[j * nx + i] == frame + 1 or value <= height:
+                        continue
+                    high = _usual(stack, frame, j, i)[2]
+                    if value > (2 * high if high < _UNKNOWN else 0.0) + height:
+                        taken_in[j * nx + i] = frame + 1
+                        members.append((frame * ny + j) * nx + i)
+    return np.array(members), np.array(starts)
+
+
+@finite_kernel
+def tail_end(stack: Stack, frame: int, start: int, gain: float, noise: float) -> int:
     """The flat pixel at which a tail that begins at ``start`` has faded well below the noise."""
     size, nx = stack[1].size, stack[1].shape[1]
     end = start
-    while end < min(size, start + _LARGEST):
+    while end < min(size, start + _LONGEST_TAIL):
         raised = 0
         for pixel in range(end, min(end + _TAIL_STEP, size)):
             y, x = divmod(pixel, nx)
@@ -126,38 +169,3 @@ def _tail_end(stack: Stack, frame: int, start: int, gain: float, noise: float) -
             break
         end += _TAIL_STEP
     return min(size, end + (end - start) + _TAIL_STEP)
-
-
-@kernel
-def hit_extent(
-    stack: Stack, frame: int, seeds: np.ndarray, gain: float, noise: float
-) -> tuple[np.ndarray, int]:
-    """The flat pixels of one frame that its hits spoil, with rims and tails; and how many hits."""
-    ny, nx = stack[1].shape
-    core, spoiled = np.zeros(ny * nx, np.bool_), np.zeros(ny * nx, np.bool_)
-    n_hits, first, last = 0, ny * nx, 0
-    for seed in seeds:
-        if spoiled[seed]:
-            continue
-        n_hits += 1
-        core[seed] = True
-        members, done = [seed], 0
-        while done < min(len(members), _LARGEST):
-            y, x = divmod(members[done], nx)
-            done += 1
-            for j in range(max(y - 1, 0), min(y + 2, ny)):
-                for i in range(max(x - 1, 0), min(x + 2, nx)):
-                    pixel = j * nx + i
-                    spoiled[pixel] = True
-                    first, last = min(first, pixel), max(last, pixel + 1)
-                    high = _usual(stack, frame, j, i)[2]
-                    limit = (2 * high if high < 1e29 else 0.0) + 5 * (gain + noise)
-                    if not core[pixel] and _value(stack, frame, j, i) > limit:
-                        core[pixel] = True
-                        members.append(pixel)
-        for pixel in members:
-            if pixel + 1 < core.size and not core[pixel + 1]:
-                end = _tail_end(stack, frame, pixel + 1, gain, noise)
-                spoiled[pixel:end] = True
-                last = max(last, end)
-    return first + np.flatnonzero(spoiled[first:last]), n_hits

@@ -19,6 +19,7 @@ from .._errors import InputError
 from .._estimator.findings import warn_of_findings
 from .._estimator.result import Estimate
 from .._io import FrameStream, open_frames
+from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
 from .._io.header import without_pixel_cards
 from .._pipeline import Driver, Progress
@@ -62,6 +63,8 @@ def lucky_image(
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
+    protect: Any = None,
+    exclude: Any = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -97,7 +100,7 @@ def lucky_image(
     search_radius : float, optional
         How far, in pixels, the guide star may wander. The default is 1.5 times the seeing, or
         half the size of an extended target.
-    dark, overscan, trim, drift, cosmic_rays, threads, client, progress
+    dark, overscan, trim, drift, cosmic_rays, protect, exclude, threads, client, progress
         As in `count_photons`. ``progress`` counts each frame twice, or four times with Fourier
         selection.
 
@@ -148,7 +151,7 @@ def lucky_image(
             "read only once. Give files, an array or a list."
         )
     preprocessor = Preprocessor.for_stream(
-        stream, model, Options(overscan, trim, drift, cosmic_rays)
+        stream, model, Options(overscan, trim, drift, cosmic_rays, protect, exclude)
     )
     counter = Counter(preprocessor, recipe_of(chosen, model), threads=driver.threads)
     template = ResultTemplate.of(stream, preprocessor, counter.recipe.label)
@@ -200,6 +203,9 @@ def lucky_image(
         if alignment.method == "star":
             set_cards(image.meta, EMINFLAT=round(inflation[n], 3))
         images[fraction] = image
+    outliers = preprocessor.cosmic_rays.report(counts.statistics)
+    for image in (*images.values(), long_exposure):
+        keep_outliers(image, outliers)
     return LuckyResult(
         image=images[fractions[0]], images=images, long_exposure=long_exposure, frames=table
     )

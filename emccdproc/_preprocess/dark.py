@@ -55,6 +55,11 @@ class Dark:
             raise InputError("dark has no finite value.")
         variance, origin, taken = 0.0, "given", None
         if isinstance(dark, CCDData):
+            if dark.meta.get("EMDARKSB", "none") != "none":
+                raise InputError(
+                    "dark has had a dark subtracted from it already, so it no longer holds the "
+                    "dark charge. Count the darks without dark=, or use master_dark."
+                )
             origin = "counted" if "EMSTRAT" in dark.meta else "given"
             taken = dark.meta.get("EXPTIME") if origin == "counted" else None
             if dark.uncertainty is not None:

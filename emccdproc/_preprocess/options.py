@@ -1,9 +1,10 @@
 """The choices about preprocessing that every task offers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from .._errors import InputError
+from .selection import FrameSet
 
 
 @dataclass(frozen=True)
@@ -14,11 +15,15 @@ class Options:
     trim: Any = None
     drift: str | None = "frame"
     cosmic_rays: bool = True
+    #: It may be an array, and says only where nothing is dropped, so it is not compared.
+    protect: Any = field(default=None, compare=False)
+    exclude: Any = None
     #: Whether drift includes structure in the rows that all frames of a batch share. A calibration
     #: leaves that in the samples, for its bias map to take up.
     static_shape: bool = True
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "exclude", FrameSet.parse(self.exclude))
         if self.drift not in ("frame", "row", None):
             raise InputError(f"drift must be 'frame', 'row' or None, not {self.drift!r}.")
         if self.overscan is not None and self.drift is None:

@@ -13,7 +13,7 @@ from .batch import Batch
 from .bias import BiasMap
 from .blank_frames import hide_blank_frames
 from .checks import check_averaged, check_levels, check_match, units_per_adu
-from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder
+from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, hide_excluded
 from .drift import DriftTracker
 from .frame_transfer import FrameTransfer
 from .geometry import Geometry, Section, oriented_bounds, oriented_copy, restore
@@ -51,7 +51,7 @@ class Preprocessor:
         table = model.nonlinearity
         self._linearizer = None if table is None else Linearizer(table, self.bias.mean)
         self.drift = DriftTracker(model, self.geometry, options, self.bias.excess)
-        self.cosmic_rays = CosmicRayFinder(model, self.geometry, options)
+        self.cosmic_rays = CosmicRayFinder(model, self.geometry, options, self.bias.levels)
 
     @classmethod
     def for_stream(cls, stream: FrameStream, model: EMGainModel, options: Options) -> Preprocessor:
@@ -68,6 +68,7 @@ class Preprocessor:
     def prepare(self, raw: RawBatch) -> Batch:
         """Check a raw batch, orient it, make it linear and measure its drift."""
         batch, whole_numbers = self._oriented(raw)
+        hide_excluded(batch, self.options.exclude)
         noise = raw_detector(self.model).noise
         if self.bias.mean > 10 * noise + 1:  # so that a value of zero cannot be real
             hide_blank_frames(batch)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._kernels.drift import N_SUMS
 from .lattice import PHASES
+from .outliers import Outliers
 
 
 @dataclass
@@ -37,6 +38,7 @@ class FrameStatistics:
     unseen_rows: float = 0.0
     imprecise_rows: float = 0.0
     cosmic_rays: int = 0
+    outliers: Outliers = field(default_factory=Outliers)
     blank_frames: int = 0
 
     @property

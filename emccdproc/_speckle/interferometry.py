@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -14,6 +15,7 @@ from .._counting.result import ResultTemplate
 from .._detector.model import EMGainModel, raw_detector, require_model
 from .._errors import InputError, warn
 from .._io import FrameStream, open_frames
+from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
 from .._io.header import without_pixel_cards
 from .._pipeline import Driver, Progress
@@ -53,6 +55,8 @@ def speckle_interferometry(
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
+    protect: Any = None,
+    exclude: Any = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -82,7 +86,7 @@ def speckle_interferometry(
         is measured from the power spectrum.
     bispectrum : bool
         `False` is faster, but leaves the quadrants open and gives no image.
-    dark, overscan, trim, drift, cosmic_rays, threads, client, progress
+    dark, overscan, trim, drift, cosmic_rays, protect, exclude, threads, client, progress
         As in `count_photons`, for the reference too. Whatever is the same in every frame is left
         out of the fit, so ``dark`` changes only the long exposure and the power spectrum.
 
@@ -113,7 +117,8 @@ def speckle_interferometry(
     -5.0 pix, 3.0 pix, 1.5 mag
     """
     model, driver = require_model(model), Driver.of(threads, client, progress)
-    options, stream = Options(overscan, trim, drift, cosmic_rays), open_frames(frames)
+    options = Options(overscan, trim, drift, cosmic_rays, protect, exclude)
+    stream = open_frames(frames)
     reducer = _reducer(stream, model, options, phases=bool(bispectrum))
     template = ResultTemplate.of(stream, reducer.preprocessor, "speckle interferometry")
     shape, level = reducer.preprocessor.geometry.trimmed_shape, template.parse_dark(dark)
@@ -125,9 +130,12 @@ def speckle_interferometry(
         calibration = _calibrate(single, reducer, cutoff, _part(driver, 0, stream.n_frames))
         driver = _part(driver, single.n_frames, 0)
     analysis = analyse(driver.run(reducer, stream), model, cutoff, calibration)
+    outliers = reducer.preprocessor.cosmic_rays.report(analysis.spectra.statistics)
     warn_of_findings(analysis, stream.name)
     set_cards(template.header, EMSPKREF=calibration is not None)
-    return _result(analysis, template, level, plate)
+    result = _result(analysis, template, level, plate)
+    keep_outliers(result.power_spectrum, outliers)
+    return result
 
 
 def _reducer(
@@ -175,7 +183,10 @@ def _calibrate(
             f"The reference {stream.name} has frames of shape {stream.shape}, and {target.name} of "
             f"{geometry.shape}. Cut them to one size, or leave the reference out."
         )
-    reducer = _reducer(stream, model, target.preprocessor.options, phases=False)
+    options = replace(
+        target.preprocessor.options, exclude=None
+    )  # which numbers the target's frames
+    reducer = _reducer(stream, model, options, phases=False)
     analysis = analyse(driver.run(reducer, stream), model, cutoff)
     if analysis.search is None:
         raise InputError(

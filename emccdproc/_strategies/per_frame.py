@@ -18,6 +18,7 @@ from .._estimator.recipe import describe
 from .._estimator.response import TOP_FLUX
 from .._estimator.sums import PixelSums
 from .._io import open_frames
+from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
 from .._kernels.accumulate import LINEAR
 from .._kernels.condition import peaks
@@ -146,9 +147,11 @@ def apply_features(
     if np.isfinite(state.clip.saturation):
         set_cards(header, EMSATLEV=preprocessor.value_in_frames(state.clip.saturation))
     wcs = geometry.trim_wcs(stream.wcs)
-    return CCDData(
+    counts = CCDData(
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header
     )
+    keep_outliers(counts, preprocessor.cosmic_rays.report(state.statistics))
+    return counts
 
 
 def _counts(samples: np.ndarray, features: Features) -> np.ndarray:

@@ -74,6 +74,8 @@ class ThresholdStrategy(Strategy):
         trim: Any = None,
         drift: str | None = "frame",
         cosmic_rays: bool = True,
+        protect: Any = None,
+        exclude: Any = None,
     ) -> CCDData:
         """Turn each sample into an uncorrected count.
 
@@ -86,7 +88,7 @@ class ThresholdStrategy(Strategy):
             One frame or a cube.
         model : `EMGainModel`
             The camera. Its bias is subtracted.
-        overscan, trim, drift, cosmic_rays
+        overscan, trim, drift, cosmic_rays, protect, exclude
             As in `count_photons`.
 
         Returns
@@ -96,7 +98,7 @@ class ThresholdStrategy(Strategy):
             by a cosmic ray are masked. Saturated ones are not, as leaving them out of a mean would
             lower it; they are clipped, and the corrector allows for that.
         """
-        options = Options(overscan, trim, drift, cosmic_rays)
+        options = Options(overscan, trim, drift, cosmic_rays, protect, exclude)
         return apply_features(ccd, self, require_model(model), options)
 
 

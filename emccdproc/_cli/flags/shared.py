@@ -5,6 +5,7 @@ from typing import Any
 
 from .effects import add_effects
 from .inputs import FRAMES_HELP, add_instruments, add_series
+from .outliers import add_outliers
 
 
 def add_reduction(parser: ArgumentParser, *, strategies: bool = True) -> Any:
@@ -25,9 +26,9 @@ def add_reduction(parser: ArgumentParser, *, strategies: bool = True) -> Any:
     add("--saturation", type=float, metavar="ADU", help="the raw value at which samples saturate")
     add("--threads", type=int, metavar="N", help="default: the cores, up to 8")
     add("--scheduler", metavar="ADDRESS", help="run on this dask cluster")
-    add = add_preprocessing(parser).add_argument
-    add("--trim", metavar="SECTION", help="keep only this, such as '[1:512,:]'")
-    add("--no-cosmic-rays", action="store_true", help="do not look for cosmic rays")
+    frames = add_preprocessing(parser)
+    frames.add_argument("--trim", metavar="SECTION", help="keep only this, such as '[1:512,:]'")
+    add_outliers(frames)
     add_calibration(parser, "--calibration-mask")
     add_effects(parser)
     add_series(parser)

@@ -1,0 +1,245 @@
+"""Separating a counted dark's structure from its noise, with the error of what is kept.
+
+The dark is taken as the sum of hot pixels, a gradient, an offset for each row and column, each
+pixel's own excess, and patches such as glow. Every part is shrunk towards zero by the share of its
+variance that is noise, and what that leaves unknown is its error.
+
+Patches are not smoothed, since neighbours would then share an error that no per-pixel uncertainty
+can state. Where there are patches, pixels keep a share of their own value instead. The errors then
+add in quadrature, for one pixel as for an aperture.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Legendre
+from scipy import ndimage, special
+
+#: Hot pixels lie this many sigma above their surroundings, and so many events more for the long
+#: tail of small numbers. They keep their own value, and take no part in the rest.
+_HOT_SIGMAS, _HOT_EVENTS = 5.0, 10.0
+#: The highest order of the polynomial that takes up gradients.
+_ORDER = 3
+#: The side of the aperture for which shared errors are stated, and the Gaussian sigma of that area.
+_APERTURE, _PATCH = 8, 2.0
+#: The power of patches is measured in Gaussian windows of these sigmas. Noise alone makes one of
+#: the windows of a size stand out with about this chance.
+_WINDOWS, _FALSE_PATCHES = (4.0, 12.0, math.inf), 0.02
+#: Points of the distribution of the pixels' own excess, and steps of its fit.
+_GRID, _STEPS = 48, 300
+
+
+def find_structure(
+    data: np.ndarray, variance: np.ndarray, n_frames: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The level in each pixel of a counted dark, its variance, and the error of the mean level.
+
+    Pixels with no value are NaN.
+    """
+    good = np.isfinite(data) & np.isfinite(variance)
+    data, variance = np.where(good, data, 0), np.where(good, variance, 0)
+    used = good & ~_is_hot(data, variance, good, n_frames)
+    local, noise = _local_mean(data, used, 3.0), _local_mean(variance, used, 3.0)
+    noise_at = _variance_curve(local[used], noise[used])
+    noise = noise_at(local)
+    scatter = noise * max(_scatter_over_noise(data, noise, used), 1)
+
+    # A gradient fitted through a patch rings, and a flat level makes patches of a gradient.
+    fits = (_background(data, scatter, used, order) for order in (0, _ORDER))
+    level, shared, patchy = min(fits, key=lambda fit: float(np.sum(fit[2])))
+    base = level + patchy * (local - level)
+    noise, own = noise_at(base), np.zeros(data.shape)
+    plain = used & (patchy < 0.5)
+    if plain.any():
+        excess, own[plain] = _pixel_excess(data[plain], level[plain], noise[plain])
+        level[plain] += excess
+    # With the root of the Wiener weight, the error has about the same power on every scale.
+    kept = np.where(plain, np.sqrt(patchy), 1)
+    level += kept * (data - level)
+    missed = (1 - kept) ** 2 * (shared + scatter * patchy / (1 - patchy)) / 2
+    own = (1 - kept**2) * own + kept**2 * noise + missed
+    level += (1 - kept) * np.sum(data - level) / max(np.sum(1 - kept), 1)
+    error = math.sqrt(np.sum((1 - kept) * noise)) / max(np.sum(1 - kept), 1)
+    return np.where(good, level, np.nan), np.where(used, own, variance), error
+
+
+def _variance_curve(level: np.ndarray, variance: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Variance as a function of level. A pixel's quoted variance follows its own noise."""
+    order = np.argsort(level)
+    # Groups halve towards the top, where few pixels span a wide range.
+    cuts = np.unique((order.size * (1 - 0.5 ** np.arange(0, 12, 0.5))).astype(int))
+    sizes = np.diff(cuts, append=order.size)
+    levels, variances = (np.add.reduceat(a[order], cuts) / sizes for a in (level, variance))
+    return lambda at: np.maximum(np.interp(at, levels, variances), 1e-30)
+
+
+def _smoothed(image: np.ndarray, sigma: float) -> np.ndarray:
+    """Three boxes, which are close to a Gaussian and cost the same for any width."""
+    for _ in range(3):
+        image = ndimage.uniform_filter(image, 2 * round(sigma) + 1, mode="constant")
+    return image
+
+
+def _local_mean(image: np.ndarray, used: np.ndarray, sigma: float) -> np.ndarray:
+    """The mean of the used pixels around each pixel; or of all of them, where none is near."""
+    weight = _smoothed(used.astype(float), sigma)
+    local = _smoothed(image * used, sigma) / np.maximum(weight, 1e-6)
+    return np.where(weight > 1e-6, local, image[used].mean())
+
+
+def _is_hot(data: np.ndarray, variance: np.ndarray, good: np.ndarray, n_frames: int) -> np.ndarray:
+    """Pixels far from their surroundings, which are first judged without the brightest."""
+    used = good & (data <= np.quantile(data[good], 0.98))
+    for _ in range(3):
+        level, noise = _local_mean(data, used, 2.0), np.abs(_local_mean(variance, used, 2.0))
+        hot = np.abs(data - level) > _HOT_SIGMAS * np.sqrt(noise) + _HOT_EVENTS / n_frames
+        if not (good & ~hot).any():
+            return np.zeros_like(good)
+        used = good & ~hot
+    return hot
+
+
+def _scatter_over_noise(data: np.ndarray, noise: np.ndarray, used: np.ndarray) -> float:
+    """The variance between diagonal neighbours over that of their noise."""
+    pairs = used[1:, 1:] & used[:-1, :-1]
+    squares = (data[1:, 1:] - data[:-1, :-1]) ** 2 / (noise[1:, 1:] + noise[:-1, :-1])
+    return float(squares[pairs].mean()) if pairs.any() else 1.0
+
+
+def _background(
+    data: np.ndarray, scatter: np.ndarray, used: np.ndarray, first_order: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The level outside patches, its variance per pixel of an aperture, and the patches.
+
+    The first fit, of ``first_order``, only shows where the patches are.
+    """
+    clear = used & (scatter <= np.quantile(scatter[used], 1 if first_order else 0.7))
+    level = _polynomial(data, scatter, clear, first_order)[0]
+    patchy = _patch_share(data - level, scatter, used)
+    for _ in range(2):
+        clear = used & (patchy < 0.5)
+        clear = clear if clear.sum() > used.sum() / 4 else used
+        level, variance = _polynomial(data, scatter, clear, _ORDER)
+        shared = _APERTURE**2 * variance
+        for axis in (1, 0):
+            offsets, variance = _line_offsets(data - level, scatter, clear, axis)
+            level, shared = level + offsets, shared + _APERTURE * variance
+        patchy = _patch_share(data - level, scatter, used)
+    return level, shared, patchy
+
+
+def _polynomial(
+    data: np.ndarray, scatter: np.ndarray, used: np.ndarray, order: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the terms of a polynomial that stand out by three sigma, and their variance."""
+    y, x = (np.linspace(-1, 1, n) for n in data.shape)
+    level, variance = np.full(data.shape, data[used].mean()), np.zeros(data.shape)
+    basis: list[np.ndarray] = [np.full(data.shape, 1 / math.sqrt(used.sum()))]
+    powers = [(j, degree - j) for degree in range(1, order + 1) for j in range(degree + 1)]
+    for j, i in powers:
+        term = np.outer(Legendre.basis(j)(y), Legendre.basis(i)(x))
+        for earlier in basis:
+            term -= earlier * np.sum(earlier * term, where=used)
+        if (norm := np.sum(term**2, where=used)) < 1e-6:
+            continue
+        term /= math.sqrt(norm)
+        size, noise = np.sum(term * data, where=used), np.sum(term**2 * scatter, where=used)
+        if size**2 > 9 * noise:
+            basis.append(term)
+            level += size * term
+            variance += noise * term**2
+    return level, variance
+
+
+def _patch_share(rest: np.ndarray, scatter: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """The share of the variance of aperture sums that is structure, around each pixel."""
+    area = 4 * math.pi * _PATCH * (_PATCH + 1)
+    # The square of a Gaussian is one that is narrower by root two.
+    noise = _smoothed(scatter * used, _PATCH / math.sqrt(2)) / area
+    squares = _smoothed(rest * used, _PATCH) ** 2 / np.maximum(noise, 1e-30)
+    surplus = np.zeros(rest.shape)
+    for sigma in _WINDOWS:
+        # Strong patches that a small window has found must not spill into the larger ones.
+        left = used & (surplus < 1)
+        if not left.any():
+            break
+        if sigma < max(rest.shape):
+            power = _local_mean(squares, left, sigma)
+            pixels = 4 * math.pi * sigma**2 * _smoothed(left.astype(float), sigma)
+        else:
+            power, pixels = squares[left].mean(), np.sum(left)
+        # The cube root of a chi-squared variable is close to Gaussian. Windows overlap, so there
+        # are more of them than fit side by side.
+        error = np.sqrt(area / (pixels + area)) / 3
+        windows = 1 + 8 * rest.size / (4 * math.pi * sigma**2)
+        sigmas = (np.cbrt(power) - 1 + error**2) / error + special.ndtri(_FALSE_PATCHES / windows)
+        found = (power - 1) * np.clip(2 * sigmas + 0.5, 0, 1)
+        surplus = np.maximum(surplus, found)
+    return surplus / (1 + surplus)
+
+
+def _line_offsets(
+    rest: np.ndarray, scatter: np.ndarray, used: np.ndarray, axis: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The offset of each row (axis 1) or column (axis 0), and its variance."""
+    n = np.maximum(used.sum(axis, keepdims=True), 1)
+    means = (rest * used).sum(axis, keepdims=True) / n
+    noise = np.maximum((scatter * used).sum(axis, keepdims=True) / n**2, 1e-30)
+    bad = means**2 > 4.5**2 * noise
+    power = float(np.mean((means**2 / noise)[~bad])) if not bad.all() else 1.0
+    share = np.where(bad, 1, 1 - 1 / power if power > 1 + 2 * math.sqrt(2 / means.size) else 0)
+    return share * means, share * noise
+
+
+def _pixel_excess(
+    data: np.ndarray, level: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each pixel's own excess over the level, given its value.
+
+    Most pixels are alike and a few are warm, so the distribution of the excess is fitted point by
+    point (expectation maximisation), with the Poisson likelihood that has each pixel's variance.
+    """
+    rest = data - level
+    surplus = rest**2 / noise - 1
+    error = float(surplus.std()) / math.sqrt(rest.size)
+    if surplus.mean() <= 2 * error:  # too weak to locate, but it may be there
+        return np.zeros_like(rest), max(float(surplus.mean()), 0.0) * noise
+    # Variance is (level + floor) / events, where the floor stands for read noise.
+    typical = math.sqrt(float(np.median(noise)))
+    rate = np.maximum(level, 0) + 0.1 * typical
+    events = rate / noise
+    counted = np.maximum((rest + rate) * events, 0)
+    reach = np.arcsinh(
+        [-min(float(np.median(rate)), 4 * rest.std()) / typical, rest.max() / typical]
+    )
+    grid = typical * np.sinh(np.linspace(reach[0], reach[1], _GRID))
+
+    def likelihood(pixels: slice) -> np.ndarray:
+        means = np.maximum(rate[pixels, None] + grid, 0.02 * rate[pixels, None])
+        means *= events[pixels, None]
+        logs = counted[pixels, None] * np.log(means) - means
+        return np.exp(logs - logs.max(axis=1, keepdims=True))
+
+    # The fit takes the highest pixels one by one, and a sample of the others.
+    order = np.argsort(rest)[::-1]
+    rest, rate, events, counted = (a[order] for a in (rest, rate, events, counted))
+    step = rest.size // 4000 + 1
+    table = np.vstack([likelihood(slice(2000)), likelihood(slice(2000 + step // 2, None, step))])
+    weights = np.where(np.arange(len(table)) < 2000, 1.0, step)
+    prior = 1 / (1 + (grid / typical) ** 4)
+    for _ in range(_STEPS):
+        prior *= np.einsum("p,pg->g", weights / np.einsum("pg,g->p", table, prior), table)
+        prior = np.maximum(prior / prior.sum(), 1e-12)
+    mean, variance = np.empty((2, rest.size))
+    for start in range(0, rest.size, 16384):
+        pixels = slice(start, start + 16384)
+        posterior = likelihood(pixels) * prior
+        posterior /= posterior.sum(axis=1, keepdims=True)
+        mean[order[pixels]] = first = np.einsum("pg,g->p", posterior, grid)
+        variance[order[pixels]] = np.einsum("pg,g->p", posterior, grid**2) - first**2
+    # The noise is not quite Poisson. The variance of the excess must still be the one measured.
+    scale = min(float(surplus.mean() / np.mean((mean**2 + variance) / noise)), 1.0)
+    return scale * mean, scale * np.maximum(variance, 0) + scale * (1 - scale) * mean**2

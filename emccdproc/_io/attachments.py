@@ -1,0 +1,99 @@
+"""What a result carries beside its arrays and header: its outliers, and the dark's variance.
+
+Both are attributes of the result object, so arithmetic, slicing and copying leave them behind.
+"""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData
+from astropy.table import QTable
+
+from .._errors import InputError
+from .cards import set_cards
+
+_OUTLIERS, _DARK_VARIANCE = "_emccdproc_outliers", "_emccdproc_dark_variance"
+_COLUMNS = {"frame": int, "x": int, "y": int, "kind": "U10", "charge": float, "dropped": bool}
+
+
+def make_outlier_table(rows: Any) -> QTable:
+    """The table that `outlier_table` returns, from rows with the charge as a plain number."""
+    table = QTable(np.array([tuple(row) for row in rows], list(_COLUMNS.items())))
+    table["charge"] = table["charge"] * u.electron
+    return table
+
+
+def keep_outliers(result: Any, table: QTable) -> None:
+    """Attach the table of outliers to an image or a table."""
+    setattr(result, _OUTLIERS, table)
+    if isinstance(result, CCDData):
+        set_cards(result.meta, EMCOSMIC=int(table["dropped"].sum()), EMNOUT=len(table))
+
+
+def outlier_table(result: Any) -> QTable:
+    """The cosmic rays that were dropped from a result, and the other outliers in its frames.
+
+    Parameters
+    ----------
+    result : result of any task
+        As it was returned, or as `read_result` reads it. Copies, slices and the results of
+        arithmetic do not keep the table.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each outlier, in the order of the frames: its ``frame`` and its ``x`` and ``y`` in
+        the untrimmed frames, all from 0; its ``kind``, which is ``"cosmic ray"``, ``"flash"``,
+        ``"trail"`` or ``"glitch"``; its ``charge``; and whether it was ``dropped``. Only cosmic
+        rays are.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    >>> frames = em.simulate_frames(0.02, model, 100, seed=1).data
+    >>> frames[40, 12, 30] += 20_000
+    >>> hit = em.outlier_table(em.count_photons(frames, model))[0]
+    >>> print(f"{hit['kind']} in frame {hit['frame']} at x={hit['x']}: {hit['charge']:.0f}")
+    cosmic ray in frame 40 at x=30: 100 electron
+    """
+    # A speckle result keeps it in its power spectrum, and a lucky result in its images.
+    holder = getattr(result, "power_spectrum", getattr(result, "image", result))
+    if hasattr(holder, _OUTLIERS):
+        return getattr(holder, _OUTLIERS).copy()
+    if isinstance(holder, CCDData) and holder.meta.get("EMNOUT") == 0:
+        return make_outlier_table([])
+    raise InputError(
+        f"This {type(result).__name__} has no table of outliers. Give outlier_table a result as it "
+        "was returned or as read_result reads it, before any copying, slicing or arithmetic."
+    )
+
+
+def keep_dark_variance(cube: CCDData, variance: np.ndarray) -> None:
+    """Note the part of each pixel's variance that is the dark's, and so the same in every bin."""
+    setattr(cube, _DARK_VARIANCE, variance)
+
+
+def dark_variance(cube: CCDData) -> np.ndarray | None:
+    """What `keep_dark_variance` noted, if anything."""
+    return getattr(cube, _DARK_VARIANCE, None)
+
+
+def attachment_hdus(result: Any, suffix: str = "") -> list[Any]:
+    """The extensions for what a result carries."""
+    hdus = []
+    if len(table := getattr(result, _OUTLIERS, ())):
+        hdus.append(fits.BinTableHDU(QTable(table).as_array(), name=f"OUTLIERS{suffix}"))
+    if (variance := dark_variance(result)) is not None:
+        hdus.append(fits.ImageHDU(variance, name=f"DARKVAR{suffix}"))
+    return hdus
+
+
+def read_attachments(result: Any, hdus: fits.HDUList, suffix: str = "") -> None:
+    """Attach to a result what `attachment_hdus` wrote."""
+    if f"OUTLIERS{suffix}" in hdus:
+        setattr(result, _OUTLIERS, make_outlier_table(hdus[f"OUTLIERS{suffix}"].data))
+    if f"DARKVAR{suffix}" in hdus:
+        keep_dark_variance(result, hdus[f"DARKVAR{suffix}"].data.astype(float))

@@ -1,0 +1,1 @@
+"""Photometry of stars: light curves from raw frames, and apertures on results."""

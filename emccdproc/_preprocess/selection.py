@@ -1,0 +1,109 @@
+"""The user's ``protect`` and ``exclude``: where nothing is dropped, and frames to leave out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .geometry import Geometry, parse_section
+
+_NO_END = np.iinfo(np.int64).max
+_NUMBERS = (int, float, np.integer, np.floating)
+
+
+@dataclass(frozen=True)
+class FrameSet:
+    """Frame numbers, from 0, as the (start, stop, step) of ranges."""
+
+    ranges: tuple[tuple[int, int, int], ...] = ()
+
+    @classmethod
+    def parse(cls, frames: Any) -> FrameSet:
+        """From numbers, ranges and slices, or a boolean for each frame."""
+        if frames is None or isinstance(frames, FrameSet):
+            return frames or cls()
+        single = isinstance(frames, range | slice | str) or not np.iterable(frames)
+        items: list[Any] = [frames] if single else list(frames)
+        if len(items) > 1 and all(isinstance(item, bool | np.bool_) for item in items):
+            items = np.flatnonzero(items).tolist()
+        ranges = set()
+        for item in items:
+            whole = isinstance(item, int | np.integer) and not isinstance(item, bool)
+            span: Any = slice(item, item + 1) if whole else item
+            if isinstance(span, range | slice):
+                span = span.start or 0, _NO_END if span.stop is None else span.stop, span.step or 1
+                if (
+                    all(isinstance(n, int | np.integer) and n >= 0 for n in span)
+                    and span[0] < span[1]
+                ):
+                    ranges.add((int(span[0]), int(span[1]), int(span[2])))
+                    continue
+            raise InputError(
+                "exclude must be frame numbers counted from 0, ranges of them, or a boolean for "
+                f"each frame, such as [77, range(100, 120)]. It cannot hold {item!r}."
+            )
+        return cls(tuple(sorted(ranges)))
+
+    def among(self, start: int, n_frames: int) -> np.ndarray:
+        """For each of the frames from number ``start`` on, whether it is in the set."""
+        chosen = np.zeros(n_frames, bool)
+        for first, stop, step in self.ranges:
+            if first < start + n_frames and stop > start:
+                offset = first - start if first >= start else (first - start) % step
+                chosen[offset : min(stop - start, n_frames) : step] = True
+        return chosen
+
+    def kept(self, n_frames: np.ndarray) -> np.ndarray:
+        """How many frames are not in the set, in each of consecutive bins of these lengths."""
+        if not self.ranges:
+            return n_frames
+        out = self.among(0, int(n_frames.sum())).astype(int)
+        return n_frames - np.add.reduceat(out, np.cumsum(n_frames) - n_frames)
+
+    def beyond(self, n_frames: int) -> list[int]:
+        """The first frames of the ranges that lie wholly past the end of a run."""
+        return [first for first, _, _ in self.ranges if first >= n_frames]
+
+
+def parse_region(region: Any, geometry: Geometry) -> np.ndarray:
+    """The ``protect`` argument as a boolean image in the shape of the untrimmed frames."""
+    image = np.zeros(geometry.shape, bool)
+    if isinstance(region, str) or _is_sequence_of(region, slice):
+        section = region if isinstance(region, str) else tuple(region)
+        image[parse_section(section, geometry.shape, "protect")] = True
+    elif hasattr(region, "to_mask"):  # a photutils aperture, at one position or several
+        masks = region.to_mask(method="exact")
+        for mask in masks if isinstance(masks, list) else [masks]:
+            if (weights := mask.to_image(geometry.shape)) is not None:
+                image |= weights > 0
+    elif _is_sequence_of(region, _NUMBERS) and len(region) == 3:
+        y, x = np.ogrid[: image.shape[0], : image.shape[1]]
+        image = np.hypot(x - region[0], y - region[1]) <= region[2]
+    elif isinstance(region, np.ndarray) and region.dtype == bool:
+        if region.shape not in (geometry.shape, geometry.trimmed_shape):
+            raise InputError(f"protect has shape {region.shape}, but the frames {geometry.shape}.")
+        image[... if region.shape == geometry.shape else geometry.trim] = region
+        return image
+    elif isinstance(region, list | tuple | np.ndarray) and not _is_sequence_of(region, _NUMBERS):
+        for part in region:
+            image |= parse_region(part, geometry)
+        return image
+    else:
+        raise InputError(
+            "protect must be a circle (x, y, radius), a section such as '[10:20, 30:40]', a "
+            f"boolean image, a photutils pixel aperture, or a list of these; not {region!r}."
+        )
+    if not image.any():
+        raise InputError(
+            f"protect={region!r} covers no pixel of frames that are {image.shape[1]} pixels in x "
+            f"by {image.shape[0]} in y."
+        )
+    return image
+
+
+def _is_sequence_of(value: Any, kinds: Any) -> bool:
+    sequence = isinstance(value, list | tuple) or np.ndim(value) == 1
+    return sequence and len(value) > 0 and all(isinstance(item, kinds) for item in value)
