@@ -17,8 +17,9 @@ from astropy.table import QTable
 from ._detector.distribution import cdf_by_electrons, electrons_needed, poisson_weights
 from ._detector.model import EMGainModel, conditioned_detector, require_model
 from ._errors import InputError
-from ._estimator.blend import analogue_weight, speckle_weight
+from ._estimator.draft import BRIGHT
 from ._estimator.moments import Digitiser, cell_edges, dot, moments_at
+from ._estimator.shrinkage import ramp
 from ._kernels.accumulate import LINEAR
 from ._strategies.base import Strategy
 from ._strategies.whole_stack import as_strategy
@@ -61,10 +62,7 @@ def _count(strategy: Strategy, model: EMGainModel, mu: np.ndarray) -> _Count:
         beyond = 0 if features.bounded else mu - held
         variance = np.maximum(variance, 0) + (1 + detector.excess_variance) * beyond
         return _Count(mu, dot(weights, moments.mean) + beyond, np.maximum(slope, 0), variance)
-    share = analogue_weight(mu, np.inf)
-    if strategy._steady is False:
-        shortfall = -dot(weights, moments.curvature) / slope / 2
-        share = np.maximum(share, speckle_weight(mu, shortfall))
+    share = ramp(mu, *BRIGHT)
     best = variance / slope**2
     return _Count(mu, mu, np.ones_like(mu), best + share**2 * (plain - best))
 
@@ -137,7 +135,7 @@ def excess_noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any)
 def noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
     """The scatter of the corrected flux over that of a perfect photon counter.
 
-    It is infinite where a strategy with a top level no longer responds.
+    It is for steady light, and infinite where a strategy with a top level no longer responds.
 
     Parameters
     ----------

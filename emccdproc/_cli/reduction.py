@@ -70,12 +70,10 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
     dark = model.dark_charge if args.subtract_dark else None
     if darks:
         dark = best_dark(darks, model, strategy, **options)
-    return (
-        stream,
-        strategy,
-        model,
-        options | {"dark": dark, "protect": args.protect, "exclude": args.exclude},
-    )
+    options |= {"protect": args.protect, "exclude": args.exclude}
+    if "follow_gain" in args:
+        options["follow_gain"] = {"auto": None, "yes": True, "no": False}[args.follow_gain]
+    return stream, strategy, model, options | {"dark": dark}
 
 
 def _chosen_strategy(args: Namespace, light: str) -> Any:
@@ -136,6 +134,17 @@ def summary(image: CCDData) -> str:
         f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}\n"
         f"  total: {total:.5g} +/- {error:.3g} (noise) +/- {shared:.3g} (calibration) "
         "electrons per frame\n"
+        f"{_gain_line(meta)}"
         f"  dark subtracted: {meta['EMDARKSB']}; cosmic rays: {meta['EMCOSMIC']}; pixels masked: "
         f"{np.count_nonzero(image.mask)}, treated as varying: {meta['EMNVARY']}"
+    )
+
+
+def _gain_line(meta: Any) -> str:
+    if "EMGNMEAS" not in meta:
+        return ""
+    drift = f", varying by {meta['EMGNSPAN']:.3f}" if meta["EMGNSPAN"] else ""
+    return (
+        f"  gain over the model's: {meta['EMGNMEAS']:.3f} +/- {meta['EMGNERR']:.3f} on the sky; "
+        f"{meta['EMGNUSED']:.3f} used{drift}\n"
     )

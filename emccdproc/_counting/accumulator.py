@@ -41,7 +41,7 @@ class PhotonAccumulator:
         The camera.
     strategy : str or strategy
         As in `count_photons`.
-    overscan, trim, drift, cosmic_rays, protect, exclude, threads
+    overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads
         As in `count_photons`.
 
     Examples
@@ -67,13 +67,14 @@ class PhotonAccumulator:
         cosmic_rays: bool = True,
         protect: Any = None,
         exclude: Any = None,
+        follow_gain: bool | None = None,
         threads: int | None = None,
     ) -> None:
         self._model, self._strategy = require_model(model), as_strategy(strategy)
         self._options = Options(overscan, trim, drift, cosmic_rays, protect, exclude)
         thread_count(threads)
         self._threads = threads
-        self._recipe = recipe_of(self._strategy, self._model)
+        self._recipe = recipe_of(self._strategy, self._model, follow_gain)
         self._template: ResultTemplate | None = None
         self._counts = Counts()
         # Frames that came in ones and twos wait here until cosmic rays can be told from stars.

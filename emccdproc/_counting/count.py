@@ -34,6 +34,7 @@ def count_photons(
     cosmic_rays: bool = True,
     protect: Any = None,
     exclude: Any = None,
+    follow_gain: bool | None = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -67,6 +68,10 @@ def count_photons(
         a section, a boolean image or a photutils aperture.
     exclude : int, range or list of them, optional
         Frames to leave out, counted from 0. The others keep their numbers and time bins.
+    follow_gain : bool, optional
+        By default the gain is measured on the sky along the run, and replaces the model's as far
+        as the frames prove it. `True` also vouches that the sky does not flicker from pixel to
+        pixel, so that a higher gain is believed. `False` keeps the model's scale.
     threads : int, optional
         The default is the variable ``EMCCDPROC_THREADS``, or else the number of cores, up to 8.
     client : ``distributed.Client``, optional
@@ -96,7 +101,7 @@ def count_photons(
     >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
     0.30 +/- 0.045 electron
     """
-    recipe = recipe_of(as_strategy(strategy), require_model(model))
+    recipe = recipe_of(as_strategy(strategy), require_model(model), follow_gain)
     options, driver = (
         Options(overscan, trim, drift, cosmic_rays, protect, exclude),
         Driver.of(threads, client, progress),

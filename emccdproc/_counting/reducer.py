@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from .._estimator.estimate import estimate
+from .._estimator.flicker import SkyProbe
 from .._estimator.frame_transfer import remove_transfer_smear
 from .._estimator.images import sum_images
 from .._estimator.recipe import Recipe
@@ -15,6 +17,7 @@ from .._estimator.recurring_hits import put_back_sources
 from .._estimator.result import Estimate
 from .._estimator.saturation import allow_for_clipping
 from .._estimator.sums import PixelSums
+from .._kernels.accumulate import LINEAR
 from .._preprocess.batch import Batch
 from .._preprocess.mismatch import warn_of_mismatch
 from .._preprocess.preprocessor import Preprocessor
@@ -40,6 +43,10 @@ class Counter:
     frames_per_bin: int | None = None
     threads: int = 1
 
+    @cached_property
+    def _probe(self) -> SkyProbe:
+        return SkyProbe.of(self.preprocessor.geometry)
+
     def empty(self) -> Counts:
         """The counts of no frames."""
         return Counts()
@@ -62,6 +69,8 @@ class Counter:
                 state.bins[index] = PixelSums.empty(features, size)
             frames = slice(max(index * width - start, 0), (index + 1) * width - start)
             state.bins[index].add(features, batch, frames, highest)
+            if features.kind != LINEAR:
+                self._probe.add(batch.stack(frames), state.bins[index].probe)
 
         def by_bin(samples: np.ndarray) -> Iterable[tuple[PixelSums, np.ndarray]]:
             bins = (samples // size + start) // width

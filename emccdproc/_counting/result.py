@@ -98,11 +98,12 @@ def to_ccddata(
         EMDRIFT=drift,
         EMCOSMIC=statistics.cosmic_rays,
         EMNVARY=n_varying,
-        EMNSAT=result.n_saturated,
+        EMNSAT=result.findings.n_saturated,
         EMDARKSB=dark.origin if dark else "none",
     )
     if statistics.outliers.excluded:
         set_cards(header, EMNEXCL=statistics.outliers.excluded)
+    set_cards(header, **result.gain.cards())
     shares = np.array([n_varying > flags[0].size / 2, n_varying > 0], float)
     add_calibration_error(
         header,
@@ -112,6 +113,7 @@ def to_ccddata(
         dark=header["EMDARKSB"],
         drift_error=drift_error,
     )
+    header["EMCALREL"] = math.hypot(header["EMCALREL"], result.gain.scale_error)
     if dark is not None:
         header["EMCALABS"] = math.hypot(header["EMCALABS"], dark.shared_error)
         flux -= dark.level

@@ -5,8 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from .._detector.physics import Detector
 from .._kernels.accumulate import LADDER, LINEAR, ROOT_SCALE, SMOOTH, STEP
+from .._preprocess.lattice import in_steps
 
+#: In read-noise sigmas: two ramps, and where the square root begins. With the plain sum, these keep
+#: all but 1 % of the information in a sample at any flux and any gain over read noise.
+SMOOTH_KNOTS = (1.35, 2.75, 4.1, 3.2)
 _ROWS = {LINEAR: 1, STEP: 2, LADDER: 3, SMOOTH: 4}
 
 
@@ -51,3 +56,11 @@ class Features:
             rows += [np.clip(x, k[0], k[1]) - k[0], np.clip(x, k[1], k[2]) - k[1]]
             rows.append((roots[:-1] - roots[-1]).reshape(x.shape))
         return np.array(rows, dtype=float)
+
+
+def smooth_features(detector: Detector) -> Features:
+    """The four features that together reach the statistical limit."""
+    knots = np.array(SMOOTH_KNOTS) * max(detector.noise, 1e-4 * detector.gain)
+    if detector.noise >= 0.25:
+        knots = in_steps(knots)  # keeps the kernel's sums exact
+    return Features(SMOOTH, (0, 1, 2, 3), tuple(knots.tolist()))

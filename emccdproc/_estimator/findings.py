@@ -8,32 +8,27 @@ from .saturation import warn_of_saturation
 
 def warn_of_findings(result: Estimate, recipe: Recipe) -> None:
     """Warn of whatever makes the estimate less than it seems."""
-    if result.gain_excess and (result.gain_is_wrong or not result.n_misjudged):
-        gain = result.detector.gain
-        doubt = " (unless the light of the whole field varies)" if result.gain_excess > 0 else ""
+    found, gain = result.findings, result.gain
+    # With two features, a high gain and light that varies cannot be told apart at all.
+    doubts = recipe.steady is not False and (recipe.features.n_rows > 2 or not found.n_misjudged)
+    gain.warn_of_mismatch(doubts=doubts or gain.doubt < 0)
+    if found.n_misjudged and not (doubts and gain.doubt):
         warn(
-            f"The model's gain does not fit the frames{doubt}: their pulses suggest about "
-            f"{gain * (1 + result.gain_excess):.3g} adu per electron, not {gain:.4g}. Calibrate on "
-            "darks taken at the same gain and temperature, or on these frames.",
-            ModelMismatchWarning,
-        )
-    if result.n_misjudged:
-        warn(
-            f"{recipe.label} assumes steady light, but reads {result.shortfall:.0%} below the "
-            f"analogue mean in {result.n_misjudged} pixels. The light varies between frames there "
+            f"{recipe.label} assumes steady light, but reads {found.shortfall:.0%} below the "
+            f"analogue mean in {found.n_misjudged} pixels. The light varies between frames there "
             "(or the model's gain is too low). Use the 'optimal' strategy, which conserves flux.",
             VaryingLightWarning,
         )
-    if result.n_dead:
+    if found.n_dead:
         warn(
-            f"{result.n_dead} pixels lie far below the model's bias, and are masked.",
+            f"{found.n_dead} pixels lie far below the model's bias, and are masked.",
             ModelMismatchWarning,
         )
-    if result.n_beyond:
+    if found.n_beyond:
         warn(
-            f"{result.n_beyond} pixels are too bright for {recipe.label} and are masked; others "
+            f"{found.n_beyond} pixels are too bright for {recipe.label} and are masked; others "
             "near that flux read low. With few frames, faint ones can be too. Use the 'optimal' "
             "strategy.",
             SaturationWarning,
         )
-    warn_of_saturation(result)
+    warn_of_saturation(found)

@@ -23,7 +23,7 @@ def remove_transfer_smear(
     counts = np.array([one.n_frames - one.extras.get("lost", 0 * one.sums[0]) for one in bins])
     means = np.array([one.sums[0] for one in bins]) / np.where(counts > 0, counts, np.nan)
     means = restore(means.reshape(len(bins), *geometry.oriented_shape), geometry.readout)
-    result.flux, result.variance = transfer.remove(
+    result.flux[...], result.variance[...] = transfer.remove(
         result.flux,
         result.variance,
         untrimmed=(means - detector.serial_moments[0]) / detector.gain,

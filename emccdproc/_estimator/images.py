@@ -10,6 +10,7 @@ from .._preprocess.input_errors import beyond_read_noise
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
+from .flicker import SkyProbe
 from .response import Sampling
 from .result import SumImages
 from .sums import PixelSums
@@ -35,7 +36,9 @@ def sum_images(
         model,
         sampling_of(statistics, clip.saturation, preprocessor, phases),
     )
-    return replace(sums, classes=classes, bias_ripple=preprocessor.bias.ripple)
+    probed = np.array([one.probe for one in bins])
+    flicker = SkyProbe.of(geometry).variance(probed, sums.sampling.detector)
+    return replace(sums, flicker=flicker, classes=classes, bias_ripple=preprocessor.bias.ripple)
 
 
 def stacked(

@@ -27,6 +27,10 @@ class Digitiser:
     offset: float = 0.0
     ceiling: float = math.inf
 
+    def with_gain(self, ratio: float) -> Digitiser:
+        """The same, with the gain this many times as high."""
+        return replace(self, detector=replace(self.detector, gain=self.detector.gain * ratio))
+
 
 def cell_edges(detector: Detector, most: int) -> np.ndarray:
     """A grid over all samples of up to ``most`` electrons, fine enough for the midpoint rule."""

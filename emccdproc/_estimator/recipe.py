@@ -21,6 +21,8 @@ class Recipe:
     steady: bool | None
     #: The strategy as the user would write it.
     label: str
+    #: The ``follow_gain`` argument of the tasks.
+    follow_gain: bool | None = None
 
 
 def describe(

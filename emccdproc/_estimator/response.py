@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -67,6 +67,16 @@ class Sampling:
         shares = shares[:, needed] / frame_phases.sum()
         return cls(tuple(digitisers[j] for j in needed), tuple(map(tuple, shares)), smooth)
 
+    def with_gain(self, ratio: float) -> Sampling:
+        """The same, with the gain this many times as high."""
+        digitisers = tuple(digitiser.with_gain(ratio) for digitiser in self.digitisers)
+        return replace(self, digitisers=digitisers, smooth=self.smooth.with_gain(ratio))
+
+    def mean_shares(self, classes: np.ndarray) -> np.ndarray:
+        """Each digitiser's share of the samples of pixels in these classes."""
+        numbers = np.bincount(classes.ravel(), minlength=len(self.shares))
+        return numbers @ np.array(self.shares) / max(classes.size, 1)
+
     @property
     def detector(self) -> Detector:
         """The detector, with rounding and smear counted as noise."""
@@ -96,8 +106,6 @@ class Response:
         )
         shares = np.array(sampling.shares)
         first, second = (np.einsum("cr,r...->c...", shares, m) for m in (first, second))
-        #: E[features] for each class and number of electrons.
-        self.by_electrons = first
 
         classes = [Moments.mix(f, s, chances) for f, s in zip(first, second, strict=True)]
         mix = partial(Moments.mix, first.mean(axis=0), second.mean(axis=0))
@@ -120,8 +128,8 @@ class Response:
             change[0] = np.gradient(weights[0], nodes, axis=0)
         columns = np.array([_tabulate(weights, change, m, gain) for m in classes])
         # Rows run over the classes within each set of weights.
-        tables = columns.transpose(1, 2, 0, 3).reshape(5, -1, _NODES)[:, :, :size]
-        expected, bias, variance, gap, bend = tables
+        tables = columns.transpose(1, 2, 0, 3).reshape(6, -1, _NODES)[:, :, :size]
+        expected, bias, variance, gap, bend, shortfall = tables
         self.n_classes = len(classes)
         self.nodes, self.weights = nodes[:size], weights[0, :size].copy()
         only = features.used[0] if len(features.used) == 1 else -1
@@ -130,9 +138,8 @@ class Response:
         self.variance = np.maximum(variance, 0)
         #: Variance of the analogue estimate minus this one.
         self.gap_variance = np.maximum(gap, 1e-12)
-        bend = -dot(weights[0], classes[0].curvature) / 2
-        #: The estimate falls short by ``shortfall * flux**2`` in faint, fully developed speckle.
-        self.shortfall = float(np.interp(0.03, nodes, bend))
+        #: What the estimate loses per unit of the light's variance in time.
+        self.shortfall = shortfall.copy()
 
     def solve(
         self,
@@ -161,6 +168,11 @@ class Response:
         solve.look_up(table, self.scale, classes, np.asarray(flux, np.float32), out)
         return out
 
+    @cached_property
+    def bias_slope(self) -> np.ndarray:
+        """A table of the estimate's `sensitivity` to the bias."""
+        return np.tile(self.sensitivity("bias", self.nodes), (len(self.variance), 1))
+
     def sensitivity(self, name: str, flux: np.ndarray) -> np.ndarray:
         """How the estimate at each flux would move per unit rise of a model parameter."""
         smooth = replace(self.sampling.smooth, offset=0.0, ceiling=math.inf)
@@ -185,10 +197,11 @@ def _tabulate(weights: np.ndarray, change: np.ndarray, m: Moments, gain: float) 
     spread = np.einsum("fkl,sfl->sfk", m.covariance, weights)
     slope = np.maximum(dot(weights, m.slope), 1e-6)
     variance = dot(weights, spread) / slope**2
-    bend = -(dot(weights, m.curvature) / 2 + dot(change, m.slope)) / slope
+    shortfall = -dot(weights, m.curvature) / (2 * slope)
+    bend = shortfall - dot(change, m.slope) / slope
     bias = dot(change, spread) / slope**2 + variance * bend
     gap = m.covariance[:, 0, 0] / gain**2 - 2 * spread[..., 0] / (gain * slope) + variance
-    return [dot(weights, m.mean), bias, variance, gap, bend]
+    return [dot(weights, m.mean), bias, variance, gap, bend, shortfall]
 
 
 def _levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:

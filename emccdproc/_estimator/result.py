@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
 from .._detector.physics import Detector
+from .gain import GainCurve
 from .response import Response, Sampling
 
 _NODES_FOR_SLOPES = np.concatenate([[0], np.geomspace(0.01, 26, 24)])
@@ -50,20 +52,41 @@ class SumImages:
     bias_variance: np.ndarray | float = 0.0
     #: What the rounding of a bias map leaves in each pixel's samples, in adu.
     bias_ripple: np.ndarray | float = 0.0
+    #: The variance in time of the sky's level within each bin, in adu squared.
+    flicker: np.ndarray | float = 0.0
     threads: int = 1
 
+    def analogue(self) -> np.ndarray:
+        """The mean of the samples, in electrons."""
+        smooth = self.sampling.smooth
+        flux = self.features[0] / np.maximum(self.counts, 1)
+        flux -= smooth.offset + smooth.detector.serial_moments[0] + self.bias_ripple
+        flux *= 1 / smooth.detector.gain
+        return flux
 
-@dataclass
-class Estimate:
-    """Flux and variance (NaN where there is no estimate), and what was found on the way."""
+    def dead(self, analogue: np.ndarray) -> np.ndarray:
+        """Where the mean lies so far below the bias that the pixel cannot be measuring charge."""
+        detector = self.sampling.detector
+        return analogue < (-8 * detector.noise - 1) / detector.gain
 
-    flux: np.ndarray
-    variance: np.ndarray
-    flags: np.ndarray
-    detector: Detector
-    response: Response | None = None
-    #: The analogue mean's share in each pixel's estimate.
-    analogue_share: np.ndarray | float = 1.0
+
+class Fluxes(Protocol):
+    """An estimate in the making, whose (bins, ny, nx) arrays a step of the estimator may change."""
+
+    @property
+    def flux(self) -> np.ndarray: ...
+    @property
+    def variance(self) -> np.ndarray: ...
+    @property
+    def flags(self) -> np.ndarray: ...
+    @property
+    def detector(self) -> Detector: ...
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What makes an estimate less than it seems. Those of its parts add."""
+
     #: Pixels whose mean lies so far below the bias that they cannot be measuring charge.
     n_dead: int = 0
     #: Pixels that are too bright for a bounded strategy.
@@ -74,9 +97,23 @@ class Estimate:
     #: Pixels where the light varies although the strategy assumes not, and the share they lose.
     n_misjudged: int = 0
     shortfall: float = 0.0
-    #: The fraction by which the frames' gain seems to exceed the model's, and whether that is sure.
-    gain_excess: float = 0.0
-    gain_is_wrong: bool = False
+
+    def __add__(self, other: Findings) -> Findings:
+        total = Findings(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+        return replace(total, shortfall=max(self.shortfall, other.shortfall))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Flux and variance (NaN where there is no estimate), and what was found on the way."""
+
+    flux: np.ndarray
+    variance: np.ndarray
+    flags: np.ndarray
+    detector: Detector
+    response: Response | None = None
+    gain: GainCurve = field(default_factory=GainCurve)
+    findings: Findings = Findings()
 
     def sensitivity(self, name: str, flux: np.ndarray, share: np.ndarray | float) -> np.ndarray:
         """How estimates with this analogue share move per unit rise of a model parameter."""
@@ -91,4 +128,7 @@ class Estimate:
             return plain
         nodes = _NODES_FOR_SLOPES[self.response.nodes[-1] >= _NODES_FOR_SLOPES]
         counted = np.interp(flux, nodes, self.response.sensitivity(name, nodes))
-        return np.where(flux > nodes[-1], plain, counted + share * (plain - counted))
+        if name == "response":
+            share = np.maximum(share, self.gain.tracking)
+        mixed = np.where(flux > nodes[-1], plain, counted + share * (plain - counted))
+        return mixed * (1 - self.gain.weight) if name == "response" else mixed

@@ -14,7 +14,7 @@ from .._preprocess.saturation import ClipLevel
 from .._preprocess.smear import downstream
 from .censored import Restored, restore_flux
 from .features import Features
-from .result import Estimate, PixelFlag, SumImages
+from .result import Findings, Fluxes, PixelFlag, SumImages
 
 _SATURATED = np.uint8(PixelFlag.SATURATED)
 #: A register that fills gradually already loses charge at this share of the level at which
@@ -55,15 +55,14 @@ class Saturation:
         lost[self.pixels] = self.restored.lost
         return lost
 
-    def apply(self, result: Estimate, features: Features, model: EMGainModel) -> None:
+    def apply(self, result: Fluxes, features: Features, model: EMGainModel) -> Findings:
         """Give these pixels of a finished estimate their flags, restored values and errors."""
         if not self.counts.size:
-            return
+            return Findings()
         result.flags[self.pixels] |= _SATURATED
         if features.bounded and self.ceiling >= features.knots[-1]:
-            return  # every saturated sample is above the top level, and counts as it should
+            return Findings()  # every saturated sample is above the top level, and counts rightly
         usable = ~np.isnan(result.flux[self.pixels])
-        result.n_saturated, result.n_spoiled = usable.size, int(np.count_nonzero(~usable))
         variance = result.variance[self.pixels]
         if len(features.used) > 1:  # their weights would take the light to be steady
             flux = np.where(usable, self.restored.flux, np.nan)
@@ -71,9 +70,10 @@ class Saturation:
             variance = np.maximum(variance, result.detector.analogue_variance(flux) / self.counts)
         result.variance[self.pixels] = variance + self.restored.variance
         _mask_smeared(result, model)
+        return Findings(n_saturated=usable.size, n_spoiled=int(np.count_nonzero(~usable)))
 
 
-def _mask_smeared(result: Estimate, model: EMGainModel) -> None:
+def _mask_smeared(result: Fluxes, model: EMGainModel) -> None:
     """Mask the pixels into which the unknown charge of a lost one was smeared."""
     if smear_of(model):
         lost = np.isnan(result.flux) & (result.flags & _SATURATED > 0)
@@ -83,7 +83,7 @@ def _mask_smeared(result: Estimate, model: EMGainModel) -> None:
 
 
 def allow_for_clipping(
-    result: Estimate,
+    result: Fluxes,
     clip: ClipLevel,
     n_frames: np.ndarray,
     preprocessor: Preprocessor,
@@ -132,10 +132,10 @@ def allow_for_clipping(
     _mask_smeared(result, preprocessor.model)
 
 
-def warn_of_saturation(result: Estimate) -> None:
+def warn_of_saturation(found: Findings) -> None:
     """Warn of the pixels that reach the known saturation."""
-    if result.n_saturated:
-        warn(_outcome(result.n_saturated, result.n_spoiled), SaturationWarning)
+    if found.n_saturated:
+        warn(_outcome(found.n_saturated, found.n_spoiled), SaturationWarning)
 
 
 def _outcome(n_saturated: int, n_lost: int) -> str:

@@ -34,13 +34,12 @@ class Steady:
 
 
 def solve_steady(
-    sums: SumImages, features: Features, analogue: np.ndarray, spoiled: np.ndarray
+    sums: SumImages, features: Features, analogue: np.ndarray, spoiled: np.ndarray, n_frames: float
 ) -> Steady:
     """Solve with weights for each pixel's own flux; then, where events are few, its neighbours'."""
     counts, shape = sums.counts, analogue.shape
     rows = np.broadcast_to(sums.classes, shape).astype(np.int16).ravel()
-    n_frames = max(float(counts.max()), 1.0) if len(features.used) > 1 else 1.0
-    response = response_for(features, sums.sampling, n_frames)
+    response = response_for(features, sums.sampling, n_frames if len(features.used) > 1 else 1.0)
     flat = sums.features.reshape(features.n_rows, -1)
     flux, beyond = (
         a.reshape(shape)

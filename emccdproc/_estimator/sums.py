@@ -11,6 +11,7 @@ from .._kernels.condition import Stack, condition_rows
 from .._kernels.count_whole import GROUP, TILE, count_whole
 from .._preprocess.batch import Batch
 from .features import Features
+from .flicker import N_PROBE_SUMS
 
 
 @dataclass
@@ -25,6 +26,8 @@ class PixelSums:
     sums: np.ndarray
     n_frames: int = 0
     extras: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The sums of a `SkyProbe` over the same frames.
+    probe: np.ndarray = field(default_factory=lambda: np.zeros(N_PROBE_SUMS))
 
     @classmethod
     def empty(cls, features: Features, n_pixels: int) -> PixelSums:
@@ -41,6 +44,7 @@ class PixelSums:
         """Add the sums of other frames to these."""
         self.sums += other.sums
         self.n_frames += other.n_frames
+        self.probe += other.probe
         for name, values in other.extras.items():
             self.extra(name)[:] += values
 

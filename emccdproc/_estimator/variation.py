@@ -1,31 +1,55 @@
-"""Finding where the light varies between frames.
+"""How much of the analogue mean a pixel needs because its own light varies between frames.
 
-The analogue mean is unbiased whatever the light does, and every other estimate falls short when it
-varies. Their gap is therefore the evidence. It is too noisy in one pixel, so it is pooled: over
-each source, and over ever larger tiles of the sky.
+The analogue mean is unbiased whatever the light does, and a counted flux falls short where it
+varies. The gap between them is the evidence, once the part that the sky shares has been removed.
+It is too noisy in one pixel, so it is pooled over windows of several sizes and over all sources.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from .._kernels.pool import exceeds, gather_evidence, pool_labels, pool_tiles
-from .neighbours import box_sum
+from .._kernels.pool import CELL, N_TERMS, pool_evidence
+from .shrinkage import belief
 
-# Thresholds in Gaussian sigmas. Each allows for how many such tests a frame holds.
-_PIXEL, _TILE, _FIELD, _SOURCE = 5.5, 4.5, 4.0, 2.75
-_FIRST_TILE, _TILE_GROWTH = 8, 4
+#: A pixel's level counts as a source's from this many sigmas of a box above the sky.
+DETECTION_SIGMAS = 3.0
+#: The least size, in electrons, that bursts of light are expected to have. It gives weight to a
+#: source's wings, which may be faint on average and yet bright in a few frames.
+BURST = 0.1
+#: The third cumulant of one sample's gap over its variance: its tail has a scale of about 2.
+GAP_TAIL = 2.5
+#: A gap is harmless below this share of a source's flux, plus this share of a cell's noise.
+HARMLESS_SHARE, HARMLESS_SIGMAS = 0.003, 0.1
+#: The gap in a cell may be this many times what its window's suggests, as wings vary the most.
+SAFETY = 2.5
+#: Sigmas from which a gap is believed: for a window whose sources have the signal-to-noise ratio
+#: `CLEAR_SOURCE` or more, and for one with none. A false alarm then biases no source by 0.3 %.
+LEAST_SIGMAS, MOST_SIGMAS, CLEAR_SOURCE = 1.2, 5.0, 30.0
+#: Sigmas from which pixels are flagged, and from which one time bin is treated apart from the rest.
+SURE_SIGMAS = 4.0
+#: The windows' sides, in cells.
+WINDOWS = (1, 3, 9, 27)
+
+
+class Tolerance(NamedTuple):
+    """Gaps that the model may cause: as shares of source and level, and in electrons on the sky."""
+
+    of_source: float
+    of_level: float
+    on_sky: float
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Per pixel: the score, information and third cumulant for the light's relative variance.
+    """For each cell of each time bin: score, information, third cumulant, slack and signal.
 
-    Score over information estimates that variance, which is 1 for fully developed speckle.
+    Score over information estimates the relative variance of the sources' light.
     """
 
     terms: np.ndarray
@@ -33,72 +57,125 @@ class Evidence:
     @classmethod
     def weigh(
         cls,
-        level: np.ndarray,
-        fluxes: tuple[np.ndarray, np.ndarray],
-        gap_variance: np.ndarray,
-        counts: np.ndarray,
-        tolerance: tuple[float, float],
+        pixels: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+        sky: np.ndarray,
+        box_noise: np.ndarray,
+        tolerance: Tolerance,
     ) -> Evidence:
-        """From (bins, ny, nx) arrays, with the variance for one frame and 0 counts where unusable.
+        """From (bins, ny, nx) arrays of the level, the gap, its variance in a frame and the frames.
 
-        ``fluxes`` are the analogue and the steady estimate. A gap within ``tolerance`` (relative,
-        absolute) may be the model's fault and is discounted.
+        ``sky`` and ``box_noise`` are each bin's.
         """
-        terms = np.zeros((3, *level.shape[1:]))
-        arrays: Any = (a.reshape(len(level), -1) for a in (level, *fluxes, gap_variance, counts))
-        gather_evidence(tuple(arrays), tolerance, terms.reshape(3, -1))
-        return cls(terms)
+        arrays = [np.ascontiguousarray(array, np.float32) for array in pixels]
+        n_bins, ny, nx = arrays[0].shape
+        terms = np.empty((n_bins, N_TERMS, -(-ny // CELL), -(-nx // CELL)), np.float32)
+        columns = np.empty((N_TERMS, terms.shape[3] * CELL), np.float32)
+        # Blank sky is weighed as if it hid a source of one sigma.
+        threshold, level = DETECTION_SIGMAS * box_noise, sky + box_noise
+        floor = box_noise * (level + sky + BURST) / (2 + 4 * level)
+        skies = np.array([sky, threshold, floor], np.float32).T
+        constants = np.array([BURST, *tolerance, GAP_TAIL], np.float32)
+        for i in range(n_bins):
+            images = tuple(array[i] for array in arrays)
+            pool_evidence(images, tuple(skies[i]), constants, columns, terms[i])
+        return cls(terms.swapaxes(0, 1))
 
-    def beyond_speckle(self) -> Evidence:
-        """The evidence for a relative variance well above that of fully developed speckle."""
-        score, information, cumulant = self.terms
-        return Evidence(np.array([score - 1.5 * information, information, cumulant]))
+    def over_bins(self) -> Evidence:
+        """The evidence of all bins together."""
+        return Evidence(self.terms.sum(axis=1, keepdims=True, dtype=float))
 
-    def in_tiles(self, excluded: np.ndarray) -> np.ndarray:
-        """Pixels that vary beyond doubt, alone or in a tile, leaving out the excluded ones."""
-        varying = exceeds(self.terms.reshape(3, -1), _PIXEL).reshape(excluded.shape) & ~excluded
-        tiles = pool_tiles(self.terms, excluded | varying, _FIRST_TILE)
-        found, side = np.zeros(tiles.shape[1:], bool), 1
-        while True:
-            pooled = pool_tiles(tiles, found, side)
-            hits = exceeds(pooled.reshape(3, -1), _TILE).reshape(pooled.shape[1:])
-            found |= _spread(hits, side, found.shape)
-            if hits.size == 1:
-                break
-            side *= _TILE_GROWTH
-        if found.any():
-            varying |= _spread(found, _FIRST_TILE, excluded.shape) & ~excluded
-        return varying
+    def __add__(self, other: Evidence) -> Evidence:
+        return Evidence(self.terms + other.terms)
 
-    def in_sources(self, sources: np.ndarray) -> np.ndarray:
-        """The parts of the sources that vary.
+    def shares(self, windows: tuple[int, ...] = WINDOWS) -> tuple[np.ndarray, np.ndarray]:
+        """The analogue share of each cell, and what it would be on sure evidence alone."""
+        shares = np.zeros((2, *self.terms.shape[1:]))
+        for pooled, reach in self._pools(windows):
+            np.maximum(shares[0], self._share(pooled, LEAST_SIGMAS) * reach, out=shares[0])
+            np.maximum(shares[1], self._share(pooled, SURE_SIGMAS) * reach, out=shares[1])
+        return shares[0], shares[1]
 
-        Seeing acts on all stars alike. So once the sources as a whole are seen to vary, each one
-        is taken to, unless its own frames show otherwise.
+    def sure_shares(self) -> np.ndarray:
+        """The share that each bin's cells need on sure evidence from small windows."""
+        shares = np.zeros(self.terms.shape[1:], np.float32)
+        for pooled, reach in self._pools(WINDOWS[:2]):
+            np.maximum(shares, self._share(pooled, SURE_SIGMAS) * reach, out=shares)
+        return shares
+
+    def need(self, variance: np.ndarray | float) -> np.ndarray:
+        """The share that leaves a harmless gap if the light has this relative variance."""
+        _, information, _, slack, _ = self.terms
+        return belief(
+            SAFETY * variance * information, slack + HARMLESS_SIGMAS * np.sqrt(information)
+        )
+
+    def sources(self) -> np.ndarray:
+        """How surely each cell holds a source, from 0 to 1."""
+        return np.minimum(self.terms[4] / np.sqrt(self.terms[1] + 1e-30), 1)
+
+    def near_sources(self) -> np.ndarray:
+        """How surely each cell holds a source or lies beside one."""
+        return np.minimum(_window_sums(self.sources()[None], 3)[0], 1)
+
+    def _pools(self, windows: tuple[int, ...]) -> Iterator[tuple[np.ndarray, np.ndarray | float]]:
+        """The terms of each window, and how far they speak for the cell at its centre.
+
+        In large windows the sources and the sky are kept apart, as neither speaks for the other.
         """
-        if not sources.any():
-            return sources
-        labels, count = ndimage.label(sources)
-        pooled = pool_labels(self.terms.reshape(3, -1), labels.ravel(), count)
-        varying = exceeds(pooled, _SOURCE)
-        field = pooled.sum(axis=1, keepdims=True)
-        contrast = np.clip(pooled[0] / np.maximum(pooled[1], 1e-300), 0, 1)
-        if varying.any() and exceeds(field, _FIELD)[0] | exceeds(pooled, _PIXEL).any():
-            # A third of the typical contrast: the weights are only roughly right.
-            typical = float(np.median(contrast[varying]))
-            contrast[~varying] = typical
-            varying |= _log_odds(pooled, typical / 3) > -2
-        varying[0] = False
-        marked = varying[labels]
-        if marked.any():
-            marked &= _log_odds(box_sum(self.terms[:2]), contrast[labels] / 3) > -5
-        return marked | (sources & self.in_tiles(marked | ~sources))
+        weight, near = self.sources(), self.near_sources()
+        of_sources = self._weighted(weight) if weight.any() else None
+        for side in windows:
+            if side <= 3:
+                yield _window_sums(self.terms, side), 1.0
+            elif side < 3 * max(self.terms.shape[2:]):
+                yield _window_sums(self._weighted(1 - weight), side), 1.0
+                if of_sources is not None:
+                    yield _window_sums(of_sources, side), near
+        if of_sources is not None:
+            yield of_sources.sum(axis=(2, 3), keepdims=True), near
+
+    def _weighted(self, weight: np.ndarray) -> np.ndarray:
+        squared = weight * weight
+        return self.terms * np.array([weight, squared, squared * weight, weight, weight])
+
+    def _share(self, pooled: np.ndarray, sigmas: np.ndarray | float) -> np.ndarray | float:
+        score, information, cumulant, slack, _ = pooled
+        gap, noise = np.abs(score) - slack, np.sqrt(information)
+        if not np.any(gap > sigmas * noise):
+            return 0.0
+        sigmas = np.maximum(sigmas, _sigmas(pooled))
+        # Cornish-Fisher: the gap's long tail lies on the positive side.
+        skew = cumulant / (information + 1e-30) * (sigmas**2 - 1) / 6
+        confidence = belief(gap, sigmas * noise + np.where(score > 0, skew, 0))
+        if not confidence.any():
+            return 0.0
+        return confidence * self.need(np.abs(score) / (information + 1e-30))
 
 
-def _log_odds(pooled: np.ndarray, contrast: np.ndarray | float) -> np.ndarray:
-    """The log likelihood of this contrast over that of steady light."""
-    return contrast * (pooled[0] - contrast * pooled[1] / 2)
+def _sigmas(pooled: np.ndarray) -> np.ndarray:
+    """The threshold for belief, which rises where a false alarm would matter to the source."""
+    ratio = np.maximum(pooled[4] / np.sqrt(pooled[1] + 1e-30), 1e-6)
+    rise = 2 * np.log(np.maximum(CLEAR_SOURCE / ratio, 1))
+    return np.minimum(np.sqrt(LEAST_SIGMAS**2 + rise), MOST_SIGMAS)
 
 
-def _spread(tiles: np.ndarray, side: int, shape: tuple[int, ...]) -> np.ndarray:
-    return tiles[np.arange(shape[0]) // side][:, np.arange(shape[1]) // side]
+def _window_sums(terms: np.ndarray, side: int) -> np.ndarray:
+    if side == 1:
+        return terms
+    if side == 3:
+        return _with_neighbours(_with_neighbours(terms).swapaxes(2, 3)).swapaxes(2, 3)
+    sums = ndimage.uniform_filter(terms, (1, 1, side, side), mode="constant") * side**2
+    sums[1:] = np.maximum(sums[1:], 0)  # running sums leave rounding errors
+    return sums
+
+
+def _with_neighbours(terms: np.ndarray) -> np.ndarray:
+    sums = terms.copy(order="K")
+    sums[..., 1:] += terms[..., :-1]
+    sums[..., :-1] += terms[..., 1:]
+    return sums
+
+
+def to_pixels(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Values for cells, repeated over the pixels of images of this shape."""
+    return cells.repeat(CELL, axis=-2).repeat(CELL, axis=-1)[..., : shape[-2], : shape[-1]]

@@ -65,6 +65,7 @@ def lucky_image(
     cosmic_rays: bool = True,
     protect: Any = None,
     exclude: Any = None,
+    follow_gain: bool | None = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -100,7 +101,9 @@ def lucky_image(
     search_radius : float, optional
         How far, in pixels, the guide star may wander. The default is 1.5 times the seeing, or
         half the size of an extended target.
-    dark, overscan, trim, drift, cosmic_rays, protect, exclude, threads, client, progress
+    dark, overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain
+        As in `count_photons`.
+    threads, client, progress
         As in `count_photons`. ``progress`` counts each frame twice, or four times with Fourier
         selection.
 
@@ -153,7 +156,7 @@ def lucky_image(
     preprocessor = Preprocessor.for_stream(
         stream, model, Options(overscan, trim, drift, cosmic_rays, protect, exclude)
     )
-    counter = Counter(preprocessor, recipe_of(chosen, model), threads=driver.threads)
+    counter = Counter(preprocessor, recipe_of(chosen, model, follow_gain), threads=driver.threads)
     template = ResultTemplate.of(stream, preprocessor, counter.recipe.label)
     level = template.parse_dark(dark)
     alignment, first = choose_alignment(
@@ -196,7 +199,8 @@ def lucky_image(
     images = {}
     for fraction, n in zip(fractions, numbers, strict=True):
         result, aligned_dark = deepcopy(stacks[n]) if numbers.count(n) > 1 else stacks[n]
-        warn_of_findings(replace(result, n_dead=max(result.n_dead, int(dead.sum()))), recipe)
+        found = replace(result.findings, n_dead=max(result.findings.n_dead, int(dead.sum())))
+        warn_of_findings(replace(result, findings=found), recipe)
         image = _image(template, result, aligned_dark, counts.statistics, table, fine)
         image.meta["NCOMBINE"] = (n, "number of frames kept")
         set_cards(image.meta, EMKEEP=fraction, EMSELECT=selection, EMALIGN=alignment.method)

@@ -106,11 +106,7 @@ class Stacker:
             flux=self.interleaved([part.flux for part in parts]),
             variance=self.interleaved([part.variance for part in parts]),
             flags=self.interleaved([part.flags for part in parts]),
-            n_beyond=sum(part.n_beyond for part in parts),
-            n_saturated=sum(part.n_saturated for part in parts),
-            n_spoiled=sum(part.n_spoiled for part in parts),
-            n_misjudged=sum(part.n_misjudged for part in parts),
-            shortfall=max(part.shortfall for part in parts),
+            findings=sum((part.findings for part in parts[1:]), parts[0].findings),
         )
         dark = self.dark
         if dark is not None and dark.level.ndim:

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._detector.model import EMGainModel
 from .._estimator.features import Features
+from .._estimator.gain import parse_follow_gain
 from .._estimator.recipe import Recipe
 
 
@@ -29,6 +30,8 @@ class Strategy(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def recipe_of(strategy: Strategy, model: EMGainModel) -> Recipe:
+def recipe_of(strategy: Strategy, model: EMGainModel, follow_gain: Any = None) -> Recipe:
     """The strategy in the estimator's terms."""
-    return Recipe(strategy._features(model), strategy._steady, repr(strategy))
+    return Recipe(
+        strategy._features(model), strategy._steady, repr(strategy), parse_follow_gain(follow_gain)
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -241,7 +242,9 @@ class PhotometricCorrector:
         flux[lost] = np.nan
         result = Estimate(flux, variance / np.maximum(counts, 1), flags, detector, response)
         if spread := error_of(self._model, "bias_map"):
-            result.variance += (spread * result.sensitivity("bias", np.nan_to_num(flux), 0.0)) ** 2
+            result.variance[...] += (
+                spread * result.sensitivity("bias", np.nan_to_num(flux), 0.0)
+            ) ** 2
         return result
 
     def _paper(
@@ -264,6 +267,5 @@ class PhotometricCorrector:
                 :, self._features.used[0]
             ]
             slope *= np.interp(result.flux, nodes, rise)
-        result.variance = result.variance * slope**2
-        result.flux = np.where(np.isnan(result.flux), np.nan, flux)
-        return result
+        flux = np.where(np.isnan(result.flux), np.nan, flux)
+        return replace(result, flux=flux, variance=result.variance * slope**2)

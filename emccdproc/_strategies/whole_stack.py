@@ -6,15 +6,9 @@ import numpy as np
 
 from .._detector.model import EMGainModel, conditioned_detector
 from .._errors import InputError
-from .._estimator.features import Features
-from .._kernels.accumulate import SMOOTH
-from .._preprocess.lattice import in_steps
+from .._estimator.features import Features, smooth_features
 from .base import Strategy
 from .threshold import AboveNoise, Analogue, PhotonCounting, PoissonProbability
-
-# In read-noise sigmas: two ramps, and where the square root begins. With the plain sum, these keep
-# all but 1 % of the information in a sample at any flux and any gain over read noise.
-_KNOTS = np.array([1.35, 2.75, 4.1, 3.2])
 
 
 class Combined(AboveNoise):
@@ -80,11 +74,7 @@ class Optimal(Strategy):
         return {"steady": self._steady}
 
     def _features(self, model: EMGainModel) -> Features:
-        detector = conditioned_detector(model)
-        knots = _KNOTS * max(detector.noise, 1e-4 * detector.gain)
-        if detector.noise >= 0.25:
-            knots = in_steps(knots)  # keeps the kernel's sums exact
-        return Features(SMOOTH, (0, 1, 2, 3), tuple(knots.tolist()))
+        return smooth_features(conditioned_detector(model))
 
 
 _BY_NAME: dict[str, Any] = {

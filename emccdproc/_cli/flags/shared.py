@@ -39,6 +39,7 @@ def _add_strategies(add: Any) -> None:
     names = ["optimal", "analogue", "analog", "pc", "pp", "combined"]
     add("--strategy", type=str.lower, choices=names, default="optimal", help="default: optimal")
     add("--light", choices=["auto", "steady", "varying"], help="what 'optimal' assumes of it")
+    add_follow_gain(add)
     add("--threshold", type=float, metavar="SIGMAS", help="for pc, pp and combined; default: best")
 
 
@@ -86,3 +87,13 @@ def add_camera(parser: ArgumentParser) -> None:
     add("--bias", type=float, metavar="ADU", help="default: 500")
     add("--dark-charge", type=float, metavar="E", help="per pixel per frame; default: 0.005")
     add("--serial-cic", type=float, metavar="EVENTS", help="per pixel; default: 0")
+
+
+def add_follow_gain(add: Any) -> None:
+    """The flag for tasks that follow the gain. ``add`` is a group's ``add_argument``."""
+    add(
+        "--follow-gain",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="use the gain that the sky shows: where it is sure, taking the sky as steady, or not",
+    )

@@ -1,0 +1,207 @@
+"""The gain of the science frames along the run, weighed against the model's.
+
+Two gains come of the sky's fit. The *apparent* gain is the one at which counted and analogue flux
+agree, so using it keeps faint and bright pixels on one scale, whatever its cause. The *adopted*
+gain sets that scale. It leaves the model's only as far as the frames prove, and light that
+flickers all over the field can pass for a higher gain.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Legendre, legendre
+
+from .._detector.model import EMGainModel, error_of
+from .._errors import InputError, ModelMismatchWarning, warn
+from .gain_fit import GainFit
+from .shrinkage import ramp
+
+#: How far a night's gain commonly lies from the darks'.
+USUAL_MISMATCH = 0.04
+#: The apparent gain follows the fit from this many sigmas; for terms above the linear, one more.
+APPARENT_SIGMAS = 1.5
+#: The adopted gain does so from the first of these, rising to the second for an imprecise fit:
+#: large mismatches are rare.
+ADOPTED_SIGMAS = (3.0, 5.0)
+#: The fit's systematic error from the register's shape.
+REGISTER_ERROR = 0.006
+#: The sky's variance is allowed for to first order. The error of that, as a share of its effect, is
+#: the first of these plus the second times the sky's relative variance.
+FIRST_ORDER_ERROR = (0.12, 0.6)
+#: The relative variances of the sky's light that could, and that could not, be flickering.
+POSSIBLE_FLICKER = (1.5, 3.0)
+#: Speckle is taken to be the cause if its chi-squared is lower by this much.
+SPECKLE_LEAD = 4.0
+#: A mismatch of the first size is warned of if the second is left in the flux; one of the third
+#: size even if it was corrected.
+NOTABLE_MISMATCH, MISMATCH_LEFT, LARGE_MISMATCH = 0.035, 0.015, 0.12
+#: The highest degree of the polynomial in time.
+HIGHEST_DEGREE = 6
+
+
+def _level() -> Legendre:
+    return Legendre([0.0])
+
+
+@dataclass(frozen=True)
+class GainCurve:
+    """The frames' gain over the model's. The default is the model's own."""
+
+    log_apparent: Legendre = field(default_factory=_level)
+    log_adopted: Legendre = field(default_factory=_level)
+    #: The model's response, in adu per electron.
+    response: float = math.nan
+    #: The run's mean as measured, and its relative error. NaN if no sky could tell.
+    measured: float = math.nan
+    measured_error: float = math.nan
+    #: The measurement's weight in the adopted gain; and how closely the apparent gain would follow
+    #: an error of the model's.
+    weight: float = 0.0
+    tracking: float = 0.0
+    #: A significant part of the measured excess, in the logarithm, that was not adopted.
+    doubt: float = 0.0
+    #: Whether the sky fits speckle clearly better than any gain.
+    speckled: bool = False
+    #: The frames between which the gain was measured. Beyond them it is held.
+    span: tuple[float, float] = (0.0, 0.0)
+
+    def apparent(self, frames: Any) -> np.ndarray:
+        """The ratio for the tables, at these frame numbers."""
+        return np.exp(self.log_apparent(np.clip(frames, *self.span)))
+
+    def adopted(self, frames: Any) -> np.ndarray:
+        """The ratio that sets the scale of the flux, at these frame numbers."""
+        return np.exp(self.log_adopted(np.clip(frames, *self.span)))
+
+    @property
+    def scale_error(self) -> float:
+        """The relative error that following the gain, or failing to, adds to all fluxes."""
+        return math.hypot(self.weight and self.weight * self.measured_error, self.doubt)
+
+    def cards(self) -> dict[str, float]:
+        """The header cards that record what was measured and used."""
+        ratios = self.adopted(np.linspace(*self.span, 101))
+        cards = {"EMGNUSED": float(ratios.mean()), "EMGNSPAN": float(np.ptp(ratios))}
+        if math.isfinite(self.measured):
+            cards |= {"EMGNMEAS": self.measured, "EMGNERR": self.measured_error}
+        return cards
+
+    def warn_of_mismatch(self, *, doubts: bool = True) -> None:
+        """Warn if the model's gain is far off; with ``doubts``, also if it may be."""
+        measured = self.response * self.measured
+        found = f"their pulses give {measured:.4g} adu per electron, not {self.response:.4g}"
+        if self.doubt and doubts:
+            unless = " (unless the light of the whole field varies)" if self.doubt > 0 else ""
+            warn(
+                f"The model's gain does not fit the frames{unless}: {found}. Fluxes may all read "
+                f"{math.expm1(self.doubt):+.0%} off. Calibrate on darks of the same gain and "
+                "temperature; or, if the sky's light is steady, give follow_gain=True "
+                "(--follow-gain yes).",
+                ModelMismatchWarning,
+            )
+        elif abs(math.log(self.cards()["EMGNUSED"])) > LARGE_MISMATCH:
+            warn(
+                f"The model's gain does not fit the frames: {found}. The frames' own gain was "
+                "used. Check that the darks were taken at the same settings and temperature.",
+                ModelMismatchWarning,
+            )
+
+
+def parse_follow_gain(follow_gain: Any) -> bool | None:
+    """Check the ``follow_gain`` argument."""
+    if not isinstance(follow_gain, bool | np.bool_ | None):
+        raise InputError(f"follow_gain must be True, False or None, not {follow_gain!r}.")
+    return None if follow_gain is None else bool(follow_gain)
+
+
+def weigh_gain(
+    fit: GainFit | None, model: EMGainModel, structure: float, follow: bool | None
+) -> GainCurve:
+    """Equations (11) and (12) of the estimator's page.
+
+    ``structure`` is that of the sky's pixels.
+    """
+    if fit is None:
+        return GainCurve()
+    response = float(model.response.value)
+    model_error = error_of(model, "response") / response
+    weights = fit.error**-2 / np.sum(fit.error**-2)
+    noise = float(np.sum(fit.error**-2)) ** -0.5
+    span, basis, to_legendre = _orthonormal_polynomials(fit.middles, weights)
+    terms = basis.T @ (weights * fit.excess)
+    # Systematic errors cancel from the terms in time, unless the sky itself changes.
+    changing = np.full(len(terms), min(float(np.std(np.log(fit.flux))), 1.0))
+    changing[0] = 1
+    plain = np.hypot(noise, changing * fit.shared_error)
+    doubt = np.minimum(
+        FIRST_ORDER_ERROR[0] + FIRST_ORDER_ERROR[1] * 2 * fit.unevenness / fit.flux, 1
+    )
+    plain = np.hypot(plain, math.sqrt(weights @ (doubt * fit.unevenness) ** 2))
+    # Sources among the sky's pixels may vary, which can only raise the fitted gain.
+    errors = np.maximum(
+        plain, changing * math.hypot(REGISTER_ERROR, 2 * structure * (terms[0] > 0))
+    )
+    # Hits, blinking pixels and speckle raise the fitted gain too, but fit it badly.
+    distrusted = errors * math.sqrt(max(fit.misfit / 3, 1))
+    prior = np.zeros(len(terms))
+    prior[0] = model_error**2
+    adopted = _weight(prior + _proven(terms, distrusted), distrusted)
+    speckled = fit.speckle_lead > SPECKLE_LEAD
+    if follow is None and terms[0] > 0:
+        contrast = 2 * math.expm1(terms[0]) / (weights @ fit.flux * math.exp(terms[0]))
+        adopted[0] *= ramp(contrast, *POSSIBLE_FLICKER)
+    if follow is False or (follow is None and speckled):
+        adopted[:] = 0
+
+    sigmas = APPARENT_SIGMAS + (np.arange(len(terms)) > 1)
+    likely = np.maximum(terms**2 - (sigmas * plain) ** 2, 0)
+    likely = np.minimum(likely, USUAL_MISMATCH**2 + _proven(terms, plain))
+    apparent = np.maximum(_weight(prior + likely, plain), adopted)
+
+    left = float(terms[0] * (1 - adopted[0]))
+    least = max(NOTABLE_MISMATCH, _adopted_sigmas(errors[0]) * errors[0], 2 * model_error)
+    notable = abs(terms[0]) > least and abs(left) > MISMATCH_LEFT and not speckled
+    return GainCurve(
+        log_apparent=Legendre(to_legendre @ (apparent * terms), domain=span),
+        log_adopted=Legendre(to_legendre @ (adopted * terms), domain=span),
+        response=response,
+        measured=math.exp(terms[0]),
+        measured_error=float(distrusted[0]),
+        weight=float(adopted[0]),
+        tracking=float(_weight(model_error**2, plain[0])),
+        doubt=left if notable else 0.0,
+        speckled=speckled,
+        span=span,
+    )
+
+
+def _orthonormal_polynomials(
+    frames: np.ndarray, weights: np.ndarray
+) -> tuple[tuple[float, float], np.ndarray, np.ndarray]:
+    """Their domain; their values, of unit weighted mean square; their Legendre coefficients."""
+    half_step = np.ptp(frames) / max(2 * len(frames) - 2, 1) + 0.5
+    span = float(frames[0] - half_step), float(frames[-1] + half_step)
+    degree = min(len(frames) - 1, max(len(frames) // 3, 2), HIGHEST_DEGREE)
+    values = legendre.legvander(2 * (frames - span[0]) / (span[1] - span[0]) - 1, degree)
+    triangle = np.linalg.qr(values * np.sqrt(weights)[:, None], mode="r")
+    to_legendre = np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
+    return span, values @ to_legendre, to_legendre
+
+
+def _adopted_sigmas(error: Any) -> Any:
+    least, most = ADOPTED_SIGMAS
+    return least + (most - least) * ramp(error, USUAL_MISMATCH / 3, 2 * USUAL_MISMATCH)
+
+
+def _proven(terms: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The part of each term's square that chance cannot explain."""
+    return np.maximum(terms**2 - (_adopted_sigmas(errors) * errors) ** 2, 0)
+
+
+def _weight(prior_variance: Any, error: Any) -> Any:
+    """The weight of a measurement against a prior of zero."""
+    return prior_variance / (prior_variance + error**2)

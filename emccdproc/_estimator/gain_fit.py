@@ -1,0 +1,200 @@
+"""The gain that the sky's pooled features imply.
+
+On a faint sky this amounts to the mean height of a pulse, and on a bright one to variance over
+mean. One least-squares fit to the features' means covers both, and all that lies between.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from .._detector.distribution import electrons_needed
+from .._detector.model import EMGainModel, error_of
+from .features import Features
+from .moments import Digitiser, Moments, dot, electron_moments, moments_at, nudged
+from .response import Sampling
+from .sky import SkySample
+
+#: Tables are made for gains that lie this far apart in the logarithm; the rest is first order.
+GAIN_STEP = 0.02
+#: Above this flux the sky is not used, as its tables would be slow to make.
+BRIGHTEST_SKY = 60.0
+#: What a good model may get wrong, as one sigma: the bias and the read noise in read-noise sigmas,
+#: and the serial CIC as a share of itself and in events per pixel.
+BIAS_SLACK, NOISE_SLACK, SERIAL_SLACK, LEAST_SERIAL_SLACK = 0.02, 0.02, 0.1, 0.0005
+#: The misfit is judged as if there were at most this many events: no real register is exact.
+MOST_EVENTS = 5e4
+_WIDEST_RATIO = 5.0
+
+
+@dataclass(frozen=True)
+class GainFit:
+    """For each stretch of the run that has a usable sky."""
+
+    #: The logarithm of the gain over the model's.
+    excess: np.ndarray
+    #: Its statistical error; and an error that all stretches share, from the model's slack.
+    error: np.ndarray
+    shared_error: float
+    #: The middle frame, the sky in electrons, and its variance as the excess that mimics it.
+    middles: np.ndarray
+    flux: np.ndarray
+    unevenness: np.ndarray
+    #: Chi-squared per degree of freedom, and how much better speckle fits.
+    misfit: float
+    speckle_lead: float
+
+
+class _SkyModel:
+    """The features' expected means on the sky, at gains on the grid."""
+
+    def __init__(self, sample: SkySample, features: Features, sampling: Sampling) -> None:
+        self.sample, self.features = sample, features
+        self.smooth = replace(sampling.smooth, ceiling=math.inf)
+        flux = self.flux(0)
+        mixed = (
+            share * moments_at(features, replace(digitiser, ceiling=math.inf), flux).mean
+            for share, digitiser in zip(
+                sampling.mean_shares(sample.classes), sampling.digitisers, strict=True
+            )
+            if share
+        )
+        # What whole-number data add. It lies near the zero peak, so the gain hardly changes it.
+        self._lattice = sum(mixed) - moments_at(features, self.smooth, flux).mean
+
+    def digitiser(self, node: int) -> Digitiser:
+        return self.smooth.with_gain(math.exp(node * GAIN_STEP))
+
+    def flux(self, node: int) -> np.ndarray:
+        detector = self.digitiser(node).detector
+        signal = self.sample.means[:, 0] - self.smooth.offset - detector.serial_moments[0]
+        return np.maximum(signal / detector.gain, 1 / self.sample.n_samples)
+
+    def variance(self, node: int) -> np.ndarray:
+        """The variance of the sky's light, in time and from pixel to pixel."""
+        detector, pixels = self.digitiser(node).detector, self.sample.pixels
+        noise = pixels.noise_share * detector.analogue_variance(self.flux(node))
+        return (self.sample.flicker + pixels.spread) / detector.gain**2 - noise
+
+    def at(self, node: int) -> tuple[np.ndarray, Moments]:
+        """The measured means less the expected ones, and the moments under steady light."""
+        moments = moments_at(self.features, self.digitiser(node), self.flux(node))
+        variance = self.variance(node)
+        expected = moments.mean + self._lattice + variance[:, None] * moments.curvature / 2
+        return self.sample.means - expected, moments
+
+    def slack(self, model: EMGainModel) -> np.ndarray:
+        """The covariance of the means that errors of the model's other parameters cause."""
+        detector, flux = self.smooth.detector, self.flux(0)
+        sigmas = {
+            "bias": BIAS_SLACK * detector.noise,
+            "read_noise": NOISE_SLACK * detector.noise,
+            "serial_cic": SERIAL_SLACK * detector.serial_cic + LEAST_SERIAL_SLACK,
+        }
+        before, shifts = moments_at(self.features, self.smooth, flux).mean, []
+        for name, sigma in sigmas.items():
+            step = math.hypot(sigma, error_of(model, name))
+            after = moments_at(self.features, nudged(self.smooth, name, step), flux).mean
+            shifts.append(after - before)
+        return np.einsum("srk,srl->rkl", shifts, shifts)
+
+
+def fit_gain(
+    sample: SkySample, features: Features, sampling: Sampling, model: EMGainModel
+) -> GainFit | None:
+    """Equations (9) and (10) of the estimator's page. `None` if no sky can tell the gain."""
+    detector = sampling.detector
+    sample = sample.in_stretches(detector)
+    flux = (sample.means[:, 0] - detector.serial_moments[0]) / detector.gain
+    clear = flux + 8 * np.sqrt(np.abs(flux)) + 8 < sampling.smooth.ceiling / detector.gain
+    if features.bounded:  # some samples must stay below the top level
+        clear &= flux < features.knots[-1] / detector.gain + 3
+    lit = flux * sample.n_samples > 3 * np.sqrt(detector.dark_variance * sample.n_samples) + 20
+    rows, middles = lit & clear & (flux < BRIGHTEST_SKY), sample.middles
+    if features.n_rows < 2 or not rows.any():
+        return None
+    parts = {name: getattr(sample, name)[rows] for name in ("sums", "n_samples", "flicker")}
+    sky = _SkyModel(replace(sample, **parts), features, sampling)
+    slack, n = sky.slack(model), parts["n_samples"][:, None, None]
+
+    node, widest = 0, round(math.log(_WIDEST_RATIO) / GAIN_STEP)
+    for attempt in range(8):
+        residual, moments = sky.at(node)
+        design = np.stack([moments.slope, (residual - sky.at(node + 1)[0]) / GAIN_STEP], axis=-1)
+        # The slack is common to all stretches, so it is weighed against the noise of them all.
+        weights = _solver(design, moments.covariance / n.sum() + slack)[0][:, 1]
+        steps = dot(weights, residual)
+        variance = np.einsum("rk,rkl,rl->r", weights, moments.covariance / n, weights)
+        step = float(np.average(steps, weights=1 / variance))
+        moved = int(np.clip(node + round(np.clip(step, -0.5, 0.5) / GAIN_STEP), -widest, widest))
+        # Each new gain needs new tables, so steps that first order covers are not taken.
+        small = abs(step) < max(2 * GAIN_STEP, 2 / math.sqrt(np.sum(1 / variance)))
+        if small or moved == node or attempt == 7:
+            break
+        node = moved
+
+    flux = sky.flux(node)
+    most = MOST_EVENTS / np.minimum(flux, 1)[:, None, None] * n / n.sum()
+    covariance = moments.covariance / np.minimum(n, most) + slack
+    chi2 = _chi2(design, covariance, residual)
+    dof = features.n_rows - 2
+    excess = node * GAIN_STEP + steps
+    lead = 0.0
+    if dof and np.average(excess, weights=1 / variance) > GAIN_STEP:
+        # If the register is not the model's both fit badly, so speckle must halve chi-squared.
+        exact = moments.covariance / n + slack
+        lead = float(np.sum(_chi2(design, exact, residual) - 2 * _speckle_chi2(sky, exact)))
+    shared = np.sqrt(np.einsum("rk,rkl,rl->r", weights, slack, weights))
+    return GainFit(
+        excess=excess,
+        error=np.sqrt(variance),
+        shared_error=float(np.average(shared, weights=1 / variance)),
+        middles=middles[rows],
+        flux=flux,
+        unevenness=np.maximum(sky.variance(node), 0) / (2 * flux),
+        misfit=float(np.mean(chi2)) / dof if dof else 0.0,
+        speckle_lead=lead,
+    )
+
+
+def _solver(design: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each row: the matrix from residuals to parameters, and the inverse covariance."""
+    diagonal = np.einsum("rkk->rk", covariance)
+    # A feature that has all but stopped varying must not get an enormous weight.
+    ridge = 1e-7 * diagonal + 1e-9 * diagonal[:, :1]
+    precision = np.linalg.inv(covariance + ridge[:, :, None] * np.eye(diagonal.shape[1]))
+    weighted = design.swapaxes(1, 2) @ precision
+    normal = weighted @ design
+    return np.linalg.solve(normal + 1e-12 * np.eye(design.shape[2]), weighted), precision
+
+
+def _chi2(design: np.ndarray, covariance: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """What a linear fit leaves of residuals of shape (..., rows, features)."""
+    solver, precision = _solver(design, covariance)
+    left = residual - np.einsum("rkp,rpl,...rl->...rk", design, solver, residual)
+    return np.einsum("...rk,rkl,...rl->...r", left, precision, left)
+
+
+def _speckle_chi2(sky: _SkyModel, covariance: np.ndarray) -> np.ndarray:
+    """The least chi-squared at the model's gain, if the light has a gamma distribution in time."""
+    flux, (steady, moments) = sky.flux(0), sky.at(0)
+    dispersions = np.geomspace(0.01, 2 * flux + 1, 60)[..., None]  # of the light: variance / mean
+    most = -(-electrons_needed(min(8 * float(flux.max()), 200.0)) // 32) * 32
+    k, shape = np.arange(most + 1), flux[:, None] / dispersions
+    chances = np.exp(
+        special.gammaln(k + shape)
+        - special.gammaln(shape)
+        - special.gammaln(k + 1)
+        + k * np.log(dispersions)
+        - (k + shape) * np.log1p(dispersions)
+    )
+    by_electrons = electron_moments(sky.features, sky.smooth, most + 2)[0][: most + 1]
+    residuals = steady + moments.mean - np.einsum("drn,nk->drk", chances, by_electrons)
+    rows = np.arange(len(flux))
+    best = _chi2(moments.slope[..., None], covariance, residuals).argmin(axis=0)
+    along = np.gradient(residuals, axis=0)[best, rows]
+    return _chi2(np.stack([moments.slope, along], axis=-1), covariance, residuals[best, rows])

@@ -1,0 +1,116 @@
+"""The sky of a run: which pixels it is, and their sums, pooled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._detector.physics import Detector
+from .neighbours import box_sum
+
+#: A pixel is sky if its neighbours lie within so many sigmas and this share of the lower quartile.
+SKY_SIGMAS, SKY_UNEVENNESS = 3.2, 0.1
+#: Beyond this many sigmas a pixel is hot, or a box holds a source whose surroundings are avoided.
+SOURCE_SIGMAS = 7.0
+#: The gain is followed in at most this many stretches of the run.
+MOST_STRETCHES = 48
+# The electrons that one sample can seem to hold by chance, for the long tail of small numbers.
+_TAIL = 18
+
+
+@dataclass(frozen=True)
+class SkyPixels:
+    """Where the sky is, and how the run's mean varies across it. Variances are in adu squared."""
+
+    mask: np.ndarray
+    #: The variance between the pixels' means, which holds the share ``noise_share`` of a sample's.
+    spread: float = 0.0
+    noise_share: float = 0.0
+    #: The variance that neighbours share, over the squared level. It is small on a true sky.
+    structure: float = 0.0
+
+    @classmethod
+    def find(cls, flux: np.ndarray, counts: np.ndarray, detector: Detector) -> SkyPixels:
+        """From the run's analogue image, and the frames in each pixel (0 for those to leave out).
+
+        A pixel is chosen by its neighbours alone, so that its own samples are a fair draw.
+        """
+        flux, counts = flux.astype(np.float32), counts.astype(np.float32)
+        events = flux * counts
+        others = box_sum(counts[None])[0] - counts
+        around = (box_sum(events[None])[0] - events) / np.maximum(others, 1)
+        seen = (counts > 0) & (others > 0)
+        some = around[seen][:: seen.size // 4000 | 1]
+        if not some.size:
+            return cls(seen)
+        low, most = max(float(np.quantile(some, 0.25)), 0.0), float(others.max())
+        variance = float(detector.analogue_variance(np.array(low + 2 / most)))
+        limit, sigma = (1 + SKY_UNEVENNESS) * low, math.sqrt(variance / most)
+        mask = seen & (around <= limit + SKY_SIGMAS * sigma)
+        if (sources := seen & (around > limit + SOURCE_SIGMAS * sigma + _TAIL / most)).any():
+            mask &= box_sum(sources[None])[0] == 0
+        n = float(counts.max())
+        mask &= (
+            flux <= limit + SKY_SIGMAS * sigma + SOURCE_SIGMAS * math.sqrt(variance / n) + _TAIL / n
+        )
+        if np.count_nonzero(mask) < 2:
+            return cls(np.zeros_like(mask))
+        own, around = flux[mask], around[mask]
+        level = float(own.mean(dtype=float))
+        own, around = own - np.float32(level), around - np.float32(around.mean(dtype=float))
+        spread, shared = (float(np.mean(own * other, dtype=float)) for other in (own, around))
+        noise_share = float(np.mean(1 / counts[mask], dtype=float))
+        if noise_share > 0.6:  # in a single frame only what neighbours share can be told from noise
+            spread, noise_share = max(shared, 0.0), 0.0
+        sure = max(shared - 3 * sigma * math.sqrt(2 * variance / n / own.size), 0.0)
+        structure = sure / max(level, 1e-9) ** 2
+        return cls(mask, spread * detector.gain**2, noise_share, structure)
+
+
+@dataclass(frozen=True)
+class SkySample:
+    """The sky's pixels pooled, with a row for each time bin or stretch of the run."""
+
+    pixels: SkyPixels
+    #: The class in the run's sampling of each of these pixels.
+    classes: np.ndarray
+    #: (rows, features), and the samples and frames behind them.
+    sums: np.ndarray
+    n_samples: np.ndarray
+    n_frames: np.ndarray
+    #: The variance of the sky's level in time within each row, in adu squared.
+    flicker: np.ndarray
+
+    @property
+    def means(self) -> np.ndarray:
+        """The features' means."""
+        return self.sums / np.maximum(self.n_samples, 1)[:, None]
+
+    @property
+    def middles(self) -> np.ndarray:
+        """The number of the frame in the middle of each row."""
+        return np.cumsum(self.n_frames) - (self.n_frames + 1) / 2
+
+    def in_stretches(self, detector: Detector) -> SkySample:
+        """With neighbouring rows joined, whose differences in level then count as flicker."""
+        if (n_rows := len(self.sums)) <= MOST_STRETCHES:
+            return self
+        firsts = np.arange(MOST_STRETCHES) * n_rows // MOST_STRETCHES
+        stretch = np.searchsorted(firsts, np.arange(n_rows), side="right") - 1
+
+        def total(values: np.ndarray) -> np.ndarray:
+            return np.add.reduceat(values, firsts, axis=0)
+
+        joined = replace(
+            self,
+            sums=total(self.sums),
+            n_samples=total(self.n_samples),
+            n_frames=total(self.n_frames),
+        )
+        level = joined.means[:, 0]
+        scatter = total(self.n_samples * (self.flicker + (self.means[:, 0] - level[stretch]) ** 2))
+        noise = detector.analogue_variance(np.maximum(level, 0) / detector.gain) * detector.gain**2
+        scatter -= noise * np.maximum(total(1.0 * (self.n_samples > 0)) - 1, 0)
+        return replace(joined, flicker=scatter / np.maximum(joined.n_samples, 1))

@@ -1,0 +1,45 @@
+"""The sky's level in each frame, from a few short segments of its rows."""
+
+import numpy as np
+
+from .condition import Stack, condition_span
+from .jit import finite_kernel
+
+# What `condition_span` writes for a masked sample; any sum that holds it is far below zero.
+_MASKED = -1e30
+
+
+@finite_kernel
+def probe_sky(
+    stack: Stack, starts: np.ndarray, groups: int, work: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add 1, a, b and a b of each frame to ``sums``.
+
+    Each segment begins at a flat pixel in ``starts``, and has ``groups`` groups of four pixels. a
+    and b are the means of the groups' first and third pixels, over the half of the unmasked
+    segments whose other pixels are darkest. ``work`` is float32 room: five rows, each as long as a
+    segment and as ``starts``.
+    """
+    samples, first, between, third = work[0], work[2], work[3], work[4]
+    for frame in range(len(stack.raw)):
+        n = 0
+        for start in starts:
+            condition_span(stack, frame, start, start + 4 * groups, _MASKED, samples, work[1])
+            a = c = b = np.float32(0)
+            for i in range(groups):
+                a, b = a + samples[4 * i], b + samples[4 * i + 2]
+                c += samples[4 * i + 1] + samples[4 * i + 3]
+            first[n], between[n], third[n] = a, c, b
+            n += int(a + b + c > _MASKED / 2)
+        total_a = total_b = taken = 0.0
+        for i in range(n):
+            darker = 0
+            for j in range(n):
+                darker += between[j] < between[i]
+            if 2 * darker < n:
+                total_a, total_b, taken = total_a + first[i], total_b + third[i], taken + groups
+        if taken:
+            sums[0] += 1
+            sums[1] += total_a / taken
+            sums[2] += total_b / taken
+            sums[3] += total_a * total_b / taken**2
