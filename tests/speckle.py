@@ -1,7 +1,8 @@
-"""Kolmogorov speckle from hcipy, for the tests and benchmarks of lucky imaging."""
+"""Kolmogorov speckle from hcipy, and planets, for the tests and benchmarks of lucky imaging."""
 
 import hcipy
 import numpy as np
+from scipy import ndimage
 
 
 def speckle_images(n_frames, *, size=64, d_over_r0=7, seed=1):
@@ -46,3 +47,38 @@ def stack_as_chosen(images, table):
     kept = table[table["kept"]]
     moves = zip(kept["frame"], kept["shift"].value.astype(int), strict=True)
     return np.mean([np.roll(images[frame], shift, (1, 0)) for frame, shift in moves], axis=0)
+
+
+def close_stars(images, *stars):
+    """The images added up for stars of (flux, dx, dy), on a faint sky."""
+    return 0.02 + sum(flux * np.roll(images, (dy, dx), (1, 2)) for flux, dx, dy in stars)
+
+
+def core_height(image, dx=0, dy=0):
+    """The mean of 3 x 3 pixels at an offset from the guide star, above the halo around them."""
+    y, x = np.indices(image.shape)
+    radius = np.hypot(x - image.meta["EMGUIDEX"] - dx, y - image.meta["EMGUIDEY"] - dy)
+    return image.data[radius < 1.5].mean() - np.median(image.data[(radius > 2) & (radius < 3.3)])
+
+
+def banded_planet(size=96, radius=20, level=5.0):
+    y, x = np.indices((size, size))
+    return level * (np.hypot(x - size // 2, y - size // 2) < radius) * (1 + 0.3 * np.sin(y / 1.5))
+
+
+def through_seeing(scene, n_frames, *, motion=2.5, blur=(0.7, 3), seed=1):
+    """A scene blurred and moved at random, with each frame's (x, y) shift and blur."""
+    rng = np.random.default_rng(seed)
+    blurs, shifts = rng.uniform(*blur, n_frames), rng.normal(0, motion, (n_frames, 2))
+    spectrum = np.fft.fft2(scene)
+    light = [
+        np.fft.ifft2(ndimage.fourier_shift(ndimage.fourier_gaussian(spectrum, b), s[::-1])).real
+        for b, s in zip(blurs, shifts, strict=True)
+    ]
+    return np.maximum(light, 0), shifts, blurs
+
+
+def alignment_error(table, shifts):
+    """The rms error of the kept frames' positions, each way, in pixels."""
+    found = np.column_stack([table["x"].value, table["y"].value])
+    return np.sqrt(np.var((found - shifts)[table["kept"]], axis=0).mean())

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.nddata import CCDData
-from astropy.wcs import Sip
+from astropy.wcs import WCS, Sip
 
 import emccdproc as em
 
@@ -123,6 +124,64 @@ def test_wcs_and_flux_follow_the_grid(oversample):
     assert_same_sky(image.wcs, centre, wcs, (meta["mean_x"], meta["mean_y"]))
 
 
+CD = {"CD1_1": -8e-5, "CD1_2": 6e-5, "CD2_1": 6e-5, "CD2_2": 8e-5}
+PC = {"PC1_1": 0.8, "PC1_2": -0.6, "PC2_1": 0.6, "PC2_2": 0.8}
+CDELT = {"CDELT1": -1e-4, "CDELT2": 1e-4}
+PC_IN_DEGREES = {key.replace("CD", "PC"): value for key, value in CD.items()}
+DISTORTIONS = {
+    "TAN": {},
+    "TAN-SIP": {"A_ORDER": 2, "B_ORDER": 2, "A_2_0": 1e-3, "B_1_1": -2e-3},
+    "TPV": {"PV1_1": 1.0, "PV2_1": 1.0, "PV1_4": 5.0, "PV2_5": -8.0},
+}
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+@pytest.mark.parametrize(
+    ("scale", "projection"),
+    [
+        *((scale, "TAN") for scale in (CDELT | {"CROTA2": 30.0}, CD | CDELT, CD | PC | CDELT)),
+        *((scale, "TAN-SIP") for scale in (CD, PC | CDELT, CD | PC_IN_DEGREES, CD | PC | CDELT)),
+        *((scale, "TPV") for scale in (CD, CD | PC_IN_DEGREES)),
+    ],
+)
+def test_every_form_of_the_plate_scale(scale, projection, tmp_path):
+    cards = {"CTYPE1": f"RA---{projection}", "CTYPE2": f"DEC--{projection}", "CRVAL1": 150.0}
+    cards |= {"CRVAL2": 2.0, "CRPIX1": 10.0, "CRPIX2": 12.0} | scale | DISTORTIONS[projection]
+    fits.writeto(tmp_path / "run.fits", CUBE[:10], fits.Header(cards))
+    result = em.lucky_image(tmp_path / "run.fits", LOW_GAIN, oversample=2, trim="[4:56,3:48]")
+    em.write_result(result, tmp_path / "lucky.fits")
+    image, meta = result.image, result.frames.meta
+    for wcs in (image.wcs, WCS(fits.getheader(tmp_path / "lucky.fits"))):
+        for dx, dy in ((0, 0), (15, -9), (-12, 14)):
+            fine = image.meta["EMGUIDEX"] + 2 * dx, image.meta["EMGUIDEY"] + 2 * dy
+            raw = meta["mean_x"] + dx, meta["mean_y"] + dy
+            assert_same_sky(wcs, fine, WCS(fits.Header(cards)), raw)
+
+
+@pytest.mark.parametrize("oversample", [2, 3])
+def test_missing_samples_at_each_phase_of_the_grid(oversample):
+    mask = np.random.default_rng(1).random(CUBE.shape) < 0.02
+    mask[:, :, 33] = True
+    cube = CUBE.copy()
+    cube[:, 24, 28] = 100  # a dead pixel that nobody has masked
+    with pytest.warns(em.ModelMismatchWarning, match="1 pixels lie far below"):
+        result = em.lucky_image(
+            np.ma.array(cube, mask=mask), LOW_GAIN, "analogue", drift=None, oversample=oversample
+        )
+    mask[:, 24, 28] = True
+    fine = np.where(mask, np.nan, (CUBE - 500.0) / 100).repeat(oversample, 1).repeat(oversample, 2)
+    kept = result.frames[result.frames["kept"]]
+    padded = np.pad(fine[kept["frame"]], [(0, 0), (40, 40), (40, 40)], constant_values=np.nan)
+    steps = np.rint(kept["shift"].value * oversample).astype(int)
+    moved = [np.roll(f, s, (1, 0))[40:-40, 40:-40] for f, s in zip(padded, steps, strict=True)]
+    mean, seen = np.nanmean(moved, axis=0), np.sum(~np.isnan(moved), axis=0)
+    np.testing.assert_allclose(result.image.data * oversample**2, mean, atol=1e-5)
+    np.testing.assert_array_equal(result.image.flags == em.PixelFlag.INCOMPLETE, seen < len(kept))
+    bright = mean > 20
+    variance = (result.image.uncertainty.array * oversample**2) ** 2
+    np.testing.assert_allclose(variance[bright], 2 * mean[bright] / seen[bright], rtol=0.05)
+
+
 def test_hits_hot_pixels_and_cut_stars_never_win():
     light, blurred = LIGHT.copy(), np.argsort(WIDTH)[-6:]
     light[:, 20, 24] += 300
@@ -162,6 +221,9 @@ def test_the_papers_recipe_by_name(images):
         (CUBE, {"guide": (90, 3)}, "inside the 56 x 48"),
         (CUBE, {"keep": 10}, "fractions"),
         (CUBE, {"oversample": 50}, "at most"),
+        (CUBE, {"selection": "best"}, "'frame' or 'fourier'"),
+        (CUBE, {"align": None}, "'auto' or 'star' or 'reference'"),
+        (CUBE[:, :, 28:], {}, "clear of the edges"),
     ],
 )
 def test_refusals(source, options, message):

@@ -102,10 +102,11 @@ def choose_alignment(
         cube = cleaned(cube, star.bad, star.sky, width)
         single = SpeckleAligner(star.centre, star.radius, width, star.flux, (), between_pixels)
         trial = _trial(single, cube)
-        if method == "star" or trial is None or not _is_extended(star, cube, trial):
+        extended = trial is not None and _is_extended(star, cube, trial)
+        if method == "star" or not extended:
             if cut:
                 raise _no_star(stream, " that is clear of the edges")
-            aligner = with_companions(single, cube, star.width)
+            aligner = single if extended else with_companions(single, cube, star.width)
             trial = _trial(aligner, cube) if aligner.companions else trial
             return Alignment(star, aligner, width), FirstFrames(image, cube, numbers, trial)
 
@@ -132,16 +133,16 @@ def _is_extended(guide: Guide, cube: np.ndarray, on_speckle: Trial) -> bool:
     """Whether a reference image aligns these windows better than their brightest speckle does.
 
     It must place the frames more surely, and give a far sharper image. A smooth target has little
-    detail to gain: there it is enough to lose none, with no speckles and far surer places.
+    detail to gain: there it is enough to lose none, if the frames hold no speckles.
     """
     cube = cube[:_TRIAL_FRAMES]
     reference = ReferenceAligner.build(cube, guide.centre, guide.radius)
     trial = Trial.of(reference, cube)
     detail = trial.detail_over(on_speckle)
-    if trial.error < 0.7 * on_speckle.error and detail > 2:
-        return True
-    if trial.error >= 0.5 * on_speckle.error or detail < 0.98:
+    if trial.error >= 0.7 * on_speckle.error or detail < 0.98:
         return False
+    if detail > 2:
+        return True
     moves = np.rint(guide.centre - reference.locate(cube)).astype(int)[:, ::-1]
     aligned = shifted(cube, moves, 0)
     mean = aligned.mean(axis=0)

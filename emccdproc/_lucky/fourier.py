@@ -33,7 +33,7 @@ _GROUP_SAMPLES = 1 << 21
 
 @dataclass
 class FourierSums:
-    """Sums over the frames, for one number kept. All but the last three are for each phase."""
+    """Sums over the frames, for one number kept. All but the last four are for each phase."""
 
     #: The spectrum of what Fourier selection adds to the stack of the best whole frames.
     change: np.ndarray
@@ -46,8 +46,9 @@ class FourierSums:
     noise_bias: np.ndarray
     #: On the box's frequencies: how moving by parts of a pixel changes the base image.
     base_change: np.ndarray
-    #: The squared kernels without their middles, and the middles of the best whole frames'.
+    #: The squared kernels without their middles; all the middles; and the best whole frames'.
     spread: np.ndarray
+    direct: np.ndarray
     overlap: np.ndarray
 
 
@@ -109,6 +110,7 @@ class FourierPass:
                 noise_bias=np.zeros((phases, *box), complex),
                 base_change=np.zeros(box, complex),
                 spread=np.zeros((size, size)),
+                direct=np.zeros(()),
                 overlap=np.zeros(()),
             )
             for n in self.thresholds
@@ -159,6 +161,7 @@ class FourierPass:
         kernels[:, middle, middle] = 0
         squares = kernels**2
         sums.spread += squares.sum(axis=0)
+        sums.direct += direct.sum()
         sums.overlap += direct @ best
         kernels[:, middle, middle] = direct - best / n
         change = fft.fft(fft.rfft(kernels, self._padded[1]), self._padded[0], axis=1)
@@ -209,7 +212,7 @@ class FourierPass:
         spread = _convolved(sums.spread_variance, sums.spread / max(sums.spread.sum(), 1e-30))
         variance = interleaved(list(sums.direct_variance + spread))
         # Where samples are missing, the stack of whole frames stands in for them.
-        covered = np.clip(interleaved(list(sums.coverage)), 0, 1)
+        covered = np.clip(interleaved(list(sums.coverage)) / max(float(sums.direct), 1e-30), 0, 1)
         borrowed = (1 - covered) * (1 - covered + 2 * covered * sums.overlap)
         variance = np.maximum(
             variance + borrowed * stack.variance, _LEAST_VARIANCE * stack.variance
