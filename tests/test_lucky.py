@@ -197,6 +197,16 @@ def test_hits_hot_pixels_and_cut_stars_never_win():
     assert TRUE_X[result.frames["kept"]].min() > 26.5
 
 
+@pytest.mark.parametrize("selection", ["frame", "fourier"])
+def test_frame_transfer_smear_is_removed(selection):
+    model = LOW_GAIN.replace(row_time=2e-5)
+    cube = em.simulate_frames(LIGHT, model, 200, exposure=0.01, seed=1)
+    image = em.lucky_image(cube, model, keep=0.5, selection=selection).image
+    x = round(image.meta["EMGUIDEX"])
+    assert_unbiased(image.data[4:9, x - 2 : x + 3], 0.02)  # the streak holds 0.7
+    assert np.nansum(image.data - 0.02) == pytest.approx(2000, rel=0.015)
+
+
 def test_saturation_follows_the_shift():
     model = LOW_GAIN.replace(saturation=12000)
     with pytest.warns(em.SaturationWarning):

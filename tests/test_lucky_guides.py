@@ -71,8 +71,9 @@ def test_a_planet_is_aligned_on_its_own_image():
 )
 def test_other_extended_targets(scene, crop, most):
     light, shifts, blurs = through_seeing(scene, 80)
-    table = em.lucky_image(observe(light[crop]), MODEL, keep=0.25).frames
-    assert table.meta["align"] == "reference"
+    result = em.lucky_image(observe(light[crop]), MODEL, keep=0.25)
+    table = result.frames
+    assert result.image.meta.get("EMINFLAT", 0) < 0.03  # a galaxy's nucleus may serve as a star
     assert alignment_error(table, shifts) < most
     assert blurs[table["kept"]].mean() < 1.5
 
@@ -93,6 +94,11 @@ def test_alignment_on_noise_is_warned_of(level, motion, align):
     light = through_seeing(banded_planet(64, 16, level), 100, motion=motion)[0]
     with pytest.warns(em.AlignmentWarning, match="no better than noise"):
         em.lucky_image(observe(light), MODEL, align=align)
+
+
+def test_a_star_in_poor_seeing_is_still_a_star():
+    light = 30000 * speckle_images(24, size=128, d_over_r0=25) + 0.02
+    assert em.lucky_image(observe(light), MODEL).image.meta["EMALIGN"] == "star"
 
 
 def test_a_star_too_faint_to_align(images):
@@ -134,6 +140,15 @@ def test_close_stars_leave_no_ghost(images, companions):
 def test_a_faint_or_blended_pair_points_to_speckle(images, stars):
     with pytest.warns(em.AlignmentWarning, match="close companion.*speckle_interferometry"):
         em.lucky_image(observe(close_stars(images, *stars)), MODEL)
+
+
+def test_fourier_selection_says_when_it_has_nothing_to_go_on():
+    light = through_seeing(200.0 * (RADIUS == 0), 100, blur=(2, 2))[0]
+    with pytest.warns(em.EMCCDWarning, match="whole frames were selected"):
+        image = em.lucky_image(cube := observe(light), MODEL, selection="fourier").image
+    np.testing.assert_allclose(
+        image.data, em.lucky_image(cube, MODEL, "analogue").image.data, atol=1e-4
+    )
 
 
 def wide_pair(images, guide, second):

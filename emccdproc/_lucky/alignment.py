@@ -133,16 +133,19 @@ def _is_extended(guide: Guide, cube: np.ndarray, on_speckle: Trial) -> bool:
     """Whether a reference image aligns these windows better than their brightest speckle does.
 
     It must place the frames more surely, and give a far sharper image. A smooth target has little
-    detail to gain: there it is enough to lose none, if the frames hold no speckles.
+    detail to gain: there it is enough to lose none, if the frames hold no speckles. That can only
+    be told where they are placed to a pixel.
     """
     cube = cube[:_TRIAL_FRAMES]
     reference = ReferenceAligner.build(cube, guide.centre, guide.radius)
     trial = Trial.of(reference, cube)
-    detail = trial.detail_over(on_speckle)
-    if trial.error >= 0.7 * on_speckle.error or detail < 0.98:
+    if on_speckle.has_core_above(trial):
         return False
-    if detail > 2:
+    detail = trial.detail_over(on_speckle)
+    if detail > 2 and trial.error < 0.7 * on_speckle.error:
         return True
+    if detail < 0.98 or trial.error >= min(0.9 * on_speckle.error, 1):
+        return False
     moves = np.rint(guide.centre - reference.locate(cube)).astype(int)[:, ::-1]
     aligned = shifted(cube, moves, 0)
     mean = aligned.mean(axis=0)

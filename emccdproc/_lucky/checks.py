@@ -76,12 +76,13 @@ def _noise(alignment: Alignment, first: FirstFrames, name: str) -> str | None:
             "alignment to help. Use the long exposure."
         )
     # The brightest speckle may hop and still be real, so only the image can tell.
-    if trial.detail_over(Trial.unaligned(first.windows[: trial.n_frames])) > 1:
+    unaligned = Trial.unaligned(first.windows[: trial.n_frames])
+    if trial.detail_over(unaligned) > 1 or trial.has_core_above(unaligned):
         return None
     return (
         f"{start}it does not sharpen photons that took no part in it. The guide is too faint "
-        f"({alignment.guide.flux:.0f} electrons per frame) or is no star, and its core in the "
-        "image is inflated by noise, or false. Use the long exposure, a brighter guide star, "
+        f"for the seeing ({alignment.guide.flux:.0f} electrons per frame) or is no star, and its "
+        "core is inflated by noise, or false. Use the long exposure, a brighter guide star, "
         'align="reference" for an extended target, or speckle_interferometry for a close pair.'
     )
 

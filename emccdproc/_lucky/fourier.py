@@ -170,7 +170,7 @@ class FourierPass:
         return _Weights(change, direct, squares.sum(axis=(1, 2)), slope)
 
     def _light(self, batch: Batch, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The frames in electrons less the dark, NaN where missing; and their variance, 0 there."""
+        """The frames in electrons less dark and smear, NaN where missing; and their variance."""
         preprocessor, detector, dark = self.preprocessor, self.scores.detector, self.stacker.dark
         gain = raw_detector(preprocessor.model).gain
         light = preprocessor.samples(batch, frames=frames) / np.float32(gain)
@@ -179,6 +179,8 @@ class FourierPass:
         variance = detector.analogue_variance(light)
         if batch.variance is not None:
             variance += preprocessor.geometry.to_result(batch.variance[frames]) / gain**2
+        if preprocessor.frame_transfer is not None:
+            light -= preprocessor.streaks(batch, frames=frames) / np.float32(gain)
         if dark is not None:
             light -= dark.level
         variance[np.isnan(light)] = 0

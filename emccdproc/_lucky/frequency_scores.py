@@ -15,6 +15,7 @@ from scipy import fft, special
 from scipy.signal import fftconvolve
 
 from .._detector.physics import Detector
+from .._errors import warn
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .alignment import Alignment, FirstFrames
@@ -63,6 +64,12 @@ class FrequencyScores:
         self._taper = np.exp(-(distance**6)).astype(np.float32)
         self._calibrate(first.windows, first.numbers)
         self._count_frames(first, numbers)
+        if not self.slope.any():
+            warn(
+                "The guide is too faint or too smooth to tell which frames are best at any spatial "
+                'frequency, so whole frames were selected. selection="frame" does that with less '
+                "noise."
+            )
 
     def _calibrate(self, windows: np.ndarray, frames: np.ndarray) -> None:
         """From the first frames: each frequency's mean amplitude, and the weight of a deviation."""
@@ -77,6 +84,7 @@ class FrequencyScores:
         cycles = np.hypot(*frequencies(boxes.shape[1:])) * self.alignment.guide.width
         signal *= -np.expm1(-(cycles**2))
         weight = np.maximum(signal - _LEAST_SIGNAL, 0) / (1 - _LEAST_SIGNAL)
+        weight *= weight.max() > _LEAST_SIGNAL  # or else the best of many frequencies is chance too
         amplitudes, norm = np.abs(spectra), np.hypot(weight, _QUALITY_WEIGHT)
         spread = np.sqrt(smoothed_spectrum(amplitudes.var(axis=0), 1))
         self._mean = amplitudes.mean(axis=0)

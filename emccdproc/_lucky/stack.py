@@ -66,6 +66,9 @@ class Stacker:
             samples = np.where(np.isnan(dark.level), np.float32(np.nan), samples)
             for name, image in (("dark", dark.level), ("dark_variance", dark.variance)):
                 layers[name] = np.where(np.isnan(samples), 0, image)
+        if preprocessor.frame_transfer is not None:
+            streaks = preprocessor.streaks(batch, frames=frames)
+            layers["streaks"] = np.where(np.isnan(samples), 0, streaks)
         variance = (
             None
             if batch.variance is None
@@ -108,14 +111,16 @@ class Stacker:
             flags=self.interleaved([part.flags for part in parts]),
             findings=sum((part.findings for part in parts[1:]), parts[0].findings),
         )
+
+        def aligned_mean(layer: str) -> np.ndarray:
+            total = self.interleaved([sums.extra(layer).reshape(shape) for sums in stack])
+            return total / np.maximum(self.interleaved(counts), 1)
+
+        if preprocessor.frame_transfer is not None:
+            result.flux -= aligned_mean("streaks") / result.detector.gain
         dark = self.dark
         if dark is not None and dark.level.ndim:
-            n = np.maximum(self.interleaved(counts), 1)
-            level, variance = (
-                self.interleaved([sums.extra(name).reshape(shape) for sums in stack]) / n
-                for name in ("dark", "dark_variance")
-            )
-            dark = replace(dark, level=level, variance=variance)
+            dark = replace(dark, level=aligned_mean("dark"), variance=aligned_mean("dark_variance"))
         return result, dark
 
     def interleaved(self, parts: list[np.ndarray]) -> np.ndarray:

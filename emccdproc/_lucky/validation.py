@@ -10,13 +10,15 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from .reference import ReferenceAligner, periodic_spectra, trusted_mean
-from .shifts import frequencies, phase_ramps
+from .shifts import cutouts, frequencies, phase_ramps
 from .speckles import SpeckleAligner
 
 Aligner = SpeckleAligner | ReferenceAligner
+#: The brightest spots of simulated planets gave up to 1.25 for this ratio.
+_REAL_CORE = 1.5
 #: Shares a held-out pixel's weight equally among the three other pixels of each 2 x 2.
 _STAND_IN = np.array([[[1, 2, 1], [2, 0, 2], [1, 2, 1]]], np.float32) / 12
 
@@ -31,29 +33,42 @@ class Trial:
     #: The mean of the aligned frames: its power spectrum less the noise, and where that is sure.
     power: np.ndarray
     trust: np.ndarray
+    #: In electrons: the highest pixel of what is sure in that mean, and the light at the positions.
+    highest: float
+    core: float
     n_frames: int
     shape: tuple[int, ...]
 
     @classmethod
     def of(cls, aligner: Aligner, cube: np.ndarray) -> Trial:
         """Cross-validate an aligner on cleaned windows."""
-        stand_in, positions = ndimage.convolve(cube, _STAND_IN, mode="mirror"), []
+        stand_in, positions, core = ndimage.convolve(cube, _STAND_IN, mode="mirror"), [], 0.0
         aligned = np.zeros((len(cube), cube.shape[1], cube.shape[2] // 2 + 1), np.complex64)
         for j, i in itertools.product(range(2), repeat=2):
-            seen = cube.copy()
+            seen, held_out = cube.copy(), np.zeros_like(cube)
             seen[:, j::2, i::2] = stand_in[:, j::2, i::2]
-            positions.append(aligner.locate(seen))
-            held_out = np.zeros_like(cube)
+            positions.append(found := aligner.locate(seen))
             held_out[:, j::2, i::2] = cube[:, j::2, i::2]
-            aligned += _spectra(held_out) * phase_ramps(cube.shape[1:], *-positions[-1].T)
+            held_out = _smoothed(held_out)
+            aligned += periodic_spectra(held_out) * phase_ramps(cube.shape[1:], *-found.T)
+            core += float(cutouts(held_out, *found.T, 1).mean())
         jackknife = 3 * np.var(positions, axis=0).mean()
         scatter = np.var(positions, axis=1).mean()
-        return cls(jackknife**0.5, scatter**0.5, *_mean_power(aligned), len(cube), cube.shape[1:])
+        return cls._from_spectra(aligned, cube, jackknife**0.5, scatter**0.5, core)
 
     @classmethod
     def unaligned(cls, cube: np.ndarray) -> Trial:
         """The same for frames that stay where they are."""
-        return cls(0.0, 0.0, *_mean_power(_spectra(cube)), len(cube), cube.shape[1:])
+        return cls._from_spectra(periodic_spectra(_smoothed(cube)), cube, 0.0, 0.0, 0.0)
+
+    @classmethod
+    def _from_spectra(
+        cls, spectra: np.ndarray, cube: np.ndarray, error: float, scatter: float, core: float
+    ) -> Trial:
+        mean, trust = trusted_mean(spectra)
+        power = np.abs(mean) ** 2 - spectra.var(axis=0) / max(len(spectra) - 1, 1)
+        highest = float(fft.irfft2(mean * (trust > 0), cube.shape[1:]).max() + cube.mean())
+        return cls(error, scatter, power, trust, highest, core, len(cube), cube.shape[1:])
 
     def detail_over(self, other: Trial) -> float:
         """The mean squared gradient of this trial's image over that of another's."""
@@ -62,14 +77,16 @@ class Trial:
         mine, theirs = (max(float(np.sum(weight * t.power)), 1e-30) for t in (self, other))
         return mine / theirs
 
+    def has_core_above(self, other: Trial) -> bool:
+        """Whether the positions hold a real speckle, far brighter than all of another's image.
 
-def _spectra(cube: np.ndarray) -> np.ndarray:
-    """Spectra of the frames, smoothed just enough to hide the lattice of a quarter's pixels."""
+        In poor seeing such a core has too little of the light to show in `detail_over`.
+        """
+        return self.core > _REAL_CORE * other.highest
+
+
+def _smoothed(cube: np.ndarray) -> np.ndarray:
+    """The frames, smoothed just enough to hide the lattice of a quarter's pixels."""
     for axis in (1, 2):
         cube = ndimage.convolve1d(cube, [0.25, 0.5, 0.25], axis, mode="mirror")
-    return periodic_spectra(cube)
-
-
-def _mean_power(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, trust = trusted_mean(spectra)
-    return np.abs(mean) ** 2 - spectra.var(axis=0) / max(len(spectra) - 1, 1), trust
+    return cube

@@ -44,14 +44,20 @@ def plot_profiles(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
             for a in (radius, image.data)
         ]
         ax.plot(means[0], means[1] * per_pixel**2, ".-", ms=4, label=label)
-    ax.set(xlabel="distance from the guide star (raw pixels)", ylabel=FLUX_LABEL)
+    centre_name = "middle of the target" if _is_extended(result) else "guide star"
+    ax.set(xlabel=f"distance from the {centre_name} (raw pixels)", ylabel=FLUX_LABEL)
     ax.legend()
     return ax
 
 
 def _reach(result: LuckyResult) -> float:
-    """A radius that holds the seeing disc."""
-    return max(2.5 * float(np.median(np.hypot(*result.frames["shift"].value.T))), 16)
+    """A radius that holds the seeing disc, or the extended target."""
+    shift = float(np.median(np.hypot(*result.frames["shift"].value.T)))
+    return max(2.5 * shift, result.frames.meta.get("width", 0), 16)
+
+
+def _is_extended(result: LuckyResult) -> bool:
+    return result.image.meta.get("EMALIGN") == "reference"
 
 
 def plot_quality(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
@@ -71,7 +77,9 @@ def plot_quality(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
     ax, quality, kept = new_axes(ax), result.frames["quality"], result.frames["kept"]
     parts = [quality[kept], quality[~kept & np.isfinite(quality)]]
     ax.hist(parts, 40, stacked=True, color=["C0", "0.7"], label=["kept", "left out"])
-    ax.set(xlabel="share of the light in the brightest speckle", ylabel="frames")
+    label = "share of the light in the brightest speckle"
+    label = "contrast of fine detail over the reference's" if _is_extended(result) else label
+    ax.set(xlabel=label, ylabel="frames")
     ax.locator_params("x", nbins=5)
     ax.legend()
     return ax
@@ -95,7 +103,8 @@ def lucky_figure(result: LuckyResult, *, fig: Figure | None = None) -> Figure:
     (first, second), (third, fourth) = fig.subplots(2, 2, height_ratios=[4, 3])
     meta = result.image.meta
     plot_image(result.long_exposure, ax=first, title=f"all {len(result.frames)} frames")
-    plot_image(result.image, ax=second, title=f"best {meta['NCOMBINE']}, aligned")
+    how = " at each frequency" if meta.get("EMSELECT") == "fourier" else ""
+    plot_image(result.image, ax=second, title=f"best {meta['NCOMBINE']}{how}, aligned")
     plot_profiles(result, ax=third)
     plot_quality(result, ax=fourth)
     return fig
