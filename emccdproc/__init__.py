@@ -35,6 +35,9 @@ if _TYPE_CHECKING:
     from ._lucky.image import lucky_image
     from ._lucky.result import LuckyResult
     from ._photometry.apertures import aperture_flux
+    from ._photometry.curve import find_stars, light_curve
+    from ._photometry.flags import LightCurveFlag
+    from ._photometry.output import write_light_curve
     from ._results import read_result, write_result
     from ._simulation.frames import simulate_frames
     from ._speckle.interferometry import speckle_interferometry
@@ -57,6 +60,7 @@ __all__ = [
     "EMGainModel",
     "FrameSeries",
     "Instrument",
+    "LightCurveFlag",
     "LuckyResult",
     "ModelMismatchWarning",
     "NonLinearity",
@@ -78,7 +82,9 @@ __all__ = [
     "calibrate_photon_transfer",
     "calibrated_frames",
     "count_photons",
+    "find_stars",
     "frame_times",
+    "light_curve",
     "lucky_image",
     "master_dark",
     "outlier_table",
@@ -86,6 +92,7 @@ __all__ = [
     "register_instrument",
     "simulate_frames",
     "speckle_interferometry",
+    "write_light_curve",
     "write_result",
 ]
 
@@ -110,6 +117,9 @@ _HOMES = {
     "_lucky.image": "lucky_image",
     "_lucky.result": "LuckyResult",
     "_photometry.apertures": "aperture_flux",
+    "_photometry.curve": "find_stars light_curve",
+    "_photometry.output": "write_light_curve",
+    "_photometry.flags": "LightCurveFlag",
     "_results": "read_result write_result",
     "_simulation.frames": "simulate_frames",
     "_speckle.interferometry": "speckle_interferometry",

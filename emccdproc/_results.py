@@ -17,6 +17,7 @@ from ._io.header import leniently
 from ._io.results import image_hdus, read_image_hdus, table_hdu, write_hdus
 from ._lucky.result import LuckyResult
 from ._output import PathLike
+from ._photometry.output import LIGHT_CURVE, read_light_curve_hdus, write_light_curve
 from ._speckle.result import SpeckleResult, read_speckle_hdus, speckle_hdus
 
 
@@ -46,6 +47,9 @@ def write_result(image: Any, path: PathLike, *, overwrite: bool = False) -> None
     ...     em.read_result(pathlib.Path(folder, "image.fits")).flags.shape
     (64, 64)
     """
+    if isinstance(image, QTable):
+        write_light_curve(image, path, format="fits", overwrite=overwrite)
+        return
     if isinstance(image, LuckyResult):
         hdus = _lucky_hdus(image)
     elif isinstance(image, SpeckleResult):
@@ -74,6 +78,8 @@ def read_result(path: PathLike) -> Any:
     """
     try:
         with leniently(), fits.open(Path(path).expanduser(), memmap=False) as hdus:
+            if LIGHT_CURVE in hdus:
+                return read_light_curve_hdus(hdus)
             if "EMCCDVER" not in hdus[0].header or hdus[0].data is None:
                 raise InputError(f"{path} is not a result of emccdproc.")
             if "COMPANIONS" in hdus:

@@ -14,6 +14,7 @@ _COMMANDS = [
     "calibrate",
     "linearity",
     "count",
+    "photometry",
     "lucky",
     "speckle",
     "simulate",

@@ -12,10 +12,10 @@ import emccdproc as em
 
 from .._output import check_output
 from . import files
-from .demos import double_star, faint_field, speckle_pair
+from .demos import double_star, eclipse, faint_field, speckle_pair
 
 # The scene of each flag, whose name its files begin with.
-_SCENES = {"lucky": double_star, "speckle": speckle_pair}
+_SCENES = {"lucky": double_star, "photometry": eclipse, "speckle": speckle_pair}
 _CAMERA: dict[str, Any] = {
     "response": 200,
     "read_noise": 10,
@@ -31,6 +31,7 @@ def run(args: Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     names = ["darks.fits", "model.fits", "science.fits", "image.fits", "comparison.png"]
     scene = next((name for name in _SCENES if getattr(args, name)), None)
+    names[3] = "curve.fits" if args.photometry else names[3]
     paths = [folder / (f"{scene}-{name}" if scene else name) for name in names]
     for path in paths:
         check_output(path, overwrite=args.overwrite)

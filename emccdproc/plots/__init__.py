@@ -8,18 +8,22 @@ from ._calibration import calibration_figure, plot_bias, plot_fit, plot_residual
 from ._images import plot_image, plot_light_curve, result_figure
 from ._lucky import lucky_figure, plot_profiles, plot_quality
 from ._nonlinearity import plot_nonlinearity
+from ._photometry import photometry_figure, plot_finder_chart, plot_photometry
 from ._plan import plot_plan
 from ._speckle import plot_contrast, plot_power_spectrum, speckle_figure
 
 __all__ = [
     "calibration_figure",
     "lucky_figure",
+    "photometry_figure",
     "plot_bias",
     "plot_contrast",
+    "plot_finder_chart",
     "plot_fit",
     "plot_image",
     "plot_light_curve",
     "plot_nonlinearity",
+    "plot_photometry",
     "plot_plan",
     "plot_power_spectrum",
     "plot_profiles",

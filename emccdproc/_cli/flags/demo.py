@@ -11,5 +11,6 @@ def define(parser: ArgumentParser) -> None:
     add("-o", "--output", default="emccdproc-demo", metavar="DIR", help="default: %(default)s")
     add("--overwrite", action="store_true", help="replace the files of an earlier demo")
     add = parser.add_mutually_exclusive_group().add_argument
+    add("--photometry", action="store_true", help="measure an eclipse under passing cloud")
     add("--speckle", action="store_true", help="measure a close pair by speckle interferometry")
     add("--lucky", action="store_true", help="split a close double by lucky imaging")

@@ -8,14 +8,14 @@ from .inputs import FRAMES_HELP, add_instruments, add_series
 from .outliers import add_outliers
 
 
-def add_reduction(parser: ArgumentParser, *, strategies: bool = True) -> Any:
+def add_reduction(parser: ArgumentParser, *, strategies: bool = True, output: str = "") -> Any:
     """The frames, model, output and options that all reducing commands take."""
     parser.add_argument("frames", nargs="+", metavar="FRAMES", help=FRAMES_HELP)
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     add("--model", metavar="FILE", help="a model from 'calibrate'; no dark is subtracted")
     add("--darks", nargs="+", metavar="DARKS", help="calibrate on these, and subtract them")
     add("--self-calibrate", action="store_true", help="calibrate on the frames' darkest parts")
-    add_output(parser, "the result")
+    add_output(parser, "the result", text=output)
     counting = parser.add_argument_group("counting" if strategies else "reduction")
     add = counting.add_argument
     if strategies:
@@ -43,10 +43,10 @@ def _add_strategies(add: Any) -> None:
     add("--threshold", type=float, metavar="SIGMAS", help="for pc, pp and combined; default: best")
 
 
-def add_output(parser: ArgumentParser, what: str, *, plot: bool = True) -> None:
+def add_output(parser: ArgumentParser, what: str, *, plot: bool = True, text: str = "") -> None:
     """The output file, and a figure."""
     parser.add_argument(
-        "-o", "--output", required=True, metavar="FILE", help=f"FITS file for {what}"
+        "-o", "--output", required=True, metavar="FILE", help=text or f"FITS file for {what}"
     )
     if plot:
         parser.add_argument("--plot", metavar="FILE", help="also save a figure (.png, .pdf, .svg)")

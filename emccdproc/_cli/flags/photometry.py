@@ -1,0 +1,42 @@
+"""The flags of ``emccdproc photometry``."""
+
+import re
+from argparse import ArgumentParser
+from typing import Any
+
+from .shared import add_reduction
+
+SUMMARY = "measure a star's light curve, or list the stars to choose from"
+
+
+def define(parser: ArgumentParser) -> None:
+    """Add the flags."""
+    add_reduction(parser, strategies=False, output="the table (.ecsv, .csv or .fits)")
+    # A southern declination such as -21:03:07 is a value, not a flag.
+    parser._negative_number_matcher = re.compile(r"^-\.?\d")
+    stars = parser.add_argument_group(
+        "stars", "Positions are rough, in pixels from 0, at the start of the run."
+    )
+    pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("X", "Y")}
+    place: dict[str, Any] = {"nargs": 2, "metavar": ("RA", "DEC")}
+    add = stars.add_mutually_exclusive_group(required=True).add_argument
+    add("--target", help="the star to measure", **pair)
+    add("--target-sky", help="the same by the frames' WCS, as for --coordinates", **place)
+    add("--list-stars", action="store_true", help="write the stars; --plot is a finder chart")
+    add = stars.add_argument
+    add("--comparison", action="append", help="a star to divide by; may be repeated", **pair)
+    add("--comparison-sky", action="append", help="the same by the frames' WCS", **place)
+    add("--auto-comparisons", action="store_true", help="choose up to five bright, isolated stars")
+    add("--search-radius", type=float, metavar="PIXELS", help="default: 4.5, or 1.5 FWHM if more")
+    add = parser.add_argument_group("photometry").add_argument
+    add("--frames-per-bin", type=int, metavar="N", help="default: 1")
+    add("--method", choices=["auto", "weighted", "aperture"], help="default: auto")
+    add("--aperture-radius", type=float, metavar="PIXELS", help="default: 1.75 FWHM")
+    add("--fwhm", type=float, metavar="PIXELS", help="needed only if no star can be seen")
+    add("--sky", type=float, metavar="E", help="per pixel per frame; default: measured")
+    add("--no-tracking", action="store_true", help="the position and the seeing are constant")
+    add("--flat", metavar="FILE", help="an image of each pixel's response")
+    add("--format", choices=["ecsv", "csv", "fits", "pyote", "sora"], help="default: by the name")
+    add = parser.add_argument_group("barycentric times").add_argument
+    add("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help="degrees east and north")
+    add("--coordinates", help="of the target: degrees, or 13:45:01.2 +21:03:07", **place)

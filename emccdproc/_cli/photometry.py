@@ -1,0 +1,122 @@
+"""``emccdproc photometry``"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
+
+import emccdproc as em
+
+from .._errors import InputError
+from .._io.header import leniently
+from .._output import atomic_output
+from .._photometry.output import output_format
+from . import files
+from .reduction import prepare, refuse
+from .terminal import dask_client, progress_line
+
+_OPTIONS = ("frames_per_bin", "method", "aperture_radius", "search_radius", "fwhm", "sky", "site")
+_MOST_LISTED = 20
+
+
+def run(args: Namespace) -> None:
+    """Write the light curve, or the list of stars."""
+    layout = output_format(args.output, args.format)
+    files.check_outputs(args, [args.flat])
+    given = [*(args.comparison or []), *map(_on_the_sky, args.comparison_sky or [])]
+    if args.list_stars:
+        others = ("comparison", "comparison_sky", "auto_comparisons", "no_tracking", "coordinates")
+        refuse(args, (*_OPTIONS, *others, "format", "scheduler"), "with --list-stars")
+    elif args.auto_comparisons:
+        refuse(args, ("comparison", "comparison_sky"), "with --auto-comparisons")
+    target = args.target or _on_the_sky(args.target_sky)
+    coordinates = _on_the_sky(args.coordinates)
+    stream, _, model, options = prepare(args, light="varying")
+    options["flat"] = args.flat and files.read_image(args.flat)
+    if args.list_stars:
+        del options["threads"]
+        _list_stars(args, layout, *em.find_stars(stream, model, **options))
+        return
+    options |= {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
+    with dask_client(args.scheduler) as client, progress_line() as progress:
+        curve = em.light_curve(
+            stream,
+            model,
+            target,
+            comparisons="auto" if args.auto_comparisons else given,
+            track=not args.no_tracking,
+            coordinates=coordinates,
+            client=client,
+            progress=progress,
+            **options,
+        )
+    print(summary(curve))
+    write_curve(curve, args.output, args.plot, layout, overwrite=args.overwrite)
+
+
+def write_curve(curve: QTable, output: Any, plot: Any, layout: str, *, overwrite: bool) -> None:
+    """Write the table, and its figure if one is named."""
+    em.write_light_curve(curve, output, format=layout, overwrite=overwrite)
+    print(f"Wrote {output}")
+    files.write_figure(
+        plot, lambda plots, fig: plots.photometry_figure(curve, fig=fig), overwrite=overwrite
+    )
+
+
+def summary(curve: QTable) -> str:
+    """A few lines on a light curve."""
+    meta = curve.meta
+    lines = [
+        f"Measured {curve['n_frames'].sum()} frames in {len(curve)} bins ({meta['method']}); "
+        f"FWHM {np.median(curve['fwhm'].value):.2f} pixels"
+    ]
+    for number in range(sum(key.startswith("x") for key in meta)):
+        suffix = f"_{number}" if number else ""
+        flux, error = (curve[name + suffix].value for name in ("flux", "flux_err"))
+        good = np.isfinite(flux)
+        level = f"{flux[good].mean():.5g} +/- {np.median(error[good]):.3g}" if good.any() else "no"
+        lines.append(
+            f"  {f'comparison {number}' if number else 'target'} at x = {meta['x' + suffix]:.1f}, "
+            f"y = {meta['y' + suffix]:.1f}: {level} electrons per frame in a bin"
+            + (f"; weight {meta['share' + suffix]:.0%}" if number else "")
+        )
+    counts = {flag.name: np.count_nonzero(curve["flags"] & flag) for flag in em.LightCurveFlag}
+    flagged = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+    lines.append(f"  flagged bins: {flagged or 'none'}")
+    lines.append(f"  all fluxes share a calibration error of {meta['scaleerr']:.1%}")
+    if "assumed" in meta:
+        lines.append(f"  assumed: {meta['assumed']}")
+    return "\n".join(lines)
+
+
+def _list_stars(args: Namespace, layout: str, stars: QTable, image: Any) -> None:
+    print(f"Found {len(stars)} stars; FWHM {stars.meta['fwhm']:.2f} pixels")
+    print(f"{'number':>8}{'x':>8}{'y':>8}{'electrons':>12}")
+    for star in stars[:_MOST_LISTED]:
+        note = "saturated" if star["saturated"] else "" if star["suitable"] else "no comparison"
+        x, y, flux = (star[name].value for name in ("x", "y", "flux"))
+        print(f"{star['number']:8d}{x:8.1f}{y:8.1f}{flux:12.4g}  {note}".rstrip())
+    with atomic_output(args.output, overwrite=args.overwrite) as temporary, leniently():
+        stars.write(temporary, format=layout if layout == "fits" else f"ascii.{layout}")
+    print(f"Wrote {args.output}")
+    files.write_figure(
+        args.plot,
+        lambda plots, fig: plots.plot_finder_chart(stars, image, ax=fig.add_subplot()),
+        overwrite=args.overwrite,
+    )
+
+
+def _on_the_sky(words: list[str] | None) -> SkyCoord | None:
+    """Degrees, or hours and degrees if the right ascension is not a plain number."""
+    if words is None:
+        return None
+    in_degrees = isinstance(files.number_or_path(words[0]), float)
+    try:
+        return SkyCoord(*words, unit=(u.deg if in_degrees else u.hourangle, u.deg))
+    except (ValueError, u.UnitsError) as error:
+        raise InputError(f"{' '.join(words)} is not a place on the sky: {error}") from None

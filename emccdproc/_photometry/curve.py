@@ -1,0 +1,326 @@
+"""Raw frames to a light curve in one call."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.table import QTable
+from astropy.wcs import WCS
+
+from .._detector.model import EMGainModel, error_of, require_model
+from .._errors import InputError, warn
+from .._io import FrameStream, PendingBatch, open_frames
+from .._pipeline import Driver, Progress
+from .._preprocess.dark import Dark
+from .._preprocess.mismatch import warn_of_mismatch
+from .._preprocess.options import Options
+from .._preprocess.preprocessor import Preprocessor
+from .._units import number, whole_number
+from .._version import __version__
+from .barycentre import barycentric_dates, parse_site
+from .field import is_isolated, is_sound
+from .matching import Request, parse_positions
+from .pilot import Pilot, look_ahead
+from .pixels import Pixels
+from .reducer import Photometer
+from .series import Gains
+from .table import measured_columns
+
+_METHODS = ("auto", "weighted", "aperture")
+# Small windows would otherwise come in batches of many minutes.
+_LONGEST_BATCH = 4096
+# The pilot reads up to this many batches, or this share of a run that can be read again.
+_PILOT_BATCHES, _PILOT_SHARE = 4, 0.25
+_NO_DATE = (
+    "{} has no date, so there are no barycentric times. Give the start of the first frame "
+    "(--start, or FrameSeries), or leave out the site."
+)
+
+
+def light_curve(
+    frames: Any,
+    model: EMGainModel,
+    target: Any,
+    *,
+    comparisons: Any = (),
+    frames_per_bin: int = 1,
+    method: str = "auto",
+    aperture_radius: float | None = None,
+    search_radius: float | None = None,
+    fwhm: float | None = None,
+    sky: Any = None,
+    track: bool = True,
+    site: Any = None,
+    coordinates: SkyCoord | None = None,
+    dark: Any = None,
+    flat: Any = None,
+    mask: Any = None,
+    overscan: Any = None,
+    trim: Any = None,
+    drift: str | None = "frame",
+    cosmic_rays: bool = True,
+    threads: int | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> QTable:
+    """Measure a star in every frame or time bin of raw EMCCD frames, in bounded memory.
+
+    The field is followed through drift, jitter, jumps and cloud. Pixels are weighted by the stars'
+    measured profile and by the camera's true noise. See :doc:`/guide/photometry`.
+
+    Parameters
+    ----------
+    frames : frames in any form
+        As for `count_photons`, in the order in which they were taken.
+    model : `EMGainModel`
+        The camera.
+    target : (float, float) or `~astropy.coordinates.SkyCoord`
+        Roughly where the star is at the start of the run: (x, y) from 0, in the trimmed frame.
+    comparisons : sequence of positions, `~astropy.coordinates.SkyCoord` or "auto"
+        The stars to divide by. ``"auto"`` takes up to five bright and isolated ones.
+    frames_per_bin : int
+        The frames that are averaged into each row; the last row holds the remainder.
+    method : {"auto", "weighted", "aperture"}
+        ``"auto"`` weights the pixels, unless the stars are speckled or defocused.
+    aperture_radius : float, optional
+        In pixels. The default is 1.75 FWHM, which follows the seeing.
+    search_radius : float, optional
+        How far from its given position a star may be. The default is 4.5 pixels or 1.5 FWHM.
+    fwhm : float, optional
+        A first guess in pixels. It is needed only if no star can be seen at all.
+    sky : float or `~astropy.units.Quantity`, optional
+        A known sky in electrons per pixel per frame. The default is to measure it in each frame.
+    track : bool
+        Follow the field's position and the seeing.
+    site : `~astropy.coordinates.EarthLocation` or (float, float, float), optional
+        The observatory, or its longitude, latitude and height in degrees and metres. With it, the
+        table has the column ``bjd_tdb``.
+    coordinates : `~astropy.coordinates.SkyCoord`, optional
+        The target on the sky, for ``bjd_tdb``. The default is ``target``, or the frames' WCS.
+    dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
+        As for `count_photons`. Without it, the dark charge counts as sky.
+    flat : array or `~astropy.nddata.CCDData`, optional
+        The response of each pixel of the trimmed frame, on any scale.
+    mask : array of bool, optional
+        True for the pixels of the trimmed frame to leave out.
+    overscan, trim, drift, cosmic_rays, threads, client, progress
+        As for `count_photons`.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each bin: ``first_frame`` and ``n_frames``; ``elapsed`` and ``time`` of
+        mid-exposure, where known; ``flux`` and ``flux_err`` of the whole star in electrons per
+        frame; ``sky`` per pixel; the target's ``x`` and ``y``; ``fwhm``; and ``flags`` (see
+        `LightCurveFlag`). With comparisons also ``relative_flux`` and ``relative_flux_err``, over
+        their combined flux, and ``flux_1``, ``flux_err_1``, ``flags_1`` and so on.
+        ``meta["assumed"]`` says what had to be assumed, if anything.
+
+    Warns
+    -----
+    EMCCDWarning
+        When a comparison varies, a star is not seen, the aperture and the weights disagree, or the
+        frames have no room for the sky.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    >>> y, x = np.indices((40, 60))
+    >>> star = lambda x0: np.exp(-((x - x0) ** 2 + (y - 20) ** 2) / 4) / (4 * np.pi)
+    >>> frames = em.simulate_frames(0.1 + 20 * star(15) + 400 * star(45), model, 600, seed=1)
+    >>> curve = em.light_curve(frames, model, (14, 21), comparisons=[(45, 20)], frames_per_bin=200)
+    >>> print(np.round(curve["relative_flux"].data, 2))
+    [0.05 0.05 0.05]
+    """
+    if method not in _METHODS:
+        raise InputError(f"method must be one of {_METHODS}, not {method!r}.")
+    width = whole_number(frames_per_bin, "frames_per_bin")
+    radius = _optional(aperture_radius, u.pix, "aperture_radius", least=1)
+    driver = Driver.of(threads, client, progress)
+    stream = open_frames(frames)
+    pixels, wcs = _pixels(
+        stream, model, Options(overscan, trim, drift, cosmic_rays), dark, flat, mask
+    )
+    if radius is not None and radius > max(pixels.mask.shape):
+        raise InputError(f"An aperture_radius of {radius:g} pixels is larger than the frames.")
+    automatic = isinstance(comparisons, str) and comparisons == "auto"
+    request = Request(
+        positions=_positions(target, () if automatic else comparisons, wcs, pixels.mask.shape),
+        choose_comparisons=automatic,
+        search_radius=_optional(search_radius, u.pix, "search_radius", least=0),
+        fwhm=_optional(fwhm, u.pix, "fwhm", least=0.7),
+        sky=_optional(sky, u.electron, "sky", least=0),
+        unlit=0.0 if dark is not None else float(model.dark_charge.value),
+        track=track,
+    )
+    if site is not None:
+        site = parse_site(site)
+        coordinates = _coordinates(coordinates, target, request.positions[0], wcs)
+        if stream.n_frames is not None and stream.times().start is None:
+            raise InputError(_NO_DATE.format(stream.name))
+    elif coordinates is not None:
+        raise InputError("coordinates are for barycentric times, which also need the site.")
+
+    pilot, batches = _piloted(stream, driver, pixels, request)
+    photometer = Photometer(pilot.pixels, pilot.field, width, pilot.tracked, radius)
+    columns, sums = driver.run(photometer, batches)
+    warn_of_mismatch(sums.statistics, pixels.preprocessor)
+    times = stream.times()
+    table = times.columns(width)
+    if site is not None and "time" in table:
+        table["bjd_tdb"] = barycentric_dates(table["time"], site, coordinates) << u.day
+    elif site is not None:
+        warn(_NO_DATE.format(stream.name))
+    measured, meta = measured_columns(
+        columns, sums, table["n_frames"], pilot, request, method, Gains()
+    )
+    meta |= {key: value for key, value in times.meta.items() if key != "assumed"}
+    gain_error = error_of(model, "response") / float(model.response.value)
+    meta |= {"scaleerr": math.hypot(gain_error, sums.check.scale_error), "version": __version__}
+    return QTable(table | measured, meta=meta, copy=False)
+
+
+def find_stars(
+    frames: Any,
+    model: EMGainModel,
+    *,
+    dark: Any = None,
+    flat: Any = None,
+    mask: Any = None,
+    overscan: Any = None,
+    trim: Any = None,
+    drift: str | None = "frame",
+    cosmic_rays: bool = True,
+) -> tuple[QTable, CCDData]:
+    """Find the stars at the start of a run, to choose a target and comparisons for `light_curve`.
+
+    Parameters
+    ----------
+    frames : frames in any form
+        Only the first are read: as many as it takes to measure the brightest star well.
+    model : `EMGainModel`
+        The camera.
+    dark, flat, mask, overscan, trim, drift, cosmic_rays
+        As for `light_curve`.
+
+    Returns
+    -------
+    stars : `~astropy.table.QTable`
+        From the brightest down: ``number``, ``x``, ``y``, a rough ``flux`` and ``flux_err`` in
+        electrons per frame, ``saturated``, and ``suitable`` for stars that would make good
+        comparisons. Its rows can be given to `light_curve` as positions. ``meta["fwhm"]`` is the
+        seeing in pixels.
+    image : `~astropy.nddata.CCDData`
+        The mean of the aligned frames, for `~emccdproc.plots.plot_finder_chart`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    >>> y, x = np.indices((40, 60))
+    >>> star = lambda x0: np.exp(-((x - x0) ** 2 + (y - 20) ** 2) / 4) / (4 * np.pi)
+    >>> frames = em.simulate_frames(0.1 + 20 * star(15) + 400 * star(45), model, 200, seed=1)
+    >>> stars, image = em.find_stars(frames, model)
+    >>> print(np.round(stars["x"]))
+    [45. 15.] pix
+    """
+    stream = open_frames(frames)
+    pixels, wcs = _pixels(
+        stream, model, Options(overscan, trim, drift, cosmic_rays), dark, flat, mask
+    )
+    request = Request(unlit=0.0 if dark is not None else float(model.dark_charge.value))
+    fit = _piloted(stream, Driver(), pixels, request)[0].fit
+    stars, mean = sorted(fit.stars, key=lambda star: -star.flux), fit.image
+    table = {
+        "number": np.arange(1, len(stars) + 1),
+        "x": [star.x - mean.offset[0] for star in stars] * u.pix,
+        "y": [star.y - mean.offset[1] for star in stars] * u.pix,
+        "flux": [star.flux for star in stars] * u.electron,
+        "flux_err": [star.flux_error for star in stars] * u.electron,
+        "saturated": [star.saturated for star in stars],
+        "suitable": [is_sound(star, fit) and is_isolated(star, fit) for star in stars],
+    }
+    count = np.where(mean.count > 0, mean.count, np.nan)
+    image = CCDData(
+        np.where(mean.count > 0, mean.light, np.nan),
+        unit=u.electron,
+        uncertainty=StdDevUncertainty(np.sqrt(mean.variance(mean.light) / count)),
+        mask=mean.count == 0,
+        wcs=wcs,
+    )
+    return QTable(table, meta={"fwhm": fit.profile.fwhm}), image
+
+
+def _optional(value: Any, unit: u.UnitBase, name: str, least: float) -> float | None:
+    return None if value is None else number(value, unit, name, least=least)
+
+
+def _pixels(
+    stream: FrameStream, model: EMGainModel, options: Options, dark: Any, flat: Any, mask: Any
+) -> tuple[Pixels, WCS | None]:
+    preprocessor = Preprocessor.for_stream(stream, require_model(model), options)
+    geometry = preprocessor.geometry
+    level = Dark.parse(dark, model, geometry.trimmed_shape, stream.settings.exposure)
+    return Pixels.of(preprocessor, level, flat, mask), geometry.trim_wcs(stream.wcs)
+
+
+def _positions(
+    target: Any, comparisons: Any, wcs: WCS | None, shape: tuple[int, ...]
+) -> tuple[tuple[float, float], ...]:
+    positions = parse_positions(target, "The target", wcs, shape)
+    if len(positions) != 1:
+        raise InputError(f"The target must be one position, not {len(positions)}.")
+    positions += parse_positions(
+        () if comparisons is None else comparisons, "A comparison", wcs, shape
+    )
+    for first, second in itertools.combinations(positions, 2):
+        if math.dist(first, second) < 1:
+            raise InputError(f"The star at x = {first[0]:g}, y = {first[1]:g} is given twice.")
+    return tuple(positions)
+
+
+def _coordinates(
+    given: Any, target: Any, position: tuple[float, float], wcs: WCS | None
+) -> SkyCoord:
+    """The target on the sky."""
+    if given is None and isinstance(target, SkyCoord):
+        given = target
+    elif given is None and wcs is not None and wcs.has_celestial:
+        given = wcs.celestial.pixel_to_world(*position)
+    if not isinstance(given, SkyCoord) or given.size != 1:
+        raise InputError(
+            "Barycentric times need the target's place on the sky: give its coordinates."
+        )
+    return given.reshape(())
+
+
+def _piloted(
+    stream: FrameStream, driver: Driver, pixels: Pixels, request: Request
+) -> tuple[Pilot, Iterator[PendingBatch]]:
+    """The pilot, and all batches from the first. Those that cannot be read twice are kept."""
+    size = min(pixels.preprocessor.batch_size, _LONGEST_BATCH)
+    patience = _PILOT_BATCHES * size
+    if stream.rereadable:
+        patience = max(patience, int(_PILOT_SHARE * (stream.n_frames or 0)))
+        pilot = look_ahead(stream.batches(size), pixels, request, patience, stream.name)
+        return pilot, driver.batches(stream, size)
+    unread, kept = driver.batches(stream, size), deque[PendingBatch]()
+
+    def keeping() -> Iterator[PendingBatch]:
+        for batch in itertools.islice(unread, 2 * _PILOT_BATCHES):
+            kept.append(batch)
+            yield batch
+
+    pilot = look_ahead(keeping(), pixels, request, patience, stream.name)
+    return pilot, itertools.chain((kept.popleft() for _ in range(len(kept))), unread)

@@ -1,0 +1,207 @@
+"""The stars that are measured in each frame, and the pixels that give their sky."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels import stamps
+from .profile import Profile
+from .stars import Star, StarFit
+
+#: Radii in FWHM: of the weighted pixels, and of the aperture.
+WEIGHT_RADIUS, APERTURE_RADIUS = 2.25, 1.75
+# The inner radius of the sky's annulus in FWHM. Small windows take the later ones.
+_SKY_RADII = (4.0, 3.0, 2.25, 1.75)
+# The annulus has this many times the star's own area, so that it adds 1 % to a faint star's noise.
+_SKY_AREA = 45
+_SKY_PIXELS = (300, 12_000)
+_FEWEST_SKY_PIXELS = 12
+# Another star's light is modelled if it would change a flux by more than this share.
+_NEGLIGIBLE = 1e-3
+_MOST_NEIGHBOURS, _MOST_GUIDES, _MOST_IN_PATTERN = 24, 3, 8
+# A star whose log width is off the profile's by more than this does not guide or compare.
+_MOST_MISFIT = 0.15
+# Light that is below this many electrons, or this share of the sky, is left in the sky's pixels.
+_FAINT_LIGHT, _FAINT_SHARE = 0.002, 0.01
+
+
+@dataclass(frozen=True)
+class Field:
+    """The target comes first, then the comparisons, and then other guide stars and neighbours."""
+
+    x: np.ndarray
+    y: np.ndarray
+    fluxes: np.ndarray
+    #: The target and the comparisons.
+    n_wanted: int
+    profile: Profile
+    #: The usual sky, which is also that of stars with no pixels to measure it in.
+    sky: float
+    #: The stars that are tracked, the clearest first; and the (S/N)^2 of all of them in one frame.
+    guides: np.ndarray
+    signal: float
+    #: The star whose light checks the profile, and the radius in pixels out to which it does.
+    reference: int
+    wide_radius: float
+    #: The (x, y) of the brightest stars, by which the field is found.
+    pattern: np.ndarray
+    #: Whether star k lights star j's pixels, or its sky, at [j, k].
+    overlaps: np.ndarray
+    wings: np.ndarray
+    annuli: np.ndarray
+    bounds: np.ndarray
+
+    @property
+    def layout(self) -> stamps.Layout:
+        """The kernels' form of the field."""
+        return self.x, self.y, self.overlaps, self.annuli, self.bounds
+
+    @property
+    def has_sky(self) -> bool:
+        """Whether the target's sky is measured."""
+        return bool(self.bounds[1])
+
+    @property
+    def nearest(self) -> np.ndarray:
+        """Each star's distance from the nearest one that lights it, in pixels."""
+        distances = np.hypot(self.x - self.x[:, None], self.y - self.y[:, None])
+        return np.where(self.overlaps, distances, np.inf).min(axis=1)
+
+    def moved(self, steps: np.ndarray) -> Field:
+        """The field with each star moved by a step, dx + i dy."""
+        return replace(self, x=self.x + steps.real, y=self.y + steps.imag)
+
+
+def is_sound(star: Star, fit: StarFit) -> bool:
+    """Whether a star is unsaturated, has the common profile and lies clear of the edge."""
+    (ny, nx), margin = fit.image.light.shape, fit.profile.fwhm
+    inside = margin - 0.5 < star.x < nx - 0.5 - margin and margin - 0.5 < star.y < ny - 0.5 - margin
+    return inside and star.free and not star.saturated and star.misfit < _MOST_MISFIT
+
+
+def is_isolated(star: Star, fit: StarFit) -> bool:
+    """Whether no star with over a twentieth of its flux lies within its weighted pixels."""
+    reach = WEIGHT_RADIUS * fit.profile.fwhm
+    rivals = (s for s in fit.stars if s is not star and s.flux > star.flux / 20)
+    return all(rival.distance(star.x, star.y) > reach for rival in rivals)
+
+
+def best_for_profile(fit: StarFit, wanted: list[Star]) -> Star:
+    """The star that shows the profile best. The user's own stars are known to be stars."""
+
+    def merit(star: Star) -> float:
+        trust = 1.0 if star in wanted else 0.5
+        trust *= 1.0 if is_sound(star, fit) else 0.1
+        return star.sigmas * trust * (1.0 if is_isolated(star, fit) else 0.3)
+
+    return max(sorted(fit.stars, key=lambda star: -star.sigmas)[:20] + wanted, key=merit)
+
+
+def sky_radius(fit: StarFit, star: Star) -> float | None:
+    """The inner radius of the sky's annulus in pixels, or `None` if the window is too small."""
+    rows, columns = np.nonzero(fit.image.count)
+    distances = np.hypot(columns - star.x, rows - star.y) / fit.profile.fwhm
+    for radius in _SKY_RADII:
+        enough = (
+            _FEWEST_SKY_PIXELS if radius == _SKY_RADII[-1] else _SKY_AREA * fit.profile.area / 3
+        )
+        if np.count_nonzero(distances > radius) >= enough:
+            return radius * fit.profile.fwhm
+    return None
+
+
+def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field:
+    """Choose the guide stars, the neighbours and the sky for the target and its comparisons."""
+    profile, reference = fit.profile, best_for_profile(fit, wanted)
+    by_sigmas = sorted(fit.stars, key=lambda star: -star.sigmas)
+    guides = [
+        s for s in by_sigmas if s is reference or (s in wanted and s.free) or is_sound(s, fit)
+    ]
+    guides = guides[:_MOST_GUIDES]
+    chosen = list(dict.fromkeys([*wanted, reference, *guides]))
+    sky = float(np.median(fit.sky))
+    noise = math.sqrt(profile.area * fit.image.variance(sky))
+    # A faint star's flux matters down to its noise in a long run.
+    scales = {star: max(star.flux, noise / 30) for star in fit.stars}
+
+    def spill(source: Star, onto: Star, closer: float = 1.0) -> float:
+        """The share by which one star's light, this many FWHM nearer, changes another's flux."""
+        distance = max(source.distance(onto.x, onto.y) / profile.fwhm - closer, 0.0)
+        return float(
+            source.flux * profile.at(distance) * profile.area / profile.fwhm**2 / scales[onto]
+        )
+
+    spills = {s: max(spill(s, onto) for onto in chosen) for s in fit.stars if s not in chosen}
+    neighbours = sorted((s for s in spills if spills[s] > _NEGLIGIBLE), key=lambda s: -spills[s])
+    stars = chosen + neighbours[:_MOST_NEIGHBOURS]
+    overlaps = np.array([[k is not j and spill(k, j) > _NEGLIGIBLE for k in stars] for j in stars])
+    close = [s for s in stars if any(0 < s.distance(g.x, g.y) < 3 * profile.fwhm for g in guides)]
+
+    inner = sky_radius(fit, wanted[0])
+    annuli = [np.zeros((0, 2), np.int32)] * len(stars)
+    wings = np.zeros(overlaps.shape, bool)
+    if inner is not None and measure_sky:
+        faint = max(_FAINT_LIGHT, _FAINT_SHARE * sky)
+        annuli = [_annulus(fit, star, inner, faint, small=star not in wanted) for star in stars]
+        for j, (star, annulus) in enumerate(zip(stars, annuli, strict=True)):
+            dy, dx = annulus[:: len(annulus) // 200 + 1].T
+            for k, other in enumerate(stars if len(annulus) else []):
+                light = other.flux * profile(dx + star.x - other.x, dy + star.y - other.y).mean()
+                wings[j, k] = light * profile.area > _NEGLIGIBLE / 10 * scales[star]
+    spans = [_spans(annulus) for annulus in annuli]
+    x, y = np.transpose([(s.x, s.y) for s in stars]) - fit.image.offset[:, None]
+    brightest = sorted(fit.stars, key=lambda star: -star.flux)[:_MOST_IN_PATTERN]
+    fluxes = np.array([max(star.flux, 0.0) for star in stars])
+    variances = noise**2 + 1.2 * fit.image.camera[4] * fluxes
+    tracked = np.array([stars.index(star) for star in dict.fromkeys(guides + close)])
+    return Field(
+        x=np.ascontiguousarray(x),
+        y=np.ascontiguousarray(y),
+        fluxes=fluxes,
+        n_wanted=len(wanted),
+        profile=profile,
+        sky=sky,
+        guides=tracked,
+        signal=float(np.sum((fluxes**2 / variances)[tracked])),
+        reference=stars.index(reference),
+        wide_radius=inner or _SKY_RADII[0] * profile.fwhm,
+        pattern=np.array([(s.x, s.y) for s in brightest]) - fit.image.offset,
+        overlaps=overlaps,
+        wings=wings,
+        annuli=np.concatenate(spans),
+        bounds=np.cumsum([0, *map(len, spans)]),
+    )
+
+
+def _annulus(fit: StarFit, star: Star, inner: float, faint: float, *, small: bool) -> np.ndarray:
+    """The offsets (dy, dx) of a star's sky pixels: the nearest that are clear of all stars."""
+    profile, (ny, nx) = fit.profile, fit.image.light.shape
+    wanted = int(np.clip(_SKY_AREA * profile.area / (4 if small else 1), *_SKY_PIXELS))
+    reach = min(math.ceil(math.sqrt(inner**2 + 3 * wanted / math.pi)), max(ny, nx))
+    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    x, y, radius = dx + round(star.x), dy + round(star.y), np.hypot(dx, dy)
+    inside = (x >= 0) & (x < nx) & (y >= 0) & (y < ny)
+    clear = ring = (radius > inner) & (radius <= reach)
+    for widest in (2.0, 1.0, 0.5):  # in a crowded field, more of the wings must be let in
+        clear = ring.copy()
+        for other in fit.stars:
+            if other is not star and other.distance(star.x, star.y) < reach + 2 * inner:
+                limit = profile.radius_of(faint / max(other.flux, 1e-9))
+                limit = min(max(limit, APERTURE_RADIUS * profile.fwhm), widest * inner)
+                clear &= np.hypot(x - other.x, y - other.y) > limit
+        if np.count_nonzero(clear & inside) > min(wanted, int(np.sum(ring & inside))) / 2:
+            break
+    radii = np.sort(radius[clear & inside])
+    if len(radii) > wanted:
+        clear &= radius <= radii[wanted]
+    return np.column_stack([dy[clear], dx[clear]])
+
+
+def _spans(offsets: np.ndarray) -> np.ndarray:
+    """Offsets (dy, dx) in the order of an image's pixels, as the kernels' spans."""
+    starts = np.flatnonzero(np.any(np.diff(offsets, axis=0, prepend=np.nan) != (0, 1), axis=1))
+    dy, dx = offsets[starts].T
+    return np.column_stack([dy, dx, dx + np.diff(starts, append=len(offsets))]).astype(np.int64)

@@ -1,0 +1,210 @@
+"""The flux of each star in each frame of a batch.
+
+A quick linear fit shows what to expect of each frame. The weights come from that expectation, and
+so owe nothing to the frame's own noise. docs/guide/photometry.rst has the equations.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels import photometry as kernels
+from .._kernels import stamps
+from .expected import expected_values
+from .field import APERTURE_RADIUS, WEIGHT_RADIUS, Field
+from .flags import LightCurveFlag
+from .likelihood import PixelEstimator
+from .pixels import Cube
+from .rings import N_RINGS, RINGS_PER_FWHM
+from .tracking import FIT_RADIUS, SKY_STRIDE, Track, drift_between_stars, track_field
+
+# A frame counts for a star if this share of its light falls on usable pixels.
+_LEAST_COVERAGE = 0.1
+# In FWHM: stars that are closer are flagged; and a step between stars that is worth a new fit.
+_BLEND, _SMALL_STEP = 2.0, 0.02
+# A sample whose root exceeds the root of twice its mean by this much has a chance below e^-25.
+_SPIKE = 5.0
+# A hit is the star's own light if the profile leaves less than this share of it unexplained. Shot
+# noise leaves 0.35 of 100 electrons, and a hit on one pixel of the sharpest star leaves 1.4.
+_STARLIKE = 0.7
+
+
+@dataclass(frozen=True)
+class FrameFluxes:
+    """Arrays of (frames, stars), in electrons per frame."""
+
+    usable: np.ndarray
+    flags: np.ndarray
+    #: The flux by likelihood, by the same weights on the analogue signal, and in the aperture.
+    flux: np.ndarray
+    plain: np.ndarray
+    aperture: np.ndarray
+    #: Their variances, if the star has the expected flux.
+    variance: np.ndarray
+    plain_variance: np.ndarray
+    aperture_variance: np.ndarray
+    expected: np.ndarray
+    expected_sky: np.ndarray
+    sky: np.ndarray
+    sky_variance: np.ndarray
+    #: The kernel's sums in rings around the reference star, and the aperture's radius in pixels.
+    rings: np.ndarray
+    aperture_radius: np.ndarray
+
+
+def survey(cube: np.ndarray, camera: stamps.Camera, field: Field, track: Track) -> np.ndarray:
+    """The linear fit of every star in every frame."""
+    blended = field.nearest < 2 * FIT_RADIUS * field.profile.fwhm
+    return kernels.survey(
+        cube, camera, field.profile.shape, field.layout, track.table, field.fluxes, blended,
+        FIT_RADIUS, SKY_STRIDE, field.sky,
+    )  # fmt: skip
+
+
+def locate(
+    cube: np.ndarray, camera: stamps.Camera, field: Field, *, tracked: bool
+) -> tuple[Field, Track, np.ndarray]:
+    """The field as this batch shows it, its track, and its `survey`."""
+    if not tracked:
+        track = Track.fixed(field, len(cube), found=True)
+        return field, track, survey(cube, camera, field, track)
+    for attempts_left in range(4, -1, -1):
+        track = track_field(cube, camera, field)
+        fits = survey(cube, camera, field, track)
+        flux = _expected_flux(fits)[0] * track.found[:, None]
+        scores = fits[..., stamps.X_SCORE] + 1j * fits[..., stamps.Y_SCORE]
+        information = (fits[..., stamps.X_INFORMATION] + fits[..., stamps.Y_INFORMATION]) / 2
+        weights = np.sum(flux**2 * information, axis=0)
+        offsets = np.sum(flux * scores, axis=0) / np.maximum(weights, 1e-30)
+        steps = drift_between_stars(field, offsets, np.maximum(weights, 0))
+        steps -= steps[field.guides[0]]
+        longest = np.abs(steps).max() / field.profile.fwhm
+        if longest < _SMALL_STEP or not attempts_left:
+            break
+        field = field.moved(steps * min(1, 0.6 / longest))
+    return field, track, fits
+
+
+def _expected_flux(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    floor = fits[..., stamps.SKY_VARIANCE]
+    # A frame that shows little of the star would swamp the mean of its neighbours.
+    usable = (floor < 30 * np.median(floor, axis=0)) & (floor < 1e29)
+    return expected_values(fits[..., stamps.FLUX], floor, fits[..., stamps.VARIANCE_SLOPE], usable)
+
+
+def restore_flares(cube: Cube, camera: stamps.Camera, field: Field, track: Track) -> np.ndarray:
+    """Put back the hits that look like one of the wanted stars. Return where, (frames, stars)."""
+    restored = np.zeros((len(cube.samples), field.n_wanted), bool)
+    frames, rows, columns = cube.hits
+    for star in range(field.n_wanted):
+        x, y = (track.shifts + np.array([field.x[star], field.y[star]])).T
+        distances = np.hypot(columns - x[frames], rows - y[frames])
+        for frame in np.unique(frames[distances < 1]):
+            fwhm = track.fwhm[frame]
+            near = (frames == frame) & (distances < (WEIGHT_RADIUS + 0.5) * fwhm)
+            signal = cube.hit_values[near] * camera[2]
+            share = field.profile(columns[near] - x[frame], rows[near] - y[frame], fwhm)
+            if np.abs(signal - signal.sum() * share / share.sum()).sum() < _STARLIKE * signal.sum():
+                cube.samples[frame, rows[near], columns[near]] = cube.hit_values[near]
+                restored[frame, star] = True
+    return restored
+
+
+def measure(
+    cube: Cube,
+    camera: stamps.Camera,
+    estimator: PixelEstimator,
+    field: Field,
+    track: Track,
+    fits: np.ndarray,
+    aperture_radius: float | None,
+) -> FrameFluxes:
+    """Measure all stars, with the weights that their `survey` calls for."""
+    expected, own = _expected_flux(fits)
+    expected = np.maximum(expected, 0)
+    count = np.maximum(fits[..., kernels.SURVEY_SKY_PIXELS], 1)
+    floor = camera[5] + camera[4] * max(float(np.median(camera[1][::4, ::4])), 0)
+    has_sky = (fits[..., kernels.SURVEY_SKY_PIXELS] > 0) | (np.diff(field.bounds) == 0)
+    sky = expected_values(fits[..., kernels.SURVEY_SKY], floor / count, camera[4] / count, has_sky)[
+        0
+    ]
+    aperture = APERTURE_RADIUS * track.fwhm
+    aperture = aperture if aperture_radius is None else np.full(len(aperture), aperture_radius)
+    radii = np.column_stack([np.maximum(WEIGHT_RADIUS * track.fwhm, aperture + 0.5), aperture])
+    streaks = (
+        cube.streaks * np.float32(camera[2]) + camera[1] if cube.streaks.size else cube.streaks
+    )
+    sums, cross, rings = kernels.measure(
+        cube.samples, streaks, camera, field.profile.shape, field.layout, estimator.tables,
+        field.wings, track.shifts, track.widths, expected, sky, radii,
+        (field.reference, field.wide_radius, float(RINGS_PER_FWHM), N_RINGS),
+    )  # fmt: skip
+    total = np.moveaxis(sums, -1, 0)
+    usable = total[kernels.COVERAGE] > _LEAST_COVERAGE
+    information = np.where(usable, total[kernels.INFORMATION], 1)
+
+    # Each star's estimate also responds to the flux of its neighbours; this undoes that.
+    unmix = None
+    if field.overlaps.any():
+        mixing = cross / information[..., None] * usable[..., None] * usable[:, None]
+        unmix = np.linalg.inv(mixing + np.eye(len(field.x)) * (1 + 1e-6))
+
+    def unmixed(sum_index: int) -> np.ndarray:
+        steps = np.where(usable, total[sum_index], 0) / information
+        return steps if unmix is None else np.einsum("fjk,fk->fj", unmix, steps)
+
+    step, plain_step, area = map(unmixed, (kernels.SCORE, kernels.PLAIN_SCORE, kernels.AREA))
+    penalty = 1 if unmix is None else np.abs(np.einsum("fjj->fj", unmix))
+    sky_variance, plain_sky_variance = (
+        total[kernels.SKY_VARIANCE],
+        total[kernels.PLAIN_SKY_VARIANCE],
+    )
+    variance = penalty / information + area**2 * sky_variance
+    plain_variance = penalty * total[kernels.PLAIN_VARIANCE] / information**2
+    plain_variance += area**2 * plain_sky_variance
+
+    # The likelihood reads low by a curvature times the square of the true flux's distance from the
+    # expected one. Products of different pixels estimate that square free of their noise.
+    alone = total[kernels.SCORE] / information
+    square = alone**2 - total[kernels.SCORE_SQUARES] / information**2 - area**2 * sky_variance
+    square /= np.maximum(1 - total[kernels.INFORMATION_SQUARES] / information**2, 0.3)
+    step += total[kernels.CURVATURE] / information * square
+
+    light = np.maximum(total[kernels.APERTURE_LIGHT], 1e-3)
+    aperture_variance = total[kernels.APERTURE_VARIANCE]
+    aperture_variance = aperture_variance + total[kernels.APERTURE_AREA] ** 2 * plain_sky_variance
+    return FrameFluxes(
+        usable=usable,
+        flags=_flags(total, usable, field, track, cube.samples.shape[1:]),
+        # Only the analogue signal is linear enough for a frame that is unlike its neighbours.
+        flux=expected + np.where(own, plain_step, step),
+        plain=expected + plain_step,
+        aperture=expected + total[kernels.APERTURE_SCORE] / light,
+        variance=np.where(own, plain_variance, variance),
+        plain_variance=plain_variance,
+        aperture_variance=aperture_variance / light**2,
+        expected=expected,
+        expected_sky=sky,
+        sky=sky + total[kernels.SKY_EXCESS],
+        sky_variance=plain_sky_variance,
+        rings=rings,
+        aperture_radius=aperture,
+    )
+
+
+def _flags(
+    total: np.ndarray, usable: np.ndarray, field: Field, track: Track, shape: tuple[int, ...]
+) -> np.ndarray:
+    x, y = field.x + track.shifts[:, :1], field.y + track.shifts[:, 1:]
+    margin = np.minimum(np.minimum(x, shape[1] - 1 - x), np.minimum(y, shape[0] - 1 - y)) + 0.5
+    fwhm = track.fwhm[:, None]
+    flags = total[kernels.FAULTS].astype(np.uint8)
+    for flag, where in (
+        (LightCurveFlag.COSMIC_RAY, total[kernels.SPIKE] > _SPIKE),
+        (LightCurveFlag.EDGE, margin < fwhm),
+        (LightCurveFlag.BLENDED, field.nearest < _BLEND * fwhm),
+    ):
+        flags |= np.uint8(flag) * where
+    return flags | np.uint8(LightCurveFlag.MASKED) * (~usable & (flags == 0))

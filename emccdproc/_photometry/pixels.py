@@ -1,0 +1,151 @@
+"""From a batch to the cube that the kernels read, with the dark, the flat field and the mask."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._detector.model import conditioned_detector
+from .._errors import InputError
+from .._kernels import condition, stamps
+from .._preprocess.batch import Batch
+from .._preprocess.dark import Dark
+from .._preprocess.geometry import parse_mask, restore
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
+
+# A pixel with less than this share of the usual response is masked.
+_LEAST_RESPONSE = 0.05
+# The least variance of a sample, in electrons squared, so that no weight is infinite.
+_LEAST_VARIANCE = 1e-3
+# Samples are made in parts that stay in the processor's cache.
+_SAMPLES_AT_ONCE = 1 << 17
+_NO_STREAKS = np.zeros((0, 0, 0), np.float32)
+Indices = tuple[np.ndarray, ...]
+
+
+class Workspace:
+    """The memory of one thread's cubes. Fresh memory would cost as much as measuring them."""
+
+    def __init__(self) -> None:
+        self._values = np.empty(0, np.float32)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Workspace, ()  # a copy starts empty
+
+    def cube(self, shape: tuple[int, ...]) -> np.ndarray:
+        """An array that is valid until the next call."""
+        if self._values.size < math.prod(shape):
+            self._values = np.empty(math.prod(shape), np.float32)
+        return self._values[: math.prod(shape)].reshape(shape)
+
+
+@dataclass
+class Cube:
+    """A batch's trimmed frames, as images in the sense of `stamps`."""
+
+    samples: np.ndarray
+    #: The samples that cosmic rays spoil, and the values that they had.
+    hits: Indices
+    hit_values: np.ndarray
+    clip: ClipLevel
+    #: The smear of frame transfer in adu, or empty.
+    streaks: np.ndarray
+
+    def without_streaks(self) -> np.ndarray:
+        """The samples for linear fits, which may simply subtract the smear."""
+        return self.samples - self.streaks if self.streaks.size else self.samples
+
+
+@dataclass(frozen=True)
+class Pixels:
+    """What is known of each pixel of the trimmed frame."""
+
+    preprocessor: Preprocessor
+    flat: np.ndarray
+    dark: np.ndarray
+    mask: np.ndarray
+
+    @classmethod
+    def of(cls, preprocessor: Preprocessor, dark: Dark | None, flat: Any, mask: Any) -> Pixels:
+        """Check the user's maps."""
+        shape = preprocessor.geometry.trimmed_shape
+        response = _parse_flat(flat, shape)
+        level = np.broadcast_to(0.0 if dark is None else dark.level, shape)
+        bad = parse_mask(mask, shape) | ~(response > _LEAST_RESPONSE) | ~np.isfinite(level)
+        if bad.all():
+            raise InputError("The mask, the dark and the flat field leave no pixel to use.")
+        response = np.ascontiguousarray(np.where(bad, 1, response), np.float32)
+        return cls(
+            preprocessor, response, np.ascontiguousarray(np.where(bad, 0, level), np.float32), bad
+        )
+
+    def masking(self, pixels: np.ndarray) -> Pixels:
+        """The same, with more pixels masked."""
+        return replace(self, mask=self.mask | pixels)
+
+    @property
+    def camera(self) -> stamps.Camera:
+        """The kernels' form of the maps and the noise."""
+        detector = conditioned_detector(self.preprocessor.model)
+        zero = (detector.serial_moments[0] + self.preprocessor.bias.excess) / detector.gain
+        excess, floor = 1 + detector.excess_variance, max(detector.dark_variance, _LEAST_VARIANCE)
+        return self.flat, self.dark, 1 / detector.gain, float(zero), float(excess), float(floor)
+
+    def read(self, batch: Batch, workspace: Workspace) -> Cube:
+        """A batch's samples, with the spoiled ones marked."""
+        preprocessor = self.preprocessor
+        highest = condition.peaks(batch.stack())
+        spoiled = preprocessor.cosmic_rays.find(batch, highest)
+        clip, saturated = ClipLevel.of(batch, highest, spoiled, preprocessor.model)
+        if not saturated.size and clip.is_clip:
+            saturated = batch.reaching(clip.onset, highest)
+        samples = workspace.cube((len(batch), *self.mask.shape))
+        step = max(_SAMPLES_AT_ONCE // batch.bias.size, 1)
+        for start in range(0, len(batch), step):
+            frames = np.arange(start, min(start + step, len(batch)))
+            samples[start : start + step] = preprocessor.samples(batch, frames=frames)
+        streaks = _NO_STREAKS
+        if preprocessor.frame_transfer is not None:
+            streaks = np.ascontiguousarray(preprocessor.streaks(batch), np.float32)
+        hits = self._in_cube(spoiled)
+        hit_values = samples[hits]
+        samples[self._in_cube(saturated)] = np.inf
+        samples[hits] = -np.inf
+        if self.mask.any():
+            rows, columns = np.nonzero(self.mask)
+            samples[:, rows, columns] = np.nan
+        return Cube(samples, hits, hit_values, clip, streaks)
+
+    def _in_cube(self, samples: np.ndarray) -> Indices:
+        """Flat indices into a batch, as the indices of those that are in the trimmed cube."""
+        geometry = self.preprocessor.geometry
+        if not samples.size:
+            return samples, samples, samples
+        frames, pixels = np.divmod(samples, np.prod(geometry.shape))
+        numbers = np.full(geometry.oriented_shape, -1)
+        places = np.arange(self.mask.size).reshape(self.mask.shape)
+        restore(numbers, geometry.readout)[geometry.trim] = np.where(self.mask, -1, places)
+        kept = numbers.flat[pixels]
+        return frames[kept >= 0], *np.divmod(kept[kept >= 0], self.mask.shape[1])
+
+
+def _parse_flat(flat: Any, shape: tuple[int, int]) -> np.ndarray:
+    """The response of each pixel over the median one, and NaN where it is unknown."""
+    if flat is None:
+        return np.ones(shape)
+    try:
+        response = np.array(flat, float)
+    except (TypeError, ValueError):
+        raise InputError(f"flat must be an image, not {flat!r}.") from None
+    if response.shape != shape:
+        raise InputError(f"flat has shape {response.shape}, but the trimmed frames have {shape}.")
+    known = np.isfinite(response)
+    if getattr(flat, "mask", None) is not None:
+        known &= ~flat.mask
+    if not known.any() or (median := np.median(response[known])) <= 0:
+        raise InputError("flat must be positive: give an image of even light, less its bias.")
+    return np.where(known, response / median, np.nan)

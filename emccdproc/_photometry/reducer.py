@@ -1,0 +1,121 @@
+"""Photometry as a reducer: from batches to a few sums for each star in each time bin."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._detector.model import conditioned_detector
+from .._preprocess.batch import Batch
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
+from .._preprocess.statistics import FrameStatistics
+from .field import Field
+from .flags import LightCurveFlag
+from .likelihood import pixel_estimator
+from .measure import locate, measure, restore_flares, survey
+from .pixels import Pixels, Workspace
+from .rings import ProfileCheck, responses
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass
+class BinSums:
+    """Sums over the frames of each bin, and over the run.
+
+    A column has a row for each bin, and a second axis if it differs between the wanted stars.
+    """
+
+    check: ProfileCheck
+    #: The columns of each batch's bins, by the number of its first frame.
+    parts: dict[int, Columns] = field(default_factory=dict)
+    statistics: FrameStatistics = field(default_factory=FrameStatistics)
+    clip: ClipLevel = field(default_factory=ClipLevel)
+    workspace: Workspace = field(default_factory=Workspace)
+
+
+@dataclass(frozen=True)
+class Photometer:
+    """The reducer behind `light_curve`."""
+
+    pixels: Pixels
+    field: Field
+    frames_per_bin: int
+    #: Whether the field is followed, or stays where it is.
+    tracked: bool
+    #: In pixels; `None` follows the seeing.
+    aperture_radius: float | None
+
+    @property
+    def preprocessor(self) -> Preprocessor:
+        """What prepares the batches."""
+        return self.pixels.preprocessor
+
+    def empty(self) -> BinSums:
+        """The sums of no frames."""
+        return BinSums(ProfileCheck.empty(self.field.n_wanted))
+
+    def add(self, state: BinSums, batch: Batch) -> None:
+        """Track the field through a batch, and measure it."""
+        cube, camera = self.pixels.read(batch, state.workspace), self.pixels.camera
+        estimator = pixel_estimator(conditioned_detector(self.preprocessor.model))
+        stars, track, fits = locate(
+            cube.without_streaks(), camera, self.field, tracked=self.tracked
+        )
+        restored = restore_flares(cube, camera, stars, track)
+        if restored.any():
+            fits = survey(cube.without_streaks(), camera, stars, track)
+        fluxes = measure(cube, camera, estimator, stars, track, fits, self.aperture_radius)
+        dark = float(np.median(camera[1][::4, ::4]))
+        response = responses(fluxes, track, stars, estimator, dark)
+        state.check += ProfileCheck.of(fluxes, track, stars, response)
+
+        wanted = slice(stars.n_wanted)
+        used, seeing = fluxes.usable[:, wanted], np.log(track.fwhm / stars.profile.fwhm)
+        columns = {"used": used * 1.0}
+        for name in ("flux", "plain", "aperture", "expected"):
+            columns[name] = np.where(used, getattr(fluxes, name)[:, wanted], 0)
+        for name in ("variance", "plain_variance", "aperture_variance"):
+            columns[name] = np.where(used, getattr(fluxes, name)[:, wanted], 0)
+        for name in ("spread", "variance_slope", "to_seeing", "to_gain"):
+            columns[name] = np.where(used, getattr(response, name), 0)
+        columns |= {
+            "sky": np.where(used[:, 0], fluxes.sky[:, 0], 0),
+            "x": stars.x[0] + track.shifts[:, 0],
+            "y": stars.y[0] + track.shifts[:, 1],
+            "seeing": seeing,
+            "seeing_square": seeing**2,
+            "seeing_variance": track.seeing_variance
+            / np.maximum(track.seeing_frames / self.frames_per_bin, 1),
+            "missed": ~track.found * 1.0,
+        }
+        bins = (batch.start + np.arange(len(batch))) // self.frames_per_bin
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        part = {k: np.add.reduceat(v, starts).astype(np.float32) for k, v in columns.items()}
+        flags = fluxes.flags[:, wanted] | np.uint8(LightCurveFlag.COSMIC_RAY) * restored
+        state.parts[batch.start] = part | {"flags": np.bitwise_or.reduceat(flags, starts)}
+        state.statistics += batch.statistics
+        state.clip += cube.clip
+
+    def merge(self, state: BinSums, other: BinSums) -> BinSums:
+        """Add the second sums to the first."""
+        state.check += other.check
+        state.parts |= other.parts
+        state.statistics += other.statistics
+        state.clip += other.clip
+        return state
+
+    def finish(self, state: BinSums) -> tuple[Columns, BinSums]:
+        """The columns of all bins, which take over the parts' memory; and the run's sums."""
+        state.workspace = Workspace()
+        n_bins, columns = -(-state.statistics.n_frames // self.frames_per_bin), {}
+        for name, sample in list(state.parts[0].items()):
+            column = columns[name] = np.zeros((n_bins, *sample.shape[1:]), sample.dtype)
+            combine = np.bitwise_or if name == "flags" else np.add
+            for start in sorted(state.parts):
+                values = state.parts[start].pop(name)
+                rows = column[start // self.frames_per_bin :][: len(values)]
+                combine(rows, values, out=rows)
+        return columns, state

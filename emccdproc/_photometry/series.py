@@ -1,0 +1,118 @@
+"""From the sums of each bin to one star's fluxes and errors, with the checks of the whole run."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .expected import expected_values
+from .field import Field
+from .reducer import Columns
+from .rings import ProfileCheck
+
+# Light whose pixels vary by this share of their mean squared is speckled.
+_SPECKLED = 0.12
+# A star whose brightest ring has this share of its FWHM as radius is defocused.
+_DEFOCUSED = 0.12
+
+
+@dataclass(frozen=True)
+class Series:
+    """One star in each bin, in electrons per frame."""
+
+    flux: np.ndarray
+    #: The flux that the bins around lead us to expect, and the variance at that flux.
+    expected: np.ndarray
+    variance: np.ndarray
+    #: The change of the flux when the log FWHM is off by its error. All stars share that error.
+    seeing_error: np.ndarray
+    flags: np.ndarray
+    #: The share by which the aperture reads higher than the weights over the run, and its error.
+    disagreement: tuple[float, float]
+
+    @property
+    def error(self) -> np.ndarray:
+        """The flux's whole error."""
+        return np.sqrt(self.variance + self.seeing_error**2)
+
+
+@dataclass(frozen=True)
+class Gains:
+    """In each bin, the gain over the model's: as the pulse heights show it, and as adopted."""
+
+    apparent: np.ndarray | float = 1.0
+    adopted: np.ndarray | float = 1.0
+
+
+def why_not_weighted(check: ProfileCheck, field: Field) -> str | None:
+    """What makes the stars unfit for weights that follow a smooth profile, if anything does."""
+    if check.speckle_contrast > _SPECKLED:
+        return "are speckled, or change their shape from frame to frame"
+    if field.profile.form.ring > _DEFOCUSED * field.profile.fwhm:
+        return "are defocused"
+    return None
+
+
+def star_series(
+    columns: Columns,
+    n_frames: np.ndarray,
+    star: int,
+    check: ProfileCheck,
+    gains: Gains,
+    aperture_slope: float | None,
+) -> Series:
+    """A star's series by its weights; or in the aperture, if its variance's slope is given."""
+    used = columns["used"][:, star]
+    good, count = used > 0, np.where(used > 0, used, np.nan)
+
+    def mean(name: str) -> np.ndarray:
+        return columns[name][:, star] / count
+
+    seeing, square = columns["seeing"] / n_frames, columns["seeing_square"] / n_frames
+    to_weighted = 1 / (1 + check.excess(star, seeing, square, mean("spread"))) / gains.adopted
+    to_aperture = 1 / (1 + check.excess(-1, seeing, square, np.zeros(1))) / gains.adopted
+    design = mean("expected")
+    flux = mean("flux") * to_weighted * gains.apparent ** (1 - mean("to_gain"))
+    variance = mean("variance") / count
+
+    # The analogue signal is linear whatever the light and the camera do. Where it clearly differs
+    # from the likelihood over the run, its scale is taken.
+    extra = mean("plain_variance") / count - variance
+    excess, error = _excess(mean("plain") * to_weighted - flux, extra, design, variance, good)
+    if abs(excess) > 2 * error:
+        flux *= 1 + excess - 4 * error**2 / excess
+    aperture, aperture_variance = mean("aperture") * to_aperture, mean("aperture_variance") / count
+    difference = aperture - flux
+    disagreement = _excess(
+        difference, aperture_variance - variance, design, aperture_variance, good
+    )
+    del difference, extra
+
+    if aperture_slope is None:
+        scale, slope, to_seeing = to_weighted, mean("variance_slope") / count, mean("to_seeing")
+    else:
+        flux, variance, scale = aperture, aperture_variance, to_aperture
+        slope, to_seeing = aperture_slope / count, np.zeros(1)
+    # The variance is for the flux expected within the batch, which holds this bin's own noise.
+    slope = np.minimum(slope, 0.98 * variance / np.maximum(design, 1e-9))
+    floor = (variance - slope * design) * scale**2 * gains.apparent
+    slope = slope * scale * gains.apparent
+    expected = np.where(good, expected_values(flux, floor, slope, good)[0], np.nan)
+    seeing_error = np.sqrt(columns["seeing_variance"]) / n_frames * to_seeing * expected
+    variance = floor + slope * np.maximum(expected, 0)
+    return Series(flux, expected, variance, seeing_error, columns["flags"][:, star], disagreement)
+
+
+def _excess(
+    difference: np.ndarray, extra: np.ndarray, flux: np.ndarray, noise: np.ndarray, good: np.ndarray
+) -> tuple[float, float]:
+    """A difference with the variance ``extra`` as a share of the flux, and that share's error."""
+    # Weights that followed the flux of each bin would follow its noise too.
+    weights = 1 / np.sqrt(noise[good] + np.median(noise[good])) if good.any() else np.zeros(0)
+    total, total_error = np.sum(weights * flux[good]), math.sqrt(np.sum(weights**2 * noise[good]))
+    if not total > 3 * total_error:
+        return 0.0, math.inf
+    error = math.sqrt(np.sum(weights**2 * np.maximum(extra[good], 0)))
+    return float(np.sum(weights * difference[good]) / total), float(error / total)

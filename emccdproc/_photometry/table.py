@@ -1,0 +1,192 @@
+"""The table of a light curve, and the warnings that go with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._errors import SaturationWarning, warn
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
+from .comparisons import relative_flux, varying_comparisons
+from .flags import LightCurveFlag
+from .matching import Request, search_radius
+from .pilot import Pilot
+from .reducer import BinSums, Columns
+from .series import Gains, Series, star_series, why_not_weighted
+from .tracking import runs
+
+# The aperture and the weights disagree if they differ by this share, and by this many sigmas.
+_DISAGREEMENT, _DISAGREEMENT_SIGMAS = 0.03, 4.0
+# A field that is found again within this many FWHM of where it vanished has not moved in between.
+_STILL = 0.5
+# The share of the bins in which the field may be lost with no warning; their flags tell of it.
+_OFTEN_LOST = 0.2
+# The share of the light within the usual aperture, which sets how its variance follows the flux.
+_ENCLOSED = 0.94
+
+
+def measured_columns(
+    columns: Columns,
+    sums: BinSums,
+    n_frames: np.ndarray,
+    pilot: Pilot,
+    request: Request,
+    method: str,
+    gains: Gains,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The table's columns from ``flux`` on, and its meta. ``columns`` is emptied to save memory."""
+    field = pilot.field
+    reason = why_not_weighted(sums.check, field)
+    if reason and method != "aperture":
+        action = "an aperture was used" if method == "auto" else "the weighted flux may be biased"
+        warn(f"The stars {reason}, so {action}. Choose the method 'aperture' for such frames.")
+    in_aperture = method == "aperture" or (method == "auto" and reason is not None)
+    slope = pilot.pixels.camera[4] / _ENCLOSED if in_aperture else None
+    stars = [
+        star_series(columns, n_frames, n, sums.check, gains, slope) for n in range(field.n_wanted)
+    ]
+    used = columns["used"][:, 0]
+    sky = columns["sky"] / np.where(used > 0, used, np.nan)
+    x, y = columns["x"] / n_frames, columns["y"] / n_frames
+    fwhm = field.profile.fwhm * np.exp(columns["seeing"] / n_frames)
+    lost = _lost(columns["missed"] / n_frames, x + 1j * y, fwhm)
+    columns.clear()
+
+    target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * lost
+    table = {
+        "flux": target.flux << u.electron,
+        "flux_err": target.error << u.electron,
+        "sky": sky.astype(float) << u.electron,
+        "x": x << u.pix,
+        "y": y << u.pix,
+        "fwhm": fwhm << u.pix,
+        "flags": flags,
+    }
+    meta = {"method": "aperture" if in_aperture else "weighted", "fwhm": field.profile.fwhm}
+    for number in range(field.n_wanted):
+        suffix = f"_{number}" if number else ""
+        meta |= {f"x{suffix}": float(field.x[number]), f"y{suffix}": float(field.y[number])}
+    if len(stars) > 1:
+        kept = _steady_comparisons(stars, drop=request.choose_comparisons)
+        relative = relative_flux(target, [stars[number] for number in kept])
+        flags |= np.uint8(LightCurveFlag.NO_COMPARISON) * relative.unreliable
+        table |= {"relative_flux": relative.flux, "relative_flux_err": relative.error}
+        shares = dict(zip(kept, np.nan_to_num(relative.shares), strict=True))
+        for number, star in enumerate(stars[1:], 1):
+            table[f"flux_{number}"] = star.flux << u.electron
+            table[f"flux_err_{number}"] = star.error << u.electron
+            table[f"flags_{number}"] = star.flags.copy()
+            meta[f"share_{number}"] = float(shares.get(number, 0))
+    table["flags"] = flags.astype(np.int16)
+    _warn_of_stars(stars, lost, compare=not in_aperture and reason is None)
+    _warn_of_clipping(sums.clip, pilot.pixels.preprocessor)
+    if assumed := _assumptions(pilot, request):
+        meta["assumed"] = " ".join(assumed)
+    return table, meta
+
+
+def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+    """The bins in which the field was not found, unless it stood still while it was hidden."""
+    lost = missed > 0
+    for start, stop in runs(lost):
+        if start and stop < len(lost):
+            around = places[start - 1 : stop + 1]
+            lost[start:stop] = np.abs(around - around[0]).max() > _STILL * fwhm[start - 1]
+    return lost
+
+
+def _steady_comparisons(stars: list[Series], *, drop: bool) -> list[int]:
+    """Warn of comparisons that vary. Return the numbers of those to use."""
+    kept = list(range(1, len(stars)))
+    for numbers, change in varying_comparisons(stars[0], stars[1:]).items():
+        if len(numbers) > 1:
+            warn(
+                f"Comparison 1 or 2 varies: their ratio changes by {change:.1%} rms. Add a third "
+                "comparison to tell which."
+            )
+        elif drop and len(kept) > 1:
+            kept.remove(numbers[0])
+            warn(f"Comparison {numbers[0]} varies by {change:.1%} rms, so it was left out.")
+        else:
+            warn(
+                f"Comparison {numbers[0]} varies by {change:.1%} rms against the other stars, "
+                "which shows in the relative flux. Leave it out."
+            )
+    return kept
+
+
+def _warn_of_stars(stars: list[Series], lost: np.ndarray, *, compare: bool) -> None:
+    for number, star in enumerate(stars):
+        name = f"comparison {number}" if number else "the target"
+        share, error = star.disagreement
+        if compare and abs(share) > max(_DISAGREEMENT, _DISAGREEMENT_SIGMAS * error):
+            warn(
+                f"An aperture reads {name} {abs(share):.1%} {'higher' if share > 0 else 'lower'} "
+                "than the weighted pixels do. It may be blended, extended, off its position or on "
+                "an uneven sky. Look at the finder chart, and compare with the method 'aperture'."
+            )
+        if saturated := np.count_nonzero(star.flags & np.uint8(LightCurveFlag.SATURATED)):
+            warn(
+                f"{name.capitalize()} is saturated in {saturated} of {len(lost)} bins, which are "
+                "flagged. Its flux there is from the other pixels.",
+                SaturationWarning,
+            )
+    if lost.mean() > _OFTEN_LOST:
+        warn(
+            f"The field was not found in {lost.mean():.0%} of the bins, which are flagged as lost. "
+            "Their flux is that at the last known position."
+        )
+
+
+def _warn_of_clipping(clip: ClipLevel, preprocessor: Preprocessor) -> None:
+    """Warn of a saturation that the model does not name, as the flags may then miss some."""
+    if clip.is_clip:
+        level = clip.onset
+    elif np.isfinite(clip.surely_full):
+        level = clip.surely_full + preprocessor.bias.mean
+    else:
+        return
+    warn(
+        f"The camera seems to saturate at {preprocessor.value_in_frames(level):.0f} adu. Give the "
+        "model this saturation, so that every bin in which a star reaches it is flagged.",
+        SaturationWarning,
+    )
+
+
+def _assumptions(pilot: Pilot, request: Request) -> list[str]:
+    """What had to be taken on trust. Whatever the user did not ask for is also a warning."""
+    field, unasked, asked = pilot.field, [], []
+    if not field.has_sky and request.sky is None:
+        unasked.append(
+            "The frames have no room to measure the sky, so it is taken to be zero beyond the dark "
+            "charge, and the flux is all the light within the window. If there is sky, give "
+            "its level."
+        )
+    if not pilot.seen:
+        unasked.append("No star was seen, so the given positions and FWHM hold for the whole run.")
+    elif not pilot.tracked:
+        text = "The position and the seeing are taken to be constant"
+        if request.track:
+            unasked.append(f"{text}, as no star is bright enough to follow.")
+        else:
+            asked.append(f"{text}.")
+    for number, star in enumerate(pilot.wanted):
+        if pilot.seen and star.sigmas < 3:
+            name = f"Comparison {number}" if number else "The target"
+            radius = search_radius(request, field.profile.fwhm)
+            unasked.append(
+                f"{name} was not seen within {radius:.1f} pixels of its position in the first "
+                f"{pilot.n_frames} frames, so it keeps its given offset from the other stars."
+            )
+    if request.choose_comparisons and field.n_wanted == 1:
+        warn("No star is fit to be a comparison, so the light curve has no relative flux.")
+    if pilot.tracked and list(field.guides) == [0]:
+        asked.append(
+            "The target is its own guide star; while it is hidden it is taken to be still."
+        )
+    for text in unasked:
+        warn(text)
+    return unasked + asked

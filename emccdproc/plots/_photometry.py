@@ -1,0 +1,141 @@
+"""Figures of light curves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import CCDData
+from astropy.table import QTable
+from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm
+from matplotlib.figure import Figure
+
+from ._canvas import new_axes, new_figure
+
+# More points than this are drawn small and without their error bars.
+_MOST_ERROR_BARS = 1000
+_MOST_LABELS = 40
+
+
+def _plain(column: Any) -> np.ndarray:
+    return np.asarray(u.Quantity(column).value)
+
+
+def _time_axis(curve: QTable) -> tuple[np.ndarray, str]:
+    if "elapsed" not in curve.colnames:
+        return np.asarray(curve["first_frame"] + (curve["n_frames"] - 1) / 2), "frame"
+    if "time" not in curve.colnames:
+        return _plain(curve["elapsed"]), "time (s)"
+    start = curve["time"][0] - curve["elapsed"][0]
+    return _plain(curve["elapsed"]), f"seconds from {start.utc.isot[:23]} UTC"
+
+
+def _dots(n: int) -> dict[str, Any]:
+    many = n > _MOST_ERROR_BARS
+    return {"ls": "", "marker": ".", "ms": 1.5 if many else 4, "rasterized": many}
+
+
+def plot_photometry(curve: QTable, *, relative: bool = True, ax: Axes | None = None) -> Axes:
+    """The target's flux against time, with flagged points in red.
+
+    Parameters
+    ----------
+    curve : `~astropy.table.QTable`
+        From `~emccdproc.light_curve`.
+    relative : bool
+        Show the flux over the comparisons', if there are any.
+    ax : `~matplotlib.axes.Axes`, optional
+        Where to draw.
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    name = "relative_flux" if relative and "relative_flux" in curve.colnames else "flux"
+    ax, (times, label) = new_axes(ax), _time_axis(curve)
+    flux, error, flagged = _plain(curve[name]), _plain(curve[f"{name}_err"]), curve["flags"] != 0
+    for rows, colour, text in ((~flagged, "k", None), (flagged, "C3", "flagged")):
+        if rows.any():
+            bars = error[rows] if len(curve) <= _MOST_ERROR_BARS else None
+            style = _dots(len(curve))
+            ax.errorbar(
+                times[rows], flux[rows], bars, color=colour, ecolor="0.7", label=text, **style
+            )
+    if flagged.any():
+        ax.legend()
+    ax.set(xlabel=label, ylabel="electrons / frame" if name == "flux" else "target / comparisons")
+    return ax
+
+
+def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
+    """`plot_photometry` above the comparisons, the seeing, the drift and the sky.
+
+    Parameters
+    ----------
+    curve : `~astropy.table.QTable`
+        From `~emccdproc.light_curve`.
+    fig : `~matplotlib.figure.Figure`, optional
+        Where to draw.
+
+    Returns
+    -------
+    `~matplotlib.figure.Figure`
+    """
+    comparisons = {}
+    for name in curve.colnames:
+        if name[:5] == "flux_" and name[5:].isdigit():
+            flux = _plain(curve[name])
+            level = np.nanmedian(flux) if np.isfinite(flux).any() else 1
+            comparisons[name[5:]] = flux / (level or 1)
+    panels = {
+        "comparisons\n/ their median": comparisons,
+        "FWHM (pixels)": {"": _plain(curve["fwhm"])},
+        "drift (pixels)": {axis: _plain(curve[axis] - curve[axis][0]) for axis in "xy"},
+        "sky (electrons)": {"": _plain(curve["sky"])},
+    }
+    panels = {label: series for label, series in panels.items() if series}
+    fig, (times, label) = new_figure(fig, (9, 4 + 1.4 * len(panels))), _time_axis(curve)
+    top, *others = fig.subplots(len(panels) + 1, sharex=True, height_ratios=[3] + [1] * len(panels))
+    plot_photometry(curve, ax=top).set_xlabel("")
+    for ax, (title, series) in zip(others, panels.items(), strict=True):
+        for name, values in series.items():
+            ax.plot(times, values, label=name, **_dots(len(curve)))
+        ax.set_ylabel(title)
+        if "" not in series:
+            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=3, fontsize="small")
+    others[-1].set_xlabel(label)
+    fig.align_ylabels()
+    return fig
+
+
+def plot_finder_chart(stars: QTable, image: CCDData, *, ax: Axes | None = None) -> Axes:
+    """The field with its stars numbered: green if they would make good comparisons.
+
+    Parameters
+    ----------
+    stars, image : `~astropy.table.QTable`, `~astropy.nddata.CCDData`
+        From `~emccdproc.find_stars`.
+    ax : `~matplotlib.axes.Axes`, optional
+        Where to draw.
+
+    Returns
+    -------
+    `~matplotlib.axes.Axes`
+    """
+    ax, light = new_axes(ax), image.data - np.nanmedian(image.data)
+    noise = float(np.nanmedian(image.uncertainty.array))
+    norm = AsinhNorm(5 * noise, vmin=-2 * noise, vmax=max(np.nanmax(light), 10 * noise))
+    ax.imshow(light, origin="lower", cmap="gray_r", norm=norm)
+    turn, radius = np.exp(np.linspace(0, 2j * np.pi, 50)), 1.5 * stars.meta["fwhm"]
+    for star in stars[:_MOST_LABELS]:
+        centre, colour = (
+            complex(star["x"].value, star["y"].value),
+            "C2" if star["suitable"] else "C3",
+        )
+        circle, corner = centre + radius * turn, centre + radius * (0.8 + 0.8j)
+        ax.plot(circle.real, circle.imag, colour, lw=1, scalex=False, scaley=False)
+        ax.annotate(str(star["number"]), (corner.real, corner.imag), color=colour, weight="bold")
+    ax.set(xlabel="x", ylabel="y", title="green: fit to be a comparison")
+    return ax
