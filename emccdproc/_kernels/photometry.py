@@ -159,7 +159,7 @@ def _sum_sky(
     tables: Tables,
     values: np.ndarray,
     means: np.ndarray,
-    response: float,
+    response: np.float32,
     out: np.ndarray,
 ) -> None:
     f = np.float32

@@ -146,7 +146,8 @@ def mean_sky(
                     response + flat[j, i],
                 )
                 count += 1
-    return ((total * scale - zero * count - darks) / response if count else 0.0), count
+    light = np.float64(total * scale - zero * count - darks)
+    return (light / np.float64(response) if count else 0.0), count
 
 
 #: The results of `linear_fit`. A *score* is the weighted sum of the residuals times the profile's

@@ -82,7 +82,8 @@ def _fit_pattern(
             size, _ = stamps.cut_stamp(image, camera, x, y, rules.radius * fwhm, 0.0, stamp)
             stamps.draw_star(shape, fwhm, stamp, size)
             stamps.draw_others(shape, layout, star, fwhm, fluxes, stamp, size)
-            stamps.linear_fit(camera, shape, fwhm, fluxes[star], skies[star], stamp, size, sums)
+            flux, sky = float(fluxes[star]), float(skies[star])
+            stamps.linear_fit(camera, shape, fwhm, flux, sky, stamp, size, sums)
             flux = fluxes[star] = max(sums[stamps.FLUX], 0.0)
             variance = sums[stamps.SKY_VARIANCE] + flux * sums[stamps.VARIANCE_SLOPE]
             signals[star] = n_frames * flux * flux / variance

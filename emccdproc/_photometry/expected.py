@@ -24,7 +24,7 @@ def expected_values(
     """
     n = len(values)
     columns = [np.where(usable, column, 0) for column in (values, floor, slope, 1.0)]
-    low, high = _interval(*columns[:3], _POINT_SIGMAS)
+    low, high = _interval(columns[0], columns[1], columns[2], _POINT_SIGMAS)
     low[~usable], high[~usable] = -np.inf, np.inf
     expected, own = columns[0].copy(), np.ones(values.shape, bool)
     totals = [np.cumsum(np.insert(column, 0, 0, axis=0), axis=0, dtype=float) for column in columns]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -136,8 +136,8 @@ class MeanImage:
 
     def clearest_star(self, box: tuple[slice, ...], near: np.ndarray) -> tuple[float, float]:
         """The sigmas and FWHM of the clearest blob among the pixels ``near``, within a box."""
-        part = MeanImage(
-            *(a[box] for a in (self.light, self.count, self.saturated)), self.camera, self.offset
+        part = replace(
+            self, light=self.light[box], count=self.count[box], saturated=self.saturated[box]
         )
         largest = max(min(max(part.light.shape) / 6, 14), 1)
         sigmas = 0.5 * math.sqrt(2) ** np.arange(int(2 * math.log2(2 * largest)) + 3)

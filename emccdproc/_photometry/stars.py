@@ -82,7 +82,7 @@ class StarFit:
         reach = radius * self.profile.fwhm + 1
         rows, columns = (
             slice(min(max(math.ceil(at - reach), 0), n), max(min(int(at + reach) + 1, n), 0))
-            for at, n in zip((star.y, star.x), self._light.shape, strict=True)
+            for at, n in ((star.y, len(self._light)), (star.x, len(self._light.T)))
         )
         y, x = np.ogrid[rows, columns]
         return (rows, columns), x - star.x, y - star.y
