@@ -9,6 +9,7 @@ import numpy as np
 from .._errors import CalibrationError, warn
 from .dark_sums import DarkSums
 from .fit import Fit
+from .likelihood import GAIN
 
 FEWEST_SAMPLES = 1000
 _FAINTEST_TAIL = 0.9
@@ -16,7 +17,7 @@ _BRIGHTEST_DARK = 3.5
 _BRIGHT_DATA = "For flats, use calibrate_photon_transfer (--photon-transfer)."
 
 
-def check_range(values: np.ndarray, name: str) -> float:
+def check_range(values: np.ndarray, code_step: int, name: str) -> float:
     """Refuse too few, constant or clipped raw values. Return any level that clips the top."""
     if values.size < FEWEST_SAMPLES:
         raise CalibrationError(
@@ -26,14 +27,14 @@ def check_range(values: np.ndarray, name: str) -> float:
     low, high = values.min(), values.max()
     if low == high:
         raise CalibrationError(f"{name} is constant, at {low:g}. Give raw darks.")
-    at_low, above_low = (np.count_nonzero(values <= low + d) for d in (0, 1.01))
-    # With a read noise below about 1 adu, a peak's lowest value is still far rarer than the next.
+    at_low, above_low = (np.count_nonzero(values <= low + d) for d in (0, 1.01 * code_step))
+    # Even with a read noise below one code, a peak's lowest value is far rarer than the next.
     if at_low > max(0.002 * values.size, 0.52 * above_low, 10):
         raise CalibrationError(
             f"The histogram of {name} is clipped: {at_low / values.size:.1%} of the samples have "
             f"the lowest value, {low:g}. Raise the camera's bias level, and do not clip at zero."
         )
-    at_high, below_high = (np.count_nonzero(values >= high - d) for d in (0, 3.01))
+    at_high, below_high = (np.count_nonzero(values >= high - d) for d in (0, 3.01 * code_step))
     return float(high) if at_high >= 10 and at_high > 0.6 * below_high else math.inf
 
 
@@ -48,17 +49,17 @@ def check_events(sums: DarkSums, name: str, *, rough: bool) -> None:
         )
 
 
-def check_fit(fit: Fit, ceiling: float, name: str, *, final: bool) -> None:
+def check_fit(fit: Fit, headroom: float, name: str, *, final: bool) -> None:
     """Refuse a fit that measures no gain, and warn of a final one that measures it poorly."""
-    gain, noise, error = fit.detector.gain, fit.detector.noise, fit.precision
+    gain, noise, error = fit.detector.gain, fit.peak_width, fit.posterior.precision
     if fit.flux > _BRIGHTEST_DARK and gain > _FAINTEST_TAIL * noise:
         raise CalibrationError(
             f"{name} shows no peak of empty pixels: it is lit everywhere, or has no EM gain. Use "
             f"darks or a prescan region. {_BRIGHT_DATA}"
         )
-    if ceiling < 3 * gain + 4 * noise:
+    if headroom < 3 * gain + 4 * noise:
         raise CalibrationError(
-            f"The histogram of {name} is clipped {ceiling:.0f} adu above the bias, which leaves "
+            f"The histogram of {name} is clipped {headroom:.0f} adu above the bias, which leaves "
             "too little of its tail. Give unclipped frames, or lower the gain."
         )
     if gain <= _FAINTEST_TAIL * noise or (error > 0.35 and (final or gain < 2 * noise)):
@@ -75,10 +76,16 @@ def check_fit(fit: Fit, ceiling: float, name: str, *, final: bool) -> None:
             f"{name} has hardly any tail of single electrons ({tail:.0f} samples above 5 sigma), "
             f"so the gain is uncertain by {error:.0%} or more. Use more or longer darks."
         )
-    events = fit.data.phases.sum() * -math.expm1(-fit.flux)
+    elif (whole := math.sqrt(fit.posterior.covariance[GAIN, GAIN]) / gain) > 0.25:
+        cause = "hot pixels" if fit.hot_share else "events born inside the register (serial CIC)"
+        warn(
+            f"In {name}, the gain can hardly be told from {cause}, so it is uncertain by "
+            f"{whole:.0%}. Use more or longer darks."
+        )
+    events = fit.data.n_samples * -math.expm1(-fit.flux)
     if fit.chi2 > 3 * fit.dof + 0.02 * events:
         warn(
             f"The model fits {name} poorly (chi-squared {fit.chi2:.0f} for {fit.dof} degrees of "
             "freedom), and its errors have been raised to match. Look at the diagnostic figure: "
-            "light that varies, pickup noise or mixed settings do this."
+            "light that varies, uneven codes or mixed settings do this."
         )

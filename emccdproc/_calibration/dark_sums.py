@@ -1,117 +1,126 @@
-"""What one pass over the darks yields, with the frames conditioned by the model so far."""
+"""One pass over the darks, with the frames conditioned by the model so far."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
-import astropy.units as u
 import numpy as np
 
-from .._detector.distribution import poisson_cdf
-from .._detector.model import EMGainModel, conditioned_detector
+from .._detector.physics import Detector
 from .._kernels import histogram as kernel
 from .._preprocess.batch import Batch
 from .._preprocess.geometry import orient, parse_section
 from .._preprocess.lattice import PHASES
-from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
-from .._preprocess.zero_peak import make_locator, shift_score
-from .histogram import Histogram
+from .bias_score import BiasScore
+from .histogram import Histogram, highest_fitted
+from .smear import TrailSums
 
 _EVENT_SIGMAS = 4.0
+# With more high samples than this share, most are of sources, whose pixels are left out anyway. One
+# in such a pixel is then a hit only if it is that pixel's only one in at least this many frames.
+_MOST_HITS, _FEWEST_FRAMES = 5e-4, 8
 
 
 class DarkSums:
-    """Sums over frames of this shape, which the model so far has conditioned."""
+    """Sums over frames. Those per pixel are (2, ny, nx), for even and for odd frames."""
 
-    def __init__(self, model: EMGainModel, shape: tuple[int, ...]) -> None:
-        self.statistics, self.ceiling = FrameStatistics(), math.inf
-        detector, flux = conditioned_detector(model), float(model.dark_charge.value)
-        self._detector, self.threshold = detector, _EVENT_SIGMAS * detector.noise
-        self.histogram = Histogram.empty(detector.gain, detector.noise, flux)
-        self.counts, self.scores = np.zeros((2, 2, *shape))
-        self.heights = np.zeros(shape)
-        self._neighbours = np.zeros((2, kernel.N_COLUMNS))
-
-        # Each sample's measure of the bias: its mean is the offset, whatever the dark charge.
-        locator = make_locator(detector, light=min(flux + 0.01, 1.5))
-        x = self.histogram.values
-        x = x[x < 2 * locator.reach]
-        self._score = shift_score(locator, x) * math.exp(flux)
-        chance = np.diff(poisson_cdf(detector, x, flux), prepend=0)
-        #: The variance of that measure.
-        self.score_variance = float(np.sum(chance * self._score**2))
-
-    def add(self, samples: np.ndarray, first_frame: int, roles: np.ndarray) -> None:
-        """Add a cube of samples, whose pixels are used as ``roles`` says."""
-        kernel.add_dark_samples(
-            np.ascontiguousarray(samples),
-            first_frame,
-            roles,
-            (float(self.histogram.low), float(PHASES), self.threshold),
-            self._score,
-            self._arrays(),
-        )
+    def __init__(self, detector: Detector, flux: float, shape: tuple[int, ...]) -> None:
+        self._noise, self.threshold = detector.noise, _EVENT_SIGMAS * detector.noise
+        self.histogram = Histogram.empty(detector.gain, detector.noise, flux, detector.code_step)
+        #: The number of samples, their `BiasScore`, their height over the threshold, and the
+        #: drift that was taken from them.
+        self.counts, self.scores, self.heights, self.drifts = np.zeros((4, 2, *shape))
+        self.neighbours, self.trails = np.zeros((2, kernel.N_COLUMNS)), TrailSums()
+        self.statistics, self.saturation = FrameStatistics(), math.inf
+        self.frames = np.zeros(2)
 
     def merge(self, other: DarkSums) -> None:
         """Add the sums of other frames to these."""
         for ours, theirs in zip(self._arrays(), other._arrays(), strict=True):
             ours += theirs
         self.statistics += other.statistics
-        self.ceiling = min(self.ceiling, other.ceiling)
+        self.saturation = min(self.saturation, other.saturation)
 
-    def _arrays(self) -> Any:
-        return self.histogram.counts, self.counts, self.scores, self.heights, self._neighbours
-
-    def _relative(self, axis: int, column: int, squares: int) -> tuple[float, float]:
-        """A neighbour sum and its error, as shares of the events' own charge."""
-        sums, mean = self._neighbours[axis], self.mean
-        # Read noise adds to the events that pass a threshold, but is no part of their charge.
-        charge = sums[kernel.CHARGE] - mean * sums[kernel.HEIGHT]
-        charge -= self._detector.noise**2 * sums[kernel.EVENTS]
-        if sums[kernel.EVENTS] < 20 or charge <= 0:
-            return 0.0, math.inf
-        value = sums[column] - (mean * sums[kernel.HEIGHT] if column == kernel.HALO else 0)
-        return value / charge, math.sqrt(sums[squares]) / charge
-
-    @property
-    def mean(self) -> float:
-        """The mean of the fitted samples."""
-        return float(np.average(self.histogram.values, weights=self.histogram.counts))
-
-    def trail(self, axis: str) -> tuple[float, float]:
-        """The share of an event that the next pixel has over the one before, and its error."""
-        return self._relative("xy".index(axis), kernel.SKEW, kernel.SKEW_SQUARED)
+    def _arrays(self) -> tuple[np.ndarray, ...]:
+        per_pixel = self.counts, self.scores, self.heights, self.drifts
+        return (
+            self.histogram.counts,
+            self.frames,
+            self.neighbours,
+            *per_pixel,
+            *self.trails.arrays(),
+        )
 
     def halo(self, axis: str) -> tuple[float, float]:
         """The share of an event that each of its two neighbours has, and its error."""
-        return self._relative("xy".index(axis), kernel.HALO, kernel.HALO_SQUARED)
+        sums = self.neighbours["xy".index(axis)]
+        mean = float(np.average(self.histogram.values, weights=self.histogram.counts))
+        # Read noise adds to the events that pass a threshold, but is no part of their charge.
+        charge = sums[kernel.CHARGE] - mean * sums[kernel.HEIGHT]
+        charge -= self._noise**2 * sums[kernel.EVENTS]
+        if sums[kernel.EVENTS] < 20 or charge <= 0:
+            return 0.0, math.inf
+        halo = sums[kernel.HALO] - mean * sums[kernel.HEIGHT]
+        return halo / charge, math.sqrt(sums[kernel.HALO_SQUARED]) / charge
 
 
+@dataclass(frozen=True)
 class DarkPass:
-    """The reducer for a pass over darks. ``roles`` says what each pixel is used for."""
+    """The reducer for a pass over darks whose samples are about those of ``detector`` and ``flux``.
 
-    def __init__(
-        self, model: EMGainModel, roles: np.ndarray, unit: u.UnitBase, options: Options
-    ) -> None:
-        self.roles = roles
-        self.preprocessor = Preprocessor(model, (roles.shape[0], roles.shape[1]), unit, options)
-        detector, flux = conditioned_detector(model), float(model.dark_charge.value)
-        self._highest = (flux + 6 * math.sqrt(2 * flux) + 18) * detector.gain + 8 * detector.noise
+    ``roles`` says what each pixel is used for, in even and in odd frames. Smear is looked for along
+    ``smear_axes``. Uniform noise of width ``dither`` is added to the samples: those that have been
+    scaled lie on a lattice of another step, which would beat against the histogram's bins.
+    """
+
+    preprocessor: Preprocessor
+    detector: Detector
+    flux: float
+    score: BiasScore
+    roles: np.ndarray
+    smear_axes: str
+    dither: float
 
     def empty(self) -> DarkSums:
         """The sums of no frames."""
-        return DarkSums(self.preprocessor.model, self.roles.shape)
+        return DarkSums(self.detector, self.flux, self.roles.shape[1:])
 
     def add(self, state: DarkSums, batch: Batch) -> None:
         """Add a batch, without its cosmic rays."""
-        self._drop_hits(batch)
-        whole = parse_section(None, self.preprocessor.geometry.shape, "frame")
-        state.add(self.preprocessor.samples(batch, whole), batch.start, self.roles)
+        hit_rows = self._hide_hits(batch)
+        geometry, histogram = self.preprocessor.geometry, state.histogram
+        whole = parse_section(None, geometry.shape, "frame")
+        samples = np.ascontiguousarray(self.preprocessor.samples(batch, whole))
+        if self.dither:
+            lots = np.random.default_rng(batch.start).random(samples.shape, np.float32)
+            samples += (lots - 0.5) * self.dither
+        step = histogram.code_step
+        kernel.add_dark_samples(
+            samples,
+            batch.start,
+            self.roles,
+            (float(histogram.low * step), PHASES / step, state.threshold),
+            self.score.table(histogram),
+            (histogram.counts, state.counts, state.scores, state.heights, state.neighbours),
+        )
+        # What is left of a cosmic ray's tail would pass for the tail of a smear.
+        orient(samples, geometry.readout)[hit_rows] = np.nan
+        gain, noise, flux = self.detector.gain, self.detector.noise, self.flux
+        # Above the peak, and above what an event's smear adds to it; but below most events.
+        threshold = noise + (flux + 0.8 * math.exp(-flux)) * gain
+        levels = threshold, highest_fitted(gain, noise, flux)
+        state.trails.add(
+            samples, (self.roles == kernel.FITTED).any(axis=0), levels, self.smear_axes
+        )
+        for half in (0, 1):
+            drift = batch.drift[(half + batch.start) % 2 :: 2]
+            orient(state.drifts[half], geometry.readout)[...] += drift.sum(0, dtype=float)[:, None]
+            state.frames[half] += len(drift)
         state.statistics += batch.statistics
-        state.ceiling = min(state.ceiling, batch.saturation)
+        state.saturation = min(state.saturation, batch.saturation)
 
     def merge(self, state: DarkSums, other: DarkSums) -> DarkSums:
         """The sums of both."""
@@ -122,11 +131,26 @@ class DarkPass:
         """The sums are the result."""
         return state
 
-    def _drop_hits(self, batch: Batch) -> None:
-        """In a dark, whatever no few electrons could give is a hit, even in a single frame."""
-        high = batch.raw > batch.bias + np.float32(self._highest + batch.drift.max())
-        if np.count_nonzero(high) > 5e-4 * high.size + 20:  # sources, which are masked anyway
-            high &= orient(self.roles, self.preprocessor.model.readout) != kernel.UNUSED
-        seeds = np.flatnonzero(high & ~batch.mask if batch.mask.size else high)
-        if 0 < seeds.size < 0.01 * high.size:
-            batch.hide(self.preprocessor.cosmic_rays.spoiled_by(batch, seeds))
+    def _hide_hits(self, batch: Batch) -> np.ndarray:
+        """Mask samples that a few electrons cannot give, with their tails; return the rows hit.
+
+        In darks these are cosmic rays, so they can be found even in a single frame.
+        """
+        flux, detector = self.flux, self.detector
+        highest = (flux + 6 * math.sqrt(2 * flux) + 18) * detector.gain + 8 * detector.noise
+        high = batch.raw > batch.bias + np.float32(highest + batch.drift.max())
+        if np.count_nonzero(high) > _MOST_HITS * high.size + 20:
+            used = orient(
+                (self.roles != kernel.UNUSED).any(axis=0), self.preprocessor.model.readout
+            )
+            once = np.count_nonzero(high, axis=0) == 1 if len(batch) >= _FEWEST_FRAMES else False
+            high &= used | once
+        if batch.mask.size:
+            high &= ~batch.mask
+        seeds = np.flatnonzero(high)
+        if not 0 < seeds.size < 0.01 * high.size:
+            return np.zeros(high.shape[:2], bool)
+        batch.hide(self.preprocessor.cosmic_rays.spoiled_by(batch, seeds))
+        rows = high.any(axis=2)
+        rows[:, 1:] |= rows[:, :-1].copy()  # a tail runs on into the next row
+        return rows

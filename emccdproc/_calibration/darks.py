@@ -15,8 +15,8 @@ from .._pipeline import Driver, Progress
 from .._preprocess.checks import check_countable
 from .._preprocess.geometry import parse_mask, parse_section
 from .._preprocess.options import Options
+from .known import KnownParameters
 from .refinement import Refinement
-from .register import Register
 
 # The first frames are kept in memory, and refined on until the model has settled.
 _PILOT_SAMPLES = 1 << 24
@@ -35,12 +35,16 @@ def calibrate_gain(
     drift: str | None = "frame",
     readout: str | None = None,
     progress: Progress | None = None,
+    row_time: Any = None,
+    transfer: str | None = None,
+    nonlinearity: Any = None,
 ) -> EMGainModel:
     """Measure a camera mode from darks, or from the dark parts of faint frames.
 
     Bias, read noise, response, dark charge and serial CIC come from a likelihood fit to the
-    histogram, which needs no starting values. Bias structure and smear are measured with them.
-    Sources, glow, hot pixels and cosmic rays are found and left out.
+    histogram, which needs no starting values. The bias map, smear or undershoot, the shape of the
+    read noise and the converter's codes are measured with them. Sources, glow, hot pixels and
+    cosmic rays are found and left out.
 
     Parameters
     ----------
@@ -63,12 +67,14 @@ def calibrate_gain(
         The direction in which charge trails. The default is that of any smear, and else ``"+x"``.
     progress : callable, optional
         As in `count_photons`. It starts again if the frames are read a second time.
+    row_time, transfer, nonlinearity : optional
+        As in `EMGainModel`, which gets them. The darks are corrected for the non-linearity.
 
     Returns
     -------
     `EMGainModel`
-        With ``errors``, and ``chi2``, ``dof`` and ``p_value`` in ``meta``. From frames that are
-        lit, ``dark_charge`` includes the sky.
+        With ``errors`` and ``intervals``, and ``chi2``, ``dof`` and ``p_value`` in ``meta``. From
+        frames that are lit, ``dark_charge`` includes the sky.
 
     Raises
     ------
@@ -85,7 +91,16 @@ def calibrate_gain(
     """
     stream = open_frames(frames, same_exposure=False)
     check_countable(stream)
-    register = Register.parse(conversion_gain, nominal_gain, stages, readout)
+    known = KnownParameters.parse(
+        stream,
+        conversion_gain=conversion_gain,
+        nominal_gain=nominal_gain,
+        stages=stages,
+        readout=readout,
+        nonlinearity=nonlinearity,
+        row_time=row_time,
+        transfer=transfer,
+    )
     options = Options(
         overscan, region if overscan is None else None, drift, cosmic_rays=False, static_shape=False
     )
@@ -98,7 +113,7 @@ def calibrate_gain(
         pilot.append(batch.read())
         if sum(raw.chunk.data.size for raw in pilot) >= _PILOT_SAMPLES:
             break
-    state = Refinement(stream, register, options, roles, pilot[0].chunk)
+    state = Refinement(stream, known, options, roles, pilot[0].chunk)
     for _ in range(_MOST_ROUNDS):
         if not state.refine(pilot):
             break

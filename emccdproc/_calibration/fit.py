@@ -1,151 +1,222 @@
-"""The likelihood fit of the detector to a histogram."""
+"""The fit of a detector to a histogram: the simplest family that the data allow."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
 
 from .._detector.physics import Detector
 from .histogram import Binned
+from .likelihood import EVENTS, GAIN, HOT_SCALE_FLUX, NOISE, OFFSET, HistogramModel, Peak
+from .scoring import Solution, maximise
+from .serial_cic import Posterior, marginalise, serial_cic_price
 
 NAMES = ("bias", "read_noise", "response", "dark_charge", "serial_cic")
-#: Near a gain of twice the noise, serial events look like a lower gain, and a little non-Gaussian
-#: noise looks like many of them. This weak prior (mean, sigma) holds them to what cameras have.
-SERIAL_PRIOR = (0.05, 0.15)
-_WELL_MEASURED, _DEMANDED = 0.012, 4.5
-MOST_FLUX = 8.0
-_LEAST_NOISE, _LEAST_FLUX = 0.12, 1e-7
+
+# The fall in chi-squared that admits hot pixels, and each freer peak. Chance gives it to about
+# one histogram in a hundred for the first, and one in a thousand for the others.
+_HOT_PIXELS_DEMANDED = 7.0
+_PEAK_DEMANDED = {Peak.GAUSSIAN: 0.0, Peak.SYMMETRIC: 24.0, Peak.FREE: 52.0}
+# The same as for hot pixels, for surplus charge that does not stay in its pixels.
+_STRAY_CHARGE_DEMANDED = 25.0
+# The mean of an exponential prior on the share of hot pixels.
+_TYPICAL_HOT_SHARE = 0.001
+# A fit that comes this near to the best in chi-squared counts in the errors.
+_IN_DOUBT = 5.0
+# A misfit is taken as real if chance gives it less often than this.
+_MISFIT_CHANCE = 0.002
+_PEAK_SIGMAS = 5.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """The best detector, flux and offset of the samples, with the covariance in `NAMES` order."""
+    """The best detector and flux for a histogram. Errors are in the order of `NAMES`."""
 
-    detector: Detector
-    flux: float
-    offset: float
-    covariance: np.ndarray
-    chi2: float
-    dof: int
-    data: Binned
-    #: The relative error of the gain within this fit, whatever it held fixed.
-    precision: float
+    posterior: Posterior
+    #: The variance of any noise that was added to the samples on purpose, in adu squared.
+    dither_variance: float = 0.0
 
     @property
-    def values(self) -> np.ndarray:
-        """The parameters in `NAMES` order."""
-        found = self.detector
-        return np.array([self.offset, found.noise, found.gain, self.flux, found.serial_cic])
+    def _solution(self) -> Solution:
+        return self.posterior.solution
 
     @property
-    def errors(self) -> dict[str, float]:
-        """1-sigma errors by name."""
-        return dict(zip(NAMES, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+    def data(self) -> Binned:
+        """The histogram."""
+        return self._solution.model.data
+
+    @cached_property
+    def detector(self) -> Detector:
+        """The detector behind the samples, as they were conditioned."""
+        detector = self._solution.model.detector(self._solution.x)
+        return detector.with_extra_variance(-min(self.dither_variance, 0.9 * detector.noise**2))
 
     @property
-    def p_value(self) -> float:
-        """The chance of a worse fit if the model is right."""
-        return float(special.chdtrc(self.dof, self.chi2))
+    def flux(self) -> float:
+        """Electrons per pixel per frame, in pixels that are not hot."""
+        return float(self._solution.model.physical(self._solution.x)[NAMES.index("dark_charge")])
+
+    @cached_property
+    def offset(self) -> float:
+        """The mean of an empty sample, in adu: the error of the bias that was subtracted."""
+        return float(self._solution.model.physical(self._solution.x)[OFFSET])
+
+    @property
+    def peak_width(self) -> float:
+        """The width of the Gaussian that is most like the read noise, in adu."""
+        return float(self._solution.x[NOISE])
+
+    @property
+    def hot_share(self) -> float:
+        """The share of the samples that the fit puts down to hot pixels."""
+        return self._solution.model.hot_share(self._solution.x)
+
+    @property
+    def chi2(self) -> float:
+        """The misfit by Poisson noise alone, whatever trust the bins were given."""
+        return _chi2(self._solution)[0]
+
+    @property
+    def dof(self) -> int:
+        """The degrees of freedom of `chi2`."""
+        return _chi2(self._solution)[1]
 
     def columns(self) -> dict[str, np.ndarray]:
         """The histogram, the fit, and the fit's parts by what a sample holds."""
-        data, quiet = self.data, replace(self.detector, serial_cic=0.0)
-        total = data.expected(self.detector, self.flux, self.offset)
-        unlit = data.expected(self.detector, 0.0, self.offset) * math.exp(-self.flux)
-        empty = data.expected(quiet, 0.0, self.offset) * math.exp(
-            -self.flux - self.detector.serial_cic
-        )
-        return {
-            "low": data.edges[:-1] - self.offset,
-            "high": data.edges[1:] - self.offset,
-            "counts": data.counts.astype(float),
-            "fit": total,
-            "empty": empty,
-            "serial": np.maximum(unlit - empty, 0),
-            "electrons": np.maximum(total - unlit, 0),
-        }
+        edges, counts = self.data.edges - self.offset, self.data.counts.astype(float)
+        parts = self._solution.model.parts(self._solution.x)
+        return {"low": edges[:-1], "high": edges[1:], "counts": counts, **parts}
 
 
-def deviance_residuals(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Residuals whose squares sum to twice the negative Poisson log-likelihood ratio."""
-    expected = np.maximum(expected, 1e-9)
-    return np.sign(counts - expected) * np.sqrt(2 * np.maximum(special.kl_div(counts, expected), 0))
+def fit_histogram(
+    data: Binned, start: Detector, flux: float, *, may_be_hot: bool = True, rough: bool = False
+) -> Fit:
+    """Fit from near ``start``, whose ``noise`` is the width of the peak.
+
+    Hot pixels, and read noise that is not Gaussian, are admitted only if the data demand them, as
+    each costs precision. ``may_be_hot`` is false if the frames have shown that no pixels are
+    always bright. What no family fits lowers the trust in that part of the histogram.
+    A ``rough`` fit, for samples whose bias and smear are yet to be measured, does without that.
+    """
+    prices = _Prices(_HOT_PIXELS_DEMANDED if may_be_hot else _STRAY_CHARGE_DEMANDED, flux)
+    fits = _families(data, start, prices, np.ones(data.counts.size))
+    if not rough and _misfits(*_chi2(best := fits[0])):
+        for _ in range(2):
+            best = maximise(best.model, best.x, _trust(best))
+        fits = _families(data, start, prices, _trust(best))
+    # If it is in doubt whether there are hot pixels, the errors allow for both answers.
+    best, limit = fits[0], prices.score(fits[0]) + _IN_DOUBT * (not rough)
+    rivals = [
+        fit for fit in fits if fit.model.peak == best.model.peak and prices.score(fit) <= limit
+    ]
+    return Fit(marginalise([(fit, prices.of_fit(fit)) for fit in rivals]))
 
 
-def fit_histogram(data: Binned, start: Detector, flux: float) -> Fit:
-    """Fit all five parameters, from further starts if the first gives a poor or tailless fit."""
-    best = _fit(data, start, flux)
-    centres = (data.edges[1:] + data.edges[:-1]) / 2
-    tail = data.counts * (centres > 4.5 * start.noise)
-    if tail.sum() > 5 and (best.chi2 > 3 * best.dof or best.detector.gain < best.detector.noise):
-        gain = max(float(np.average(centres, weights=tail)) - 4.5 * start.noise, start.noise)
-        share = tail.sum() / data.phases.sum() * math.exp(4.5 * start.noise / gain)
-        other = _fit(data, replace(start, gain=gain, serial_cic=0.0), -math.log1p(-min(share, 0.9)))
-        best = min(best, other, key=lambda fit: fit.chi2)
+@dataclass(frozen=True)
+class _Prices:
+    """The fall in chi-squared that a fit must bring over the plainest, in darks of this flux."""
+
+    hot_pixels: float
+    flux: float
+
+    def of_family(self, peak: Peak, hot: bool) -> float:
+        return _PEAK_DEMANDED[peak] + self.hot_pixels * hot
+
+    def of_fit(self, fit: Solution) -> float:
+        """Many hot pixels cost more: they could stand in for the electrons of a higher gain."""
+        typical = _TYPICAL_HOT_SHARE * (1 + self.flux / HOT_SCALE_FLUX)
+        price = self.of_family(fit.model.peak, fit.model.hot)
+        return price + 2 * fit.model.hot_share(fit.x) / typical
+
+    def score(self, fit: Solution) -> float:
+        """What ranks the fits: lower is better."""
+        return fit.cost + self.of_fit(fit) + serial_cic_price(fit)
+
+
+def _families(data: Binned, start: Detector, prices: _Prices, trust: np.ndarray) -> list[Solution]:
+    """The fits of all families that could win, the best first."""
+    plain = _gaussian_fit(data, start, prices.flux, trust)
+    fits = [plain]
+    for peak, hot in list(itertools.product(Peak, (False, True)))[1:]:
+        best = min(fits, key=prices.score)
+        # No family can take up more than part of the Poisson noise, so most need not be tried.
+        if prices.score(best) < prices.of_family(peak, hot) + _chi2(best)[1] / 3:
+            continue
+        near = replace(start, noise=float(plain.x[NOISE]), serial_cic=0.0)
+        # A family that fits badly may have bent the gain far out of shape.
+        sound = not _misfits(best.deviance / 3, _chi2(best)[1])
+        if sound:
+            near = replace(near, gain=float(best.x[GAIN]))
+        model = HistogramModel(data, near, best.x[EVENTS] if sound else prices.flux, peak, hot)
+        x = model.first.copy()
+        x[OFFSET] = best.x[OFFSET] if sound else 0
+        if hot:
+            # Hot pixels with a low gain look like serial CIC with a high one: try the first.
+            x[GAIN] = min(x[GAIN], start.gain) / 1.3
+            x = maximise(model, x, trust, hold_serial_share=True).x
+            model = model.with_faint_hot_pixels_like(x)
+        fit = maximise(model, x, trust)
+        # Hot pixels beside a gain too low to measure are the same as electrons of a higher one.
+        if not hot or fit.x[GAIN] > fit.x[NOISE] or plain.x[GAIN] < plain.x[NOISE]:
+            fits.append(fit)
+    return sorted(fits, key=prices.score)
+
+
+def _gaussian_fit(data: Binned, start: Detector, flux: float, trust: np.ndarray) -> Solution:
+    """The plainest fit, from a second start in the tail if the first is poor or finds no tail."""
+
+    def from_start(detector: Detector, flux: float) -> Solution:
+        model = HistogramModel(data, detector, flux, Peak.GAUSSIAN, hot=False)
+        return maximise(model, model.first, trust)
+
+    best, threshold = from_start(start, flux), 4.5 * start.noise
+    tail = data.counts * (data.centres > threshold)
+    if tail.sum() > 5 and (best.deviance > 3 * _chi2(best)[1] or best.x[GAIN] < best.x[NOISE]):
+        gain = max(float(np.average(data.centres, weights=tail)) - threshold, start.noise)
+        share = min(tail.sum() / data.n_samples * math.exp(threshold / gain), 0.9)
+        other = from_start(replace(start, gain=gain, serial_cic=0.0), -math.log1p(-share))
+        best = min(best, other, key=lambda solution: solution.cost)
     return best
 
 
-def without_unmeasured_serial_cic(fit: Fit) -> Fit:
-    """The fit without serial CIC, if the data neither measure it well nor demand it.
+def _filled(solution: Solution) -> np.ndarray:
+    """The bins with enough counts for their residuals to be nearly normal."""
+    return np.maximum(solution.expected, solution.model.data.counts / 3) > 3
 
-    Left free there, it would swing the gain by a tenth or more from one dark to the next. The
-    errors still allow for it: they grow by the change that leaving it out makes.
+
+def _chi2(solution: Solution) -> tuple[float, int]:
+    filled = _filled(solution)
+    dof = np.count_nonzero(filled) - np.count_nonzero(solution.active)
+    return float(np.sum(solution.residuals[filled] ** 2)), max(int(dof), 1)
+
+
+def _misfits(chi2: float, dof: float) -> bool:
+    return bool(special.chdtrc(dof, chi2) < _MISFIT_CHANCE)
+
+
+def _trust(solution: Solution) -> np.ndarray:
+    """Weights under which the fit's residuals are no more than noise.
+
+    The peak and the tail each get a relative error of the model, on top of their Poisson noise.
+    Uneven codes then blur the peak, which has the most counts, and leave the tail its full weight.
     """
-    # With no other electrons, serial ones leave the covariance singular: it is then of no use.
-    singular = fit.flux < fit.errors["dark_charge"]
-    if fit.errors["serial_cic"] < _WELL_MEASURED and not singular:
-        return fit
-    start = replace(fit.detector, serial_cic=0.0, gain=fit.detector.gain * (0.7 if singular else 1))
-    held = _fit(fit.data, start, fit.flux + fit.detector.serial_cic / 5, serial=False)
-    if held.chi2 - fit.chi2 > _DEMANDED**2 * max(fit.chi2 / fit.dof, 1):
-        return fit
-    change = 1.2 * (held.values - fit.values)  # at 1, the truth would lie outside half the time
-    covariance = (held if singular else fit).covariance + np.outer(change, change)
-    covariance[-1, -1] += _WELL_MEASURED**2 * singular
-    return replace(held, covariance=covariance)
+    filled, trust = _filled(solution), np.ones(solution.expected.size)
+    in_peak = solution.model.data.centres < solution.x[OFFSET] + _PEAK_SIGMAS * solution.x[NOISE]
+    dof_share = max(_chi2(solution)[1] / np.count_nonzero(filled), 0.3) if filled.any() else 1
+    for part in (in_peak, ~in_peak):
+        squares, counts = solution.residuals[part & filled] ** 2, solution.expected[part & filled]
 
+        def excess(
+            error: float, squares: np.ndarray = squares, counts: np.ndarray = counts
+        ) -> float:
+            return float(np.sum(squares / (1 + error**2 * counts))) - dof_share * squares.size
 
-def _fit(data: Binned, start: Detector, flux: float, *, serial: bool = True) -> Fit:
-    """One local fit. The register's shape stays that of ``start``."""
-    unit, size = max(start.noise, _LEAST_NOISE * 1.5), 4 + serial
-
-    def unpack(x: np.ndarray) -> tuple[Detector, float, float]:
-        offset, noise, gain, flux, cic = np.append(x, 0)[:5].tolist()
-        detector = replace(start, noise=noise * unit, gain=gain * start.gain, serial_cic=cic)
-        return detector, flux, (offset - 1) * unit
-
-    def residuals(x: np.ndarray) -> np.ndarray:
-        detector, flux, offset = unpack(x)
-        # Real noise has wings. Without this floor, a few samples there would set the read noise.
-        expected = data.expected(detector, flux, offset) + 0.02
-        prior = (detector.serial_cic - SERIAL_PRIOR[0]) / SERIAL_PRIOR[1]
-        return np.append(deviance_residuals(data.counts + 0.02, expected), prior)
-
-    def jacobian(x: np.ndarray) -> np.ndarray:
-        # Steps well above the ripple that the distribution's grid leaves.
-        here, steps = residuals(x), np.diag(2e-4 * np.maximum(x, [1, 0, 0, 1e-4, 0.1][:size]))
-        return np.transpose([(residuals(x + step) - here) / step.sum() for step in steps])
-
-    lower = np.array([-9, max(_LEAST_NOISE / unit, 0.1), 0.03, _LEAST_FLUX, 0])[:size]
-    upper = np.array([11, 10, 30, MOST_FLUX, 2])[:size]
-    first = np.array([1, 1, 1, flux, max(start.serial_cic, 0.01)])[:size]
-    first = np.clip(first, lower + 1e-6, upper - 1e-6)
-    best = optimize.least_squares(
-        residuals, first, jacobian, (lower, upper), x_scale="jac", ftol=1e-5, max_nfev=40
-    )
-    detector, flux, offset = unpack(best.x)
-    expected = data.expected(detector, flux, offset)
-    filled = np.maximum(expected, data.counts / 3) > 3
-    chi2 = float(np.sum(deviance_residuals(data.counts, expected)[filled] ** 2))
-    dof = max(int(filled.sum()) - size, 1)
-    slopes = best.jac / [unit, unit, start.gain, 1, 1][:size]
-    if special.chdtrc(dof, chi2) < 0.003:  # a misfit beyond chance raises the errors with it
-        slopes[:-1] /= math.sqrt(chi2 / dof)
-    norms = np.linalg.norm(slopes, axis=0) + 1e-150
-    information = (slopes / norms).T @ (slopes / norms) + 1e-12 * np.eye(size)
-    covariance = np.pad(np.linalg.inv(information) / np.outer(norms, norms), (0, 5 - size))
-    precision = math.sqrt(covariance[2, 2]) / detector.gain
-    return Fit(detector, flux, offset, covariance, chi2, dof, data, precision)
+        if excess(0) > 0:
+            error = optimize.brentq(excess, 0, 1, xtol=1e-6) if excess(1) < 0 else 1.0
+            trust[part] = 1 / (1 + error**2 * solution.expected[part])
+    return trust

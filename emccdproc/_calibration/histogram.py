@@ -1,4 +1,4 @@
-"""A histogram of samples above bias, and the detector's prediction of it."""
+"""The histogram of samples above bias: fine while it is filled, and coarse for the fit."""
 
 from __future__ import annotations
 
@@ -7,74 +7,91 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._detector.distribution import poisson_cdf
-from .._detector.physics import Detector
 from .._preprocess.lattice import PHASES
+
+#: The histogram starts this many sigmas below the bias, where only the noise's wings reach.
+LOWEST_SIGMAS = 12
+
+
+def highest_fitted(gain: float, noise: float, flux: float) -> float:
+    """The top of the fitted range, in adu.
+
+    It lies below the height from which one sample is enough to have its pixel left out as bright
+    or hit, since that choice cuts the histogram off.
+    """
+    return (flux + 4 * math.sqrt(2 * flux) + 11) * gain + 5 * noise + 2
 
 
 @dataclass(frozen=True)
 class Histogram:
-    """Counts in bins of ``1 / PHASES`` adu from ``low``. The end bins hold the rest."""
+    """Counts in `PHASES` bins per code, from ``low`` codes. The end bins hold all beyond them."""
 
     low: int
+    code_step: int
     counts: np.ndarray
 
     @classmethod
-    def empty(cls, gain: float, noise: float, flux: float) -> Histogram:
-        """With room for all that such a camera gives."""
-        low = -math.ceil(12 * noise + 2)
-        high = min((1.5 * flux + 12 * math.sqrt(flux) + 40) * gain + 12 * noise + 2, 2**17)
-        return cls(low, np.zeros(math.ceil(high - low) * PHASES, np.int64))
+    def empty(cls, gain: float, noise: float, flux: float, code_step: int) -> Histogram:
+        """With room for all that such a camera gives, even if its gain is twice as high."""
+        low = -math.ceil(LOWEST_SIGMAS * noise / code_step + 2)
+        high = min(2.5 * highest_fitted(gain, noise, flux) / code_step + 2, 2**17)
+        return cls(low, code_step, np.zeros(math.ceil(high - low) * PHASES, np.int64))
 
     @property
     def values(self) -> np.ndarray:
-        """Each bin's value."""
-        return self.low + np.arange(self.counts.size) / PHASES
+        """Each bin's value in adu."""
+        return (self.low + np.arange(self.counts.size) / PHASES) * self.code_step
 
-    @property
-    def total(self) -> int:
-        """The number of samples."""
-        return int(self.counts.sum())
+    def add(self, samples: np.ndarray) -> None:
+        """Count these samples, none of which may be NaN."""
+        bins = np.rint((samples / self.code_step - self.low) * PHASES)
+        bins = np.clip(bins, 0, self.counts.size - 1).astype(np.intp)
+        self.counts[:] += np.bincount(bins, minlength=self.counts.size)
 
-    def quantile(self, share: float) -> float:
-        """The value below which this share of the samples lies."""
-        return self.low + np.searchsorted(np.cumsum(self.counts), share * self.total) / PHASES
-
-    def binned(self, noise: float, gain: float, ceiling: float) -> Binned:
-        """Coarse bins, each a whole number of adu wide, over the range that is fit to use.
-
-        The last few samples are left out: hot pixels and cosmic rays would rule there.
-        """
-        start = max(math.floor(self.quantile(0.1) - 3.2 * noise - 1), self.low + 1)
-        rest = np.cumsum(self.counts[:-1][::-1])[::-1]
-        events = rest[min(int((4 * noise - self.low) * PHASES), rest.size - 1)]
-        last = np.count_nonzero(rest > min(max(5e-4 * events, 3), events / 10)) / PHASES + self.low
-        stop = min(max(last, 4 * noise + 2), ceiling, self.low + self.counts.size / PHASES - 2)
-        edges = [start]
-        while edges[-1] + 1 <= stop:
-            width = max(noise / 2.5, min((edges[-1] - 3 * noise) / 5, gain / 3 + edges[-1] / 15), 1)
-            edges.append(min(edges[-1] + round(width), math.floor(stop)))
+    def binned(self, noise: float, gain: float, top: float) -> Binned:
+        """Bins up to ``top`` adu that resolve the peak, and widen away from it."""
+        noise, gain, top = (adu / self.code_step for adu in (noise, gain, top))
+        # Widths are multiples of a power of two, so that the edges lie on the fit's own grid.
+        unit = 2 ** max(math.floor(math.log2(noise / 5)), 0)
+        stop = min(max(top, 4 * noise + 2), self.low + self.counts.size / PHASES - 2)
+        edges = [self.low + 1]
+        while edges[-1] + unit <= stop:
+            flank = min((abs(edges[-1]) - 3 * noise) / 5, gain / 3 + abs(edges[-1]) / 15)
+            units = max(round(max(noise / 2.5, flank) / unit), 1)
+            edges.append(edges[-1] + unit * min(units, int((stop - edges[-1]) / unit)))
         cumulative = np.cumsum(self.counts)[(np.array(edges) - self.low) * PHASES + PHASES // 2 - 1]
-        phases = self.counts[1:-1].copy()
-        phases = np.bincount((np.arange(phases.size) + 1) % PHASES, phases)
+        phases = np.bincount(np.arange(1, self.counts.size - 1) % PHASES, self.counts[1:-1])
         return Binned(
-            np.array(edges) + 0.5, np.diff(cumulative), phases * self.total / phases.sum()
+            edges=(np.array(edges) + 0.5) * self.code_step,
+            counts=np.diff(cumulative),
+            phases=phases * self.counts.sum() / max(phases.sum(), 1),
+            code_step=self.code_step,
+            unit=unit * self.code_step,
         )
 
 
 @dataclass(frozen=True)
 class Binned:
-    """Counts between ``edges``, of samples that lie at whole numbers plus ``phase / PHASES``."""
+    """Counts between ``edges``, which are in adu and lie multiples of ``unit`` apart."""
 
     edges: np.ndarray
     counts: np.ndarray
-    #: The number of samples at each phase.
+    #: The number of samples that lie each ``phase / PHASES`` above a whole number of codes.
     phases: np.ndarray
+    code_step: int
+    unit: int
 
-    def expected(self, detector: Detector, flux: float, offset: float) -> np.ndarray:
-        """The counts that this detector would give if the samples lay ``offset`` too high."""
-        present = np.flatnonzero(self.phases)
-        # A sample passes an edge when it rounds to the first value of its phase from there on.
-        shifts = (present + PHASES // 2) % PHASES / PHASES - 0.5
-        below = poisson_cdf(detector, np.add.outer(shifts, self.edges).ravel() - offset, flux)
-        return np.diff(np.einsum("p,pe->e", self.phases[present], below.reshape(len(present), -1)))
+    @property
+    def centres(self) -> np.ndarray:
+        """The middle of each bin."""
+        return (self.edges[1:] + self.edges[:-1]) / 2
+
+    @property
+    def n_samples(self) -> float:
+        """The number of samples, with those outside the bins."""
+        return float(self.phases.sum())
+
+    @property
+    def edge_shifts(self) -> np.ndarray:
+        """For each phase, how far above an edge the signal must be for its code to pass it."""
+        return ((np.arange(PHASES) + PHASES // 2) % PHASES / PHASES - 0.5) * self.code_step

@@ -19,8 +19,8 @@ from .._io import FrameStream, check_alike, open_frames, separate_inputs
 from .._preprocess.checks import check_countable, units_per_adu
 from .._preprocess.geometry import parse_mask
 from .._units import number
-from .levels import Level, measure_level
-from .register import Register
+from .flat_sums import FlatReader, Level, measure_flat, measure_unlit
+from .known import KnownParameters, settings_of
 
 
 def calibrate_photon_transfer(
@@ -32,6 +32,9 @@ def calibrate_photon_transfer(
     nominal_gain: float | None = None,
     stages: int | None = 604,
     mask: Any = None,
+    row_time: Any = None,
+    transfer: str | None = None,
+    nonlinearity: Any = None,
 ) -> EMGainModel:
     """Measure the response from flats, where single electrons cannot be seen.
 
@@ -45,18 +48,26 @@ def calibrate_photon_transfer(
         One entry for each illumination, each of two or more frames in any form. In a folder or
         glob, each file is one illumination.
     bias : float, `~astropy.units.Quantity` or frames
-        The level without light: a number, an image, or unlit frames, which give the read noise.
+        The level without light: a number, an image, or unlit frames. Two or more of those give the
+        read noise too.
     read_noise : float or `~astropy.units.Quantity`, optional
         As in `EMGainModel`. Without it or unlit frames it is fitted, which bright flats do poorly.
     conversion_gain, nominal_gain, stages, mask
         As in `calibrate_gain`. Below an EM gain of about 50, give one of the first two: the excess
         noise factor depends on the gain there.
+    row_time, transfer, nonlinearity : optional
+        As in `EMGainModel`, which gets them. The flats are corrected for the non-linearity.
 
     Returns
     -------
     `EMGainModel`
         With ``errors``, and the goodness of fit in ``meta``. Dark charge, serial CIC and smear are
         not measured; the bias includes the mean of the first two.
+
+    Raises
+    ------
+    EMCCDError
+        If the flats cannot give a gain: above all if their light varies, other than all together.
 
     Examples
     --------
@@ -66,20 +77,36 @@ def calibrate_photon_transfer(
     >>> print(f"{em.calibrate_photon_transfer(flats, bias=500).response:.0f}")
     20 adu / electron
     """
-    register = Register.parse(conversion_gain, nominal_gain, stages)
     streams = [open_frames(part) for part in separate_inputs(flats)]
     if not streams:
         raise InputError("flats is empty.")
     first = streams[0]
+    known = KnownParameters.parse(
+        first,
+        conversion_gain=conversion_gain,
+        nominal_gain=nominal_gain,
+        stages=stages,
+        nonlinearity=nonlinearity,
+        row_time=row_time,
+        transfer=transfer,
+    )
     hidden = parse_mask(mask, first.shape)
-    per_adu = units_per_adu(register.conversion_gain, first.unit)
-    zero, dark = _zero_level(bias, first, hidden, per_adu)
-    levels = [measure_level(_checked(s, first), zero, hidden, per_adu) for s in streams]
-    levels = _linear_part(levels)
+    reader = FlatReader(hidden, units_per_adu(known.conversion_gain, first.unit), np.zeros(()))
+    zero, unlit = _zero_level(bias, first, reader)
+    reader = replace(reader, bias=zero, nonlinearity=known.nonlinearity)
+    levels = _linear_part([measure_flat(_checked(stream, first), reader) for stream in streams])
+    dark = unlit if unlit is not None and math.isfinite(unlit.variance) else None
     if read_noise is not None:
-        noise = register.model(1, read_noise).read_noise.value
+        noise = known.model(1, read_noise).read_noise.value
         dark = Level("read_noise", 0.0, noise**2 + ROUNDING_VARIANCE, 1e-6)
-    return _fit(levels, dark, zero, register, first)
+    # What to tell a user who gave an unlit frame, and is about to be asked for unlit frames.
+    note = ""
+    if unlit is not None and dark is None:
+        note = (
+            f" The bias, {unlit.name}, holds a single unlit frame or too few pixels. One is not "
+            "enough: it takes two or more to tell read noise from a fixed pattern."
+        )
+    return _fit(levels, dark, zero, known, first, note)
 
 
 def _checked(stream: FrameStream, first: FrameStream) -> FrameStream:
@@ -91,16 +118,12 @@ def _checked(stream: FrameStream, first: FrameStream) -> FrameStream:
 
 
 def _zero_level(
-    bias: Any, first: FrameStream, hidden: np.ndarray, per_adu: float
+    bias: Any, first: FrameStream, reader: FlatReader
 ) -> tuple[np.ndarray, Level | None]:
     """The bias in adu, and the point at zero light if there are frames to measure it on."""
     if isinstance(bias, numbers.Real) or getattr(bias, "shape", None) == ():
         return np.array(number(bias, u.adu, "bias")), None
-    level = measure_level(
-        _checked(open_frames(bias), first), np.zeros(()), hidden, per_adu, least=1
-    )
-    assert level.image is not None
-    return level.image, replace(level, mean=0.0) if math.isfinite(level.variance) else None
+    return measure_unlit(_checked(open_frames(bias), first), reader)
 
 
 def _linear_part(levels: list[Level]) -> list[Level]:
@@ -121,8 +144,9 @@ def _fit(
     levels: list[Level],
     dark: Level | None,
     bias: np.ndarray,
-    register: Register,
+    known: KnownParameters,
     first: FrameStream,
+    note: str,
 ) -> EMGainModel:
     points = levels if dark is None else [dark, *levels]
     mean, variance, error = (
@@ -131,7 +155,7 @@ def _fit(
     if len(points) < 2 or not np.ptp(mean) > 0.2 * mean.max() > 0:
         raise CalibrationError(
             "A photon transfer needs unsaturated flats above the bias, at two or more clearly "
-            "different levels; or one level with read_noise or unlit frames."
+            f"different levels; or one level with read_noise or unlit frames.{note}"
         )
     if not np.all(variance > 0):
         raise CalibrationError("Some flats do not vary from frame to frame. Give raw frames.")
@@ -159,21 +183,22 @@ def _fit(
         warn(
             f"These flats are too bright to give the read noise ({noise:.3g} +/- {noise_error:.2g} "
             "adu). Give read_noise (--read-noise), or several unlit frames as the bias, before "
-            "counting faint light with the model."
+            f"counting faint light with the model.{note}"
         )
     response = slope / 2
     for _ in range(30):  # the excess noise factor depends on the gain
-        response = slope / register.model(response, noise).excess_noise_factor ** 2
+        response = slope / known.model(response, noise).excess_noise_factor ** 2
     errors = {"response": response * slope_error / slope, "read_noise": noise_error}
     if dark is not None and dark.name == "read_noise":  # given, not fitted
         errors["read_noise"] = 0.0
-    meta = {k: v for k, v in register.meta(first).items() if k != "exposure"}
-    model = register.model(
+    meta = {k: v for k, v in settings_of(first).items() if k != "exposure"}
+    model = known.model(
         response,
         noise,
         bias=bias,
-        errors=register.with_gain_error(errors),
+        errors=known.with_em_gain(errors),
         meta=meta | {"chi2": chi2, "dof": dof, "p_value": p_value},
+        **known.frame_transfer,
     )
     shared = covariance[0, 1] / math.sqrt(covariance[0, 0] * covariance[1, 1])
     columns = {"mean": mean, "variance": variance, "error": error, "fit": fitted}

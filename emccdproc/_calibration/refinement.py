@@ -1,206 +1,259 @@
-"""The state of a calibration, in which bias structure, smear and the fit are refined in turn."""
+"""The state of a calibration, in which the fit, bias map, smear and pixels used improve in turn."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
-from .._detector.model import EMGainModel, raw_detector, with_fit
+from .._detector.model import EMGainModel, smear_of, with_fit
+from .._detector.noise import GAUSSIAN
 from .._detector.parameters import FitRecord
-from .._detector.physics import ROUNDING_VARIANCE
-from .._detector.smear import MAX_SMEAR
+from .._detector.physics import Detector
 from .._io import Chunk, FrameStream, Readable
-from .._kernels.histogram import FITTED, UNUSED
+from .._kernels.histogram import BIAS_ONLY, FITTED, UNUSED
 from .._pipeline import Driver
-from .._preprocess.checks import check_averaged, check_wrapped, units_per_adu
 from .._preprocess.lattice import in_steps
 from .._preprocess.options import Options
-from .._preprocess.zero_peak import LEAST_GAIN_OVER_NOISE
-from .bright import bright_pixels
-from .checks import FEWEST_SAMPLES, check_events, check_fit, check_range
+from .._preprocess.preprocessor import Preprocessor
+from .bias_map import BiasMapFit, fit_bias_map
+from .bias_score import BiasScore
+from .bright_pixels import bright_pixels, persistence, suspect_pixels
+from .checks import FEWEST_SAMPLES, check_events, check_fit
 from .dark_sums import DarkPass, DarkSums
-from .fit import NAMES, Fit, fit_histogram, without_unmeasured_serial_cic
-from .register import Register
-from .start import first_fit, peak_of, quiet_pixels, rough_bias
-from .structure import Structure, fit_structure
+from .fit import NAMES, Fit, fit_histogram
+from .histogram import highest_fitted
+from .known import KnownParameters, settings_of
+from .smear import SmearFit
+from .start import first_guess
 
-_START_SAMPLES = 1 << 21
-_SMEAR_SIGMAS = 4.5
-_LEAST_SMEAR = 0.004
+# Another round is made if the bias map moves by this much of the read noise, or if pixels with this
+# share of all events come into use or go out of it.
+_MAP_TOLERANCE, _PIXEL_TOLERANCE = 0.03, 0.003
+# With less than this of `persistence`, there are taken to be no hot pixels.
+_PERSISTENT_SIGMAS = 2.5
+# The map is corrected only if its measure has at least this much of the slope that was expected.
+_LEAST_SLOPE = 0.6
+# A tail below this gain over read noise is no evidence of electrons, unless the frames are lit.
+_CLEAR_TAIL, _LIT_FLUX = 1.5, 0.3
+
+
+@dataclass(frozen=True)
+class _Conditioning:
+    """What is done to the frames in one round. ``roles`` is (2, ny, nx), as `DarkPass` takes it."""
+
+    bias_map: BiasMapFit
+    smear: SmearFit
+    roles: np.ndarray
 
 
 class Refinement:
-    """Starts from one chunk. ``roles`` are the pixels' as the user gave them."""
+    """Starts from one chunk. ``roles`` says what the user allows each pixel to be used for."""
 
     def __init__(
         self,
         stream: FrameStream,
-        register: Register,
+        known: KnownParameters,
         options: Options,
         roles: np.ndarray,
         chunk: Chunk,
     ) -> None:
-        self._stream, self._register, self._options, self._given = stream, register, options, roles
-        self._smear, self._smear_error, self._readout = 0.0, 0.0, register.readout or "+x"
-        self._n_frames = self._hits = 0
-
-        step = max(1, chunk.data.size // _START_SAMPLES)
-        cube = chunk.data[::step] / np.float32(units_per_adu(register.conversion_gain, stream.unit))
-        cube = cube.astype(np.float32, copy=False)
-        if chunk.mask is not None:
-            cube[chunk.mask[::step]] = np.nan
-        values = _present(cube[:, roles == FITTED])
-        check_wrapped(values, 20.0, stream.name)
-        self._top = check_range(values, stream.name)
-        check_averaged(cube, stream.name)
-        quiet = quiet_pixels(cube, roles == FITTED)
-        if np.count_nonzero(quiet) * len(cube) < FEWEST_SAMPLES:
-            quiet = roles == FITTED
-        bias = rough_bias(cube, quiet)
-        samples = _present(cube)
-        centre, noise = peak_of(samples)
-        self._roles = np.where(quiet, roles, UNUSED).astype(np.uint8)
-        self._fit = first_fit(samples - round(centre), noise, raw_detector(register.model(100, 1)))
-        self._structure = Structure(bias + round(centre) + _tame_offset(self._fit))
-        self._settled = False
-
-    def _model(self, bias: np.ndarray, noise: float, **more: Any) -> EMGainModel:
-        detector = self._fit.detector
-        return self._register.model(
-            detector.gain,
-            noise,
-            bias=bias,
-            dark_charge=self._fit.flux,
-            serial_cic=detector.serial_cic,
-            smear=self._smear,
-            readout=self._readout,
-            **more,
-        )
-
-    def _read_noise(self, variance: float) -> float:
-        """The read noise behind a variance that was fitted to samples with their smear restored."""
-        return math.sqrt(
-            max((variance + ROUNDING_VARIANCE) * (1 - 2 * self._smear) - ROUNDING_VARIANCE, 0.01)
+        self._stream, self._known, self._options, self._allowed = stream, known, options, roles
+        self._start = start = first_guess(chunk, stream, known, roles == FITTED)
+        self._fit, self._rounds = start.fit, 0
+        self._next = _Conditioning(
+            BiasMapFit(start.bias + _bias_offset(start.fit)),
+            SmearFit(readout=known.readout or "+x"),
+            np.array([np.where(start.quiet, roles, UNUSED)] * 2, np.uint8),
         )
 
     def refine(self, batches: Iterable[Readable]) -> bool:
         """Sum these frames and fit them. Return whether another round would change the fit."""
-        name, before = self._stream.name, self._fit
-        bias = in_steps(self._structure.bias)
-        model = self._model(bias, self._read_noise(before.detector.noise**2))
-        if before.detector.gain < LEAST_GAIN_OVER_NOISE * before.detector.noise:
+        name, before, used = self._stream.name, self._fit, self._next
+        bias = in_steps(used.bias_map.bias, before.detector.code_step)
+        reducer = self._reducer(bias)
+        sums = Driver.of().run(reducer, batches)
+        self._rounds, self._statistics = self._rounds + 1, sums.statistics
+        check_events(sums, name, rough=self._rounds == 1)
+
+        drift = sums.statistics.drift / sums.statistics.n_frames
+        clip_level = min(self._start.clip_level, sums.saturation)
+        self._headroom = clip_level - float(bias.max()) - abs(drift) - before.detector.code_step
+        start = replace(before.detector, noise=before.peak_width, noise_shape=GAUSSIAN)
+        top = min(highest_fitted(start.gain, start.noise, before.flux), self._headroom)
+        data = sums.histogram.binned(start.noise, start.gain, top)
+        even = persistence(sums, (used.roles == FITTED).any(axis=0)) < _PERSISTENT_SIGMAS
+        fit = fit_histogram(data, start, before.flux, may_be_hot=not even, rough=self._rounds == 1)
+        fit = self._fit = replace(fit, dither_variance=reducer.dither**2 / 12)
+        if self._rounds > 1:
+            check_fit(fit, self._headroom, name, final=False)
+
+        # Undoing an undershoot magnifies an error of the bias.
+        raw_per_restored = float(used.smear.smear.impulse_response.sum())
+        level = bias + drift + fit.offset * raw_per_restored
+        self._fitted = replace(used, bias_map=replace(used.bias_map, bias=level))
+        roles, roles_changed = self._choose_pixels(sums)
+        bias_map, map_changed = self._map_bias(sums, reducer.score, roles, bias, raw_per_restored)
+        smear = used.smear.updated(sums.trails, self._known.readout)
+        self._next = _Conditioning(bias_map, smear, roles)
+        # The errors of the smear are known only now.
+        errors = replace(smear, smear=used.smear.smear, readout=used.smear.readout)
+        self._fitted = replace(self._fitted, smear=errors)
+        # The bins, and the bounds of the fit, were laid out for the detector before.
+        moved = not 0.7 < fit.detector.gain / start.gain < 1.4 and _has_tail(fit)
+        changed = roles_changed or map_changed or moved or smear.differs_from(used.smear)
+        return self._rounds == 1 or changed
+
+    def _reducer(self, bias: np.ndarray) -> DarkPass:
+        detector, flux, smear = self._fit.detector, self._fit.flux, self._next.smear
+        if not _has_tail(self._fit):
             # Such electrons would pass for a shift of the bias, and leave the bias unmeasurable.
-            model = model.replace(
-                response=2 * before.detector.noise, dark_charge=0.01, serial_cic=0
-            )
-        sums = Driver().run(DarkPass(model, self._roles, self._stream.unit, self._options), batches)
-        check_events(sums, name, rough=not self._settled)
-        self._n_frames, self._hits = sums.statistics.n_frames, sums.statistics.cosmic_rays
-        drift = sums.statistics.drift / self._n_frames
-        self._ceiling = min(self._top, sums.ceiling) - float(bias.max()) - abs(drift) - 1
-        data = sums.histogram.binned(before.detector.noise, before.detector.gain, self._ceiling)
-        start = replace(raw_detector(model), noise=before.detector.noise, gain=before.detector.gain)
-        fit = self._fit = without_unmeasured_serial_cic(fit_histogram(data, start, before.flux))
-        if self._settled:
-            check_fit(fit, self._ceiling, name, final=False)
-        # The structure and smear of the samples that this fit was made to.
-        self._fitted = replace(self._structure, bias=bias + drift + fit.offset)
-        self._smeared = self._smear, self._smear_error, self._readout
-        changes = [
-            self._update_roles(sums),
-            self._update_bias(sums, bias + drift),
-            self._update_smear(sums),
-        ]
-        first, self._settled = not self._settled, True
-        return first or any(changes)
+            detector, flux = replace(detector, gain=2 * detector.noise, serial_cic=0.0), 0.01
+        model = self._model(detector, flux, bias, smear)
+        peak = replace(detector, noise=self._fit.peak_width, noise_shape=GAUSSIAN).smoothed()
+        readout = smear.readout if smear.smear else self._known.readout
+        return DarkPass(
+            preprocessor=Preprocessor(model, self._stream.shape, self._stream.unit, self._options),
+            detector=peak,
+            flux=flux,
+            score=BiasScore.of(peak, flux),
+            roles=self._next.roles,
+            smear_axes=readout[1] if readout else "xy",
+            dither=_dither(model),
+        )
 
-    def _update_roles(self, sums: DarkSums) -> bool:
-        bright = bright_pixels(sums, self._fit, self._given)
-        roles = np.where(bright, UNUSED, self._given).astype(np.uint8)
-        fitted, before = roles == FITTED, self._roles == FITTED
-        if sums.counts[:, fitted].sum() < FEWEST_SAMPLES:
-            return False
-        self._roles = roles
-        return bool(sums.heights[fitted != before].sum() > 0.003 * sums.heights[before].sum())
+    def _model(
+        self, restored: Detector, flux: float, bias: np.ndarray, smear: SmearFit, **more: Any
+    ) -> EMGainModel:
+        """The model whose samples, with their smear undone, are those of ``restored``."""
+        rounding, shares = restored.rounding_variance, smear.smear.shares or (0.0,)
+        variance = (restored.noise**2 + rounding) / smear.smear.noise_factor**2 - rounding
+        return self._known.model(
+            restored.gain,
+            math.sqrt(max(variance, 0.01 * restored.code_step**2)),
+            bias=bias,
+            dark_charge=flux,
+            serial_cic=restored.serial_cic,
+            smear=shares[0],
+            smear_tail=shares[1:],
+            readout=smear.readout,
+            noise_shape=restored.noise_shape.components,
+            code_step=restored.code_step,
+            missing_codes=self._start.missing_codes,
+            **more,
+        )
 
-    def _update_bias(self, sums: DarkSums, bias: np.ndarray) -> bool:
-        counts = sums.counts * (self._roles != UNUSED)
-        levels = bias + sums.scores / np.maximum(sums.counts, 1)
-        new = fit_structure(levels, counts, sums.score_variance)
+    def _choose_pixels(self, sums: DarkSums) -> tuple[np.ndarray, bool]:
+        """The roles for the next round, and whether they change the histogram notably."""
+        bright = bright_pixels(sums, self._fit, self._allowed)
+        roles = np.array([np.where(bright, UNUSED, self._allowed)] * 2, np.uint8)
+        roles[suspect_pixels(sums, roles[0] == FITTED)] = BIAS_ONLY
+        fitted, before = roles == FITTED, self._next.roles == FITTED
+        if sums.counts[fitted].sum() < FEWEST_SAMPLES:
+            return self._next.roles, False
+        moved = sums.heights[fitted != before].sum()
+        return roles, bool(moved > _PIXEL_TOLERANCE * sums.heights[before].sum())
+
+    def _map_bias(
+        self, sums: DarkSums, score: BiasScore, roles: np.ndarray, bias: np.ndarray, scale: float
+    ) -> tuple[BiasMapFit, bool]:
+        """The map for the next round, and whether it differs notably from ``bias``."""
+        mean, slope, variance = score.calibration(sums.histogram)
+        if slope < _LEAST_SLOPE * score.slope:
+            # The peak is not where the last fit put it. Correcting the map now would magnify noise.
+            return self._fitted.bias_map, True
+        # Pixels outside the fit may hold less charge, and must not be corrected by too much.
+        slopes = np.where(self._allowed == FITTED, slope, max(slope, score.steepest))
+        errors = (sums.scores - mean * sums.counts) / np.maximum(sums.counts, 1) / slopes
+        drifts = sums.drifts / np.maximum(sums.frames, 1)[:, None, None]
+        counts = sums.counts * (roles != UNUSED)
+        new = fit_bias_map(bias + drifts + scale * errors, counts, variance * (scale / slope) ** 2)
         # The histogram sets the overall level better than the pixels' own measures do.
-        weights = counts.sum(axis=0) * (self._roles == FITTED)
-        change = np.broadcast_to(new.bias - bias - _tame_offset(self._fit), weights.shape)
+        weights = np.sum(counts * (roles == FITTED), axis=0)
+        old = self._fitted.bias_map.bias + scale * (_bias_offset(self._fit) - self._fit.offset)
+        change = np.broadcast_to(new.bias - old, weights.shape)
         level = float(np.average(change, weights=weights))
-        self._structure = replace(new, bias=new.bias - level)
         spread = math.sqrt(np.average((change - level) ** 2, weights=weights))
-        return spread > 0.03 * self._fit.detector.noise or new.bias.ndim != self._fitted.bias.ndim
-
-    def _update_smear(self, sums: DarkSums) -> bool:
-        if not self._smear:
-            trails = {axis: sums.trail(axis) for axis in (self._register.readout or " xy")[1:]}
-            axis = max(trails, key=lambda name: abs(trails[name][0]) / trails[name][1])
-            share, error = trails[axis]
-            if abs(share) < max(_SMEAR_SIGMAS * error, _LEAST_SMEAR):
-                return False
-            self._readout = self._register.readout or ("+" if share > 0 else "-") + axis
-        share, error = sums.trail(self._readout[1])
-        ratio = self._smear / (1 - self._smear) + (share if self._readout[0] == "+" else -share)
-        self._smear = float(np.clip(ratio / (1 + ratio), 0, MAX_SMEAR))
-        self._smear_error = min(error, 1.0) * (1 - self._smear) ** 2
-        return abs(share) > max(0.3 * error, 0.001)
+        changed = spread > _MAP_TOLERANCE * self._fit.peak_width or new.bias.ndim != bias.ndim
+        return replace(new, bias=new.bias - level), changed
 
     def result(self) -> EMGainModel:
         """The model of the last fit, with any warnings."""
-        fit, structure, stream = self._fit, self._fitted, self._stream
-        check_fit(fit, self._ceiling, stream.name, final=True)
-        self._smear, smear_error, self._readout = self._smeared
+        fit, bias_map, smear = self._fit, self._fitted.bias_map, self._fitted.smear
+        check_fit(fit, self._headroom, self._stream.name, final=True)
+        n_frames = self._statistics.n_frames
         # The map has taken up some of the darks' own noise, and has errors of its own.
-        variance = (
-            fit.detector.noise**2 * (1 + 2 * structure.absorbed / self._n_frames)
-            - structure.variance
-        )
-        errors = fit.errors
-        errors["read_noise"] *= math.sqrt(1 - 2 * self._smear)
-        if self._smear:
-            errors["smear"] = smear_error
-            errors["response"] = math.hypot(
-                errors["response"], fit.detector.gain * smear_error / (1 - self._smear)
-            )
-        if structure.bias.ndim:
-            errors["bias_map"] = math.sqrt(structure.variance)
-        meta = self._register.meta(stream) | {
+        extra = fit.detector.noise**2 * 2 * bias_map.absorbed / n_frames - bias_map.variance
+        detector = fit.detector.with_extra_variance(max(extra, -0.75 * fit.detector.noise**2))
+        model = self._model(detector, fit.flux, bias_map.bias, smear)
+        errors, intervals = _uncertainties(fit, model, smear)
+        if bias_map.bias.ndim:
+            errors["bias_map"] = math.sqrt(bias_map.variance)
+        left_out = (self._fitted.roles == UNUSED).all(axis=0) & (self._allowed != UNUSED)
+        meta = settings_of(self._stream) | {
             "chi2": fit.chi2,
             "dof": fit.dof,
-            "p_value": fit.p_value,
-            "n_frames": self._n_frames,
-            "n_samples": round(fit.data.phases.sum()),
-            "bright_pixels": int(np.count_nonzero(self._roles != self._given)),
-            "cosmic_rays": self._hits,
+            "p_value": float(special.chdtrc(fit.dof, fit.chi2)),
+            "n_frames": n_frames,
+            "n_samples": round(fit.data.n_samples),
+            "bright_pixels": int(np.count_nonzero(left_out)),
+            "hot_share": fit.hot_share,
+            "cosmic_rays": self._statistics.cosmic_rays,
         }
-        model = self._model(
-            structure.bias,
-            self._read_noise(variance),
-            saturation=self._top if math.isfinite(self._top) else None,
-            errors=self._register.with_gain_error(errors),
+        model = model.replace(
+            saturation=self._start.clip_level if math.isfinite(self._start.clip_level) else None,
+            errors=self._known.with_em_gain(errors),
+            intervals=self._known.with_em_gain(intervals),
             meta=meta,
+            **self._known.frame_transfer,
         )
-        return with_fit(model, _record(fit))
+        sigmas = np.sqrt(np.diag(fit.posterior.covariance)) + 1e-150
+        correlation = fit.posterior.covariance / np.outer(sigmas, sigmas)
+        np.fill_diagonal(correlation, 1)
+        return with_fit(model, FitRecord(NAMES, correlation, fit.columns()))
 
 
-def _tame_offset(fit: Fit) -> float:
-    """The fit's offset, or with no clear tail the mean's: tiny electrons mimic an offset."""
-    clear = fit.detector.gain > fit.detector.noise
-    return fit.offset + (0 if clear else fit.flux * fit.detector.gain)
+def _uncertainties(
+    fit: Fit, model: EMGainModel, smear: SmearFit
+) -> tuple[dict[str, float], dict[str, np.ndarray]]:
+    """The errors and intervals of a model's parameters, with what an error of its smear adds."""
+    errors, intervals = {}, {}
+    spreads = np.column_stack([np.sqrt(np.diag(fit.posterior.covariance)), fit.posterior.margins])
+    for name, spread in zip(NAMES, spreads, strict=True):
+        value = getattr(model, name)
+        value = float(np.mean(getattr(value, "value", value)))
+        if name == "read_noise":
+            spread = spread / smear.smear.noise_factor
+        if name == "response" and smear.smear:
+            spread = np.hypot(spread, value * smear.total_error / smear.smear.kept)
+        errors[name] = float(spread[0])
+        least = -math.inf if name == "bias" else 0
+        intervals[name] = np.maximum([value - spread[1], value + spread[2]], least)
+    if smear.smear:
+        errors["smear"] = smear.first_error
+    return errors, intervals
 
 
-def _present(values: np.ndarray) -> np.ndarray:
-    return values[~np.isnan(values)]
+def _dither(model: EMGainModel) -> float:
+    """The step between conditioned samples near the bias if it is not the code's, and else 0."""
+    smear, table = smear_of(model), model.nonlinearity
+    if not smear and table is None:
+        return 0.0
+    return model.code_step / smear.kept * (1.0 if table is None else float(table.correct(1)))
 
 
-def _record(fit: Fit) -> FitRecord:
-    sigma = np.sqrt(np.diag(fit.covariance))
-    return FitRecord(NAMES, fit.covariance / np.outer(sigma, sigma), fit.columns())
+def _has_tail(fit: Fit) -> bool:
+    """Whether the fit's electrons are surely more than a way to skew its peak."""
+    ratio = fit.detector.gain / fit.peak_width
+    return ratio > _CLEAR_TAIL or (ratio > 0.8 and fit.flux > _LIT_FLUX)
+
+
+def _bias_offset(fit: Fit) -> float:
+    """The fit's offset; or with no tail the samples' mean, as tiny electrons mimic an offset."""
+    return fit.offset + (
+        0 if fit.detector.gain > 0.8 * fit.peak_width else fit.flux * fit.detector.gain
+    )

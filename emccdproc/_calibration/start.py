@@ -1,24 +1,74 @@
-"""First values for the fit, from nothing but the frames."""
+"""First values for a calibration, from nothing but the first frames."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from .._detector.model import raw_detector
 from .._detector.physics import Detector
-from .._preprocess.lattice import PHASES
-from .fit import Fit, fit_histogram, without_unmeasured_serial_cic
-from .histogram import Histogram
+from .._io import Chunk, FrameStream
+from .._preprocess.checks import check_averaged, check_wrapped, units_per_adu
+from .checks import FEWEST_SAMPLES, check_range
+from .codes import find_code_step, find_missing_codes
+from .fit import Fit, fit_histogram
+from .histogram import Histogram, highest_fitted
+from .known import KnownParameters
 
+_START_SAMPLES = 1 << 20
 # A low quantile stays in the peak of empty pixels up to about one electron per pixel.
 _LOW = 0.2
 
 
-def quiet_pixels(cube: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """The allowed pixels that are about as smooth as any: light is rough, and a bias is not."""
+@dataclass(frozen=True)
+class FirstGuess:
+    """A rough fit to the ``quiet`` pixels less a rough ``bias``, and what raw values show."""
+
+    fit: Fit
+    bias: np.ndarray
+    quiet: np.ndarray
+    #: The raw value at which the frames are cut off, or infinity.
+    clip_level: float
+    missing_codes: list[tuple[int, int, float]]
+
+
+def first_guess(
+    chunk: Chunk, stream: FrameStream, known: KnownParameters, fitted: np.ndarray
+) -> FirstGuess:
+    """Check some frames of a chunk, and fit the darkest of their ``fitted`` pixels."""
+    every = max(1, chunk.data.size // _START_SAMPLES)
+    cube = chunk.data[::every] / np.float32(units_per_adu(known.conversion_gain, stream.unit))
+    cube = cube.astype(np.float32, copy=False)
+    if chunk.mask is not None:
+        cube[np.broadcast_to(chunk.mask, chunk.data.shape)[::every]] = np.nan
+    values = _present(cube[:, fitted])
+    check_wrapped(values, 20.0, stream.name)
+    code_step = find_code_step(values)
+    clip_level = check_range(values, code_step, stream.name)
+    check_averaged(cube, stream.name)
+
+    quiet = _quiet_pixels(cube, fitted)
+    if np.count_nonzero(quiet) * len(cube) < FEWEST_SAMPLES:
+        quiet = fitted
+    # Spread over the width of their codes, the values have quantiles that do not jump by a code.
+    cube += code_step * (np.random.default_rng(0).random(cube.shape, np.float32) - 0.5)
+    bias = _rough_bias(cube, quiet)
+    samples = _present(cube)
+    centre, noise = _peak_of(samples)
+    register = replace(raw_detector(known.model(100, 1)), code_step=code_step)
+    fit = _first_fit(samples - centre, noise, register)
+    return FirstGuess(fit, bias + centre, quiet, clip_level, find_missing_codes(values, code_step))
+
+
+def _present(values: np.ndarray) -> np.ndarray:
+    return values[~np.isnan(values)]
+
+
+def _quiet_pixels(cube: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The allowed pixels that vary about as little as any. Light adds noise, and a bias none."""
     steps = np.abs(np.diff(cube, axis=0 if len(cube) > 1 else 1 + (cube.shape[1] == 1)))
     if steps.shape[1:] != allowed.shape:
         steps = np.pad(
@@ -35,7 +85,7 @@ def quiet_pixels(cube: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     return usable & (roughness <= 1.2 * np.quantile(roughness[usable], 0.1))
 
 
-def rough_bias(cube: np.ndarray, quiet: np.ndarray) -> np.ndarray:
+def _rough_bias(cube: np.ndarray, quiet: np.ndarray) -> np.ndarray:
     """Remove the levels of frames, rows and columns in place; return the map, at a low quantile.
 
     ``cube`` is NaN where there is no sample, and becomes NaN outside the quiet pixels.
@@ -54,10 +104,9 @@ def rough_bias(cube: np.ndarray, quiet: np.ndarray) -> np.ndarray:
     return bias
 
 
-def peak_of(samples: np.ndarray) -> tuple[float, float]:
+def _peak_of(samples: np.ndarray) -> tuple[float, float]:
     """The position and width of the lowest peak, from its lower flank."""
     some = samples[:: samples.size // 300000 | 1]
-    some = some + np.random.default_rng(0).uniform(-0.5, 0.5, some.size)  # undoes the rounding
     lowest, low = np.quantile(some, [0.005, 0.08])
     noise = max((low - lowest) / 1.17, 0.2)
     centre = low + noise
@@ -69,15 +118,13 @@ def peak_of(samples: np.ndarray) -> tuple[float, float]:
     return centre, max(float(np.median(centre - some[some < centre])) / 0.6745, 0.2)
 
 
-def first_fit(samples: np.ndarray, noise: float, register: Detector) -> Fit:
-    """A fit to samples whose peak lies near zero."""
-    tail = samples[samples > 4.5 * noise + 0.5] - 4.5 * noise - 0.5
+def _first_fit(samples: np.ndarray, noise: float, register: Detector) -> Fit:
+    """A fit to samples whose peak lies near zero, from the slope and the share of their tail."""
+    threshold = 4.5 * noise + 0.5
+    tail = samples[samples > threshold] - threshold
     gain = max(float(np.median(tail)) / math.log(2), noise) if tail.size > 5 else noise
-    histogram = Histogram.empty(gain, noise, 1.0)
-    bins = np.clip(np.rint((samples - histogram.low) * PHASES), 0, histogram.counts.size - 1)
-    histogram.counts[:] = np.bincount(bins.astype(np.intp), minlength=histogram.counts.size)
-    share = min((tail.size + 1) / samples.size * math.exp(4.5 * noise / gain), 0.9)
-    start = replace(register, gain=gain, noise=noise)
-    return without_unmeasured_serial_cic(
-        fit_histogram(histogram.binned(noise, gain, math.inf), start, -math.log1p(-share))
-    )
+    flux = -math.log1p(-min((tail.size + 1) / samples.size * math.exp(4.5 * noise / gain), 0.9))
+    histogram = Histogram.empty(gain, noise, flux, register.code_step)
+    histogram.add(samples)
+    data = histogram.binned(noise, gain, highest_fitted(gain, noise, flux))
+    return fit_histogram(data, replace(register, gain=gain, noise=noise), flux, rough=True)

@@ -18,6 +18,7 @@ from .._io import FrameStream
 from .._preprocess.checks import check_countable, check_darks
 from . import files
 from .camera import with_effects
+from .flags.effects import given_effects
 from .terminal import progress_line
 
 _CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stages", "readout")
@@ -103,6 +104,7 @@ def register_options(args: Namespace) -> dict[str, Any]:
         "nominal_gain": args.nominal_gain,
         "stages": 604 if args.stages is None else args.stages or None,
         "mask": None if args.mask is None else files.read_image(args.mask) != 0,
+        **given_effects(args),
     }
 
 

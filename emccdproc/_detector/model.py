@@ -332,7 +332,7 @@ class EMGainModel:
         """A copy with some parameters changed; their errors and goodness of fit are dropped.
 
         A new ``response`` or ``em_gain`` moves the other with it. A new ``conversion_gain`` keeps
-        the response.
+        the response. A ``smear`` of 0 takes its tail with it.
 
         Examples
         --------
@@ -341,6 +341,8 @@ class EMGainModel:
         EMGainModel(response=200, read_noise=10, bias=0)
         """
         kept = dict(self._arguments)
+        if "smear" in changes and not np.any(changes["smear"]):
+            kept["smear_tail"] = ()
         stale = set(changes)
         if stale & {"response", "em_gain", "conversion_gain"}:
             derived = "response" if "em_gain" in changes else "em_gain"

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._calibration.fit import deviance_residuals
+from .._calibration.scoring import deviance_residuals
 from .._detector.model import EMGainModel, fit_of, require_model
 from .._errors import InputError
 from ._canvas import new_axes, new_figure
@@ -45,9 +45,14 @@ def plot_fit(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
         width, centre = data["high"] - data["low"], (data["high"] + data["low"]) / 2
         ax.plot(centre, data["counts"] / width, "k.", ms=5, label="samples", zorder=3)
         ax.plot(centre, data["fit"] / width, "C3", label="fit")
-        parts = {"empty": "empty pixels", "electrons": "electrons", "serial": "serial CIC alone"}
+        parts = {
+            "empty": "empty pixels",
+            "electrons": "electrons",
+            "serial": "serial CIC alone",
+            "hot": "hot pixels",
+        }
         for name, label in parts.items():
-            if data[name].sum() > 1:
+            if name in data and data[name].sum() > 1:
                 ax.plot(centre, np.maximum(data[name], 1e-9) / width, "--", lw=1, label=label)
         density = (data["counts"] / width)[data["counts"] > 0]
         ax.set(yscale="log", ylim=(density.min() / 3, density.max() * 3))

@@ -8,11 +8,15 @@ from scipy import ndimage
 
 from .._detector.distribution import poisson_cdf
 from .._kernels.histogram import FITTED, UNUSED
-from .._preprocess.zero_peak import LEAST_GAIN_OVER_NOISE
 from .dark_sums import DarkSums
 from .fit import Fit
 
+# The sides of the boxes in which an excess is looked for.
 _SIDES = (1, 3, 9, 27)
+# A fit that found no tail is taken to have this one, so that bright sources are still left out.
+_LEAST_GAIN_OVER_NOISE = 1.2
+# The share of the pixels that are left out of one half of the frames for what the other half shows.
+_SUSPECT_SHARE = 0.04
 
 
 def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
@@ -24,7 +28,7 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
     """
     flux, margin = fit.flux, 0.25 * math.sqrt(max(fit.flux, 0.005))
     detector = replace(
-        fit.detector, gain=max(fit.detector.gain, LEAST_GAIN_OVER_NOISE * fit.detector.noise)
+        fit.detector, gain=max(fit.detector.gain, _LEAST_GAIN_OVER_NOISE * fit.peak_width)
     )
     heights = np.linspace(0, (30 + 3 * flux) * detector.gain, 2001)
     centres = (heights[1:] + heights[:-1]) / 2
@@ -33,7 +37,9 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
     slope = np.sum((high - low) * centres) / margin
     variance = (np.sum(high * centres**2) - np.sum(high * centres) ** 2) / slope**2
     counts, allowed = sums.counts.sum(axis=0) * (given != UNUSED), given == FITTED
-    events = (sums.heights - counts * np.sum(low * centres)) / slope * (counts > 0) + flux * counts
+    events = (sums.heights.sum(axis=0) - counts * np.sum(low * centres)) / slope * (
+        counts > 0
+    ) + flux * counts
     bright = np.zeros(counts.shape, bool)
     for side in _SIDES:
         seen, n = (
@@ -47,6 +53,29 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
         found = seen - (level + margin) * n > noise
         bright |= ndimage.maximum_filter(found, side // 2 | 1) if side > 3 else found
     return bright
+
+
+def persistence(sums: DarkSums, fitted: np.ndarray) -> float:
+    """By how many sigmas the same pixels are bright in even and odd frames; NaN for one frame."""
+    if sums.frames.min() == 0 or not fitted.any():
+        return math.nan
+    even, odd = (heights[fitted] - heights[fitted].mean() for heights in sums.heights)
+    products = even * odd
+    return float(products.sum()) / (math.sqrt(np.sum(products**2)) + 1e-150)
+
+
+def suspect_pixels(sums: DarkSums, fitted: np.ndarray) -> np.ndarray:
+    """For even and odd frames, the pixels that were among the brightest in the other half.
+
+    A few darks cannot show that any one pixel is hot, but most hot pixels are among these. A choice
+    that is made on other frames leaves the histogram of the rest unbiased. There are none unless
+    the same pixels tend to be bright in both halves.
+    """
+    suspect = np.zeros(sums.heights.shape, bool)
+    if persistence(sums, fitted) > 3:
+        for half, heights in enumerate(sums.heights[::-1]):
+            suspect[half] = fitted & (heights > np.quantile(heights[fitted], 1 - _SUSPECT_SHARE))
+    return suspect
 
 
 def _darkest(

@@ -17,45 +17,48 @@ _FINEST_IN_ONE_FRAME = 64
 
 
 @dataclass(frozen=True)
-class Structure:
-    """A map, or a scalar if nothing more is seen."""
+class BiasMapFit:
+    """A bias map, or a scalar if the darks show no structure."""
 
     bias: np.ndarray
-    #: The variance of one pixel's error; and the share of the mean dark's noise that went into it.
+    #: The variance of one pixel's error.
     variance: float = 0.0
+    #: The share of the mean dark's noise that went into the map.
     absorbed: float = 0.0
 
 
-def fit_structure(levels: np.ndarray, counts: np.ndarray, variance: float) -> Structure:
-    """From each pixel's measured level in even and odd frames, (2, ny, nx).
+def fit_bias_map(levels: np.ndarray, counts: np.ndarray, variance: float) -> BiasMapFit:
+    """The map that fits each pixel's measured level in even and bad frames, (2, ny, nx).
 
     ``counts`` are their numbers of samples, and ``variance`` is that of one sample's measure.
     """
     weight = counts.sum(axis=0)
-    two = counts[1].sum() > 0.3 * counts[0].sum()
+    both_halves = counts[1].sum() > 0.3 * counts[0].sum()
     mean = float(np.sum(levels * counts) / weight.sum())
-    if not two:
+    if not both_halves:
         levels, counts = (
             (np.sum(levels * counts, axis=0) / np.maximum(weight, 1))[None],
             weight[None],
         )
     # A drift too small to follow sets the halves apart, which is neither pattern nor its noise.
-    own = np.sum(levels * counts, axis=(1, 2)) / counts.sum(axis=(1, 2))
-    residual = levels - own[:, None, None]
+    half_means = np.sum(levels * counts, axis=(1, 2)) / counts.sum(axis=(1, 2))
+    residual = levels - half_means[:, None, None]
     bias, error, absorbed = np.full(weight.shape, mean), 0.0, 0.0
     for axes in ((1,), (0,), ()):  # rows, columns, pixels
         summed = tuple(axis + 1 for axis in axes)
         n = counts.sum(axis=summed, keepdims=True)
         means = np.sum(residual * counts, axis=summed, keepdims=True) / np.maximum(n, 1)
-        part, part_error, share = _filter(means, n, variance, coarse=not (two or axes))
+        part, part_error, share = _supported_pattern(
+            means, n, variance, coarse=not (both_halves or axes)
+        )
         residual -= np.where(n.sum(axis=0) > 0, np.sum(means * n, axis=0), 0) / np.maximum(
             n.sum(axis=0), 1
         )
         bias, error, absorbed = bias + part, error + part_error, absorbed + share / weight.size
-    return Structure(bias, error, absorbed) if np.ptp(bias) else Structure(np.array(mean))
+    return BiasMapFit(bias, error, absorbed) if np.ptp(bias) else BiasMapFit(np.array(mean))
 
 
-def _filter(
+def _supported_pattern(
     halves: np.ndarray, counts: np.ndarray, variance: float, *, coarse: bool
 ) -> tuple[np.ndarray, float, float]:
     """The pattern in noisy means, the variance of its error, and its degrees of freedom."""
@@ -89,9 +92,9 @@ def _filter(
     if coarse:
         kept[2.0 ** np.arange(sizes.size) > max(total.shape) / _FINEST_IN_ONE_FRAME] = 0
     pattern = fft.idctn(spectrum * kept[octaves], norm="ortho") / np.maximum(scale, 0.5)
-    # A single bad row, column or pixel is no octave's pattern.
+    # A single bad row, column or pixel stands out in no octave, but does by itself, at six sigma.
     level = float(np.sum(noise * sizes)) / np.count_nonzero(seen)
-    odd = (total >= 30) & ((mean - pattern) ** 2 * np.minimum(total / typical, 1) > 36 * level)
-    pattern[odd] = mean[odd]
+    bad = (total >= 30) & ((mean - pattern) ** 2 * np.minimum(total / typical, 1) > 36 * level)
+    pattern[bad] = mean[bad]
     error = float(np.sum(kept * noise * sizes)) / np.count_nonzero(seen)
     return pattern, error, float(np.sum(kept * sizes) * np.mean(seen))
