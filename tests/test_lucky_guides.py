@@ -115,7 +115,7 @@ def test_the_inflation_of_the_core(images, photons, warns, recwarn):
     x, y = (round(result.image.meta[key]) for key in ("EMGUIDEX", "EMGUIDEY"))
     core = np.s_[y - 1 : y + 2, x - 1 : x + 2]
     true = result.image.data[core].sum() / stack_as_chosen(light, result.frames)[core].sum() - 1
-    assert 0.5 * true - 0.03 < result.image.meta["EMINFLAT"] < true + 0.05
+    assert result.image.meta["EMINFLAT"] == pytest.approx(true, rel=0.3, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -191,6 +191,16 @@ def test_fourier_selection_with_gaps_and_a_dark(images, oversample):
         assert np.nanmax(image.data) == pytest.approx(np.nanmax(other.data), rel=0.1)
         peak = np.unravel_index(np.nanargmax(image.data), image.shape)
         assert peak == pytest.approx((image.meta["EMGUIDEY"], image.meta["EMGUIDEX"]), abs=0.5)
+
+
+@pytest.mark.parametrize("selection", ["frame", "fourier"])
+def test_few_frames_take_the_gain_of_the_whole_run(images, selection):
+    light = np.pad(2000 * images[:300], [(0, 0), (0, 48), (0, 0)]) + 0.1
+    cube = gamma_frames(light, light.shape, response=85)
+    with pytest.warns(em.ModelMismatchWarning, match="gain"):
+        result = em.lucky_image(cube, MODEL, keep=0.03, selection=selection, follow_gain=True)
+    assert result.image.meta["EMGNUSED"] == pytest.approx(result.long_exposure.meta["EMGNUSED"])
+    assert np.nansum(result.image.data[:72] - 0.1) == pytest.approx(2000, rel=0.05)
 
 
 @pytest.mark.filterwarnings(

@@ -50,8 +50,11 @@ def measure_conditions(
 ) -> Conditions:
     """From the sums of the whole run, and those of its bins, which hold ``n_frames`` each."""
     ones, zeros = np.ones(len(n_frames)), np.zeros(len(n_frames))
+    gain = None if recipe.run_gain is None else recipe.run_gain.averaged()
     if recipe.features.kind == LINEAR:
-        return Conditions(np.zeros(0, bool), GainCurve(), ones, ones, zeros, zeros)
+        gain = gain or GainCurve()
+        adopted = ones * gain.adopted(0)
+        return Conditions(np.zeros(0, bool), gain, adopted, adopted, zeros, zeros)
     detector, flux = whole.sampling.detector, whole.analogue()[0]
     counts = whole.counts[0] * ~whole.dead(flux)
     pixels = SkyPixels.find(flux, counts, detector)
@@ -62,8 +65,9 @@ def measure_conditions(
     )
     classes = whole.classes[pixels.mask] if len(whole.sampling.shares) > 1 else np.zeros(1, int)
     sample = SkySample(pixels, classes, sums, n_samples, n_frames, flicker)
-    fit = fit_gain(sample, recipe.features, whole.sampling, model)
-    gain = weigh_gain(fit, model, pixels.structure, recipe.follow_gain)
+    if gain is None:
+        fit = fit_gain(sample, recipe.features, whole.sampling, model)
+        gain = weigh_gain(fit, model, pixels.structure, recipe.follow_gain)
     adopted = gain.adopted(sample.middles)
     if recipe.steady:
         return Conditions(pixels.mask, gain, adopted, adopted, zeros, zeros)

@@ -9,7 +9,7 @@ flickers all over the field can pass for a higher gain.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,14 @@ class GainCurve:
     def adopted(self, frames: Any) -> np.ndarray:
         """The ratio that sets the scale of the flux, at these frame numbers."""
         return np.exp(self.log_adopted(np.clip(frames, *self.span)))
+
+    def averaged(self) -> GainCurve:
+        """The same, held at its mean over the run."""
+        frames = np.linspace(*self.span, 101)
+        apparent, adopted = (
+            Legendre([curve(frames).mean()]) for curve in (self.log_apparent, self.log_adopted)
+        )
+        return replace(self, log_apparent=apparent, log_adopted=adopted)
 
     @property
     def scale_error(self) -> float:

@@ -10,6 +10,7 @@ from .._io.cards import set_cards
 from .._preprocess.frame_transfer import FrameTransfer
 from .._version import __version__
 from .features import Features
+from .gain import GainCurve
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Recipe:
     label: str
     #: The ``follow_gain`` argument of the tasks.
     follow_gain: bool | None = None
+    #: For frames picked from a run: the whole run's gain, whose mean is used instead of their own.
+    run_gain: GainCurve | None = None
 
 
 def describe(

@@ -108,6 +108,7 @@ def choose_alignment(
                 raise _no_star(stream, " that is clear of the edges")
             aligner = single if extended else with_companions(single, cube, star.width)
             trial = _trial(aligner, cube) if aligner.companions else trial
+            aligner = aligner.with_real_share(cube[:_TRIAL_FRAMES])
             return Alignment(star, aligner, width), FirstFrames(image, cube, numbers, trial)
 
     target = Guide.extended(image, trim, position, radius)

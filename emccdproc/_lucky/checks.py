@@ -53,7 +53,7 @@ def check_alignment(alignment: Alignment, first: FirstFrames, inflation: float, 
         message = (
             f"The guide star in {name} is faint ({alignment.guide.flux:.0f} electrons per frame), "
             "so the frames are chosen and aligned partly on its photon noise. That inflates its "
-            f"own core by {inflation:.0%} or more, and makes other stars look fainter beside it. "
+            f"own core by about {inflation:.0%}, and makes other stars look fainter beside it. "
             "Judge sharpness on another star, and measure close companions with "
             "speckle_interferometry (emccdproc speckle)."
         )
@@ -94,7 +94,7 @@ def _pair(alignment: Alignment, inflation: float, name: str) -> str | None:
     start = f"The guide star in {name} has a close companion, {nearest:.1f} pixels away. "
     if inflation > _MOST_PAIR_INFLATION:
         reason = (
-            f"The pair is so faint that photon noise inflates its cores by {inflation:.0%} or more"
+            f"The pair is so faint that photon noise inflates its cores by about {inflation:.0%}"
         )
     elif nearest < _BLENDED * alignment.fwhm:
         reason = "The speckles of the two overlap"

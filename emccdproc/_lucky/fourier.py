@@ -15,7 +15,6 @@ import numpy as np
 from astropy.table import QTable
 from scipy import fft, ndimage
 
-from .._detector.model import raw_detector
 from .._estimator.result import Estimate
 from .._preprocess.batch import Batch
 from .._preprocess.dark import Dark
@@ -82,6 +81,7 @@ class FourierPass:
         self.stacker, self.scores, self.thresholds = stacker, scores, thresholds
         self.preprocessor, fine = stacker.preprocessor, stacker.oversample
         self._base = self._by_phase(base[0].flux - (base[1].level if base[1] else 0))
+        self._gain = base[0].detector.gain
         self._steps = np.rint(table["shift"].value * fine).astype(int)
         self._anchor = np.rint([table.meta["mean_y"], table.meta["mean_x"]]).astype(int)
         origin = scores.alignment.guide.origin
@@ -172,7 +172,7 @@ class FourierPass:
     def _light(self, batch: Batch, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The frames in electrons less dark and smear, NaN where missing; and their variance."""
         preprocessor, detector, dark = self.preprocessor, self.scores.detector, self.stacker.dark
-        gain = raw_detector(preprocessor.model).gain
+        gain = self._gain
         light = preprocessor.samples(batch, frames=frames) / np.float32(gain)
         light -= np.float32(detector.serial_moments[0] / detector.gain)
         light[:, self.stacker.dead] = np.nan

@@ -184,6 +184,7 @@ def lucky_image(
     if selection == "fourier":
         recipe = recipe_of(Analogue(), model)
         template = ResultTemplate.of(stream, preprocessor, recipe.label)
+    recipe = replace(recipe, run_gain=unaligned.gain)
     stacker = Stacker(preprocessor, recipe, fine, counts.clip.onset, level, dead)
     stacking = StackingPass(stacker, table, sorted(set(numbers)))
     needed = stacking.needed(drivers[0].batches(stream, preprocessor.batch_size))

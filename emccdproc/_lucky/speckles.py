@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +40,8 @@ class SpeckleAligner:
     companions: tuple[Companion, ...] = ()
     #: Unless frames can be aligned between pixels, a peak there counts for what its pixel gets.
     between_pixels: bool = False
+    #: The share of a core's light that is real, and not the noise for which it was chosen.
+    real_share: float = 1.0
 
     def locate(self, cube: np.ndarray) -> np.ndarray:
         """The star's (x, y) in each cleaned window."""
@@ -62,6 +64,15 @@ class SpeckleAligner:
         )
         measures["sharpness_drop"] = measures["sharpness"] - self._electrons(height - drop)
         return measures
+
+    def with_real_share(self, cube: np.ndarray) -> SpeckleAligner:
+        """The same, with the ``real_share`` that it then measures in these cleaned windows."""
+        aligner = self
+        for _ in range(2):
+            measures = aligner.measure(cube)
+            share = measures["real_core"].sum() / max(measures["core"].sum(), 1e-9)
+            aligner = replace(self, real_share=float(np.clip(share, 0, 1)))
+        return aligner
 
     def _filtered(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The filtered frames; the same with -inf beyond the search radius; and the kernel."""
@@ -138,7 +149,9 @@ class SpeckleAligner:
         )
         # Axes from here: (y or x,) frame, pixel of the core, candidate.
         lags = places[:, :, None, :] - core[:, None, :, None]
-        removed = np.maximum(light, 0) ** _POWER - _less_one_photon(light) ** _POWER
+        removed = (
+            np.maximum(light, 0) ** _POWER - _less_one_photon(light, self.real_share) ** _POWER
+        )
         without = heights[:, None, :] - removed[..., None] * kernel[lags[0], lags[1]]
         choice = without.argmax(axis=2)[..., None]
         distance = np.take_along_axis(np.hypot(*lags), choice, 2)[..., 0]
@@ -149,14 +162,14 @@ class SpeckleAligner:
         return light.sum(axis=1), real.sum(axis=1), drop
 
 
-def _less_one_photon(core: np.ndarray) -> np.ndarray:
+def _less_one_photon(core: np.ndarray, real_share: float) -> np.ndarray:
     """The samples (frames, pixels) without the photon that a given part of their signal is from.
 
     Of n photons with exponential gains, that one holds 2 / (n + 1) of the sample on average. The
-    likely n follows from the sample and from the light that the core's other pixels show.
+    likely n follows from the sample and from the real light that the core's other pixels show.
     """
     core = np.maximum(core, 0)
-    light = (core.sum(axis=1, keepdims=True) - core) / (core.shape[1] - 1)
+    light = real_share * (core.sum(axis=1, keepdims=True) - core) / (core.shape[1] - 1)
     photons = 0.25 + np.sqrt(light * core + 0.75**2)
     return core * np.maximum(photons - 1, 0) / (photons + 1)
 

@@ -117,7 +117,8 @@ class Stacker:
             return total / np.maximum(self.interleaved(counts), 1)
 
         if preprocessor.frame_transfer is not None:
-            result.flux -= aligned_mean("streaks") / result.detector.gain
+            streaks = aligned_mean("streaks") / result.detector.gain
+            result = replace(result, flux=result.flux - streaks)
         dark = self.dark
         if dark is not None and dark.level.ndim:
             dark = replace(dark, level=aligned_mean("dark"), variance=aligned_mean("dark_variance"))

@@ -51,7 +51,7 @@ class Trial:
             held_out[:, j::2, i::2] = cube[:, j::2, i::2]
             held_out = _smoothed(held_out)
             aligned += periodic_spectra(held_out) * phase_ramps(cube.shape[1:], *-found.T)
-            core += float(cutouts(held_out, *found.T, 1).mean())
+            core += float(cutouts(held_out, found[:, 0], found[:, 1], 1).mean())
         jackknife = 3 * np.var(positions, axis=0).mean()
         scatter = np.var(positions, axis=1).mean()
         return cls._from_spectra(aligned, cube, jackknife**0.5, scatter**0.5, core)
