@@ -10,7 +10,7 @@ from astropy.nddata import CCDData
 import emccdproc as em
 from emccdproc._cli.files import load_instruments
 from emccdproc._io import instruments, open_frames
-from emccdproc._preprocess.checks import check_darks, check_match
+from emccdproc._preprocess.checks import check_combined, check_darks, check_match
 
 from .helpers import CAMERA, gamma_frames
 
@@ -225,3 +225,37 @@ def test_an_instruments_file_in_any_encoding(encoding, tmp_path, monkeypatch):
     (tmp_path / "a.toml").write_bytes(text.encode(encoding))
     load_instruments(str(tmp_path / "a.toml"))
     assert settings_of({"INSTRUME": "Ours", "G": 30}).gain_setting == 30
+
+
+@pytest.mark.parametrize(
+    ("method", "flux"), [("average", 0.5), ("average", 20), ("sum", 0.5), ("median", 20)]
+)
+def test_frames_that_ccdproc_combined(method, flux):
+    bias = np.random.default_rng(1).normal(500, 1, (40, 40))
+    frames = [CCDData(f - bias, unit="adu") for f in gamma_frames(flux, (9, 40, 40))]
+    with pytest.raises(ValueError, match=r"as by ccdproc\.combine"):
+        em.count_photons(ccdproc.combine(frames, method=method), CAMERA.replace(bias=0))
+
+
+def test_a_combination_with_no_uncertainty_shows_in_its_read_noise():
+    median = np.median(gamma_frames(0.05, (9, 48, 48)), axis=0)
+    with pytest.warns(em.ModelMismatchWarning, match="combined from several"):
+        em.count_photons(median, CAMERA)
+
+
+@pytest.mark.parametrize("flux", [0, 0.05, 20])
+def test_other_uncertainties_are_not_taken_for_a_combination(flux):
+    zeros = [CCDData(1.0 * f, unit="adu") for f in gamma_frames(0, (3, 40, 40), seed=2)]
+    master = ccdproc.combine(zeros).uncertainty.array ** 2
+    frame = gamma_frames(flux, (40, 40)) - 500.0
+    shot = 400 * np.maximum(frame, 0)
+    for variance in (
+        master,
+        100 + master,
+        100 + shot,
+        100 + shot + master,
+        0 * master + frame.var(),
+    ):
+        check_combined(frame, variance, "frame")
+    with pytest.raises(ValueError, match="several frames"):
+        check_combined(frame, frame.var() * master / master.mean(), "frame")

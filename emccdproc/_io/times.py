@@ -16,6 +16,8 @@ from .timeline import Span, Timeline, since_stamp
 
 # Between files of one frame each, a longer gap is a pause rather than a loss.
 _MOST_LOST_BETWEEN_FILES = 10
+# Thirty years: only damaged stamps lie further apart.
+_LONGEST_SERIES = 1e9
 _GIVE_TIMES = "If you know better, give --start and --cycle, or --times (FrameSeries in Python)."
 
 
@@ -126,6 +128,10 @@ def resolve(timeline: Timeline) -> FrameTimes:
     if not np.isfinite(starts).all():
         times.source, times.zero, times.assumed = "none", None, False
         times.remarks = ["Neither the exposure nor the cycle time is known."]
+        return times
+    if np.abs(starts).max() > _LONGEST_SERIES or (times.zero and not dates.is_date(times.zero)):
+        times.source, times.zero, times.assumed = "none", None, False
+        times.problems = [f"The times in {spans[0].name} span decades, so they are not used."]
         return times
     if times.assumed:
         times.remarks.append("No cycle time is known, so frames are taken to have no dead time.")

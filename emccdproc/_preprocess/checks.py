@@ -13,6 +13,13 @@ from .._errors import InputError, warn
 from .._io import FrameStream, mode_difference
 
 _SAMPLES = 256
+_SCATTER_SAMPLES = 1 << 14
+# The variance of a combination of n frames is (n - 1) / n of that between its pixels, or for a
+# median about half. A master bias of three frames reaches a sixth.
+_LEAST_SHARE = 0.3
+# Its own scatter, as a share of itself, is at least sqrt(2 / n). A noise model with that master
+# bias added reaches a quarter.
+_LEAST_NOISE = 0.3
 
 
 def check_countable(stream: FrameStream) -> None:
@@ -105,11 +112,17 @@ def check_wrapped(values: np.ndarray, noise: float, name: str) -> None:
         )
 
 
-def check_averaged(cube: np.ndarray, name: str) -> None:
-    """Refuse frames that still have their bias, and lie on multiples of one over a whole number."""
+def check_averaged(cube: np.ndarray, name: str, *, has_bias: bool = False) -> None:
+    """Refuse frames that still have their bias, and lie on multiples of one over a whole number.
+
+    Without their bias they may do so because a master bias was an average.
+    """
     values = cube[0].ravel()[:_SAMPLES].astype(float)
     values = values[np.isfinite(values)]
-    if values.size < 32 or np.median(values) < 20 * np.median(np.abs(values - np.median(values))):
+    if values.size < 32:
+        return
+    level = np.median(values)
+    if not has_bias and level < 20 * np.median(np.abs(values - level)):
         return
     if np.mean(np.diff(values) % 1 > 0.002) > 0.35 and values.max() < 2**14:
         multiples = np.outer(np.arange(2, 101), values)
@@ -119,6 +132,31 @@ def check_averaged(cube: np.ndarray, name: str) -> None:
                 f"{name} seems to be an average of {np.argmax(whole) + 2} frames, in which single "
                 "electrons are lost. Give the frames themselves."
             )
+
+
+def check_combined(frame: np.ndarray, variance: np.ndarray, name: str) -> None:
+    """Refuse a frame whose uncertainty is a scatter between frames, as ccdproc.combine leaves it.
+
+    That function marks its result in no other way. Such a variance is about as large as the one
+    from pixel to pixel, and is itself noisy. A variance from a noise model is a function of the
+    value, and the noisy one of a master bias is much smaller.
+    """
+    step = max(frame.size // _SCATTER_SAMPLES, 1)
+    values, variances = (a[::step].ravel().astype(float) for a in (frame, variance))
+    scatter = np.mean(np.diff(frame[::step].astype(float)) ** 2) / 2 if frame.shape[1] > 1 else 0
+    if values.size < _SAMPLES or not 0 < _LEAST_SHARE * scatter < variances.mean():
+        return
+    order = np.argsort(values)
+    values, variances = values[order], variances[order]
+    inner = (values[1::2] > values[0]) & (values[1::2] < values[::2][-1])
+    expected = np.interp(values[1::2], values[::2], variances[::2])
+    residuals = (variances[1::2] - expected)[inner]
+    if residuals.size and np.sqrt(np.mean(residuals**2)) > _LEAST_NOISE * variances.mean():
+        raise InputError(
+            f"{name} seems to be made of several frames, as by ccdproc.combine: its uncertainty is "
+            "their scatter. Single electrons are lost in it, so give the frames themselves. If it "
+            "is a single read, give it without its uncertainty."
+        )
 
 
 def units_per_adu(conversion_gain: float | None, unit: u.UnitBase) -> float:

@@ -29,6 +29,8 @@ def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) ->
         left = max(statistics.sample_drift_variance, statistics.frame_drift_variance)
         expected = left / statistics.n_frames / (2 * noise or 1)
         if peak and abs(peak.significant_width) > 0.08 * noise + expected:
+            if peak.width < -0.2 * noise:
+                advice += " Frames that were combined from several look like this too."
             warn(
                 f"The frames' read noise is about {1 + peak.width / noise:.2f} times the "
                 "model's, or their bias has structure that it lacks. That was allowed for only "

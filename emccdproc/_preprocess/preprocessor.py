@@ -12,7 +12,7 @@ from .._kernels.count_whole import GROUP
 from .batch import Batch
 from .bias import BiasMap
 from .blank_frames import hide_blank_frames
-from .checks import check_averaged, check_levels, check_match, units_per_adu
+from .checks import check_averaged, check_combined, check_levels, check_match, units_per_adu
 from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, hide_excluded
 from .drift import DriftTracker
 from .frame_transfer import FrameTransfer
@@ -74,7 +74,9 @@ class Preprocessor:
             hide_blank_frames(batch)
         check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name)
         if not whole_numbers:
-            check_averaged(batch.raw, raw.name)
+            check_averaged(batch.raw, raw.name, has_bias=self.bias.mean > 10 * noise + 1)
+        if batch.variance is not None:
+            check_combined(batch.raw[0], batch.variance[0], raw.name)
         if self._linearizer is not None:
             self._linearizer.apply(batch)
             whole_numbers = False

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import logging
 import os
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -18,37 +14,14 @@ from ...source import Source, cube_shape
 from ...stored import Encoding, Stored
 from ..base import Choices, Format, damaged, library, reading, stored_source, unsupported
 from . import micromanager, ome
-from .pages import KIND, paged_source
+from .pages import KIND, logged_damage, paged_source
 from .selection import Selection, select
-
-# Micro-Manager often spoils its display settings and comments, which do not matter here.
-_DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read(?! display| comments)|circular")
-
-
-@contextmanager
-def _complaints() -> Iterator[list[str]]:
-    """What tifffile says of damage. It only logs that, and then drops frames or fills in zeros."""
-    found: list[str] = []
-
-    def note(record: logging.LogRecord) -> bool:
-        if _DAMAGE.search(record.getMessage()):
-            found.append(re.sub(r"^<.*?> ", "", record.getMessage()))
-        return False
-
-    loggers = [logging.getLogger(name) for name in ("tifffile", "tifffile.tifffile")]
-    for logger in loggers:
-        logger.addFilter(note)
-    try:
-        yield found
-    finally:
-        for logger in loggers:
-            logger.removeFilter(note)
 
 
 def read(path: str, choices: Choices) -> list[Source]:
     """One position and channel. Any file of a series that is split over several stands for all."""
     tifffile = library("tifffile", path)
-    with _complaints() as complaints, reading(path, KIND), tifffile.TiffFile(path) as tiff:
+    with logged_damage() as complaints, reading(path, KIND), tifffile.TiffFile(path) as tiff:
         _check_readable(tifffile, tiff.pages[0], path)
         if tiff.is_ome:
             ome.check_files(tiff.ome_metadata, path)

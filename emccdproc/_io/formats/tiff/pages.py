@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +19,28 @@ from ...source import Source, cube_shape
 from ..base import damaged, library
 
 KIND = "a TIFF file"
+# Micro-Manager often spoils its display settings and comments, which do not matter here.
+_DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read(?! display| comments)|circular")
+
+
+@contextmanager
+def logged_damage() -> Iterator[list[str]]:
+    """What tifffile says of damage. It only logs that, and then drops frames or fills in zeros."""
+    found: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        if _DAMAGE.search(record.getMessage()):
+            found.append(re.sub(r"^<.*?> ", "", record.getMessage()))
+        return False
+
+    loggers = [logging.getLogger(name) for name in ("tifffile", "tifffile.tifffile")]
+    for logger in loggers:
+        logger.addFilter(note)
+    try:
+        yield found
+    finally:
+        for logger in loggers:
+            logger.removeFilter(note)
 
 
 @dataclass(frozen=True)
@@ -47,7 +73,7 @@ class _Pages:
                     frames.append(samples.reshape(self.shape))
             return frames
         tifffile = library("tifffile", path)
-        with tifffile.TiffFile(path) as tiff:
+        with logged_damage(), tifffile.TiffFile(path) as tiff:
             for offset in offsets:
                 tiff.filehandle.seek(offset)
                 frames.append(tifffile.TiffPage(tiff, 0).asarray(maxworkers=1).reshape(self.shape))

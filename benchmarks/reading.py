@@ -1,0 +1,68 @@
+"""What the form of the input costs: CPU time on one thread, over that of a clean uint16 cube."""
+
+import time
+
+import numpy as np
+from astropy.io import fits
+
+import emccdproc as em
+
+from .common import CAMERA, report
+
+SHAPE = (256, 512, 512)
+
+
+def cpu_times(calls, repeats=5):
+    """Each call's least CPU time, after one to warm up. They take turns."""
+    times = dict.fromkeys(calls, np.inf)
+    for repeat in range(repeats + 1):
+        for name, call in calls.items():
+            start = time.process_time()
+            call()
+            if repeat:
+                times[name] = min(times[name], time.process_time() - start)
+    return times
+
+
+def run(folder):
+    cube = em.simulate_frames(0.3, CAMERA, SHAPE[0], shape=SHAPE[1:], seed=1).data
+    floats = cube.astype(np.float32)
+    fractional = floats + np.random.default_rng(1).uniform(-0.5, 0.5, SHAPE[1:]).astype(np.float32)
+    bad = np.random.default_rng(2).random(SHAPE[1:]) < 0.001
+    fits.writeto(folder / "words.fits", cube)
+    fits.writeto(folder / "floats.fits", floats)
+    np.save(folder / "words.npy", cube)
+
+    def count(frames):
+        return lambda: em.count_photons(frames, CAMERA, threads=1)
+
+    def read(path):
+        def into_one_buffer():
+            with open(path, "rb", buffering=0) as file:
+                while file.readinto(buffer):
+                    pass
+
+        return into_one_buffer
+
+    buffer = bytearray(1 << 23)
+    times = cpu_times(
+        {
+            "clean": count(cube),
+            "floats": count(floats),
+            "fractional": count(fractional),
+            "mask": count(em.FrameSeries(cube, mask=bad)),
+            "FITS": count(folder / "words.fits"),
+            "float FITS": count(folder / "floats.fits"),
+            "npy": count(folder / "words.npy"),
+            "read": read(folder / "words.fits"),
+        }
+    )
+    clean = times["clean"]
+    report("float32 of whole numbers, over clean", times["floats"] / clean, most=2)
+    report("float32 of fractions, over clean", times["fractional"] / clean, most=2)
+    report("a fixed bad-pixel mask, over clean", times["mask"] / clean, most=1.15)
+    report("from a FITS file, over clean", times["FITS"] / clean)
+    report("from a NumPy file, over clean", times["npy"] / clean)
+    report("from a float32 FITS file, over clean", times["float FITS"] / clean)
+    report("clean, over a plain read of the same bytes", clean / times["read"])
+    report("from a FITS file, over a plain read", times["FITS"] / times["read"], most=3)
