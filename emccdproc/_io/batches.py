@@ -22,6 +22,8 @@ class RawBatch:
     chunk: Chunk
     #: The seconds from the start of the stream's first frame to the middle of each, if known.
     times: np.ndarray | None = None
+    #: The buffer that the frames were read with, if they are only valid until its next use.
+    buffer: ReadBuffer | None = None
 
     def __len__(self) -> int:
         return len(self.chunk.data)
@@ -74,7 +76,7 @@ class PendingBatch:
 
     def read(self, buffer: ReadBuffer | None = None) -> RawBatch:
         """Read the frames. With a buffer, they may live in it."""
-        return RawBatch(self.start, self.name, self.load(buffer), self.times)
+        return RawBatch(self.start, self.name, self.load(buffer), self.times, buffer)
 
     def load(self, buffer: ReadBuffer | None = None) -> Chunk:
         """The samples alone."""

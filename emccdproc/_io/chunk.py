@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -144,6 +145,11 @@ class ReadBuffer:
 
     def __init__(self) -> None:
         self._words = np.empty(0, np.uint16)
+
+    @cached_property
+    def spare(self) -> ReadBuffer:
+        """A second buffer, for a copy of what was read into this one."""
+        return ReadBuffer()
 
     def words(self, shape: tuple[int, ...]) -> np.ndarray:
         """A uint16 array that is valid until the next call."""

@@ -7,13 +7,38 @@ its weight times u^0 to u^3. The near window is centred on a trial level. The fa
 import numpy as np
 
 from .condition import Stack, condition_span
-from .jit import finite_kernel
+from .jit import finite_kernel, inlined
 
 N_MOMENTS = 8
 #: After the moments come the number of samples, and the number below a limit.
 VALID, FAR_BELOW, N_SUMS = N_MOMENTS, N_MOMENTS + 1, N_MOMENTS + 2
 #: The value that masked samples are given, which lies beyond both windows.
 MASKED = 1e9
+
+
+@inlined
+def _window(x: np.ndarray, middle: np.float32, scale: np.float32) -> tuple:
+    zero, one = np.float32(0), np.float32(1)
+    m0 = m1 = m2 = m3 = zero
+    for i in range(x.size):
+        u = (x[i] - middle) * scale
+        square = u * u
+        root = one - square if square < one else zero
+        weight = root * root
+        odd = weight * u
+        m0 += weight
+        m1 += odd
+        m2 += weight * square
+        m3 += odd * square
+    return m0, m1, m2, m3
+
+
+@inlined
+def _count_below(x: np.ndarray, limit: np.float32) -> np.float32:
+    count = np.float32(0)
+    for i in range(x.size):
+        count += np.float32(1) if x[i] < limit else np.float32(0)
+    return count
 
 
 @finite_kernel
@@ -27,44 +52,35 @@ def window_moments(
     scratch: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Write the sums of each cell's samples about its centre into a column of ``sums``.
+    """Write the sums of each cell's samples about its centre into a row of ``sums``.
 
     ``cells`` has the rows frame, pattern and band. ``spans[pattern, band]`` lists the runs of flat
     pixels that make up a cell, each as (start, stop). ``windows`` is the half-width of the near and
-    of the far window, and how far below the centre the limit lies. ``samples`` has one row as room
-    for a cell, or a row for each, which then keeps its samples.
+    of the far window, and how far below the centre the limit lies; with a far window of 0,
+    neither is used. ``samples`` has one row as room for a cell, or a row for each, which then keeps
+    its samples.
     """
-    zero, one = np.float32(0), np.float32(1)
-    near, far, limit = (
-        np.float32(1 / windows[0]),
-        np.float32(1 / windows[1]),
-        np.float32(-windows[2]),
-    )
+    near, far, depth = np.float32(windows[0]), np.float32(windows[1]), np.float32(windows[2])
+    bias, n_pixels = stack.bias.reshape(stack.bias.size), stack.bias.size
+    raw = stack.raw.reshape(len(stack.raw), n_pixels)
+    plain = stack.smear.size == 0 and stack.mask.size == 0 and stack.drift.shape[1] == 1
     for cell in range(cells.shape[1]):
-        runs, x = spans[cells[1, cell], cells[2, cell]], samples[min(cell, len(samples) - 1)]
-        size = 0
+        frame, runs = cells[0, cell], spans[cells[1, cell], cells[2, cell]]
+        x, size = samples[cell if len(samples) > 1 else 0], 0
         for run in range(len(runs)):
-            start, stop = runs[run, 0], runs[run, 1]
-            condition_span(stack, cells[0, cell], start, stop, MASKED, x[size:], scratch)
+            start, stop, target = runs[run, 0], runs[run, 1], x[size:]
+            if plain:  # a call for each short run would cost as much as its samples
+                source, level, drift = raw[frame][start:stop], bias[start:], stack.drift[frame, 0]
+                for i in range(source.size):
+                    target[i] = np.float32(source[i]) - level[i] - drift
+            else:
+                condition_span(stack, frame, start, stop, MASKED, target, scratch)
             size += stop - start
-        centre = np.float32(centres[cell])
-        m0 = m1 = m2 = m3 = m4 = m5 = m6 = m7 = valid = below = zero
-        for i in range(size):
-            offset = x[i] - centre
-            u, v = min(max(offset * near, -one), one), min(max(offset * far - one, -one), one)
-            uu, vv = u * u, v * v
-            a, b = (one - uu) * (one - uu), (one - vv) * (one - vv)
-            au, bv = a * u, b * v
-            m0 += a
-            m1 += au
-            m2 += a * uu
-            m3 += au * uu
-            m4 += b
-            m5 += bv
-            m6 += b * vv
-            m7 += bv * vv
-            valid += one if offset < np.float32(MASKED / 2) else zero
-            below += one if offset < limit else zero
-        sums[0, cell], sums[1, cell], sums[2, cell], sums[3, cell] = m0, m1, m2, m3
-        sums[4, cell], sums[5, cell], sums[6, cell], sums[7, cell] = m4, m5, m6, m7
-        sums[VALID, cell], sums[FAR_BELOW, cell] = valid, below
+        centre, out = np.float32(centres[cell]), sums[cell]
+        out[0], out[1], out[2], out[3] = _window(x, centre, np.float32(1) / near)
+        if far:
+            out[4], out[5], out[6], out[7] = _window(x, centre + far, np.float32(1) / far)
+            out[FAR_BELOW] = _count_below(x, centre - depth)
+        out[VALID] = (
+            _count_below(x, np.float32(MASKED / 2)) if stack.mask.size else np.float32(size)
+        )

@@ -36,6 +36,10 @@ _LOWEST_BAND, _FIRST_BANDS, _SECOND_BANDS = 8, (512, 4), (1024, 18)
 _JITTER_FRAMES = 64
 # So are frames whose light, in electrons per pixel, leaves only a weak one.
 _WEAK_PEAK_FLUX = 2.0
+# From this gain over read noise, rows are measured in the near window alone.
+_NEAR_WINDOW_GAIN = 12.0
+# With a greater share of cells beyond a Newton step, it is the frames that have moved, not rows.
+_MOSTLY_LOST = 0.3
 # Frames with fewer pixels than this get a level but no shape.
 _LEAST_SHAPED = 1024
 
@@ -83,15 +87,14 @@ class DriftTracker:
         found.sample_drift_variance = found.common_drift_variance = 0.0
         rows &= self._options.drift == "row"
         if self._strip is not None:
-            self._by_frame(batch, self._strip, lit=False)
-            if rows:
-                self._by_row(batch, (*self._image[:2], *self._strip[2:]), lit=False)
-            found.sample_drift_variance += float(batch.level_variance.sum())
+            beside = (*self._image[:2], *self._strip[2:])
+            if not (rows and self._by_row(batch, beside, lit=False)):
+                self._by_frame(batch, self._strip, lit=False)
+                found.sample_drift_variance = float(batch.level_variance.sum())
         if self._from_image:
             # After an overscan, this finds any step between it and the image that the model lacks.
-            moments = self._by_frame(batch, self._image, lit=True)
-            if rows and self._strip is None and self._by_row(batch, self._image, lit=True):
-                moments = None
+            by_row = rows and self._strip is None and self._by_row(batch, self._image, lit=True)
+            moments = None if by_row else self._by_frame(batch, self._image, lit=True)
             if moments is None:  # the levels have moved since they were looked at
                 moments = self._look(batch, self._image, lit=True)[0].total()
             found.moments = moments
@@ -106,8 +109,8 @@ class DriftTracker:
     ) -> tuple[Cells, np.ndarray]:
         """The cells of the first look, or of the second ``after`` it, and their middle rows."""
         height, width = region[1] - region[0], region[3] - region[2]
-        glimpsed = np.arange(0, len(batch), math.ceil(len(batch) / _MOST_FRAMES))
-        wanted = max(self._first_look // len(glimpsed), _FEWEST_SAMPLES)
+        frames = np.arange(0, len(batch), _stride(batch))
+        wanted = max(self._first_look // len(frames), _FEWEST_SAMPLES)
         wanted = min(wanted * (_SECOND_LOOK if after else 1), height * width)
         per_band, most = _SECOND_BANDS if after else _FIRST_BANDS
         n_bands = max(min(wanted // per_band, height // _LOWEST_BAND, most), 2)
@@ -115,27 +118,27 @@ class DriftTracker:
             n_bands = 1
         spans = band_spans(region, batch.raw.shape[2], n_bands, wanted)
         rows = region[0] + (np.arange(n_bands) + 0.5) * height / n_bands - 0.5
-        frames, centres = glimpsed, np.zeros((1, 1))
+        centres = np.zeros((1, 1))
         if after is not None:
             frames = np.arange(len(batch))
-            centres = after.at(rows)[frames // math.ceil(len(batch) / _MOST_FRAMES)]
+            centres = after.at(rows)[frames // _stride(batch)]
         return Cells(batch, spans, frames, centres, self._detector, self._expected, lit=lit), rows
+
+    def _fit(self, cells: Cells, rows: np.ndarray) -> FrameFit | None:
+        return fit_frames(cells, rows, self._model_error, static_shape=self._options.static_shape)
 
     def _by_frame(self, batch: Batch, region: Region, *, lit: bool) -> np.ndarray | None:
         """Add each frame's level and shape to the drift. If there is none, return the moments."""
-        found, static = batch.statistics, self._options.static_shape
-        cells, rows = self._look(batch, region, lit=lit)
+        found, (cells, rows) = batch.statistics, self._look(batch, region, lit=lit)
         moments = cells.total()
-        fit = fit_frames(cells, rows, self._model_error, static_shape=static)
+        fit = self._fit(cells, rows)
         if fit is not None and fit.terms.any():
-            cells, rows = self._look(batch, region, lit=lit, after=fit)
-            fit = fit_frames(cells, rows, self._model_error, static_shape=static)
+            fit = self._fit(*self._look(batch, region, lit=lit, after=fit))
         if self._strip is None:
-            found.blind_frames = len(batch) * (fit is None and moments[VALID] > 0)
+            found.blind_frames = len(batch) if fit is None and moments[VALID] else 0
         if fit is None or not fit.terms.any():
             return moments
-        drift = fit.at(np.arange(batch.raw.shape[1]))
-        self._add(batch, drift[:1] if fit.is_constant else drift)
+        self._add(batch, fit.at(np.arange(batch.raw.shape[1])))
         found.common_drift_variance = fit.common_variance * len(batch) ** 2
         if not fit.is_constant:
             batch.level_variance = fit.level_variance
@@ -145,25 +148,36 @@ class DriftTracker:
         return None
 
     def _by_row(self, batch: Batch, region: Region, *, lit: bool) -> bool:
-        """Add each row's offset to the drift. Return whether any has one."""
-        height, width = region[1] - region[0], region[3] - region[2]
-        spans = band_spans(region, batch.raw.shape[2], height, height * width)
-        frames = np.arange(len(batch))
-        cells = Cells(batch, spans, frames, 0.0, self._detector, self._expected, lit=lit)
+        """Add each row's offset to the drift. Return whether that has followed all there is.
+
+        If the rows show no noise of their own, a fit of whole frames does better.
+        """
+        rows, frames = np.arange(region[0], region[1]), np.arange(len(batch))
+        # A search in every row is slow, so frames that lie far off get a rough level first.
+        cells, bands = self._look(batch, region, lit=lit)
+        rough = self._fit(cells, bands) if cells.levels().lost.mean() > _MOSTLY_LOST else None
+        centres = 0.0 if rough is None else rough.at(rows)[frames // _stride(batch)]
+        spans = band_spans(region, batch.raw.shape[2], len(rows), batch.bias.size)
+        detector, found = self._detector, batch.statistics
+        quick = detector.gain >= _NEAR_WINDOW_GAIN * detector.noise or not lit
+        cells = Cells(
+            batch, spans, frames, centres, detector, self._expected, lit=lit, near_only=quick
+        )
         fit = fit_rows(cells, static_shape=self._options.static_shape, from_overscan=not lit)
-        found = batch.statistics
         found.unseen_rows, found.imprecise_rows = (
             len(batch) * fit.unseen,
             len(batch) * fit.imprecise,
         )
-        if not fit.offsets.any():
-            return False
-        offsets = np.zeros(batch.raw.shape[:2], np.float32)
-        offsets[:, region[0] : region[1]] = fit.offsets
-        self._add(batch, offsets)
-        batch.level_variance = np.full(len(batch), fit.variance / height)
-        found.sample_drift_variance += len(batch) * fit.variance * (not lit)
-        return True
+        if fit.offsets.any():
+            self._add(
+                batch,
+                np.pad(fit.offsets, [(0, 0), (region[0], len(batch.bias) - region[1])], "edge"),
+            )
+        if fit.noisy:
+            found.noisy_frames = len(batch)
+            batch.level_variance = np.full(len(batch), fit.variance / len(rows))
+            found.sample_drift_variance = len(batch) * fit.variance * (not lit)
+        return fit.noisy
 
     def _peak_was_weak(self, batch: Batch) -> bool:
         """Whether no drift was found in an image so bright that some could have been missed."""
@@ -216,3 +230,8 @@ class DriftTracker:
         variance += statistics.frame_drift_variance / n_frames / averaged
         variance += (min(statistics.blind_frames / averaged, 1) * statistics.blind_error) ** 2
         return statistics.drift / n_frames + left, math.sqrt(variance)
+
+
+def _stride(batch: Batch) -> int:
+    """The first look takes one frame in this many."""
+    return math.ceil(len(batch) / _MOST_FRAMES)

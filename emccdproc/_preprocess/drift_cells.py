@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,7 +13,7 @@ from .._kernels.drift import FAR_BELOW, N_SUMS, VALID, window_moments
 from .._kernels.jit import read_only
 from .batch import Batch
 from .peak_search import search_for_peaks
-from .zero_peak import LEAST_SHARE, SIGNIFICANCE, design_flux, make_locator, windows
+from .zero_peak import LEAST_SHARE, SIGNIFICANCE, design_flux, make_locator, straightened, windows
 
 #: The bounds (y0, y1, x0, x1) of a part of the oriented frames.
 Region = tuple[int, int, int, int]
@@ -29,7 +30,12 @@ _CLEAR_SHARE = 0.25
 _LONGEST_STEP = 0.8
 # An empty sample weighs 8/9 in the near window; this allows also for more noise than the model's.
 _MOST_PER_WEIGHT = 1.35
-# Of the cells that have lost the peak, this many are searched to see if searching helps.
+# A peak above this raw value may be the full scale of a 12-bit converter, or a full register,
+# unless it lies within this many sigmas of read noise of the model's bias.
+_LOWEST_CLIP, _FARTHEST_DRIFT = 3800.0, 30.0
+# The sigmas from which a sum over cells, or one cell among many, is worth a fit.
+_SCREENING, _LONE_CELL = 2.7, 4.3
+# Of the cells that have lost the peak, some multiple of this many are searched at first.
 _TRIAL_SEARCHES = 12
 
 
@@ -63,6 +69,8 @@ class Levels:
     """What cells say of their level, in adu. Each array is (frames, bands)."""
 
     value: np.ndarray
+    #: The value less the cell's centre.
+    step: np.ndarray
     #: Infinite where a cell shows no peak.
     variance: np.ndarray
     #: How much of the value the cell's light may feign.
@@ -73,6 +81,30 @@ class Levels:
     tolerance: float
     #: The flux for which the weights were made.
     flux: float
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether all cells plainly lie at their centres, so that a fit would find nothing.
+
+        This is a quick screening with lower limits than the fit's, for single cells, their
+        scatter, each band, and the running sum along the frames.
+        """
+        if self.lost.any():
+            return False
+        pulls = self.step / np.sqrt(self.variance)
+        squares, n_frames = pulls * pulls, len(pulls)
+        by_frame = pulls.sum(axis=1)
+        scores = (
+            squares.max() / _LONE_CELL**2,
+            (by_frame * by_frame).max() / pulls.shape[1] / _LONE_CELL**2,
+            (squares.sum() - pulls.size) / math.sqrt(2 * pulls.size) / _SCREENING,
+            ((by_frame * by_frame).sum() / pulls.shape[1] - n_frames)
+            / math.sqrt(2 * n_frames)
+            / _SCREENING,
+            np.abs(pulls.sum(axis=0)).max() / math.sqrt(n_frames) / _SCREENING,
+            np.abs(by_frame.cumsum()).max() / math.sqrt(pulls.size) / _SCREENING,
+        )
+        return bool(max(scores) < 1)
 
 
 class Cells:
@@ -91,16 +123,21 @@ class Cells:
         expected: float,
         *,
         lit: bool,
+        near_only: bool = False,
     ) -> None:
         self._stack, self._spans, self._expected = batch.stack(), spans, expected
-        self.detector, self._lit = detector, lit
+        # Saturated samples pile up too, and must not be taken for empty ones.
+        bias, noise = float(batch.bias.flat[0]), detector.noise
+        lowest_clip = max(_LOWEST_CLIP - bias, _FARTHEST_DRIFT * noise)
+        self._highest = min(batch.saturation - bias - 8 * noise, lowest_clip)
+        self.detector, self._lit, self.near_only = detector, lit, near_only
         self._size = int(np.sum(spans[0, 0, :, 1] - spans[0, 0, :, 0]))
         self.shape = len(frames), spans.shape[1]
         index = np.empty((3, *self.shape), np.int64)
         index[0], index[2] = frames[:, None], np.arange(self.shape[1])
         index[1] = (np.arange(len(frames))[:, None] + batch.start) % len(spans)
         self._index = index.reshape(3, -1)
-        self.centres = np.full(self.shape, centres, float)
+        self.centres = np.full(self.shape, centres, np.float32)
         self._moments = self._measure(slice(None))[0]
 
     def total(self, chosen: np.ndarray | None = None) -> np.ndarray:
@@ -121,10 +158,11 @@ class Cells:
         centres = self.centres.ravel()[which] + self._expected
         samples = np.empty((len(centres) if keep else 1, self._size), np.float32)
         scratch = np.empty(self._size + self._stack.bias.shape[1], np.float32)
-        moments = np.empty((N_SUMS, len(centres)), np.float32)
-        limits = windows(self.detector)
+        moments = np.zeros((len(centres), N_SUMS), np.float32)
+        near, far, depth = windows(self.detector)
+        limits = near, 0.0 if self.near_only else far, depth
         window_moments(self._stack, self._spans, index, centres, limits, samples, scratch, moments)
-        return moments, samples
+        return np.ascontiguousarray(moments.T), samples
 
     def samples(self) -> np.ndarray:
         """The samples, in adu, with a row for each cell. Masked ones hold `MASKED`."""
@@ -144,26 +182,35 @@ class Cells:
         if not which.size:
             return False
         centres, old = self.centres.copy(), self.centres.ravel()
-        trial = which[:: which.size // _TRIAL_SEARCHES + 1]
-        samples = self._measure(trial, keep=True)[1]
-        found = search_for_peaks(samples, self.detector, lit=self._lit)
+        # A band that is lost in few frames is likelier to have moved than to be bright.
+        rarest = np.argsort(lost.sum(axis=0)[which % lost.shape[1]])[: 2 * _TRIAL_SEARCHES]
+        trial = np.union1d(which[:: which.size // _TRIAL_SEARCHES + 1], which[rarest])
+        found = self._search(self._measure(trial, keep=True)[1])
         if np.any(np.abs(found - old[trial]) > _LONGEST_STEP / 2 * noise):
             if trial.size < which.size:
-                samples = self._measure(which, keep=True)[1]
-                found = search_for_peaks(samples, self.detector, lit=self._lit)
+                found = self._search(self._measure(which, keep=True)[1])
             centres.flat[which] = np.where(np.isnan(found), old[which], found)
         elif which.size > old.size / 2 and self._size < _SHORTEST_PIECE * 8:
             # Small cells may show together a peak that none shows alone.
             some = which[:: which.size // 256 + 1]
             samples = self._measure(some, keep=True)[1] - old[some, None].astype(np.float32)
-            together = search_for_peaks(samples.reshape(1, -1), self.detector, lit=self._lit)
+            together = self._search(samples.reshape(1, -1))
             centres += np.nan_to_num(together[0])
         return self.move(centres, _LONGEST_STEP / 2 * noise)
 
+    def _search(self, samples: np.ndarray) -> np.ndarray:
+        found = search_for_peaks(samples, self.detector, lit=self._lit)
+        return np.where(found < self._highest, found, np.nan)
+
     def levels(self) -> Levels:
-        """One Newton step from each centre. The width of the peak is taken to be the model's."""
-        flux = design_flux(self.detector, self.total()) if self._lit else 0.0
-        locator, noise = make_locator(self.detector, flux, free_width=False), self.detector.noise
+        """One Newton step from each centre."""
+        flux = (
+            design_flux(self.detector, self.total(), near_only=self.near_only) if self._lit else 0.0
+        )
+        locator, noise = (
+            make_locator(self.detector, flux, free_width=False, near_only=self.near_only),
+            self.detector.noise,
+        )
         n = np.maximum(self._moments[VALID], 1e-6)
         count, shift = locator.combine(self._moments)
         overall = min(max(float(count.sum() / n.sum()), 1e-3), 1.0)
@@ -171,7 +218,7 @@ class Cells:
         count_variance = max(count_variance, 0.1 * overall)
         prior = count_variance / _SHARE_ERROR**2
         share = np.clip((count + prior * overall) / (n + prior), 1e-3, 1)
-        step = shift / (n * share)
+        step = straightened(shift / (n * share), locator.bend)
         variance = locator.variance(1, n, share) / (n * share) ** 2
 
         doubt = SIGNIFICANCE * np.sqrt(n * count_variance)
@@ -185,10 +232,12 @@ class Cells:
         far = step**2 > np.maximum((_LONGEST_STEP * noise) ** 2, 9 * variance)
         lost = (strays | fainter | far | (share < _CLEAR_SHARE)) & (n >= 1)
         typical = np.sqrt(locator.variance(1, n.mean(), np.array(overall))) / (n.mean() * overall)
+        step = np.clip(step, -2 * noise, 2 * noise).reshape(self.shape)
         return Levels(
-            value=self.centres + np.clip(step, -2 * noise, 2 * noise).reshape(self.shape),
+            value=self.centres + step,
+            step=step,
             variance=np.where(seen, variance, np.inf).reshape(self.shape),
-            leak=locator.leak(share).reshape(self.shape),
+            leak=locator.leak(share).astype(np.float32).reshape(self.shape),
             lost=lost.reshape(self.shape),
             # A step's own miss then stays below half of its error.
             tolerance=min(float(np.sqrt(typical / (2 * locator.curvature))), _LONGEST_STEP * noise),

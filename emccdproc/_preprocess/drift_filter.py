@@ -90,13 +90,13 @@ def filter_independent(values: np.ndarray, variance: np.ndarray) -> tuple[np.nda
     excess = values**2 / variance
     outliers = excess > _OUTLIER_SIGMAS**2
     weights = 1 / variance
-    # Clipped, so that a few wild rows do not pass for noise in all of them.
-    total = np.minimum(excess, _OUTLIER_SIGMAS**2).sum()
-    n_measured = int(np.count_nonzero(weights))
+    # A few wild rows must not pass for noise in all of them.
+    n_measured, n_wild = int(np.count_nonzero(weights)), int(np.count_nonzero(outliers))
+    n_usual, wild = n_measured - n_wild, n_wild > n_measured / 4
     scatter = 0.0
-    if n_measured and _is_real(total / n_measured, n_measured):
-        scatter = float((excess.sum() - n_measured) / weights.sum())
-    elif not outliers.any():
+    if wild or (n_usual and _is_real(np.sum(excess, where=~outliers) / n_usual, n_usual)):
+        scatter = max(float((excess.sum() - n_measured) / weights.sum()), 0.0)
+    elif not n_wild:
         return np.zeros_like(values), np.zeros_like(values)
     gain = np.where(outliers, 1, scatter / (scatter + variance))
     return gain * values, np.where(outliers, variance, scatter * (1 - gain))

@@ -61,6 +61,12 @@ class FrameFit:
     common: float
     drifts: bool
 
+    @classmethod
+    def steady(cls, n_frames: int) -> FrameFit:
+        """The fit of frames whose bias is the model's."""
+        flat, zeros = VerticalBasis(0.0, 1.0, np.ones((1, 1))), np.zeros(n_frames)
+        return cls(flat, zeros[:, None], zeros, 0.0, zeros > 0, 0.0, drifts=False)
+
     @property
     def is_shaped(self) -> bool:
         """Whether any frame's bias changes from row to row."""
@@ -87,6 +93,8 @@ def fit_frames(
     part of the vertical shape that all frames share.
     """
     levels = cells.levels()
+    if levels.is_steady and not cells.centres.any() and np.isfinite(levels.variance).any():
+        return FrameFit.steady(cells.shape[0])
     for attempt in range(_MOST_STEPS):
         if attempt < 2 and cells.relocate(levels.lost):
             levels = cells.levels()
@@ -104,7 +112,7 @@ def fit_frames(
     if peak is None:
         return None
     weights = np.where(seen, 1 / levels.variance, 0)
-    step = np.sum(weights * (levels.value - cells.centres)) / (weights.sum() or 1)
+    step = np.sum(weights * levels.step) / (weights.sum() or 1)
     common = fit.common + peak.offset - step
     is_real = fit.drifts or abs(common) > peak.least_offset
     terms = fit.terms - np.concatenate([[fit.common], static * (not static_shape)])
@@ -161,6 +169,8 @@ class RowFit:
     """The offset of each row of each frame, in adu."""
 
     offsets: np.ndarray
+    #: Whether the rows scatter as a rule, and not just a few of them.
+    noisy: bool
     #: The mean variance of what is left in a row.
     variance: float
     #: The shares of the rows that show no peak, and that show it too poorly to be of use.
@@ -171,26 +181,33 @@ class RowFit:
 def fit_rows(cells: Cells, *, static_shape: bool, from_overscan: bool) -> RowFit:
     """Follow the bias in cells that are single rows."""
     levels = cells.levels()
-    if cells.relocate(levels.lost):
-        levels = cells.levels()
-    for _ in range(_MOST_STEPS):
-        seen = np.isfinite(levels.variance)
-        if not cells.move(np.where(seen, levels.value, cells.centres), levels.tolerance):
+    # At high gain, Newton steps reach most rows for less than a search costs.
+    search_at = 2 if cells.near_only else 0
+    for attempt in range(_MOST_STEPS):
+        movable = np.isfinite(levels.variance) | (levels.lost & (attempt < search_at))
+        moved = attempt == search_at and cells.relocate(levels.lost)
+        if moved or cells.move(np.where(movable, levels.value, cells.centres), levels.tolerance):
+            levels = cells.levels()
+        elif attempt >= search_at or not levels.lost.any():
             break
-        levels = cells.levels()
 
-    variance = levels.variance + levels.leak**2
-    weights = 1 / levels.variance
-    total = weights.sum(axis=0) + 1e-30
-    # A pattern that all frames share is measured far better than one frame's.
-    mean = np.sum(weights * levels.value, axis=0) / total
-    static, _ = filter_independent(mean, 1 / total + levels.leak.mean(axis=0) ** 2)
-    own, left = filter_independent(levels.value - static, variance)
-    present, seen = cells.n_samples > 0, np.isfinite(variance)
+    weights, present = 1 / levels.variance, cells.n_samples > 0
+    offsets, rest = np.zeros((1, 1), np.float32), levels.value
+    # What all frames share in a row, and all rows in a frame, is measured better than one row.
+    for axis in (0, 1):
+        total = weights.sum(axis=axis, keepdims=True) + 1e-30
+        mean = (weights * rest).sum(axis=axis, keepdims=True) / total
+        leak = (weights * levels.leak).sum(axis=axis, keepdims=True) / total
+        scatter = np.square(weights * (rest - mean) / total).sum(axis=axis, keepdims=True)
+        if (shared := filter_independent(mean, np.maximum(1 / total, scatter) + leak**2)[0]).any():
+            offsets, rest = offsets + shared * (static_shape or axis == 1), rest - shared
+    own, left = filter_independent(rest, levels.variance + levels.leak**2)
     worst = _WORST_ROW_ERROR * cells.detector.noise * (1 + from_overscan)
+    n_seen, n_good = np.count_nonzero(weights), np.count_nonzero(weights > worst**-2)
     return RowFit(
-        offsets=own + static * static_shape,
+        offsets=offsets + own,
+        noisy=np.count_nonzero(left) > left.size / 2,
         variance=float(left.mean()),
-        unseen=float(np.mean(present & ~seen)),
-        imprecise=float(np.mean(seen & (levels.variance > worst**2))),
+        unseen=(np.count_nonzero(present) - n_seen) / weights.size,
+        imprecise=(n_seen - n_good) / weights.size,
     )

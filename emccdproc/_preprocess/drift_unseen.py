@@ -21,8 +21,8 @@ _MOST_FLUX = 50
 _HARMFUL_ELECTRONS = 0.02
 # A level that is wrong by this many sigmas of read noise doubles the false counts at 5 sigma.
 _HARMFUL_SIGMAS = 0.2
-# drift="row" has failed if it misses this share of the rows.
-_MOST_MISSED_ROWS = 0.2
+# drift="row" has failed if it misses this share of the rows; or this, where the others scatter.
+_MOST_MISSED_ROWS, _MOST_MISSED_NOISY_ROWS = 0.25, 0.02
 
 
 def hidden_jitter(samples: np.ndarray, detector: Detector) -> float:
@@ -58,7 +58,7 @@ def warn_of_unfollowed(statistics: FrameStatistics, detector: Detector, *, overs
     """Warn of rows and frames whose bias is known to change, but could not be measured."""
     n_frames = statistics.n_frames
     missed = (statistics.unseen_rows + statistics.imprecise_rows) / n_frames
-    if missed > _MOST_MISSED_ROWS:
+    if missed > (_MOST_MISSED_NOISY_ROWS if statistics.noisy_frames else _MOST_MISSED_ROWS):
         cause = "are too bright to show their bias"
         if overscan or statistics.imprecise_rows > statistics.unseen_rows:
             cause = "hold too few empty pixels to measure their bias well"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,10 @@ import numpy as np
 from astropy.io import fits
 
 from .._errors import InputError
+from .._io import ReadBuffer
 from .._io.header import without_pixel_cards
+from .._kernels import orient as kernels
+from .._kernels.jit import read_only
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -90,15 +94,26 @@ def orient(array: np.ndarray, readout: str) -> np.ndarray:
     return turned[..., ::-1] if readout[0] == "-" else turned
 
 
-def oriented_copy(cube: np.ndarray, readout: str) -> np.ndarray:
+def oriented_copy(cube: np.ndarray, readout: str, buffer: ReadBuffer | None = None) -> np.ndarray:
     """An oriented cube whose frames are contiguous. It is copied only if they are not already.
 
-    One image that is repeated without taking up memory, as a fixed mask is, stays so.
+    One image that is repeated without taking up memory, as a fixed mask is, stays so. A copy of
+    16-bit frames may live in ``buffer``.
     """
     turned = orient(cube, readout)
     if is_repeated(turned):
         return np.broadcast_to(np.ascontiguousarray(turned[0]), turned.shape)
-    return np.ascontiguousarray(turned)
+    if turned.flags.c_contiguous or cube.dtype != np.uint16 or not cube.flags.c_contiguous:
+        return np.ascontiguousarray(turned)
+    out, (_, ny, nx) = (buffer or ReadBuffer()).words(turned.shape), cube.shape
+    if readout == "-x":
+        kernels.mirror(read_only(cube.reshape(-1, nx)), out.reshape(-1, nx))
+    elif ny % 4 == 0 and sys.byteorder == "little":
+        packed = np.empty((kernels.WORDS, nx + kernels.WORDS), np.uint64)
+        kernels.transpose(read_only(cube), readout == "-y", packed, out.view(np.uint64))
+    else:
+        out[...] = turned
+    return out
 
 
 def is_repeated(cube: np.ndarray) -> bool:

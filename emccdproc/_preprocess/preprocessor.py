@@ -100,7 +100,9 @@ class Preprocessor:
             return oriented_copy(array, self.model.readout)
 
         chunk = given.chunk
-        raw, whole_numbers = np.ascontiguousarray(turned(chunk.data)), chunk.integers
+        spare = given.buffer and given.buffer.spare
+        raw = np.ascontiguousarray(oriented_copy(chunk.data, self.model.readout, spare))
+        whole_numbers = chunk.integers
         variance = None if chunk.variance is None else turned(chunk.variance) / self._per_adu**2
         if self._per_adu != 1:
             raw = (raw / self._per_adu).astype(np.float32)

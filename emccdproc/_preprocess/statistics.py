@@ -37,6 +37,8 @@ class FrameStatistics:
     #: With drift="row": the share of each frame's rows that show no peak, or too poor a one.
     unseen_rows: float = 0.0
     imprecise_rows: float = 0.0
+    #: The frames in which the other rows were found to scatter.
+    noisy_frames: int = 0
     cosmic_rays: int = 0
     outliers: Outliers = field(default_factory=Outliers)
     blank_frames: int = 0

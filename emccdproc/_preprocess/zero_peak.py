@@ -43,6 +43,8 @@ _TYPICAL_SAMPLES = 3e5
 _NOISE_FLOOR = 0.003
 # The share by which a real register's smallest pulses may be more or less common than the model's.
 _PULSE_FLOOR = 0.05
+# The offset, in sigmas, at which the response is checked for curvature.
+_TRIAL_OFFSET = 0.5
 # The fluxes for which weights are made, and those at which their leakage is worked out.
 _DESIGN_FLUXES = np.array([0.05, 0.15, 0.4, 0.8, 1.4, 2.2])
 _LEAK_FLUXES = np.array([0.0, 0.1, 0.3, 0.6, 1.0, 1.5, 2.0, 2.5, 3.0])
@@ -89,7 +91,9 @@ class Locator:
     lit_variance: np.ndarray
     #: The offset in adu that light may feign, at each of `_LEAK_FLUXES`.
     leakage: np.ndarray
-    #: A step of d adu misses the level by up to this times d squared.
+    #: An offset of d adu reads as d / (1 + bend d), which `straightened` undoes.
+    bend: float
+    #: After that, a step of d adu misses the level by up to this times d squared.
     curvature: float
     detector: Detector
 
@@ -114,16 +118,19 @@ class Locator:
 
 
 @lru_cache(maxsize=64)
-def make_locator(detector: Detector, light: float, *, free_width: bool = True) -> Locator:
+def make_locator(
+    detector: Detector, light: float, *, free_width: bool = True, near_only: bool = False
+) -> Locator:
     """The best weights for light of about this flux. A flux of 0 is an overscan's, which is sure.
 
     A free width makes the offset independent of the model's read noise, at some cost in precision.
+    At high gain the near window alone, which takes half the time, loses little.
     """
     flux = light
     edges, cdfs = electron_cdfs(detector)
     x, chances = (edges[1:] + edges[:-1]) / 2, np.diff(cdfs, axis=1)
     basis, own = _basis(x, detector), chances[GAINS.index(1.0)]
-    basis[N_MOMENTS // 2 :] *= flux > 0
+    basis[N_MOMENTS // 2 :] *= flux > 0 and not near_only
     empty, step = own[:, 0], 0.02 * detector.noise
     up, down = _basis(x + step, detector) @ empty, _basis(x - step, detector) @ empty
     # How the moments of one empty sample change as the peak moves, and as it widens.
@@ -143,17 +150,20 @@ def make_locator(detector: Detector, light: float, *, free_width: bool = True) -
     feigned = weights[1] @ means @ poisson_weights(_LEAK_FLUXES, MOST_ELECTRONS).T
     leakage = np.maximum.accumulate(np.abs(feigned).max(axis=0) * np.exp(_LEAK_FLUXES))
     leakage += _PULSE_FLOOR * _LEAK_FLUXES * detector.noise**2 / detector.gain
-    trial, misses = 0.4 * detector.noise, []
-    for offset in (-trial, trial):
-        count, shift = weights[:2] @ _basis(x + offset, detector) @ (math.exp(-flux) * empty + lit)
-        misses.append(abs(shift / count - offset))
+    # What a peak at a trial offset to either side reads, under this light and somewhat other.
+    trials = _TRIAL_OFFSET * detector.noise * np.array([[-1.0], [1.0]])
+    lights = own @ poisson_weights(flux * np.array([1.0, 0.5, 1.5]), MOST_ELECTRONS).T
+    counts, shifts = np.stack([weights[:2] @ _basis(x + at, detector) @ lights for at in trials], 1)
+    bend = float(np.mean(counts / shifts - 1 / trials, axis=0)[0])
+    miss = np.abs(straightened(shifts / counts, bend) - trials).max()
     squares = (weights @ basis) ** 2
     return Locator(
         weights=weights,
         empty_variance=squares @ empty,
         lit_variance=squares @ lit / (-math.expm1(-flux) or 1),
         leakage=leakage * (flux > 0),
-        curvature=max(misses) / trial**2,
+        bend=bend,
+        curvature=float(miss / trials[1, 0] ** 2),
         detector=detector,
     )
 
@@ -161,6 +171,11 @@ def make_locator(detector: Detector, light: float, *, free_width: bool = True) -
 def shift_score(locator: Locator, x: np.ndarray) -> np.ndarray:
     """The function of a sample whose mean is the peak's offset times the share of empty samples."""
     return locator.combine(_basis(x, locator.detector))[1]
+
+
+def straightened(offset: np.ndarray, bend: float) -> np.ndarray:
+    """The offset in adu that reads as this one."""
+    return offset / np.maximum(1 - bend * offset, 0.6)
 
 
 def _likely_light(flux: float) -> np.ndarray:
@@ -173,9 +188,10 @@ def _likely_light(flux: float) -> np.ndarray:
     return np.vstack([sky, speckle_weights(np.array([flux])), 0.1 * stars])
 
 
-def design_flux(detector: Detector, moments: np.ndarray) -> float:
+def design_flux(detector: Detector, moments: np.ndarray, *, near_only: bool = False) -> float:
     """The flux whose weights suit the samples that gave these summed moments."""
-    count = make_locator(detector, float(_DESIGN_FLUXES[3]), free_width=False).combine(moments)[0]
+    rough = make_locator(detector, float(_DESIGN_FLUXES[3]), free_width=False, near_only=near_only)
+    count = rough.combine(moments)[0]
     flux = -math.log(min(max(count / max(moments[VALID], 1), LEAST_SHARE), 0.99))
     return float(_DESIGN_FLUXES[np.argmin(np.abs(np.log(_DESIGN_FLUXES / flux)))])
 
