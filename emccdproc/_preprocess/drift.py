@@ -191,7 +191,7 @@ class DriftTracker:
         wanted = self._first_look // len(frames)
         spans = band_spans(self._image, batch.raw.shape[2], 1, wanted)[:1]
         cells = Cells(batch, spans, frames, 0.0, self._detector, self._expected, lit=True)
-        if variance := hidden_jitter(cells.samples(), self._detector):
+        if variance := hidden_jitter(cells.samples(), self._detector, cells.highest):
             found, batch.level_variance = batch.statistics, np.full(len(batch), variance)
             found.blind_frames, found.unseen_frames = 0, len(batch)
             found.unseen_variance = len(batch) * variance

@@ -13,7 +13,7 @@ from .._kernels.drift import FAR_BELOW, N_SUMS, VALID, window_moments
 from .._kernels.jit import read_only
 from .batch import Batch
 from .peak_search import search_for_peaks
-from .zero_peak import LEAST_SHARE, SIGNIFICANCE, design_flux, make_locator, straightened, windows
+from .zero_peak import SIGNIFICANCE, design_flux, make_locator, straightened, windows
 
 #: The bounds (y0, y1, x0, x1) of a part of the oriented frames.
 Region = tuple[int, int, int, int]
@@ -24,6 +24,9 @@ _SHORTEST_PIECE = 128
 _N_PATTERNS = 32
 # A cell's share of empty samples leans on that of all cells until it is known to this much.
 _SHARE_ERROR = 0.1
+# Cells count from this share of empty samples. It is well below what they must show together, as
+# cells that only pass by chance would agree on a wrong level.
+_LEAST_CELL_SHARE = 0.06
 # With a smaller share of empty samples, what looks like a peak may be the edge of the light's hump.
 _CLEAR_SHARE = 0.25
 # A Newton step cannot be trusted beyond this many sigmas of read noise.
@@ -129,7 +132,8 @@ class Cells:
         # Saturated samples pile up too, and must not be taken for empty ones.
         bias, noise = float(batch.bias.flat[0]), detector.noise
         lowest_clip = max(_LOWEST_CLIP - bias, _FARTHEST_DRIFT * noise)
-        self._highest = min(batch.saturation - bias - 8 * noise, lowest_clip)
+        #: The adu above bias from which samples may be saturated.
+        self.highest = min(batch.saturation - bias - 8 * noise, lowest_clip)
         self.detector, self._lit, self.near_only = detector, lit, near_only
         self._size = int(np.sum(spans[0, 0, :, 1] - spans[0, 0, :, 0]))
         self.shape = len(frames), spans.shape[1]
@@ -200,46 +204,57 @@ class Cells:
 
     def _search(self, samples: np.ndarray) -> np.ndarray:
         found = search_for_peaks(samples, self.detector, lit=self._lit)
-        return np.where(found < self._highest, found, np.nan)
+        return np.where(found < self.highest, found, np.nan)
 
     def levels(self) -> Levels:
-        """One Newton step from each centre."""
-        flux = (
-            design_flux(self.detector, self.total(), near_only=self.near_only) if self._lit else 0.0
-        )
-        locator, noise = (
-            make_locator(self.detector, flux, free_width=False, near_only=self.near_only),
-            self.detector.noise,
-        )
-        n = np.maximum(self._moments[VALID], 1e-6)
-        count, shift = locator.combine(self._moments)
+        """One Newton step from each centre. The width of the peak is taken to be the model's."""
+        detector, near_only = self.detector, self.near_only
+        flux = design_flux(detector, self.total(), near_only=near_only) if self._lit else 0.0
+        locator = make_locator(detector, flux, free_width=False, near_only=near_only)
+        moments = self._moments.reshape(N_SUMS, *self.shape)
+        n, (count, shift) = np.maximum(moments[VALID], 1e-6), locator.combine(moments)
         overall = min(max(float(count.sum() / n.sum()), 1e-3), 1.0)
-        count_variance = float(locator.variance(0, np.ones(()), np.array(overall))) - overall**2
-        count_variance = max(count_variance, 0.1 * overall)
-        prior = count_variance / _SHARE_ERROR**2
-        share = np.clip((count + prior * overall) / (n + prior), 1e-3, 1)
-        step = straightened(shift / (n * share), locator.bend)
-        variance = locator.variance(1, n, share) / (n * share) ** 2
+        count_variance = max(locator.variance(0, 1, overall) - overall**2, 0.1 * overall)
+        expected, share = _shares(count, n, overall, count_variance / _SHARE_ERROR**2)
+        empty = n * share
+        step = straightened(shift / empty, locator.bend)
+        step = np.clip(step, -2 * detector.noise, 2 * detector.noise)
+        variance = locator.variance(1, n, share) / empty**2
 
         doubt = SIGNIFICANCE * np.sqrt(n * count_variance)
         # Seen from well below the peak, the weights make more empty samples than the window holds.
-        strays = count - doubt > _MOST_PER_WEIGHT * self._moments[0]
-        strays |= self._moments[FAR_BELOW] > 0.1 * n + 2
-        fainter = count < 0.6 * overall * n - doubt
-        # A cell too small to show its own peak is taken to have one if the others do.
-        together = count.sum() > SIGNIFICANCE * np.sqrt(n.sum() * count_variance)
-        seen = (share > LEAST_SHARE) & ~strays & (n >= 1) & ((count > doubt) | ~fainter & together)
-        far = step**2 > np.maximum((_LONGEST_STEP * noise) ** 2, 9 * variance)
-        lost = (strays | fainter | far | (share < _CLEAR_SHARE)) & (n >= 1)
-        typical = np.sqrt(locator.variance(1, n.mean(), np.array(overall))) / (n.mean() * overall)
-        step = np.clip(step, -2 * noise, 2 * noise).reshape(self.shape)
+        astray = count - doubt > _MOST_PER_WEIGHT * moments[0]
+        astray |= moments[FAR_BELOW] > 0.1 * n + 2
+        depleted = count < 0.6 * overall * n - doubt
+        # A cell too small to show its own peak is taken to have one if its frame and band do.
+        together = count.sum() > SIGNIFICANCE * math.sqrt(n.sum() * count_variance)
+        has_peak = (count > doubt) | (together & ~depleted & (expected > _LEAST_CELL_SHARE))
+        seen = has_peak & (share > _LEAST_CELL_SHARE) & ~astray & (n >= 1)
+        far = step**2 > np.maximum((_LONGEST_STEP * detector.noise) ** 2, 9 * variance)
+        usual_error = math.sqrt(locator.variance(1, 1, overall) / n.mean()) / overall
+        # A step's own miss then stays below half of its error.
+        tolerance = math.sqrt(usual_error / (2 * locator.curvature))
         return Levels(
             value=self.centres + step,
             step=step,
-            variance=np.where(seen, variance, np.inf).reshape(self.shape),
-            leak=locator.leak(share).astype(np.float32).reshape(self.shape),
-            lost=lost.reshape(self.shape),
-            # A step's own miss then stays below half of its error.
-            tolerance=min(float(np.sqrt(typical / (2 * locator.curvature))), _LONGEST_STEP * noise),
+            variance=np.where(seen, variance, np.inf),
+            leak=locator.leak(share).astype(np.float32),
+            lost=(astray | depleted | far | (share < _CLEAR_SHARE)) & (n >= 1),
+            tolerance=min(tolerance, _LONGEST_STEP * detector.noise),
             flux=flux,
         )
+
+
+def _shares(
+    count: np.ndarray, n: np.ndarray, overall: float, weight: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The share of empty samples that each cell's frame and band suggest, and its own.
+
+    Each estimate leans on the coarser one, which counts as ``weight`` samples.
+    """
+    frames, bands = (
+        (count.sum(axis, keepdims=True) + weight * overall) / (n.sum(axis, keepdims=True) + weight)
+        for axis in (1, 0)
+    )
+    expected = np.minimum(np.maximum(frames, 0) * (np.maximum(bands, 0) / overall), 1)
+    return expected, np.clip((count + weight * expected) / (n + weight), 1e-3, 1)

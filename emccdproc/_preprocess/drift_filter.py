@@ -16,8 +16,8 @@ from .zero_peak import SIGNIFICANCE
 
 # One frame or row among very many must stand out by more sigmas than a whole series.
 _OUTLIER_SIGMAS = 5.5
-# The chance that noise alone passes for a change: that of `SIGNIFICANCE` sigmas.
-_FALSE_ALARM = special.erfc(SIGNIFICANCE / np.sqrt(2))
+#: The chance that noise alone passes for a change: that of `SIGNIFICANCE` sigmas.
+FALSE_ALARM = special.erfc(SIGNIFICANCE / np.sqrt(2))
 # Errors are known to some per cent, so a smaller excess of power than this proves nothing.
 _LEAST_POWER = 1.15
 _SIGMAS_PER_MAD = 1.4826
@@ -55,16 +55,21 @@ def filter_series(values: np.ndarray, variance: np.ndarray, leak: np.ndarray) ->
     common, noise = usual.mean(axis=0), variance.mean(axis=0)
     change, followed, scatter = np.zeros_like(values), 0 * noise, 0 * noise
     if n_frames > 1:
-        terms = fft.dct(np.column_stack([usual - common, leak]), norm="ortho", axis=0)
+        # The test for a change weighs the frames, so that a few noisy ones cannot set it off.
+        weights = np.sqrt(noise / variance)
+        weighted = weights * (
+            usual - np.sum(weights**2 * usual, axis=0) / np.sum(weights**2, axis=0)
+        )
+        terms = fft.dct([usual - common, weighted, weights * leak[:, None]], norm="ortho", axis=1)
         starts = 2 ** np.arange((n_frames - 1).bit_length())
         sizes = np.diff(starts, append=n_frames)[:, None]
-        powers = np.add.reduceat(terms**2, starts, axis=0) / sizes
-        excess = powers[:, :-1] / (noise + powers[:, -1:])
-        overall = (excess * sizes).sum(axis=0) / (n_frames - 1)
-        if _is_real(excess, sizes) or _is_real(overall, n_frames - 1):
+        powers = np.add.reduceat(terms**2, starts, axis=1) / sizes
+        excess, evidence = powers[:2] / (noise + powers[2])
+        overall = (evidence * sizes).sum(axis=0) / (n_frames - 1)
+        if _is_real(evidence, sizes) or _is_real(overall, n_frames - 1):
             gain = np.repeat(_real_share(excess), sizes[:, 0], axis=0)
-            terms[1:, :-1] *= gain
-            change = fft.idct(terms[:, :-1], norm="ortho", axis=0)
+            terms[0, 1:] *= gain
+            change = fft.idct(terms[0], norm="ortho", axis=0)
             followed = gain.sum(axis=0) / n_frames
             scatter = np.mean(change**2, axis=0) + followed * noise
     return Series(
@@ -105,7 +110,7 @@ def filter_independent(values: np.ndarray, variance: np.ndarray) -> tuple[np.nda
 def _is_real(excess: np.ndarray, n_terms: np.ndarray | int) -> bool:
     """Whether any mean power, in units of the noise's and over this many terms, is no chance."""
     chance = special.chdtrc(n_terms, excess * n_terms)
-    return bool(np.any((chance < _FALSE_ALARM) & (excess > _LEAST_POWER)))
+    return bool(np.any((chance < FALSE_ALARM) & (excess > _LEAST_POWER)))
 
 
 def _real_share(excess: np.ndarray) -> np.ndarray:

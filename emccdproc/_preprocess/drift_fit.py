@@ -57,15 +57,15 @@ class FrameFit:
     common_variance: float
     #: Frames that hold samples but show no peak. They take the level of their neighbours.
     unseen: np.ndarray
-    #: The level that the frames share, and whether they drift about it.
+    #: The level that the frames share, and the variance of their drift about it.
     common: float
-    drifts: bool
+    scatter: float
 
     @classmethod
     def steady(cls, n_frames: int) -> FrameFit:
         """The fit of frames whose bias is the model's."""
         flat, zeros = VerticalBasis(0.0, 1.0, np.ones((1, 1))), np.zeros(n_frames)
-        return cls(flat, zeros[:, None], zeros, 0.0, zeros > 0, 0.0, drifts=False)
+        return cls(flat, zeros[:, None], zeros, 0.0, zeros > 0, 0.0, 0.0)
 
     @property
     def is_shaped(self) -> bool:
@@ -107,19 +107,22 @@ def fit_frames(
         levels = cells.levels()
 
     # The differences between frames take the read noise to be the model's. What the frames share
-    # is measured well enough to do without that.
-    peak = ZeroPeak.of(cells.total(seen), cells.detector, levels.flux, model_error)
-    if peak is None:
+    # is measured well enough to do without that. It comes from all cells if it can, as those that
+    # show a peak only by chance would be biased.
+    for chosen in (np.ones(cells.shape, bool), seen & ~levels.lost):
+        if peak := ZeroPeak.of(cells.total(chosen), cells.detector, levels.flux, model_error):
+            break
+    else:
         return None
-    weights = np.where(seen, 1 / levels.variance, 0)
-    step = np.sum(weights * levels.step) / (weights.sum() or 1)
-    common = fit.common + peak.offset - step
-    is_real = fit.drifts or abs(common) > peak.least_offset
+    weights = (chosen & seen) / levels.variance
+    apart = np.sum(weights * (cells.centres - fit.at(rows))) / (weights.sum() or 1)
+    common = fit.common + apart + peak.offset
+    # Frames that drift about their mean are no likelier to have the model's bias as that mean.
+    share = fit.scatter / (fit.scatter + peak.error**2 + peak.floor**2)
+    share = 1.0 if abs(common) > peak.least_offset else share
     terms = fit.terms - np.concatenate([[fit.common], static * (not static_shape)])
-    terms[:, 0] += common * is_real
-    return replace(
-        fit, terms=terms, common=common * is_real, common_variance=peak.error**2 * is_real
-    )
+    terms[:, 0] += share * common
+    return replace(fit, terms=terms, common=share * common, common_variance=share * peak.error**2)
 
 
 def _filter_frames(
@@ -161,7 +164,9 @@ def _filter_frames(
         filled[seen] = fitted
         fitted = filled
     unseen = ~seen & cells.n_samples.any(axis=1)
-    return FrameFit(basis, fitted, level_variance, 0.0, unseen, level.common[0], drifts), static
+    return FrameFit(
+        basis, fitted, level_variance, 0.0, unseen, level.common[0], level.scatter[0]
+    ), static
 
 
 @dataclass(frozen=True)
@@ -206,7 +211,7 @@ def fit_rows(cells: Cells, *, static_shape: bool, from_overscan: bool) -> RowFit
     n_seen, n_good = np.count_nonzero(weights), np.count_nonzero(weights > worst**-2)
     return RowFit(
         offsets=offsets + own,
-        noisy=np.count_nonzero(left) > left.size / 2,
+        noisy=bool(np.count_nonzero(left) > left.size / 2),
         variance=float(left.mean()),
         unseen=(np.count_nonzero(present) - n_seen) / weights.size,
         imprecise=(n_seen - n_good) / weights.size,

@@ -5,18 +5,18 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy import special
 
 from .._detector.physics import Detector
 from .._errors import ModelMismatchWarning, warn
 from .._kernels.drift import MASKED
+from .drift_filter import FALSE_ALARM
 from .statistics import FrameStatistics
 from .zero_peak import SIGNIFICANCE
 
 # Light whose variance rose by less than this share of the model's slope would need a gain far more
 # wrong than any that is tolerated.
 _LEAST_SLOPE = 0.7
-# Above this many electrons a bias hardly matters, and saturation can flatten the variance.
-_MOST_FLUX = 50
 # A level that is wrong by this many electrons is 1 % of the faintest light that hides the peak.
 _HARMFUL_ELECTRONS = 0.02
 # A level that is wrong by this many sigmas of read noise doubles the false counts at 5 sigma.
@@ -25,12 +25,13 @@ _HARMFUL_SIGMAS = 0.2
 _MOST_MISSED_ROWS, _MOST_MISSED_NOISY_ROWS = 0.25, 0.02
 
 
-def hidden_jitter(samples: np.ndarray, detector: Detector) -> float:
+def hidden_jitter(samples: np.ndarray, detector: Detector, highest: float) -> float:
     """The variance, in adu squared, of a bias that changes in frames which show no peak.
 
     ``samples`` holds the same pixels of each frame. More light or more gain raises a frame's
     variance along with its mean, but a higher bias does not. So the slope of variance against mean
-    says which share of the mean's changes is the bias's. The result is 0 unless that is sure.
+    says which share of the mean's changes is the bias's. The result is 0 unless that is sure,
+    or if the light nears ``highest`` adu, where saturation may flatten the variance too.
     """
     samples = samples[(samples < MASKED / 2).mean(axis=1) > 0.5]
     samples = samples[:, (samples < MASKED / 2).all(axis=0)]
@@ -41,17 +42,21 @@ def hidden_jitter(samples: np.ndarray, detector: Detector) -> float:
     faint = image <= np.median(image)
     sky = samples[:, faint] - image[faint]
     means, variances = sky.mean(axis=1, dtype=float), sky.var(axis=1, dtype=float)
-    power = np.sum(means**2)
-    if not power or image[faint].mean() > _MOST_FLUX * detector.gain:
+    if np.max(image[faint].mean() + means + 3 * np.sqrt(variances)) > highest:
         return 0.0
-    slope, dof = np.sum(means * variances) / power, len(sky) - 2
-    scatter = np.sum((variances - variances.mean() - slope * means) ** 2) / dof
+    dof, power, noise = len(sky) - 1, np.sum(means**2), variances.mean() / sky.shape[1]
+    if power <= noise * special.chdtri(dof, FALSE_ALARM):  # the means only scatter as samples do
+        return 0.0
+    slope = np.sum(means * variances) / power
+    scatter = np.sum((variances - variances.mean() - slope * means) ** 2) / (dof - 1)
     # Few frames may scatter less by chance than their samples must make them.
     scatter = max(scatter, np.var(sky**2, dtype=float) / sky.shape[1])
-    of_light = (1 + detector.excess_variance) * detector.gain
+    # The noise of the means dilutes the slope that light would give.
+    changes = power / dof - noise
+    of_light = (1 + detector.excess_variance) * detector.gain * changes / (changes + noise)
     if slope + SIGNIFICANCE * math.sqrt(scatter / power) > _LEAST_SLOPE * of_light:
         return 0.0
-    return float(power / (len(sky) - 1) * min(1 - slope / of_light, 1))
+    return float(changes * min(1 - slope / of_light, 1))
 
 
 def warn_of_unfollowed(statistics: FrameStatistics, detector: Detector, *, overscan: bool) -> None:

@@ -14,6 +14,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -25,8 +26,8 @@ from .._kernels.drift import N_MOMENTS, VALID
 LEAST_GAIN_OVER_NOISE = 1.5
 #: The least read noise, in steps of the converter, that leaves a peak to locate.
 LEAST_NOISE = 0.5
-#: With a smaller share of empty samples, as above 2.5 electrons per pixel, there is no peak.
-LEAST_SHARE = 0.08
+#: With a smaller share of empty samples, as above 2.2 electrons per pixel, there is no peak.
+LEAST_SHARE = 0.11
 #: An offset is taken to be real when it exceeds its standard error this many times.
 SIGNIFICANCE = 4.0
 #: The gains, over the model's, under which the level must still come out right.
@@ -107,7 +108,7 @@ class Locator:
         # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
         return np.einsum("km,m...->k...", self.weights.astype(moments.dtype), moments[:N_MOMENTS])
 
-    def variance(self, row: int, n_samples: np.ndarray, share: np.ndarray) -> np.ndarray:
+    def variance(self, row: int, n_samples: Any, share: Any) -> Any:
         """The variance of one combination over samples of which this share are empty."""
         empty, lit = float(self.empty_variance[row]), float(self.lit_variance[row])
         return n_samples * (lit + (empty - lit) * share)
@@ -215,7 +216,9 @@ class ZeroPeak:
         count, shift, width = locator.combine(moments)
         share = np.clip(count / max(n_samples, 1), 0, 1)
         errors = [math.sqrt(locator.variance(row, n_samples, share)) for row in range(3)]
-        if share < LEAST_SHARE or count < SIGNIFICANCE * errors[0]:
+        # A free width can take the edge of bright light for a wide peak, which a fixed one does not.
+        narrow = make_locator(detector, flux, free_width=False).combine(moments)[0]
+        if min(count, narrow) < LEAST_SHARE * n_samples or count <= SIGNIFICANCE * errors[0]:
             return None
         floor = math.hypot(_NOISE_FLOOR * detector.noise, 2 * model_error) + locator.leak(share)
         # An offset that was not removed widens the peak about the level that was adopted.
