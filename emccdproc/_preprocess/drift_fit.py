@@ -15,6 +15,8 @@ from .zero_peak import ZeroPeak
 _MOST_STEPS = 6
 # A polynomial with this many terms follows a settling over a sixth of the frame to 2 %.
 _MOST_TERMS = 6
+# In a cell of fewer samples, bright light now and then looks like a clear peak.
+_CLEAR_SAMPLES = 256
 # A row's offset is of no use if its error exceeds this many sigmas of read noise.
 _WORST_ROW_ERROR = 0.3
 
@@ -109,7 +111,8 @@ def fit_frames(
     # The differences between frames take the read noise to be the model's. What the frames share
     # is measured well enough to do without that. It comes from all cells if it can, as those that
     # show a peak only by chance would be biased.
-    for chosen in (np.ones(cells.shape, bool), seen & ~levels.lost):
+    clear = seen & ~levels.lost & (cells.n_samples >= _CLEAR_SAMPLES)
+    for chosen in (np.ones(cells.shape, bool), clear):
         if peak := ZeroPeak.of(cells.total(chosen), cells.detector, levels.flux, model_error):
             break
     else:

@@ -96,12 +96,6 @@ class Locator:
     bend: float
     #: After that, a step of d adu misses the level by up to this times d squared.
     curvature: float
-    detector: Detector
-
-    @property
-    def reach(self) -> float:
-        """Half the width of the far window, in adu."""
-        return windows(self.detector)[1]
 
     def combine(self, moments: np.ndarray) -> np.ndarray:
         """The combinations, for moments along the first axis."""
@@ -120,14 +114,13 @@ class Locator:
 
 @lru_cache(maxsize=64)
 def make_locator(
-    detector: Detector, light: float, *, free_width: bool = True, near_only: bool = False
+    detector: Detector, flux: float, *, free_width: bool, near_only: bool = False
 ) -> Locator:
     """The best weights for light of about this flux. A flux of 0 is an overscan's, which is sure.
 
     A free width makes the offset independent of the model's read noise, at some cost in precision.
     At high gain the near window alone, which takes half the time, loses little.
     """
-    flux = light
     edges, cdfs = electron_cdfs(detector)
     x, chances = (edges[1:] + edges[:-1]) / 2, np.diff(cdfs, axis=1)
     basis, own = _basis(x, detector), chances[GAINS.index(1.0)]
@@ -165,13 +158,7 @@ def make_locator(
         leakage=leakage * (flux > 0),
         bend=bend,
         curvature=float(miss / trials[1, 0] ** 2),
-        detector=detector,
     )
-
-
-def shift_score(locator: Locator, x: np.ndarray) -> np.ndarray:
-    """The function of a sample whose mean is the peak's offset times the share of empty samples."""
-    return locator.combine(_basis(x, locator.detector))[1]
 
 
 def straightened(offset: np.ndarray, bend: float) -> np.ndarray:
@@ -216,7 +203,7 @@ class ZeroPeak:
         count, shift, width = locator.combine(moments)
         share = np.clip(count / max(n_samples, 1), 0, 1)
         errors = [math.sqrt(locator.variance(row, n_samples, share)) for row in range(3)]
-        # A free width can take the edge of bright light for a wide peak, which a fixed one does not.
+        # A free width can take the edge of bright light for a wide peak; a fixed one cannot.
         narrow = make_locator(detector, flux, free_width=False).combine(moments)[0]
         if min(count, narrow) < LEAST_SHARE * n_samples or count <= SIGNIFICANCE * errors[0]:
             return None
