@@ -12,16 +12,17 @@ T = TypeVar("T")
 
 # Counting is bound by memory bandwidth, and each thread holds buffers of its own.
 _MOST_BY_DEFAULT = 8
+_MOST = 1024
 
 
 def thread_count(threads: int | None) -> int:
     """The argument, else EMCCDPROC_THREADS, else the cores that this process may use."""
     if threads is not None:
-        return whole_number(threads, "threads")
+        return whole_number(threads, "threads", most=_MOST)
     if text := os.environ.get("EMCCDPROC_THREADS"):
         if not text.isdecimal() or int(text) < 1:
             raise InputError(f"EMCCDPROC_THREADS must be a positive whole number, not {text!r}.")
-        return int(text)
+        return whole_number(int(text), "EMCCDPROC_THREADS", most=_MOST)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_BY_DEFAULT)
 

@@ -39,9 +39,11 @@ def number(
     return float(array)
 
 
-def whole_number(value: Any, name: str, *, least: int = 1) -> int:
-    """One integer, no less than ``least``."""
+def whole_number(value: Any, name: str, *, least: int = 1, most: int = 2**31) -> int:
+    """One integer, from ``least`` to ``most``."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value > most:
+        raise InputError(f"{name} must be at most {most}, not {value!r}.")
     return int(value)

@@ -236,6 +236,30 @@ def test_the_flags_reach_frames_and_darks(tmp_path, monkeypatch):
     ] == b"out.fits\0"  # the name in the archive
 
 
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--saturation 1e400", "out of range"),
+        ("--saturation nan", "out of range"),
+        ("--exposure 1e-300", "out of range"),
+        (f"--threads {10**30}", "out of range"),
+        ("--threads 3000000000", "at most 1024"),
+        (f"--frames-per-bin {2**63}", "at most 2147483648"),
+        ("--raw-shape 100000 100000", "no shape can be chosen"),
+        ("--cycle 1e12", "must be from"),
+    ],
+)
+def test_absurd_numbers_get_one_line(flags, message, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("a.npy", CUBE)
+    CAMERA.write("model.fits")
+    with pytest.raises(SystemExit) as stopped:
+        raise SystemExit(main(f"count a.npy --model model.fits -o out.fits {flags}".split()))
+    assert stopped.value.code
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
 def extensions(data, mask, error, kind=fits.ImageHDU, numbered=False, grouped=False):
     """An extension for each frame, with its mask and uncertainty."""
     parts = {"SCI": data, "MASK": mask.astype("u1"), "UNCERT": error}

@@ -20,6 +20,8 @@ READOUTS = ("+x", "-x", "+y", "-y")
 TRANSFERS = ("x", "y", *READOUTS)
 # The register's shape hardly depends on its gain: ENF^2 is 1.975 to 1.978 from 100 to 1000.
 _TYPICAL_EM_GAIN = 500.0
+# Registers have some hundreds of stages, and the time to describe one grows with their number.
+_MOST_STAGES = 10_000
 # A narrower part of the read noise, in units of its rms, would need an unbounded grid.
 _NARROWEST_COMPONENT = 0.05
 
@@ -36,7 +38,7 @@ def plain_arguments(given: dict[str, Any]) -> dict[str, Any]:
         "serial_cic": number(given["serial_cic"], u.one, "serial_cic", least=0),
         "smear": number(given["smear"], u.one, "smear"),
         "bias": _bias(given["bias"]),
-        "stages": None if stages is None else whole_number(stages, "stages"),
+        "stages": None if stages is None else whole_number(stages, "stages", most=_MOST_STAGES),
         "saturation": _optional(given["saturation"], "saturation", above=0),
         "readout": given["readout"],
         "nominal_gain": nominal_gain,

@@ -154,7 +154,7 @@ def _choices(
         channel=channel,
         shape=shape,
         dtype=dtype,
-        offset=None if offset is None else whole_number(offset, "offset", least=0),
+        offset=None if offset is None else whole_number(offset, "offset", least=0, most=2**62),
     )
 
 
