@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-NAMES = ["speed", "reading", "memory", "accuracy", "calibration", "lucky", "others"]
+NAMES = ["speed", "reading", "memory", "accuracy", "calibration", "lucky", "speckle", "others"]
 
 
 def main():

@@ -66,6 +66,7 @@ CARDS = {
     "EMRIPPLE": "relative ripple of the floor along the readout",
     "EMDIFLIM": "[pixel] diffraction limit",
     "EMSCALE": "[arcsec/pixel] scale of the separations",
+    "EMPHASES": "agreement of the phases with the fitted stars",
     "EMSPKREF": "calibrated by a reference star",
 }
 

@@ -73,12 +73,14 @@ def add_bispectrum(
 @finite_kernel
 def relax_phases(
     closures: np.ndarray, offsets: np.ndarray, order: np.ndarray, phasors: np.ndarray
-) -> None:
+) -> float:
     """Set each phasor, at the flat indices in ``order``, to agree with its neighbours.
 
     ``closures[k]`` is a weighted O(u) O(v) O*(u + v) for offset k. Unknown phasors are zero.
+    Returns the summed agreement.
     """
     ny, nx = phasors.shape
+    agreement = 0.0
     for index in order:
         y, x = index // nx, index % nx
         vote = np.complex64(0)
@@ -90,7 +92,10 @@ def relax_phases(
                 vote += phasors[near, x - vx] * step * np.conj(closures[k, near, x - vx])
             if x + vx < nx:
                 vote += phasors[(y + vy) % ny, x + vx] * np.conj(step) * closures[k, y, x]
-        if abs(vote) > 0:
-            phasors[y, x] = vote / abs(vote)
+        size = np.sqrt(np.float64(vote.real) ** 2 + np.float64(vote.imag) ** 2)
+        if size > 0:
+            agreement += size
+            phasors[y, x] = vote * (1 / size)
             if x == 0:
                 phasors[-y % ny, 0] = np.conj(phasors[y, 0])
+    return agreement

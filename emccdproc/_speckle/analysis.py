@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from astropy.stats import mad_std
+from scipy import ndimage
 
 from .._detector.model import EMGainModel
 from .frequencies import Band, half_plane, pupil_transfer
@@ -14,11 +16,14 @@ from .photon_bias import PhotonBias, measured_bias, predicted_bias
 from .reducer import Spectra
 from .reference import Reference
 from .search import SearchMap, find_companions
+from .streak import as_streak
 
 # Below this significance of the speckles' power, not even an equal pair would show.
 _LEAST_SIGNAL = 6.0
 # A band of fewer frequencies cannot hold a transfer function and a companion.
 _FEWEST_FREQUENCIES = 40
+# One frequency that stands this many standard deviations above the fit is left out of it.
+_SPIKE = 6.0
 
 
 @dataclass(frozen=True)
@@ -41,36 +46,45 @@ def analyse(
     """Measure the floor, fit the power spectrum and search it. No ``cutoff`` means to fit one."""
     shape, variance = spectra.shape, spectra.variance
     low = seeing_frequency(variance + np.abs(spectra.mean) ** 2, shape)
-    predicted, frames = predicted_bias(spectra, model), spectra.independent_frames
 
-    def search_with(cutoff: float) -> Analysis:
-        bias = measured_bias(spectra, model, cutoff)
-        if reference is None:
-            band = Band.between(shape, min(low, WIDEST_SEEING_PEAK * cutoff), cutoff)
-        else:
-            band = reference.band_above(min(low, WIDEST_SEEING_PEAK * cutoff))
-        if band.used.sum() < _FEWEST_FREQUENCIES:
-            return Analysis(spectra, low, bias, None, np.zeros(0))
-        data = fringe_data(spectra, bias, band)
-        if data.power @ data.known < _LEAST_SIGNAL * _error_of_power(spectra, bias, data):
-            return Analysis(spectra, low, bias, None, np.zeros(0))
-        data = data if reference is None else reference.calibrate(data)
-        return Analysis(spectra, low, bias, *find_companions(FringeModel.single_star(data)))
+    def fitted_cutoff(fringes: np.ndarray | float) -> float:
+        predicted = predicted_bias(spectra, model)
+        return fit_cutoff(variance, predicted, fringes, shape, low, spectra.independent_frames)
 
-    if reference is not None:
-        return search_with(reference.band.cutoff)
-    if cutoff is not None:
-        return search_with(cutoff)
-    cutoff = fit_cutoff(variance, predicted, 1.0, shape, low, frames)
-    first = search_with(cutoff)
-    if first.search is None:  # then the cutoff means nothing, and the floor is best seen far out
-        return Analysis(spectra, low, measured_bias(spectra, model, 0.5), None, np.zeros(0))
-    if not len(first.search.model.stars):
+    def search_with(cutoff: float, spikes: np.ndarray) -> Analysis:
+        bias, start = measured_bias(spectra, model, cutoff), min(low, WIDEST_SEEING_PEAK * cutoff)
+        band = reference.band_above(start) if reference else Band.between(shape, start, cutoff)
+        data = fringe_data(spectra, bias, replace(band, used=band.used & ~spikes))
+        if not _has_speckles(spectra, bias, data):
+            # Then the cutoff means nothing, and the floor is best seen far out.
+            return Analysis(spectra, low, measured_bias(spectra, model, 0.5), None, np.zeros(0))
+        data = reference.calibrate(data) if reference else data
+        found = find_companions(FringeModel.single_star(data))
+        return Analysis(spectra, low, bias, *(as_streak(found[0]) or found))
+
+    given = reference.band.cutoff if reference else cutoff
+    first = search_with(cutoff := given or fitted_cutoff(1.0), np.zeros(variance.shape, bool))
+    if first.search is None:
         return first
     # A close pair's fringes change the radial profile that the cutoff came from.
-    fringes = np.abs(first.search.model.visibility_at(*half_plane(shape))) ** 2
-    better = fit_cutoff(variance, predicted, fringes, shape, low, frames)
-    return first if abs(better / cutoff - 1) < 0.025 else search_with(better)
+    fit, better = first.search.model, cutoff
+    if not given and len(fit.stars):
+        better = fitted_cutoff(np.abs(fit.visibility_at(*half_plane(shape))) ** 2)
+    spikes = _spikes(fit)
+    return (
+        search_with(better, spikes) if spikes.any() or abs(better / cutoff - 1) > 0.025 else first
+    )
+
+
+def _spikes(fit: FringeModel) -> np.ndarray:
+    """The frequencies at which the camera's electronics pick up a hum, on the half plane."""
+    data = fit.data
+    excess = np.log(np.maximum(data.power + data.bias, 1e-300) / (fit.power + data.bias))
+    scatter = max(mad_std(excess), data.n_frames**-0.5)
+    spikes = np.zeros(data.band.used.shape, bool)
+    spikes[data.band.used] = excess > _SPIKE * scatter
+    # Many of them are no hum, but an object that the model does not describe.
+    return ndimage.binary_dilation(spikes) & (spikes.sum() < 0.01 * excess.size)
 
 
 def fringe_data(spectra: Spectra, bias: PhotonBias, band: Band) -> FringeData:
@@ -86,8 +100,9 @@ def fringe_data(spectra: Spectra, bias: PhotonBias, band: Band) -> FringeData:
     )
 
 
-def _error_of_power(spectra: Spectra, bias: PhotonBias, data: FringeData) -> float:
-    """The error that ``data.power @ data.known`` would have if there were only the floor."""
+def _has_speckles(spectra: Spectra, bias: PhotonBias, data: FringeData) -> bool:
+    """Whether the power on the band stands out of what the floor alone would give."""
     within = np.linalg.norm(data.bias * data.known) / np.sqrt(data.independent_frames)
     level = np.linalg.norm(bias.excess * spectra.error_weights) * data.known.sum()
-    return float(np.hypot(within, level))
+    signal = data.power @ data.known / (np.hypot(within, level) or 1)
+    return data.power.size >= _FEWEST_FREQUENCIES and bool(signal > _LEAST_SIGNAL)

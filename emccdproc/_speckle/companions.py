@@ -15,7 +15,11 @@ from .search import SearchMap, threshold_at
 
 MAG_PER_LOG = 2.5 / np.log(10)
 # From this many magnitudes, the light that a companion loses at the frame's edge gets a warning.
-_NOTABLE_LOSS = 0.02
+# The correction takes the halo to be Gaussian, so half of it is counted as an error.
+_NOTABLE_LOSS = 0.03
+# In simulations, each magnitude that is lost also moves the companion by this many diffraction
+# limits. That is counted as an error too.
+_SHIFT_PER_MAG = 0.07
 
 
 def delta_mag_error(log_ratio: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -40,24 +44,28 @@ def companion_table(
     """A row for each companion, the brightest first."""
     stars = np.zeros((0, 3)) if model is None else model.stars
     covariances = np.zeros((0, 3, 3)) if model is None else model.star_covariances()
-    errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     offsets = halo.unwrapped(stars[:, :2])
-    loss = -2.5 * np.log10(halo.share_in_frame(offsets))
+    delta_mag = -2.5 * np.log10(halo.true_ratios(offsets, np.exp(stars[:, 2])))
+    loss = -MAG_PER_LOG * stars[:, 2] - delta_mag
     for (dx, dy), magnitudes in zip(offsets, loss, strict=True):
         if magnitudes > _NOTABLE_LOSS:
             warn(
                 f"The speckles of the companion at ({dx:+.1f}, {dy:+.1f}) run off the edge of the "
-                f"frames, so it reads too faint, by roughly {magnitudes:.2f} mag. Its error "
-                "includes that. Use a larger window, or centre the pair in it."
+                f"frames, so its delta-mag was lowered by {magnitudes:.2f}, which is known only "
+                "roughly. Use a larger window, or centre the pair in it."
             )
+    if model is not None:
+        moved = _SHIFT_PER_MAG * loss / model.data.band.cutoff
+        covariances = covariances + moved[:, None, None] ** 2 * np.diag([1, 1, 0])
+    errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     return QTable(
         {
             "dx": offsets[:, 0] * u.pix,
             "dx_err": errors[:, 0] * u.pix,
             "dy": offsets[:, 1] * u.pix,
             "dy_err": errors[:, 1] * u.pix,
-            "delta_mag": -MAG_PER_LOG * stars[:, 2] * u.mag,
-            "delta_mag_err": np.hypot(delta_mag_error(stars[:, 2], errors[:, 2]), loss) * u.mag,
+            "delta_mag": np.abs(delta_mag) * u.mag,
+            "delta_mag_err": np.hypot(delta_mag_error(stars[:, 2], errors[:, 2]), loss / 2) * u.mag,
             **({} if plate is None else plate.polar(offsets, covariances[:, :2, :2])),
             "significance": significance,
             "quadrant_sigma": quadrant_sigma,

@@ -2,17 +2,41 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+from astropy.table import QTable
 
 from .._errors import ModelMismatchWarning, SaturationWarning, warn
+from .._preprocess.outliers import FLASH
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.statistics import FrameStatistics
 from .analysis import Analysis
 from .photon_bias import HIGHEST_CUTOFF
-from .search import MOST_COMPANIONS
+from .search import MOST_COMPANIONS, SearchMap
 
 # Departures of the floor that are worth a warning, as shares of it, if they are also this sure.
 _LEVEL, _RIPPLE, _SIGMAS = 0.05, 0.03, 4
 # From this elongation, speckles are stretched by about half of their width.
 _STRETCHED = 1.0
+# Residuals that scatter this many times more than noise, at some separation, are real structure.
+_STRUCTURED = 2.0
+# Speckles have an exponential distribution, so none is this many times the mean light.
+_BRIGHTEST_SPECKLE = 50
+
+
+def report_outliers(statistics: FrameStatistics, preprocessor: Preprocessor) -> QTable:
+    """Warn of the outliers and list them, leaving out the flashes that are bright speckles.
+
+    No speckle is as sharp as a cosmic ray, so no hit is in doubt.
+    """
+    events = tuple(
+        replace(event, doubtful=False)
+        for event in statistics.outliers.events
+        if event.kind != FLASH or event.aperture[0] > _BRIGHTEST_SPECKLE * event.aperture[1]
+    )
+    outliers = replace(statistics.outliers, events=events)
+    return preprocessor.cosmic_rays.report(replace(statistics, outliers=outliers))
 
 
 def warn_of_findings(analysis: Analysis, name: str, *, is_reference: bool = False) -> None:
@@ -20,7 +44,7 @@ def warn_of_findings(analysis: Analysis, name: str, *, is_reference: bool = Fals
     spectra, search = analysis.spectra, analysis.search
     if spectra.saturated_frames > 0.01 * spectra.n_frames:
         warn(
-            f"{spectra.saturated_frames} of the {spectra.n_frames} frames of {name} have saturated "
+            f"{name}: {spectra.saturated_frames} of {spectra.n_frames} frames have saturated "
             "pixels. Clipped speckles distort delta-mag and can mimic a companion. Lower the gain.",
             SaturationWarning,
         )
@@ -28,46 +52,60 @@ def warn_of_findings(analysis: Analysis, name: str, *, is_reference: bool = Fals
         _warn_of_floor(analysis, name)
     if search is None:
         warn(
-            f"No speckles stand out of the noise in {name}, so no companion can be looked for. The "
+            f"{name}: no speckles stand out of the noise, so no companion can be looked for. The "
             "star is too faint or absent, or the exposures are too long to freeze the seeing."
         )
         return
-    model = search.model
-    if (cutoff := model.data.band.cutoff) > HIGHEST_CUTOFF:
+    if (cutoff := search.grid.band.cutoff) > HIGHEST_CUTOFF:
         warn(
-            f"The diffraction limit of {name} seems to be {1 / cutoff:.1f} pixels or less, where 2 "
+            f"{name}: the diffraction limit seems to be {1 / cutoff:.1f} pixels or less, where 2 "
             "are needed. The noise floor cannot be checked, and aliasing may bias delta-mag. If "
             "the limit is larger, give diffraction_limit."
         )
-    if is_reference:
-        return
-    if abs(model.elongation) > _STRETCHED + _SIGMAS * model.elongation_error():
-        direction = (np.degrees(np.angle(model.elongation)) / 2 + 90) % 180
+    if not is_reference:  # whose structure is what it is there to show
+        _warn_of_structure(search, name)
+
+
+def _warn_of_structure(search: SearchMap, name: str) -> None:
+    model, along = search.model, None
+    if model.data.streak.any():
+        along = complex(*model.data.streak)
+    elif abs(model.elongation) > _STRETCHED + _SIGMAS * model.elongation_error():
+        along = 1j * np.sqrt(model.elongation)
+    if along is not None:
         warn(
-            f"The speckles of {name} are stretched along a line {direction:.0f} degrees from +x "
-            "towards +y. That is atmospheric dispersion, wind or vibration, or else a pair too "
-            "close to be split. A reference star that shows the same would rule out the pair."
+            f"{name}: the speckles are stretched along a line {round(np.angle(along, True)) % 180} "
+            "degrees from +x towards +y. That is atmospheric dispersion, wind or vibration, or "
+            "else a pair too close to be split. A reference star that shows the same would rule "
+            "out the pair."
         )
     if len(model.stars) == MOST_COMPANIONS:
         warn(
-            f"{MOST_COMPANIONS} companions were fitted in {name}, and no more are looked for. If "
-            "the object is extended or a cluster, go by the image and not the table."
+            f"{name}: {MOST_COMPANIONS} companions were fitted, and no more are looked for. If the "
+            "object is extended or a cluster, go by the image and not the table. If they are "
+            "faint, check with a reference star that they do not come from the optics."
+        )
+    elif search.excess_scatter.max() > _STRUCTURED:
+        warn(
+            f"{name}: the power spectrum has structure that the fitted stars do not explain, which "
+            "makes the contrast curve shallower. The object is extended, or the structure comes "
+            "from the optics, and then a reference star would remove it."
         )
 
 
 def _warn_of_floor(analysis: Analysis, name: str) -> None:
     bias = analysis.bias
-    if abs(bias.ratio - 1) > max(_LEVEL, _SIGMAS * bias.ratio_error):
+    if 1 > abs(bias.ripple) > max(_RIPPLE, _SIGMAS * bias.ripple_error):
         warn(
-            f"The noise floor of {name} is {bias.ratio:.2f} times what the model predicts, so "
-            "their gain, bias or read noise is not the model's, or diffraction_limit is too large. "
-            "The measured floor was used, so a wrong model does not bias the companions.",
+            f"{name}: the noise floor is not flat. It varies by {abs(bias.ripple):.0%} along the "
+            "readout, so the smear is not the model's. That was allowed for only roughly. "
+            "Calibrate on darks of the same readout mode.",
             ModelMismatchWarning,
         )
-    if abs(bias.ripple) > max(_RIPPLE, _SIGMAS * bias.ripple_error):
+    elif abs(bias.ratio - 1) > max(_LEVEL, _SIGMAS * bias.ratio_error):
         warn(
-            f"The noise floor of {name} is not flat: it varies by {abs(bias.ripple):.0%} along the "
-            "readout, so their smear is not the model's. That was allowed for only roughly. "
-            "Calibrate on darks of the same readout mode.",
+            f"{name}: the noise floor is {bias.ratio:.2f} times what the model predicts. The gain, "
+            "bias or read noise is not the model's, or a given diffraction_limit is too large. The "
+            "measured floor was used, so a wrong model does not bias the companions.",
             ModelMismatchWarning,
         )

@@ -11,7 +11,7 @@ with the stars, so the seeing need not be known, nor be the reference's.
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -51,6 +51,13 @@ class FringeData:
     independent_frames: float
     n_frames: int
     n_subsets: int
+    #: The (x, y) in pixels of a line along which every speckle is drawn out.
+    streak: np.ndarray = field(default_factory=lambda: np.zeros(2))
+
+    @cached_property
+    def streak_factor(self) -> np.ndarray:
+        """What the streak does to the power. Its zeros are never quite dark."""
+        return (np.sinc(self.streak @ self.band.u) ** 2 + 1e-3) / (1 + 1e-3)
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -113,7 +120,7 @@ class FringeModel:
     @cached_property
     def envelope(self) -> np.ndarray:
         """The power averaged over the fringes."""
-        return self.data.known * np.exp(self.smooth @ self.data.basis)
+        return self.data.known * self.data.streak_factor * np.exp(self.smooth @ self.data.basis)
 
     @property
     def transfer(self) -> np.ndarray:
@@ -144,7 +151,8 @@ class FringeModel:
     @property
     def stretch(self) -> np.ndarray:
         """The factor in S that is not round."""
-        return np.exp(self.smooth[_N_RADIAL:] @ self.data.basis[_N_RADIAL:])
+        angular = self.smooth[_N_RADIAL:] @ self.data.basis[_N_RADIAL:]
+        return self.data.streak_factor * np.exp(angular)
 
     @cached_property
     def prior(self) -> np.ndarray:

@@ -13,6 +13,12 @@ from .frequencies import half_plane
 _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
+def above_sky(mean: np.ndarray, shape: tuple[int, int], low: float) -> np.ndarray:
+    """The long exposure, smoothed down to the frequency ``low``, less its darkest quarter."""
+    image = fft.irfft2(mean * np.exp(-((np.hypot(*half_plane(shape)) / low) ** 2)), shape)
+    return image - image[image <= np.quantile(image, 0.25)].mean()
+
+
 @dataclass(frozen=True)
 class Halo:
     """The primary's long exposure."""
@@ -28,16 +34,15 @@ class Halo:
     def of(cls, mean: np.ndarray, shape: tuple[int, int], low: float, stars: np.ndarray) -> Halo:
         """From the frames' mean transform, the end of its seeing peak, and rows (dx, dy, ln r)."""
         ux, uy = half_plane(shape)
-        smoothed = mean * np.exp(-(ux**2 + uy**2) / low**2)
-        image = fft.irfft2(smoothed, shape)
-        sky = image[image <= np.quantile(image, 0.25)].mean()
+        image = above_sky(mean, shape, low)
         # Matching all the stars at once picks the primary, even of an equal pair.
         waves = sum(np.exp(log + 2j * np.pi * (ux * dx + uy * dy)) for dx, dy, log in stars)
-        y, x = np.unravel_index(fft.irfft2(smoothed * (1 + waves), shape).argmax(), shape)
-        discs = ndimage.label(image - sky >= (image[y, x] - sky) / 2)[0]
-        area = np.count_nonzero(discs == discs[y, x])
-        flux = float(image.sum() - sky * image.size)
-        return cls(shape, np.array([x, y], float), 2 * np.sqrt(area / np.pi), flux)
+        y, x = np.unravel_index(fft.irfft2(fft.rfft2(image) * (1 + waves), shape).argmax(), shape)
+        discs = ndimage.label(image >= min(image[y, x] / 2, image[y, x]))[0]
+        # The disc's minor axis, because a companion's light widens it along the other.
+        disc = np.argwhere(discs == discs[y, x])
+        fwhm = 4 * np.sqrt(np.linalg.eigvalsh(np.cov(disc.T, bias=True))[0] + 1 / 12)
+        return cls(shape, np.array([x, y], float), float(fwhm), float(image.sum()))
 
     def centred_wcs(self, wcs: WCS | None) -> WCS | None:
         """The frames' WCS for an image that has the primary at ``(nx // 2, ny // 2)``."""
@@ -58,16 +63,25 @@ class Halo:
         place, margin = self.centre + offsets, self.fwhm / 2
         return offsets + size * (place < -margin) - size * (place > size - 1 + margin)
 
+    def _seen(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
+        """The share of the primary's speckle power, the halo's square, between two corners."""
+        width = self.fwhm / _FWHM_PER_SIGMA / np.sqrt(2)
+        below, above = (special.ndtr((edge - 0.5 - self.centre) / width) for edge in (start, stop))
+        return np.maximum(np.prod(above - below, axis=-1), 1e-3)
+
     def share_in_frame(self, offsets: np.ndarray) -> np.ndarray:
-        """The share of the fringes' depth that a companion keeps, as speckles fall off the frame.
+        """The share of the primary's speckles whose twins at these offsets are in the frame."""
+        size = np.array(self.shape[::-1])
+        both = self._seen(np.maximum(-offsets, 0), size - np.maximum(offsets, 0))
+        return both / self._seen(np.zeros(2), size)
 
-        Fringes come from pairs of speckles that are both seen, weighted by the halo's square.
+    def true_ratios(self, offsets: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+        """Flux ratios, corrected for the speckles that fall off the frame.
+
+        The fringes' depth is r a / (1 + r^2 b), and not r / (1 + r^2). Here a is the share of the
+        speckles that are seen in both stars, and b of those seen in the companion.
         """
-        size, width = np.array(self.shape[::-1]), self.fwhm / _FWHM_PER_SIGMA / np.sqrt(2)
-
-        def seen(shift: np.ndarray) -> np.ndarray:
-            start = np.maximum(-shift, 0) - 0.5 - self.centre
-            stop = size - np.maximum(shift, 0) - 0.5 - self.centre
-            return np.prod(special.ndtr(stop / width) - special.ndtr(start / width), axis=-1)
-
-        return np.clip(seen(offsets) / seen(np.zeros(2)), 1e-3, 1)
+        size, depth = np.array(self.shape[::-1]), ratios / (1 + ratios**2)
+        a = self.share_in_frame(offsets)
+        b = self._seen(-offsets, size - offsets) / self._seen(np.zeros(2), size)
+        return np.minimum(2 * depth / (a + np.sqrt(np.maximum(a**2 - 4 * b * depth**2, 0))), 1)

@@ -38,50 +38,54 @@ def object_power(model: FringeModel) -> tuple[np.ndarray, np.ndarray]:
 
 
 def reconstruct(
-    model: FringeModel, spectra: Spectra, power: np.ndarray, shot_variance: float
-) -> np.ndarray:
+    model: FringeModel, spectra: Spectra, power: np.ndarray, bias: tuple[float, float]
+) -> tuple[np.ndarray, float]:
     """The object through the telescope's beam, summing to 1, with the primary at the centre.
 
-    ``power`` is the frames' power without its bias, and ``shot_variance`` the second moment of one
-    electron's signal, F^2.
+    ``power`` is the frames' power without its bias, and ``bias`` is from `bispectrum_bias`. Also
+    returns how well the image's phases agree with the fitted stars', from 0 to 1.
     """
     shape, (fringes, beam) = spectra.shape, object_power(model)
     ux, uy = half_plane(shape)
-    phasors = _phases(spectra, power, shot_variance, np.hypot(ux, uy), model.data.band.cutoff)
+    stars, closures = model.visibility_at(ux, uy), _closures(spectra, power, bias)
+    phasors = _solve_phases(closures, np.hypot(ux, uy) / model.data.band.cutoff, stars)
     transform = np.sqrt(np.maximum(fringes, 0)) * beam * phasors
     # Closure phases do not tell where the object is. Put it where it best matches the fitted stars.
-    match = transform * model.visibility_at(ux, uy).conj()
-    image = fft.irfft2(match, shape)
-    y, x = np.unravel_index(image.argmax(), shape)
+    match = transform * stars.conj() * np.where(ux > 0, 2, 1)
+    y, x = np.unravel_index(fft.irfft2(transform * stars.conj(), shape).argmax(), shape)
     fine = np.linspace(-1, 1, 41)
     along_y = np.exp(2j * np.pi * np.outer(y + fine, uy[:, 0]))
-    along_x = np.exp(2j * np.pi * np.outer(ux[0], x + fine)) * np.where(ux[0] > 0, 2, 1)[:, None]
-    row, column = np.unravel_index((along_y @ match @ along_x).real.argmax(), (fine.size,) * 2)
+    along_x = np.exp(2j * np.pi * np.outer(ux[0], x + fine))
+    near = (along_y @ match @ along_x).real
+    row, column = np.unravel_index(near.argmax(), near.shape)
     shift = np.exp(2j * np.pi * (ux * (x + fine[column]) + uy * (y + fine[row])))
-    return centred(transform * shift, shape)
+    return centred(transform * shift, shape), float(near.max() / np.abs(match).sum())
 
 
-def _phases(
-    spectra: Spectra, power: np.ndarray, shot_variance: float, radius: np.ndarray, cutoff: float
-) -> np.ndarray:
-    """exp(i phase) of the object's transform, built up from the origin by the closure relation.
-
-    The bispectrum's photon bias is F^2 times the sum of the three powers. Its further term, in the
-    number of electrons, is smaller than the seeing peak's power by that number, and is left in.
-    """
+def _closures(spectra: Spectra, power: np.ndarray, bias: tuple[float, float]) -> np.ndarray:
+    """The bispectrum's phases, each with its squared signal-to-noise ratio as its modulus."""
     assert spectra.bispectrum is not None
     closures = np.zeros(spectra.bispectrum.shape, np.complex64)
     total = spectra.variance + np.abs(spectra.mean) ** 2
     for closure, triple, (vy, vx) in zip(closures, spectra.bispectrum, OFFSETS, strict=True):
         near = np.s_[:, : power.shape[1] - vx]
         far_power, far_total = (np.roll(p, -vy, axis=0)[:, vx:] for p in (power, total))
-        signal = triple[near] - shot_variance * (power[near] + power[vy, vx] + far_power)
+        signal = triple[near] - bias[0] * (power[near] + power[vy, vx] + far_power) - bias[1]
         coherence = signal / np.sqrt(total[near] * total[vy, vx] * far_total + 1e-300)
         closure[near] = coherence * np.abs(coherence)
-    order = np.argsort(radius, axis=None, kind="stable")[: np.count_nonzero(radius < cutoff)]
-    phasors = np.zeros(power.shape, np.complex64)
-    phasors[[0, 0, 1, -1], [0, 1, 0, 0]] = 1  # any other start only moves the image
-    order = order[phasors.flat[order] == 0]
-    for _ in range(_SWEEPS):
-        relax_phases(closures, OFFSETS, order, phasors)
-    return phasors
+    return closures
+
+
+def _solve_phases(closures: np.ndarray, fraction: np.ndarray, stars: np.ndarray) -> np.ndarray:
+    """exp(i phase) of the object's transform, at these fractions of the cutoff.
+
+    Built up from the origin, the phases need no model, but they can slip at a dark fringe. So they
+    are also relaxed from those of the fitted stars, and the better fit to the closures is kept.
+    """
+    order = np.argsort(fraction, axis=None, kind="stable")[: np.count_nonzero(fraction < 1)]
+    built = np.zeros(stars.shape, np.complex64)
+    built[[0, 0, 1, -1], [0, 1, 0, 0]] = 1  # any other start only moves the image
+    order = order[built.flat[order] == 0]
+    starts = [built, (np.exp(1j * np.angle(stars)) * (fraction < 1)).astype(np.complex64)]
+    fits = [[relax_phases(closures, OFFSETS, order, p) for _ in range(_SWEEPS)][-1] for p in starts]
+    return starts[int(np.argmax(fits))]

@@ -7,30 +7,21 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import CCDData
-from scipy import fft
 
 from .._counting.result import ResultTemplate
-from .._detector.model import EMGainModel, raw_detector, require_model
+from .._detector.model import EMGainModel, require_model
 from .._errors import InputError, warn
 from .._io import FrameStream, open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
-from .._io.header import without_pixel_cards
 from .._pipeline import Driver, Progress
-from .._preprocess.dark import Dark
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .._units import number
-from .analysis import Analysis, analyse
+from .analysis import analyse
 from .astrometry import Plate
-from .companions import companion_table, contrast_table
-from .findings import warn_of_findings
-from .frequencies import whole_plane
-from .halo import Halo
-from .images import centred, object_power, reconstruct
-from .quadrant import settle_quadrants
+from .findings import report_outliers, warn_of_findings
+from .products import make_result
 from .reducer import SpectrumReducer
 from .reference import Reference
 from .result import SpeckleResult
@@ -87,8 +78,8 @@ def speckle_interferometry(
     bispectrum : bool
         `False` is faster, but leaves the quadrants open and gives no image.
     dark, overscan, trim, drift, cosmic_rays, protect, exclude, threads, client, progress
-        As in `count_photons`, for the reference too. Whatever is the same in every frame is left
-        out of the fit, so ``dark`` changes only the long exposure and the power spectrum.
+        As in `count_photons`. All but ``exclude`` hold for the reference too. Whatever is the same
+        in every frame is left out of the fit, so ``dark`` does not change the companions.
 
     Returns
     -------
@@ -130,10 +121,10 @@ def speckle_interferometry(
         calibration = _calibrate(single, reducer, cutoff, _part(driver, 0, stream.n_frames))
         driver = _part(driver, single.n_frames, 0)
     analysis = analyse(driver.run(reducer, stream), model, cutoff, calibration)
-    outliers = reducer.preprocessor.cosmic_rays.report(analysis.spectra.statistics)
+    outliers = report_outliers(analysis.spectra.statistics, reducer.preprocessor)
     warn_of_findings(analysis, stream.name)
     set_cards(template.header, EMSPKREF=calibration is not None)
-    result = _result(analysis, template, level, plate)
+    result = make_result(analysis, template, level, plate)
     keep_outliers(result.power_spectrum, outliers)
     return result
 
@@ -144,7 +135,7 @@ def _reducer(
     preprocessor = Preprocessor.for_stream(stream, model, options)
     if min(shape := preprocessor.geometry.trimmed_shape) < _LEAST_SIZE:
         raise InputError(
-            f"The frames of {stream.name} are {shape[1]} by {shape[0]} pixels. Speckle "
+            f"{stream.name}: the frames are {shape[1]} by {shape[0]} pixels. Speckle "
             f"interferometry needs at least {_LEAST_SIZE} each way, to hold the seeing disc."
         )
     return SpectrumReducer(preprocessor, stream.n_frames, phases, stream.name)
@@ -183,9 +174,7 @@ def _calibrate(
             f"The reference {stream.name} has frames of shape {stream.shape}, and {target.name} of "
             f"{geometry.shape}. Cut them to one size, or leave the reference out."
         )
-    options = replace(
-        target.preprocessor.options, exclude=None
-    )  # which numbers the target's frames
+    options = replace(target.preprocessor.options, exclude=None)  # it numbers the target's frames
     reducer = _reducer(stream, model, options, phases=False)
     analysis = analyse(driver.run(reducer, stream), model, cutoff)
     if analysis.search is None:
@@ -193,7 +182,7 @@ def _calibrate(
             f"No speckles stand out of the noise in the reference {stream.name}. Give a brighter "
             "star, or leave the reference out."
         )
-    warn_of_findings(analysis, f"the reference {stream.name}", is_reference=True)
+    warn_of_findings(analysis, f"reference {stream.name}", is_reference=True)
     for dx, dy, log_ratio in analysis.search.model.stars[:1]:
         warn(
             f"The reference {stream.name} shows a companion at +/-({dx:.1f}, {dy:.1f}) with "
@@ -201,53 +190,3 @@ def _calibrate(
             "for a ghost of the optics. If it is a star, choose another reference or none."
         )
     return Reference.of(analysis.search.model.data)
-
-
-def _result(
-    analysis: Analysis, template: ResultTemplate, dark: Dark | None, plate: Plate | None
-) -> SpeckleResult:
-    spectra, bias, search = analysis.spectra, analysis.bias, analysis.search
-    shape, detector = spectra.shape, raw_detector(template.preprocessor.model)
-    fit, quadrant_sigma = settle_quadrants(search, spectra) if search else (None, np.zeros(0))
-    unlit = np.zeros(shape) + detector.serial_moments[0] / detector.gain
-    mean = spectra.mean - fft.rfft2(unlit + (0 if dark is None else np.nan_to_num(dark.level)))
-    power = spectra.variance * (1 - 1 / spectra.n_frames) + np.abs(mean) ** 2 - bias.level
-    halo = Halo.of(mean, shape, analysis.seeing_frequency, fit.stars if fit else np.zeros((0, 3)))
-
-    header = template.header
-    header["NCOMBINE"] = (spectra.n_frames, "number of frames")
-    set_cards(
-        header,
-        EMCOSMIC=spectra.statistics.cosmic_rays,
-        EMDARKSB=dark.origin if dark else "none",
-        EMFLUX=halo.flux,
-        EMPHBIAS=float(bias.level.mean()),
-    )
-    if np.isfinite(bias.ratio):
-        set_cards(header, EMFLOOR=bias.ratio, EMFLOORE=bias.ratio_error, EMRIPPLE=bias.ripple)
-    if fit is not None:
-        set_cards(header, EMDIFLIM=1 / fit.data.band.cutoff)
-    if plate is not None:
-        set_cards(header, EMSCALE=plate.scale)
-
-    def centred_image(data: np.ndarray, unit: u.UnitBase, wcs: Any = None) -> CCDData:
-        meta: fits.Header = without_pixel_cards(header)
-        return CCDData(data.astype(np.float32), unit=unit, meta=meta, wcs=wcs)
-
-    image, lags = None, centred(power, shape)
-    if fit is not None:
-        lags = centred(np.multiply(*object_power(fit)), shape)
-    if fit is not None and spectra.bispectrum is not None:
-        shot = (1 + detector.excess_variance) * np.nan_to_num(bias.ratio, nan=1)
-        light = halo.flux * reconstruct(fit, spectra, power, shot)
-        image = centred_image(light, u.electron, halo.centred_wcs(template.wcs))
-    return SpeckleResult(
-        companions=companion_table(fit, analysis.significance, quadrant_sigma, halo, plate),
-        contrast=contrast_table(search, halo, plate),
-        power_spectrum=centred_image(whole_plane(power, shape), u.electron**2),
-        autocorrelation=centred_image(lags / (np.abs(lags).max() or 1), u.one),
-        image=image,
-        long_exposure=CCDData(
-            fft.irfft2(mean, shape), unit=u.electron, meta=header.copy(), wcs=template.wcs
-        ),
-    )

@@ -49,7 +49,7 @@ def electrons_per_frame(spectra: Spectra, model: EMGainModel) -> float:
     """The mean number of electrons that enter the register, from the star, sky and dark."""
     detector = raw_detector(model)
     serial = np.prod(spectra.shape) * detector.serial_moments[0] / detector.gain
-    return max(float(spectra.mean[0, 0].real - serial), 0.0)
+    return max(float(spectra.mean[0, 0].real + spectra.transferred - serial), 0.0)
 
 
 def predicted_bias(spectra: Spectra, model: EMGainModel) -> np.ndarray:
@@ -62,6 +62,20 @@ def predicted_bias(spectra: Spectra, model: EMGainModel) -> np.ndarray:
     )
     shot = (1 + detector.excess_variance) * electrons_per_frame(spectra, model)
     return shot + n_pixels * per_pixel / detector.gain**2
+
+
+def bispectrum_bias(spectra: Spectra, model: EMGainModel, bias: PhotonBias) -> tuple[float, float]:
+    """The bispectrum's photon bias is a (P(u) + P(v) + P(u + v)) + b. Return a and b.
+
+    P is the power less its own bias, a is F^2, and b is the summed third moment of all electrons'
+    signals. Read noise is symmetric and adds nothing. The floor gives any error of the gain.
+    """
+    detector, gain = raw_detector(model), np.nan_to_num(bias.ratio, nan=1)
+    second = 1 + detector.excess_variance
+    third = second * (1 + 2 * detector.excess_variance)  # of a gamma distribution
+    # Events born evenly along the register have a third moment of twice their second.
+    serial = 2 * np.prod(spectra.shape) * detector.serial_moments[1] / detector.gain**2
+    return gain * second, gain**2 * (third * electrons_per_frame(spectra, model) + serial)
 
 
 def measured_bias(spectra: Spectra, model: EMGainModel, cutoff: float) -> PhotonBias:

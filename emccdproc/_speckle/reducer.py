@@ -53,6 +53,8 @@ class FourierSums:
     subsets: dict[int, SubsetSums] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     saturated_frames: int = 0
+    #: The frame-transfer smear that was subtracted, in adu.
+    transferred: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class Spectra:
     bispectrum: np.ndarray | None
     statistics: FrameStatistics
     saturated_frames: int
+    #: Electrons per frame of frame-transfer smear. They were subtracted, but their noise stays.
+    transferred: float
 
     @property
     def n_frames(self) -> int:
@@ -133,8 +137,11 @@ class SpectrumReducer:
         Consecutive frames stay together, because their speckles may be alike. If the length of the
         run is unknown, the subsets take turns, and each round of turns is twice as long.
         """
+        excluded = self.preprocessor.options.exclude
+        frames = frames - np.cumsum(excluded.among(0, frames[-1] + 1))[frames]
         if self.n_frames is not None:
-            return frames * N_SUBSETS // self.n_frames
+            return frames * N_SUBSETS // max(excluded.kept(np.array([self.n_frames]))[0], 1)
+        frames = np.maximum(frames, 0)
         turn = 2 ** np.log2(frames // N_SUBSETS + 1).astype(int)
         return (frames - N_SUBSETS * (turn - 1)) // turn
 
@@ -148,6 +155,10 @@ class SpectrumReducer:
             members = np.flatnonzero(subsets == subset)
             for group in np.split(members, range(size, len(members), size)):
                 samples = np.ascontiguousarray(self.preprocessor.samples(batch, frames=group))
+                if self.preprocessor.frame_transfer is not None:
+                    streaks = self.preprocessor.streaks(batch, frames=group)
+                    state.transferred += float(np.sum(streaks, where=~np.isnan(samples)))
+                    samples -= streaks
                 if batch.mask.size and (holes := np.isnan(samples)).any():
                     fill = self._typical_frame(batch) if fill is None else fill
                     np.copyto(samples, fill, where=holes)
@@ -198,6 +209,7 @@ class SpectrumReducer:
         state.bispectrum += other.bispectrum
         state.statistics += other.statistics
         state.saturated_frames += other.saturated_frames
+        state.transferred += other.transferred
         return state
 
     def finish(self, state: FourierSums) -> Spectra:
@@ -206,8 +218,8 @@ class SpectrumReducer:
         counts = np.array([sums.n_frames for sums in subsets], int)
         if len(subsets) < 4:
             raise InputError(
-                f"{self.name} has {counts.sum()} usable frames. Speckle interferometry needs at "
-                "least 4, and usually takes about a thousand."
+                f"{self.name}: only {counts.sum()} frames are usable, in {len(subsets)} stretches "
+                "of the run. Speckle interferometry needs at least 4, and usually takes a thousand."
             )
         n, gain = int(counts.sum()), float(raw_detector(self.preprocessor.model).gain)
         mean = sum((sums.transform for sums in subsets), np.zeros(self._half_plane, complex)) / n
@@ -228,4 +240,5 @@ class SpectrumReducer:
             bispectrum=bispectrum,
             statistics=state.statistics,
             saturated_frames=state.saturated_frames,
+            transferred=state.transferred / (n * gain),
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import astropy.units as u
 from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import QTable
@@ -13,6 +14,8 @@ from .._io.results import image_hdus, read_image_hdus, table_hdu
 
 # The extension of each image besides the power spectrum, which is the primary one.
 _SUFFIXES = {"autocorrelation": "_AUTOCORR", "image": "_OBJECT", "long_exposure": "_LONG"}
+#: Below this agreement of its phases with the fitted stars, an image is called doubtful.
+GOOD_PHASES = 0.6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,6 +62,8 @@ class SpeckleResult:
             lines += _describe(row)
         if not len(self.companions):
             lines.append("No companion is found")
+        if self.image is not None and self.image.meta["EMPHASES"] < GOOD_PHASES:
+            lines.append("The image does not match these stars: it is noise, or shows more")
         rows = self.contrast[[row for row in (0, 4, 18) if row < len(self.contrast)]]
         where = "separation" if "separation" in rows.colnames else "radius"
         limits = [
@@ -103,6 +108,7 @@ def read_speckle_hdus(hdus: fits.HDUList) -> SpeckleResult:
         name: read_image_hdus(hdus, suffix) if f"IMAGE{suffix}" in hdus else None
         for name, suffix in _SUFFIXES.items()
     }
+    parts["autocorrelation"].unit = u.one  # a file has no card for that
     for name in ("companions", "contrast"):
         parts[name] = QTable.read(hdus[name.upper()], mask_invalid=False)
         parts[name].meta.pop("EXTNAME", None)

@@ -19,7 +19,7 @@ from .fringes import FringeModel
 THRESHOLD = 5.0
 # Beyond this many diffraction limits there are so many places to look that the threshold rises
 # slowly. That keeps false companions under 1 % in a frame of any size.
-_CROWDED = 12.0
+_CROWDED = 8.0
 #: Closer than this many diffraction limits, a pair cannot be told from stretched speckles.
 LEAST_SEPARATION = 0.7
 MOST_COMPANIONS = 4
@@ -59,12 +59,15 @@ class SearchMap:
         root = linalg.cholesky(curvature + 1e-10 * np.diag(np.diag(curvature)), lower=True)
         return np.linalg.inv(root) @ model.jacobian[:n]
 
-    def _sum_of_squares(self, rows: np.ndarray) -> np.ndarray:
+    def _squares_and_cubes(self, rows: np.ndarray) -> np.ndarray:
+        """The sums of these powers of the scores that each row would give."""
         weighted = (self.model.weights * self._filter).astype(np.complex64)
-        total = np.zeros(self.grid.shape, np.float32)
+        totals = np.zeros((2, *self.grid.shape), np.float32)
         for row in rows.astype(np.float32):
-            total += self.grid.transform(weighted * row) ** 2
-        return total
+            score = self.grid.transform(weighted * row)
+            totals[0] += (square := score * score)
+            totals[1] += square * score
+        return totals
 
     @cached_property
     def score(self) -> np.ndarray:
@@ -78,7 +81,9 @@ class SearchMap:
         doubled = np.ix_(2 * np.arange(ny) % ny, 2 * np.arange(nx) % nx)
         steady = weights @ np.abs(self._filter) ** 2
         whole = (steady + self.grid.transform(weights * self._filter**2)[doubled]) / 2
-        return np.maximum(whole - self._sum_of_squares(self._absorbed), 1e-4 * steady, dtype="f4")
+        return np.maximum(
+            whole - self._squares_and_cubes(self._absorbed)[0], 1e-4 * steady, dtype="f4"
+        )
 
     @property
     def residual_noise(self) -> np.ndarray:
@@ -97,7 +102,7 @@ class SearchMap:
             once = ndimage.uniform_filter(image, box, mode="wrap")
             return ndimage.uniform_filter(once, box, mode="wrap")
 
-        squares = self._sum_of_squares(self.residual_noise)
+        squares, cubes = self._squares_and_cubes(self.residual_noise)
         variance = smooth(squares)
         scale = np.ones(self.grid.shape, np.float32)
         for _ in range(3):  # the later rounds restore the peaks that smoothing lowers
@@ -110,7 +115,10 @@ class SearchMap:
             scale[lines] *= np.maximum(
                 ndimage.uniform_filter1d(ridge, 3 * box, axis, mode="wrap"), 1
             )
-        return scale
+        # Chance pairs of speckles make the noise skewed, the more so in a short run. This is the
+        # Cornish-Fisher term by which the threshold's quantile then lies further out.
+        skewness = np.maximum(smooth(smooth(cubes / (scale * self.response) ** 1.5)), 0)
+        return scale * (1 + skewness * (THRESHOLD**2 - 1) / (6 * THRESHOLD)) ** 2
 
     @cached_property
     def significance(self) -> np.ndarray:
@@ -120,7 +128,9 @@ class SearchMap:
     @cached_property
     def rings(self) -> np.ndarray:
         """The number of the ring, half a diffraction limit wide, in which each offset lies."""
-        return np.rint(2 * self.grid.separation).astype(int)
+        band = self.grid.band
+        corners = int(min(band.shape) * band.cutoff)  # beyond the last whole ring, all share one
+        return np.minimum(np.rint(2 * self.grid.separation).astype(int), corners)
 
     @cached_property
     def excess_scatter(self) -> np.ndarray:
@@ -131,8 +141,20 @@ class SearchMap:
         points = ndimage.convolve1d(np.bincount(self.rings.ravel()), [1, 1, 1], mode="constant")
         squares = np.bincount(self.rings.ravel(), self.significance.ravel() ** 2)
         mean_square = ndimage.convolve1d(squares, [1, 1, 1], mode="constant") / points
+        return self._beyond_chance(mean_square, points)
+
+    def _beyond_chance(self, mean_square: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The rms of the significance on some points, over the most that noise would give."""
         independent = points / self.grid.sampling**2 / 2
         return np.sqrt(np.maximum(mean_square / (1 + 3 * np.sqrt(2 / independent)), 1))
+
+    def scatter_near(self, offset: np.ndarray) -> float:
+        """The excess scatter on an offset's ring, or on its ray, where a spider leaves its mark."""
+        grid, direction = self.grid, offset / np.hypot(*offset)
+        aside = np.abs(direction[0] * grid.lags[1] - direction[1] * grid.lags[0]) * grid.band.cutoff
+        ray = self.significance[(aside < 0.5) & (grid.separation > 1)]
+        along = self._beyond_chance(np.mean(ray**2), np.array(ray.size))
+        return float(max(self.excess_scatter[self.rings[grid.index(offset)]], along))
 
     def candidates(self, most: int) -> list[np.ndarray]:
         """Rows (dx, dy, ln r) for the highest peaks that may reach the threshold."""
@@ -152,8 +174,7 @@ class SearchMap:
 
         ``share_in_frame`` is the part of a companion's fringes that is seen, at each offset.
         """
-        grid = self.grid
-        rings = np.arange(2, int(min(grid.band.shape) * grid.band.cutoff))
+        rings = np.arange(2, self.rings.max())
         error = (np.sqrt(self.noise_scale / self.response) / share_in_frame).ravel()
         order = np.argsort(self.rings.ravel(), kind="stable")
         parts = np.split(error[order], np.cumsum(np.bincount(self.rings.ravel())))
@@ -170,24 +191,21 @@ def find_companions(start: FringeModel) -> tuple[SearchMap, np.ndarray]:
     Returns the search of the final model's residuals, and each companion's significance.
     """
     steps = [SearchMap(start)]
-    found: list[tuple[float, float]] = []
+    found: list[tuple[np.ndarray, float]] = []
     while len(found) < MOST_COMPANIONS and (addition := _best_addition(steps[-1])):
         steps.append(SearchMap(addition[0]))
         found.append(addition[1:])
     # Bright stars fill their rings with side lobes, so scatter is judged once they are fitted.
     while found:
-        scatter = steps[-1].excess_scatter
-        rings = [min(round(2 * separation), len(scatter) - 1) for separation, _ in found]
-        separations, sigmas = np.transpose(found)
-        sigmas = sigmas / scatter[rings]
-        if sigmas[-1] >= threshold_at(separations[-1]):
+        sigmas = [sigma / steps[-1].scatter_near(offset) for offset, sigma in found]
+        if sigmas[-1] >= threshold_at(np.hypot(*found[-1][0]) * start.data.band.cutoff):
             return steps[-1], np.sort(sigmas)[::-1]
         del steps[-1], found[-1]
     return steps[0], np.zeros(0)
 
 
-def _best_addition(search: SearchMap) -> tuple[FringeModel, float, float] | None:
-    """The model with one more star, and that star's separation and significance; if there is one.
+def _best_addition(search: SearchMap) -> tuple[FringeModel, np.ndarray, float] | None:
+    """The model with one more star, and that star's offset and significance; if there is one.
 
     A third star beats with both others, so it gives several peaks. Each is tried. So is a pair at
     the diffraction limit, which gives no peak if the fit has taken it for stretched speckles.
@@ -208,5 +226,5 @@ def _best_addition(search: SearchMap) -> tuple[FringeModel, float, float] | None
         sigma = float(np.sqrt(gain / search.noise_scale[search.grid.index(star[:2])]))
         apart = fit.least_separation() >= LEAST_SEPARATION
         if apart and sigma >= threshold_at(separation) and (best is None or gain > best[0]):
-            best = gain, fit, separation, sigma
+            best = gain, fit, star[:2], sigma
     return best and (best[1].fitted(), *best[2:])

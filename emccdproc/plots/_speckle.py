@@ -9,7 +9,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from .._speckle.result import SpeckleResult
+from .._speckle.result import GOOD_PHASES, SpeckleResult
 from ._canvas import FLUX_LABEL, new_axes, new_figure
 from ._images import plot_image
 
@@ -103,7 +103,8 @@ def speckle_figure(result: SpeckleResult, *, fig: Figure | None = None) -> Figur
         bottom[1].text(0.5, 0.5, "no reconstructed image", ha="center")
         bottom[1].set_axis_off()
     else:
-        _plot_centred(result, result.image, bottom[1], "reconstructed image", FLUX_LABEL)
+        doubt = " (doubtful)" * (result.image.meta["EMPHASES"] < GOOD_PHASES)
+        _plot_centred(result, result.image, bottom[1], f"reconstructed image{doubt}", FLUX_LABEL)
     plot_contrast(result, ax=bottom[2])
     fig.suptitle("\n".join(_headlines(result)))
     return fig
