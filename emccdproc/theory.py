@@ -17,7 +17,7 @@ from astropy.table import QTable
 from ._detector.distribution import cdf_by_electrons, electrons_needed, poisson_weights
 from ._detector.model import EMGainModel, conditioned_detector, require_model
 from ._errors import InputError
-from ._estimator.draft import BRIGHT
+from ._estimator.comparison import BRIGHT
 from ._estimator.moments import Digitiser, cell_edges, dot, moments_at
 from ._estimator.shrinkage import ramp
 from ._kernels.accumulate import LINEAR

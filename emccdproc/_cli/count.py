@@ -3,29 +3,46 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
-import emccdproc as em
-
+from .._counting.count import count
+from .._counting.cube import Cube
+from .._pipeline import Driver
+from .._preprocess.options import Options
+from .._strategies.base import recipe_of
 from . import files
 from .reduction import prepare, summary
 from .terminal import dask_client, progress_line
 
 
 def run(args: Namespace) -> None:
-    """Write the flux."""
+    """Write the flux. Time bins wait in scratch files beside it, so they need not fit in memory."""
     stream, strategy, model, options = prepare(args, light="auto")
-    with dask_client(args.scheduler) as client, progress_line() as progress:
-        image = em.count_photons(
-            stream,
-            model,
-            strategy,
-            frames_per_bin=args.frames_per_bin,
-            client=client,
-            progress=progress,
-            **options,
-        )
-    print(summary(image))
-    files.write_result(image, args.output, overwrite=args.overwrite)
-    files.write_figure(
-        args.plot, lambda plots, fig: plots.result_figure(image, fig=fig), overwrite=args.overwrite
+    recipe = recipe_of(strategy, model, options.pop("follow_gain"))
+    dark, threads, folder = (
+        options.pop("dark"),
+        options.pop("threads"),
+        Path(args.output).expanduser().parent,
     )
+    with dask_client(args.scheduler) as client, progress_line() as progress:
+        driver = Driver.of(threads, client, progress)
+        result = count(
+            stream, model, recipe, Options(**options), driver, dark, args.frames_per_bin, folder
+        )
+    print(summary(result))
+    if isinstance(result, Cube):
+        result.write(args.output, overwrite=args.overwrite)
+        print(f"Wrote {args.output}")
+    else:
+        files.write_result(result, args.output, overwrite=args.overwrite)
+
+    def draw(plots: Any, fig: Any) -> None:
+        if isinstance(result, Cube):
+            from ..plots._images import bins_figure
+
+            bins_figure(*result.overview(), fig)
+        else:
+            plots.result_figure(result, fig=fig)
+
+    files.write_figure(args.plot, draw, overwrite=args.overwrite)

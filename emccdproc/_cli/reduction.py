@@ -6,11 +6,11 @@ import os
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 from astropy.nddata import CCDData
 
 import emccdproc as em
 
+from .._counting.cube import Cube
 from .._counting.master_dark import best_dark
 from .._counting.total import field_total
 from .._errors import InputError
@@ -129,16 +129,19 @@ def show_model(model: em.EMGainModel) -> None:
         print("The response is known only roughly. More or longer darks would improve it.")
 
 
-def summary(image: CCDData) -> str:
+def summary(image: CCDData | Cube) -> str:
     """A few lines on a result."""
-    meta, (total, error, shared) = image.meta, field_total(image)
+    meta = image.meta
+    (total, error, shared), n_masked = (
+        image.total() if isinstance(image, Cube) else field_total(image)
+    )
     return (
         f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}\n"
         f"  total: {total:.5g} +/- {error:.3g} (noise) +/- {shared:.3g} (calibration) "
         "electrons per frame\n"
         f"{_gain_line(meta)}"
         f"  dark subtracted: {meta['EMDARKSB']}; cosmic rays: {meta['EMCOSMIC']}; pixels masked: "
-        f"{np.count_nonzero(image.mask)}, treated as varying: {meta['EMNVARY']}"
+        f"{n_masked}, treated as varying: {meta['EMNVARY']}"
     )
 
 

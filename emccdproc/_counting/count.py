@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.nddata import CCDData
 
 from .._detector.model import EMGainModel, require_model
 from .._estimator.findings import warn_of_findings
+from .._estimator.recipe import Recipe
 from .._io import open_frames
 from .._io.attachments import keep_outliers
 from .._pipeline import Driver, Progress
@@ -16,9 +19,12 @@ from .._preprocess.preprocessor import Preprocessor
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
 from .._units import whole_number
-from .bin_times import record_bins
+from .bin_fluxes import BinEstimator
+from .bin_times import record_bins, with_bin_axis
+from .bins import count_bins
+from .cube import Cube
 from .reducer import Counter
-from .result import ResultTemplate
+from .result import ResultTemplate, record_result
 
 
 def count_photons(
@@ -53,7 +59,8 @@ def count_photons(
     dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
         Electrons per pixel per frame to subtract: ``model.dark_charge``, or counted darks.
     frames_per_bin : int, optional
-        Return a cube of time bins; the last holds the remainder. See `bin_times`.
+        Return a cube of time bins; the last holds the remainder. See `bin_times`. The cube takes
+        18 bytes per pixel, and the count needs little more.
     overscan : str or pair of slices, optional
         A region without light, such as ``"[513:528, :]"``, from which to take the bias drift.
     trim : str or pair of slices, optional
@@ -101,22 +108,49 @@ def count_photons(
     >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
     0.30 +/- 0.045 electron
     """
-    recipe = recipe_of(as_strategy(strategy), require_model(model), follow_gain)
-    options, driver = (
+    result = count(
+        frames,
+        model,
+        recipe_of(as_strategy(strategy), require_model(model), follow_gain),
         Options(overscan, trim, drift, cosmic_rays, protect, exclude),
         Driver.of(threads, client, progress),
+        dark,
+        frames_per_bin,
     )
+    return result.to_ccddata() if isinstance(result, Cube) else result
+
+
+def count(
+    frames: Any,
+    model: EMGainModel,
+    recipe: Recipe,
+    options: Options,
+    driver: Driver,
+    dark: Any,
+    frames_per_bin: int | None,
+    folder: Path | None = None,
+) -> CCDData | Cube:
+    """An image or a cube. With a ``folder``, a cube is kept in scratch files there."""
     width = None if frames_per_bin is None else whole_number(frames_per_bin, "frames_per_bin")
     stream = open_frames(frames)
     preprocessor = Preprocessor.for_stream(stream, model, options)
     template = ResultTemplate.of(stream, preprocessor, recipe.label)
-    level = template.parse_dark(dark)
-    counter = Counter(preprocessor, recipe, width, driver.threads)
-    counts = driver.accumulate(counter, stream)
-    result = counter.finish(counts)
+    level, counter = template.parse_dark(dark), Counter(preprocessor, recipe, driver.threads)
+    if width is None:
+        counts = driver.accumulate(counter, stream)
+        result = counter.finish(counts)
+        warn_of_findings(result, recipe)
+        image = template.image(result, counts.statistics, level)
+        keep_outliers(image, preprocessor.cosmic_rays.report(counts.statistics, restored=True))
+        return image
+
+    store, counts = count_bins(counter, stream, width, driver, folder)
+    estimator, header = BinEstimator(counter, store, counts), template.header.copy()
+    result, summary = estimator.run(level)
     warn_of_findings(result, recipe)
-    image = template.image(result, counts.statistics, level, cube=width is not None)
-    keep_outliers(image, preprocessor.cosmic_rays.report(counts.statistics, width, restored=True))
-    if width is not None:
-        record_bins(image.meta, stream.times(), width, options.exclude)
-    return image
+    record_result(header, result, summary, preprocessor, counts.statistics, level)
+    outliers = preprocessor.cosmic_rays.report(counts.statistics, width, restored=True)
+    record_bins(header, stream.times(), width, options.exclude)
+    wcs = with_bin_axis(template.wcs, (len(estimator.flags), *store.shape))
+    shared = np.array(level.variance) if level is not None and np.ndim(level.variance) else None
+    return Cube(store.halves[0], store.halves[1], estimator.flags, header, wcs, outliers, shared)

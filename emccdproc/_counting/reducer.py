@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from .._estimator.corrections import Corrections
 from .._estimator.estimate import estimate
 from .._estimator.flicker import SkyProbe
-from .._estimator.frame_transfer import remove_transfer_smear
 from .._estimator.images import sum_images
 from .._estimator.recipe import Recipe
-from .._estimator.recurring_hits import put_back_sources
 from .._estimator.result import Estimate
-from .._estimator.saturation import allow_for_clipping
 from .._estimator.sums import PixelSums
 from .._kernels.accumulate import LINEAR
 from .._preprocess.batch import Batch
@@ -27,11 +24,22 @@ from .._preprocess.statistics import FrameStatistics
 
 @dataclass
 class Counts:
-    """The sums of each time bin, and what is known of the frames as a whole."""
+    """The sums of each time bin, and what is known of the frames as a whole. An image is bin 0."""
 
     bins: dict[int, PixelSums] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     clip: ClipLevel = field(default_factory=ClipLevel)
+
+    def absorb(self, other: Counts) -> Counts:
+        """Add other counts to these, which may take over their arrays."""
+        for index, sums in other.bins.items():
+            if index in self.bins:
+                self.bins[index].merge(sums)
+            else:
+                self.bins[index] = sums
+        self.statistics += other.statistics
+        self.clip += other.clip
+        return self
 
 
 @dataclass(frozen=True)
@@ -40,11 +48,11 @@ class Counter:
 
     preprocessor: Preprocessor
     recipe: Recipe
-    frames_per_bin: int | None = None
     threads: int = 1
 
     @cached_property
-    def _probe(self) -> SkyProbe:
+    def probe(self) -> SkyProbe:
+        """Where the sky's level is followed."""
         return SkyProbe.of(self.preprocessor.geometry)
 
     def empty(self) -> Counts:
@@ -61,55 +69,54 @@ class Counter:
         All samples are added first, as that pass also finds each pixel's highest value. The rare
         spoiled ones are then taken back, and the saturated ones counted.
         """
-        features, start, size = self.recipe.features, batch.start, batch.bias.size
-        width = self.frames_per_bin or start + len(batch)
-        highest = np.zeros(size, np.float32)
-        for index in range(start // width, (start + len(batch) - 1) // width + 1):
-            if index not in state.bins:
-                state.bins[index] = PixelSums.empty(features, size)
-            frames = slice(max(index * width - start, 0), (index + 1) * width - start)
-            state.bins[index].add(features, batch, frames, highest)
-            if features.kind != LINEAR:
-                self._probe.add(batch.stack(frames), state.bins[index].probe)
-
-        def by_bin(samples: np.ndarray) -> Iterable[tuple[PixelSums, np.ndarray]]:
-            bins = (samples // size + start) // width
-            return ((state.bins[index], samples[bins == index]) for index in np.unique(bins))
-
-        spoiled = self.preprocessor.cosmic_rays.find(batch, highest)
-        for sums, samples in by_bin(spoiled):
-            sums.drop(features, batch, samples)
-        clip, saturated = ClipLevel.of(
-            batch, highest, spoiled, self.preprocessor.model, self.frames_per_bin
-        )
-        for sums, samples in by_bin(saturated):
-            sums.saturate(batch, samples)
-        state.clip += clip
-        state.statistics += batch.statistics
+        if not state.bins:
+            state.bins[0] = PixelSums.empty(self.recipe.features, batch.bias.size)
+        highest = np.zeros(batch.bias.size, np.float32)
+        self.add_frames(state.bins[0], batch, slice(None), highest)
+        spoiled, saturated = self.screen(state, batch, highest)
+        self.take_back(state.bins[0], batch, spoiled, saturated)
         return spoiled
 
+    def add_frames(self, sums: PixelSums, batch: Batch, frames: slice, highest: np.ndarray) -> None:
+        """Add some frames of a batch, and raise ``highest`` to their highest raw values."""
+        sums.add(self.recipe.features, batch, frames, highest)
+        if self.recipe.features.kind != LINEAR:
+            self.probe.add(batch.stack(frames), sums.probe)
+
+    def screen(
+        self, state: Counts, batch: Batch, highest: np.ndarray, frames_per_bin: int | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Note a batch in the state, and return its spoiled and its saturated samples."""
+        spoiled, model = self.preprocessor.cosmic_rays.find(batch, highest), self.preprocessor.model
+        clip, saturated = ClipLevel.of(batch, highest, spoiled, model, frames_per_bin)
+        state.absorb(Counts({}, batch.statistics, clip))
+        return spoiled, saturated
+
+    def take_back(
+        self, sums: PixelSums, batch: Batch, spoiled: np.ndarray, saturated: np.ndarray
+    ) -> None:
+        """Remove spoiled samples from sums that hold them, and count the saturated ones."""
+        if spoiled.size:
+            sums.drop(self.recipe.features, batch, spoiled)
+        if saturated.size:
+            sums.saturate(batch, saturated)
+
     def merge(self, state: Counts, other: Counts) -> Counts:
-        """Add the second counts to the first, which may take over their arrays."""
-        for index, sums in other.bins.items():
-            if index in state.bins:
-                state.bins[index].merge(sums)
-            else:
-                state.bins[index] = sums
-        state.statistics += other.statistics
-        state.clip += other.clip
-        return state
+        """The counts of both."""
+        return state.absorb(other)
+
+    def corrections(self, state: Counts, n_frames: np.ndarray) -> Corrections:
+        """For time bins of these lengths. Frames that do not match the model are warned of."""
+        preprocessor, statistics = self.preprocessor, state.statistics
+        preprocessor.cosmic_rays.require_frames(statistics)
+        warn_of_mismatch(statistics, preprocessor)
+        return Corrections(preprocessor, self.recipe.features, statistics, state.clip, n_frames)
 
     def finish(self, state: Counts) -> Estimate:
-        """The flux, with a warning if the frames do not match the model. The counts stay valid."""
-        self.preprocessor.cosmic_rays.require_frames(state.statistics)
-        bins = [state.bins[index] for index in sorted(state.bins)]
-        sums = sum_images(bins, self.preprocessor, state.statistics, state.clip)
-        warn_of_mismatch(state.statistics, self.preprocessor)
-        result = estimate(replace(sums, threads=self.threads), self.recipe, self.preprocessor.model)
-        features = self.recipe.features
-        outliers, geometry = state.statistics.outliers, self.preprocessor.geometry
-        n_frames = self.preprocessor.options.exclude.kept(sums.n_frames)
-        put_back_sources(result, outliers, n_frames, self.frames_per_bin, geometry)
-        allow_for_clipping(result, state.clip, n_frames, self.preprocessor, features)
-        remove_transfer_smear(result, bins, self.preprocessor)
+        """The flux. The counts stay valid."""
+        corrections = self.corrections(state, np.array([state.bins[0].n_frames]))
+        sums = sum_images(state.bins[0], self.preprocessor, state.statistics, state.clip)
+        sums = replace(sums, threads=self.threads)
+        result = estimate(sums, self.recipe, self.preprocessor.model, corrections)
+        corrections.saturation.warn(result.findings)
         return result

@@ -15,14 +15,15 @@ from astropy.wcs import WCS
 from .._errors import warn
 from .._estimator.calibration_error import add_calibration_error
 from .._estimator.recipe import describe
-from .._estimator.result import Estimate, PixelFlag
+from .._estimator.result import Estimate, Fluxes, PixelFlag
 from .._io import CameraSettings, FrameStream
-from .._io.attachments import keep_dark_variance
 from .._io.cards import set_cards
 from .._preprocess.dark import Dark
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
-from .bin_times import with_bin_axis
+
+# Enough fluxes to find the typical one.
+_SAMPLED = 20_000
 
 
 @dataclass(frozen=True)
@@ -52,46 +53,62 @@ class ResultTemplate:
         model, shape = self.preprocessor.model, self.preprocessor.geometry.trimmed_shape
         return Dark.parse(dark, model, shape, self.settings.exposure)
 
-    def image(
-        self, result: Estimate, statistics: FrameStatistics, dark: Dark | None, cube: bool = False
-    ) -> CCDData:
-        """The estimate of all the frames as an image, or as a cube of time bins."""
+    def image(self, result: Estimate, statistics: FrameStatistics, dark: Dark | None) -> CCDData:
+        """The estimate of all the frames as an image."""
         header, wcs = self.header.copy(), None if self.wcs is None else self.wcs.deepcopy()
         header["NCOMBINE"] = (
             statistics.n_frames - statistics.outliers.excluded,
             "number of frames",
         )
-        wcs = with_bin_axis(wcs, result.flux.shape) if cube else wcs
-        return to_ccddata(
-            result, self.preprocessor, statistics, header=header, wcs=wcs, dark=dark, cube=cube
-        )
+        return to_ccddata(result, self.preprocessor, statistics, header=header, wcs=wcs, dark=dark)
 
 
-def _warn_if_negative(flux: np.ndarray, variance: np.ndarray, header: fits.Header) -> None:
-    good = ~np.isnan(flux)
-    if (n := np.count_nonzero(good)) and (mean := float(np.sum(flux, where=good)) / n) < -0.01:
-        error = math.hypot(math.sqrt(np.sum(variance, where=good)) / n, header["EMCALABS"])
-        if mean < -6 * error:
-            warn(
-                f"With the dark subtracted, the image averages {mean:.3g} electrons per pixel. "
-                "Check that the darks are unlit, and that a dark image is in electrons per frame."
-            )
+@dataclass(frozen=True)
+class FluxSummary:
+    """What the header and the warnings need to know of some time bins. Summaries add."""
+
+    #: The pixels that are flagged as varying in any bin.
+    varying: np.ndarray
+    #: Some of the fluxes, before the dark was subtracted.
+    sample: np.ndarray
+    #: The number of unmasked values after it, their sum, and the variance of that.
+    totals: np.ndarray
+
+    def __add__(self, other: FluxSummary) -> FluxSummary:
+        sample = np.concatenate([self.sample, other.sample])
+        return FluxSummary(self.varying | other.varying, sample, self.totals + other.totals)
 
 
-def to_ccddata(
+def subtract_dark(result: Fluxes, dark: Dark | None, size: int) -> FluxSummary:
+    """Subtract any dark in place, from some time bins of a result that has ``size`` values."""
+    flux, variance, totals = result.flux, result.variance, np.zeros(3)
+    varying = np.bitwise_or.reduce(result.flags, axis=0) & np.uint8(PixelFlag.VARYING) > 0
+    sample = flux.ravel()[:: size // _SAMPLED | 1].astype(float)
+    if dark is not None:
+        flux -= dark.level
+        variance += dark.variance
+    if (mask := np.isnan(flux)).any():
+        variance[mask] = np.nan
+    if dark is not None:
+        good = ~mask if mask.any() else True
+        sums = (np.sum(array, where=good, dtype=float) for array in (flux, variance))
+        totals[:] = mask.size - np.count_nonzero(mask), *sums
+    return FluxSummary(varying, sample, totals)
+
+
+def record_result(
+    header: fits.Header,
     result: Estimate,
+    summary: FluxSummary,
     preprocessor: Preprocessor,
     statistics: FrameStatistics,
-    *,
-    header: fits.Header,
-    wcs: WCS | None,
     dark: Dark | None,
-    cube: bool = False,
-) -> CCDData:
-    """Subtract the dark and wrap the estimate, whose arrays and header are taken over."""
-    flux, variance, flags = result.flux, result.variance, result.flags
-    n_varying = int(np.count_nonzero(flags[0] & np.uint8(PixelFlag.VARYING)))
-    drift, drift_error = preprocessor.drift.removed(statistics, statistics.n_frames / len(flux))
+) -> None:
+    """Record how the flux was made and the errors that its pixels share; warn if it is negative."""
+    n_varying = int(np.count_nonzero(summary.varying))
+    drift, drift_error = preprocessor.drift.removed(
+        statistics, statistics.n_frames / len(result.flux)
+    )
     set_cards(
         header,
         EMCORR="exact",
@@ -104,29 +121,51 @@ def to_ccddata(
     if statistics.outliers.excluded:
         set_cards(header, EMNEXCL=statistics.outliers.excluded)
     set_cards(header, **result.gain.cards())
-    shares = np.array([n_varying > flags[0].size / 2, n_varying > 0], float)
+    shares = np.array([n_varying > summary.varying.size / 2, n_varying > 0], float)
     add_calibration_error(
         header,
         preprocessor.model,
         lambda name, at: result.sensitivity(name, at, shares),
-        flux,
+        summary.sample,
         dark=header["EMDARKSB"],
         drift_error=drift_error,
     )
     header["EMCALREL"] = math.hypot(header["EMCALREL"], result.gain.scale_error)
     if dark is not None:
         header["EMCALABS"] = math.hypot(header["EMCALABS"], dark.shared_error)
-        flux -= dark.level
-        variance += dark.variance
-        _warn_if_negative(flux, variance, header)
-    mask = np.isnan(flux)
-    if mask.any():
-        variance[mask] = np.nan
-    part = slice(None) if cube else 0
-    image = CCDData(
-        flux[part], unit=u.electron, mask=mask[part], flags=flags[part], wcs=wcs, meta=header
-    )
-    image.uncertainty = StdDevUncertainty(np.sqrt(variance, out=variance)[part], copy=False)
-    if cube and dark is not None and np.ndim(dark.variance):
-        keep_dark_variance(image, np.array(dark.variance))
+        _warn_if_negative(summary.totals, header["EMCALABS"])
+
+
+def _warn_if_negative(totals: np.ndarray, shared_error: float) -> None:
+    n, total, variance = totals
+    if n and (mean := total / n) < min(
+        -0.01, -6 * math.hypot(math.sqrt(variance) / n, shared_error)
+    ):
+        warn(
+            f"With the dark subtracted, the image averages {mean:.3g} electrons per pixel. "
+            "Check that the darks are unlit, and that a dark image is in electrons per frame."
+        )
+
+
+def to_ccddata(
+    result: Estimate,
+    preprocessor: Preprocessor,
+    statistics: FrameStatistics,
+    *,
+    header: fits.Header,
+    wcs: WCS | None,
+    dark: Dark | None,
+) -> CCDData:
+    """Subtract the dark and wrap an image's estimate, whose arrays and header are taken over."""
+    summary = subtract_dark(result, dark, result.flux.size)
+    record_result(header, result, summary, preprocessor, statistics, dark)
+    return wrap(result.flux[0], np.sqrt(result.variance[0]), result.flags[0], header, wcs)
+
+
+def wrap(
+    flux: np.ndarray, error: np.ndarray, flags: np.ndarray, header: fits.Header, wcs: WCS | None
+) -> CCDData:
+    """Arrays as a result, without copying them. NaN is masked."""
+    image = CCDData(flux, unit=u.electron, mask=np.isnan(flux), flags=flags, wcs=wcs, meta=header)
+    image.uncertainty = StdDevUncertainty(error, copy=False)
     return image

@@ -1,12 +1,10 @@
 """The flux of a whole result, with its errors."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.nddata import CCDData
-
-from .._io.attachments import dark_variance
-from .bin_times import bin_times
 
 
 class Total(NamedTuple):
@@ -17,15 +15,29 @@ class Total(NamedTuple):
     calibration_error: float
 
 
-def field_total(image: CCDData) -> Total:
-    """The sum over an image, or its mean over a cube's bins."""
-    meta, good = image.meta, ~image.mask
-    frames = np.asarray(bin_times(image)["n_frames"]) if image.ndim == 3 else np.ones(1)
-    weights = (frames / frames.sum())[:, None, None] * good
-    total = np.nansum(weights * image.data)
-    variance = np.nansum((weights * image.uncertainty.array) ** 2)
-    if (dark := dark_variance(image)) is not None:  # the same in every time bin
-        between_bins = weights.sum(axis=0) ** 2 - np.sum(weights**2, axis=0)
-        variance += np.nansum(between_bins * dark)
-    shared = np.hypot(meta["EMCALREL"] * total, meta["EMCALABS"] * weights.sum())
-    return Total(total, np.sqrt(variance) * meta.get("EMFINE", 1), shared)
+def field_total(image: CCDData) -> tuple[Total, int]:
+    """The sum over an image, and the number of its masked pixels."""
+    flux = np.where(image.mask, np.nan, image.data)
+    return total_of([(flux[None], image.uncertainty.array[None])], np.ones(1), image.meta, None)
+
+
+def total_of(
+    parts: Iterable[tuple[np.ndarray, np.ndarray]],
+    n_frames: np.ndarray,
+    meta: Any,
+    dark_variance: np.ndarray | None,
+) -> tuple[Total, int]:
+    """The same as a mean over time bins of ``n_frames``, from parts of their flux and error."""
+    total = variance = 0.0
+    seen, seen_squared, done, n_masked = np.zeros(()), np.zeros(()), 0, 0
+    for flux, error in parts:
+        masked = np.isnan(flux)
+        weights = n_frames[done : done + len(flux), None, None] / n_frames.sum() * ~masked
+        total += np.nansum(weights * flux)
+        variance += np.nansum((weights * error) ** 2)
+        seen, seen_squared = seen + weights.sum(axis=0), seen_squared + np.sum(weights**2, axis=0)
+        done, n_masked = done + len(flux), n_masked + int(np.count_nonzero(masked))
+    if dark_variance is not None:  # the same in every time bin
+        variance += np.nansum((seen**2 - seen_squared) * dark_variance)
+    shared = np.hypot(meta["EMCALREL"] * total, meta["EMCALABS"] * seen.sum())
+    return Total(total, np.sqrt(variance) * meta.get("EMFINE", 1), shared), n_masked

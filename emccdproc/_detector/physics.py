@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Detector:
         p = self.stage_probability
         return (1 - p) / (1 + p) * (1 - 1 / self.em_gain)
 
-    @property
+    @cached_property
     def serial_moments(self) -> tuple[float, float]:
         """Mean and variance that serial CIC adds to a sample, in adu."""
         if self.stages is None:

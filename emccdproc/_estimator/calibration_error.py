@@ -29,7 +29,7 @@ def add_calibration_error(
     errors = np.array([error_of(model, name) for name in _CALIBRATED])
     relative = absolute = 0.0
     if errors.any() or drift_error:
-        some = flux.ravel()[:: flux.size // 20000 | 1]
+        some = flux.ravel()[:: flux.size // 40000 | 1]
         some = some[some > 0]
         zero = float(model.dark_charge.value)
         # The flux of the pixel that holds the typical electron.

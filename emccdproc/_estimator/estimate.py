@@ -5,13 +5,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._detector.model import EMGainModel
 from .conditions import Conditions, measure_conditions
+from .corrections import Corrections
 from .draft import Draft, Drafter
 from .recipe import Recipe
 from .result import Estimate, Findings, PixelFlag, SumImages
@@ -23,49 +23,20 @@ _SPECKLED_SKY = 1.1
 _NOTABLE_SHORTFALL = 0.01
 
 
-def estimate(sums: SumImages, recipe: Recipe, model: EMGainModel) -> Estimate:
-    """Estimate every pixel of every bin."""
-
-    def part(bins: slice) -> SumImages:
-        def cut(array: Any) -> Any:
-            return array[bins] if np.ndim(array) in (1, 3) else array
-
-        names = ("counts", "n_frames", "saturated", "bias_variance", "flicker")
-        cuts = {name: cut(getattr(sums, name)) for name in names}
-        return replace(sums, features=np.ascontiguousarray(sums.features[:, bins]), **cuts)
-
-    whole = replace(
-        sums,
-        features=sums.features[:1].sum(axis=1, keepdims=True),
-        counts=sums.counts.sum(axis=0, keepdims=True),
-        saturated=None if sums.saturated is None else sums.saturated.sum(axis=0, keepdims=True),
-    )
-    conditions = measure_conditions(whole, [sums], sums.n_frames, recipe, model)
-    drafter = Drafter(recipe, model, conditions, float(sums.counts.max()))
-    drafts = [drafter.draft(part(bins), bins) for bins in drafter.spans(len(sums.counts))]
-    evidence, compared, findings = drafts[0].evidence, drafts[0].compared, drafts[0].findings
-    for draft in drafts[1:]:
-        findings += draft.findings
-        if evidence is not None and draft.evidence is not None:
-            evidence += draft.evidence
-        if compared is not None:
-            compared = compared + draft.compared
-    variation = Variation.of(evidence, compared, recipe, conditions, sums.counts.shape)
-    for draft in drafts:
-        variation.apply(draft)
-    flux, variance, flags = (
-        np.concatenate([getattr(d, name) for d in drafts]) for name in ("flux", "variance", "flags")
-    )
-    detector = sums.sampling.smooth.with_gain(float(conditions.adopted.mean())).detector
-    findings += variation.findings
+def estimate(
+    sums: SumImages, recipe: Recipe, model: EMGainModel, corrections: Corrections | None = None
+) -> Estimate:
+    """Estimate every pixel of one image. Time bins take the same steps, a few bins at a time."""
+    conditions, only = measure_conditions(sums, [sums], sums.n_frames, recipe, model), slice(0, 1)
+    draft = Drafter(recipe, model, conditions, float(sums.counts.max())).draft(sums, only)
+    variation = Variation.of(draft.evidence, draft.compared, recipe, conditions, draft.flux.shape)
+    variation.apply(draft)
+    findings = draft.findings + variation.findings
+    if corrections is not None:
+        findings += corrections.apply(draft, only, sums.untrimmed)
+    flux, variance = (array.astype(float, copy=False) for array in (draft.flux, draft.variance))
     return Estimate(
-        flux,
-        variance.astype(float, copy=False),
-        flags,
-        detector,
-        drafts[0].response,
-        conditions.gain,
-        findings,
+        flux, variance, draft.flags, draft.detector, draft.response, conditions.gain, findings
     )
 
 

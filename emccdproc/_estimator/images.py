@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._detector.model import EMGainModel, conditioned_detector, error_of, raw_detector, smear_of
+from .._preprocess.geometry import Geometry, restore
 from .._preprocess.input_errors import beyond_read_noise
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
@@ -17,28 +18,43 @@ from .sums import PixelSums
 
 
 def sum_images(
-    bins: Sequence[PixelSums],
-    preprocessor: Preprocessor,
-    statistics: FrameStatistics,
-    clip: ClipLevel,
+    sums: PixelSums, preprocessor: Preprocessor, statistics: FrameStatistics, clip: ClipLevel
 ) -> SumImages:
-    """The sums of some time bins, turned back and trimmed."""
-    model, geometry = preprocessor.model, preprocessor.geometry
-    if smear_of(model):
+    """The sums of one image, turned back and trimmed."""
+    geometry, (sampling, classes) = (
+        preprocessor.geometry,
+        pixel_sampling(preprocessor, statistics, clip),
+    )
+    return replace(
+        stacked([sums], geometry.unflatten, preprocessor.model, sampling),
+        classes=classes,
+        bias_ripple=preprocessor.bias.ripple,
+        flicker=SkyProbe.of(geometry).variance(sums.probe[None], sampling.detector),
+        untrimmed=None
+        if preprocessor.frame_transfer is None
+        else untrimmed_mean(sums, geometry)[None],
+    )
+
+
+def pixel_sampling(
+    preprocessor: Preprocessor, statistics: FrameStatistics, clip: ClipLevel
+) -> tuple[Sampling, np.ndarray]:
+    """How a run's samples arose, and each pixel's class in that."""
+    geometry = preprocessor.geometry
+    if smear_of(preprocessor.model):
         first = np.zeros(geometry.oriented_shape, np.uint8)
         first[:, 0] = 1
         phases, classes = np.zeros(1, int), np.ascontiguousarray(geometry.to_result(first))
     else:
         phases, classes = preprocessor.bias.phase_classes
-    sums = stacked(
-        bins,
-        geometry.unflatten,
-        model,
-        sampling_of(statistics, clip.saturation, preprocessor, phases),
-    )
-    probed = np.array([one.probe for one in bins])
-    flicker = SkyProbe.of(geometry).variance(probed, sums.sampling.detector)
-    return replace(sums, flicker=flicker, classes=classes, bias_ripple=preprocessor.bias.ripple)
+    return sampling_of(statistics, clip.saturation, preprocessor, phases), classes
+
+
+def untrimmed_mean(sums: PixelSums, geometry: Geometry) -> np.ndarray:
+    """Every pixel's mean sample, turned back; NaN where it has none."""
+    counts = sums.n_frames - sums.extras.get("lost", 0)
+    means = sums.sums[0] / np.where(counts > 0, counts, np.nan)
+    return restore(means.reshape(geometry.oriented_shape), geometry.readout)
 
 
 def stacked(
@@ -67,11 +83,11 @@ def stacked(
         classes=np.zeros(counts.shape[1:], np.uint8),
         sampling=sampling,
         saturated=extra("saturated"),
-        bias_variance=_bias_variance(model, counts, extra),
+        bias_variance=bias_variance_of(model, counts, extra),
     )
 
 
-def _bias_variance(
+def bias_variance_of(
     model: EMGainModel, counts: np.ndarray, extra: Callable[[str], np.ndarray | None]
 ) -> np.ndarray | float:
     """The variance of each pixel's mean level, from the bias map and the input's uncertainty."""

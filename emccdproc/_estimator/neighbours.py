@@ -19,10 +19,15 @@ def box_sum(cube: np.ndarray) -> np.ndarray:
 class Boxes:
     """For (bins, ny, nx) pixels. ``counts`` are their frames, and 0 for those to leave out."""
 
-    def __init__(self, flux: np.ndarray, counts: np.ndarray, detector: Detector) -> None:
-        self.flux, self.counts = (np.array(a, np.float32, order="C") for a in (flux, counts))
+    def __init__(
+        self, flux: np.ndarray, counts: np.ndarray, detector: Detector, like: Boxes | None = None
+    ) -> None:
+        """``like`` is any boxes of the same counts, which saves summing those again."""
+        self.flux = np.ascontiguousarray(flux, np.float32)
+        self.counts: np.ndarray = like.counts if like else np.ascontiguousarray(counts, np.float32)
         #: Box sums of the flux times the frames, and of the frames.
-        self.events, self.samples = box_sum(self.flux * self.counts), box_sum(self.counts)
+        self.events = box_sum(self.flux * self.counts)
+        self.samples: np.ndarray = like.samples if like else box_sum(self.counts)
         self._dark_variance = np.float32(detector.dark_variance)
 
     def _flat(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

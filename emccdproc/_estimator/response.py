@@ -27,6 +27,9 @@ _WEIGHT_EVENTS = 3.0
 #: Where the pixels around have more events each than this, a pixel's own flux sets its weights.
 _OWN_EVENTS = 25.0
 LEVEL_STEP = 2.0
+_NEWTON_STEPS = 2
+# The grid of the inverse response to fixed weights, in electrons. It must not have a node at 0.
+_FIRST_SUM, _SUMS_PER_ELECTRON, _N_SUMS = -2 + 1 / 128, 64, 384
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Response:
     """
 
     def __init__(self, features: Features, sampling: Sampling, n_frames: float) -> None:
-        self.features, self.sampling = features, sampling
+        self.features, self.sampling, self._n_frames = features, sampling, n_frames
         gain = sampling.detector.gain
         top, clipped = _top_flux(features, sampling.smooth)
         #: Whether the response goes on linearly beyond the table.
@@ -153,7 +156,7 @@ class Response:
 
         A pixel's row is its class, plus ``n_classes * (1 + i)`` for the weights of ``levels[i]``.
         """
-        flux, beyond = np.empty(counts.size), np.empty(counts.size, bool)
+        flux, beyond = np.empty(counts.size, sums.dtype), np.empty(counts.size, bool)
 
         def work(start: int, _worker: int) -> None:
             span, solved = (start, min(start + _SOLVED_AT_ONCE, counts.size)), np.full(4096, -1)
@@ -162,9 +165,53 @@ class Response:
         run_parallel(work, range(0, counts.size, _SOLVED_AT_ONCE), threads)
         return flux, beyond
 
+    def approach(
+        self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray:
+        """A quick flux that is good to a fraction of its noise, with arguments as in `solve`."""
+        flux = guess.astype(np.float32)
+        for _ in range(_NEWTON_STEPS):
+            solve.newton_step(sums, counts, rows, self._newton_tables, flux)
+        return flux
+
+    def invert(self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """What `solve` gives for rows of fixed weights, but faster; -1e9 for a bright pixel."""
+        flux = np.empty(counts.size, sums.dtype)
+        solve.invert(sums, counts, rows, self._inverse_tables[sums.dtype == np.float32], flux)
+        return flux
+
+    @cached_property
+    def _newton_tables(self) -> tuple[float, np.ndarray, np.ndarray]:
+        weights = np.zeros((len(self.nodes), 4), np.float32)
+        weights[:, : self.features.n_rows] = self.weights
+        return self.scale, weights, self._tables[2][: self.n_classes].astype(np.float32)
+
+    @cached_property
+    def _inverse_tables(self) -> list[tuple[np.ndarray, np.ndarray, np.float32, np.float32]]:
+        """In float64 and in float32. They are made by solving sums that span each row's range."""
+        _, all_weights, expected, _, _ = self._tables
+        n_rows, linear = len(expected), _FIRST_SUM + np.arange(_N_SUMS) / _SUMS_PER_ELECTRON
+        own = all_weights[np.arange(n_rows) // self.n_classes, 0]
+        weights = np.zeros((n_rows, 5))
+        weights[:, : own.shape[1]], weights[:, 4] = own, expected[:, 0]
+        means = np.einsum("rk,rn->krn", own / dot(own, own)[:, None], expected[:, :1] + linear)
+        rows, guess = np.repeat(np.arange(n_rows, dtype=np.int16), _N_SUMS), np.tile(linear, n_rows)
+        endless, usual = (
+            self.solve(n * means.reshape(len(means), -1), np.full(rows.size, n), rows, guess)[0]
+            for n in (1e12, self._n_frames)
+        )
+        # Where these weights no longer respond, any flux that is plainly wrong will do.
+        endless, usual = np.clip(endless, -1e3, 1e3), np.clip(usual, -1e3, 1e3)
+        inverse = np.stack([endless / guess, (endless - usual) * self._n_frames], axis=-1)
+        grid = np.float32(_FIRST_SUM), np.float32(_SUMS_PER_ELECTRON)
+        return [
+            (weights.astype(kind), inverse.reshape(n_rows, _N_SUMS, 2).astype(kind), *grid)
+            for kind in (np.float64, np.float32)
+        ]
+
     def look_up(self, table: np.ndarray, classes: np.ndarray, flux: np.ndarray) -> np.ndarray:
         """One of the tables at each pixel's flux."""
-        out = np.empty(flux.size)
+        out = np.empty(flux.size, np.float32)
         solve.look_up(table, self.scale, classes, np.asarray(flux, np.float32), out)
         return out
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -54,20 +54,24 @@ class SumImages:
     bias_ripple: np.ndarray | float = 0.0
     #: The variance in time of the sky's level within each bin, in adu squared.
     flicker: np.ndarray | float = 0.0
+    #: The mean sample of every pixel of the untrimmed frames, if frame-transfer smear needs it.
+    untrimmed: np.ndarray | None = None
     threads: int = 1
 
     def analogue(self) -> np.ndarray:
         """The mean of the samples, in electrons."""
         smooth = self.sampling.smooth
         flux = self.features[0] / np.maximum(self.counts, 1)
-        flux -= smooth.offset + smooth.detector.serial_moments[0] + self.bias_ripple
-        flux *= 1 / smooth.detector.gain
+        flux -= np.asarray(
+            smooth.offset + smooth.detector.serial_moments[0] + self.bias_ripple, flux.dtype
+        )
+        flux *= float(1 / smooth.detector.gain)
         return flux
 
     def dead(self, analogue: np.ndarray) -> np.ndarray:
         """Where the mean lies so far below the bias that the pixel cannot be measuring charge."""
         detector = self.sampling.detector
-        return analogue < (-8 * detector.noise - 1) / detector.gain
+        return analogue < float((-8 * detector.noise - 1) / detector.gain)
 
 
 class Fluxes(Protocol):
@@ -94,12 +98,15 @@ class Findings:
     #: Pixels whose estimate saturation touches, and those that it leaves without one.
     n_saturated: int = 0
     n_spoiled: int = 0
+    #: The same for a saturation that the model does not name.
+    n_clipped: int = 0
+    n_clipped_lost: int = 0
     #: Pixels where the light varies although the strategy assumes not, and the share they lose.
     n_misjudged: int = 0
     shortfall: float = 0.0
 
     def __add__(self, other: Findings) -> Findings:
-        total = Findings(*map(sum, zip(astuple(self), astuple(other), strict=True)))
+        total = Findings(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
         return replace(total, shortfall=max(self.shortfall, other.shortfall))
 
 
@@ -132,3 +139,9 @@ class Estimate:
             share = np.maximum(share, self.gain.tracking)
         mixed = np.where(flux > nodes[-1], plain, counted + share * (plain - counted))
         return mixed * (1 - self.gain.weight) if name == "response" else mixed
+
+
+def within(at: tuple[np.ndarray, ...], bins: slice) -> tuple[tuple[np.ndarray, ...], slice]:
+    """Of indices into a cube, in order of bin: those into these bins of it, and which they are."""
+    which = slice(*np.searchsorted(at[0], [bins.start, bins.stop]))
+    return (at[0][which] - bins.start, at[1][which], at[2][which]), which

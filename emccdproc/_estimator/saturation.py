@@ -14,7 +14,7 @@ from .._preprocess.saturation import ClipLevel
 from .._preprocess.smear import downstream
 from .censored import Restored, restore_flux
 from .features import Features
-from .result import Findings, Fluxes, PixelFlag, SumImages
+from .result import Findings, Fluxes, PixelFlag, SumImages, within
 
 _SATURATED = np.uint8(PixelFlag.SATURATED)
 #: A register that fills gradually already loses charge at this share of the level at which
@@ -82,54 +82,68 @@ def _mask_smeared(result: Fluxes, model: EMGainModel) -> None:
         result.flags[spoiled] |= _SATURATED
 
 
-def allow_for_clipping(
-    result: Fluxes,
-    clip: ClipLevel,
-    n_frames: np.ndarray,
-    preprocessor: Preprocessor,
-    features: Features,
-) -> None:
-    """Treat a finished estimate for a saturation that the model does not name, and warn of it.
+class UnnamedSaturation:
+    """A clip level or a full register that the frames show, but the model does not name."""
 
-    ``n_frames`` is the number of frames in each time bin.
-    """
-    gain, bias = result.detector.gain, preprocessor.bias.mean
-    if features.bounded and features.knots[-1] < min(clip.ceiling - bias, _ONSET * clip.full):
-        return
-    places, saturated = clip.clipped()
-    at, inside = preprocessor.geometry.locate(places)
-    if inside.any():
-        ceiling, flux = (clip.ceiling - bias) / gain, result.flux[at]
-        restored = restore_flux(np.nan_to_num(flux), ceiling, saturated[inside], n_frames[at[0]])
-        # Counting weighs a high sample by about its root, and so has lost less of it.
-        weight = np.interp(flux, (_LINEAR_FROM / 2, _LINEAR_FROM), (0, 1))
-        weight += (1 - weight) * np.sqrt(np.clip(flux / ceiling, 0, 1))
-        flux += (1 if features.kind == LINEAR else weight) * (restored.flux - flux)
-        result.flux[at] = np.where(restored.lost, np.nan, flux)
-        result.variance[at] += restored.variance
-        result.flags[at] |= _SATURATED
-        level, onset = map(preprocessor.value_in_frames, (clip.ceiling, clip.onset))
-        warn(
-            f"{saturated.sum()} samples pile up at the top, so the camera saturates at "
-            f"{level:.0f} adu. {_outcome(flux.size, int(restored.lost.sum()))} Give the "
-            f"model saturation={onset:.0f} (--saturation).",
-            SaturationWarning,
-        )
-    elif np.isfinite(clip.full) and (low := result.flux * gain > _ONSET * clip.full).any():
-        lost = result.flux * gain >= 0.98 * clip.surely_full
-        result.flags[low] |= _SATURATED
-        result.flux[lost] = np.nan
-        doubt = "" if lost.any() else ", unless the gain is far below the model's"
-        warn(
-            f"Pixels at {clip.full + bias:.0f} adu vary much less than photon noise makes them, so "
-            f"the register is full there{doubt}. {np.count_nonzero(low)} pixels are flagged and "
-            f"read low; {np.count_nonzero(lost)} of them are masked. Lower the gain or the "
-            "exposure.",
-            SaturationWarning,
-        )
-    else:
-        return
-    _mask_smeared(result, preprocessor.model)
+    def __init__(self, clip: ClipLevel, preprocessor: Preprocessor, features: Features) -> None:
+        self._clip, self._model, self._bias = clip, preprocessor.model, preprocessor.bias.mean
+        self._in_frames = preprocessor.value_in_frames
+        self._linear = features.kind == LINEAR
+        lowest = min(clip.ceiling - self._bias, _ONSET * clip.full)
+        self._matters = not (features.bounded and features.knots[-1] < lowest)
+        places, saturated = clip.clipped()
+        self._at, inside = preprocessor.geometry.locate(places)
+        self._saturated, self._n_samples = saturated[inside], int(saturated.sum())
+
+    def allow_for(self, result: Fluxes, bins: slice, n_frames: np.ndarray) -> Findings:
+        """Restore, flag or mask the pixels of these time bins, which have ``n_frames`` each."""
+        clip, gain = self._clip, result.detector.gain
+        if self._matters and self._saturated.size:
+            at, which = within(self._at, bins)
+            ceiling, flux = (clip.ceiling - self._bias) / gain, result.flux[at].astype(float)
+            restored = restore_flux(
+                np.nan_to_num(flux), ceiling, self._saturated[which], n_frames[at[0]]
+            )
+            # Counting weighs a high sample by about its root, and so has lost less of it.
+            weight = np.interp(flux, (_LINEAR_FROM / 2, _LINEAR_FROM), (0, 1))
+            weight += (1 - weight) * np.sqrt(np.clip(flux / ceiling, 0, 1))
+            flux += (1 if self._linear else weight) * (restored.flux - flux)
+            result.flux[at] = np.where(restored.lost, np.nan, flux)
+            result.variance[at] += restored.variance
+            result.flags[at] |= _SATURATED
+            n_flagged, lost = flux.size, restored.lost
+        elif self._matters and np.isfinite(clip.full):
+            low, lost = (
+                result.flux * gain > _ONSET * clip.full,
+                result.flux * gain >= 0.98 * clip.surely_full,
+            )
+            result.flags[low] |= _SATURATED
+            result.flux[lost] = np.nan
+            n_flagged = int(np.count_nonzero(low))
+        else:
+            return Findings()
+        _mask_smeared(result, self._model)
+        return Findings(n_clipped=n_flagged, n_clipped_lost=int(np.count_nonzero(lost)))
+
+    def warn(self, found: Findings) -> None:
+        """Warn of what `allow_for` found in all the bins."""
+        clip, n_flagged, n_lost = self._clip, found.n_clipped, found.n_clipped_lost
+        if n_flagged and self._saturated.size:
+            level, onset = map(self._in_frames, (clip.ceiling, clip.onset))
+            warn(
+                f"{self._n_samples} samples pile up at the top, so the camera saturates at "
+                f"{level:.0f} adu. {_outcome(n_flagged, n_lost)} Give the "
+                f"model saturation={onset:.0f} (--saturation).",
+                SaturationWarning,
+            )
+        elif n_flagged:
+            doubt = "" if n_lost else ", unless the gain is far below the model's"
+            warn(
+                f"Pixels at {clip.full + self._bias:.0f} adu vary much less than photon noise "
+                f"makes them, so the register is full there{doubt}. {n_flagged} pixels are flagged "
+                f"and read low; {n_lost} of them are masked. Lower the gain or the exposure.",
+                SaturationWarning,
+            )
 
 
 def warn_of_saturation(found: Findings) -> None:

@@ -28,61 +28,81 @@ class Steady:
     level: np.ndarray
     error_flux: np.ndarray
 
-    def look_up(self, table: np.ndarray, flux: np.ndarray) -> np.ndarray:
+    def look_up(
+        self, table: np.ndarray, flux: np.ndarray, *, extrapolate: bool = True
+    ) -> np.ndarray:
         """One of the response's tables at a flux for each pixel."""
+        if not extrapolate:
+            flux = np.minimum(flux, np.float32(self.response.nodes[-1]))
         return self.response.look_up(table, self.rows, flux.ravel()).reshape(flux.shape)
 
 
 def solve_steady(
     sums: SumImages, features: Features, analogue: np.ndarray, spoiled: np.ndarray, n_frames: float
 ) -> Steady:
-    """Solve with weights for each pixel's own flux; then, where events are few, its neighbours'."""
-    counts, shape = sums.counts, analogue.shape
-    rows = np.broadcast_to(sums.classes, shape).astype(np.int16).ravel()
-    response = response_for(features, sums.sampling, n_frames if len(features.used) > 1 else 1.0)
-    flat = sums.features.reshape(features.n_rows, -1)
-    flux, beyond = (
-        a.reshape(shape)
-        for a in response.solve(flat, counts.ravel(), rows, analogue.ravel(), sums.threads)
-    )
-    usable = ~spoiled
+    """Solve with weights for each pixel's own flux; or, where events are few, its neighbours'."""
+    shape, several, detector = analogue.shape, len(features.used) > 1, sums.sampling.detector
+    rows, counts = np.full(shape, sums.classes, np.int16).ravel(), sums.counts.ravel()
+    response = response_for(features, sums.sampling, n_frames if several else 1.0)
+    flat, usable = sums.features.reshape(features.n_rows, -1), ~spoiled
+    if several:
+        rough = response.approach(flat, counts, rows, analogue.ravel()).reshape(shape)
+        np.copyto(rough, analogue, where=rough > response.nodes[-1])
+        boxes = Boxes(rough, sums.counts * usable if spoiled.any() else sums.counts, detector)
+        level, own = boxes.level()
+        solved = _solve_borrowing(
+            response, flat, counts, rows, (rough.ravel(), level.ravel(), own.ravel()), sums.threads
+        )
+    else:
+        solved = response.solve(flat, counts, rows, analogue.ravel(), sums.threads)
+    flux, beyond = (array.reshape(shape) for array in solved)
     if features.bounded:
         clipped = sums.sampling.smooth.ceiling < features.knots[-1]
         usable = ~beyond & usable if clipped else ~beyond
-    elif len(features.used) > 1 or not response.open_ended:
+    elif (several or not response.open_ended) and beyond.any():
         np.copyto(flux, analogue, where=beyond)
-
-    boxes = Boxes(flux, counts if usable.all() else counts * usable, sums.sampling.detector)
-    level, own = boxes.level()
-    if response.levels.size:
-        few = np.flatnonzero((level < response.levels[0] * math.sqrt(LEVEL_STEP)) & (own < 1))
-        _borrow_weights(
-            response, flat, counts.ravel(), few, level.ravel(), own.ravel(), flux.ravel(), rows
-        )
-        boxes.flux.ravel()[few] = flux.ravel()[few]
+    boxes = Boxes(
+        flux,
+        sums.counts if usable.all() else sums.counts * usable,
+        detector,
+        boxes if several else None,
+    )
+    level = boxes.level()[0]
     return Steady(
         response, flux, rows, beyond, usable, boxes, level, boxes.error_flux(counted=True)
     )
 
 
-def _borrow_weights(
+def _solve_borrowing(
     response: Response,
     sums: np.ndarray,
     counts: np.ndarray,
-    pixels: np.ndarray,
-    level: np.ndarray,
-    own: np.ndarray,
-    flux: np.ndarray,
     rows: np.ndarray,
-) -> None:
-    """Solve these pixels again with the fixed weights nearest their level, in place."""
-    if pixels.size == 0:
-        return
-    steps = np.rint(np.log(response.levels[0] / level[pixels]) / math.log(LEVEL_STEP))
-    chosen = np.clip(steps, 0, len(response.levels) - 1).astype(np.int16)
-    borrowed, first = rows[pixels] + response.n_classes * (1 + chosen), flux[pixels]
-    second, _ = response.solve(sums.take(pixels, axis=1), counts[pixels], borrowed, first)
+    surroundings: tuple[np.ndarray, np.ndarray, np.ndarray],
+    threads: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Flux, and where it lies beyond the table. ``rows`` changes to those of the weights used.
+
+    ``surroundings`` is a rough flux, and what `Boxes.level` makes of it.
+    """
+    rough, level, own = surroundings
+    few = level < np.float32(response.levels[0] * math.sqrt(LEVEL_STEP))
+    if not few.any():
+        return response.solve(sums, counts, rows, rough.astype(sums.dtype), threads)
+    steps = np.log(level * np.float32(1 / response.levels[0])) * np.float32(
+        -1 / math.log(LEVEL_STEP)
+    )
+    steps = np.clip(np.rint(steps, out=steps), 0, len(response.levels) - 1, out=steps)
+    borrowed = rows + np.int16(response.n_classes) * (steps.astype(np.int16) + np.int16(1))
+    flux, beyond = response.invert(sums, counts, borrowed), np.zeros(counts.size, bool)
     # Weights for faint light count events, and fail on a pixel that fired in every frame.
-    share = np.where(np.abs(second - first) < 1, 1 - own[pixels], 0)
-    flux[pixels] = first + share * (second - first)
-    rows[pixels] = np.where(share > 0.5, borrowed, rows[pixels])
+    share = (1 - own) * (few & (np.abs(flux - rough) < 1))
+    rest = np.flatnonzero(share < 1)
+    guess, part, own_rows = rough[rest].astype(sums.dtype), share[rest], rows[rest]
+    alone, beyond[rest] = response.solve(
+        sums.take(rest, axis=1), counts[rest], own_rows, guess, threads
+    )
+    flux[rest] = np.where(part > 0, alone + part * (flux[rest] - alone), alone)
+    rows[:] = borrowed
+    rows[rest] = np.where(part > 0.5, borrowed[rest], own_rows)
+    return flux, beyond

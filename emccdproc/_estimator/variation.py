@@ -87,20 +87,15 @@ class Evidence:
     def __add__(self, other: Evidence) -> Evidence:
         return Evidence(self.terms + other.terms)
 
-    def shares(self, windows: tuple[int, ...] = WINDOWS) -> tuple[np.ndarray, np.ndarray]:
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """The analogue share of each cell, and what it would be on sure evidence alone."""
-        shares = np.zeros((2, *self.terms.shape[1:]))
-        for pooled, reach in self._pools(windows):
-            np.maximum(shares[0], self._share(pooled, LEAST_SIGMAS) * reach, out=shares[0])
-            np.maximum(shares[1], self._share(pooled, SURE_SIGMAS) * reach, out=shares[1])
+        single = Evidence(self.terms.astype(np.float32))
+        shares = single._shares(WINDOWS, (LEAST_SIGMAS, SURE_SIGMAS))
         return shares[0], shares[1]
 
     def sure_shares(self) -> np.ndarray:
         """The share that each bin's cells need on sure evidence from small windows."""
-        shares = np.zeros(self.terms.shape[1:], np.float32)
-        for pooled, reach in self._pools(WINDOWS[:2]):
-            np.maximum(shares, self._share(pooled, SURE_SIGMAS) * reach, out=shares)
-        return shares
+        return self._shares(WINDOWS[:2], (SURE_SIGMAS,))[0]
 
     def need(self, variance: np.ndarray | float) -> np.ndarray:
         """The share that leaves a harmless gap if the light has this relative variance."""
@@ -122,13 +117,17 @@ class Evidence:
 
         In large windows the sources and the sky are kept apart, as neither speaks for the other.
         """
-        weight, near = self.sources(), self.near_sources()
+        weight = self.sources()
+        near = self.near_sources() if weight.any() else 0.0
         of_sources = self._weighted(weight) if weight.any() else None
+        of_sky = (
+            self.terms if of_sources is None or max(windows) <= 3 else self._weighted(1 - weight)
+        )
         for side in windows:
             if side <= 3:
                 yield _window_sums(self.terms, side), 1.0
             elif side < 3 * max(self.terms.shape[2:]):
-                yield _window_sums(self._weighted(1 - weight), side), 1.0
+                yield _window_sums(of_sky, side), 1.0
                 if of_sources is not None:
                     yield _window_sums(of_sources, side), near
         if of_sources is not None:
@@ -138,25 +137,25 @@ class Evidence:
         squared = weight * weight
         return self.terms * np.array([weight, squared, squared * weight, weight, weight])
 
-    def _share(self, pooled: np.ndarray, sigmas: np.ndarray | float) -> np.ndarray | float:
-        score, information, cumulant, slack, _ = pooled
-        gap, noise = np.abs(score) - slack, np.sqrt(information)
-        if not np.any(gap > sigmas * noise):
-            return 0.0
-        sigmas = np.maximum(sigmas, _sigmas(pooled))
-        # Cornish-Fisher: the gap's long tail lies on the positive side.
-        skew = cumulant / (information + 1e-30) * (sigmas**2 - 1) / 6
-        confidence = belief(gap, sigmas * noise + np.where(score > 0, skew, 0))
-        if not confidence.any():
-            return 0.0
-        return confidence * self.need(np.abs(score) / (information + 1e-30))
-
-
-def _sigmas(pooled: np.ndarray) -> np.ndarray:
-    """The threshold for belief, which rises where a false alarm would matter to the source."""
-    ratio = np.maximum(pooled[4] / np.sqrt(pooled[1] + 1e-30), 1e-6)
-    rise = 2 * np.log(np.maximum(CLEAR_SOURCE / ratio, 1))
-    return np.minimum(np.sqrt(LEAST_SIGMAS**2 + rise), MOST_SIGMAS)
+    def _shares(self, windows: tuple[int, ...], least_sigmas: tuple[float, ...]) -> np.ndarray:
+        """Equations (17) and (18), for each of some lowest thresholds of belief."""
+        shares = np.zeros((len(least_sigmas), *self.terms.shape[1:]), np.float32)
+        for pooled, reach in self._pools(windows):
+            gap, noise = np.abs(pooled[0]) - pooled[3], np.sqrt(pooled[1])
+            # The threshold rises where a false alarm would matter to the source.
+            ratio = np.maximum(pooled[4] / (noise + 1e-15), 1e-6)
+            rise = 2 * np.log(np.maximum(CLEAR_SOURCE / ratio, 1))
+            usual = np.minimum(np.sqrt(LEAST_SIGMAS**2 + rise), MOST_SIGMAS)
+            for share, least in zip(shares, least_sigmas, strict=True):
+                sigmas = np.maximum(usual, least)
+                if np.any(gap > sigmas * noise):
+                    # Cornish-Fisher: the gap's long tail lies on the positive side.
+                    skew = pooled[2] / (pooled[1] + 1e-30) * (sigmas**2 - 1) / 6 * (pooled[0] > 0)
+                    needed = self.need(np.abs(pooled[0]) / (pooled[1] + 1e-30))
+                    np.maximum(
+                        share, belief(gap, sigmas * noise + skew) * needed * reach, out=share
+                    )
+        return shares
 
 
 def _window_sums(terms: np.ndarray, side: int) -> np.ndarray:

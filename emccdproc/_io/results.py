@@ -1,6 +1,12 @@
 """Images and tables as the extensions of a result file."""
 
-from typing import Any
+import bz2
+import gzip
+import io
+import lzma
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -10,6 +16,9 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._output import PathLike, atomic_output
 from .attachments import attachment_hdus, read_attachments
 from .header import leniently, split_header
+
+_COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_FITS_BLOCK = 2880
 
 
 def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
@@ -34,10 +43,40 @@ def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
     return hdu
 
 
+class StreamedImage(NamedTuple):
+    """An image HDU like another, but of this shape, whose data arrive in parts."""
+
+    like: Any
+    shape: tuple[int, ...]
+    parts: Iterable[np.ndarray]
+
+
 def write_hdus(path: PathLike, hdus: list[Any], *, overwrite: bool) -> None:
     """Write a FITS file atomically."""
+    whole = fits.HDUList([hdu.like if isinstance(hdu, StreamedImage) else hdu for hdu in hdus])
     with atomic_output(path, overwrite=overwrite) as temporary:
-        fits.HDUList(hdus).writeto(temporary, output_verify="silentfix")
+        if not any(isinstance(hdu, StreamedImage) for hdu in hdus):
+            whole.writeto(temporary, output_verify="silentfix")
+            return
+        # astropy lays out the file with the small images, and the large ones take their place.
+        whole.writeto(small := io.BytesIO(), output_verify="silentfix")
+        content, opener = small.getvalue(), _COMPRESSED.get(temporary.suffix.lower(), open)
+        with fits.open(io.BytesIO(content)) as laid_out, opener(temporary, "wb") as file:
+            for hdu, model in zip(hdus, laid_out, strict=True):
+                if isinstance(hdu, StreamedImage):
+                    _stream(hdu, model.header, model.data.dtype, file)
+                else:
+                    place = model.fileinfo()
+                    file.write(content[place["hdrLoc"] : place["datLoc"] + place["datSpan"]])
+
+
+def _stream(image: StreamedImage, header: fits.Header, dtype: np.dtype, file: Any) -> None:
+    for axis, length in enumerate(reversed(image.shape), 1):
+        header[f"NAXIS{axis}"] = length
+    file.write(header.tostring().encode())
+    for part in image.parts:
+        file.write(part.astype(dtype).tobytes())
+    file.write(bytes(-math.prod(image.shape) * dtype.itemsize % _FITS_BLOCK))
 
 
 def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:

@@ -12,7 +12,7 @@ CELL, N_TERMS = 4, 5
 def pool_evidence(
     pixels: tuple, sky: tuple, constants: np.ndarray, columns: np.ndarray, terms: np.ndarray
 ) -> None:
-    """Equations (14) to (16) of the estimator's page, for one float32 image.
+    """Equations (15) and (16) of the estimator's page, for one float32 image.
 
     ``columns`` is room for `N_TERMS` rows as long as the image's, rounded up to whole cells.
     """

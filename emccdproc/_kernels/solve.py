@@ -29,6 +29,60 @@ def look_up(
 
 
 @finite_kernel
+def newton_step(
+    sums: np.ndarray,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    tables: tuple[float, np.ndarray, np.ndarray],
+    flux: np.ndarray,
+) -> None:
+    """Improve each flux with the weights of its nearest node. ``tables`` is as in `solve`."""
+    scale, weights, expected = tables
+    squared, unit = np.float32(scale * scale), np.float32(1 / (scale * scale))
+    last, n = np.float32(len(weights) - 1), len(sums)
+    # Four features are written out, so that the loop vectorises; those that are absent weigh 0.
+    a, b, c, d = sums[0], sums[min(1, n - 1)], sums[min(2, n - 1)], sums[min(3, n - 1)]
+    for p in range(flux.size):
+        node = np.rint(min(np.sqrt(max(flux[p], np.float32(0)) * squared), last))
+        i, row = np.uint32(np.int32(node)), np.uint16(rows[p])
+        total = weights[i, 0] * a[p] + weights[i, 1] * b[p]
+        total += weights[i, 2] * c[p] + weights[i, 3] * d[p]
+        flux[p] = node * node * unit + total / max(counts[p], np.float32(1)) - expected[row, i]
+
+
+@finite_kernel
+def invert(
+    sums: np.ndarray,
+    counts: np.ndarray,
+    rows: np.ndarray,
+    tables: tuple[np.ndarray, np.ndarray, np.float32, np.float32],
+    flux: np.ndarray,
+) -> None:
+    """The flux for weights that do not depend on it, from tables of the inverse response.
+
+    ``tables`` holds each row's four weights and their sum at zero flux; for each node of that sum,
+    the flux over it and the bias for one frame; and the first node and the nodes per unit. Beyond
+    the nodes the flux is -1e9.
+    """
+    weights, inverse, first, per_unit = tables
+    one, last, n = np.float32(1), np.float32(inverse.shape[1] - 2), len(sums)
+    a, b, c, d = sums[0], sums[min(1, n - 1)], sums[min(2, n - 1)], sums[min(3, n - 1)]
+    for p in range(flux.size):
+        row, per_frame = np.uint16(rows[p]), one / max(counts[p], one)
+        total = weights[row, 0] * a[p] + weights[row, 1] * b[p]
+        total += weights[row, 2] * c[p] + weights[row, 3] * d[p]
+        linear = total * per_frame - weights[row, 4]
+        at = (linear - first) * per_unit
+        node = np.floor(min(max(at, np.float32(0)), last))
+        i, share = np.uint32(np.int32(node)), at - node
+        j = i + np.uint32(1)
+        ratio = inverse[row, i, 0] + share * (inverse[row, j, 0] - inverse[row, i, 0])
+        bias = inverse[row, i, 1] + share * (inverse[row, j, 1] - inverse[row, i, 1])
+        inside = (share >= 0) & (share <= one)
+        flux[p] = linear * ratio - bias * per_frame if inside else np.float32(-1e9)
+
+
+@finite_kernel
 def solve(
     sums: np.ndarray,
     counts: np.ndarray,

@@ -100,12 +100,23 @@ def result_figure(image: CCDData, *, fig: Figure | None = None) -> Figure:
     -------
     `~matplotlib.figure.Figure`
     """
+    if image.ndim == 3:
+        return bins_figure(image, image, fig)
+    fig, right = _beside(image, fig)
+    errors = CCDData(image.uncertainty.array, unit=image.unit, mask=image.mask)
+    plot_image(errors, ax=right, title="uncertainty")
+    return fig
+
+
+def bins_figure(image: CCDData, cube: CCDData, fig: Figure | None) -> Figure:
+    """An image beside the light curve of a cube's whole field."""
+    fig, right = _beside(image, fig)
+    plot_light_curve(cube, ax=right).set_title("whole field")
+    return fig
+
+
+def _beside(image: CCDData, fig: Figure | None) -> tuple[Figure, Axes]:
     fig = new_figure(fig, (11, 4.6))
     left, right = fig.subplots(1, 2)
     plot_image(image, ax=left, title="flux")
-    if image.ndim == 3:
-        plot_light_curve(image, ax=right).set_title("whole field")
-    else:
-        errors = CCDData(image.uncertainty.array, unit=image.unit, mask=image.mask)
-        plot_image(errors, ax=right, title="uncertainty")
-    return fig
+    return fig, right

@@ -1,0 +1,138 @@
+"""From stored time bins to their fluxes, in place: the estimator's steps, a few bins at a time."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._detector.model import error_of
+from .._estimator.conditions import measure_conditions
+from .._estimator.draft import Draft, Drafter
+from .._estimator.estimate import Variation
+from .._estimator.images import pixel_sampling
+from .._estimator.result import Estimate, Findings, SumImages
+from .._preprocess.dark import Dark
+from .._threads import run_parallel
+from .bin_store import BinStore
+from .reducer import Counter, Counts
+from .result import FluxSummary, subtract_dark
+
+# Pixels that are worked on at once: enough to outweigh Python, and few enough for the caches.
+_AT_ONCE = 1 << 18
+
+
+class BinEstimator:
+    """Turns the sums in a store into the flux and its error, and fills `flags`."""
+
+    def __init__(self, counter: Counter, store: BinStore, counts: Counts) -> None:
+        self._counter, self._store, self._recipe = counter, store, counter.recipe
+        self._n_frames = store.scalars.array[:, 0].astype(int)
+        self._corrections = counter.corrections(counts, self._n_frames)
+        self._sampling, self._classes = pixel_sampling(
+            counter.preprocessor, counts.statistics, counts.clip
+        )
+        self._flicker = counter.probe.variance(store.scalars.array[:, 1:], self._sampling.detector)
+        self._step = max(_AT_ONCE // math.prod(store.shape), 1)
+        self.flags = store.new_planes(store.shape, np.uint8)
+
+    def run(self, dark: Dark | None) -> tuple[Estimate, FluxSummary]:
+        """Do it. The estimate that is returned describes the cube, but has no pixels of its own."""
+        model, n_bins = self._counter.preprocessor.model, len(self._n_frames)
+        spans = [slice(i, min(i + self._step, n_bins)) for i in range(0, n_bins, self._step)]
+        whole, most = self._whole_run(spans)
+        conditions = measure_conditions(
+            whole, map(self._sums, spans), self._n_frames, self._recipe, model
+        )
+        drafter, drafts = Drafter(self._recipe, model, conditions, most), {}
+
+        def first_pass(bins: slice) -> tuple[Any, ...]:
+            draft = drafter.draft(self._sums(bins), bins)
+            cubes = [draft.flux, draft.variance, *(draft.fallback or ())]
+            self._store.pack(bins, cubes)
+            with self.flags.writing(bins) as flags:
+                flags[...] = draft.flags
+            drafts[bins.start] = len(cubes), draft.detector, draft.response
+            return draft.evidence, draft.compared, draft.findings
+
+        evidence, compared, findings = self._added(first_pass, drafter.spans(self._step))
+        variation = Variation.of(evidence, compared, self._recipe, conditions, self._store.shape)
+
+        def second_pass(bins: slice) -> tuple[Any, ...]:
+            n_cubes, detector, _ = drafts[bins.start]
+            flux, variance, *fallback = map(np.array, self._store.unpack(bins, n_cubes))
+            draft = Draft(flux, variance, np.array(self.flags.read(bins)), detector, Findings())
+            draft.fallback = (fallback[0], fallback[1]) if fallback else None
+            variation.apply(draft)
+            found = self._corrections.apply(draft, bins, self._store.extra("untrimmed", bins))
+            summary = subtract_dark(draft, dark, n_bins * flux[0].size)
+            self._store.pack(bins, [flux, np.sqrt(variance, out=variance)])
+            with self.flags.writing(bins) as flags:
+                flags[...] = draft.flags
+            return found, summary
+
+        found, summary = self._added(second_pass, drafter.spans(self._step))
+        findings += variation.findings + found
+        self._corrections.saturation.warn(findings)
+        self._store.extras.clear()
+        _, detector, response = drafts[0]
+        none = np.empty((n_bins, 0, 0))
+        return Estimate(none, none, none, detector, response, conditions.gain, findings), summary
+
+    def _sums(self, bins: slice, n_rows: int | None = None) -> SumImages:
+        store, preprocessor = self._store, self._counter.preprocessor
+        features = np.array(store.unpack(bins, self._recipe.features.n_rows, n_rows))
+        counts = np.empty(features.shape[1:], features.dtype)
+        counts[...] = self._n_frames[bins, None, None]
+        if (lost := store.extra("lost", bins)) is not None:
+            counts -= lost
+        saturated, variance = store.extra("saturated", bins), store.extra("bias_variance", bins)
+        return SumImages(
+            features=features,
+            counts=counts,
+            n_frames=self._n_frames[bins],
+            classes=self._classes,
+            sampling=self._sampling,
+            saturated=saturated.astype(float)
+            if saturated is not None and saturated.any()
+            else None,
+            bias_variance=error_of(preprocessor.model, "bias_map") ** 2
+            if variance is None
+            else variance,
+            bias_ripple=preprocessor.bias.ripple,
+            flicker=self._flicker[bins],
+        )
+
+    def _whole_run(self, spans: list[slice]) -> tuple[SumImages, float]:
+        """The plain sums of all bins together, and the most frames that a pixel has in one."""
+        most = []
+
+        def totals(bins: slice) -> tuple[Any, ...]:
+            sums = self._sums(bins, 1)
+            most.append(float(sums.counts.max()))
+            cubes = sums.features[0], sums.counts, sums.saturated
+            return tuple(
+                None if c is None else c.sum(axis=0, keepdims=True, dtype=float) for c in cubes
+            )
+
+        plain, counts, saturated = self._added(totals, spans)
+        whole = replace(self._sums(spans[0], 1), features=plain[None], counts=counts)
+        return replace(whole, saturated=saturated), max(most)
+
+    def _added(self, work: Callable[[slice], tuple[Any, ...]], spans: list[slice]) -> list[Any]:
+        """Run ``work`` on threads, and add up each of the things that it returns, `None` aside."""
+        totals: list[Any] = []
+        lock = threading.Lock()
+
+        def add(bins: slice, _worker: int) -> None:
+            parts = work(bins)
+            with lock:
+                pairs = zip(totals or [None] * len(parts), parts, strict=True)
+                totals[:] = [b if a is None else a if b is None else a + b for a, b in pairs]
+
+        run_parallel(add, spans, self._counter.threads)
+        return totals

@@ -1,0 +1,94 @@
+"""Where time bins wait for the end of the run: in the memory that their result will take.
+
+A result has two float64 values per pixel. Until then, those 16 bytes hold up to four others.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._estimator.flicker import N_PROBE_SUMS
+from .._estimator.images import bias_variance_of, untrimmed_mean
+from .._estimator.sums import PixelSums
+from .._io.planes import Planes, ScratchPlanes
+from .._preprocess.preprocessor import Preprocessor
+
+
+class BinStore:
+    """For ``n_bins`` bins, or 0 if their number is unknown. With a ``folder``, they go to disk."""
+
+    def __init__(
+        self, preprocessor: Preprocessor, frames_per_bin: int, n_bins: int, folder: Path | None
+    ) -> None:
+        self._preprocessor, self._folder, self._n_bins = preprocessor, folder, n_bins
+        self._count_type, self._lock = np.min_scalar_type(frames_per_bin), threading.Lock()
+        self.shape = preprocessor.geometry.trimmed_shape
+        #: The flux and its error, in the end.
+        self.halves = [self.new_planes(self.shape, float) for _ in range(2)]
+        #: Each bin's frames, and the sums of its sky probe.
+        self.scalars = Planes(n_bins, (1 + N_PROBE_SUMS,), float)
+        #: What most runs never need, under the names of `PixelSums.extras` and `SumImages`.
+        self.extras: dict[str, Planes] = {}
+
+    def new_planes(self, shape: tuple[int, ...], dtype: Any) -> Planes:
+        """Room for an image of each bin."""
+        if self._folder is None:
+            return Planes(self._n_bins, shape, dtype)
+        return ScratchPlanes(self._n_bins, shape, dtype, self._folder)
+
+    def add(self, index: int, sums: PixelSums) -> None:
+        """Keep a bin that has all its frames."""
+        geometry, here = self._preprocessor.geometry, slice(index, index + 1)
+        self.pack(here, geometry.unflatten(sums.sums)[:, None])
+        with self.scalars.writing(here) as row:
+            row[0] = sums.n_frames, *sums.probe
+        extras = {name: geometry.unflatten(flat) for name, flat in sums.extras.items()}
+        for name in extras.keys() & {"lost", "saturated"}:
+            self._keep(name, here, extras[name], self._count_type)
+        if "variance" in extras:
+            counts = sums.n_frames - extras.get("lost", np.zeros(()))
+            variance = bias_variance_of(self._preprocessor.model, counts, extras.get)
+            self._keep("bias_variance", here, np.asarray(variance), np.float32)
+        if self._preprocessor.frame_transfer is not None:
+            self._keep("untrimmed", here, untrimmed_mean(sums, geometry), np.float32)
+
+    def _keep(self, name: str, bins: slice, image: np.ndarray, dtype: Any) -> None:
+        with self._lock:
+            if name not in self.extras:
+                self.extras[name] = self.new_planes(image.shape, dtype)
+        with self.extras[name].writing(bins) as planes:
+            planes[...] = image
+
+    def close(self, n_bins: int) -> None:
+        """Settle the number of bins, once all have been added."""
+        self._n_bins = n_bins
+        for planes in (*self.halves, self.scalars, *self.extras.values()):
+            planes.resize(n_bins)
+
+    def extra(self, name: str, bins: slice) -> np.ndarray | None:
+        """One of the optional cubes, if any bin has it."""
+        return self.extras[name].read(bins) if name in self.extras else None
+
+    def pack(self, bins: slice, cubes: Sequence[np.ndarray] | np.ndarray) -> None:
+        """Keep one or two cubes for these bins as they are, or three or four as float32."""
+        per_half = 1 if len(cubes) <= 2 else 2
+        for half, first in zip(self.halves, range(0, len(cubes), per_half), strict=False):
+            with half.writing(bins) as planes:
+                for slot, cube in zip(self._slots(planes, per_half), cubes[first:], strict=False):
+                    slot[...] = cube
+
+    def unpack(self, bins: slice, n_packed: int, n_wanted: int | None = None) -> list[np.ndarray]:
+        """The cubes that `pack` kept, or the first of them. They may be views."""
+        per_half, wanted = 1 if n_packed <= 2 else 2, n_wanted or n_packed
+        halves = self.halves[: -(-wanted // per_half)]
+        return [slot for half in halves for slot in self._slots(half.read(bins), per_half)][:wanted]
+
+    def _slots(self, planes: np.ndarray, per_half: int) -> np.ndarray:
+        if per_half == 1:
+            return planes[None]
+        return planes.view(np.float32).reshape(len(planes), 2, *self.shape).swapaxes(0, 1)

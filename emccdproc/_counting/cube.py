@@ -1,0 +1,86 @@
+"""A finished cube of time bins, which may lie on disk."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import CCDData
+from astropy.table import QTable
+from astropy.wcs import WCS
+
+from .._io.attachments import keep_dark_variance, keep_outliers
+from .._io.planes import Planes
+from .._io.results import StreamedImage, image_hdus, table_hdu, write_hdus
+from .._output import PathLike
+from .bin_times import bin_times
+from .result import wrap
+from .total import Total, total_of
+
+_READ_AT_ONCE = 1 << 20  # pixels
+
+
+@dataclass(frozen=True)
+class Cube:
+    """All that the `CCDData` of a count in bins holds."""
+
+    flux: Planes
+    error: Planes
+    flags: Planes
+    meta: fits.Header
+    wcs: WCS | None
+    outliers: QTable
+    dark_variance: np.ndarray | None
+
+    def to_ccddata(self) -> CCDData:
+        """The whole cube, in memory."""
+        return self._wrapped(*(p.read(slice(None)) for p in (self.flux, self.error, self.flags)))
+
+    def write(self, path: PathLike, *, overwrite: bool) -> None:
+        """Write the file that `write_result` would, without holding the cube."""
+        stand_in, shape = self._stand_in(), (len(self.flux), *self.flux.shape)
+        hdus = [*image_hdus(stand_in), table_hdu(bin_times(stand_in), "BINS")]
+        masks = (np.isnan(flux) for flux in self._parts(self.flux))
+        parts = self._parts(self.flux), masks, self._parts(self.error), self._parts(self.flags)
+        for i, own in enumerate(parts):
+            hdus[i] = StreamedImage(hdus[i], shape, own)
+        write_hdus(path, hdus, overwrite=overwrite)
+
+    def total(self) -> tuple[Total, int]:
+        """The mean over the bins of the field's flux, and the number of masked values."""
+        parts = zip(self._parts(self.flux), self._parts(self.error), strict=True)
+        frames = np.asarray(bin_times(self._stand_in())["n_frames"])
+        return total_of(parts, frames, self.meta, self.dark_variance)
+
+    def overview(self) -> tuple[CCDData, CCDData]:
+        """The mean image, and a cube of one pixel: the sum of those that are never masked."""
+        total, seen = np.zeros((2, *self.flux.shape))
+        for flux in self._parts(self.flux):
+            total, seen = total + np.nansum(flux, axis=0), seen + np.sum(~np.isnan(flux), axis=0)
+        mean, always = total / np.where(seen > 0, seen, np.nan), seen == len(self.flux)
+        flux, variance = (
+            np.concatenate([np.sum(part[:, always] ** power, axis=1) for part in self._parts(p)])
+            for p, power in ((self.flux, 1), (self.error, 2))
+        )
+        curve = self._stand_in()
+        curve.data[:, 0, 0], curve.uncertainty.array[:, 0, 0] = flux, np.sqrt(variance)
+        return CCDData(mean, unit=curve.unit, mask=np.isnan(mean)), curve
+
+    def _stand_in(self) -> CCDData:
+        """A cube with this one's header, and one pixel in each bin."""
+        shape = (len(self.flux), 1, 1)
+        return self._wrapped(np.zeros(shape), np.zeros(shape), np.zeros(shape, np.uint8))
+
+    def _wrapped(self, flux: np.ndarray, error: np.ndarray, flags: np.ndarray) -> CCDData:
+        cube = wrap(flux, error, flags, self.meta, self.wcs)
+        keep_outliers(cube, self.outliers)
+        if self.dark_variance is not None:
+            keep_dark_variance(cube, self.dark_variance)
+        return cube
+
+    def _parts(self, planes: Planes) -> Iterator[np.ndarray]:
+        step = max(_READ_AT_ONCE // math.prod(planes.shape), 1)
+        return (planes.read(slice(i, i + step)) for i in range(0, len(planes), step))

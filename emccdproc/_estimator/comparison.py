@@ -1,0 +1,102 @@
+"""The gap between the analogue mean and the counted flux: closed on the sky, weighed elsewhere."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._detector.model import EMGainModel, error_of
+from .._kernels.neighbours import BOX
+from .result import SumImages
+from .shrinkage import belief, ramp
+from .steady import Steady
+from .variation import HARMLESS_SHARE, Evidence, Tolerance
+
+#: With fewer frames than this, whole-stack strategies are the analogue mean.
+FEWEST_FRAMES = 4
+#: Between these fluxes they fade into it, having nothing left to gain.
+BRIGHT = (14.0, 26.0)
+#: The bias error, in read-noise sigmas, that may be left in the analogue mean unnoticed.
+BIAS_DOUBT = 0.02
+#: A gap on the sky that neither the bias nor the shared terms explain counts from so many sigmas.
+REST_SIGMAS = 3.0
+#: The bias that a count of n frames may keep, times n, as a share of its flux.
+FEW_FRAMES_BIAS = 0.05
+#: The gap, as a share of the flux, that a strategy for steady light is not warned of.
+STEADY_SLACK = 0.005
+
+
+class Comparison:
+    """For some time bins whose pixels have at most ``n_frames``. ``sky`` marks the sky's pixels."""
+
+    def __init__(
+        self,
+        analogue: np.ndarray,
+        steady: Steady,
+        sums: SumImages,
+        sky: np.ndarray,
+        model: EMGainModel,
+        n_frames: float,
+    ) -> None:
+        self._analogue, self._steady, self._sums, self._n_frames = analogue, steady, sums, n_frames
+        self._detector = detector = sums.sampling.detector
+        counts = steady.boxes.counts
+        self._counts = counts * (
+            ~steady.beyond & (counts >= FEWEST_FRAMES) & (steady.level < BRIGHT[1])
+        )
+        self._gap = (analogue - steady.flux).astype(np.float32, copy=False)
+        self._on_sky = self._counts * sky
+        self._n_sky = np.maximum(self._on_sky.sum(axis=2).sum(axis=1, dtype=float), 1)
+        self._sky = np.maximum(self._sky_mean(steady.boxes.flux), 0)
+        bias_error = math.hypot(BIAS_DOUBT * detector.noise, 2 * error_of(model, "bias"))
+        self._bias_doubt = bias_error / detector.gain
+        self._gain_doubt = 2 * error_of(model, "response") / detector.gain
+
+    def _sky_mean(self, image: np.ndarray) -> np.ndarray:
+        rows = np.einsum("byx,byx->by", self._on_sky, image)  # so that float32 keeps its precision
+        return rows.sum(axis=1, dtype=float) / self._n_sky
+
+    def totals(self) -> np.ndarray:
+        """Images of the counted and the analogue electrons, where they can be compared."""
+        fluxes = self._steady.flux, self._analogue
+        return np.array([np.sum(self._counts * flux, axis=0, dtype=float) for flux in fluxes])
+
+    def close_on_sky(self, shared: np.ndarray | None, counted_share: np.ndarray) -> None:
+        """Shift both fluxes, in place, so that they agree on the sky: equation (14).
+
+        No step is then left where a pixel's share of the two changes. As much of the gap as an
+        error of the bias could cause is taken from the analogue mean, which is the more sensitive
+        to that, and the rest is added to the count. ``shared`` is what the count has gained so far.
+        """
+        response, doubt = self._steady.response, self._bias_doubt
+        gap = self._sky_mean(self._gap)
+        original = gap if shared is None else gap + self._sky_mean(shared)
+        variance = np.interp(self._sky, response.nodes, response.gap_variance[0]) / self._n_sky
+        offset = np.clip(gap, np.clip(original, -doubt, 0), np.clip(original, 0, doubt))
+        rest = (gap - offset) * belief(np.abs(gap - offset), REST_SIGMAS * np.sqrt(variance))
+        offset *= doubt**2 / (doubt**2 + variance) * counted_share * (1 - ramp(self._sky, *BRIGHT))
+        for image, change in (
+            (self._analogue, -offset),
+            (self._steady.flux, rest),
+            (self._steady.error_flux, np.maximum(rest, 0)),
+            (self._gap, -offset - rest),
+        ):
+            if change.any():
+                image += change.astype(image.dtype)[:, None, None]
+
+    def evidence(self, *, steady_light: bool) -> Evidence:
+        """What the gaps say. For ``steady_light`` no apparent gain has closed those of the gain."""
+        steady, sums, detector = self._steady, self._sums, self._detector
+        variance = steady.look_up(steady.response.gap_variance, steady.level)
+        if np.any(sums.bias_variance):
+            variance += sums.bias_variance / detector.gain**2 * sums.counts
+        of_level = FEW_FRAMES_BIAS / self._n_frames
+        of_level += math.hypot(STEADY_SLACK, self._gain_doubt) * steady_light
+        in_box = BOX**2 * self._n_frames
+        return Evidence.weigh(
+            (steady.level, self._gap, variance, self._counts),
+            self._sky,
+            np.sqrt(detector.analogue_variance(self._sky + 1 / in_box) / in_box),
+            Tolerance(HARMLESS_SHARE, of_level, self._bias_doubt),
+        )

@@ -1,0 +1,45 @@
+"""The estimator's last steps, which need what only the end of the run can tell."""
+
+import numpy as np
+
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
+from .._preprocess.statistics import FrameStatistics
+from .features import Features
+from .recurring_hits import RecurringHits
+from .result import Findings, Fluxes, PixelFlag
+from .saturation import UnnamedSaturation
+
+
+class Corrections:
+    """Puts back sources that passed for hits, allows for clipping, and removes transfer smear."""
+
+    def __init__(
+        self,
+        preprocessor: Preprocessor,
+        features: Features,
+        statistics: FrameStatistics,
+        clip: ClipLevel,
+        n_frames: np.ndarray,
+    ) -> None:
+        """``n_frames`` is the length of each time bin."""
+        self._preprocessor, self._kept = preprocessor, preprocessor.options.exclude.kept(n_frames)
+        width = int(n_frames[0]) if len(n_frames) > 1 else np.iinfo(np.int64).max
+        self._hits = RecurringHits(statistics.outliers, width, preprocessor.geometry)
+        self.saturation = UnnamedSaturation(clip, preprocessor, features)
+
+    def apply(self, fluxes: Fluxes, bins: slice, untrimmed: np.ndarray | None) -> Findings:
+        """Correct these time bins in place. ``untrimmed`` is as in `SumImages`."""
+        self._hits.put_back(fluxes, bins, self._kept[bins])
+        findings = self.saturation.allow_for(fluxes, bins, self._kept[bins])
+        transfer, detector = self._preprocessor.frame_transfer, fluxes.detector
+        if transfer is not None and untrimmed is not None:
+            # Rows that were trimmed away smear the others too. Their analogue mean is good enough.
+            fluxes.flux[...], fluxes.variance[...] = transfer.remove(
+                fluxes.flux,
+                fluxes.variance,
+                untrimmed=(untrimmed - detector.serial_moments[0]) / detector.gain,
+                trim=self._preprocessor.geometry.trim,
+                saturated=fluxes.flags & np.uint8(PixelFlag.SATURATED) > 0,
+            )
+        return findings
