@@ -136,6 +136,12 @@ def test_close_stars_leave_no_ghost(images, companions):
         assert abs(ghost) < 0.08  # the halo's speckles alone give 0.02 rms
 
 
+def test_the_fainter_of_a_wide_pair_can_be_the_guide(images):
+    cube = observe(close_stars(images[:150], (1000, -8, 0), (2000, 10, 0)))
+    meta = em.lucky_image(cube, MODEL, guide=(24, 32)).frames.meta
+    assert (meta["mean_x"], meta["mean_y"]) == pytest.approx((24, 32), abs=1)
+
+
 @pytest.mark.parametrize("stars", [[(100, 0, 0), (60, 4, 3)], [(1000, 0, 0), (800, 3, 0)]])
 def test_a_faint_or_blended_pair_points_to_speckle(images, stars):
     with pytest.warns(em.AlignmentWarning, match="close companion.*speckle_interferometry"):

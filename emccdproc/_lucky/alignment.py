@@ -20,8 +20,10 @@ from .speckles import Companion, SpeckleAligner, speckle_width
 from .validation import Aligner, Trial
 
 METHODS = ("auto", "star", "reference")
-#: A trial takes so many of the first frames. With fewer than the least, its noise is unknown.
-_TRIAL_FRAMES, _LEAST_TRIAL_FRAMES = 128, 4
+#: A trial takes the first frames up to so many samples, but a number of frames within this range.
+_TRIAL_SAMPLES, _TRIAL_FRAMES = 1 << 21, (12, 128)
+#: With fewer frames than this, the noise of a trial is unknown.
+_LEAST_TRIAL_FRAMES = 4
 #: Frames hold speckle if they differ from their aligned mean by this share of its power. Simulated
 #: planets and galaxies gave up to 0.04, stars 0.4 to 0.5, and a blend of eight patterns 0.1.
 _SPECKLE_CONTRAST = 0.2
@@ -108,7 +110,7 @@ def choose_alignment(
                 raise _no_star(stream, " that is clear of the edges")
             aligner = single if extended else with_companions(single, cube, star.width)
             trial = _trial(aligner, cube) if aligner.companions else trial
-            aligner = aligner.with_real_share(cube[:_TRIAL_FRAMES])
+            aligner = aligner.with_real_share(_for_trial(cube))
             return Alignment(star, aligner, width), FirstFrames(image, cube, numbers, trial)
 
     target = Guide.extended(image, trim, position, radius)
@@ -126,8 +128,12 @@ def _no_star(stream: FrameStream, which: str) -> InputError:
     )
 
 
+def _for_trial(cube: np.ndarray) -> np.ndarray:
+    return cube[: int(np.clip(_TRIAL_SAMPLES // cube[0].size, *_TRIAL_FRAMES))]
+
+
 def _trial(aligner: Aligner, cube: np.ndarray) -> Trial | None:
-    return Trial.of(aligner, cube[:_TRIAL_FRAMES]) if len(cube) >= _LEAST_TRIAL_FRAMES else None
+    return Trial.of(aligner, _for_trial(cube)) if len(cube) >= _LEAST_TRIAL_FRAMES else None
 
 
 def _is_extended(guide: Guide, cube: np.ndarray, on_speckle: Trial) -> bool:
@@ -137,7 +143,7 @@ def _is_extended(guide: Guide, cube: np.ndarray, on_speckle: Trial) -> bool:
     detail to gain: there it is enough to lose none, if the frames hold no speckles. That can only
     be told where they are placed to a pixel.
     """
-    cube = cube[:_TRIAL_FRAMES]
+    cube = _for_trial(cube)
     reference = ReferenceAligner.build(cube, guide.centre, guide.radius)
     trial = Trial.of(reference, cube)
     if on_speckle.has_core_above(trial):

@@ -90,7 +90,7 @@ class _Stack:
         stars = [self._star_near(star) for star in (Companion(0, 0, 1), *self.aligner.companions)]
         guide = max(
             stars,
-            key=lambda s: s.ratio * math.exp(-np.sum((self.offset + s[:2]) ** 2) / seeing**2),
+            key=lambda s: s.ratio * math.exp(-np.sum((self.offset + s[:2]) ** 2) * 4 / seeing**2),
         )
         return tuple(
             Companion(star.dx - guide.dx, star.dy - guide.dy, star.ratio / guide.ratio)
