@@ -7,7 +7,17 @@ import platform
 import tempfile
 from pathlib import Path
 
-NAMES = ["speed", "reading", "memory", "accuracy", "calibration", "lucky", "speckle", "others"]
+NAMES = [
+    "speed",
+    "reading",
+    "memory",
+    "accuracy",
+    "calibration",
+    "effects",
+    "lucky",
+    "speckle",
+    "others",
+]
 
 
 def main():

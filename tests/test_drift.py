@@ -109,3 +109,11 @@ def test_dropped_frames_and_dead_pixels():
     cube[:, 0, :4] = 0
     with pytest.warns(em.ModelMismatchWarning, match="4 pixels lie far below"):
         assert em.count_photons(cube, CAMERA).mask.sum() == 4
+
+
+@pytest.mark.parametrize("smear", [-0.15, 0.15])
+def test_drift_under_serial_smear(smear):
+    model = CAMERA.replace(smear=smear, response=50)
+    image = em.count_photons(frames(0.1, 20, 256, model, bias_offsets=np.arange(20.0)), model)
+    assert image.meta["EMDRIFT"] == pytest.approx(9.5, abs=0.1)
+    assert_unbiased(image.data, 0.1, 0.01)

@@ -130,6 +130,8 @@ def test_rows_are_followed_as_well_as_is_claimed_and_good_ones_are_left_alone(re
 def test_saturated_frames_are_no_peak_of_empty_pixels():
     cube = np.minimum(gamma_frames(60, (20, 64, 64)), 4500)
     assert not conditioned(cube, CAMERA).drift.any()
+    high_bias = gamma_frames(0.1, (20, 64, 64), bias=4500)
+    np.testing.assert_allclose(conditioned(high_bias, CAMERA).drift, 4000, atol=0.3)
 
 
 def test_the_filter_averages_a_ramp_and_keeps_quiet_on_noise():

@@ -1,5 +1,7 @@
 """Frame-transfer smear, against light that is smeared row by row apart from the package."""
 
+import re
+
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
@@ -126,3 +128,19 @@ def test_on_the_command_line(tmp_path, monkeypatch):
     assert_unbiased((CCDData.read("raw.fits").data[:, 11:21, 8:16] - 500.0) / 200, 0.9, 0.02)
     assert_unbiased(em.read_result("flux.fits").data[11:21, 8:16], 0.1)
     assert main(["count", "raw.fits", "-o", "x.fits", "--model", "model.fits", "--transfer", "y"])
+
+
+@pytest.mark.parametrize(
+    ("cards", "hint"),
+    [
+        ({"VSHIFT": 3.3e-6, "EXPTIME": 0.01}, "1.1% of a star's light .* --row-time 3.3e-06"),
+        ({"VSHIFT": "1.7", "VBIN": 2, "EXPTIME": 0.01}, "--row-time 3.4e-06"),
+        ({"VSHIFT": 3.3e-6, "EXPTIME": 10}, None),
+        ({"EXPTIME": 0.01}, None),
+    ],
+)
+def test_info_points_out_smear_that_matters(tmp_path, capsys, cards, hint):
+    CCDData(observed(n_frames=2).data, unit="adu", meta=cards).write(tmp_path / "raw.fits")
+    assert not main(["info", str(tmp_path / "raw.fits")])
+    text = capsys.readouterr().out
+    assert re.search(hint, text) if hint else "row-time" not in text

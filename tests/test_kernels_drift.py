@@ -9,6 +9,7 @@ from emccdproc._estimator.sums import PixelSums
 from emccdproc._preprocess.batch import Batch
 from emccdproc._preprocess.drift_cells import Cells, band_spans
 from emccdproc._preprocess.geometry import orient, oriented_copy
+from emccdproc._preprocess.nonlinearity import Linearizer
 from emccdproc._preprocess.zero_peak import windows
 
 from .helpers import CAMERA, gamma_frames
@@ -69,3 +70,19 @@ def test_a_fixed_mask_gives_the_sums_of_the_same_mask_in_every_frame(strategy):
         results.append(np.vstack([sums.sums, sums.extras["lost"], highest]))
     np.testing.assert_array_equal(*results)
     assert results[0][-2].sum() == 27
+
+
+def test_linearize():
+    table = em.NonLinearity([100, 3000, 9000], [0.98, 1, 1.1])
+    raw, bias = gamma_frames([0.1, 5, 30, 90], (3, 2, 4)), np.full((2, 4), 500, "f4")
+    batch = Batch(raw, bias, np.zeros((3, 1), "f4"), np.zeros((0, 0, 0), bool), saturation=8000)
+    Linearizer(table, 500.0).apply(batch)
+    np.testing.assert_allclose(batch.raw, 500 + table.correct(raw - bias), rtol=1e-5)
+    assert batch.saturation == pytest.approx(500 + 7500 * 1.075, rel=1e-5)
+
+
+@pytest.mark.parametrize("drift", ["frame", "row"])
+def test_a_far_level_is_found(drift):
+    cube = gamma_frames(0.1, (4, 4, 300), bias=np.array([500, 560, 470, 503])[:, None, None])
+    image = em.count_photons(cube, CAMERA, "analogue", drift=drift, cosmic_rays=False)
+    assert image.meta["EMDRIFT"] == pytest.approx(8.25, abs=0.8)

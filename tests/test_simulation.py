@@ -77,3 +77,13 @@ def test_effects():
 def test_bad_arguments(options):
     with pytest.raises(em.EMCCDError):
         em.simulate_frames(**({"flux": 1, "model": CAMERA, "n_frames": 5} | options))
+
+
+@pytest.mark.parametrize(("smear", "tail"), [(-0.1, ()), (0.15, (0.05, 0.02))])
+def test_serial_smear_of_either_sign_and_its_tail(smear, tail):
+    scene = np.zeros((2, 8))
+    scene[:, 5] = 20
+    model = CAMERA.replace(smear=smear, smear_tail=tail, readout="-x", bias=2000)
+    electrons = (frames(scene, 2000, model=model).mean(axis=(0, 1)) - 2000) / 200
+    expected = 20 * np.pad([1 - max(smear, 0) - sum(tail), smear, *tail], (2, 4 - len(tail)))[::-1]
+    np.testing.assert_allclose(electrons, expected, rtol=0.02, atol=0.004)

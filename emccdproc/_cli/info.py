@@ -11,6 +11,7 @@ import numpy as np
 from .._errors import EMCCDError, ModelFileError
 from .._io import FrameStream, FrameTimes, open_frames
 from .._io.files import find_files
+from .._io.shift_speed import smear_hint
 from .files import load_instruments, open_science, science_series
 
 _PORTS = {"em": "electron-multiplying", "conventional": "conventional (no EM gain)"}
@@ -83,6 +84,8 @@ def _describe(stream: FrameStream) -> str:
         lines["note"] = "an average or sum of several reads, which cannot be counted"
     elif "GAIN" in stream.header and not (settings.gain_setting or settings.conversion_gain):
         lines["note"] = f"GAIN = {stream.header['GAIN']} is ambiguous, and is not used"
+    if "EMSTRAT" not in stream.header and settings.port != "conventional":
+        lines["smear"] = smear_hint(stream.header, settings.exposure, ny)
     always = ("exposure", "start", "EM gain set")
     return "\n".join(f"  {k:<13}{v or 'unknown'}" for k, v in lines.items() if v or k in always)
 

@@ -43,7 +43,8 @@ def _count_below(x: np.ndarray, limit: np.float32) -> np.float32:
 
 @finite_kernel
 def window_moments(
-    stack: Stack,
+    plain: tuple[np.ndarray, np.ndarray, np.ndarray],
+    stack: Stack | None,
     spans: np.ndarray,
     cells: np.ndarray,
     centres: np.ndarray,
@@ -54,6 +55,9 @@ def window_moments(
 ) -> None:
     """Write the sums of each cell's samples about its centre into a row of ``sums``.
 
+    ``plain`` is the raw values as (frames, pixels), the flat bias and the drift. ``stack`` is
+    `None` if that is all, which spares compiling the rest, and a call for each short run.
+
     ``cells`` has the rows frame, pattern and band. ``spans[pattern, band]`` lists the runs of flat
     pixels that make up a cell, each as (start, stop). ``windows`` is the half-width of the near and
     of the far window, and how far below the centre the limit lies; with a far window of 0,
@@ -61,16 +65,14 @@ def window_moments(
     its samples.
     """
     near, far, depth = np.float32(windows[0]), np.float32(windows[1]), np.float32(windows[2])
-    bias, n_pixels = stack.bias.reshape(stack.bias.size), stack.bias.size
-    raw = stack.raw.reshape(len(stack.raw), n_pixels)
-    plain = stack.smear.size == 0 and stack.mask.size == 0 and stack.drift.shape[1] == 1
+    raw, bias, drifts = plain
     for cell in range(cells.shape[1]):
         frame, runs = cells[0, cell], spans[cells[1, cell], cells[2, cell]]
         x, size = samples[cell if len(samples) > 1 else 0], 0
         for run in range(len(runs)):
             start, stop, target = runs[run, 0], runs[run, 1], x[size:]
-            if plain:  # a call for each short run would cost as much as its samples
-                source, level, drift = raw[frame][start:stop], bias[start:], stack.drift[frame, 0]
+            if stack is None:
+                source, level, drift = raw[frame][start:stop], bias[start:], drifts[frame, 0]
                 for i in range(source.size):
                     target[i] = np.float32(source[i]) - level[i] - drift
             else:
@@ -81,6 +83,4 @@ def window_moments(
         if far:
             out[4], out[5], out[6], out[7] = _window(x, centre + far, np.float32(1) / far)
             out[FAR_BELOW] = _count_below(x, centre - depth)
-        out[VALID] = (
-            _count_below(x, np.float32(MASKED / 2)) if stack.mask.size else np.float32(size)
-        )
+        out[VALID] = size if stack is None else _count_below(x, np.float32(MASKED / 2))

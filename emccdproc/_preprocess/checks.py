@@ -94,7 +94,7 @@ def check_levels(raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, n
     step = raw.size // _SAMPLES | 1
     values = raw.reshape(-1)[::step]
     if mask.size:
-        values = values[~mask.reshape(-1)[::step]]
+        values = values[~mask.flat[::step]]
     check_wrapped(values, noise, name)
     if bias > 8 * noise + 2 and np.count_nonzero(values < bias / 2) > 0.25 * values.size:
         raise InputError(_bias_subtracted(name, bias))

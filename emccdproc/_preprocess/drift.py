@@ -201,7 +201,9 @@ class DriftTracker:
         warn_of_unfollowed(statistics, self._detector, overscan=self.uses_overscan)
 
     def _add(self, batch: Batch, drift: np.ndarray) -> None:
-        total = batch.drift + drift.astype(np.float32)
+        """Add a drift that was measured on samples, which undoing an undershoot has magnified."""
+        magnified = float(batch.smear.restoring_weights.sum()) if batch.smear else 1.0
+        total = batch.drift + (drift / magnified).astype(np.float32)
         batch.drift = in_steps(total, self._detector.code_step).astype(np.float32, copy=False)
 
     def zero_peak(self, statistics: FrameStatistics) -> ZeroPeak | None:

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._detector.physics import Detector
-from .._kernels.drift import FAR_BELOW, N_SUMS, VALID, window_moments
+from .._kernels.drift import FAR_BELOW, MASKED, N_SUMS, VALID, window_moments
 from .._kernels.jit import read_only
 from .batch import Batch
 from .peak_search import search_for_peaks
@@ -165,7 +165,12 @@ class Cells:
         moments = np.zeros((len(centres), N_SUMS), np.float32)
         near, far, depth = windows(self.detector)
         limits = near, 0.0 if self.near_only else far, depth
-        window_moments(self._stack, self._spans, index, centres, limits, samples, scratch, moments)
+        stack = self._stack
+        plain = stack.raw.reshape(len(stack.raw), -1), stack.bias.ravel(), stack.drift
+        needed = stack if stack.smear.size or stack.mask.size or stack.drift.shape[1] > 1 else None
+        window_moments(
+            plain, needed, self._spans, index, centres, limits, samples, scratch, moments
+        )
         return np.ascontiguousarray(moments.T), samples
 
     def samples(self) -> np.ndarray:
@@ -204,7 +209,9 @@ class Cells:
 
     def _search(self, samples: np.ndarray) -> np.ndarray:
         found = search_for_peaks(samples, self.detector, lit=self._lit)
-        return np.where(found < self.highest, found, np.nan)
+        # Nothing lies above a pile of saturated samples, whereas electrons lie above empty ones.
+        top = np.max(samples, where=samples < MASKED / 2, initial=-np.inf)
+        return np.where(found < max(self.highest, top - 8 * self.detector.noise), found, np.nan)
 
     def levels(self) -> Levels:
         """One Newton step from each centre. The width of the peak is taken to be the model's."""

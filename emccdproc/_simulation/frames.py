@@ -25,6 +25,8 @@ _DEFAULT_SHAPE = (64, 64)
 # Each run of frames of about this many samples has a random stream of its own, so that the result
 # does not depend on which thread draws it.
 _SAMPLES_PER_STREAM = 1 << 17
+# A cosmic ray's tail starts at this share of the hit, and falls by e in this many pixels.
+_TAIL_SHARE, _TAIL_LENGTH = 0.02, 25
 
 
 def simulate_frames(
@@ -91,37 +93,39 @@ def simulate_frames(
     """
     model = require_model(model)
     n_frames = whole_number(n_frames, "n_frames")
-    extra = whole_number(overscan_columns, "overscan_columns", least=0)
+    n_overscan = whole_number(overscan_columns, "overscan_columns", least=0)
     contrast = number(speckle, u.one, "speckle", least=0)
-    hits = number(cosmic_ray_rate, u.one, "cosmic_ray_rate", least=0)
-    scene = _scene(flux, model, n_frames, shape, extra)
-    cube = np.empty((n_frames, scene.shape[1], scene.shape[2] + extra), np.uint16)
+    hit_rate = number(cosmic_ray_rate, u.one, "cosmic_ray_rate", least=0)
+    scene = _scene(flux, model, n_frames, shape, n_overscan)
+    cube = np.empty((n_frames, scene.shape[1], scene.shape[2] + n_overscan), np.uint16)
     offsets = _offsets(bias_offsets, cube.shape)
     seconds = None if exposure is None else number(exposure, u.s, "exposure", above=0)
     if model.row_time is not None and not (seconds or model.meta.get("exposure")):
         raise InputError("A model with a row_time needs the frames' exposure: give exposure.")
     detector, transfer = raw_detector(model), FrameTransfer.of(model, seconds, "the frames")
-    tables = _tables(detector.em_gain, detector.stages)
-    top = 65535 if model.saturation is None else min(65535, math.ceil(model.saturation.value))
+    tables = _register_tables(detector.em_gain, detector.stages)
+    ceiling = 65535 if model.saturation is None else min(65535, math.ceil(model.saturation.value))
 
     def charge(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean electrons that enter the register from each pixel, and the chance of none."""
         mean = np.zeros((len(light), *cube.shape[1:]))
         light = light if transfer is None else transfer.smear(light)
         mean[..., : light.shape[2]] = light + model.dark_charge.value
         return mean.reshape(len(light), -1), np.exp(-mean).reshape(len(light), -1)
 
     steady = charge(scene) if len(scene) == 1 and not contrast else None
-    run = max(1, _SAMPLES_PER_STREAM // cube[0].size)
+    frames_per_stream = max(1, _SAMPLES_PER_STREAM // cube[0].size)
     try:
-        root = np.random.default_rng(seed).integers(2**63, size=2).tolist()
+        entropy = np.random.default_rng(seed).integers(2**63, size=2).tolist()
     except (TypeError, ValueError):
         raise InputError(
             f"seed must be a whole number from 0, or a generator, not {seed!r}."
         ) from None
 
     def fill(start: int, _worker: int) -> None:
-        rng = np.random.default_rng([*root, start])
-        frames = slice(start, start + run)
+        """Draw the frames of the random stream that begins with this one."""
+        rng = np.random.default_rng([*entropy, start])
+        frames = slice(start, start + frames_per_stream)
         signal = np.empty(cube[frames].shape, np.float32)
         light = scene if len(scene) == 1 else scene[frames]
         if contrast:
@@ -136,22 +140,22 @@ def simulate_frames(
             signal.reshape(len(signal), -1),
         )
         signal *= detector.gain / detector.em_gain
-        if hits or smear_of(model):
-            signal = _trail(signal, model, hits, extra, rng)
+        if hit_rate or smear_of(model):
+            signal = _add_hits_and_smear(signal, model, hit_rate, n_overscan, rng)
         signal += detector.draw_noise(rng, signal.shape)
         if model.nonlinearity is not None:
             signal = model.nonlinearity.distort(signal).astype(np.float32)
         signal += (model.bias.value + offsets[frames]).astype(np.float32)
-        cube[frames] = np.clip(to_codes(signal, model), 0, top, out=signal)
+        cube[frames] = np.clip(to_codes(signal, model), 0, ceiling, out=signal)
 
-    run_parallel(fill, range(0, n_frames, run), thread_count(threads))
+    run_parallel(fill, range(0, n_frames, frames_per_stream), thread_count(threads))
     header = fits.Header([("EMCCDVER", __version__, "simulated by this emccdproc version")])
     if seconds is not None:
         header["EXPTIME"] = (seconds, "[s] of one frame")
     return CCDData(cube, unit=u.adu, meta=header)
 
 
-def _scene(flux: Any, model: EMGainModel, n_frames: int, shape: Any, extra: int) -> np.ndarray:
+def _scene(flux: Any, model: EMGainModel, n_frames: int, shape: Any, n_overscan: int) -> np.ndarray:
     """The light as (1 or n_frames, ny, nx)."""
     light = values(flux, u.electron, "flux")
     if light.ndim not in (0, 2, 3) or light.size == 0:
@@ -162,7 +166,7 @@ def _scene(flux: Any, model: EMGainModel, n_frames: int, shape: Any, extra: int)
         raise InputError(f"flux has {len(light)} frames, but n_frames is {n_frames}.")
     shape = None if shape is None else tuple(np.ravel(shape).tolist())
     bias = model.bias.shape
-    lit = (bias[0], bias[1] - extra) if bias else None
+    lit = (bias[0], bias[1] - n_overscan) if bias else None
     size = tuple(
         whole_number(n, "shape") for n in shape or light.shape[-2:] or lit or _DEFAULT_SHAPE
     )
@@ -175,6 +179,7 @@ def _scene(flux: Any, model: EMGainModel, n_frames: int, shape: Any, extra: int)
 
 
 def _offsets(drift: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The bias offsets as (frames, 1 or rows, 1), to add to a cube of this shape."""
     offsets = values(drift, u.adu, "bias_offsets")
     if offsets.shape not in ((), shape[:1], shape[:2]) or not np.isfinite(offsets).all():
         raise InputError(f"bias_offsets must be finite, with shape (), {shape[:1]} or {shape[:2]}.")
@@ -183,7 +188,7 @@ def _offsets(drift: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @lru_cache(maxsize=4)
-def _tables(
+def _register_tables(
     em_gain: float, stages: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Cumulative distributions over whole output electrons, each with its search guide."""
@@ -199,13 +204,17 @@ def _tables(
     return tables[0], tables[1], tables[2], tables[3]
 
 
-def _trail(
-    signal: np.ndarray, model: EMGainModel, hits: float, extra: int, rng: np.random.Generator
+def _add_hits_and_smear(
+    signal: np.ndarray,
+    model: EMGainModel,
+    hit_rate: float,
+    n_overscan: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Add cosmic rays and smear, which both trail along the readout."""
-    ny, nx = signal.shape[1], signal.shape[2] - extra
+    ny, nx = signal.shape[1], signal.shape[2] - n_overscan
     cores = np.zeros_like(signal)
-    for frame in np.repeat(np.arange(len(signal)), rng.poisson(hits, len(signal))):
+    for frame in np.repeat(np.arange(len(signal)), rng.poisson(hit_rate, len(signal))):
         steps, angle = np.arange(rng.integers(1, 5)), rng.uniform(0, 2 * np.pi)
         y = np.clip(rng.uniform(0, ny) + steps * np.sin(angle), 0, ny - 1).astype(int)
         x = np.clip(rng.uniform(0, nx) + steps * np.cos(angle), 0, nx - 1).astype(int)
@@ -214,7 +223,8 @@ def _trail(
     read = orient(signal, model.readout) + cores
     for frame, core in zip(read, cores, strict=True):
         for start in np.flatnonzero(core):
-            # 2 % of the hit, falling by e every 25 pixels: a brighter hit stays visible longer.
-            after = np.arange(start + 1, min(start + 400, frame.size))
-            frame.flat[after] += 0.02 * core.flat[start] * np.exp((start - after) / 25)
+            after = np.arange(start + 1, min(start + 16 * _TAIL_LENGTH, frame.size))
+            frame.flat[after] += (
+                _TAIL_SHARE * core.flat[start] * np.exp((start - after) / _TAIL_LENGTH)
+            )
     return restore(smear_of(model).apply(read), model.readout)

@@ -56,6 +56,7 @@ def describe(path: str) -> dict[str, Any]:
         fields = [file.readline() for _ in range(3)][2].split(b" ")
         if len(fields) > _PREAMP and 0 < float(fields[_SHIFT_TIME]) < 1e-3:
             info["Amplifier"], info["PreAmpGain"] = int(fields[_AMPLIFIER]), float(fields[_PREAMP])
+            info["ShiftTime"] = float(fields[_SHIFT_TIME])
     return dict(info)
 
 
@@ -72,6 +73,8 @@ def header_of(info: dict[str, Any]) -> fits.Header:
         # Number 0 is the EM port only on cameras that have one, so it says nothing.
         "OUTPTAMP": "Conventional" if info.get("Amplifier") == 1 else "",
     }
+    if "ShiftTime" in info:
+        cards |= {"VSHIFT": (info["ShiftTime"], "[s] for one row"), "VBIN": info.get("ybin", 1)}
     return as_header(cards | ({"PREAMP": info["PreAmpGain"]} if "PreAmpGain" in info else {}))
 
 

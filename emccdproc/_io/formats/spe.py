@@ -27,6 +27,7 @@ _HEADER_BYTES = 4100
 # Where the XML keeps each setting, and the name that LightField's own FITS export gives it.
 _SETTINGS = {
     "ExposureTime": "PI Camera ShutterTiming ExposureTime",
+    "VerticalShiftRate": "PI Camera ReadoutControl VerticalShiftRate",
     "EMGain": "PI Camera Adc EMGain",
     "Quality": "PI Camera Adc Quality",
     "Adc/{*}AnalogGain": "PI Camera Adc AnalogGain",
