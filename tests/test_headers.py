@@ -147,7 +147,8 @@ def test_units():
         with pytest.raises(ValueError, match="Frames must be raw"):
             open_frames(labelled(**cards))
         assert open_frames(em.FrameSeries(labelled(**cards), unit="adu")).unit == u.adu
-    assert open_frames(labelled(DATATYPE="INTEGER*2")).unit == u.adu
+    assert open_frames(labelled(DATATYPE="INTEGER*2", OUTPTAMP="EM")).unit == u.adu
+    assert open_frames(labelled(DATATYPE="Counts (Bg Corrected)")).unit == u.adu
     with pytest.warns(em.EMCCDWarning, match="'greys', which is no known unit"):
         assert open_frames(labelled(BUNIT="greys")).unit == u.adu
 

@@ -81,6 +81,8 @@ HEADERS = {
     "date and time": ({"EXPTIME": 1, "DATE-OBS": "2024-03-01", "TIME-OBS": "04:00:10,5"}, 11, 1),
     "zone": ({"EXPTIME": 1, "DATE-OBS": "2024-03-01T06:00:00+02:00"}, 0.5, 1),
     "mjd": ({"EXPTIME": 1, "MJD-OBS": MJD}, 0.5, 1),
+    "mjd at midnight": ({"EXPTIME": 1, "MJD-OBS": 60370.0}, 0.5 - 4 * 3600, 1),
+    "rounded mjd": ({"EXPTIME": 1, "DATE-OBS": ISO, "MJD-OBS": round(MJD, 6)}, 0.5, 1),
     "finer mjd": ({"EXPTIME": 1, "DATE-OBS": ISO, "MJD-OBS": MJD + 0.75 / 86400}, 1.25, 1),
     "date-beg": ({"EXPTIME": 1, "DATE-BEG": ISO, "DATE-OBS": iso(6)}, 0.5, 1),
     "date-avg": ({"EXPTIME": 1, "DATE-AVG": iso(6)}, 0.5, 1),

@@ -80,8 +80,6 @@ def parse_stamp(value: Any, key: str) -> Stamp | None:
     number, tick = float(text), 10.0 ** -len(text.partition(".")[2].rstrip("0"))
     if "JD" not in key:
         stamp = Stamp(number, tick)
-    elif number % 1 == 0 and "MJD" in key:  # astropy makes one of a date that has no time of day
-        return None
     else:
         stamp = Stamp((from_mjd if "MJD" in key else from_jd)(number), min(tick * DAY, 1.0))
     return stamp if is_date(stamp.seconds) else None

@@ -70,13 +70,13 @@ class FrameTimes:
     def meta(self) -> dict[str, Any]:
         """Where the times come from and how good they are, in values that any table can store."""
         meta = {
-            "source": self.source,
+            "source": _ascii(self.source),
             "tick": self.tick or None,
             "cycle": self.cycle,
             "assumed": self.assumed,
             "n_lost": self.n_lost,
             "n_gaps": self.n_gaps,
-            "remarks": " ".join(self.problems + self.remarks).encode("ascii", "replace").decode(),
+            "remarks": _ascii(" ".join(self.problems + self.remarks)),
         }
         return {key: value for key, value in meta.items() if value not in (None, "")}
 
@@ -100,6 +100,10 @@ class FrameTimes:
             if (start := self.start) is not None:
                 columns["time"] = start + columns["elapsed"]
         return columns
+
+
+def _ascii(text: str) -> str:
+    return text.encode("ascii", "replace").decode()
 
 
 def resolve(timeline: Timeline) -> FrameTimes:

@@ -104,7 +104,10 @@ def _stamps(cards: Cards, keys: Keys) -> Iterator[tuple[str, dates.Stamp]]:
         parts = key.split("+")
         if all(part in cards for part in parts):
             value = "T".join(map(cards.text, parts)) if parts[1:] else cards.value(key)
-            if stamp := dates.parse_stamp(value, key):
+            stamp = dates.parse_stamp(value, key)
+            # From a date with no time of day, astropy makes an MJD that says midnight.
+            bare = len(cards.text(key.replace("MJD", "DATE"))) == len("2024-03-01")
+            if stamp and not ("MJD" in key and bare and stamp.seconds % dates.DAY == 0):
                 yield key, stamp
 
 
@@ -116,7 +119,8 @@ def _best(cards: Cards, keys: Keys, marks: float = START) -> Timing | None:
     key, stamp = found[0]
     for other, finer in found[1:]:
         # An MJD that astropy derived from the date has more digits, but says no more.
-        if finer.tick < stamp.tick and 1e-4 < abs(finer.seconds - stamp.seconds) < stamp.tick:
+        apart = abs(finer.seconds - stamp.seconds)
+        if finer.tick < stamp.tick / 5 and max(finer.tick / 2, 1e-4) < apart < stamp.tick:
             key, stamp = other, finer
     return Timing(key.replace("+", " and "), stamp.seconds, marks=marks, tick=stamp.tick)
 

@@ -14,12 +14,13 @@ from .header import Cards
 
 _PER_PIXEL = re.compile(r"\s*((/|per )\s*pix(el)?|pix(el)?(-1|\^-1|\*\*-1))$")
 _ADU = re.compile(
-    r"(raw )?(adus?|dns?|ct|cts|counts?|data (values?|numbers?)|digital numbers?"
-    r"|counts \(bg corrected\))|none|1|"
+    r"(raw )?(adus?|dns?|ct|cts|counts?|data (values?|numbers?)|digital numbers?)|none|1|"
 )
 # Adu times the conversion gain. The last is corgidrp's name for them.
 _ELECTRONS = re.compile(r"e|e-|el|(photo[- ]?)?electrons?|(detected )?em electrons?")
-_PROCESSED = re.compile(r"electron|phot|\be-|%|per |/\s*[mnu]?s(ec(ond)?)?\b|\bcps\b|flat")
+_PROCESSED = re.compile(
+    r"electron|phot|\be-|%|per |/\s*[mnu]?s(ec(ond)?)?\b|\bcps\b|flat|watt|ance\b"
+)
 
 # FITS headers are read with a question mark for each byte of a micro sign.
 _TIME_UNITS = {
@@ -43,7 +44,7 @@ def stated_unit(cards: Cards, label: Any = None) -> str:
     if cards.value("CNTCVTMD") in (1, 2):  # Solis's Count Convert divides by the EM gain too
         return "electrons or photons from Count Convert"
     from_solis = "OUTPTAMP" in cards or kind.lower().startswith("counts")
-    if from_solis and not _ADU.fullmatch(kind.lower()):
+    if from_solis and _PROCESSED.search(kind.lower()):
         return f"'{kind}', as Solis converted it"
     # Given a bare number, ccdproc's gain_correct multiplies by it and leaves the unit as it was.
     if ("GAINCOR" in cards or "GAIN_CORRECT" in cards) and _ADU.fullmatch(text.lower()):
@@ -71,7 +72,7 @@ def _parsed_unit(text: str) -> u.UnitBase | None:
         return u.electron
     parsed = u.Unit(text, parse_strict="silent")
     if isinstance(parsed, u.UnrecognizedUnit):
-        return parsed if _PROCESSED.search(words) or "solis" in words else None
+        return parsed if _PROCESSED.search(words) else None
     return parsed
 
 
