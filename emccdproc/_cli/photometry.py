@@ -39,7 +39,7 @@ def run(args: Namespace) -> None:
     stream, _, model, options = prepare(args, light="varying")
     options["flat"] = args.flat and files.read_image(args.flat)
     if args.list_stars:
-        del options["threads"]
+        del options["threads"], options["follow_gain"]
         _list_stars(args, layout, *em.find_stars(stream, model, **options))
         return
     options |= {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}

@@ -50,8 +50,6 @@ MEASURE_RESULTS = 19
 RING_PIXELS, RING_LIGHT, RING_RESIDUAL, RING_VARIANCE, RING_SQUARES = range(5)
 RING_PRODUCTS, RING_LIGHT_SQUARES = range(5, 7)
 RING_RESULTS = 7
-#: The wings of stars are smooth in the sky's pixels, so one span in this many gives their mean.
-_WING_STRIDE = 3
 
 
 @kernel
@@ -117,6 +115,45 @@ def _moments(tables: Tables, node: np.uint32, mean: np.float32) -> tuple[np.floa
 
 
 @kernel
+def _is_even(camera: Camera) -> bool:
+    return camera[0].min() == camera[0].max() == 1 and camera[1].min() == camera[1].max()
+
+
+@kernel
+def _copy_sky(
+    image: np.ndarray, annulus: np.ndarray, column: int, row: int, out: np.ndarray
+) -> int:
+    """Copy a star's sky pixels. Return their number, or zero if any is unusable."""
+    count, unusable = np.uint64(0), np.uint32(0)
+    for at in range(len(annulus)):
+        j, start, stop = stamps.span_at(image, annulus, at, column, row)
+        for i in range(np.uint64(stop - start)):
+            out[count + i] = image[np.uint64(j), np.uint64(start) + i]
+        count += np.uint64(stop - start)
+    for i in range(count):
+        unusable |= np.uint32(not abs(out[i]) < np.float32(np.inf))
+    return 0 if unusable else int(count)
+
+
+@finite_kernel
+def _sum_even_sky(
+    camera: Camera, tables: Tables, values: np.ndarray, sky: float, out: np.ndarray
+) -> None:
+    """`_measure_sky` for raw pixels that all have the same response and dark."""
+    f, n = np.float32, values.size
+    scale, zero, mean = f(camera[2]), f(camera[3]), f(sky) + camera[1][0, 0]
+    node = _node(tables, mean)
+    offset, variance = _moments(tables, node, mean)
+    plain = corrections = f(0)
+    for i in range(n):
+        signal = values[i] * scale - zero
+        plain, corrections = plain + signal - mean, corrections + _correction(tables, node, signal)
+    out[SKY_EXCESS], out[PLAIN_SKY_EXCESS] = (plain + corrections) / n + offset, plain / n
+    out[SKY_VARIANCE] = variance / n
+    out[PLAIN_SKY_VARIANCE] = (camera[4] * max(mean, f(0)) + camera[5]) / n
+
+
+@kernel
 def _measure_sky(
     image: np.ndarray,
     camera: Camera,
@@ -163,42 +200,16 @@ def _sum_sky(
     out: np.ndarray,
 ) -> None:
     f = np.float32
-    plain = light = corrections = variances = uneven = f(0)
+    plain = light = corrections = variances = f(0)
     for i in range(values.size):
+        node = _node(tables, means[i])
+        offset, variance = _moments(tables, node, means[i])
         plain, light = plain + values[i] - means[i], light + max(means[i], f(0))
-        uneven += abs(means[i] - means[0])
-    if uneven:
-        for i in range(values.size):
-            node = _node(tables, means[i])
-            offset, variance = _moments(tables, node, means[i])
-            corrections += _correction(tables, node, values[i]) + offset
-            variances += variance
-    else:
-        node = _node(tables, means[0])
-        offset, variance = _moments(tables, node, means[0])
-        for i in range(values.size):
-            corrections += _correction(tables, node, values[i])
-        corrections, variances = corrections + f(values.size) * offset, f(values.size) * variance
+        corrections += _correction(tables, node, values[i]) + offset
+        variances += variance
     out[SKY_EXCESS], out[PLAIN_SKY_EXCESS] = (plain + corrections) / response, plain / response
     out[SKY_VARIANCE] = variances / response**2
     out[PLAIN_SKY_VARIANCE] = (camera[4] * light + camera[5] * values.size) / response**2
-
-
-@finite_kernel
-def _wing(
-    image: np.ndarray, shape: Shape, annulus: np.ndarray, column: int, row: int, star: np.ndarray
-) -> float:
-    """The mean share of the light of a star (x, y, FWHM) in an annulus around (column, row)."""
-    total, count = 0.0, 0
-    for at in range(0, len(annulus), _WING_STRIDE if len(annulus) > 20 * _WING_STRIDE else 1):
-        j, start, stop = stamps.span_at(image, annulus, at, column, row)
-        parts = int((stop - start) / star[2]) + 1
-        length = (stop - start) / parts
-        for part in range(parts):
-            x = start - 0.5 + (part + 0.5) * length
-            total += length * stamps.profile_at(shape, x - star[0], j - star[1], star[2])
-        count += stop - start
-    return total / max(count, 1)
 
 
 @finite_kernel
@@ -301,22 +312,22 @@ def measure(
     fluxes: np.ndarray,
     skies: np.ndarray,
     radii: np.ndarray,
-    reference: tuple[int, float, float, int],
+    reference: tuple[int, float, int],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each frame's sums about the expected ``widths``, ``fluxes`` and ``skies`` (frames, stars).
 
     ``streaks`` is empty, or a dark for each frame that takes the place of the camera's.
-    ``wings[j, k]`` is whether star k lights star j's sky. ``radii`` holds each frame's radius of
-    the weights and of the aperture. ``reference`` is a star, the radius of its outermost ring, the
-    rings in a FWHM, and their number. Returns the stars' results, the sums of each star's weights
-    times each other star's profile, and the rings.
+    ``wings`` is the stars' light in each star's sky. ``radii`` holds each frame's radius of the
+    weights, of the aperture, and of the rings or else zero. ``reference`` is the star that has the
+    rings, the rings in a FWHM, and their number. Returns the stars' results, the sums of each
+    star's weights times each other star's profile, and the rings.
     """
     xs, ys, overlaps, annuli, bounds = layout
     n_frames, n_stars = fluxes.shape
     out = np.zeros((n_frames, n_stars, MEASURE_RESULTS))
     cross = np.zeros((n_frames, n_stars, n_stars))
-    rings = np.zeros((n_frames, reference[3], RING_RESULTS))
-    stamp, source = stamps.new_stamp(max(radii.max(), reference[1])), np.zeros(3)
+    rings = np.zeros((n_frames, reference[2], RING_RESULTS))
+    stamp, even = stamps.new_stamp(radii.max()), not streaks.size and _is_even(steady_camera)
     signals = np.empty((2, np.sum(annuli[:, 2] - annuli[:, 1])), np.float32)
     for frame in range(n_frames):
         image, expected, camera = cube[frame], fluxes[frame], steady_camera
@@ -327,27 +338,25 @@ def measure(
             x, y = xs[star] + shifts[frame, 0], ys[star] + shifts[frame, 1]
             fwhm, sky, result = widths[frame, star], skies[frame, star], out[frame, star]
             annulus = annuli[bounds[star] : bounds[star + 1]]
-            _measure_sky(image, camera, tables, annulus, round(x), round(y), sky, signals, result)
+            column, row = round(x), round(y)
+            count = _copy_sky(image, annulus, column, row, signals[0]) if even else 0
+            if count:
+                _sum_even_sky(camera, tables, signals[0, :count], sky, result)
+            else:
+                _measure_sky(image, camera, tables, annulus, column, row, sky, signals, result)
             if np.isnan(result[SKY_EXCESS]):
                 result[SKY_EXCESS] = result[PLAIN_SKY_EXCESS] = 0.0
                 result[FAULTS] = stamps.MASKED
                 continue
-            for other in range(n_stars):
-                if wings[star, other]:
-                    source[0], source[1] = x + xs[other] - xs[star], y + ys[other] - ys[star]
-                    source[2] = fwhm
-                    wing = expected[other] * _wing(
-                        image, shape, annulus, round(x), round(y), source
-                    )
-                    result[SKY_EXCESS] -= wing
-                    result[PLAIN_SKY_EXCESS] -= wing
-            reach = max(radius, reference[1]) if star == reference[0] else radius
+            result[SKY_EXCESS] -= wings[frame, star]
+            result[PLAIN_SKY_EXCESS] -= wings[frame, star]
+            reach = max(radius, radii[frame, 2]) if star == reference[0] else radius
             size, result[FAULTS] = stamps.cut_stamp(image, camera, x, y, reach, aperture, stamp)
             stamps.draw_star(shape, fwhm, stamp, size)
             stamps.draw_others(shape, layout, star, fwhm, expected, stamp, size)
-            if star == reference[0]:
+            if star == reference[0] and radii[frame, 2]:
                 level = sky + result[PLAIN_SKY_EXCESS]
-                _sum_rings(camera, expected[star], level, reference[2], stamp, size, rings[frame])
+                _sum_rings(camera, expected[star], level, reference[1], stamp, size, rings[frame])
             _weigh(camera, tables, expected[star], sky, radius, aperture, stamp, size, result)
             for other in range(n_stars):
                 if overlaps[star, other]:

@@ -20,6 +20,7 @@ import math
 
 import numpy as np
 
+from .condition import Stack, condition_span, raise_peak
 from .jit import finite_kernel, inlined, kernel
 
 Camera = tuple[np.ndarray, np.ndarray, float, float, float, float]
@@ -32,6 +33,27 @@ DX, DY, VALUE, FLAT, DARK, RADIUS, PROFILE, SLOPE, OTHERS, WEIGHT = range(10)
 STAMP_ROWS = 10
 #: What `cut_stamp` met, as bits.
 SATURATED, HIT, MASKED = 1, 2, 4
+
+
+@kernel
+def fill_images(stack: Stack, top: int, left: int, images: np.ndarray) -> np.ndarray:
+    """Fill images with the samples from a corner of each frame on. Return `condition.peaks`."""
+    n_frames, rows, columns = images.shape
+    nx, highest = stack.bias.shape[1], np.zeros(stack.bias.size, np.float32)
+    scratch = np.empty(rows * nx + stack.smear.size, np.float32)
+    spans, length = (1, rows * nx) if columns == nx else (rows, columns)
+    for frame in range(n_frames):
+        raise_peak(stack, frame, 0, highest)
+        image = images[frame].reshape(spans, length)
+        for span in range(spans):
+            start = (top + span) * nx + left
+            condition_span(stack, frame, start, start + length, 0.0, image[span], scratch)
+            if stack.mask.size:
+                out = image[span]
+                hidden = stack.mask[min(frame, len(stack.mask) - 1)].reshape(-1)[start:]
+                for i in range(length):
+                    out[i] = np.float32(np.nan) if hidden[i] else out[i]
+    return highest
 
 
 @kernel

@@ -22,7 +22,7 @@ class Rules(NamedTuple):
     narrowest: float
     widest: float
     least_signal: float
-    #: A star with less than this share of the signal is left out after the first iteration.
+    #: A star with less than this share of the signal is left out, until the next search.
     least_share: float
     longest_step: float
     converged_step: float
@@ -61,22 +61,23 @@ def _fit_pattern(
     guides: np.ndarray,
     rules: Rules,
     fluxes: np.ndarray,
+    signals: np.ndarray,
     stamp: np.ndarray,
     fit: np.ndarray,
 ) -> None:
-    """Improve ``fit`` and ``fluxes`` on the mean of some frames. Failure leaves no signal."""
+    """Improve ``fit`` and the stars' fluxes and signals, on a mean. Failure leaves no signal."""
     xs, ys, _, _, _ = layout
-    signals, skies, sums = np.zeros(xs.size), np.zeros(xs.size), np.zeros(stamps.FIT_RESULTS)
-    total = 0.0
+    skies, sums = np.full(xs.size, np.nan), np.zeros(stamps.FIT_RESULTS)
+    total = signals.sum()
     for iteration in range(rules.iterations):
         fwhm = fit[FWHM]
         x_score = y_score = width_score = x_weight = y_weight = width_weight = 0.0
         for star in guides:
             fit[TRACK_COLUMNS + star] = 0.0
-            if iteration and signals[star] < rules.least_share * total:
+            if signals[star] < rules.least_share * total:
                 continue
             x, y = xs[star] + fit[SHIFT_X], ys[star] + fit[SHIFT_Y]
-            if not iteration:
+            if np.isnan(skies[star]):
                 sky, count = stamps.mean_sky(image, camera, layout, star, x, y, rules.sky_stride)
                 skies[star] = sky if count else rules.sky
             size, _ = stamps.cut_stamp(image, camera, x, y, rules.radius * fwhm, 0.0, stamp)
@@ -195,26 +196,38 @@ def follow(
     out = np.zeros((len(blocks), TRACK_COLUMNS + usual_fluxes.size))
     stamp = stamps.new_stamp(rules.radius * rules.widest)
     x, y, fwhm, signal, fluxes = guess[0], guess[1], guess[2], 0.0, usual_fluxes.copy()
+    signals = np.zeros(fluxes.size)
     for number in range(len(blocks)):
         start, stop = blocks[number, 0], blocks[number, 1]
         image = cube[start] if stop == start + 1 else _mean_frame(cube, start, stop)
         n, fit = stop - start, out[number]
         fit[SHIFT_X], fit[SHIFT_Y], fit[FWHM] = x, y, fwhm
-        _fit_pattern(image, n, camera, shape, layout, guides, rules, fluxes, stamp, fit)
-        lost = fit[SIGNAL] < rules.least_signal
-        if lost or fit[SIGNAL] < signal / 2 or number % rules.search_every == 0:
-            other, trial = np.zeros(fit.size), usual_fluxes.copy()
-            other[SHIFT_X], other[SHIFT_Y] = _search(image, camera, pattern, guess[2], x, y)
-            other[FWHM] = guess[2]
-            distance = math.hypot(other[SHIFT_X] - fit[SHIFT_X], other[SHIFT_Y] - fit[SHIFT_Y])
-            if lost or distance > fwhm:
-                _fit_pattern(image, n, camera, shape, layout, guides, rules, trial, stamp, other)
-                if other[SIGNAL] > rules.search_margin * fit[SIGNAL]:
-                    fluxes = trial
-                    for k in range(fit.size):
-                        fit[k] = other[k]
+        due = number % rules.search_every == 0
+        if due:
+            signals[:] = 0
+        _fit_pattern(image, n, camera, shape, layout, guides, rules, fluxes, signals, stamp, fit)
+        doubtful = fit[SIGNAL] < max(rules.least_signal, signal / 2)
+        # All stars get a say: first where the field was, and then where a search finds it.
+        for attempt in range(2):
+            if not (doubtful or (due and attempt == 1)):
+                continue
+            other, trial, unknown = np.zeros(fit.size), usual_fluxes.copy(), np.zeros(signals.size)
+            other[SHIFT_X], other[SHIFT_Y], other[FWHM] = x, y, fwhm
+            if attempt == 1:
+                other[SHIFT_X], other[SHIFT_Y] = _search(image, camera, pattern, guess[2], x, y)
+                distance = math.hypot(other[SHIFT_X] - fit[SHIFT_X], other[SHIFT_Y] - fit[SHIFT_Y])
+                if fit[SIGNAL] >= rules.least_signal and distance < fwhm:
+                    break
+                other[FWHM] = guess[2]
+            _fit_pattern(
+                image, n, camera, shape, layout, guides, rules, trial, unknown, stamp, other
+            )
+            if other[SIGNAL] > rules.search_margin * fit[SIGNAL]:
+                fluxes, signals = trial, unknown
+                for k in range(fit.size):
+                    fit[k] = other[k]
         if fit[SIGNAL] >= rules.least_signal:
             x, y, fwhm, signal = fit[SHIFT_X], fit[SHIFT_Y], fit[FWHM], fit[SIGNAL]
         else:
-            fluxes = usual_fluxes.copy()
+            fluxes, signals = usual_fluxes.copy(), np.zeros(signals.size)
     return out

@@ -17,7 +17,9 @@ from astropy.wcs import WCS
 
 from .._detector.model import EMGainModel, error_of, require_model
 from .._errors import InputError, warn
+from .._estimator.monitor import GainMonitor
 from .._io import FrameStream, PendingBatch, open_frames
+from .._io.attachments import keep_outliers
 from .._pipeline import Driver, Progress
 from .._preprocess.dark import Dark
 from .._preprocess.mismatch import warn_of_mismatch
@@ -67,6 +69,9 @@ def light_curve(
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
+    protect: Any = None,
+    exclude: Any = None,
+    follow_gain: bool | None = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -111,7 +116,7 @@ def light_curve(
         The response of each pixel of the trimmed frame, on any scale.
     mask : array of bool, optional
         True for the pixels of the trimmed frame to leave out.
-    overscan, trim, drift, cosmic_rays, threads, client, progress
+    overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads, client, progress
         As for `count_photons`.
 
     Returns
@@ -149,7 +154,12 @@ def light_curve(
     driver = Driver.of(threads, client, progress)
     stream = open_frames(frames)
     pixels, wcs = _pixels(
-        stream, model, Options(overscan, trim, drift, cosmic_rays), dark, flat, mask
+        stream,
+        model,
+        Options(overscan, trim, drift, cosmic_rays, protect, exclude),
+        dark,
+        flat,
+        mask,
     )
     if radius is not None and radius > max(pixels.mask.shape):
         raise InputError(f"An aperture_radius of {radius:g} pixels is larger than the frames.")
@@ -171,23 +181,44 @@ def light_curve(
     elif coordinates is not None:
         raise InputError("coordinates are for barycentric times, which also need the site.")
 
+    monitor = GainMonitor(pixels.preprocessor, follow_gain)
     pilot, batches = _piloted(stream, driver, pixels, request)
-    photometer = Photometer(pilot.pixels, pilot.field, width, pilot.tracked, radius)
+    photometer = Photometer(pilot.pixels, pilot.field, width, pilot.tracked, radius, monitor)
     columns, sums = driver.run(photometer, batches)
+    outliers = pixels.preprocessor.cosmic_rays.report(sums.statistics, width)
     warn_of_mismatch(sums.statistics, pixels.preprocessor)
-    times = stream.times()
-    table = times.columns(width)
+    gain = monitor.finish(sums.gain, sums.statistics)
+
+    first = np.arange(0, sums.statistics.n_frames, width)
+    n_frames = np.diff(first, append=sums.statistics.n_frames)
+    middles = first + (n_frames - 1) / 2
+    gains = Gains(gain.apparent(middles), gain.adopted(middles))
+    measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
+    table = _time_columns(stream, width, pixels.preprocessor.options)
     if site is not None and "time" in table:
         table["bjd_tdb"] = barycentric_dates(table["time"], site, coordinates) << u.day
     elif site is not None:
         warn(_NO_DATE.format(stream.name))
-    measured, meta = measured_columns(
-        columns, sums, table["n_frames"], pilot, request, method, Gains()
-    )
-    meta |= {key: value for key, value in times.meta.items() if key != "assumed"}
-    gain_error = error_of(model, "response") / float(model.response.value)
-    meta |= {"scaleerr": math.hypot(gain_error, sums.check.scale_error), "version": __version__}
-    return QTable(table | measured, meta=meta, copy=False)
+    model_error = (1 - gain.weight) * error_of(model, "response") / float(model.response.value)
+    meta["scaleerr"] = math.hypot(model_error, gain.scale_error, sums.check.scale_error)
+    meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
+    meta |= {key: value for key, value in stream.times().meta.items() if key != "assumed"}
+    curve = QTable(table | measured, meta=meta, copy=False)
+    keep_outliers(curve, outliers)
+    return curve
+
+
+def _time_columns(stream: FrameStream, width: int, options: Options) -> dict[str, Any]:
+    """The frames and times of each bin, without the frames that are left out."""
+    times = stream.times()
+    table = times.columns(width)
+    if options.exclude.ranges:
+        table["n_frames"] = options.exclude.kept(table["n_frames"])
+        if "elapsed" in table:
+            table["elapsed"] = times.bin_middles(width, options.exclude.among(0, len(times))) * u.s
+        if "time" in table:
+            table["time"] = times.start + table["elapsed"]
+    return table
 
 
 def find_stars(
@@ -201,6 +232,8 @@ def find_stars(
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
+    protect: Any = None,
+    exclude: Any = None,
 ) -> tuple[QTable, CCDData]:
     """Find the stars at the start of a run, to choose a target and comparisons for `light_curve`.
 
@@ -210,7 +243,7 @@ def find_stars(
         Only the first are read: as many as it takes to measure the brightest star well.
     model : `EMGainModel`
         The camera.
-    dark, flat, mask, overscan, trim, drift, cosmic_rays
+    dark, flat, mask, overscan, trim, drift, cosmic_rays, protect, exclude
         As for `light_curve`.
 
     Returns
@@ -237,7 +270,12 @@ def find_stars(
     """
     stream = open_frames(frames)
     pixels, wcs = _pixels(
-        stream, model, Options(overscan, trim, drift, cosmic_rays), dark, flat, mask
+        stream,
+        model,
+        Options(overscan, trim, drift, cosmic_rays, protect, exclude),
+        dark,
+        flat,
+        mask,
     )
     request = Request(unlit=0.0 if dark is not None else float(model.dark_charge.value))
     fit = _piloted(stream, Driver(), pixels, request)[0].fit

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from .._kernels import stamps
 from .profile import Profile
@@ -19,6 +20,7 @@ _SKY_RADII = (4.0, 3.0, 2.25, 1.75)
 _SKY_AREA = 45
 _SKY_PIXELS = (300, 12_000)
 _FEWEST_SKY_PIXELS = 12
+_GAIN_PIXELS = (500, 8000)
 # Another star's light is modelled if it would change a flux by more than this share.
 _NEGLIGIBLE = 1e-3
 _MOST_NEIGHBOURS, _MOST_GUIDES, _MOST_IN_PATTERN = 24, 3, 8
@@ -26,6 +28,8 @@ _MOST_NEIGHBOURS, _MOST_GUIDES, _MOST_IN_PATTERN = 24, 3, 8
 _MOST_MISFIT = 0.15
 # Light that is below this many electrons, or this share of the sky, is left in the sky's pixels.
 _FAINT_LIGHT, _FAINT_SHARE = 0.002, 0.01
+# The seeing, over the usual one, at which the stars' light in the sky's pixels is tabulated.
+_WIDTHS = 2 ** np.linspace(-1.5, 1.5, 10)
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,14 @@ class Field:
     wide_radius: float
     #: The (x, y) of the brightest stars, by which the field is found.
     pattern: np.ndarray
-    #: Whether star k lights star j's pixels, or its sky, at [j, k].
+    #: At [j, k]: whether star k lights star j's pixels; and for each of ``_WIDTHS``, the mean share
+    #: of its light in star j's sky pixels.
     overlaps: np.ndarray
     wings: np.ndarray
     annuli: np.ndarray
     bounds: np.ndarray
+    #: Flat indices of the pixels that are farthest from the stars, which show the gain.
+    empty_pixels: np.ndarray
 
     @property
     def layout(self) -> stamps.Layout:
@@ -69,6 +76,15 @@ class Field:
         """Each star's distance from the nearest one that lights it, in pixels."""
         distances = np.hypot(self.x - self.x[:, None], self.y - self.y[:, None])
         return np.where(self.overlaps, distances, np.inf).min(axis=1)
+
+    def light_in_sky(self, fluxes: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+        """The stars' light in each star's sky pixels, for each frame's fluxes and seeing."""
+        steps = np.arange(len(_WIDTHS))
+        position = np.interp(np.log(fwhm / self.profile.fwhm), np.log(_WIDTHS), steps)
+        below = np.minimum(position.astype(int), len(steps) - 2)
+        logs, part = np.log(self.wings + 1e-30), (position - below)[:, None, None]
+        shares = np.exp(logs[below] * (1 - part) + logs[below + 1] * part)
+        return np.einsum("fjk,fk->fj", shares, fluxes)
 
     def moved(self, steps: np.ndarray) -> Field:
         """The field with each star moved by a step, dx + i dy."""
@@ -142,15 +158,14 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
 
     inner = sky_radius(fit, wanted[0])
     annuli = [np.zeros((0, 2), np.int32)] * len(stars)
-    wings = np.zeros(overlaps.shape, bool)
+    wings = np.zeros((len(_WIDTHS), *overlaps.shape))
     if inner is not None and measure_sky:
-        faint = max(_FAINT_LIGHT, _FAINT_SHARE * sky)
-        annuli = [_annulus(fit, star, inner, faint, small=star not in wanted) for star in stars]
-        for j, (star, annulus) in enumerate(zip(stars, annuli, strict=True)):
-            dy, dx = annulus[:: len(annulus) // 200 + 1].T
-            for k, other in enumerate(stars if len(annulus) else []):
-                light = other.flux * profile(dx + star.x - other.x, dy + star.y - other.y).mean()
-                wings[j, k] = light * profile.area > _NEGLIGIBLE / 10 * scales[star]
+        for j, star in enumerate(stars):
+            # A bright star needs less sky; but the target may fade.
+            share = min(9 / (1 + 2 * scales[star] / noise**2), 1) if star in wanted else 0
+            share = 1 if star is wanted[0] else max(share, 1 / 3)
+            annuli[j] = _annulus(fit, star, inner, max(_FAINT_LIGHT, _FAINT_SHARE * sky), share)
+            wings[:, j] = _wings(fit, annuli[j], star, stars)
     spans = [_spans(annulus) for annulus in annuli]
     x, y = np.transpose([(s.x, s.y) for s in stars]) - fit.image.offset[:, None]
     brightest = sorted(fit.stars, key=lambda star: -star.flux)[:_MOST_IN_PATTERN]
@@ -169,6 +184,7 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
         reference=stars.index(reference),
         wide_radius=inner or _SKY_RADII[0] * profile.fwhm,
         pattern=np.array([(s.x, s.y) for s in brightest]) - fit.image.offset,
+        empty_pixels=_empty_pixels(fit, inner),
         overlaps=overlaps,
         wings=wings,
         annuli=np.concatenate(spans),
@@ -176,10 +192,10 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
     )
 
 
-def _annulus(fit: StarFit, star: Star, inner: float, faint: float, *, small: bool) -> np.ndarray:
+def _annulus(fit: StarFit, star: Star, inner: float, faint: float, share: float) -> np.ndarray:
     """The offsets (dy, dx) of a star's sky pixels: the nearest that are clear of all stars."""
     profile, (ny, nx) = fit.profile, fit.image.light.shape
-    wanted = int(np.clip(_SKY_AREA * profile.area / (4 if small else 1), *_SKY_PIXELS))
+    wanted = int(np.clip(_SKY_AREA * profile.area * share, *_SKY_PIXELS))
     reach = min(math.ceil(math.sqrt(inner**2 + 3 * wanted / math.pi)), max(ny, nx))
     dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
     x, y, radius = dx + round(star.x), dy + round(star.y), np.hypot(dx, dy)
@@ -198,6 +214,33 @@ def _annulus(fit: StarFit, star: Star, inner: float, faint: float, *, small: boo
     if len(radii) > wanted:
         clear &= radius <= radii[wanted]
     return np.column_stack([dy[clear], dx[clear]])
+
+
+def _empty_pixels(fit: StarFit, inner: float | None) -> np.ndarray:
+    """Flat indices of some pixels of even sky, as far from all stars as can be."""
+    image = fit.image
+    if inner is None:
+        return np.zeros(0, np.int64)
+    empty = np.ones(image.light.shape, bool)
+    for star in fit.stars:
+        empty[round(star.y) % empty.shape[0], round(star.x) % empty.shape[1]] = False
+    distances = np.minimum(ndimage.distance_transform_edt(empty), 3 * inner)
+    even = image.significance(image.light - fit.sky, fit.sky, image.count) < 4
+    distances[~(image.usable & even & (image.camera[0] > 0.9) & (image.camera[0] < 1.1))] = 0
+    distances[image.camera[1] > 2 * image.dark + _FAINT_SHARE] = 0
+    count = min(int(np.clip(empty.size // 24, *_GAIN_PIXELS)), int(np.sum(distances > inner)))
+    return np.sort(np.argsort(-distances, axis=None, kind="stable")[:count])
+
+
+def _wings(fit: StarFit, annulus: np.ndarray, star: Star, stars: list[Star]) -> np.ndarray:
+    """The mean share of each star's light in one star's sky pixels, at each of ``_WIDTHS``."""
+    profile, (ny, nx) = fit.profile, fit.image.light.shape
+    y, x = (annulus + np.array([round(star.y), round(star.x)])).T
+    inside = np.flatnonzero((x >= 0) & (x < nx) & (y >= 0) & (y < ny))
+    inside = inside[:: len(inside) // 1000 + 1]
+    radii = np.array([profile.form.radius(x[inside] - s.x, y[inside] - s.y) for s in stars])
+    sums = [profile.at(radii / fwhm).sum(axis=1) / fwhm**2 for fwhm in profile.fwhm * _WIDTHS]
+    return np.array(sums) / max(len(inside), 1)
 
 
 def _spans(offsets: np.ndarray) -> np.ndarray:

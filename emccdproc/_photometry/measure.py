@@ -120,8 +120,12 @@ def measure(
     track: Track,
     fits: np.ndarray,
     aperture_radius: float | None,
+    ring_stride: int,
 ) -> FrameFluxes:
-    """Measure all stars, with the weights that their `survey` calls for."""
+    """Measure all stars, with the weights that their `survey` calls for.
+
+    The rings are summed in one frame of every ``ring_stride``.
+    """
     expected, own = _expected_flux(fits)
     expected = np.maximum(expected, 0)
     count = np.maximum(fits[..., kernels.SURVEY_SKY_PIXELS], 1)
@@ -132,14 +136,17 @@ def measure(
     ]
     aperture = APERTURE_RADIUS * track.fwhm
     aperture = aperture if aperture_radius is None else np.full(len(aperture), aperture_radius)
-    radii = np.column_stack([np.maximum(WEIGHT_RADIUS * track.fwhm, aperture + 0.5), aperture])
+    wide = np.where(np.arange(len(aperture)) % ring_stride, 0, field.wide_radius)
+    radii = np.column_stack(
+        [np.maximum(WEIGHT_RADIUS * track.fwhm, aperture + 0.5), aperture, wide]
+    )
     streaks = (
         cube.streaks * np.float32(camera[2]) + camera[1] if cube.streaks.size else cube.streaks
     )
     sums, cross, rings = kernels.measure(
         cube.samples, streaks, camera, field.profile.shape, field.layout, estimator.tables,
-        field.wings, track.shifts, track.widths, expected, sky, radii,
-        (field.reference, field.wide_radius, float(RINGS_PER_FWHM), N_RINGS),
+        field.light_in_sky(expected, track.fwhm), track.shifts, track.widths, expected, sky, radii,
+        (field.reference, float(RINGS_PER_FWHM), N_RINGS),
     )  # fmt: skip
     total = np.moveaxis(sums, -1, 0)
     usable = total[kernels.COVERAGE] > _LEAST_COVERAGE

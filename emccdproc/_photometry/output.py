@@ -12,6 +12,7 @@ from astropy.table import QTable, Table
 from astropy.time import Time
 
 from .._errors import InputError
+from .._io.attachments import attachment_hdus, read_attachments
 from .._io.header import leniently
 from .._output import PathLike, atomic_output
 
@@ -68,7 +69,9 @@ def write_light_curve(
             _with_text_times(curve).write(temporary, format="ascii.csv")
         elif format == "fits":
             with open(temporary, "wb") as file:
-                fits.HDUList([fits.PrimaryHDU(), _table_hdu(curve)]).writeto(file)
+                fits.HDUList(
+                    [fits.PrimaryHDU(), _table_hdu(curve), *attachment_hdus(curve)]
+                ).writeto(file)
         else:
             (_write_pyote if format == "pyote" else _write_sora)(curve, temporary)
 
@@ -106,6 +109,7 @@ def read_light_curve_hdus(hdus: fits.HDUList) -> QTable:
     for name in curve.colnames:
         if name.rstrip("_0123456789") in _IN_ELECTRONS:
             curve[name] = np.asarray(curve[name], float) * u.electron
+    read_attachments(curve, hdus)
     return curve
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,8 @@ from .tracking import can_track, track_field
 
 # The positions of a light curve are those in the mean of this many frames, if that shows the stars.
 _FIRST_FRAMES = 32
+# Frames that are enough for bright stars.
+_QUICK_LOOK = 256
 # Sigmas of a star that is clear enough to start from, and of one that will do if there is no other.
 _CLEAR, _SEEN = 15.0, DETECTION_SIGMAS + 0.5
 # Frames are read until each wanted star has this S/N, so that the error of its position costs 0.2 %
@@ -53,14 +55,10 @@ def look_ahead(
     batches: Iterable[PendingBatch], pixels: Pixels, request: Request, patience: int, name: str
 ) -> Pilot:
     """Read batches until the stars are well measured, or ``patience`` frames of them were seen."""
-    plain, aligned, buffer = ImageSum(pixels.camera), ImageSum(pixels.camera), ReadBuffer()
-    pilot, size, workspace = None, 0, Workspace()
-    for pending in batches:
-        batch = pixels.preprocessor.prepare(pending.read(buffer))
-        cube = pixels.read(batch, workspace).without_streaks()
-        frames, size = np.arange(len(cube)), max(size, len(cube))
+    plain, aligned, pilot = ImageSum(pixels.camera), ImageSum(pixels.camera), None
+    for cube, size in _cubes(batches, pixels):
         if pilot is None:
-            plain.add(cube, frames)
+            plain.add(cube, np.arange(len(cube)))
             hot = _hot_pixels(plain.mean(), request)
             cube[:, hot] = np.nan
             if (start := _first_stars(cube, plain, hot, pixels, request)) is None:
@@ -75,6 +73,7 @@ def look_ahead(
                 if pilot.field.profile.fwhm > 0.8 * before:
                     break
         else:
+            cube[:, pixels.mask] = np.nan
             _add_aligned(aligned, cube, pilot)
             if aligned.n_frames >= min(2 * pilot.n_frames, max(patience, pilot.n_frames + 1)):
                 pilot = _pilot(aligned, pilot.fit.profile, pixels, request, size)
@@ -89,6 +88,17 @@ def look_ahead(
             "Check the frames and the model. To measure a fixed position anyway, give the fwhm."
         )
     return _pilot(plain, Profile.usual(request.fwhm), pixels, request, size, seen=False)
+
+
+def _cubes(batches: Iterable[PendingBatch], pixels: Pixels) -> Iterator[tuple[np.ndarray, int]]:
+    """The frames, with the length of the first batch. Its start comes alone, as it may do."""
+    buffer, workspace, size = ReadBuffer(), Workspace(), 0
+    for pending in batches:
+        batch = pixels.preprocessor.prepare(pending.read(buffer))
+        cube = pixels.read(batch, workspace).without_streaks()
+        cut = _QUICK_LOOK if not size and len(cube) >= 2 * _QUICK_LOOK else len(cube)
+        size = size or len(cube)
+        yield from ((part, size) for part in (cube[:cut], cube[cut:]) if len(part))
 
 
 def _is_settled(pilot: Pilot) -> bool:

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._detector.model import conditioned_detector
 from .._errors import InputError
-from .._kernels import condition, stamps
+from .._kernels import stamps
 from .._preprocess.batch import Batch
 from .._preprocess.dark import Dark
-from .._preprocess.geometry import parse_mask, restore
+from .._preprocess.geometry import oriented_bounds, parse_mask, restore
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 
@@ -21,8 +21,6 @@ from .._preprocess.saturation import ClipLevel
 _LEAST_RESPONSE = 0.05
 # The least variance of a sample, in electrons squared, so that no weight is infinite.
 _LEAST_VARIANCE = 1e-3
-# Samples are made in parts that stay in the processor's cache.
-_SAMPLES_AT_ONCE = 1 << 17
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
 Indices = tuple[np.ndarray, ...]
 
@@ -98,18 +96,18 @@ class Pixels:
     def read(self, batch: Batch, workspace: Workspace) -> Cube:
         """A batch's samples, with the spoiled ones marked."""
         preprocessor = self.preprocessor
-        highest = condition.peaks(batch.stack())
+        geometry = preprocessor.geometry
+        top, bottom, left, right = oriented_bounds(geometry.trim, geometry.shape, geometry.readout)
+        samples = workspace.cube((len(batch), bottom - top, right - left))
+        highest = stamps.fill_images(batch.stack(), top, left, samples)
+        samples = np.ascontiguousarray(restore(samples, geometry.readout))
         spoiled = preprocessor.cosmic_rays.find(batch, highest)
         clip, saturated = ClipLevel.of(batch, highest, spoiled, preprocessor.model)
         if not saturated.size and clip.is_clip:
             saturated = batch.reaching(clip.onset, highest)
-        samples = workspace.cube((len(batch), *self.mask.shape))
-        step = max(_SAMPLES_AT_ONCE // batch.bias.size, 1)
-        for start in range(0, len(batch), step):
-            frames = np.arange(start, min(start + step, len(batch)))
-            samples[start : start + step] = preprocessor.samples(batch, frames=frames)
         streaks = _NO_STREAKS
         if preprocessor.frame_transfer is not None:
+            batch.hide(spoiled)
             streaks = np.ascontiguousarray(preprocessor.streaks(batch), np.float32)
         hits = self._in_cube(spoiled)
         hit_values = samples[hits]
@@ -122,15 +120,9 @@ class Pixels:
 
     def _in_cube(self, samples: np.ndarray) -> Indices:
         """Flat indices into a batch, as the indices of those that are in the trimmed cube."""
-        geometry = self.preprocessor.geometry
-        if not samples.size:
-            return samples, samples, samples
-        frames, pixels = np.divmod(samples, np.prod(geometry.shape))
-        numbers = np.full(geometry.oriented_shape, -1)
-        places = np.arange(self.mask.size).reshape(self.mask.shape)
-        restore(numbers, geometry.readout)[geometry.trim] = np.where(self.mask, -1, places)
-        kept = numbers.flat[pixels]
-        return frames[kept >= 0], *np.divmod(kept[kept >= 0], self.mask.shape[1])
+        (frames, y, x), _ = self.preprocessor.geometry.locate(samples)
+        kept = ~self.mask[y, x]
+        return frames[kept], y[kept], x[kept]
 
 
 def _parse_flat(flat: Any, shape: tuple[int, int]) -> np.ndarray:

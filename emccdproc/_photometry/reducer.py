@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .._detector.model import conditioned_detector
+from .._estimator.monitor import GainMonitor, MonitorState
 from .._preprocess.batch import Batch
+from .._preprocess.outliers import HIT, Event
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
-from .field import Field
+from .field import APERTURE_RADIUS, Field
 from .flags import LightCurveFlag
 from .likelihood import pixel_estimator
 from .measure import locate, measure, restore_flares, survey
 from .pixels import Pixels, Workspace
 from .rings import ProfileCheck, responses
+from .tracking import Track
 
+# After this many frames the profile is known well enough to check it in only some of the rest.
+_WELL_CHECKED, _RING_STRIDE = 2048, 5
 Columns = dict[str, np.ndarray]
 
 
@@ -29,6 +34,7 @@ class BinSums:
     """
 
     check: ProfileCheck
+    gain: MonitorState
     #: The columns of each batch's bins, by the number of its first frame.
     parts: dict[int, Columns] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
@@ -47,6 +53,7 @@ class Photometer:
     tracked: bool
     #: In pixels; `None` follows the seeing.
     aperture_radius: float | None
+    monitor: GainMonitor
 
     @property
     def preprocessor(self) -> Preprocessor:
@@ -55,7 +62,7 @@ class Photometer:
 
     def empty(self) -> BinSums:
         """The sums of no frames."""
-        return BinSums(ProfileCheck.empty(self.field.n_wanted))
+        return BinSums(ProfileCheck.empty(self.field.n_wanted), self.monitor.empty())
 
     def add(self, state: BinSums, batch: Batch) -> None:
         """Track the field through a batch, and measure it."""
@@ -67,11 +74,15 @@ class Photometer:
         restored = restore_flares(cube, camera, stars, track)
         if restored.any():
             fits = survey(cube.without_streaks(), camera, stars, track)
-        fluxes = measure(cube, camera, estimator, stars, track, fits, self.aperture_radius)
+        _claim_flares(batch, self.pixels, stars, track, restored)
+        stride = 1 if batch.start < _WELL_CHECKED else _RING_STRIDE
+        fluxes = measure(cube, camera, estimator, stars, track, fits, self.aperture_radius, stride)
         dark = float(np.median(camera[1][::4, ::4]))
         response = responses(fluxes, track, stars, estimator, dark)
         state.check += ProfileCheck.of(fluxes, track, stars, response)
+        self.monitor.add(state.gain, batch.start, _empty_sky(cube.samples, stars, track))
 
+        kept = ~self.preprocessor.options.exclude.among(batch.start, len(batch))
         wanted = slice(stars.n_wanted)
         used, seeing = fluxes.usable[:, wanted], np.log(track.fwhm / stars.profile.fwhm)
         columns = {"used": used * 1.0}
@@ -89,12 +100,13 @@ class Photometer:
             "seeing_square": seeing**2,
             "seeing_variance": track.seeing_variance
             / np.maximum(track.seeing_frames / self.frames_per_bin, 1),
-            "missed": ~track.found * 1.0,
+            "missed": (kept & ~track.found) * 1.0,
         }
         bins = (batch.start + np.arange(len(batch))) // self.frames_per_bin
         starts = np.flatnonzero(np.diff(bins, prepend=-1))
         part = {k: np.add.reduceat(v, starts).astype(np.float32) for k, v in columns.items()}
         flags = fluxes.flags[:, wanted] | np.uint8(LightCurveFlag.COSMIC_RAY) * restored
+        flags *= kept[:, None]
         state.parts[batch.start] = part | {"flags": np.bitwise_or.reduceat(flags, starts)}
         state.statistics += batch.statistics
         state.clip += cube.clip
@@ -102,6 +114,7 @@ class Photometer:
     def merge(self, state: BinSums, other: BinSums) -> BinSums:
         """Add the second sums to the first."""
         state.check += other.check
+        state.gain = self.monitor.merge(state.gain, other.gain)
         state.parts |= other.parts
         state.statistics += other.statistics
         state.clip += other.clip
@@ -119,3 +132,34 @@ class Photometer:
                 rows = column[start // self.frames_per_bin :][: len(values)]
                 combine(rows, values, out=rows)
         return columns, state
+
+
+def _empty_sky(cube: np.ndarray, stars: Field, track: Track) -> np.ndarray:
+    """The samples that show the gain, with NaN for spoiled ones and where a star has come near."""
+    samples = cube.reshape(len(cube), -1).take(stars.empty_pixels, axis=1)
+    samples[np.isinf(samples)] = np.nan
+    reach = APERTURE_RADIUS * stars.profile.fwhm
+    steps = np.unique(np.rint(track.shifts @ np.array([1, 1j]) / reach)) * reach
+    y, x = np.divmod(stars.empty_pixels, cube.shape[2])
+    for step in steps[steps != 0]:
+        distances = abs((x + 1j * y - step)[:, None] - stars.pattern @ np.array([1, 1j]))
+        samples[:, distances.min(axis=1) < 2 * reach] = np.nan
+    return samples
+
+
+def _claim_flares(
+    batch: Batch, pixels: Pixels, stars: Field, track: Track, restored: np.ndarray
+) -> None:
+    """Strike from the batch's outliers the events that are measured as a wanted star's light."""
+
+    def is_flare(event: Event) -> bool:
+        frame, geometry = event.frame - batch.start, pixels.preprocessor.geometry
+        y, x = geometry.positions(np.array(event.pixel))
+        y, x = y - geometry.trim[0].start, x - geometry.trim[1].start
+        dx, dy = track.shifts[frame]
+        near = np.hypot(stars.x + dx - x, stars.y + dy - y)[: stars.n_wanted] < track.fwhm[frame]
+        return not event.extended and bool(np.any(near & (restored[frame] | (event.kind != HIT))))
+
+    outliers = batch.statistics.outliers
+    events = tuple(event for event in outliers.events if not is_flare(event))
+    batch.statistics.outliers = replace(outliers, events=events)

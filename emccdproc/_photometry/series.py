@@ -9,6 +9,7 @@ import numpy as np
 
 from .expected import expected_values
 from .field import Field
+from .flags import LightCurveFlag
 from .reducer import Columns
 from .rings import ProfileCheck
 
@@ -102,7 +103,9 @@ def star_series(
     expected = np.where(good, expected_values(flux, floor, slope, good)[0], np.nan)
     seeing_error = np.sqrt(columns["seeing_variance"]) / n_frames * to_seeing * expected
     variance = floor + slope * np.maximum(expected, 0)
-    return Series(flux, expected, variance, seeing_error, columns["flags"][:, star], disagreement)
+    flags = columns["flags"][:, star]
+    flags = flags | np.uint8(LightCurveFlag.MASKED) * (~good & (flags == 0))
+    return Series(flux, expected, variance, seeing_error, flags, disagreement)
 
 
 def _excess(

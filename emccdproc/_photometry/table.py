@@ -7,11 +7,13 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from .._detector.model import conditioned_detector
 from .._errors import SaturationWarning, warn
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .comparisons import relative_flux, varying_comparisons
 from .flags import LightCurveFlag
+from .likelihood import pixel_estimator
 from .matching import Request, search_radius
 from .pilot import Pilot
 from .reducer import BinSums, Columns
@@ -50,6 +52,11 @@ def measured_columns(
     ]
     used = columns["used"][:, 0]
     sky = columns["sky"] / np.where(used > 0, used, np.nan)
+    if field.has_sky:
+        level = max(field.sky + pilot.fit.image.dark, 1e-3)
+        estimator = pixel_estimator(conditioned_detector(pilot.pixels.preprocessor.model))
+        to_gain = min(float(estimator.gain_slope(np.array(level))) / level, 1)
+        sky = sky * gains.apparent ** (1 - to_gain) / gains.adopted
     x, y = columns["x"] / n_frames, columns["y"] / n_frames
     fwhm = field.profile.fwhm * np.exp(columns["seeing"] / n_frames)
     lost = _lost(columns["missed"] / n_frames, x + 1j * y, fwhm)
