@@ -10,10 +10,13 @@ import numpy as np
 from . import stamps
 from .jit import finite_kernel, inlined, kernel
 from .stamps import (
+    BEND,
+    CORRECTION,
     DARK,
     DX,
     DY,
     FLAT,
+    MEAN,
     OTHERS,
     PROFILE,
     RADIUS,
@@ -229,32 +232,38 @@ def _weigh(
     excess, floor, bright, level = f(camera[4]), f(camera[5]), f(flux), f(sky)
     sky_excess, plain_excess = f(out[SKY_EXCESS]), f(out[PLAIN_SKY_EXCESS])
     edge, limit = f(aperture + 0.5), f(radius * radius)
-    information = score = plain_score = squares = shares = curvature = plain_variance = f(0)
-    area = coverage = light = total = aperture_variance = aperture_area = spike = f(0)
-    for i in range(size):
-        distance = stamp[DX, i] * stamp[DX, i] + stamp[DY, i] * stamp[DY, i]
-        if distance > limit:
-            stamp[WEIGHT, i] = 0
+    spike = f(0)
+    for i in range(size):  # the look-ups come first, so that the sums below vectorise
+        if stamp[DX, i] * stamp[DX, i] + stamp[DY, i] * stamp[DY, i] > limit:
+            stamp[MEAN, i] = stamp[CORRECTION, i] = stamp[WEIGHT, i] = stamp[BEND, i] = f(0)
             continue
-        flat, signal = stamp[FLAT, i], stamp[VALUE, i]
-        p = flat * stamp[PROFILE, i]
-        mean = flat * (level + stamp[OTHERS, i]) + bright * p + stamp[DARK, i]
+        flat, signal, share = stamp[FLAT, i], stamp[VALUE, i], stamp[PROFILE, i]
+        mean = flat * (level + stamp[OTHERS, i] + bright * share) + stamp[DARK, i]
         node = _node(tables, mean)
         offset, variance = _moments(tables, node, mean)
-        residual = signal + _correction(tables, node, signal) + offset - mean - flat * sky_excess
-        plain, noise = signal - mean - flat * plain_excess, excess * max(mean, f(0)) + floor
-        w = p / variance
-        stamp[WEIGHT, i] = w * flat
+        stamp[MEAN, i], stamp[CORRECTION, i] = mean, _correction(tables, node, signal) + offset
+        stamp[WEIGHT, i], stamp[BEND, i] = flat * share / variance, tables[0][node, NODE_CURVATURE]
+        if signal > mean + mean + f(9):
+            spike = max(spike, np.sqrt(signal) - np.sqrt(f(2) * max(mean, f(0)) + floor))
+    information = score = plain_score = squares = shares = curvature = plain_variance = f(0)
+    area = coverage = light = total = aperture_variance = aperture_area = f(0)
+    for i in range(size):
+        flat, mean, w = stamp[FLAT, i], stamp[MEAN, i], stamp[WEIGHT, i]
+        p, above = flat * stamp[PROFILE, i], stamp[VALUE, i] - mean
+        residual, plain = (
+            above + stamp[CORRECTION, i] - flat * sky_excess,
+            above - flat * plain_excess,
+        )
+        noise = excess * max(mean, f(0)) + floor
         information, shares = information + w * p, shares + w * p * w * p
         score, squares = score + w * residual, squares + w * residual * w * residual
         plain_score, plain_variance = plain_score + w * plain, plain_variance + w * w * noise
-        curvature += w * p * p * tables[0][node, NODE_CURVATURE]
+        curvature += w * p * p * stamp[BEND, i]
         area, coverage = area + w * flat, coverage + stamp[PROFILE, i]
-        a = min(max(edge - np.sqrt(distance), f(0)), f(1)) / flat
+        distance = np.sqrt(stamp[DX, i] * stamp[DX, i] + stamp[DY, i] * stamp[DY, i])
+        a = min(max(edge - distance, f(0)), f(1)) / flat
         light, total, aperture_area = light + a * p, total + a * plain, aperture_area + a * flat
         aperture_variance += a * a * noise
-        if signal > mean + mean + f(9) and a > 0:
-            spike = max(spike, np.sqrt(signal) - np.sqrt(f(2) * max(mean, f(0)) + floor))
     out[INFORMATION], out[SCORE], out[PLAIN_SCORE] = information, score, plain_score
     out[SCORE_SQUARES], out[INFORMATION_SQUARES], out[CURVATURE] = squares, shares, curvature
     out[PLAIN_VARIANCE], out[AREA], out[COVERAGE] = plain_variance, area, coverage
@@ -363,5 +372,5 @@ def measure(
                     dx, dy = xs[other] - xs[star], ys[other] - ys[star]
                     for i in range(size):
                         p = stamps.profile_at(shape, stamp[DX, i] - dx, stamp[DY, i] - dy, fwhm)
-                        cross[frame, star, other] += stamp[WEIGHT, i] * p
+                        cross[frame, star, other] += stamp[WEIGHT, i] * stamp[FLAT, i] * p
     return out, cross, rings

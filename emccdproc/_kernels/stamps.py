@@ -30,7 +30,8 @@ Layout = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 #: Entries of a shape's table in one FWHM.
 STEPS_PER_FWHM = 64
 DX, DY, VALUE, FLAT, DARK, RADIUS, PROFILE, SLOPE, OTHERS, WEIGHT = range(10)
-STAMP_ROWS = 10
+MEAN, CORRECTION, BEND = range(10, 13)
+STAMP_ROWS = 13
 #: What `cut_stamp` met, as bits.
 SATURATED, HIT, MASKED = 1, 2, 4
 

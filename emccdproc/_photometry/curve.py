@@ -41,6 +41,8 @@ _METHODS = ("auto", "weighted", "aperture")
 _LONGEST_BATCH = 4096
 # The pilot reads up to this many batches, or this share of a run that can be read again.
 _PILOT_BATCHES, _PILOT_SHARE = 4, 0.25
+# This many electrons of sky show the gain to 0.3 %. A run with more skips frames for it.
+_GAIN_ELECTRONS, _LONGEST_GAIN_STRIDE = 5e5, 8
 _NO_DATE = (
     "{} has no date, so there are no barycentric times. Give the start of the first frame "
     "(--start, or FrameSeries), or leave out the site."
@@ -183,7 +185,11 @@ def light_curve(
 
     monitor = GainMonitor(pixels.preprocessor, follow_gain)
     pilot, batches = _piloted(stream, driver, pixels, request)
-    photometer = Photometer(pilot.pixels, pilot.field, width, pilot.tracked, radius, monitor)
+    electrons = (stream.n_frames or 0) * len(pilot.field.empty_pixels) * min(pilot.field.sky, 0.5)
+    stride = int(np.clip(electrons / _GAIN_ELECTRONS, 1, _LONGEST_GAIN_STRIDE))
+    photometer = Photometer(
+        pilot.pixels, pilot.field, width, pilot.tracked, radius, monitor, stride
+    )
     columns, sums = driver.run(photometer, batches)
     outliers = pixels.preprocessor.cosmic_rays.report(sums.statistics, width)
     warn_of_mismatch(sums.statistics, pixels.preprocessor)
@@ -191,7 +197,7 @@ def light_curve(
 
     first = np.arange(0, sums.statistics.n_frames, width)
     n_frames = np.diff(first, append=sums.statistics.n_frames)
-    middles = first + (n_frames - 1) / 2
+    middles = (first + (n_frames - 1) / 2) / stride
     gains = Gains(gain.apparent(middles), gain.adopted(middles))
     measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
     table = _time_columns(stream, width, pixels.preprocessor.options)

@@ -16,8 +16,8 @@ from .stars import Star, StarFit
 WEIGHT_RADIUS, APERTURE_RADIUS = 2.25, 1.75
 # The inner radius of the sky's annulus in FWHM. Small windows take the later ones.
 _SKY_RADII = (4.0, 3.0, 2.25, 1.75)
-# The annulus has this many times the star's own area, so that it adds 1 % to a faint star's noise.
-_SKY_AREA = 45
+# The annulus has this many times the star's own area, so that it adds 2 % to a faint star's noise.
+_SKY_AREA = 30
 _SKY_PIXELS = (300, 12_000)
 _FEWEST_SKY_PIXELS = 12
 _GAIN_PIXELS = (500, 8000)
@@ -122,7 +122,7 @@ def sky_radius(fit: StarFit, star: Star) -> float | None:
     distances = np.hypot(columns - star.x, rows - star.y) / fit.profile.fwhm
     for radius in _SKY_RADII:
         enough = (
-            _FEWEST_SKY_PIXELS if radius == _SKY_RADII[-1] else _SKY_AREA * fit.profile.area / 3
+            _FEWEST_SKY_PIXELS if radius == _SKY_RADII[-1] else _SKY_AREA * fit.profile.area / 2
         )
         if np.count_nonzero(distances > radius) >= enough:
             return radius * fit.profile.fwhm

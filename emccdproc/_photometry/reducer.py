@@ -54,6 +54,8 @@ class Photometer:
     #: In pixels; `None` follows the seeing.
     aperture_radius: float | None
     monitor: GainMonitor
+    #: The monitor sees every frame whose number this divides, and numbers them from 0.
+    gain_stride: int
 
     @property
     def preprocessor(self) -> Preprocessor:
@@ -80,7 +82,10 @@ class Photometer:
         dark = float(np.median(camera[1][::4, ::4]))
         response = responses(fluxes, track, stars, estimator, dark)
         state.check += ProfileCheck.of(fluxes, track, stars, response)
-        self.monitor.add(state.gain, batch.start, _empty_sky(cube.samples, stars, track))
+        first, skipped = divmod(batch.start + self.gain_stride - 1, self.gain_stride)
+        frames = np.arange(self.gain_stride - 1 - skipped, len(batch), self.gain_stride)
+        if frames.size:
+            self.monitor.add(state.gain, first, _empty_sky(cube.samples, frames, stars, track))
 
         kept = ~self.preprocessor.options.exclude.among(batch.start, len(batch))
         wanted = slice(stars.n_wanted)
@@ -134,9 +139,9 @@ class Photometer:
         return columns, state
 
 
-def _empty_sky(cube: np.ndarray, stars: Field, track: Track) -> np.ndarray:
+def _empty_sky(cube: np.ndarray, frames: np.ndarray, stars: Field, track: Track) -> np.ndarray:
     """The samples that show the gain, with NaN for spoiled ones and where a star has come near."""
-    samples = cube.reshape(len(cube), -1).take(stars.empty_pixels, axis=1)
+    samples = cube.reshape(len(cube), -1)[frames[:, None], stars.empty_pixels]
     samples[np.isinf(samples)] = np.nan
     reach = APERTURE_RADIUS * stars.profile.fwhm
     steps = np.unique(np.rint(track.shifts @ np.array([1, 1j]) / reach)) * reach

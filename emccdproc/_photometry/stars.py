@@ -14,6 +14,8 @@ from .profile import USUAL_WINGS, Form, Profile
 #: Sigmas from which a peak is a star.
 DETECTION_SIGMAS = 5.0
 _MOST_STARS = 300
+# A star is drawn out to where it gives a pixel this many electrons.
+_FAINTEST = 2e-4
 # A peak on another star must exceed this share of that star's light there. Less may be a fault of
 # the profile, such as coma.
 _LEAST_CONTRAST = 0.5
@@ -88,7 +90,7 @@ class StarFit:
         return (rows, columns), x - star.x, y - star.y
 
     def _draw(self, star: Star, sign: int = 1) -> None:
-        faintest = 1e-5 / max(abs(star.flux), 1e-9)
+        faintest = _FAINTEST / max(abs(star.flux), 1e-9)
         box, dx, dy = self._box(star, self.profile.radius_of(faintest) / self.profile.fwhm)
         self._light[box] += sign * star.flux * self.profile(dx, dy)
 

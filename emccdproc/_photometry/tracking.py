@@ -24,7 +24,7 @@ _SEEING_ERROR = 0.03
 # Frames that were pooled next to a step of this many FWHM may lie on either side of it.
 _JUMP = 0.7
 #: The radius in FWHM of the pixels of a linear fit, and the share of the sky's pixels that it uses.
-FIT_RADIUS, SKY_STRIDE = 1.75, 3
+FIT_RADIUS, SKY_STRIDE = 1.75, 4
 
 
 @dataclass(frozen=True)
