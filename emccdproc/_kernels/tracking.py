@@ -22,11 +22,15 @@ class Rules(NamedTuple):
     narrowest: float
     widest: float
     least_signal: float
+    #: The same for a match that a search of the whole frame finds.
+    least_found_signal: float
     #: A star with less than this share of the signal is left out, until the next search.
     least_share: float
     longest_step: float
     converged_step: float
     iterations: int
+    #: Whether every fit starts from the usual fluxes, and not from the last ones.
+    afresh: bool
     #: The whole frame is searched in one of this many blocks, and whenever the signal halves.
     search_every: int
     #: The factor by which a match that is found elsewhere must be better.
@@ -67,7 +71,7 @@ def _fit_pattern(
 ) -> None:
     """Improve ``fit`` and the stars' fluxes and signals, on a mean. Failure leaves no signal."""
     xs, ys, _, _, _ = layout
-    skies, sums = np.full(xs.size, np.nan), np.zeros(stamps.FIT_RESULTS)
+    skies, counts, sums = np.full(xs.size, np.nan), np.zeros(xs.size), np.zeros(stamps.FIT_RESULTS)
     total = signals.sum()
     for iteration in range(rules.iterations):
         fwhm = fit[FWHM]
@@ -79,7 +83,7 @@ def _fit_pattern(
             x, y = xs[star] + fit[SHIFT_X], ys[star] + fit[SHIFT_Y]
             if np.isnan(skies[star]):
                 sky, count = stamps.mean_sky(image, camera, layout, star, x, y, rules.sky_stride)
-                skies[star] = sky if count else rules.sky
+                skies[star], counts[star] = sky if count else rules.sky, count
             size, _ = stamps.cut_stamp(image, camera, x, y, rules.radius * fwhm, 0.0, stamp)
             stamps.draw_star(shape, fwhm, stamp, size)
             stamps.draw_others(shape, layout, star, fwhm, fluxes, stamp, size)
@@ -87,6 +91,9 @@ def _fit_pattern(
             stamps.linear_fit(camera, shape, fwhm, flux, sky, stamp, size, sums)
             flux = fluxes[star] = max(sums[stamps.FLUX], 0.0)
             variance = sums[stamps.SKY_VARIANCE] + flux * sums[stamps.VARIANCE_SLOPE]
+            if counts[star]:  # the sky's own error
+                per_pixel = camera[4] * max(sky, 0.0) + camera[5]
+                variance += sums[stamps.SKY_VARIANCE] ** 2 / (per_pixel * counts[star])
             signals[star] = n_frames * flux * flux / variance
             x_score += flux * sums[stamps.X_SCORE]
             y_score += flux * sums[stamps.Y_SCORE]
@@ -202,6 +209,8 @@ def follow(
         image = cube[start] if stop == start + 1 else _mean_frame(cube, start, stop)
         n, fit = stop - start, out[number]
         fit[SHIFT_X], fit[SHIFT_Y], fit[FWHM] = x, y, fwhm
+        if rules.afresh:
+            fluxes = usual_fluxes.copy()
         due = number % rules.search_every == 0
         if due:
             signals[:] = 0
@@ -222,7 +231,8 @@ def follow(
             _fit_pattern(
                 image, n, camera, shape, layout, guides, rules, trial, unknown, stamp, other
             )
-            if other[SIGNAL] > rules.search_margin * fit[SIGNAL]:
+            least = rules.least_found_signal if attempt == 1 else 0.0
+            if other[SIGNAL] > max(rules.search_margin * fit[SIGNAL], least):
                 fluxes, signals = trial, unknown
                 for k in range(fit.size):
                     fit[k] = other[k]

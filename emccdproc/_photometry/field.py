@@ -14,6 +14,8 @@ from .stars import Star, StarFit
 
 #: Radii in FWHM: of the weighted pixels, and of the aperture.
 WEIGHT_RADIUS, APERTURE_RADIUS = 2.25, 1.75
+#: Stars that are nearer than this many FWHM are blended.
+BLEND = 2.0
 # The inner radius of the sky's annulus in FWHM. Small windows take the later ones.
 _SKY_RADII = (4.0, 3.0, 2.25, 1.75)
 # The annulus has this many times the star's own area, so that it adds 2 % to a faint star's noise.
@@ -136,16 +138,23 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
     guides = [
         s for s in by_sigmas if s is reference or (s in wanted and s.free) or is_sound(s, fit)
     ]
-    guides = guides[:_MOST_GUIDES]
+    # Isolated stars are the surer guides, unless they are far fainter.
+    alone = [star for star in guides[: 3 * _MOST_GUIDES] if is_isolated(star, fit)]
+    guides = (alone if alone and alone[0].sigmas > guides[0].sigmas / 3 else guides)[:_MOST_GUIDES]
     chosen = list(dict.fromkeys([*wanted, reference, *guides]))
     sky = float(np.median(fit.sky))
     noise = math.sqrt(profile.area * fit.image.variance(sky))
     # A faint star's flux matters down to its noise in a long run.
     scales = {star: max(star.flux, noise / 30) for star in fit.stars}
 
-    def spill(source: Star, onto: Star, closer: float = 1.0) -> float:
-        """The share by which one star's light, this many FWHM nearer, changes another's flux."""
-        distance = max(source.distance(onto.x, onto.y) / profile.fwhm - closer, 0.0)
+    inner = sky_radius(fit, wanted[0])
+    wide = inner or _SKY_RADII[0] * profile.fwhm
+
+    def spill(source: Star, onto: Star) -> float:
+        """The share by which one star's light, if a FWHM nearer, changes another's flux."""
+        if onto is reference and source.distance(onto.x, onto.y) < wide + 1.5 * profile.fwhm:
+            return source.flux / scales[onto]
+        distance = max(source.distance(onto.x, onto.y) / profile.fwhm - 1, 0.0)
         return float(
             source.flux * profile.at(distance) * profile.area / profile.fwhm**2 / scales[onto]
         )
@@ -156,7 +165,6 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
     overlaps = np.array([[k is not j and spill(k, j) > _NEGLIGIBLE for k in stars] for j in stars])
     close = [s for s in stars if any(0 < s.distance(g.x, g.y) < 3 * profile.fwhm for g in guides)]
 
-    inner = sky_radius(fit, wanted[0])
     annuli = [np.zeros((0, 2), np.int32)] * len(stars)
     wings = np.zeros((len(_WIDTHS), *overlaps.shape))
     if inner is not None and measure_sky:
@@ -182,7 +190,7 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
         guides=tracked,
         signal=float(np.sum((fluxes**2 / variances)[tracked])),
         reference=stars.index(reference),
-        wide_radius=inner or _SKY_RADII[0] * profile.fwhm,
+        wide_radius=wide,
         pattern=np.array([(s.x, s.y) for s in brightest]) - fit.image.offset,
         empty_pixels=_empty_pixels(fit, inner),
         overlaps=overlaps,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ _SEARCH_PIXELS, _SEARCH_FWHM = 4.5, 1.5
 _COMMON_REACH = 4
 # Noise seldom makes a peak of this many sigmas within the search radius.
 _LEAST_SIGMAS = 4.0
+# In FWHM.
+_UNRESOLVED = 1.6
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,15 @@ def search_radius(request: Request, fwhm: float) -> float:
     if request.search_radius is not None:
         return request.search_radius
     return max(_SEARCH_PIXELS, _SEARCH_FWHM * fwhm)
+
+
+def close_stars(request: Request, fwhm: float) -> list[Star]:
+    """Stars at the given positions that are too near each other to make peaks of their own."""
+    return [
+        Star(*position)
+        for position in request.positions
+        if any(0 < math.dist(position, other) < _UNRESOLVED * fwhm for other in request.positions)
+    ]
 
 
 def match_stars(fit: StarFit, request: Request) -> list[Star]:

@@ -13,7 +13,7 @@ import numpy as np
 from .._kernels import photometry as kernels
 from .._kernels import stamps
 from .expected import expected_values
-from .field import APERTURE_RADIUS, WEIGHT_RADIUS, Field
+from .field import APERTURE_RADIUS, BLEND, WEIGHT_RADIUS, Field
 from .flags import LightCurveFlag
 from .likelihood import PixelEstimator
 from .pixels import Cube
@@ -22,8 +22,8 @@ from .tracking import FIT_RADIUS, SKY_STRIDE, Track, drift_between_stars, track_
 
 # A frame counts for a star if this share of its light falls on usable pixels.
 _LEAST_COVERAGE = 0.1
-# In FWHM: stars that are closer are flagged; and a step between stars that is worth a new fit.
-_BLEND, _SMALL_STEP = 2.0, 0.02
+# The step between stars, in FWHM, that is worth a new fit.
+_SMALL_STEP = 0.02
 # A sample whose root exceeds the root of twice its mean by this much has a chance below e^-25.
 _SPIKE = 5.0
 # A hit is the star's own light if the profile leaves less than this share of it unexplained. Shot
@@ -211,7 +211,7 @@ def _flags(
     for flag, where in (
         (LightCurveFlag.COSMIC_RAY, total[kernels.SPIKE] > _SPIKE),
         (LightCurveFlag.EDGE, margin < fwhm),
-        (LightCurveFlag.BLENDED, field.nearest < _BLEND * fwhm),
+        (LightCurveFlag.BLENDED, field.nearest < BLEND * fwhm),
     ):
         flags |= np.uint8(flag) * where
     return flags | np.uint8(LightCurveFlag.MASKED) * (~usable & (flags == 0))

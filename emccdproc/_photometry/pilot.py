@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from .._io import PendingBatch, ReadBuffer
 from .._kernels import photometry as kernels
 from .field import Field, best_for_profile, build_field, is_isolated, is_sound, sky_radius
 from .image import ImageSum, MeanImage
-from .matching import Request, match_stars
+from .matching import Request, close_stars, match_stars
 from .measure import survey
 from .pixels import Pixels, Workspace
 from .profile import Profile
@@ -145,7 +146,10 @@ def _clearest(image: MeanImage, request: Request) -> tuple[float, float]:
         found.append(image.clearest_star(box, near))
     if max(found)[0] < _CLEAR:
         found.append(image.clearest_star((slice(None), slice(None)), np.ones((ny, nx), bool)))
-    return max(found)
+    sigmas, fwhm = max(found)
+    # Two stars that the user tells apart may have been taken for one.
+    pairs = itertools.combinations(request.positions, 2)
+    return sigmas, min([fwhm, *(max(math.dist(*pair), 2.0) for pair in pairs)])
 
 
 def _add_aligned(total: ImageSum, cube: np.ndarray, pilot: Pilot) -> None:
@@ -197,6 +201,7 @@ def _fitted(
 ) -> tuple[StarFit, list[Star]]:
     fit = StarFit(image, profile, sky)
     for attempts_left in (1, 0):
+        fit.add(close_stars(request, fit.profile.fwhm))
         if simple and attempts_left:  # a rough profile would leave false stars in the residuals
             fit.add(fit.peaks(DETECTION_SIGMAS))
         else:

@@ -140,7 +140,7 @@ class StarFit:
     def refine(self, moved: list[Star]) -> None:
         """Fit these stars in turn, and again with their neighbours, until none of them changes."""
         reach = 2 * _STAR_RADIUS * self.profile.fwhm
-        for _ in range(12):
+        for _ in range(12 if moved else 0):
             places = np.array([complex(s.x, s.y) for s in moved])
             near = [s for s in self.stars if np.any(abs(places - complex(s.x, s.y)) < reach)]
             moved = [star for star in near if self._step(star)]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels import stamps, tracking
-from .field import Field
+from .field import BLEND, Field
 from .image import FWHM_PER_SIGMA
 
 # Frames are pooled until the guide stars reach this (S/N)^2. The error of the position is then a
@@ -19,6 +19,8 @@ from .image import FWHM_PER_SIGMA
 _WANTED_SIGNAL = 100.0
 #: The (S/N)^2 below which the field counts as not found.
 LEAST_SIGNAL = 25.0
+# Noise reaches that somewhere in one frame of a few hundred, so a search must find more.
+_LEAST_FOUND_SIGNAL = 45.0
 # The seeing is averaged over time until its relative error is this small.
 _SEEING_ERROR = 0.03
 # Frames that were pooled next to a step of this many FWHM may lie on either side of it.
@@ -63,22 +65,26 @@ def can_track(field: Field, n_frames: int) -> bool:
 def track_field(cube: np.ndarray, camera: stamps.Camera, field: Field) -> Track:
     """Fit the guide stars in every frame, or in as few frames together as shows them."""
     n, fwhm = len(cube), field.profile.fwhm
+    # A blend's shift can be traded for its stars' ratio, so its fit needs more light and more care.
+    blended = bool(np.any(field.nearest[field.guides] < BLEND * fwhm))
     rules = tracking.Rules(
         radius=FIT_RADIUS,
         narrowest=max(0.3 * fwhm, 0.6),
         widest=3.5 * fwhm,
         least_signal=LEAST_SIGNAL,
-        least_share=0.03,
+        least_found_signal=_LEAST_FOUND_SIGNAL,
+        least_share=0.0 if blended else 0.03,
         longest_step=0.5,
-        converged_step=0.07,
-        iterations=12,
+        converged_step=0.005 if blended else 0.07,
+        iterations=40 if blended else 12,
+        afresh=blended,
         search_every=64,
         search_margin=1.3,
         sky_stride=SKY_STRIDE,
         sky=field.sky,
     )
     fits, pooled = np.zeros((n, tracking.TRACK_COLUMNS + len(field.x))), np.zeros(n)
-    size = min(max(round(_WANTED_SIGNAL / max(field.signal, 1e-9)), 1), n)
+    size = min(max(round(_WANTED_SIGNAL * (10 if blended else 1) / max(field.signal, 1e-9)), 1), n)
     while not pooled.all():
         for start, stop in runs(pooled == 0):
             count = max(round((stop - start) / size), 1)
