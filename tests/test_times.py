@@ -281,6 +281,9 @@ def test_given_times(tmp_path):
     for name in ("a.ecsv", "a.csv"):
         assert_times(em.FrameSeries(CUBE, times=dates), seconds).write(tmp_path / name)
         assert_times(em.FrameSeries(CUBE, times=tmp_path / name), seconds)
+    for column in (dates.tai, (seconds * u.s).to(u.min)):
+        Table({"time": column}).write(path := tmp_path / "b.ecsv", overwrite=True)
+        assert_times(em.FrameSeries(ccd({"DATE-OBS": ISO}), times=path), seconds)
     rows = "".join(f"{i};{MJD + s / 86400:.12f}\r\n" for i, s in enumerate(seconds))
     (path := tmp_path / "excel.txt").write_text(f"Nr;MJD\r\n{rows}".replace(".", ","), "utf-16")
     assert_times(em.FrameSeries(CUBE, times=path), seconds)

@@ -13,12 +13,12 @@ import numpy as np
 from astropy.time import Time, TimeDelta
 
 from .._errors import InputError
-from .._units import number, values
+from .._units import number
 from . import dates
 from .source import Accompanied, Piece, Source
 from .time_columns import given_timing, read_times
 from .timeline import Timeline
-from .timing import MIDDLE, Timing
+from .timing import Timing
 from .units import sample_unit
 
 # A stamp this many seconds from where the given start and cycle put it is no mere rounding.
@@ -173,20 +173,8 @@ def _unix_time(start: Any) -> float:
 
 
 def _timing(times: Any) -> Timing:
-    if isinstance(times, list | tuple) and times and all(isinstance(t, Time) for t in times):
-        times = Time(times)
-    if isinstance(times, str | os.PathLike):
-        timing = read_times(os.fspath(times))
-    elif isinstance(times, Time):
-        timing = Timing("given", *dates.from_time(times), MIDDLE, given=True)
-    elif getattr(times, "unit", None) is not None or isinstance(times, TimeDelta):
-        seconds = times.to(u.s) if isinstance(times, TimeDelta) else times
-        timing = given_timing(values(u.Quantity(seconds), u.s, "times"), "", "times")
-    else:
-        column = np.asarray(times)
-        timing = given_timing(
-            column.astype(str) if column.dtype.kind in "MO" else column, "", "times"
-        )
+    from_file = isinstance(times, str | os.PathLike)
+    timing = read_times(os.fspath(times)) if from_file else given_timing(times, "", "times")
     if (back := np.flatnonzero(np.diff(_offsets(timing)) < 0)).size:
         raise InputError(f"The times must rise, but that of frame {back[0] + 1} falls.")
     return timing

@@ -4,13 +4,17 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
+import astropy.units as u
 import numpy as np
+from astropy.table import QTable
+from astropy.time import Time, TimeDelta
 
 from .._errors import InputError
+from .._units import values as in_unit
 from . import dates
 from .text import read_text
 from .timing import END, MIDDLE, START, Timing, unix_timing
@@ -69,9 +73,18 @@ def column_timing(values: np.ndarray, name: str, unit: str, source: str) -> Timi
     return Timing(source, offsets=numbers * size)
 
 
-def given_timing(values: Sequence | np.ndarray, name: str, label: str) -> Timing:
+def given_timing(values: Any, name: str, label: str) -> Timing:
     """The user's times of mid-exposure. ``name`` is their column's, and ``label`` for messages."""
+    if isinstance(values, list | tuple) and values and all(isinstance(v, Time) for v in values):
+        values = Time(values)
+    if isinstance(values, Time) and values.size:
+        return Timing("given", *dates.from_time(values), MIDDLE, given=True)
+    if isinstance(values, TimeDelta):
+        values = values.to(u.s)
+    if getattr(values, "unit", None) is not None:
+        values = in_unit(u.Quantity(values), u.day if "jd" in name.lower() else u.s, label)
     column = np.asarray(values)
+    column = column.astype(str) if column.dtype.kind in "MO" else column
     if column.dtype.kind in "SU":
         with suppress(ValueError):  # they may be dates
             column = column.astype(float)
@@ -93,7 +106,10 @@ def given_timing(values: Sequence | np.ndarray, name: str, label: str) -> Timing
 
 def read_times(path: str) -> Timing:
     """The times in a text file: its one column, or the one whose heading names a time."""
-    lines = [line.strip() for line in read_text(path).splitlines()]
+    text = read_text(path)
+    if text.startswith("# %ECSV"):
+        return _from_ecsv(text, path)
+    lines = [line.strip() for line in text.splitlines()]
     lines = [line for line in lines if line.strip(",; \t") and not line.startswith("#")]
     first = lines[0] if lines else ""
     if re.match(r"[-+]?[\d.]", first):  # no heading, so one column, in which a comma is decimal
@@ -106,11 +122,25 @@ def read_times(path: str) -> Timing:
     except csv.Error as error:
         raise InputError(f"{path} is not a text file of times: {error}.") from None
     names = [name.strip() for name in rows[0]] if rows else []
+    at = _time_column(names, path)
+    if any(len(row) != len(names) for row in rows):
+        raise InputError(f"{path} has rows with more or fewer columns than its heading.")
+    timing = given_timing([row[at].strip().replace(",", ".") for row in rows[1:]], names[at], path)
+    return replace(timing, marks=marked_by(names[at], MIDDLE))
+
+
+def _from_ecsv(text: str, path: str) -> Timing:
+    """Its comments hold the columns' units and time scales."""
+    try:
+        table = QTable.read(text, format="ascii.ecsv")
+    except ValueError as error:
+        raise InputError(f"{path} is not a table in ECSV: {error}") from None
+    name = table.colnames[_time_column(table.colnames, path)]
+    return replace(given_timing(table[name], name, path), marks=marked_by(name, MIDDLE))
+
+
+def _time_column(names: list[str], path: str) -> int:
     found = [i for i, name in enumerate(names) if is_time_name(name)]
     if not found:
         raise InputError(f"{path} has no column headed time, mjd, jd or elapsed.")
-    if any(len(row) != len(names) for row in rows):
-        raise InputError(f"{path} has rows with more or fewer columns than its heading.")
-    at = min(found, key=lambda i: names[i].lower() == "elapsed")  # a date says more
-    timing = given_timing([row[at].strip().replace(",", ".") for row in rows[1:]], names[at], path)
-    return replace(timing, marks=marked_by(names[at], MIDDLE))
+    return min(found, key=lambda i: names[i].lower() == "elapsed")  # a date says more
