@@ -71,6 +71,12 @@ def test_table_and_fractions():
     assert_same(result.long_exposure, em.count_photons(CUBE, LOW_GAIN, em.Optimal(False)))
 
 
+@pytest.mark.parametrize("align", ["star", "reference"])
+def test_a_search_radius_beyond_the_frames(align):
+    table = em.lucky_image(CUBE[:40], LOW_GAIN, search_radius=1e15, align=align).frames
+    assert np.std(table["x"].value - TRUE_X[:40]) < 0.3
+
+
 def test_aligned_samples_are_counted_as_read():
     mask = np.random.default_rng(1).random(CUBE.shape) < 0.02
     dark = np.random.default_rng(2).uniform(0, 0.1, CUBE.shape[1:])
@@ -231,6 +237,7 @@ def test_the_papers_recipe_by_name(images):
         (CUBE, {"guide": (90, 3)}, "inside the 56 x 48"),
         (CUBE, {"keep": 10}, "fractions"),
         (CUBE, {"oversample": 50}, "at most"),
+        (CUBE, {"fwhm": 1e9}, "width of one speckle"),
         (CUBE, {"selection": "best"}, "'frame' or 'fourier'"),
         (CUBE, {"align": None}, "'auto' or 'star' or 'reference'"),
         (CUBE[:, :, 28:], {}, "clear of the edges"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,6 +84,13 @@ def choose_alignment(
     between_pixels: bool,
 ) -> tuple[Alignment, FirstFrames]:
     """Find the guide and try the ways of aligning on it. What the user gave is kept."""
+    shape = preprocessor.geometry.trimmed_shape
+    if fwhm is not None and fwhm > max(shape):
+        raise InputError(
+            f"fwhm is the width of one speckle in pixels, and {fwhm:g} is more than the "
+            f"{shape[1]} x {shape[0]} pixels of {stream.name}."
+        )
+    radius = radius and min(radius, math.hypot(*shape))  # which reaches every pixel
     image, trim = FirstImage.of(stream, preprocessor), preprocessor.geometry.trim
     position, cut = (
         image.brightest() if guide is None else (given_position(guide, image, trim), False)

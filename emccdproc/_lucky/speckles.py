@@ -16,6 +16,8 @@ from .shifts import frequencies
 _POWER = 0.7
 #: The autocorrelation is fitted up to this many pixels.
 _LAGS = 10
+#: The narrowest and the widest speckles that are fitted, in pixels.
+_WIDTHS = (2.0, 12.0)
 #: The radius of a star's core, in speckle widths. At Nyquist sampling it holds 3 x 3 pixels.
 CORE_RADIUS = 0.75
 
@@ -94,7 +96,7 @@ class SpeckleAligner:
     @property
     def _core(self) -> np.ndarray:
         """The (y, x) offsets of the core's pixels, as two rows."""
-        return _disc(CORE_RADIUS * max(self.fwhm, 2))
+        return _disc(CORE_RADIUS * np.clip(self.fwhm, *_WIDTHS))
 
     def _filter(self, shape: tuple[int, ...]) -> np.ndarray:
         """The telescope's own transfer function, steeper where photons are few.
@@ -226,7 +228,7 @@ def speckle_width(cube: np.ndarray) -> float:
                 "nyx,nyx->", turned[:, lag:], turned[:, :-lag], dtype=float
             )
     lags, best = np.arange(1.0, _LAGS + 1), (math.inf, 2.0)
-    for fwhm in np.geomspace(2, 12, 24):
+    for fwhm in np.geomspace(*_WIDTHS, 24):
         # Speckles correlate as an Airy pattern, and the halo is the smooth rest.
         angle = 3.233 * lags / fwhm
         design = np.column_stack([(2 * special.j1(angle) / angle) ** 2, lags**0, lags**2, lags**4])
