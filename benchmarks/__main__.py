@@ -4,20 +4,17 @@ import argparse
 import importlib
 import os
 import platform
+import sys
 import tempfile
 from pathlib import Path
 
-NAMES = [
-    "speed",
-    "reading",
-    "memory",
-    "accuracy",
-    "calibration",
-    "effects",
-    "lucky",
-    "speckle",
-    "others",
-]
+from .common import MISSED
+
+NAMES = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("[a-z]*.py")
+    if "\ndef run(" in path.read_text()
+)
 
 
 def main():
@@ -32,6 +29,9 @@ def main():
         print(f"\n== {name}", flush=True)
         with tempfile.TemporaryDirectory() as folder:
             importlib.import_module(f"benchmarks.{name}").run(Path(folder))
+    if MISSED:
+        print(f"\n{len(MISSED)} targets missed:", *MISSED, sep="\n  ")
+    return 1 if MISSED else 0
 
 
-main()
+sys.exit(main())

@@ -7,6 +7,8 @@ import numpy as np
 import emccdproc as em
 
 CAMERA = em.EMGainModel(response=200, read_noise=10, bias=500)
+#: The labels of the figures that have missed their targets.
+MISSED = []
 
 
 def best_times(calls, repeats=7):
@@ -26,7 +28,8 @@ def report(label, value, *, least=None, most=None, note=""):
     target = " ".join(
         f"{sign} {bound:g}" for sign, bound in ((">=", least), ("<=", most)) if bound is not None
     )
-    missed = (least is not None and value < least) or (most is not None and value > most)
+    missed = (least is not None and not value >= least) or (most is not None and not value <= most)
+    MISSED.extend([label] * bool(missed))
     verdict = "MISSED" if missed else "ok" if target else ""
     print(f"{label:<58}{value:9.4g}  {target:<17}{verdict:<7}{note}".rstrip(), flush=True)
 

@@ -138,7 +138,7 @@ def measurements(image, night):
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Outcome:
     #: The worst bias beyond the plain mean's, over what the rule allows; and the same after three
     #: standard errors of this comparison.
     excess: float
@@ -200,4 +200,4 @@ def judge(night, seed, repeats=4, strategy="optimal"):
     )
     ours, plain = np.mean(variances, axis=0)
     worst = np.max(excesses, axis=(0, 2))
-    return Verdict(*worst, ours / plain, float(limit) ** 2, silent, tuple(false))
+    return Outcome(*worst, ours / plain, float(limit) ** 2, silent, tuple(false))

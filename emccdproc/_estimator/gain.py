@@ -22,8 +22,9 @@ from .shrinkage import ramp
 
 #: How far a night's gain commonly lies from the darks'.
 USUAL_MISMATCH = 0.04
-#: The apparent gain follows the fit from this many sigmas; for terms above the linear, one more.
-APPARENT_SIGMAS = 1.5
+#: The apparent gain follows the fit from this many sigmas. Its linear trend does so sooner, as
+#: that averages out of the sources' own evidence, which would otherwise catch what is missed.
+APPARENT_SIGMAS, TREND_SIGMAS = 2.5, 1.5
 #: The adopted gain does so from the first of these, rising to the second for an imprecise fit:
 #: large mismatches are rare.
 ADOPTED_SIGMAS = (3.0, 5.0)
@@ -34,8 +35,9 @@ REGISTER_ERROR = 0.006
 FIRST_ORDER_ERROR = (0.12, 0.6)
 #: The relative variances of the sky's light that could, and that could not, be flickering.
 POSSIBLE_FLICKER = (1.5, 3.0)
-#: Speckle is taken to be the cause if its chi-squared is lower by this much.
-SPECKLE_LEAD = 4.0
+#: Speckle or rare bursts are taken to be the cause if their chi-squared is lower by this much; and
+#: bursts are ruled out if theirs is higher by this much.
+CLEAR_LEAD, BURST_LAG = 4.0, 2.0
 #: A mismatch of the first size is warned of if the second is left in the flux; one of the third
 #: size even if it was corrected.
 NOTABLE_MISMATCH, MISMATCH_LEFT, LARGE_MISMATCH = 0.035, 0.015, 0.12
@@ -103,7 +105,8 @@ class GainCurve:
         measured = self.response * self.measured
         found = f"their pulses give {measured:.4g} adu per electron, not {self.response:.4g}"
         if self.doubt and doubts:
-            unless = " (unless the light of the whole field varies)" if self.doubt > 0 else ""
+            unless = " (unless the light of the whole field varies, or weak cosmic rays abound)"
+            unless *= self.doubt > 0
             warn(
                 f"The model's gain does not fit the frames{unless}: {found}. Fluxes may all read "
                 f"{math.expm1(self.doubt):+.0%} off. Calibrate on darks of the same gain and "
@@ -158,14 +161,14 @@ def weigh_gain(
     prior = np.zeros(len(terms))
     prior[0] = model_error**2
     adopted = _weight(prior + _proven(terms, distrusted), distrusted)
-    speckled = fit.speckle_lead > SPECKLE_LEAD
+    speckled = fit.speckle_lead > CLEAR_LEAD
     if follow is None and terms[0] > 0:
         contrast = 2 * math.expm1(terms[0]) / (weights @ fit.flux * math.exp(terms[0]))
-        adopted[0] *= ramp(contrast, *POSSIBLE_FLICKER)
+        adopted[0] *= ramp(contrast, *POSSIBLE_FLICKER) * ramp(-fit.burst_lead, 0, BURST_LAG)
     if follow is False or (follow is None and speckled):
         adopted[:] = 0
 
-    sigmas = APPARENT_SIGMAS + (np.arange(len(terms)) > 1)
+    sigmas = np.where(np.arange(len(terms)) == 1, TREND_SIGMAS, APPARENT_SIGMAS)
     likely = np.maximum(terms**2 - (sigmas * plain) ** 2, 0)
     likely = np.minimum(likely, USUAL_MISMATCH**2 + _proven(terms, plain))
     apparent = np.maximum(_weight(prior + likely, plain), adopted)
@@ -181,7 +184,7 @@ def weigh_gain(
         measured_error=float(distrusted[0]),
         weight=float(adopted[0]),
         tracking=float(_weight(model_error**2, plain[0])),
-        doubt=left if notable else 0.0,
+        doubt=left if notable and fit.burst_lead < CLEAR_LEAD else 0.0,
         speckled=speckled,
         span=span,
     )

@@ -28,6 +28,8 @@ BRIGHTEST_SKY = 60.0
 BIAS_SLACK, NOISE_SLACK, SERIAL_SLACK, LEAST_SERIAL_SLACK = 0.02, 0.02, 0.1, 0.0005
 #: The misfit is judged as if there were at most this many events: no real register is exact.
 MOST_EVENTS = 5e4
+#: The electrons in rare bursts, such as weak cosmic rays, that are tried in the place of a gain.
+BURSTS = (6.0, 12.0, 24.0)
 _WIDEST_RATIO = 5.0
 
 
@@ -44,9 +46,10 @@ class GainFit:
     middles: np.ndarray
     flux: np.ndarray
     unevenness: np.ndarray
-    #: Chi-squared per degree of freedom, and how much better speckle fits.
+    #: Chi-squared per degree of freedom, and by how much speckle and rare bursts fit better.
     misfit: float
     speckle_lead: float
+    burst_lead: float
 
 
 class _SkyModel:
@@ -143,11 +146,13 @@ def fit_gain(
     chi2 = _chi2(design, covariance, residual)
     dof = features.n_rows - 2
     excess = node * GAIN_STEP + steps
-    lead = 0.0
-    if dof and np.average(excess, weights=1 / variance) > GAIN_STEP:
-        # If the register is not the model's both fit badly, so speckle must halve chi-squared.
+    speckle_lead = burst_lead = 0.0
+    if dof and np.average(excess, weights=1 / variance) > GAIN_STEP / 2:
         exact = moments.covariance / n + slack
-        lead = float(np.sum(_chi2(design, exact, residual) - 2 * _speckle_chi2(sky, exact)))
+        own = float(np.sum(_chi2(design, exact, residual)))
+        # If the register is not the model's all fit badly, so speckle must halve chi-squared.
+        speckle_lead = own - 2 * float(np.sum(_speckle_chi2(sky, exact)))
+        burst_lead = own - _burst_chi2(sky, exact)
     shared = np.sqrt(np.einsum("rk,rkl,rl->r", weights, slack, weights))
     return GainFit(
         excess=excess,
@@ -157,7 +162,8 @@ def fit_gain(
         flux=flux,
         unevenness=np.maximum(sky.variance(node), 0) / (2 * flux),
         misfit=float(np.mean(chi2)) / dof if dof else 0.0,
-        speckle_lead=lead,
+        speckle_lead=speckle_lead,
+        burst_lead=burst_lead,
     )
 
 
@@ -198,3 +204,12 @@ def _speckle_chi2(sky: _SkyModel, covariance: np.ndarray) -> np.ndarray:
     best = _chi2(moments.slope[..., None], covariance, residuals).argmin(axis=0)
     along = np.gradient(residuals, axis=0)[best, rows]
     return _chi2(np.stack([moments.slope, along], axis=-1), covariance, residuals[best, rows])
+
+
+def _burst_chi2(sky: _SkyModel, covariance: np.ndarray) -> float:
+    """The least chi-squared at the model's gain, if rare bursts add to a steady sky."""
+    (residual, moments), fits = sky.at(0), []
+    for size in BURSTS:
+        burst = moments_at(sky.features, sky.smooth, sky.flux(0) + size).mean - moments.mean
+        fits.append(np.sum(_chi2(np.stack([moments.slope, burst], axis=-1), covariance, residual)))
+    return float(min(fits))

@@ -23,10 +23,13 @@ _SOLVED_AT_ONCE = 1 << 15
 TOP_FLUX = 30.0
 _HIGHEST_FLUX = 1500.0
 #: Weights stop following a pixel's own flux below this many events: they would bias it.
-_WEIGHT_EVENTS = 3.0
+WEIGHT_EVENTS = 3.0
 #: Where the pixels around have more events each than this, a pixel's own flux sets its weights.
-_OWN_EVENTS = 25.0
+PLENTY_OF_EVENTS = 25.0
+#: The ratio between the fluxes for which there are fixed weights.
 LEVEL_STEP = 2.0
+#: Below zero the response keeps its curvature down to this flux, and then goes on straight.
+LOWEST_BENT = -0.5
 _NEWTON_STEPS = 2
 # The grid of the inverse response to fixed weights, in electrons. It must not have a node at 0.
 _FIRST_SUM, _SUMS_PER_ELECTRON, _N_SUMS = -2 + 1 / 128, 64, 384
@@ -100,7 +103,7 @@ class Response:
         #: Whether the response goes on linearly beyond the table.
         self.open_ended = not (features.bounded or clipped)
         self.scale = (_NODES - 1) / math.sqrt(top)
-        floor = min(_WEIGHT_EVENTS / n_frames, 1.0) + 1e-4
+        floor = min(WEIGHT_EVENTS / n_frames, 1.0) + 1e-4
         nodes, chances, weight_chances = _grid(top, floor if len(features.used) > 1 else 0.0)
         most = chances.shape[1] + 1
         digitisers = [r if clipped else replace(r, ceiling=math.inf) for r in sampling.digitisers]
@@ -115,7 +118,9 @@ class Response:
         sets = [mix(weight_chances).best_weights(features.used)]
         #: The fluxes for which there are fixed weights. Pixels with few events borrow these.
         self.levels = (
-            _levels(n_frames, top, sampling.detector) if len(features.used) > 1 else np.empty(0)
+            weight_levels(n_frames, top, sampling.detector)
+            if len(features.used) > 1
+            else np.empty(0)
         )
         if self.levels.size:
             fixed = mix(poisson_weights(self.levels, most - 2)).best_weights(features.used)
@@ -137,7 +142,14 @@ class Response:
         self.nodes, self.weights = nodes[:size], weights[0, :size].copy()
         only = features.used[0] if len(features.used) == 1 else -1
         bias = np.column_stack([bias, bend[:, 0]])
-        self._tables = (self.scale, weights[:, :size].copy(), expected.copy(), bias, only)
+        self._tables = (
+            self.scale,
+            weights[:, :size].copy(),
+            expected.copy(),
+            bias,
+            only,
+            LOWEST_BENT,
+        )
         self.variance = np.maximum(variance, 0)
         #: Variance of the analogue estimate minus this one.
         self.gap_variance = np.maximum(gap, 1e-12)
@@ -189,7 +201,7 @@ class Response:
     @cached_property
     def _inverse_tables(self) -> list[tuple[np.ndarray, np.ndarray, np.float32, np.float32]]:
         """In float64 and in float32. They are made by solving sums that span each row's range."""
-        _, all_weights, expected, _, _ = self._tables
+        _, all_weights, expected, *_ = self._tables
         n_rows, linear = len(expected), _FIRST_SUM + np.arange(_N_SUMS) / _SUMS_PER_ELECTRON
         own = all_weights[np.arange(n_rows) // self.n_classes, 0]
         weights = np.zeros((n_rows, 5))
@@ -251,13 +263,13 @@ def _tabulate(weights: np.ndarray, change: np.ndarray, m: Moments, gain: float) 
     return [dot(weights, m.mean), bias, variance, gap, bend, shortfall]
 
 
-def _levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:
+def weight_levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:
     """Fluxes a factor `LEVEL_STEP` apart, down to about the least that a box can measure.
 
     At low gain the weights for faint light favour rare high samples, and a mean of few frames then
     has a bias beyond the order that is removed. So the levels end sooner there.
     """
-    highest = min(_OWN_EVENTS / n_frames, 1.0, top / 4)
+    highest = min(PLENTY_OF_EVENTS / n_frames, 1.0, top / 4)
     lowest = max(0.05 / n_frames, 40 * detector.dark_variance / n_frames**2)
     count = math.floor(math.log(highest / lowest, LEVEL_STEP)) + 1
     return highest / LEVEL_STEP ** np.arange(max(count, 1))

@@ -16,8 +16,8 @@ SKY_SIGMAS, SKY_UNEVENNESS = 3.2, 0.1
 SOURCE_SIGMAS = 7.0
 #: The gain is followed in at most this many stretches of the run.
 MOST_STRETCHES = 48
-# The electrons that one sample can seem to hold by chance, for the long tail of small numbers.
-_TAIL = 18
+#: The electrons that one sample can seem to hold by chance, for the long tail of small numbers.
+TAIL = 18
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,11 @@ class SkyPixels:
         variance = float(detector.analogue_variance(np.array(low + 2 / most)))
         limit, sigma = (1 + SKY_UNEVENNESS) * low, math.sqrt(variance / most)
         mask = seen & (around <= limit + SKY_SIGMAS * sigma)
-        if (sources := seen & (around > limit + SOURCE_SIGMAS * sigma + _TAIL / most)).any():
+        if (sources := seen & (around > limit + SOURCE_SIGMAS * sigma + TAIL / most)).any():
             mask &= box_sum(sources[None])[0] == 0
         n = float(counts.max())
         mask &= (
-            flux <= limit + SKY_SIGMAS * sigma + SOURCE_SIGMAS * math.sqrt(variance / n) + _TAIL / n
+            flux <= limit + SKY_SIGMAS * sigma + SOURCE_SIGMAS * math.sqrt(variance / n) + TAIL / n
         )
         if np.count_nonzero(mask) < 2:
             return cls(np.zeros_like(mask))

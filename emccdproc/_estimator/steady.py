@@ -12,6 +12,8 @@ from .neighbours import Boxes
 from .response import LEVEL_STEP, Response, response_for
 from .result import SumImages
 
+_TINY = np.float32(1e-30)
+
 
 @dataclass
 class Steady:
@@ -89,7 +91,7 @@ def _solve_borrowing(
     few = level < np.float32(response.levels[0] * math.sqrt(LEVEL_STEP))
     if not few.any():
         return response.solve(sums, counts, rows, rough.astype(sums.dtype), threads)
-    steps = np.log(level * np.float32(1 / response.levels[0])) * np.float32(
+    steps = np.log(level * np.float32(1 / response.levels[0]) + _TINY) * np.float32(
         -1 / math.log(LEVEL_STEP)
     )
     steps = np.clip(np.rint(steps, out=steps), 0, len(response.levels) - 1, out=steps)

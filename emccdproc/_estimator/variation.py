@@ -30,7 +30,9 @@ HARMLESS_SHARE, HARMLESS_SIGMAS = 0.003, 0.1
 SAFETY = 2.5
 #: Sigmas from which a gap is believed: for a window whose sources have the signal-to-noise ratio
 #: `CLEAR_SOURCE` or more, and for one with none. A false alarm then biases no source by 0.3 %.
-LEAST_SIGMAS, MOST_SIGMAS, CLEAR_SOURCE = 1.2, 5.0, 30.0
+LEAST_SIGMAS, MOST_SIGMAS, CLEAR_SOURCE = 1.3, 5.0, 50.0
+#: Varying light never makes a count too high, so a gap of that sign needs so many sigmas more.
+HIGH_COUNT_SIGMAS = 1.0
 #: Sigmas from which pixels are flagged, and from which one time bin is treated apart from the rest.
 SURE_SIGMAS = 4.0
 #: The windows' sides, in cells.
@@ -112,8 +114,10 @@ class Evidence:
         """How surely each cell holds a source or lies beside one."""
         return np.minimum(_window_sums(self.sources()[None], 3)[0], 1)
 
-    def _pools(self, windows: tuple[int, ...]) -> Iterator[tuple[np.ndarray, np.ndarray | float]]:
-        """The terms of each window, and how far they speak for the cell at its centre.
+    def _pools(
+        self, windows: tuple[int, ...]
+    ) -> Iterator[tuple[np.ndarray, np.ndarray | float, bool]]:
+        """Each pool's terms, how far they speak for each cell, and whether it is a window.
 
         In large windows the sources and the sky are kept apart, as neither speaks for the other.
         """
@@ -125,13 +129,13 @@ class Evidence:
         )
         for side in windows:
             if side <= 3:
-                yield _window_sums(self.terms, side), 1.0
+                yield _window_sums(self.terms, side), 1.0, True
             elif side < 3 * max(self.terms.shape[2:]):
-                yield _window_sums(of_sky, side), 1.0
+                yield _window_sums(of_sky, side), 1.0, True
                 if of_sources is not None:
-                    yield _window_sums(of_sources, side), near
+                    yield _window_sums(of_sources, side), near, True
         if of_sources is not None:
-            yield of_sources.sum(axis=(2, 3), keepdims=True), near
+            yield of_sources.sum(axis=(2, 3), keepdims=True), near, False
 
     def _weighted(self, weight: np.ndarray) -> np.ndarray:
         squared = weight * weight
@@ -140,12 +144,13 @@ class Evidence:
     def _shares(self, windows: tuple[int, ...], least_sigmas: tuple[float, ...]) -> np.ndarray:
         """Equations (17) and (18), for each of some lowest thresholds of belief."""
         shares = np.zeros((len(least_sigmas), *self.terms.shape[1:]), np.float32)
-        for pooled, reach in self._pools(windows):
+        for pooled, reach, is_window in self._pools(windows):
             gap, noise = np.abs(pooled[0]) - pooled[3], np.sqrt(pooled[1])
-            # The threshold rises where a false alarm would matter to the source.
+            # Windows are many, so their false alarms add up where sources are faint.
             ratio = np.maximum(pooled[4] / (noise + 1e-15), 1e-6)
-            rise = 2 * np.log(np.maximum(CLEAR_SOURCE / ratio, 1))
+            rise = 2 * is_window * np.log(np.maximum(CLEAR_SOURCE / ratio, 1))
             usual = np.minimum(np.sqrt(LEAST_SIGMAS**2 + rise), MOST_SIGMAS)
+            usual += np.float32(HIGH_COUNT_SIGMAS) * (pooled[0] < 0)
             for share, least in zip(shares, least_sigmas, strict=True):
                 sigmas = np.maximum(usual, least)
                 if np.any(gap > sigmas * noise):

@@ -6,7 +6,9 @@ from .jit import finite_kernel
 
 #: Side of the box. `box_sum` has its five terms written out, so that they vectorise.
 BOX = 5
-_ONE, _ZERO = np.float32(1), np.float32(0)
+#: Each pixel's flux and frames, and the box sums of their product and of the frames.
+Box = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_ONE, _ZERO, _NO_OVERFLOW = np.float32(1), np.float32(0), np.float32(1e4)
 
 
 @finite_kernel
@@ -30,51 +32,32 @@ def box_sum(cube: np.ndarray, column: np.ndarray, out: np.ndarray) -> None:
 
 
 @finite_kernel
-def borrow_level(
-    box: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    dark_variance: np.float32,
-    level: np.ndarray,
-    own: np.ndarray,
-) -> None:
-    """How surely (0 to 1) each pixel differs from the rest of its box, and the flux to go by.
-
-    ``box`` holds each pixel's flux and frames, and the box sums of their product and of the frames.
-    """
+def borrow_level(box: Box, constants: tuple, level: np.ndarray, own: np.ndarray) -> None:
+    """Equation (6) of the estimator's page, with the constants of `Boxes.level`."""
     flux, counts, events, samples = box
+    dark_variance, per_electron, sigmas, more_events, fewest = constants
     for p in range(flux.size):
         others, per_frame = samples[p] - counts[p], _ONE / max(counts[p], _ONE)
         around = max(events[p] - flux[p] * counts[p], _ONE) / max(others, _ONE)
-        variance = np.float32(0.5) * dark_variance + np.float32(1.6) * around
-        doubt = np.float32(3.5) * np.sqrt(variance * per_frame) + np.float32(2) * per_frame
-        alone = _ZERO if others * per_frame >= np.float32(4) else _ONE
+        variance = dark_variance + per_electron * around
+        doubt = sigmas * np.sqrt(variance * per_frame) + more_events * per_frame
+        alone = _ZERO if others * per_frame >= fewest else _ONE
         own[p] = min(max(abs(flux[p] - around) / doubt - _ONE, alone), _ONE)
         level[p] = around + own[p] * (max(flux[p], _ZERO) - around)
 
 
 @finite_kernel
-def flux_for_errors(
-    box: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    dark_variance: np.float32,
-    trust: np.float32,
-    out: np.ndarray,
-) -> None:
-    """The flux at which to take each pixel's variance.
-
-    A pixel that saw few events takes the share ``trust`` of it from itself and the rest from its
-    box; more from the box if the events are mostly noise.
-    Its error is then not zero, while the variance of a sum over pixels stays unbiased.
-    """
+def flux_for_errors(box: Box, constants: tuple, out: np.ndarray) -> None:
+    """Pull each flux towards its box's, with the constants of `Boxes.error_flux`."""
     flux, counts, events, samples = box
-    false_rate, quarter = dark_variance / np.float32(3) + np.float32(1e-12), np.float32(0.25)
+    false_rate, own_share, enough, least, undershoot, undershoot_events = constants
+    per_event = own_share / enough
     for p in range(flux.size):
-        local = max(events[p], quarter) / max(samples[p], _ONE)
+        local = max(events[p], least) / max(samples[p], _ONE)
         high, real = max(flux[p], local), local / (local + false_rate)
-        seen = min(
-            high * high / (high + false_rate) * counts[p] * np.float32(0.8) * trust, np.float32(1e4)
-        )
-        most = _ONE - trust * real
+        seen = min(high * high / (high + false_rate) * counts[p] * per_event, _NO_OVERFLOW)
+        most = _ONE - own_share * real
         share = most / (_ONE + seen * seen * seen * seen)
-        # Low pixels are pulled harder than high ones, so they are pulled to less than the mean.
         expected = local * real * counts[p]
-        target = local * (_ONE - np.float32(0.3) * most * expected / (expected + np.float32(0.3)))
-        out[p] = max(flux[p] + share * (target - flux[p]), quarter * share * local)
+        target = local * (_ONE - undershoot * most * expected / (expected + undershoot_events))
+        out[p] = max(flux[p] + share * (target - flux[p]), least * share * local)

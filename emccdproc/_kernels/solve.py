@@ -88,19 +88,20 @@ def solve(
     counts: np.ndarray,
     rows: np.ndarray,
     guess: np.ndarray,
-    tables: tuple[float, np.ndarray, np.ndarray, np.ndarray, int],
+    tables: tuple[float, np.ndarray, np.ndarray, np.ndarray, int, float],
     span: tuple[int, int],
     out: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Find where ``weights . (sums / count) - expected`` changes sign, less the few-frame bias.
 
-    ``tables`` is (scale, weights, expected, bias for one frame, the only feature used or -1).
+    ``tables`` is (scale, weights, expected, bias for one frame, the only feature used or -1, the
+    flux below which the response goes on straight).
     Weights are normalised so that the expression is a Newton step; there is a set of them for each
     equal share of the rows. The last column of the bias is the quadratic term of the inverse
     response at zero. ``out`` takes the flux, and marks pixels extrapolated past the last node. Its
     third array, of -1, remembers solved pixels: counts of one feature repeat often.
     """
-    scale, all_weights, expected, bias, only = tables
+    scale, all_weights, expected, bias, only, lowest = tables
     flux, beyond, solved = out
     last, unit = all_weights.shape[1] - 1, 1 / (scale * scale)
     per_set = len(expected) // len(all_weights)
@@ -144,14 +145,14 @@ def solve(
         if here < 0:
             # The response goes on below zero with the curvature that it has there.
             share = here / width
-            root = i * i * unit + here + bias[row, last + 1] * max(here, -0.5) ** 2
+            root = i * i * unit + here + bias[row, last + 1] * max(here, lowest) ** 2
         elif there > 0:
             share, root = 1.0, i * i * unit + width + there
             beyond[p] = i == last - 1
         else:
             share = here / max(here - there, 1e-300)
             root = i * i * unit + share * width
-        # The divisor sums the next orders for photon counting near its limit.
+        # Equation (7) of the estimator's page.
         flux[p] = root - (bias[row, i] * inverse + share * rise) / (
             1 + max(rise, 0.0) / (2 * width)
         )
