@@ -1,11 +1,11 @@
-"""The kernels that undo and measure smear, against plain NumPy and SciPy."""
+"""The kernels that undo smear and sum darks, against plain NumPy and SciPy."""
 
 import numpy as np
 import pytest
 from scipy import signal
 
 from emccdproc._detector.smear import Smear
-from emccdproc._kernels import condition
+from emccdproc._kernels import condition, histogram
 from emccdproc._preprocess.batch import Batch
 
 from .helpers import gamma_frames
@@ -33,3 +33,31 @@ def test_smear_is_undone_by_the_inverse_filter(shares, response, nx):
         out = np.empty(3 * nx - 1 - start, "f4")
         condition.condition_span(stack, 1, start, 3 * nx - 1, 0.0, out, np.empty(room, "f4"))
         np.testing.assert_allclose(out, expected[1].ravel()[start:-1], atol=0.02)
+
+
+def test_lagged_products():
+    first, second = np.random.default_rng(1).normal(size=(2, 2100)).astype("f4")
+    lags, sums = np.array([0, 3, -70, 2099, -3000]), np.zeros(5)
+    histogram.add_lagged_products(first, second, lags, sums)
+    whole = np.correlate(second, first, "full")
+    np.testing.assert_allclose(sums, [*whole[lags[:4] + 2099], 0], atol=1e-3)
+
+
+def test_dark_samples():
+    samples = np.random.default_rng(1).uniform(-2, 9, (3, 4, 5)).astype("f4")
+    samples[0, 0, 0] = np.nan
+    roles, score = np.full((2, 4, 5), histogram.FITTED, np.uint8), np.arange(12.0) ** 2
+    roles[1, 3] = histogram.BIAS_ONLY
+    counts, per_pixel = np.zeros(12, np.int64), np.zeros((3, 2, 4, 5))
+    neighbours = np.zeros((2, histogram.N_COLUMNS))
+    histogram.add_dark_samples(
+        samples, 1, roles, (-2.0, 1.0, 4.0), score, (counts, *per_pixel, neighbours)
+    )
+    fitted = np.where(roles[[1, 0, 1]] == histogram.FITTED, samples, np.nan)
+    np.testing.assert_array_equal(counts, np.histogram(fitted, np.arange(-2.5, 10))[0])
+    terms = np.array([samples * 0 + 1, np.rint(samples + 2) ** 2, np.maximum(samples - 4, 0)])
+    np.testing.assert_allclose(per_pixel[:, 0], terms[:, 1], rtol=1e-6)
+    np.testing.assert_allclose(per_pixel[:, 1], np.nansum(terms[:, ::2], axis=1), rtol=1e-6)
+    heights = np.maximum(fitted - 4, 0) * (fitted < 8.5)
+    halo = heights[..., 1:-1] * (fitted[..., 2:] + fitted[..., :-2]) / 2
+    assert neighbours[0, histogram.HALO] == pytest.approx(np.nansum(halo), rel=1e-5)
