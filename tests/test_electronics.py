@@ -1,4 +1,4 @@
-"""Calibrating and counting with imperfect electronics, on frames that share no code with the package."""
+"""Calibrating and counting with imperfect electronics, on independently simulated frames."""
 
 import numpy as np
 import pytest
@@ -80,7 +80,8 @@ def test_a_missing_code():
 
 
 @pytest.mark.parametrize(
-    ("camera", "noise"), [(with_pickup, 300**0.5), (with_wings, 500**0.5 / 3**0.5), (with_skew, 136**0.5)]
+    ("camera", "noise"),
+    [(with_pickup, 300**0.5), (with_wings, 500**0.5 / 3**0.5), (with_skew, 136**0.5)],
 )
 def test_read_noise_that_is_not_gaussian(camera, noise):
     model = assert_calibrates_and_counts(camera, 200)
@@ -140,7 +141,9 @@ def test_one_lit_frame_at_low_gain_gets_only_the_bias_structure_that_it_has(fall
 def test_hot_pixels_do_not_pull_the_gain_of_few_darks(n_frames, most_error):
     rng = np.random.default_rng(5)
     hot = (rng.random((512, 512)) < 0.003) * rng.uniform(0.5, 20, (512, 512))
-    model = em.calibrate_gain(digitised(200 * electrons(0.02 + hot, (n_frames, 512, 512))), stages=None)
+    model = em.calibrate_gain(
+        digitised(200 * electrons(0.02 + hot, (n_frames, 512, 512))), stages=None
+    )
     error = model.errors["response"].value
     assert abs(model.response.value - 200) < min(2.5 * error, 10)
     assert error < most_error * 200
@@ -171,7 +174,10 @@ def test_the_fit_predicts_what_the_model_does_and_has_its_derivatives(peak):
     x[-5:] = 0
     found = family.detector(x)
     model = em.EMGainModel(
-        response=60, read_noise=found.noise, serial_cic=0.1, noise_shape=found.noise_shape.components
+        response=60,
+        read_noise=found.noise,
+        serial_cic=0.1,
+        noise_shape=found.noise_shape.components,
     )
     expected = family.predict(x)[0] / (1 + 0.05 * (x.size - 11))
     np.testing.assert_allclose(expected, -1000 * np.diff(model.sf(data.edges, 0.3)), atol=2e-3)
@@ -223,12 +229,19 @@ def test_photon_transfer_says_that_one_unlit_frame_is_not_enough():
 
 def test_calibrations_hand_on_the_opt_in_effects():
     effects = {"row_time": 1e-6, "transfer": "+y", "nonlinearity": ([0, 5000], [1.1, 1.1])}
-    darks = em.calibrate_gain(digitised(200 * electrons(0.05, (100, 64, 64))), stages=None, **effects)
+    darks = em.calibrate_gain(
+        digitised(200 * electrons(0.05, (100, 64, 64))), stages=None, **effects
+    )
     flats = em.calibrate_photon_transfer(
-        [digitised(200 * electrons(10, (100, 64, 64)))], bias=500, read_noise=11, stages=None, **effects
+        [digitised(200 * electrons(10, (100, 64, 64)))],
+        bias=500,
+        read_noise=11,
+        stages=None,
+        **effects,
     )
     for model in (darks, flats):
-        assert model == model.replace(**effects, errors=model.errors, intervals=model._arguments["intervals"])
+        assert (model.row_time.value, model.transfer) == (1e-6, "+y")
+        assert model.nonlinearity.correct(100) == pytest.approx(110)
         assert model.response.value == pytest.approx(220, rel=0.025)
 
 

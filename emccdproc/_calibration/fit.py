@@ -10,11 +10,12 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
+from .._detector.noise import GAUSSIAN
 from .._detector.physics import Detector
 from .histogram import Binned
-from .likelihood import EVENTS, GAIN, HOT_SCALE_FLUX, NOISE, OFFSET, HistogramModel, Peak
+from .likelihood import EVENTS, GAIN, HOT_SCALE_FLUX, NOISE, OFFSET, SERIAL_SHARE, HistogramModel, Peak
 from .scoring import Solution, maximise
-from .serial_cic import Posterior, marginalise, serial_cic_price
+from .serial_cic import Posterior, marginalise, serial_cic_price, unmarginalised
 
 NAMES = ("bias", "read_noise", "response", "dark_charge", "serial_cic")
 
@@ -31,6 +32,8 @@ _IN_DOUBT = 5.0
 # A misfit is taken as real if chance gives it less often than this.
 _MISFIT_CHANCE = 0.002
 _PEAK_SIGMAS = 5.0
+# The relative error of each bin of a rough fit.
+_ROUGH_ERROR = 0.02
 
 
 @dataclass(frozen=True)
@@ -93,27 +96,30 @@ class Fit:
         return {"low": edges[:-1], "high": edges[1:], "counts": counts, **parts}
 
 
-def fit_histogram(
-    data: Binned, start: Detector, flux: float, *, may_be_hot: bool = True, rough: bool = False
-) -> Fit:
+def rough_fit(data: Binned, start: Detector, flux: float) -> Fit:
+    """A quick `fit_histogram` for samples whose bias and smear are yet to be measured."""
+    # Such samples misfit every family, so only a great improvement admits a richer one.
+    trust = 1 / (1 + _ROUGH_ERROR**2 * data.counts)
+    best = _families(data, start, _Prices(_HOT_PIXELS_DEMANDED, flux), trust)[0]
+    return Fit(unmarginalised(best))
+
+
+def fit_histogram(data: Binned, start: Detector, flux: float, *, may_be_hot: bool) -> Fit:
     """Fit from near ``start``, whose ``noise`` is the width of the peak.
 
     Hot pixels, and read noise that is not Gaussian, are admitted only if the data demand them, as
     each costs precision. ``may_be_hot`` is false if the frames have shown that no pixels are
     always bright. What no family fits lowers the trust in that part of the histogram.
-    A ``rough`` fit, for samples whose bias and smear are yet to be measured, does without that.
     """
     prices = _Prices(_HOT_PIXELS_DEMANDED if may_be_hot else _STRAY_CHARGE_DEMANDED, flux)
     fits = _families(data, start, prices, np.ones(data.counts.size))
-    if not rough and _misfits(*_chi2(best := fits[0])):
+    if _misfits(*_chi2(best := fits[0])):
         for _ in range(2):
             best = maximise(best.model, best.x, _trust(best))
         fits = _families(data, start, prices, _trust(best))
     # If it is in doubt whether there are hot pixels, the errors allow for both answers.
-    best, limit = fits[0], prices.score(fits[0]) + _IN_DOUBT * (not rough)
-    rivals = [
-        fit for fit in fits if fit.model.peak == best.model.peak and prices.score(fit) <= limit
-    ]
+    peak, limit = fits[0].model.peak, prices.score(fits[0]) + _IN_DOUBT
+    rivals = [fit for fit in fits if fit.model.peak == peak and prices.score(fit) < limit]
     return Fit(marginalise([(fit, prices.of_fit(fit)) for fit in rivals]))
 
 
@@ -147,17 +153,24 @@ def _families(data: Binned, start: Detector, prices: _Prices, trust: np.ndarray)
         # No family can take up more than part of the Poisson noise, so most need not be tried.
         if prices.score(best) < prices.of_family(peak, hot) + _chi2(best)[1] / 3:
             continue
-        near = replace(start, noise=float(plain.x[NOISE]), serial_cic=0.0)
         # A family that fits badly may have bent the gain far out of shape.
         sound = not _misfits(best.deviance / 3, _chi2(best)[1])
-        if sound:
-            near = replace(near, gain=float(best.x[GAIN]))
+        near = best.model.detector(best.x) if sound else start
+        near = replace(near, noise=float(plain.x[NOISE]), serial_cic=0.0, noise_shape=GAUSSIAN)
         model = HistogramModel(data, near, best.x[EVENTS] if sound else prices.flux, peak, hot)
         x = model.first.copy()
-        x[OFFSET] = best.x[OFFSET] if sound else 0
+        if sound:
+            x[[OFFSET, SERIAL_SHARE]] = best.x[[OFFSET, SERIAL_SHARE]]
+            # One linear step shows about how far a family can go, unless its maximum lies apart.
+            here = Solution.at(model, x, model.free, trust)
+            hoped = here.cost - 1.2 * here.step(damping=0.3)[1] + prices.of_family(peak, hot)
+            cheap = hot and peak == best.model.peak and prices.hot_pixels == _HOT_PIXELS_DEMANDED
+            apart = cheap and serial_cic_price(best) > _IN_DOUBT / 2
+            if hoped > prices.score(best) + _IN_DOUBT and not apart:
+                continue
         if hot:
             # Hot pixels with a low gain look like serial CIC with a high one: try the first.
-            x[GAIN] = min(x[GAIN], start.gain) / 1.3
+            x[[GAIN, SERIAL_SHARE]] = min(x[GAIN], start.gain) / 1.3, 0
             x = maximise(model, x, trust, hold_serial_share=True).x
             model = model.with_faint_hot_pixels_like(x)
         fit = maximise(model, x, trust)

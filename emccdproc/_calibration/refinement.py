@@ -25,7 +25,7 @@ from .bias_score import BiasScore
 from .bright_pixels import bright_pixels, persistence, suspect_pixels
 from .checks import FEWEST_SAMPLES, check_events, check_fit
 from .dark_sums import DarkPass, DarkSums
-from .fit import NAMES, Fit, fit_histogram
+from .fit import NAMES, Fit, fit_histogram, rough_fit
 from .histogram import highest_fitted
 from .known import KnownParameters, settings_of
 from .smear import SmearFit
@@ -86,8 +86,11 @@ class Refinement:
         start = replace(before.detector, noise=before.peak_width, noise_shape=GAUSSIAN)
         top = min(highest_fitted(start.gain, start.noise, before.flux), self._headroom)
         data = sums.histogram.binned(start.noise, start.gain, top)
-        even = persistence(sums, (used.roles == FITTED).any(axis=0)) < _PERSISTENT_SIGMAS
-        fit = fit_histogram(data, start, before.flux, may_be_hot=not even, rough=self._rounds == 1)
+        if self._rounds == 1:
+            fit = rough_fit(data, start, before.flux)
+        else:
+            even = persistence(sums, (used.roles == FITTED).any(axis=0)) < _PERSISTENT_SIGMAS
+            fit = fit_histogram(data, start, before.flux, may_be_hot=not even)
         fit = self._fit = replace(fit, dither_variance=reducer.dither**2 / 12)
         if self._rounds > 1:
             check_fit(fit, self._headroom, name, final=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize, special
@@ -12,7 +13,8 @@ from .likelihood import FIRST_WEIGHT, GAIN, NOISE, SERIAL_SHARE, HistogramModel
 # Added to the counts and to their prediction, so that a few stray samples cannot rule the fit.
 # Below the peak, where no electron can put a sample, strays say nothing of the gain at all.
 _STRAY_COUNTS, _STRAY_SHARE_BELOW = 0.02, 2e-6
-_CONVERGED, _MOST_STEPS = 0.02, 40
+# The fit ends when a step promises less than this fall of chi-squared, plus this share of it.
+_CONVERGED, _CONVERGED_SHARE, _MOST_STEPS = 0.02, 1e-3, 40
 
 
 def deviance_residuals(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -40,12 +42,12 @@ class Solution:
         x = np.clip(x, model.lower, model.upper)
         return cls(model, x, free, trust, *model.predict(x))
 
-    @property
+    @cached_property
     def _strays(self) -> np.ndarray:
         data = self.model.data
         return _STRAY_COUNTS + (data.centres < 0) * (0.5 + _STRAY_SHARE_BELOW * data.n_samples)
 
-    @property
+    @cached_property
     def residuals(self) -> np.ndarray:
         """Each bin's misfit in sigmas of its Poisson noise."""
         strays = self._strays
@@ -60,7 +62,7 @@ class Solution:
     def _pull(self) -> np.ndarray:
         return self.model.pull * self.free
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """What is minimised: the deviance, and the priors of the free parameters."""
         return self.deviance + float(np.sum((self.x * self._pull) ** 2))
@@ -95,6 +97,7 @@ class Solution:
         step[self.free] = best / scales
         return step, float(np.sum(misfit**2) - np.sum((misfit - design @ best) ** 2))
 
+    @cached_property
     def _parameter_covariance(self) -> np.ndarray:
         used = self.active | (self._pull > 0)
         design, _, scales = self._linearised(used)
@@ -105,13 +108,13 @@ class Solution:
 
     def error(self, parameter: int) -> float:
         """One parameter's error, with the fixed ones taken as known."""
-        return float(np.sqrt(np.abs(self._parameter_covariance()[parameter, parameter])))
+        return float(np.sqrt(np.abs(self._parameter_covariance[parameter, parameter])))
 
     def covariance(self) -> np.ndarray:
         """The covariance of `HistogramModel.physical`, with the fixed parameters taken as known."""
         here, nudges = self.model.physical(self.x), 1e-7 * np.eye(self.x.size)
         slopes = np.array([self.model.physical(self.x + nudge) - here for nudge in nudges]) / 1e-7
-        return slopes.T @ self._parameter_covariance() @ slopes
+        return slopes.T @ self._parameter_covariance @ slopes
 
 
 def maximise(
@@ -123,7 +126,7 @@ def maximise(
     best, damping = Solution.at(model, x, free, trust), 1.0
     for _ in range(_MOST_STEPS):
         step, promised = best.step(damping)
-        if promised < _CONVERGED + 1e-4 * best.cost:
+        if promised < _CONVERGED + _CONVERGED_SHARE * best.cost:
             break
         trial = Solution.at(model, best.x + step, free, trust)
         for share in (0.5, 0.1):

@@ -27,6 +27,7 @@ _SHARE_WITHOUT, _TYPICAL_SERIAL_CIC, _MOST_OF_THE_TAIL = 0.4, 0.25, 0.6
 # measured, the smaller a flaw of the model that can mimic it, such as slightly uneven light: so the
 # chance must be less by a factor of e for each second figure in its error, down to the third.
 _RULED_OUT, _WELL_MEASURED, _SURELY_RULED_OUT = 0.03, 0.006, 1e-10
+_CLEAR_SIGMAS = 5.0
 _MOST_NODES, _WIDEST_SPACING, _FINE_NODES = 12, 0.17, 200
 # The ridge is left where chi-squared has risen by this much: further on the way to zero, where the
 # prior has much of its weight.
@@ -111,9 +112,18 @@ def marginalise(rivals: list[tuple[Solution, float]]) -> Posterior:
     return Posterior(chosen, covariance, np.array(margins), chosen.error(GAIN) / values[GAIN])
 
 
+def unmarginalised(best: Solution) -> Posterior:
+    """A fit with its own errors, and with no serial CIC unless that is clearly measured."""
+    if best.x[SERIAL_SHARE] < _CLEAR_SIGMAS * best.error(SERIAL_SHARE):
+        x = best.x * (np.arange(best.x.size) != SERIAL_SHARE)
+        best = maximise(best.model, x, best.trust, hold_serial_share=True)
+    sigmas = np.sqrt(np.abs(np.diag(covariance := best.covariance())))
+    return Posterior(best, covariance, np.column_stack([sigmas] * 2), sigmas[GAIN] / best.x[GAIN])
+
+
 def _profile(best: Solution) -> list[Solution]:
     """Fits with the serial share held at each of several values that cover all it can be."""
-    spacing = float(np.clip(1.3 * best.error(SERIAL_SHARE), 1e-5, _WIDEST_SPACING))
+    spacing = float(np.clip(1.7 * best.error(SERIAL_SHARE), 1e-5, _WIDEST_SPACING))
     centre = maximise(best.model, best.x, best.trust, hold_serial_share=True)
     down, up = (_walk(centre, *way) for way in ((-spacing, _END_DOWN), (spacing, _END_UP)))
     return [*down[::-1], centre, *up]

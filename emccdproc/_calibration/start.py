@@ -14,7 +14,7 @@ from .._io import Chunk, FrameStream
 from .._preprocess.checks import check_averaged, check_wrapped, units_per_adu
 from .checks import FEWEST_SAMPLES, check_range
 from .codes import find_code_step, find_missing_codes
-from .fit import Fit, fit_histogram
+from .fit import Fit, rough_fit
 from .histogram import Histogram, highest_fitted
 from .known import KnownParameters
 
@@ -127,4 +127,4 @@ def _first_fit(samples: np.ndarray, noise: float, register: Detector) -> Fit:
     histogram = Histogram.empty(gain, noise, flux, register.code_step)
     histogram.add(samples)
     data = histogram.binned(noise, gain, highest_fitted(gain, noise, flux))
-    return fit_histogram(data, replace(register, gain=gain, noise=noise), flux, rough=True)
+    return rough_fit(data, replace(register, gain=gain, noise=noise), flux)
