@@ -13,7 +13,16 @@ from scipy import optimize, special
 from .._detector.noise import GAUSSIAN
 from .._detector.physics import Detector
 from .histogram import Binned
-from .likelihood import EVENTS, GAIN, HOT_SCALE_FLUX, NOISE, OFFSET, SERIAL_SHARE, HistogramModel, Peak
+from .likelihood import (
+    EVENTS,
+    GAIN,
+    HOT_SCALE_FLUX,
+    NOISE,
+    OFFSET,
+    SERIAL_SHARE,
+    HistogramModel,
+    Peak,
+)
 from .scoring import Solution, maximise
 from .serial_cic import Posterior, marginalise, serial_cic_price, unmarginalised
 
@@ -98,9 +107,10 @@ class Fit:
 
 def rough_fit(data: Binned, start: Detector, flux: float) -> Fit:
     """A quick `fit_histogram` for samples whose bias and smear are yet to be measured."""
-    # Such samples misfit every family, so only a great improvement admits a richer one.
+    # Such samples misfit every family, so only a great improvement admits a richer peak.
+    # Hot pixels are never admitted: the high gain that they then cause does the next round no harm.
     trust = 1 / (1 + _ROUGH_ERROR**2 * data.counts)
-    best = _families(data, start, _Prices(_HOT_PIXELS_DEMANDED, flux), trust)[0]
+    best = _families(data, start, _Prices(math.inf, flux), trust)[0]
     return Fit(unmarginalised(best))
 
 
@@ -131,7 +141,7 @@ class _Prices:
     flux: float
 
     def of_family(self, peak: Peak, hot: bool) -> float:
-        return _PEAK_DEMANDED[peak] + self.hot_pixels * hot
+        return _PEAK_DEMANDED[peak] + (self.hot_pixels if hot else 0)
 
     def of_fit(self, fit: Solution) -> float:
         """Many hot pixels cost more: they could stand in for the electrons of a higher gain."""
@@ -174,10 +184,17 @@ def _families(data: Binned, start: Detector, prices: _Prices, trust: np.ndarray)
             x = maximise(model, x, trust, hold_serial_share=True).x
             model = model.with_faint_hot_pixels_like(x)
         fit = maximise(model, x, trust)
-        # Hot pixels beside a gain too low to measure are the same as electrons of a higher one.
-        if not hot or fit.x[GAIN] > fit.x[NOISE] or plain.x[GAIN] < plain.x[NOISE]:
+        if not (hot and _stands_in_for_electrons(fit, best)):
             fits.append(fit)
     return sorted(fits, key=prices.score)
+
+
+def _stands_in_for_electrons(hot: Solution, other: Solution) -> bool:
+    """Whether a fit's hot pixels are just the other's electrons, cut into several smaller ones."""
+    if hot.x[GAIN] < hot.x[NOISE] < other.x[GAIN]:
+        return True
+    many = hot.model.hot_share(hot.x) > max(hot.x[EVENTS] / 3, 4 * _TYPICAL_HOT_SHARE)
+    return bool(many and hot.x[GAIN] < other.x[GAIN] / 2)
 
 
 def _gaussian_fit(data: Binned, start: Detector, flux: float, trust: np.ndarray) -> Solution:

@@ -103,9 +103,6 @@ class Refinement:
         bias_map, map_changed = self._map_bias(sums, reducer.score, roles, bias, raw_per_restored)
         smear = used.smear.updated(sums.trails, self._known.readout)
         self._next = _Conditioning(bias_map, smear, roles)
-        # The errors of the smear are known only now.
-        errors = replace(smear, smear=used.smear.smear, readout=used.smear.readout)
-        self._fitted = replace(self._fitted, smear=errors)
         # The bins, and the bounds of the fit, were laid out for the detector before.
         moved = not 0.7 < fit.detector.gain / start.gain < 1.4 and _has_tail(fit)
         changed = roles_changed or map_changed or moved or smear.differs_from(used.smear)
@@ -186,12 +183,15 @@ class Refinement:
 
     def result(self) -> EMGainModel:
         """The model of the last fit, with any warnings."""
-        fit, bias_map, smear = self._fit, self._fitted.bias_map, self._fitted.smear
+        fit, bias_map, smear = self._fit, self._fitted.bias_map, self._next.smear
         check_fit(fit, self._headroom, self._stream.name, final=True)
         n_frames = self._statistics.n_frames
         # The map has taken up some of the darks' own noise, and has errors of its own.
         extra = fit.detector.noise**2 * 2 * bias_map.absorbed / n_frames - bias_map.variance
         detector = fit.detector.with_extra_variance(max(extra, -0.75 * fit.detector.noise**2))
+        # The last round's small correction of the smear would have scaled the samples.
+        scale = self._fitted.smear.smear.kept / smear.smear.kept
+        detector = replace(detector, gain=detector.gain * scale, noise=detector.noise * scale)
         model = self._model(detector, fit.flux, bias_map.bias, smear)
         errors, intervals = _uncertainties(fit, model, smear)
         if bias_map.bias.ndim:
