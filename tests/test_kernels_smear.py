@@ -35,6 +35,21 @@ def test_smear_is_undone_by_the_inverse_filter(shares, response, nx):
         np.testing.assert_allclose(out, expected[1].ravel()[start:-1], atol=0.02)
 
 
+@pytest.mark.parametrize("shares", [(0.2,), (-0.05, -0.03, -0.02, -0.01)])
+@pytest.mark.parametrize(
+    ("nx", "start", "drift_rows"), [(5, 7, 1), (40, 0, 4), (40, 43, 4), (40, 30, 1)]
+)
+def test_four_frames_at_once_are_as_one_by_one(shares, nx, start, drift_rows):
+    raw, rng = gamma_frames(1, (5, 4, nx)), np.random.default_rng(1)
+    bias, drift = rng.normal(500, 3, (4, nx)).astype("f4"), rng.random((5, drift_rows), "f4")
+    stack = Batch(raw, bias, drift, np.zeros((0, 0, 0), bool), Smear(shares)).stack()
+    work, peak = np.full((8, 256), 9e9, "f4"), np.zeros(4 * nx - start - 2, "f4")
+    condition.restore_four(stack, 1, start, peak, work)
+    expected = condition.condition_rows(stack, np.arange(4, 20), 0.0).reshape(4, -1)
+    np.testing.assert_allclose(work[:4, : peak.size], expected[:, start:-2], atol=1e-3)
+    np.testing.assert_array_equal(peak, raw[1:].max(axis=0).ravel()[start:-2])
+
+
 def test_lagged_products():
     first, second = np.random.default_rng(1).normal(size=(2, 2100)).astype("f4")
     lags, sums = np.array([0, 3, -70, 2099, -3000]), np.zeros(5)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .condition import Stack, condition_span, raise_peak
+from .condition import Stack, condition_span, raise_peak, restore_four
 from .jit import finite_kernel, inlined, read_only
 
 #: The kinds of features. Row 0 of the sums is always the sample x itself. The other rows are:
@@ -39,7 +39,7 @@ def accumulate(
     room = np.zeros(5 * _ROW + 16, np.float32)
     tile = room[-room.ctypes.data % 64 // 4 :]  # on a cache line
     if stack.smear.size or stack.mask.size:
-        work = np.zeros((6, _ROW + stack.smear.size + stack.bias.shape[1]), np.float32)
+        work = np.zeros((9, _ROW + (stack.smear.size + stack.bias.shape[1]) // 16 * 16 + 16), "f4")
         _add_conditioned(stack, step, ladder, smooth, tall, tile, work, sums, peak)
     else:
         raw, bias = stack.raw.reshape(len(stack.raw), -1), stack.bias.ravel()
@@ -206,12 +206,15 @@ def _add_conditioned(
             stop = min(start + _TILE, peak.size)
             size = stop - start
             rows = work[0][:size], work[1][:size], work[2][:size], work[3][:size]
-            no_bias = work[4][:size]
+            no_bias = work[8][:size]
             for frame in range(first, end, 4):
                 n_rows = min(4, end - frame)
-                for j in range(n_rows):
-                    condition_span(stack, frame + j, start, stop, 0.0, work[j], work[5])
-                    raise_peak(stack, frame + j, start, peak[start:stop])
+                if n_rows == 4 and stack.smear.size and not stack.mask.size:
+                    restore_four(stack, frame, start, peak[start:stop], work)
+                else:
+                    for j in range(n_rows):
+                        condition_span(stack, frame + j, start, stop, 0.0, work[j], work[4])
+                        raise_peak(stack, frame + j, start, peak[start:stop])
                 weights = np.float32(n_rows > 1), np.float32(n_rows > 2), np.float32(n_rows > 3)
                 add_four(rows, no_bias, no_drift, weights, step, ladder, smooth, tile)
                 if tall is not None:

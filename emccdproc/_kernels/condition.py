@@ -130,6 +130,65 @@ def condition_span(
             out[i] = np.float32(fill) if hidden[i] else out[i]
 
 
+@inlined
+def _clear(values: np.ndarray) -> None:
+    for i in range(values.size):
+        values[i] = 0
+
+
+@finite_kernel
+def restore_four(stack: Stack, frame: int, start: int, peak: np.ndarray, work: np.ndarray) -> None:
+    """`condition_span` and `raise_peak` for four smeared frames with no mask, but twice as fast.
+
+    The samples go into the first four rows of ``work``. The next four are scratch, with room for
+    the span and for as many samples again as there are restoring weights, rounded up to eight.
+    """
+    bias, drift, weights = stack.bias, stack.drift, stack.smear
+    raw, levels = stack.raw.reshape(len(stack.raw), bias.size), bias.reshape(bias.size)
+    nx, stop, run = bias.shape[1], start + peak.size, bias.size // drift.shape[1]
+    reach = (weights.size + 7) // 8 * 8
+    before = min(start % nx, reach)
+    for j in range(4):
+        _clear(work[4 + j][: reach - before])
+        if before:
+            _subtract_levels(stack, frame + j, start - before, work[4 + j][reach - before : reach])
+    # Reading the frames side by side keeps memory busier than one after the other does.
+    for y in range(start // run, (stop - 1) // run + 1):
+        a, b = max(start, y * run), min(stop, (y + 1) * run)
+        r0, r1, r2, r3 = raw[frame][a:], raw[frame + 1][a:], raw[frame + 2][a:], raw[frame + 3][a:]
+        d0, d1, d2, d3 = (
+            drift[frame, y],
+            drift[frame + 1, y],
+            drift[frame + 2, y],
+            drift[frame + 3, y],
+        )
+        at, level, top = a - start + reach, levels[a:b], peak[a - start :]
+        s0, s1, s2, s3 = work[4][at:], work[5][at:], work[6][at:], work[7][at:]
+        for i in range(level.size):
+            v0, v1, v2, v3 = (
+                np.float32(r0[i]),
+                np.float32(r1[i]),
+                np.float32(r2[i]),
+                np.float32(r3[i]),
+            )
+            zero = level[i]
+            s0[i], s1[i], s2[i], s3[i] = (
+                v0 - zero - d0,
+                v1 - zero - d1,
+                v2 - zero - d2,
+                v3 - zero - d3,
+            )
+            top[i] = max(top[i], max(max(v0, v1), max(v2, v3)))
+    for row_start in range(-(start % nx), peak.size, nx):
+        a, b = max(row_start, 0), min(row_start + nx, peak.size)
+        for j in range(4):
+            source, out = work[4 + j], work[j][a:b]
+            _eight_lags(source[a + reach - 7 :], weights, out, False)
+            for lag in range(8, weights.size, 8):
+                _eight_lags(source[a + reach - 7 - lag :], weights[lag:], out, True)
+            _clear(source[b : b + reach])  # the end of this row, which the next must not see
+
+
 @kernel
 def condition_rows(stack: Stack, rows: np.ndarray, fill: float) -> np.ndarray:
     """The samples of the given rows, which are numbered through all frames."""
