@@ -56,7 +56,7 @@ def frame_transfer():
 
 def nonlinearity():
     """A camera that reads 11 % low at 50,000 adu, measured on ten exposure times."""
-    rng, times = np.random.default_rng(1), np.array([0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8])
+    rng, times = np.random.default_rng(1), np.array([0.001, 0.3, 1, 2, 3, 4, 5, 6, 7, 8])
     signals = [rng.gamma(rng.poisson(1 + 32 * t, (10, 128, 128)), 200) for t in times]
     flats = [_read(signal / (1 + signal / 4e5), rng) for signal in signals]
     table = em.calibrate_nonlinearity(flats, CAMERA, exposures=times)

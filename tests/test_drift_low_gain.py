@@ -127,6 +127,11 @@ def test_rows_are_followed_as_well_as_is_claimed_and_good_ones_are_left_alone(re
     assert np.count_nonzero(batch.drift) == 1
 
 
+def test_drift_by_row_follows_a_slow_shape_as_well():
+    left = conditioned(observed(0.4, SETTLING), drift="row").drift[0] - SETTLING[0, :, 0]
+    assert np.abs(left.reshape(6, -1).mean(axis=1)).max() < 1.2
+
+
 def test_saturated_frames_are_no_peak_of_empty_pixels():
     cube = np.minimum(gamma_frames(60, (20, 64, 64)), 4500)
     assert not conditioned(cube, CAMERA).drift.any()

@@ -29,8 +29,8 @@ def bent(flux, shape, seed=1, bias=500, top=65535):
     return np.rint(true / (1 + true / BEND) + rng.normal(bias, 10, shape)).clip(0, top).astype("u2")
 
 
-def flat(seconds, lamp=1.0, top=65535):
-    light = 1.5 + 30 * lamp * seconds * np.linspace(0.8, 1.2, 64)
+def flat(seconds, lamp=1.0, top=65535, offset=0.0):
+    light = offset + 30 * lamp * seconds * np.linspace(0.8, 1.2, 64)
     cube = bent(light, (8, 64, 64), round(100 * seconds * lamp), top=top)
     return CCDData(cube, unit="adu", meta={"EXPTIME": seconds})
 
@@ -134,13 +134,16 @@ def test_a_table_that_rescales_single_electrons_belongs_in_the_calibration():
 
 
 def test_measured_from_exposure_times():
-    table = em.calibrate_nonlinearity([flat(t) for t in (0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8)], LINEAR)
+    flats = [flat(t, offset=1.5) for t in (0.001, 0.1, 0.5, 1, 2, 3, 4, 5, 6, 7, 8)]
+    with pytest.warns(em.EMCCDWarning, match="Add a flat of the shortest exposure"):
+        em.calibrate_nonlinearity(flats[1:], LINEAR)
+    table = em.calibrate_nonlinearity(flats, LINEAR)
     signals = np.linspace(2000, 45000, 20)
     np.testing.assert_allclose(table.correct(signals), TABLE.correct(signals), rtol=0.005)
 
 
 def test_a_linear_camera_gets_a_flat_table():
-    cubes = [frames(2 + 30 * t, 8, 64, seed=t) for t in range(1, 8)]
+    cubes = [frames(30 * t, 8, 64, seed=t) for t in range(1, 8)]
     table = em.calibrate_nonlinearity(cubes, CAMERA, exposures=np.arange(1, 8) * u.ms)
     np.testing.assert_allclose(table.correction, 1, atol=0.004)
 
@@ -149,7 +152,7 @@ def test_flats_that_cannot_be_trusted():
     with pytest.warns(em.SaturationWarning, match="saturate from 5 s on"):
         em.calibrate_nonlinearity([flat(t, top=37000) for t in (0.5, 1, 2, 3, 5, 8)], LINEAR)
     with pytest.warns(em.EMCCDWarning, match="lamp or the gain changed"):
-        em.calibrate_nonlinearity([flat(2), flat(1), flat(4), flat(7), flat(2, 1.02)], LINEAR)
+        em.calibrate_nonlinearity([flat(2), flat(0.001), flat(4), flat(7), flat(2, 1.02)], LINEAR)
     with pytest.raises(em.EMCCDError, match="at least 4 exposure times"):
         em.calibrate_nonlinearity([flat(1), flat(2)], LINEAR)
     with pytest.raises(em.EMCCDError, match="Give exposures"):
@@ -168,4 +171,4 @@ def test_on_the_command_line(tmp_path, monkeypatch):
     assert not main(
         shlex.split("count flat6.fits --model model.fits --nonlinearity t.ecsv -o f.fits")
     )
-    assert em.read_result("f.fits").data.mean() == pytest.approx(181.5, rel=0.005)
+    assert em.read_result("f.fits").data.mean() == pytest.approx(180, rel=0.005)

@@ -72,6 +72,8 @@ def test_effects():
         {"bias_offsets": [1, 2]},
         {"shape": 4},
         {"seed": -1},
+        {"cosmic_ray_rate": 1e7},
+        {"model": CAMERA.replace(serial_cic=1e9)},
     ],
 )
 def test_bad_arguments(options):

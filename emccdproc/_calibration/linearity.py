@@ -9,7 +9,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._detector.model import EMGainModel, require_model
+from .._detector.model import EMGainModel, raw_detector, require_model
 from .._detector.nonlinearity import NonLinearity
 from .._errors import CalibrationError, InputError, SaturationWarning, warn
 from .._io import open_frames, separate_inputs
@@ -29,6 +29,8 @@ _MOST_SATURATED = 1e-3
 _LEAST_RISE = 0.5
 # Flats of the same exposure that disagree by more than this share show that the lamp changed.
 _MOST_LAMP_CHANGE = 0.005
+# An unexplained offset of this share of the faintest flat's light could hide as much non-linearity.
+_MOST_OFFSET = 0.02
 
 
 def calibrate_nonlinearity(
@@ -51,10 +53,11 @@ def calibrate_nonlinearity(
     ----------
     flats : iterable, folder or glob
         One entry for each exposure time, each of frames in any form; in a folder or glob, each
-        file is one. Give at least four times, at the gain of the science frames. A lamp that
-        changes looks like non-linearity: repeat one time through the series to have that checked.
+        file is one. Give at least four times, from the shortest that the camera has, at the gain
+        of the science frames. A lamp that changes looks like non-linearity: repeat one time through
+        the series to have that checked.
     model : `EMGainModel`
-        The camera, for its bias and saturation.
+        The camera, for its bias, dark charge and saturation.
     exposures : array or `~astropy.units.Quantity`, optional
         Each entry's exposure in seconds, if the headers do not give it.
     overscan, trim, threads
@@ -91,7 +94,9 @@ def calibrate_nonlinearity(
             raise InputError(f"{stream.name} does not say how long it was exposed. Give exposures.")
         preprocessor = Preprocessor.for_stream(stream, raw_model, Options(overscan, trim))
         levels.append(driver.run(_FlatReducer(preprocessor, stream.name, time), stream))
-    return _fit(_unsaturated(levels))
+    detector = raw_detector(model)
+    dark = float(model.dark_charge.value) * detector.gain + detector.serial_moments[0]
+    return _fit(_unsaturated(levels), dark)
 
 
 @dataclass
@@ -207,7 +212,19 @@ def _lamp_error(times: np.ndarray, means: np.ndarray, errors: np.ndarray) -> flo
     return change
 
 
-def _fit(flats: list[_Flat]) -> NonLinearity:
+def _check_offset(faintest: _Flat, offset: float, dark: float) -> None:
+    """Warn if the signal at no exposure is not the dark's, and no flat is near enough to tell."""
+    light, excess = faintest.mean - offset, offset - dark
+    if max(_MOST_OFFSET * light, 5 * faintest.error) < abs(excess) < 2 * light:
+        warn(
+            f"The flats lead back to {offset:.3g} adu at no exposure, where the model's dark has "
+            f"{dark:.3g}. That was taken for an offset, but may be non-linearity below "
+            f"{faintest.mean:.4g} adu, which would make faint flux wrong against bright. Add a "
+            "flat of the shortest exposure that the camera has."
+        )
+
+
+def _fit(flats: list[_Flat], dark: float) -> NonLinearity:
     """Solve mean(s f(s)) = rate * exposure + offset for factors f, which are linear in between."""
     times, means, errors = np.array([(f.exposure, f.mean, f.error) for f in flats]).T
     errors = np.hypot(errors, _lamp_error(times, means, errors) * means)
@@ -240,9 +257,11 @@ def _fit(flats: list[_Flat]) -> NonLinearity:
         if np.sum((design @ solution - target) ** 2) <= len(flats):
             break
     try:
-        return NonLinearity(knots, np.concatenate([[1], 1 + solution[:-2]]))
+        table = NonLinearity(knots, np.concatenate([[1], 1 + solution[:-2]]))
     except InputError:
         raise CalibrationError(
             "The flats' signal does not rise smoothly with their exposure. Check the exposure "
             "times, and that all flats show the same lamp at the same gain."
         ) from None
+    _check_offset(flats[0], solution[-1] * top, dark)
+    return table

@@ -87,14 +87,17 @@ class DriftTracker:
         found.sample_drift_variance = found.common_drift_variance = 0.0
         rows &= self._options.drift == "row"
         if self._strip is not None:
-            beside = (*self._image[:2], *self._strip[2:])
-            if not (rows and self._by_row(batch, beside, lit=False)):
-                self._by_frame(batch, self._strip, lit=False)
-                found.sample_drift_variance = float(batch.level_variance.sum())
+            if rows:
+                self._by_row(batch, (*self._image[:2], *self._strip[2:]), lit=False)
+            self._by_frame(batch, self._strip, lit=False)
+            left = float(batch.level_variance.sum())
+            found.sample_drift_variance = max(found.sample_drift_variance, left)
         if self._from_image:
+            if rows and self._strip is None:
+                self._by_row(batch, self._image, lit=True)
             # After an overscan, this finds any step between it and the image that the model lacks.
-            by_row = rows and self._strip is None and self._by_row(batch, self._image, lit=True)
-            moments = None if by_row else self._by_frame(batch, self._image, lit=True)
+            # After the rows, it finds a slow shape that their filter has partly left in.
+            moments = self._by_frame(batch, self._image, lit=True)
             if moments is None:  # the levels have moved since they were looked at
                 moments = self._look(batch, self._image, lit=True)[0].total()
             found.moments = moments
@@ -147,11 +150,8 @@ class DriftTracker:
                 found.unseen_variance = float(fit.level_variance[fit.unseen].sum())
         return None
 
-    def _by_row(self, batch: Batch, region: Region, *, lit: bool) -> bool:
-        """Add each row's offset to the drift. Return whether that has followed all there is.
-
-        If the rows show no noise of their own, a fit of whole frames does better.
-        """
+    def _by_row(self, batch: Batch, region: Region, *, lit: bool) -> None:
+        """Add each row's offset to the drift."""
         rows, frames = np.arange(region[0], region[1]), np.arange(len(batch))
         # A search in every row is slow, so frames that lie far off get a rough level first.
         cells, bands = self._look(batch, region, lit=lit)
@@ -177,7 +177,6 @@ class DriftTracker:
             found.noisy_frames = len(batch)
             batch.level_variance = np.full(len(batch), fit.variance / len(rows))
             found.sample_drift_variance = len(batch) * fit.variance * (not lit)
-        return fit.noisy
 
     def _peak_was_weak(self, batch: Batch) -> bool:
         """Whether no drift was found in an image so bright that some could have been missed."""

@@ -25,6 +25,8 @@ _DEFAULT_SHAPE = (64, 64)
 # Each run of frames of about this many samples has a random stream of its own, so that the result
 # does not depend on which thread draws it.
 _SAMPLES_PER_STREAM = 1 << 17
+# Serial events are drawn one by one, so their number must be bounded.
+_MOST_SERIAL_CIC = 100
 # A cosmic ray's tail starts at this share of the hit, and falls by e in this many pixels.
 _TAIL_SHARE, _TAIL_LENGTH = 0.02, 25
 
@@ -99,6 +101,15 @@ def simulate_frames(
     scene = _scene(flux, model, n_frames, shape, n_overscan)
     cube = np.empty((n_frames, scene.shape[1], scene.shape[2] + n_overscan), np.uint16)
     offsets = _offsets(bias_offsets, cube.shape)
+    if model.serial_cic > _MOST_SERIAL_CIC:
+        raise InputError(
+            f"A serial_cic of {model.serial_cic:g} events per pixel cannot be simulated; the most "
+            f"is {_MOST_SERIAL_CIC}. Real cameras have less than 1."
+        )
+    if hit_rate > (most := max(cube[0].size, 100)):
+        raise InputError(
+            f"cosmic_ray_rate is hits per frame, at most {most} here, not {hit_rate:g}."
+        )
     seconds = None if exposure is None else number(exposure, u.s, "exposure", above=0)
     if model.row_time is not None and not (seconds or model.meta.get("exposure")):
         raise InputError("A model with a row_time needs the frames' exposure: give exposure.")
