@@ -40,6 +40,9 @@ _WEAK_PEAK_FLUX = 2.0
 _NEAR_WINDOW_GAIN = 12.0
 # With a greater share of cells beyond a Newton step, it is the frames that have moved, not rows.
 _MOSTLY_LOST = 0.3
+# An offset within the error of the model's bias is left, as the darks may have read the same. Of an
+# error above this many sigmas, the rest comes from serial CIC, and moves the peak's reading too.
+_MOST_MODEL_ERROR = 0.01
 # Frames with fewer pixels than this get a level but no shape.
 _LEAST_SHAPED = 1024
 
@@ -52,7 +55,7 @@ class DriftTracker:
     ) -> None:
         detector = self._detector = conditioned_detector(model)
         self._options, self._expected = options, expected
-        self._model_error = error_of(model, "bias")
+        self._model_error = min(error_of(model, "bias"), _MOST_MODEL_ERROR * detector.noise)
         shape, readout = geometry.shape, geometry.readout
         self._image = oriented_bounds(geometry.trim, shape, readout)
         strip = oriented_bounds(parse_section(options.overscan, shape, "overscan"), shape, readout)
@@ -164,15 +167,11 @@ class DriftTracker:
             batch, spans, frames, centres, detector, self._expected, lit=lit, near_only=quick
         )
         fit = fit_rows(cells, static_shape=self._options.static_shape, from_overscan=not lit)
-        found.unseen_rows, found.imprecise_rows = (
-            len(batch) * fit.unseen,
-            len(batch) * fit.imprecise,
-        )
+        found.unseen_rows = len(batch) * fit.unseen
+        found.imprecise_rows = len(batch) * fit.imprecise
         if fit.offsets.any():
-            self._add(
-                batch,
-                np.pad(fit.offsets, [(0, 0), (region[0], len(batch.bias) - region[1])], "edge"),
-            )
+            trimmed_rows = region[0], len(batch.bias) - region[1]
+            self._add(batch, np.pad(fit.offsets, [(0, 0), trimmed_rows], "edge"))
         if fit.noisy:
             found.noisy_frames = len(batch)
             batch.level_variance = np.full(len(batch), fit.variance / len(rows))

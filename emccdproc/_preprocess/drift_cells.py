@@ -33,6 +33,9 @@ _CLEAR_SHARE = 0.25
 _LONGEST_STEP = 0.8
 # An empty sample weighs 8/9 in the near window; this allows also for more noise than the model's.
 _MOST_PER_WEIGHT = 1.35
+# A cell has lost its peak if this share of its samples lie far below its centre, which is more than
+# dead pixels explain; or if it has this much of the empty samples that the others have.
+_MOST_FAR_BELOW, _DEPLETED = 0.1, 0.6
 # A peak above this raw value may be the full scale of a 12-bit converter, or a full register,
 # unless it lies within this many sigmas of read noise of the model's bias.
 _LOWEST_CLIP, _FARTHEST_DRIFT = 3800.0, 30.0
@@ -56,6 +59,7 @@ def band_spans(region: Region, nx: int, n_bands: int, wanted: int) -> np.ndarray
     piece = min(max(per_band // height, _SHORTEST_PIECE), width)
     n_rows = min(max(per_band // piece, 1), height)
     turn = np.arange(1 if (piece, n_rows) == (width, height) else _N_PATTERNS)[:, None, None]
+    # Multiples of irrational numbers spread evenly over 0 to 1, with no random stream.
     scattered = (turn * 0.381966 + np.arange(n_bands)[:, None] * 0.754878) % 1
     if width == nx < _SHORTEST_PIECE:  # short rows are cheaper in one piece
         first = (tops[:, None] + (scattered * (height - n_rows + 1)).astype(int)) * nx
@@ -97,17 +101,15 @@ class Levels:
         pulls = self.step / np.sqrt(self.variance)
         squares, n_frames = pulls * pulls, len(pulls)
         by_frame = pulls.sum(axis=1)
-        scores = (
-            squares.max() / _LONE_CELL**2,
-            (by_frame * by_frame).max() / pulls.shape[1] / _LONE_CELL**2,
-            (squares.sum() - pulls.size) / math.sqrt(2 * pulls.size) / _SCREENING,
-            ((by_frame * by_frame).sum() / pulls.shape[1] - n_frames)
-            / math.sqrt(2 * n_frames)
-            / _SCREENING,
-            np.abs(pulls.sum(axis=0)).max() / math.sqrt(n_frames) / _SCREENING,
-            np.abs(by_frame.cumsum()).max() / math.sqrt(pulls.size) / _SCREENING,
+        frame_squares = by_frame * by_frame / pulls.shape[1]
+        sigmas = (
+            (squares.sum() - pulls.size) / math.sqrt(2 * pulls.size),
+            (frame_squares.sum() - n_frames) / math.sqrt(2 * n_frames),
+            np.abs(pulls.sum(axis=0)).max() / math.sqrt(n_frames),
+            np.abs(by_frame.cumsum()).max() / math.sqrt(pulls.size),
         )
-        return bool(max(scores) < 1)
+        lone = math.sqrt(max(squares.max(), frame_squares.max()))
+        return bool(max(sigmas) < _SCREENING and lone < _LONE_CELL)
 
 
 class Cells:
@@ -231,8 +233,8 @@ class Cells:
         doubt = SIGNIFICANCE * np.sqrt(n * count_variance)
         # Seen from well below the peak, the weights make more empty samples than the window holds.
         astray = count - doubt > _MOST_PER_WEIGHT * moments[0]
-        astray |= moments[FAR_BELOW] > 0.1 * n + 2
-        depleted = count < 0.6 * overall * n - doubt
+        astray |= moments[FAR_BELOW] > _MOST_FAR_BELOW * n + 2
+        depleted = count < _DEPLETED * overall * n - doubt
         # A cell too small to show its own peak is taken to have one if its frame and band do.
         together = count.sum() > SIGNIFICANCE * math.sqrt(n.sum() * count_variance)
         has_peak = (count > doubt) | (together & ~depleted & (expected > _LEAST_CELL_SHARE))
