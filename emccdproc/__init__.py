@@ -1,4 +1,4 @@
-"""Photon counting, gain calibration and lucky imaging for electron-multiplying CCDs."""
+"""Photon counting, light curves and speckle imaging for electron-multiplying CCDs."""
 
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING

@@ -48,8 +48,8 @@ class Optimal(Strategy):
     ----------
     steady : bool or None
         `None` finds from the data where the light varies between frames, and conserves flux there.
-        `True` takes it to be steady, and warns if it is not. `False` takes it to be speckle
-        everywhere; only faint sky then keeps its advantage over `Analogue`.
+        `True` takes it to be steady, and warns if it is not. `False` takes every source to vary as
+        speckle does; only the sky then keeps its advantage over `Analogue`.
 
     Examples
     --------
