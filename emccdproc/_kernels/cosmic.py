@@ -124,9 +124,10 @@ def find_seeds(
 
 @kernel
 def grow_cores(stack: Stack, seeds: np.ndarray, height: float) -> tuple[np.ndarray, np.ndarray]:
-    """The connected samples around sorted seeds that exceed twice their usual top by ``height``.
+    """The connected samples around seeds that exceed twice their usual top by ``height``.
 
-    Return their flat indices, one core after the other, and where each core starts among them.
+    The seeds are in the order of their frames. Return the flat indices of the samples, one core
+    after the other, and where each core starts among them.
     """
     ny, nx = stack[1].shape
     taken_in = np.zeros(ny * nx, np.int32)  # the last frame, from 1, in which a pixel joined a core

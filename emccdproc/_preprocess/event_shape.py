@@ -95,8 +95,10 @@ def judge(area: Area) -> Judgement:
         return Judgement(Nature.LIGHT, source, variance)
 
     sharpness = _correlation(excess, noise(area.frame))
-    if area.saturated.sum() > 1:
-        sharpness = min(sharpness, _correlation_of_edge(excess, area.saturated))
+    if area.saturated.any():
+        # The core reaches down to twice the highest usual value, and five electrons more.
+        rim = 5 + 2 * max(float(np.median(np.nan_to_num(area.others[:8]).max(axis=0))), 0)
+        sharpness = min(sharpness, _correlation_of_edge(excess * area.core, area.saturated, rim))
     nature = Nature.HIT if sharpness < _SHARP - _SHARP_NOISE / math.sqrt(charge) else Nature.FLASH
     # Four sigma, and a few events more for the long tail of small numbers.
     if nature is Nature.HIT and source > 4 * math.sqrt(variance / n_others) + 8 / n_others:
@@ -158,18 +160,18 @@ def _correlation(light: np.ndarray, variance: np.ndarray) -> float:
     return least
 
 
-def _correlation_of_edge(excess: np.ndarray, saturated: np.ndarray) -> float:
-    """The correlation that a saturated event would have without its flat top.
+def _correlation_of_edge(excess: np.ndarray, saturated: np.ndarray, low: float) -> float:
+    """The correlation that a saturated event would have without its flat top, from ``low`` up.
 
     The area of a Gaussian grows by 2 pi s^2 for each factor of e in level, however it is cut off.
-    Only the side that is read first is used, since the other holds the tail.
+    The side that is read first sets a limit, since the other may hold a tail.
     """
-    low, high = 4.0, float(np.nanmin(excess[saturated], initial=np.inf)) / 1.3
+    high = float(np.nanmin(excess[saturated], initial=np.inf)) / 1.3
     if not 4 * low < high < np.inf:
         return 1.0
     span = math.log(high / low)
     height = np.clip(np.log(np.fmax(excess, low) / low) / span, 0, 1)
     by_column = np.sum(6 * height * (1 - height), axis=0)
     middle = int(np.argmax(saturated.sum(axis=0)))
-    growth = 2 * by_column[:middle].sum() + 2 * by_column[middle]
+    growth = min(by_column.sum(), 3 * by_column[: middle + 1].sum())
     return math.exp(-math.pi * span / (2 * max(float(growth), 1e-3)))

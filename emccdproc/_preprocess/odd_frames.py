@@ -14,25 +14,34 @@ from scipy import ndimage
 from .._detector.physics import Detector
 from .._kernels import cosmic
 from .batch import Batch
+from .bright_events import rows_of
 from .outliers import FLASH, GLITCH, TRAIL, Event
 
 #: The fewest frames whose scatter says what is usual.
-LEAST_FRAMES = 8
+_LEAST_FRAMES = 8
+#: The most frames of a batch that are examined whole, and the frames that each is compared with.
+_MOST_SUSPECTS, _NEARBY_FRAMES = 64, 6
 #: One pixel in so many is sampled, but at least so many; in at most so many bands of rows.
-_THINNING, _LEAST_SAMPLED, _BANDS = 32, 2048, 8
+_THINNING, _LEAST_SAMPLED, _BANDS = 32, 4096, 8
 #: A frame is compared with those this far before and after it, so that an event may last as long.
 _LAG = 4
 #: An excess counts from this many sigma, and so many electrons more for the tail of a single one.
 _SIGMAS, _ELECTRONS = 6.0, 15.0
+#: A frame is suspect from this many sigma, which costs a needless look in one batch of a hundred.
+_SUSPECT_SIGMAS = 5.0
+#: Along its rows, a glitch varies by no more than this share of its height.
+_MOST_UNEVEN = 0.35
 #: The side of a block, in pixels. Two by two of them stand for an aperture.
 _BLOCK = 4
+#: In blocks: the length of the shortest trail, and the area of the largest star.
+_SHORTEST_TRAIL, _LARGEST_STAR = 7.5, 16
 
 
 class FrameMonitor:
-    """Watches the level of frames of one oriented shape."""
+    """Watches the level of frames of one oriented shape. Only ``watched`` pixels are reported."""
 
-    def __init__(self, detector: Detector, bias: np.ndarray) -> None:
-        self._detector, size = detector, bias.size
+    def __init__(self, detector: Detector, bias: np.ndarray, watched: np.ndarray) -> None:
+        self._detector, self._watched, size = detector, watched, bias.size
         self._length = min(cosmic.STRETCH, size)
         slots = size // self._length
         n = min(slots, max(_LEAST_SAMPLED, size // _THINNING) // self._length)
@@ -44,7 +53,31 @@ class FrameMonitor:
         pixels = self._starts[..., None] + np.arange(self._length)
         self._bias = bias.ravel()[pixels].sum(axis=(1, 2), dtype=float)
 
-    def suspects(self, batch: Batch) -> np.ndarray:
+    def search(
+        self, batch: Batch, large: list[int], known: set[int], ignored: dict[int, np.ndarray]
+    ) -> list[Event]:
+        """What the suspect frames of a batch hold, and those with a ``large`` event.
+
+        Frames with a ``known`` event, which may be all that makes them suspect, come last.
+        ``ignored`` holds, by frame, the pixels whose charge is explained already.
+        """
+        suspects = self._suspects(batch).tolist() if len(batch) >= _LEAST_FRAMES else []
+        suspects = list(dict.fromkeys(large + sorted(suspects, key=known.__contains__)))
+        if not suspects:
+            return []
+        quiet = np.setdiff1d(np.arange(len(batch)), [*suspects, *known])
+        quiet = quiet if quiet.size >= cosmic.LEAST_FRAMES - 1 else np.arange(len(batch))
+        found = []
+        for frame in suspects[:_MOST_SUSPECTS]:
+            others = quiet[np.argsort(np.abs(quiet - frame), kind="stable")]
+            frames = np.append(frame, others[others != frame][:_NEARBY_FRAMES])
+            cube = rows_of(batch, frames, 0, batch.bias.shape[0])
+            cube /= self._detector.gain
+            cube[0].flat[~self._watched] = cube[0].flat[ignored.get(frame, [])] = np.nan
+            found.append(self._describe(batch.start + frame, cube[0], cube[1:]))
+        return [event for event in found if event]
+
+    def _suspects(self, batch: Batch) -> np.ndarray:
         """The frames whose sampled level jumps beyond the batch's own scatter, strongest first."""
         raw, detector = batch.stack()[0], self._detector
         sums = np.empty((len(raw), len(self._starts)), np.float32)
@@ -59,28 +92,31 @@ class FrameMonitor:
             hidden = batch.mask[:, y, x].sum(axis=1)
             frames = frames[hidden <= hidden.min() + y.size // 8]
             sums = sums[frames]
-        if len(frames) < LEAST_FRAMES:
+        if len(frames) < _LEAST_FRAMES:
             return frames[:0]
         levels = np.vstack([sums.T, sums.sum(axis=1)]) if sums.shape[1] > 1 else sums.T
         pixels = np.append(np.full(len(levels) - 1, n), n * sums.shape[1])[:, None]
-        before = np.hstack([levels[:, _LAG : 2 * _LAG], levels[:, :-_LAG]])
-        after = np.hstack([levels[:, _LAG:], levels[:, -2 * _LAG : -_LAG]])
-        jump = np.abs(
-            levels - np.clip(levels, np.minimum(before, after), np.maximum(before, after))
-        )
+        # Beyond the batch's ends, its trend goes on.
+        ends = np.hstack([levels[:, :_LAG], levels, levels[:, :_LAG]])
+        far = min(2 * _LAG, len(frames) - _LAG)
+        ends[:, :_LAG] = 3 * levels[:, _LAG : 2 * _LAG] - 2 * levels[:, far : far + _LAG]
+        ends[:, -_LAG:] = 3 * levels[:, -2 * _LAG : -_LAG] - 2 * levels[:, -far - _LAG : -far]
+        before, after = ends[:, : -2 * _LAG], ends[:, 2 * _LAG :]
+        jump = np.maximum(levels - np.maximum(before, after), np.minimum(before, after) - levels)
 
         some = slice(None, None, len(frames) // 256 + 1)
         level, step = np.median([levels[:, some], np.abs(levels - before)[:, some]], 2)[..., None]
         level = np.maximum(level, 0)
         photons = np.sqrt(pixels * detector.analogue_variance(level / pixels))
-        rest = _SIGMAS * np.sqrt(np.maximum((step / 0.954) ** 2 - photons**2, 0))
+        # The median step between two Gaussian values is 0.954 sigma.
+        rest = _SUSPECT_SIGMAS * np.sqrt(np.maximum((step / 0.954) ** 2 - photons**2, 0))
         # Scintillation is log-normal, so its upward tail is longer than its scatter suggests.
         rest *= np.exp(np.minimum(rest / (2 * level + 1), 2))
-        strength = (jump / (np.hypot(_SIGMAS * photons, rest) + _ELECTRONS)).max(axis=0)
+        strength = (jump / (np.hypot(_SUSPECT_SIGMAS * photons, rest) + _ELECTRONS)).max(axis=0)
         found = np.flatnonzero(strength > 1)
         return frames[found[np.argsort(-strength[found], kind="stable")]]
 
-    def describe(self, number: int, frame: np.ndarray, others: np.ndarray) -> Event | None:
+    def _describe(self, number: int, frame: np.ndarray, others: np.ndarray) -> Event | None:
         """What a frame holds that the others do not, if that is more than their light in motion.
 
         Both are in electrons, with NaN for samples to ignore.
@@ -96,40 +132,33 @@ class FrameMonitor:
         variance = n * self._detector.analogue_variance(np.maximum(level, sky))
         sigma = np.sqrt(variance * (1 + 1 / len(others)))
 
-        # Clouds and occultations take light away, but only the readout gives less than none.
-        below = -_SIGMAS * np.sqrt(n * (self._detector.dark_variance + 1e-3))
-        rows_below = now.sum(axis=1) < -np.sqrt(np.sum(below**2, axis=1))
-        if rows_below.any():
-            kind, part = GLITCH, rows_below[:, None] & (n > 0)
-        else:
-            # Sources vary by themselves, so an event is measured beside them.
-            sources = usual > n * sky + (_SIGMAS * sigma + _ELECTRONS) / math.sqrt(len(others))
-            sources = ndimage.maximum_filter(sources, 3)
-            sources &= sources.mean() < 0.75
-            part = ~sources & (excess > _SIGMAS * sigma + _ELECTRONS)
-            total = excess[~sources].sum()
-            wide = total > _SIGMAS * math.sqrt(np.sum(sigma[~sources] ** 2)) + _ELECTRONS
-            part = ~sources if wide and total > 2 * excess[part].sum() else part
-            gained, lost = excess[part].sum(), -excess[~part & (usual > n * sky)].sum()
-            if not part.any() or lost > gained / 2:
+        # Sources vary by themselves, so an event is measured beside them.
+        sources = usual > n * sky + (_SIGMAS * sigma + _ELECTRONS) / math.sqrt(len(others))
+        sources = ndimage.maximum_filter(sources, 3)
+        clear = (n > 0) & ~(sources & (sources.mean() < 0.75))
+        # Clouds take light away too, but leave none below zero, and do not keep to whole rows.
+        dark_noise = np.sqrt(n.sum(axis=1) * (self._detector.dark_variance + 1e-3))
+        part = (now.sum(axis=1) < -_SIGMAS * dark_noise)[:, None] & (n > 0)
+        part |= _glitch(-excess, sigma, clear)
+        kind = GLITCH
+        if not part.any() and not (part := _glitch(excess, sigma, clear)).any():
+            part = _gain_of_light(excess, sigma, clear)
+            if not part.any() or -excess[~part & (usual > n * sky)].sum() > excess[part].sum() / 2:
                 return None
-            kind = _kind(np.where(sources, 0, excess), sigma, ~sources & (n > 0))
+            kind = TRAIL if _is_a_line(excess * part, sigma) else FLASH
 
-        strength = np.abs(excess) * part
-        y, x = np.minimum(
-            _BLOCK * np.add(ndimage.center_of_mass(strength), 0.5), np.subtract(frame.shape, 1)
-        ).astype(int)
+        extended = kind != FLASH or int(part.sum()) > min(_LARGEST_STAR, part.size // 2)
+        y, x = _BLOCK * np.add(ndimage.center_of_mass(np.abs(excess) * part), 0.5)
+        if not extended:  # whether it recurs is judged by its peak
+            covered = part.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: frame.shape[0], : frame.shape[1]]
+            peak = np.argmax(np.where(covered & valid, frame - mean, -np.inf))
+            y, x = np.unravel_index(peak, frame.shape)
+        pixel = np.ravel_multi_index((int(y), int(x)), frame.shape, mode="clip")
         apertures = [_apertures(a * part) for a in (excess, usual - n * sky, variance)]
         best = np.argmax(np.abs(apertures[0]))
         charge, source, noise = (float(a.flat[best]) for a in apertures)
-        return Event(
-            number,
-            kind,
-            int(y * frame.shape[1] + x),
-            float(excess[part].sum()),
-            (charge, max(source, 0.0), noise),
-            extended=kind != FLASH or int(part.sum()) > min(16, part.size // 2),
-        )
+        aperture = charge, max(source, 0.0), noise
+        return Event(kind, number, int(pixel), float(excess[part].sum()), aperture, extended)
 
 
 def _blocks(image: np.ndarray) -> np.ndarray:
@@ -142,28 +171,38 @@ def _apertures(blocks: np.ndarray) -> np.ndarray:
     return 4 * ndimage.uniform_filter(blocks, 2, mode="constant")
 
 
-def _kind(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> str:
-    """Name an excess by its shape: some whole rows or columns, a line, or anything else."""
+def _glitch(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The blocks of some whole rows or columns, but not of all, that have one even excess."""
     for axis in (1, 0):
-        n = np.maximum(valid.sum(axis), 1)
-        means, errors = excess.sum(axis) / n, np.sqrt(np.sum(sigma**2 * valid, axis)) / n
-        lines = means > np.maximum(4 * errors, means.max() / 4)
-        if lines.any() and (~lines & valid.any(axis)).any():
-            filled = (excess > np.expand_dims(means, axis) / 3 - 2 * sigma) | ~valid
-            if np.compress(lines, filled, 1 - axis).mean() > 0.9:
-                others = means[~lines & valid.any(axis)]
-                if np.median(others) < means.max() / 10 and _is_even(excess, sigma, lines, axis):
-                    return GLITCH
+        n = valid.sum(axis, keepdims=True)
+        means = np.sum(excess * valid, axis, keepdims=True) / np.maximum(n, 1)
+        errors = np.sqrt(np.sum(sigma**2 * valid, axis, keepdims=True)) / np.maximum(n, 1)
+        lines = (means > np.maximum(_SIGMAS * errors, means.max() / 4)) & (n > 3)
+        others = means[~lines & (n > 0)]
+        if lines.any() and others.size and np.median(np.abs(others)) < means.max() / 4:
+            blocks = lines & valid
+            unevenness = np.sum(((excess - means) ** 2 - sigma**2)[blocks])
+            if unevenness < _MOST_UNEVEN**2 * np.sum((means * blocks) ** 2):
+                return blocks
+    return np.zeros_like(valid)
+
+
+def _gain_of_light(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """The brightest group of blocks that stand out, or all blocks if the excess is spread wide."""
+    lit = valid & (excess > _SIGMAS * sigma + _ELECTRONS)
+    total, noise = excess[valid].sum(), math.sqrt(np.sum(sigma[valid] ** 2))
+    if total > max(_SIGMAS * noise + _ELECTRONS, 2 * excess[lit].sum()):
+        return valid
+    # Gaps, and the sources that a trail crosses, do not end a group.
+    groups = ndimage.label(ndimage.maximum_filter(lit, 3) | ~valid)[0]
+    return lit & (groups == np.argmax(np.bincount(groups.ravel(), (excess * lit).ravel())))
+
+
+def _is_a_line(excess: np.ndarray, sigma: np.ndarray) -> bool:
+    """Whether an excess is three times as long as wide, and longer than a pair of stars."""
     weights = np.maximum(excess - 3 * sigma, 0)
-    if np.count_nonzero(weights) < 4:
-        return FLASH
     places = np.argwhere(weights > 0).T
+    if places.shape[1] < 4 or weights.sum() < excess.sum() / 20:
+        return False
     narrow, long = np.linalg.eigvalsh(np.cov(places, aweights=weights[weights > 0] ** 2, bias=True))
-    return TRAIL if long > 9 * (narrow + 1 / 12) else FLASH
-
-
-def _is_even(excess: np.ndarray, sigma: np.ndarray, lines: np.ndarray, axis: int) -> bool:
-    """Whether each of these lines has about one excess from end to end."""
-    chosen, noise = (np.compress(lines, a, 1 - axis) for a in (excess, sigma))
-    means = chosen.mean(axis, keepdims=True)
-    return bool(np.mean((chosen - means) ** 2 - noise**2) < 0.5 * np.mean(means**2))
+    return bool(long > max(9 * (narrow + 1 / 12), _SHORTEST_TRAIL**2 / 12))

@@ -29,8 +29,8 @@ _MOST_NAMED = 12
 class Event:
     """Something that one frame shows and its neighbours do not. Charge is in electrons."""
 
-    frame: int
     kind: str
+    frame: int
     #: Its centre, as a flat index into an oriented frame.
     pixel: int
     charge: float

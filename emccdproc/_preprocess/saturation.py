@@ -93,6 +93,8 @@ class ClipLevel:
         values = batch.raw.flat[samples]
         levels, counts = np.unique(np.rint(values).astype(int), return_counts=True)
         frames, pixels = np.divmod(samples[values >= greatest - spread], highest.size)
+        if frames.size > 4 and len(batch) > 3 and not (np.ptp(frames) or _is_full_scale(greatest)):
+            return cls(batch.saturation), _NO_SAMPLES  # a glitch, which has no photon noise either
         bins = (frames + batch.start) // frames_per_bin if frames_per_bin else 0
         piles = {round(greatest): np.unique(bins * highest.size + pixels, return_counts=True)}
         histogram = Counter(dict(zip(levels.tolist(), counts.tolist(), strict=True)))
@@ -130,8 +132,8 @@ class ClipLevel:
     def is_clip(self) -> bool:
         """Whether values pile up at the top, below the known saturation."""
         equal, total = self.histogram[round(self.value)], self.histogram.total()
-        if equal >= 2 and any(0 < 2**n - self.value <= 4 for n in range(12, 21)):
-            return True  # a converter's full scale
+        if equal >= 2 and _is_full_scale(self.value):
+            return True
         # The highest sample defines the top, so it is no evidence itself.
         widths = 1 + _WIDTHS_BELOW
         tests = (equal, 1 / (widths * max(self.spread, 1))), (self.pile[1].sum(), 1 / widths)
@@ -157,6 +159,11 @@ class ClipLevel:
     def clipped(self) -> tuple[np.ndarray, np.ndarray]:
         """The places and numbers of the samples at a clip level that the model does not name."""
         return _joined(list(self.piles.values())) if self.is_clip else (_NO_SAMPLES, _NO_SAMPLES)
+
+
+def _is_full_scale(value: float) -> bool:
+    """Whether this is the top code of a converter, or within the few that some cameras reserve."""
+    return any(0 < 2**bits - value <= 4 for bits in range(12, 21))
 
 
 def _joined(piles: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,139 @@
+"""One bright event in a batch: growing it from its peak, judging it, and what it spoils."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._detector.physics import Detector
+from .._kernels import condition, cosmic
+from .batch import Batch
+from .event_shape import REACH, Area, Judgement, Nature, has_moved, judge
+
+#: The height, in electrons and read noises, down to which an event is followed.
+_RIM = 5
+#: The frames that show the usual light in an event's area.
+_AREA_FRAMES = 32
+#: How far, in pixels, a source may jump; and the frames that show the usual light so far around.
+_JUMP, _JUMP_FRAMES = 24, 12
+#: A track as long as this, in pixels, or from one side of the frame to the other, is no cosmic ray.
+_LONGEST_TRACK = 40
+
+
+@dataclass(frozen=True)
+class BrightEvent:
+    """Connected pixels that stand out in one frame of a batch. The first is the peak."""
+
+    batch: Batch
+    detector: Detector
+    frame: int
+    y: np.ndarray
+    x: np.ndarray
+
+    @classmethod
+    def around(cls, seeds: np.ndarray, batch: Batch, detector: Detector) -> list[BrightEvent]:
+        """The events that hold these flat indices into the batch."""
+        if not seeds.size:
+            return []
+        # Within a frame the highest seed goes first, so that it leads its event.
+        seeds = seeds[np.lexsort((-batch.raw.flat[seeds].astype(float), seeds // batch.bias.size))]
+        height = _RIM * (detector.gain + max(detector.noise, 1.0))
+        members, starts = cosmic.grow_cores(batch.stack(), seeds, height)
+        frames, y, x = np.unravel_index(members, batch.raw.shape)
+        spans = zip(starts.tolist(), [*starts[1:].tolist(), len(members)], strict=True)
+        return [cls(batch, detector, int(frames[a]), y[a:b], x[a:b]) for a, b in spans]
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """Flat indices into a frame."""
+        return self.y * self.batch.raw.shape[2] + self.x
+
+    @property
+    def charges(self) -> np.ndarray:
+        """The electrons in each pixel."""
+        raw = self.batch.raw[self.frame, self.y, self.x]
+        return (raw - self.batch.bias[self.y, self.x].astype(float)) / self.detector.gain
+
+    def _top(self) -> tuple[np.ndarray, bool]:
+        """Which pixels are as high as the peak, and whether that is because they saturate."""
+        raw = self.batch.raw[self.frame, self.y, self.x].astype(float)
+        top = raw >= min(self.batch.saturation, raw.max() - 5 * self.detector.noise)
+        # A flat top is saturation too, at a level that the model does not name.
+        return top, bool(top.sum() > 2 or raw.max() >= self.batch.saturation)
+
+    def is_long(self) -> bool:
+        """Whether it is longer than a cosmic ray's track. A saturated one may have a long tail."""
+        charges, (ny, nx) = self.charges, self.batch.bias.shape
+        bright = charges > charges.max() / 4
+        tall, wide = int(np.ptp(self.y[bright])) + 1, int(np.ptp(self.x[bright])) + 1
+        across = (ny > 2 * REACH and tall >= ny - 1) or (nx > 2 * REACH and wide >= nx - 1)
+        return across or tall >= _LONGEST_TRACK or (wide >= _LONGEST_TRACK and not self._top()[1])
+
+    def examine(self) -> tuple[int, int, Judgement]:
+        """Its centre (y, x), and what it is."""
+        batch, detector, (top, saturated) = self.batch, self.detector, self._top()
+        # The centre of a flat top is in its tallest column, as the tail lengthens it.
+        x = int(np.argmax(np.bincount(self.x[top])))
+        rows = np.sort(self.y[top & (self.x == x)])
+        y = int(rows[len(rows) // 2])
+        cube = self._cut_out(y, x, REACH, _AREA_FRAMES)
+        near = np.maximum(np.abs(self.y - y), np.abs(self.x - x)) <= REACH
+        at = self.y[near] - y + REACH, self.x[near] - x + REACH
+        core, flat = np.zeros((2, *cube.shape[1:]), bool)
+        core[at], flat[at] = True, top[near] & saturated
+        per_electron = 1 + detector.excess_variance
+        found = judge(Area(cube[0], cube[1:], core, flat, per_electron, detector.dark_variance))
+        if found.nature is not Nature.LIGHT and max(batch.bias.shape) > REACH:
+            wide = self._cut_out(y, x, _JUMP, _JUMP_FRAMES)
+            totals = np.nansum(wide, axis=(1, 2), where=~np.isnan(wide[0]))
+            if has_moved(float(self.charges.sum()), totals[0], totals[1:]):
+                found = replace(found, nature=Nature.LIGHT)
+        return y, x, found
+
+    def _cut_out(self, y: int, x: int, reach: int, n_others: int) -> np.ndarray:
+        """Electrons around a pixel, in this frame and then the nearest others; NaN beyond edges."""
+        n_frames, ny, nx = self.batch.raw.shape
+        first = max(0, min(self.frame - n_others // 2, n_frames - n_others - 1))
+        others = np.arange(first, min(first + n_others + 1, n_frames))
+        frames = np.append(self.frame, others[others != self.frame])
+        y0, y1 = max(y - reach, 0), min(y + reach + 1, ny)
+        x0, x1 = max(x - reach, 0), min(x + reach + 1, nx)
+        cube = np.full((len(frames), 2 * reach + 1, 2 * reach + 1), np.nan, np.float32)
+        inside = cube[:, y0 - y + reach : y1 - y + reach, x0 - x + reach : x1 - x + reach]
+        inside[:] = rows_of(self.batch, frames, y0, y1, slice(x0, x1))
+        return cube / np.float32(self.detector.gain)
+
+    def spoiled(self) -> np.ndarray:
+        """The sorted, unmasked pixels of the event, of its rim, and of its tails."""
+        batch, pixels, (ny, nx) = self.batch, np.sort(self.pixels), self.batch.bias.shape
+        steps = np.arange(-1, 2)[:, None]
+        rim = np.clip(self.y + steps, 0, ny - 1)[:, None] * nx + np.clip(self.x + steps, 0, nx - 1)
+        parts, stack = [rim.ravel()], batch.stack()
+        levels = self.detector.gain, max(self.detector.noise, 1.0)
+        for last in pixels[np.diff(pixels, append=-1) != 1].tolist():
+            parts.append(np.arange(last, cosmic.tail_end(stack, self.frame, last + 1, *levels)))
+        pixels = np.unique(np.concatenate(parts))
+        return pixels[~batch.mask[self.frame][np.divmod(pixels, nx)]] if batch.mask.size else pixels
+
+    def samples(self, pixels: np.ndarray, y: int, x: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those of these pixels that lie in the area around (y, x), and their samples in adu."""
+        rows, columns = np.divmod(pixels, self.batch.raw.shape[2])
+        near = np.maximum(np.abs(rows - y), np.abs(columns - x)) <= REACH
+        area = self._cut_out(y, x, REACH, 0)[0] * np.float32(self.detector.gain)
+        return pixels[near].astype(np.int32), area[
+            rows[near] - y + REACH, columns[near] - x + REACH
+        ]
+
+
+def rows_of(
+    batch: Batch, frames: np.ndarray, y0: int, y1: int, columns: slice = slice(None)
+) -> np.ndarray:
+    """Part of some frames in adu above bias, with NaN where masked."""
+    ny, nx = batch.bias.shape
+    numbers = np.add.outer(frames * ny, np.arange(y0, y1)).ravel()
+    cube = condition.condition_rows(batch.stack(), numbers, 0.0).reshape(len(frames), -1, nx)
+    cube = cube[..., columns]
+    if batch.mask.size:
+        cube[batch.mask[frames, y0:y1, columns]] = np.nan
+    return cube
