@@ -72,11 +72,11 @@ def faintest_trail(rng):
 
 
 def master_darks(rng):
-    y, x = np.indices((128, 128))
+    y, x = np.indices((192, 192))
     for kind, rate in {
         "warm pixels": 0.005 + rng.lognormal(np.log(0.003), 1, y.shape),
-        "a ramp": 0.005 + y / 12700,
-        "columns": 0.01 + rng.normal(0, 0.002, 128) + 0 * y,
+        "a ramp": 0.005 + y / 19000,
+        "columns": 0.01 + rng.normal(0, 0.002, 192) + 0 * y,
         "glow": 0.01 + 0.3 * np.exp(-np.hypot(x, y) / 10),
     }.items():
         dark = em.master_dark(em.simulate_frames(rate, MODEL, 300, seed=1), MODEL)
@@ -85,7 +85,7 @@ def master_darks(rng):
         rest, variance = image.data - image.data.mean(), image.uncertainty.array**2
         for side in (1, 8):
             sums, variances = (
-                a.reshape(128 // side, side, -1, side).sum(axis=(1, 3)) for a in (rest, variance)
+                a.reshape(192 // side, side, -1, side).sum(axis=(1, 3)) for a in (rest, variance)
             )
             label = f"master dark with {kind}: scatter / error, {side} x {side}"
             report(label, np.std(sums / np.sqrt(variances)), least=0.9, most=1.1)
@@ -93,9 +93,9 @@ def master_darks(rng):
 
 def run(folder):
     rng = np.random.default_rng(1)
-    speed()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", em.EMCCDWarning)
+        speed()
         single_events(rng)
         sharp_stars(rng)
         faintest_trail(rng)

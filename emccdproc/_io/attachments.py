@@ -20,9 +20,9 @@ _COLUMNS = {"frame": int, "x": int, "y": int, "kind": "U10", "charge": float, "d
 
 def make_outlier_table(rows: Any) -> QTable:
     """The table that `outlier_table` returns, from rows with the charge as a plain number."""
-    table = QTable(np.array([tuple(row) for row in rows], list(_COLUMNS.items())))
-    table["charge"] = table["charge"] * u.electron
-    return table
+    array = np.array([tuple(row) for row in rows], list(_COLUMNS.items()))
+    columns = {name: array[name] for name in _COLUMNS}
+    return QTable(columns | {"charge": array["charge"] * u.electron})
 
 
 def keep_outliers(result: Any, table: QTable) -> None:

@@ -25,9 +25,8 @@ def band_sums(raw: np.ndarray, starts: np.ndarray, length: int, out: np.ndarray)
         for band in range(len(starts)):
             total = np.float32(0)
             for start in starts[band]:
-                stretch = raw[frame, start : start + length]
-                for i in range(stretch.size):
-                    total += np.float32(stretch[i])
+                for i in range(length):
+                    total += np.float32(raw[frame, np.uint64(start + i)])
             out[frame, band] = total
 
 

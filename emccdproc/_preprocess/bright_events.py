@@ -9,7 +9,7 @@ import numpy as np
 from .._detector.physics import Detector
 from .._kernels import condition, cosmic
 from .batch import Batch
-from .event_shape import REACH, Area, Judgement, Nature, has_moved, judge
+from .event_shape import REACH, Area, Judgement, Nature, has_moved, judge, rise
 
 #: The height, in electrons and read noises, down to which an event is followed.
 _RIM = 5
@@ -87,7 +87,10 @@ class BrightEvent:
         if found.nature is not Nature.LIGHT and max(batch.bias.shape) > REACH:
             wide = self._cut_out(y, x, _JUMP, _JUMP_FRAMES)
             totals = np.nansum(wide, axis=(1, 2), where=~np.isnan(wide[0]))
-            if has_moved(float(self.charges.sum()), totals[0], totals[1:]):
+            # A bright speckle is no flash: it adds to neither area more than their usual scatter.
+            local = np.nansum(cube, axis=(1, 2), where=~np.isnan(cube[0]))
+            speckle = found.nature is Nature.FLASH and rise(totals) < 4 and rise(local) < 8
+            if speckle or has_moved(float(self.charges.sum()), totals):
                 found = replace(found, nature=Nature.LIGHT)
         return y, x, found
 

@@ -27,6 +27,8 @@ _MISSING_SHARE = 0.25
 #: A speckle may gather this share of the usual light around it. A hit exceeds that by the noise of
 #: one electron's rarest pulses, which reach this many times the mean gain.
 _GATHERED_SHARE, _LEAST_HIT = 0.5, 12.0
+#: Where an area's light varies, an event within so many times that scatter may be a speckle.
+_SPECKLE_SIGMAS = 6.0
 #: Less charge than this, in electrons, could be photon noise, and is not reported as a flash.
 _LEAST_FLASH = 50.0
 
@@ -72,7 +74,8 @@ class Judgement:
 
 def judge(area: Area) -> Judgement:
     """Decide what an event is."""
-    area = replace(area, others=area.others[ordinary(np.nansum(area.others, axis=(1, 2)))])
+    totals = np.nansum(area.others, axis=(1, 2))
+    area, totals = replace(area, others=area.others[ordinary(totals)]), totals[ordinary(totals)]
     seen = ~np.isnan(area.others)
     counts = seen.sum(axis=0)
     valid = ~np.isnan(area.frame) & (counts > 0)
@@ -99,6 +102,8 @@ def judge(area: Area) -> Judgement:
         # The core reaches down to twice the highest usual value, and five electrons more.
         rim = 5 + 2 * max(float(np.median(np.nan_to_num(area.others[:8]).max(axis=0))), 0)
         sharpness = min(sharpness, _correlation_of_edge(excess * area.core, area.saturated, rim))
+    if sharpness > _SHARPEST_LIGHT and charge < _SPECKLE_SIGMAS * totals.std():
+        return Judgement(Nature.LIGHT, source, variance)
     nature = Nature.HIT if sharpness < _SHARP - _SHARP_NOISE / math.sqrt(charge) else Nature.FLASH
     # Four sigma, and a few events more for the long tail of small numbers.
     if nature is Nature.HIT and source > 4 * math.sqrt(variance / n_others) + 8 / n_others:
@@ -124,10 +129,16 @@ def ordinary(totals: np.ndarray) -> np.ndarray:
     return totals <= middle + 5 * (high - low) + _LEAST_FLASH
 
 
-def has_moved(charge: float, total: float, usual_totals: np.ndarray) -> bool:
-    """Whether a wide area holds its usual light, so that an event's charge came from within it."""
-    usual = usual_totals[ordinary(usual_totals)]
-    missing = usual.mean() - (total - charge)
+def rise(totals: np.ndarray) -> float:
+    """How far an area's light in the first frame lies above the other frames', in their scatter."""
+    usual = totals[1:][ordinary(totals[1:])]
+    return float((totals[0] - usual.mean()) / max(usual.std(), 1.0))
+
+
+def has_moved(charge: float, totals: np.ndarray) -> bool:
+    """Whether an event in the first frame took its charge from the usual light of a wide area."""
+    usual = totals[1:][ordinary(totals[1:])]
+    missing = usual.mean() - (totals[0] - charge)
     return bool(missing > max(charge / 2, 3 * usual.std()) and usual.size > 2)
 
 

@@ -21,8 +21,9 @@ from .outliers import FLASH, GLITCH, TRAIL, Event
 _LEAST_FRAMES = 8
 #: The most frames of a batch that are examined whole, and the frames that each is compared with.
 _MOST_SUSPECTS, _NEARBY_FRAMES = 64, 6
-#: One pixel in so many is sampled, but at least so many; in at most so many bands of rows.
-_THINNING, _LEAST_SAMPLED, _BANDS = 32, 4096, 8
+#: So many pixels are sampled, per root of a frame's size, in at most so many bands of rows. That is
+#: one in 32 of 512 by 512. A trail across a frame of any size then gets the same number of samples.
+_SAMPLED, _BANDS = 16, 8
 #: A frame is compared with those this far before and after it, so that an event may last as long.
 _LAG = 4
 #: An excess counts from this many sigma, and so many electrons more for the tail of a single one.
@@ -44,8 +45,8 @@ class FrameMonitor:
         self._detector, self._watched, size = detector, watched, bias.size
         self._length = min(cosmic.STRETCH, size)
         slots = size // self._length
-        n = min(slots, max(_LEAST_SAMPLED, size // _THINNING) // self._length)
-        bands = int(np.clip(n // 16, 1, _BANDS))
+        n = int(np.clip(_SAMPLED * math.sqrt(size) / self._length, 1, slots))
+        bands = int(np.clip(n // 8, 1, _BANDS))
         steps = np.arange(n // bands * bands)
         # Steps of the golden ratio keep the stretches from lining up in a few columns.
         chosen = (steps + steps * 0.618034 % 1) * slots / steps.size
@@ -143,7 +144,7 @@ class FrameMonitor:
         kind = GLITCH
         if not part.any() and not (part := _glitch(excess, sigma, clear)).any():
             part = _gain_of_light(excess, sigma, clear)
-            if not part.any() or -excess[~part & (usual > n * sky)].sum() > excess[part].sum() / 2:
+            if not part.any() or -excess[~part & sources].sum() > excess[part].sum() / 2:
                 return None
             kind = TRAIL if _is_a_line(excess * part, sigma) else FLASH
 

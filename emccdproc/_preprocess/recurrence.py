@@ -5,6 +5,8 @@ from scipy import special
 
 #: Half the sides of the boxes that are tried, in pixels: a source that stays, jitters or wanders.
 _REACHES = (1, 4, 12)
+#: Events this close to a source's are its outskirts, where it comes too seldom to show by itself.
+_OUTSKIRTS = 3
 
 
 def recurring(
@@ -37,6 +39,8 @@ def recurring(
                 break
             new |= more
         found[left[new]] = True
+    if found.any():
+        found |= _box_sums(y, x, weights * found, _OUTSKIRTS) > 0
     return found
 
 
