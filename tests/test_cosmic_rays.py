@@ -302,3 +302,25 @@ def test_the_table_survives_a_file_and_the_command_line(tmp_path):
     with pytest.raises(ValueError, match="before any copying"):
         em.outlier_table(image.copy())
     assert len(em.outlier_table(em.count_photons(SKY, MODEL).copy())) == 0
+
+
+def test_long_exposures_with_many_hits():
+    cube = frames(0.02, 30, 128, cosmic_ray_rate=3)
+    image = em.count_photons(cube, CAMERA, "analogue")
+    assert plain_mean(cube).mean() > 0.2
+    assert_unbiased(image.data, 0.02, 0.03)
+    assert em.outlier_table(image)["dropped"].all()
+
+
+@pytest.mark.filterwarnings("ignore::emccdproc.SaturationWarning")
+@pytest.mark.parametrize("photons", [1000, 10_000])
+def test_speckles_of_a_star_that_tilts_are_neither_hits_nor_flashes(photons):
+    rng = np.random.default_rng(1)
+    pupil = np.hypot(X - 24, Y - 24) < 11
+    spectrum = (np.hypot(*np.meshgrid(*[np.fft.fftfreq(48)] * 2)) + 0.02) ** (-11 / 6)
+    phases = np.fft.ifft2(spectrum * np.fft.fft2(rng.normal(size=(300, 48, 48)))).real
+    tilts = rng.normal(0, 0.5, (2, 300, 1, 1))
+    field = pupil * np.exp(1j * (3 * phases / phases.std() + tilts[0] * X + tilts[1] * Y))
+    light = np.abs(np.fft.fftshift(np.fft.fft2(field), axes=(1, 2))) ** 2
+    cube = camera(photons * light / light.sum(axis=(1, 2), keepdims=True) + 0.02)
+    assert len(em.outlier_table(em.count_photons(cube, MODEL, "analogue"))) == 0

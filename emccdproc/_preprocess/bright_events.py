@@ -9,7 +9,7 @@ import numpy as np
 from .._detector.physics import Detector
 from .._kernels import condition, cosmic
 from .batch import Batch
-from .event_shape import REACH, Area, Judgement, Nature, has_moved, judge, rise
+from .event_shape import REACH, Area, Judgement, Nature, is_usual_light, judge
 
 #: The height, in electrons and read noises, down to which an event is followed.
 _RIM = 5
@@ -62,13 +62,22 @@ class BrightEvent:
         # A flat top is saturation too, at a level that the model does not name.
         return top, bool(top.sum() > 2 or raw.max() >= self.batch.saturation)
 
+    def is_tail(self) -> bool:
+        """Whether it goes on from as much charge in the pixel that was read before it."""
+        first = int(self.pixels[self.y == self.y[0]].min())
+        raw, bias = self.batch.raw[self.frame].flat, self.batch.bias.flat
+        return first > 0 and bool(
+            raw[first - 1] - bias[first - 1] > 0.7 * self.charges[0] * self.detector.gain
+        )
+
     def is_long(self) -> bool:
         """Whether it is longer than a cosmic ray's track. A saturated one may have a long tail."""
         charges, (ny, nx) = self.charges, self.batch.bias.shape
-        bright = charges > charges.max() / 4
+        top, saturated = self._top()
+        bright = top if saturated else charges > charges.max() / 4
         tall, wide = int(np.ptp(self.y[bright])) + 1, int(np.ptp(self.x[bright])) + 1
         across = (ny > 2 * REACH and tall >= ny - 1) or (nx > 2 * REACH and wide >= nx - 1)
-        return across or tall >= _LONGEST_TRACK or (wide >= _LONGEST_TRACK and not self._top()[1])
+        return across or tall >= _LONGEST_TRACK or (wide >= _LONGEST_TRACK and not saturated)
 
     def examine(self) -> tuple[int, int, Judgement]:
         """Its centre (y, x), and what it is."""
@@ -85,12 +94,12 @@ class BrightEvent:
         per_electron = 1 + detector.excess_variance
         found = judge(Area(cube[0], cube[1:], core, flat, per_electron, detector.dark_variance))
         if found.nature is not Nature.LIGHT and max(batch.bias.shape) > REACH:
-            wide = self._cut_out(y, x, _JUMP, _JUMP_FRAMES)
-            totals = np.nansum(wide, axis=(1, 2), where=~np.isnan(wide[0]))
-            # A bright speckle is no flash: it adds to neither area more than their usual scatter.
-            local = np.nansum(cube, axis=(1, 2), where=~np.isnan(cube[0]))
-            speckle = found.nature is Nature.FLASH and rise(totals) < 4 and rise(local) < 8
-            if speckle or has_moved(float(self.charges.sum()), totals):
+            local, wide = (
+                np.nansum(c, axis=(1, 2), where=~np.isnan(c[0]))
+                for c in (cube, self._cut_out(y, x, _JUMP, _JUMP_FRAMES))
+            )
+            within = np.maximum(np.abs(self.y - y), np.abs(self.x - x)) <= _JUMP
+            if is_usual_light(found, float(self.charges[within].sum()), local, wide):
                 found = replace(found, nature=Nature.LIGHT)
         return y, x, found
 
@@ -116,7 +125,8 @@ class BrightEvent:
         levels = self.detector.gain, max(self.detector.noise, 1.0)
         for last in pixels[np.diff(pixels, append=-1) != 1].tolist():
             parts.append(np.arange(last, cosmic.tail_end(stack, self.frame, last + 1, *levels)))
-        pixels = np.unique(np.concatenate(parts))
+        pixels = np.sort(np.concatenate(parts))
+        pixels = pixels[np.diff(pixels, prepend=-1) > 0]
         return pixels[~batch.mask[self.frame][np.divmod(pixels, nx)]] if batch.mask.size else pixels
 
     def samples(self, pixels: np.ndarray, y: int, x: int) -> tuple[np.ndarray, np.ndarray]:

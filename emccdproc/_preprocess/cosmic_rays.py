@@ -48,7 +48,7 @@ class _Findings:
 
     events: list[Event] = field(default_factory=list)
     light: Counter[int] = field(default_factory=Counter)
-    #: The pixels that hits spoil, by frame.
+    #: By frame, which of its pixels hits spoil.
     spoiled: dict[int, np.ndarray] = field(default_factory=dict)
     #: The pixels of the events that recur, by frame.
     recurrent: dict[int, list[np.ndarray]] = field(default_factory=dict)
@@ -110,8 +110,10 @@ class CosmicRayFinder:
         self._add_odd_frames(batch, found)
         batch.statistics.cosmic_rays += len([one for one in found.events if one.kind == HIT])
         batch.statistics.outliers += Outliers(tuple(found.events), found.light)
-        size, by_frame = batch.bias.size, sorted(found.spoiled.items())
-        return np.concatenate([_NO_SAMPLES, *(frame * size + pixels for frame, pixels in by_frame)])
+        samples = (
+            f * batch.bias.size + np.flatnonzero(found.spoiled[f]) for f in sorted(found.spoiled)
+        )
+        return np.concatenate([_NO_SAMPLES, *samples])
 
     def spoiled_by(self, batch: Batch, seeds: np.ndarray) -> np.ndarray:
         """The unmasked samples that the hits at these flat indices spoil, with rims and tails."""
@@ -158,7 +160,9 @@ class CosmicRayFinder:
             return events
         y, x = np.array([(event.y[0], event.x[0]) for event in events]).T
         shape = self._geometry.oriented_shape
-        recurs = recurring(y, x, np.ones(len(events), int), shape, _FALSE_SOURCES)
+        own = np.array([not event.is_tail() for event in events])
+        recurs = np.zeros(len(events), bool)
+        recurs[own] = recurring(y[own], x[own], np.ones(own.sum(), int), shape, _FALSE_SOURCES)
         found.light.update((y * shape[1] + x)[recurs].tolist())
         for event in itertools.compress(events, recurs):
             found.recurrent.setdefault(event.frame, []).append(event.pixels)
@@ -167,15 +171,15 @@ class CosmicRayFinder:
     def _examine(self, event: BrightEvent, found: _Findings) -> None:
         """Add an event to the findings, after any higher ones in its frame."""
         frame = event.frame
-        earlier = found.spoiled.get(frame, _NO_SAMPLES)
 
         def spoil() -> np.ndarray:
             pixels = event.spoiled()
-            pixels = np.setdiff1d(pixels[~self._protected[pixels]], earlier, assume_unique=True)
-            found.spoiled[frame] = np.union1d(earlier, pixels)
+            spoiled = found.spoiled.setdefault(frame, np.zeros(self._protected.size, bool))
+            pixels = pixels[~(self._protected[pixels] | spoiled[pixels])]
+            spoiled[pixels] = True
             return pixels
 
-        if event.pixels[0] in earlier:  # a tail that wrapped into the next row
+        if frame in found.spoiled and found.spoiled[frame][event.pixels[0]]:  # a wrapped tail
             spoil()
             return
         if event.is_long():
@@ -199,10 +203,9 @@ class CosmicRayFinder:
     def _add_odd_frames(self, batch: Batch, found: _Findings) -> None:
         """Add what shows when suspect frames are examined whole."""
         known = {event.frame - batch.start for event in found.events}
-        ignored = found.spoiled | {
-            frame: np.concatenate([found.spoiled.get(frame, _NO_SAMPLES), *pixels])
-            for frame, pixels in found.recurrent.items()
-        }
+        ignored = {frame: list(parts) for frame, parts in found.recurrent.items()}
+        for frame, spoiled in found.spoiled.items():
+            ignored.setdefault(frame, []).append(spoiled)
         for odd in self._monitor.search(batch, found.large, known | set(ignored), ignored):
             others = [event for event in found.events if event.frame != odd.frame]
             hits = [e for e in found.events if e.frame == odd.frame and e.kind == HIT]

@@ -29,6 +29,10 @@ _MISSING_SHARE = 0.25
 _GATHERED_SHARE, _LEAST_HIT = 0.5, 12.0
 #: Where an area's light varies, an event within so many times that scatter may be a speckle.
 _SPECKLE_SIGMAS = 6.0
+#: A source may add this many times the light that it has in the faintest third of the frames.
+_SOURCE_RANGE = 10.0
+#: A halo that always holds this many times an event's charge may have gathered it as a speckle.
+_HALO = 5.0
 #: Less charge than this, in electrons, could be photon noise, and is not reported as a flash.
 _LEAST_FLASH = 50.0
 
@@ -70,12 +74,12 @@ class Judgement:
     nature: Nature
     source: float
     variance: float
+    sharpness: float = 1.0
 
 
 def judge(area: Area) -> Judgement:
     """Decide what an event is."""
-    totals = np.nansum(area.others, axis=(1, 2))
-    area, totals = replace(area, others=area.others[ordinary(totals)]), totals[ordinary(totals)]
+    area = replace(area, others=_without_events(area))
     seen = ~np.isnan(area.others)
     counts = seen.sum(axis=0)
     valid = ~np.isnan(area.frame) & (counts > 0)
@@ -102,7 +106,8 @@ def judge(area: Area) -> Judgement:
         # The core reaches down to twice the highest usual value, and five electrons more.
         rim = 5 + 2 * max(float(np.median(np.nan_to_num(area.others[:8]).max(axis=0))), 0)
         sharpness = min(sharpness, _correlation_of_edge(excess * area.core, area.saturated, rim))
-    if sharpness > _SHARPEST_LIGHT and charge < _SPECKLE_SIGMAS * totals.std():
+    scatter = float(np.nansum(area.others, axis=(1, 2)).std())
+    if sharpness > _SHARPEST_LIGHT and charge < _SPECKLE_SIGMAS * scatter:
         return Judgement(Nature.LIGHT, source, variance)
     nature = Nature.HIT if sharpness < _SHARP - _SHARP_NOISE / math.sqrt(charge) else Nature.FLASH
     # Four sigma, and a few events more for the long tail of small numbers.
@@ -120,26 +125,44 @@ def judge(area: Area) -> Judgement:
             nature = Nature.DOUBTFUL_HIT
     if nature is Nature.FLASH and charge < max(_LEAST_FLASH, source):
         nature = Nature.LIGHT
-    return Judgement(nature, max(source, 0.0), variance)
+    return Judgement(nature, max(source, 0.0), variance, sharpness)
 
 
-def ordinary(totals: np.ndarray) -> np.ndarray:
-    """Which frames have no event of their own, by the electrons in an area of each."""
-    low, middle, high = np.sort(totals)[np.arange(1, 4) * (len(totals) - 1) // 4]
-    return totals <= middle + 5 * (high - low) + _LEAST_FLASH
+def _without_events(area: Area) -> np.ndarray:
+    """The other frames, less those in which the area holds a hit or a flash of its own.
+
+    The fainter frames show what is always there. Only a source can make others much brighter.
+    """
+    totals = np.nansum(area.others, axis=(1, 2))
+    faint = area.others[np.argsort(totals)[: (len(totals) + 2) // 3]]
+    counts = np.sum(~np.isnan(faint), axis=0)
+    mean = np.nansum(faint, axis=0) / np.where(counts, counts, np.nan)
+    light, n = float(np.nansum(mean)), np.count_nonzero(counts)
+    noise = math.sqrt(area.variance_per_electron * max(light, 0) + n * area.dark_variance)
+    source = max(light - n * _sky(mean) - noise, 0) if n else 0
+    return area.others[totals <= light + _SOURCE_RANGE * source + 5 * noise + _LEAST_FLASH]
 
 
-def rise(totals: np.ndarray) -> float:
-    """How far an area's light in the first frame lies above the other frames', in their scatter."""
-    usual = totals[1:][ordinary(totals[1:])]
-    return float((totals[0] - usual.mean()) / max(usual.std(), 1.0))
+def _level_and_scatter(totals: np.ndarray) -> tuple[float, float]:
+    """The median and sigma of an area's light, from quartiles that a few hits do not move."""
+    low, middle, high = np.sort(totals)[(np.arange(1, 4) * (len(totals) - 1) + 1) // 4]
+    return float(middle), max(float(high - low) / 1.35, 1.0)
 
 
-def has_moved(charge: float, totals: np.ndarray) -> bool:
-    """Whether an event in the first frame took its charge from the usual light of a wide area."""
-    usual = totals[1:][ordinary(totals[1:])]
-    missing = usual.mean() - (totals[0] - charge)
-    return bool(missing > max(charge / 2, 3 * usual.std()) and usual.size > 2)
+def is_usual_light(found: Judgement, charge: float, local: np.ndarray, wide: np.ndarray) -> bool:
+    """Whether an event that its own area cannot explain is light from further around.
+
+    ``local`` and ``wide`` are the electrons in its area and in a wider one: in its own frame, and
+    then in others.
+    """
+    level, scatter = _level_and_scatter(wide[1:])
+    if level - (wide[0] - charge) > max(charge / 2, 3 * scatter):
+        return True  # a source that jumped
+    if found.nature is Nature.FLASH:  # it must add light, where a speckle only moves it
+        usual, usual_scatter = _level_and_scatter(local[1:])
+        return bool(wide[0] < level + 4 * scatter and local[0] < usual + 8 * usual_scatter)
+    in_halo = found.sharpness > _SHARPEST_LIGHT and wide[1:].min() > _HALO * charge
+    return bool(in_halo and wide[0] < level + 4 * scatter)
 
 
 def _sky(usual: np.ndarray) -> float:

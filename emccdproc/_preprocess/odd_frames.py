@@ -55,12 +55,12 @@ class FrameMonitor:
         self._bias = bias.ravel()[pixels].sum(axis=(1, 2), dtype=float)
 
     def search(
-        self, batch: Batch, large: list[int], known: set[int], ignored: dict[int, np.ndarray]
+        self, batch: Batch, large: list[int], known: set[int], ignored: dict[int, list[np.ndarray]]
     ) -> list[Event]:
         """What the suspect frames of a batch hold, and those with a ``large`` event.
 
         Frames with a ``known`` event, which may be all that makes them suspect, come last.
-        ``ignored`` holds, by frame, the pixels whose charge is explained already.
+        ``ignored`` holds, by frame, indices of the pixels whose charge is explained already.
         """
         suspects = self._suspects(batch).tolist() if len(batch) >= _LEAST_FRAMES else []
         suspects = list(dict.fromkeys(large + sorted(suspects, key=known.__contains__)))
@@ -74,7 +74,10 @@ class FrameMonitor:
             frames = np.append(frame, others[others != frame][:_NEARBY_FRAMES])
             cube = rows_of(batch, frames, 0, batch.bias.shape[0])
             cube /= self._detector.gain
-            cube[0].flat[~self._watched] = cube[0].flat[ignored.get(frame, [])] = np.nan
+            cube[0].flat[~self._watched] = np.nan
+            for image, number in zip(cube, frames.tolist(), strict=True):
+                for pixels in ignored.get(number, ()):
+                    image.flat[pixels] = np.nan
             found.append(self._describe(batch.start + frame, cube[0], cube[1:]))
         return [event for event in found if event]
 
@@ -106,8 +109,8 @@ class FrameMonitor:
         jump = np.maximum(levels - np.maximum(before, after), np.minimum(before, after) - levels)
 
         some = slice(None, None, len(frames) // 256 + 1)
-        level, step = np.median([levels[:, some], np.abs(levels - before)[:, some]], 2)[..., None]
-        level = np.maximum(level, 0)
+        ranked = np.sort([levels[:, some], np.abs(levels[:, some] - before[:, some])])
+        level, step = np.maximum(ranked[..., ranked.shape[2] // 2, None], 0)  # the medians
         photons = np.sqrt(pixels * detector.analogue_variance(level / pixels))
         # The median step between two Gaussian values is 0.954 sigma.
         rest = _SUSPECT_SIGMAS * np.sqrt(np.maximum((step / 0.954) ** 2 - photons**2, 0))
