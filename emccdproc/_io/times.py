@@ -59,7 +59,10 @@ class FrameTimes:
         """The usual time from one frame to the next."""
         if self.elapsed is None or len(self) < 2:
             return None
-        return float(np.median(np.diff(self.elapsed)))
+        intervals = np.diff(self.elapsed)
+        usual = np.percentile(intervals, 50, method="lower")
+        # Their mean is free of the rounding in each stamp.
+        return float(intervals[np.abs(intervals - usual) <= 0.25 * abs(usual)].mean())
 
     @property
     def start(self) -> Time | None:
