@@ -12,7 +12,7 @@ from .common import CAMERA, report
 SHAPE = (256, 512, 512)
 
 
-def cpu_times(calls, repeats=5):
+def cpu_times(calls, repeats=15):
     """Each call's least CPU time, after one to warm up. They take turns."""
     times = dict.fromkeys(calls, np.inf)
     for repeat in range(repeats + 1):

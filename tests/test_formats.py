@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 
 import emccdproc as em
 from emccdproc._cli import main
-from emccdproc._io import Chunk, open_frames
+from emccdproc._io import Chunk, open_frames, separate_inputs
 
 from . import writers
 from .helpers import CAMERA, assert_same, gamma_frames
@@ -414,3 +414,17 @@ def test_a_series_mask_is_as_good_as_the_frames_own(tmp_path):
     for mask, message in ((fixed.T, "has shape"), (CUBE[:5], "5 frames"), (fixed[0], "an image")):
         with pytest.raises(ValueError, match=message):
             load(em.FrameSeries(CUBE, mask=mask))
+
+
+def test_flats_are_told_apart_inside_a_series_or_collection(tmp_path):
+    for i in (1, 2):
+        (CUBE + i).tofile(tmp_path / f"{i}.raw")
+        images = [fits.ImageHDU(CUBE + i * v, name="SCI") for v in (1, 5)]
+        fits.HDUList([fits.PrimaryHDU(), *images]).writeto(tmp_path / f"{i}.fits")
+    for flats in (
+        em.FrameSeries(tmp_path, shape=(10, 12)),
+        ccdproc.ImageFileCollection(tmp_path, ext="SCI"),
+    ):
+        first, second = separate_inputs(flats)
+        assert_reads(first, CUBE + 1)
+        assert_reads(second, CUBE + 2)

@@ -375,3 +375,17 @@ def test_info_shows_times(tmp_path, capsys):
     np.save(path := tmp_path / "a.npy", CUBE)
     assert main(["info", str(path), str(tmp_path / "a.npy"), "--start", ISO, "--cycle", "2"]) == 0
     assert "24 of 8 x 8" in capsys.readouterr().out
+
+
+def test_stamps_with_no_date(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["cube"], file["time"] = CUBE, 5000 + 0.25 * STEP
+    assert "time" not in em.frame_times(path).colnames
+    assert_times(em.FrameSeries(path, start=ISO, exposure=0.2), 0.1 + 0.25 * STEP)
+    assert_times(em.FrameSeries(path, start=ISO, exposure=0.2, cycle=2), 0.1 + 2.0 * STEP)
+
+
+def test_damaged_stamps_are_not_used(tmp_path):
+    path = writers.spe(tmp_path / "a.spe", CUBE, numbers=[*range(11), 10**15])
+    with pytest.warns(em.EMCCDWarning, match="span decades"):
+        assert em.frame_times(path).colnames == ["frame", "exposure"]
