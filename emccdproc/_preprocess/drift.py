@@ -42,7 +42,7 @@ _NEAR_WINDOW_GAIN = 12.0
 _MOSTLY_LOST = 0.3
 # An offset within the error of the model's bias is left, as the darks may have read the same. Of an
 # error above this many sigmas, the rest comes from serial CIC, and moves the peak's reading too.
-_MOST_MODEL_ERROR = 0.01
+_MOST_MODEL_ERROR = 0.003
 # Frames with fewer pixels than this get a level but no shape.
 _LEAST_SHAPED = 1024
 
