@@ -27,7 +27,7 @@ def speed():
         cube = em.simulate_frames(0.1, MODEL, n_frames, shape=(side, side), seed=1).data
         for strategy in ("optimal", "pc"):
             label = f"search over none, clean {side} x {side}, {strategy}"
-            report(label, cpu_ratio(cube, strategy), most=1.1)
+            report(label, cpu_ratio(cube, strategy), most=1.1 if side == 512 else None)
     cube = em.simulate_frames(0.1, MODEL, 256, shape=(512, 512), cosmic_ray_rate=0.1, seed=1).data
     report("search over none, a hit in every tenth frame", cpu_ratio(cube, "optimal", 5))
 

@@ -324,3 +324,20 @@ def test_speckles_of_a_star_that_tilts_are_neither_hits_nor_flashes(photons):
     light = np.abs(np.fft.fftshift(np.fft.fft2(field), axes=(1, 2))) ** 2
     cube = camera(photons * light / light.sum(axis=(1, 2), keepdims=True) + 0.02)
     assert len(em.outlier_table(em.count_photons(cube, MODEL, "analogue"))) == 0
+
+
+def test_a_sharp_flare_on_a_star_that_only_the_whole_run_shows():
+    light = np.tile(0.1 + star(48, 20, 30, 1.2), (400, 1, 1))
+    light[100] += 300 * star(48, 20, 30, 1.2)
+    with pytest.warns(em.OutlierWarning, match="dropped from faint sources in frame 100,"):
+        em.count_photons(camera(light), MODEL)
+    light[101] += 100 * star(48, 20, 30, 1.2)
+    with pytest.warns(em.OutlierWarning, match="flash .* in frames? 100"):
+        assert em.count_photons(camera(light), MODEL).meta["EMCOSMIC"] == 0
+
+
+def test_a_lamp_that_stays_on_is_no_outlier():
+    light = 0.05 + 1.5 * (np.arange(200) >= 160)[:, None, None] * (X < 24)
+    for seed in range(3):
+        cube = camera(light, seed=seed)
+        assert len(em.outlier_table(em.count_photons(cube, MODEL, "analogue"))) == 0

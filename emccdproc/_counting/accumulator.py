@@ -214,5 +214,7 @@ class PhotonAccumulator:
         warn_of_findings(result, self._recipe)
         image = template.image(result, counts.statistics, level)
         finder = template.preprocessor.cosmic_rays
-        keep_outliers(image, finder.report(counts.statistics, restored=True, finished=False))
+        keep_outliers(
+            image, finder.report(counts.statistics, restored=True, finished=False, flux=image.data)
+        )
         return image

@@ -141,7 +141,10 @@ def count(
         result = counter.finish(counts)
         warn_of_findings(result, recipe)
         image = template.image(result, counts.statistics, level)
-        keep_outliers(image, preprocessor.cosmic_rays.report(counts.statistics, restored=True))
+        keep_outliers(
+            image,
+            preprocessor.cosmic_rays.report(counts.statistics, restored=True, flux=image.data),
+        )
         return image
 
     store, counts = count_bins(counter, stream, width, driver, folder)

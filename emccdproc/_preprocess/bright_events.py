@@ -9,7 +9,7 @@ import numpy as np
 from .._detector.physics import Detector
 from .._kernels import condition, cosmic
 from .batch import Batch
-from .event_shape import REACH, Area, Judgement, Nature, is_usual_light, judge
+from .event_shape import REACH, Area, Judgement, Nature, is_usual_light, judge, lasts
 
 #: The height, in electrons and read noises, down to which an event is followed.
 _RIM = 5
@@ -93,6 +93,11 @@ class BrightEvent:
         core[at], flat[at] = True, top[near] & saturated
         per_electron = 1 + detector.excess_variance
         found = judge(Area(cube[0], cube[1:], core, flat, per_electron, detector.dark_variance))
+        if found.nature in (Nature.HIT, Nature.DOUBTFUL_HIT):
+            first = max(min(self.frame - _AREA_FRAMES // 2, len(batch) - len(cube)), 0)
+            # The others are in order, so these are the frames just before and just after.
+            adjacent = cube[max(self.frame - first, 1) : self.frame - first + 2]
+            found = replace(found, nature=Nature.FLASH) if lasts(cube[0], adjacent) else found
         if found.nature is not Nature.LIGHT and max(batch.bias.shape) > REACH:
             local, wide = (
                 np.nansum(c, axis=(1, 2), where=~np.isnan(c[0]))

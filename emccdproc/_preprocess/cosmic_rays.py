@@ -135,12 +135,13 @@ class CosmicRayFinder:
         *,
         restored: bool = False,
         finished: bool = True,
+        flux: np.ndarray | None = None,
     ) -> QTable:
         """Warn of a run's outliers, and return their table.
 
         ``per_bin`` is the number of frames in one result, if that is not all of them. ``restored``
         says that the hits which recur in the run as a whole have been put back. More frames may
-        follow unless the run is ``finished``.
+        follow unless the run is ``finished``. ``flux`` is the trimmed image, if the task makes one.
         """
         n_frames = statistics.n_frames
         self.require_frames(statistics)
@@ -151,7 +152,9 @@ class CosmicRayFinder:
                 OutlierWarning,
             )
         per_bin = min(per_bin or n_frames, n_frames)
-        return report(statistics.outliers, self._geometry, n_frames, per_bin, restored=restored)
+        return report(
+            statistics.outliers, self._geometry, n_frames, per_bin, restored=restored, flux=flux
+        )
 
     def _single_events(self, events: list[BrightEvent], found: _Findings) -> list[BrightEvent]:
         """The unprotected events that do not recur in their batch. The others are light."""
@@ -197,8 +200,9 @@ class CosmicRayFinder:
             found.events += [Event(FLASH, *record)] if self._watched[pixel] else []
         else:
             doubtful = judged.nature is Nature.DOUBTFUL_HIT and bool(self._watched[pixel])
+            soft = judged.could_be_light and bool(self._watched[pixel])
             samples = event.samples(spoil(), y, x)
-            found.events.append(Event(HIT, *record, doubtful=doubtful, samples=samples))
+            found.events.append(Event(HIT, *record, doubtful=doubtful, soft=soft, samples=samples))
 
     def _add_odd_frames(self, batch: Batch, found: _Findings) -> None:
         """Add what shows when suspect frames are examined whole."""

@@ -33,6 +33,8 @@ _SPECKLE_SIGMAS = 6.0
 _SOURCE_RANGE = 10.0
 #: A halo that always holds this many times an event's charge may have gathered it as a speckle.
 _HALO = 5.0
+#: An event lasts if an adjacent frame has this share of it. Trapped charge gives far less.
+_LASTING_SHARE = 0.15
 #: Less charge than this, in electrons, could be photon noise, and is not reported as a flash.
 _LEAST_FLASH = 50.0
 
@@ -75,6 +77,11 @@ class Judgement:
     source: float
     variance: float
     sharpness: float = 1.0
+
+    @property
+    def could_be_light(self) -> bool:
+        """Whether optics can give an image as sharp."""
+        return self.sharpness > _SHARPEST_LIGHT
 
 
 def judge(area: Area) -> Judgement:
@@ -128,6 +135,17 @@ def judge(area: Area) -> Judgement:
     return Judgement(nature, max(source, 0.0), variance, sharpness)
 
 
+def lasts(frame: np.ndarray, adjacent: np.ndarray) -> bool:
+    """Whether the frame before or after has a peak in the same place, as a flare's do."""
+    peak = slice(REACH - 1, REACH + 2)
+    own, centres = np.nansum(frame[peak, peak]), np.nansum(adjacent[:, peak, peak], axis=(1, 2))
+    # A tail that crosses the place leaves under half of its charge in the middle.
+    around = np.nansum(adjacent[:, _INNER, _INNER], axis=(1, 2))
+    return bool(
+        np.any((centres > max(_LASTING_SHARE * own, _LEAST_HIT)) & (centres > 0.6 * around))
+    )
+
+
 def _without_events(area: Area) -> np.ndarray:
     """The other frames, less those in which the area holds a hit or a flash of its own.
 
@@ -161,7 +179,7 @@ def is_usual_light(found: Judgement, charge: float, local: np.ndarray, wide: np.
     if found.nature is Nature.FLASH:  # it must add light, where a speckle only moves it
         usual, usual_scatter = _level_and_scatter(local[1:])
         return bool(wide[0] < level + 4 * scatter and local[0] < usual + 8 * usual_scatter)
-    in_halo = found.sharpness > _SHARPEST_LIGHT and wide[1:].min() > _HALO * charge
+    in_halo = found.could_be_light and wide[1:].min() > _HALO * charge
     return bool(in_halo and wide[0] < level + 4 * scatter)
 
 

@@ -78,8 +78,14 @@ class FrameMonitor:
             for image, number in zip(cube, frames.tolist(), strict=True):
                 for pixels in ignored.get(number, ()):
                     image.flat[pixels] = np.nan
-            found.append(self._describe(batch.start + frame, cube[0], cube[1:]))
-        return [event for event in found if event]
+            event = self._describe(batch.start + frame, cube[0], cube[1:])
+            # Light that comes to stay, or that leaves, differs from the frames on one side only.
+            sides = (cube[1:][side] for side in (frames[1:] < frame, frames[1:] > frame))
+            if event and all(
+                self._describe(0, cube[0], side) for side in sides if 1 < len(side) < len(cube) - 1
+            ):
+                found.append(event)
+        return found
 
     def _suspects(self, batch: Batch) -> np.ndarray:
         """The frames whose sampled level jumps beyond the batch's own scatter, strongest first."""

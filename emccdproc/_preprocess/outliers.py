@@ -40,6 +40,8 @@ class Event:
     extended: bool = False
     #: Whether it was dropped although it may be a flare.
     doubtful: bool = False
+    #: Whether it was dropped although optics can give an image as sharp.
+    soft: bool = False
     #: The pixels near a hit that were dropped, and their samples, in case the run shows a source.
     samples: tuple[np.ndarray, np.ndarray] | None = field(default=None, compare=False)
 
@@ -86,11 +88,18 @@ class Outliers:
 
 
 def report(
-    outliers: Outliers, geometry: Geometry, n_frames: int, per_bin: int, *, restored: bool
+    outliers: Outliers,
+    geometry: Geometry,
+    n_frames: int,
+    per_bin: int,
+    *,
+    restored: bool,
+    flux: np.ndarray | None,
 ) -> QTable:
     """Warn of what may spoil means of ``per_bin`` frames, and return the table of outliers.
 
     ``restored`` says that the hits which recur in the run as a whole have been put back.
+    ``flux`` is the trimmed result, if there is one, in which fainter sources show than in a batch.
     """
     alone, recurrent = outliers.split(geometry.oriented_shape)
     lost = [] if restored else [event for event in recurrent if event.kind == HIT]
@@ -112,7 +121,10 @@ def report(
             "light, leave the frames out with exclude= (--exclude); outlier_table has the details.",
             OutlierWarning,
         )
-    if doubtful := [event for event in alone if event.doubtful and event.matters(per_bin)]:
+    unsure = (
+        e for e in alone if e.doubtful or (e.soft and _on_a_source(e, flux, geometry, n_frames))
+    )
+    if doubtful := [event for event in unsure if event.matters(per_bin)]:
         warn(
             f"Cosmic rays were dropped from faint sources in {_frames(doubtful)}, the strongest at "
             f"{worst(doubtful)}. If the source flares and its image is under two pixels wide, "
@@ -128,6 +140,28 @@ def report(
     return make_outlier_table(
         (event.frame, *place(event), event.kind, event.charge, event.kind == HIT)
         for event in listed
+    )
+
+
+def _on_a_source(event: Event, flux: np.ndarray | None, geometry: Geometry, n_frames: int) -> bool:
+    """Whether the result, an image or a cube, has a peak of four sigma where an event fell."""
+    (_, y, x), inside = geometry.locate(np.array([event.pixel]))
+    if flux is None or not inside.all():
+        return False
+
+    def box(reach: int) -> tuple[float, int]:
+        part = flux[
+            ..., max(y[0] - reach, 0) : y[0] + reach + 1, max(x[0] - reach, 0) : x[0] + reach + 1
+        ]
+        return float(np.nansum(part)), max(np.count_nonzero(~np.isnan(part)), 1)
+
+    (centre, n), (whole, n_whole) = box(1), box(4)
+    height = centre / n - (whole - centre) / max(n_whole - n, 1)
+    variance = event.aperture[2] / 49  # of one sample, from the 7 by 7 pixels under the event
+    # A source that the batch could show has been judged there.
+    return (
+        event.aperture[1] < event.charge / 20
+        and height > 4 * math.sqrt(variance / (8 * n_frames)) + 1 / n_frames
     )
 
 
