@@ -15,7 +15,7 @@ from .._estimator.conditions import measure_conditions
 from .._estimator.draft import Draft, Drafter
 from .._estimator.estimate import Variation
 from .._estimator.images import pixel_sampling
-from .._estimator.result import Estimate, Findings, SumImages
+from .._estimator.result import Estimate, Findings, SumImages, sum_of_bins
 from .._preprocess.dark import Dark
 from .._threads import run_parallel
 from .bin_store import BinStore
@@ -109,19 +109,24 @@ class BinEstimator:
 
     def _whole_run(self, spans: list[slice]) -> tuple[SumImages, float]:
         """The plain sums of all bins together, and the most frames that a pixel has in one."""
-        most = []
-
-        def totals(bins: slice) -> tuple[Any, ...]:
-            sums = self._sums(bins, 1)
-            most.append(float(sums.counts.max()))
-            cubes = sums.features[0], sums.counts, sums.saturated
-            return tuple(
-                None if c is None else c.sum(axis=0, keepdims=True, dtype=float) for c in cubes
-            )
-
-        plain, counts, saturated = self._added(totals, spans)
-        whole = replace(self._sums(spans[0], 1), features=plain[None], counts=counts)
-        return replace(whole, saturated=saturated), max(most)
+        store, shape = self._store, (1, *self._store.shape)
+        plain, missing, saturated, most = np.zeros(shape), np.zeros(shape), np.zeros(shape), 0.0
+        for bins in spans:
+            plain += sum_of_bins(store.unpack(bins, self._recipe.features.n_rows, 1)[0])
+            fewest_lost: Any = 0
+            if (lost := store.extra("lost", bins)) is not None:
+                missing += sum_of_bins(lost)
+                fewest_lost = lost.min(axis=(1, 2))
+            most = max(most, float(np.max(self._n_frames[bins] - fewest_lost)))
+            if (clipped := store.extra("saturated", bins)) is not None:
+                saturated += sum_of_bins(clipped)
+        whole = replace(
+            self._sums(spans[0], 1),
+            features=plain[None],
+            counts=self._n_frames.sum() - missing,
+            saturated=saturated if saturated.any() else None,
+        )
+        return whole, most
 
     def _added(self, work: Callable[[slice], tuple[Any, ...]], spans: list[slice]) -> list[Any]:
         """Run ``work`` on threads, and add up each of the things that it returns, `None` aside."""

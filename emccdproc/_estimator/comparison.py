@@ -8,7 +8,7 @@ import numpy as np
 
 from .._detector.model import EMGainModel, error_of
 from .._kernels.neighbours import BOX
-from .result import SumImages
+from .result import SumImages, sum_of_bins
 from .shrinkage import belief, ramp
 from .steady import Steady
 from .variation import HARMLESS_SHARE, Evidence, Tolerance
@@ -45,7 +45,7 @@ class Comparison:
         self._counts = counts * (
             ~steady.beyond & (counts >= FEWEST_FRAMES) & (steady.level < BRIGHT[1])
         )
-        self._gap = (analogue - steady.flux).astype(np.float32, copy=False)
+        self._gap = np.subtract(analogue, steady.flux, out=np.empty(counts.shape, np.float32))
         self._on_sky = self._counts * sky
         self._n_sky = np.maximum(self._on_sky.sum(axis=2).sum(axis=1, dtype=float), 1)
         self._sky = np.maximum(self._sky_mean(steady.boxes.flux), 0)
@@ -60,7 +60,10 @@ class Comparison:
     def totals(self) -> np.ndarray:
         """Images of the counted and the analogue electrons, where they can be compared."""
         fluxes = self._steady.flux, self._analogue
-        return np.array([np.sum(self._counts * flux, axis=0, dtype=float) for flux in fluxes])
+        totals = np.empty((2, *self._counts.shape[1:]))
+        for total, flux in zip(totals, fluxes, strict=True):
+            total[...] = sum_of_bins(self._counts * flux)[0]
+        return totals
 
     def close_on_sky(self, shared: np.ndarray | None, counted_share: np.ndarray) -> None:
         """Shift both fluxes, in place, so that they agree on the sky: equation (14).

@@ -123,7 +123,7 @@ class Drafter:
         detector, response, at = draft.detector, steady.response, steady.error_flux
         analogue, counted = draft.flux, steady.flux
         draft.response, draft.flux = response, counted
-        draft.variance = steady.look_up(response.variance, at) / np.maximum(sums.counts, 1)
+        draft.variance = steady.look_up(response.variance, at) / sums.divisor
         if np.any(sums.bias_variance):
             slope = steady.look_up(response.bias_slope, at, extrapolate=False)
             draft.variance += slope**2 * sums.bias_variance
@@ -150,7 +150,9 @@ class Drafter:
                 share = np.maximum(share, own)
                 draft.flags |= np.uint8(PixelFlag.VARYING) * (own > 0.5)
         if share.any() or not self.recipe.steady:
-            plain = np.maximum(analogue - counted + at, at / 2)
+            plain = analogue - counted
+            plain += at
+            np.maximum(plain, at / 2, out=plain)
             draft.fallback = analogue, _analogue_variance(plain, sums)
             draft.mix(share)
             draft.fallback = None if self.recipe.steady else draft.fallback
@@ -185,9 +187,9 @@ def _per_bin(values: np.ndarray, like: np.ndarray) -> np.ndarray:
 
 def _analogue_variance(flux: np.ndarray, sums: SumImages) -> np.ndarray:
     detector = sums.sampling.detector
-    variance = (
-        flux * float(1 + detector.excess_variance) + float(detector.dark_variance)
-    ) / np.maximum(sums.counts, 1)
+    variance = flux * float(1 + detector.excess_variance)
+    variance += float(detector.dark_variance)
+    variance = variance / sums.divisor
     if np.any(sums.bias_variance):
         variance += sums.bias_variance / detector.gain**2
     return variance

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -58,10 +59,15 @@ class SumImages:
     untrimmed: np.ndarray | None = None
     threads: int = 1
 
+    @cached_property
+    def divisor(self) -> np.ndarray:
+        """The counts, with 1 for a pixel that was never seen."""
+        return self.counts if self.counts.min() >= 1 else np.maximum(self.counts, 1)
+
     def analogue(self) -> np.ndarray:
         """The mean of the samples, in electrons."""
         smooth = self.sampling.smooth
-        flux = self.features[0] / np.maximum(self.counts, 1)
+        flux = self.features[0] / self.divisor
         flux -= np.asarray(
             smooth.offset + smooth.detector.serial_moments[0] + self.bias_ripple, flux.dtype
         )
@@ -72,6 +78,14 @@ class SumImages:
         """Where the mean lies so far below the bias that the pixel cannot be measuring charge."""
         detector = self.sampling.detector
         return analogue < float((-8 * detector.noise - 1) / detector.gain)
+
+
+def sum_of_bins(cube: np.ndarray) -> np.ndarray:
+    """The sum over the first axis, which is kept: in float64, or the cube itself if it is one bin.
+
+    Large frames come a bin at a time, and a sum that converts its one term is slow.
+    """
+    return cube if len(cube) == 1 else cube.sum(axis=0, keepdims=True, dtype=float)
 
 
 class Fluxes(Protocol):

@@ -91,16 +91,23 @@ def _solve_borrowing(
     few = level < np.float32(response.levels[0] * math.sqrt(LEVEL_STEP))
     if not few.any():
         return response.solve(sums, counts, rows, rough.astype(sums.dtype), threads)
-    steps = np.log(level * np.float32(1 / response.levels[0]) + _TINY) * np.float32(
-        -1 / math.log(LEVEL_STEP)
-    )
-    steps = np.clip(np.rint(steps, out=steps), 0, len(response.levels) - 1, out=steps)
-    borrowed = rows + np.int16(response.n_classes) * (steps.astype(np.int16) + np.int16(1))
+    # In place, as these few lines run on every pixel of every time bin.
+    steps = level * np.float32(1 / response.levels[0])
+    steps += _TINY
+    np.log(steps, out=steps)
+    steps *= np.float32(-1 / math.log(LEVEL_STEP))
+    np.clip(np.rint(steps, out=steps), 0, len(response.levels) - 1, out=steps)
+    borrowed = steps.astype(np.int16)
+    borrowed += 1
+    borrowed *= response.n_classes
+    borrowed += rows
     flux, beyond = response.invert(sums, counts, borrowed), np.zeros(counts.size, bool)
     # Weights for faint light count events, and fail on a pixel that fired in every frame.
-    share = (1 - own) * (few & (np.abs(flux - rough) < 1))
-    rest = np.flatnonzero(share < 1)
-    guess, part, own_rows = rough[rest].astype(sums.dtype), share[rest], rows[rest]
+    change = flux - rough
+    few &= np.abs(change, out=change) < 1
+    rest = np.flatnonzero(~few | (own > 0))
+    guess, own_rows = rough[rest].astype(sums.dtype), rows[rest]
+    part = (1 - own[rest]) * few[rest]
     alone, beyond[rest] = response.solve(
         sums.take(rest, axis=1), counts[rest], own_rows, guess, threads
     )
