@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from astropy.io import fits
@@ -17,6 +18,7 @@ from .common import CAMERA, best_times, report
 def run(folder):
     cube = em.simulate_frames(0.1, CAMERA, 1000, shape=(512, 512), seed=1).data
     in_memory(cube)
+    real_cases(cube)
     from_file(cube, folder)
     many_files(cube, folder)
     simulation = best_times({"": lambda: em.simulate_frames(0.1, CAMERA, 200, shape=(512, 512))}, 3)
@@ -52,6 +54,23 @@ def in_memory(cube):
     for name in ("optimal", "pc"):
         ratio = windows.size / t[f"small {name}"] / (cube.size / t[name])
         report(f"{name}: pixel rate of 32x32 windows over big frames", ratio, least=0.5)
+
+
+def real_cases(cube):
+    """Smear and time bins. ``reading`` has floats and masks, and ``effects`` the drift by row."""
+    part = cube[:512]
+    calls = {"clean": count(part)}
+    for readout in ("+x", "+y"):
+        model = CAMERA.replace(smear=0.15, readout=readout)
+        smeared = em.simulate_frames(0.1, model, len(part), shape=part.shape[1:], seed=1).data
+        calls[readout] = partial(em.count_photons, smeared, model)
+    t = best_times(calls, 5)
+    for readout in ("+x", "+y"):
+        label = f"smear, read along {readout}: time over the clean case"
+        report(label, t[readout] / t["clean"], most=1.5)
+    bins = partial(em.count_photons, cube, CAMERA, frames_per_bin=10)
+    t = best_times({"clean": count(cube), "bins": bins}, 3)
+    report("bins of ten frames: time over the clean case", t["bins"] / t["clean"], most=8)
 
 
 def from_file(cube, folder):
