@@ -1,4 +1,4 @@
-"""A night at the telescope, and the limit on its photometry. No code is shared with the package.
+"""A night at the telescope, and the limit on its photometry. Neither uses the package's code.
 
 The register is the exponential limit, so a sample is a gamma variate of a Poisson number.
 """
@@ -103,7 +103,7 @@ class Night:
     def light(self, frames):
         stars = range(len(self.stars))
         lights = (self.flux(n)[frames, None, None] * self.star_image(n, frames) for n in stars)
-        return self.series(self.sky)[frames, None, None] + sum(lights)
+        return self.series(self.sky)[frames, None, None] + sum(lights, np.zeros(self.shape))
 
     def frames(self, gain_over_noise=20, seed=1, flat=1.0, dark=0.0, gain=1.0):
         """The raw cube. ``gain`` is the true gain over the model's, and may be a series."""
@@ -117,7 +117,7 @@ class Night:
 
     def limit(self, star, gain_over_noise=20):
         """The least error of a star's flux in each frame, if all else were known."""
-        means, information = _information(gain_over_noise)
+        means, known = information(gain_over_noise)
         errors = np.empty(self.n_frames)
         for start in range(0, self.n_frames, 100):
             part = slice(start, start + 100)
@@ -125,7 +125,7 @@ class Night:
             near = share.max(axis=0) > 1e-3 * share.max()
             share = share[:, near]
             mean = self.series(self.sky)[part, None] + self.flux(star)[part, None] * share
-            noise = np.interp(mean, means, 1 / information) + 2 * np.maximum(mean - means[-1], 0)
+            noise = np.interp(mean, means, 1 / known) + 2 * np.maximum(mean - means[-1], 0)
             errors[part] = np.sum(share**2 / noise, axis=1) ** -0.5
         return errors
 
@@ -142,7 +142,7 @@ def read_out(light, rng, gain_over_noise=20, response=RESPONSE):
 
 
 @cache
-def _information(gain_over_noise):
+def information(gain_over_noise):
     """Fisher's information on the mean of one pixel, by direct convolution."""
     step, noise = 0.01, 1 / gain_over_noise
     edges = (np.arange(-200, 12_000) + 0.5) * step
@@ -156,6 +156,13 @@ def _information(gain_over_noise):
     weights = stats.poisson.pmf(electrons.T, means[:, None])
     slopes = weights * (electrons.T / means[:, None] - 1)
     return means, np.sum((slopes @ cells) ** 2 / (weights @ cells), axis=1)
+
+
+def measure(night, frames=None, model=None, positions=None, **options):
+    """The light curve of a night's first star, with the others as comparisons."""
+    target, *others = positions or [star[:2] for star in night.stars]
+    frames = night.frames() if frames is None else frames
+    return em.light_curve(frames, model or camera(), target, comparisons=others, **options)
 
 
 def binned(values, size):

@@ -12,7 +12,7 @@ from .series import Series
 
 _UNSOUND = LightCurveFlag.SATURATED | LightCurveFlag.EDGE
 # Below this S/N a bin's own comparison flux is too noisy to divide by; below the second, even the
-# expected one is of no use.
+# expected one is of no use, and below twice that it is flagged.
 _DIVISIBLE, _SEEN = 4.0, 1.0
 # A run is cut into this many parts to look for slow changes, in which scintillation averages out.
 _PARTS = 24
@@ -68,8 +68,9 @@ def relative_flux(target: Series, comparisons: list[Series]) -> Relative:
         error = np.sqrt(spread) / np.abs(expected)
         shares = weights * levels / np.sum(weights * levels)
     hidden = ~(expected > _SEEN * np.sqrt(variance))
+    unreliable = ~(expected > 2 * _SEEN * np.sqrt(variance)) | ~sound.any(axis=0)
     relative = np.where(hidden, np.nan, target.flux * inverse)
-    return Relative(relative, np.where(hidden, np.nan, error), hidden | ~sound.any(axis=0), shares)
+    return Relative(relative, np.where(hidden, np.nan, error), unreliable, shares)
 
 
 def _levels(stars: list[Series], sound: np.ndarray) -> np.ndarray:
@@ -112,7 +113,8 @@ def varying_comparisons(target: Series, comparisons: list[Series]) -> dict[tuple
         if not agrees and np.hypot(change, noise) > _OVER_OTHERS * steadiest:
             found[(number,)] = change
     if not found and len(comparisons) == 2 and pairs[frozenset((1, 2))][2]:
-        found[1, 2] = pairs[frozenset((1, 2))][0]
+        suspects = tuple(number for number in numbers if pairs[frozenset((0, number))][2])
+        found[suspects or (1, 2)] = pairs[frozenset((1, 2))][0]
     return found
 
 

@@ -49,6 +49,8 @@ class Field:
     #: The stars that are tracked, the clearest first; and the (S/N)^2 of all of them in one frame.
     guides: np.ndarray
     signal: float
+    #: The factor by which the guide stars' overlap raises the variance of the shift.
+    shift_penalty: float
     #: The star whose light checks the profile, and the radius in pixels out to which it does.
     reference: int
     wide_radius: float
@@ -189,6 +191,7 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
         sky=sky,
         guides=tracked,
         signal=float(np.sum((fluxes**2 / variances)[tracked])),
+        shift_penalty=_shift_penalty(fit, [stars[number] for number in tracked]),
         reference=stars.index(reference),
         wide_radius=wide,
         pattern=np.array([(s.x, s.y) for s in brightest]) - fit.image.offset,
@@ -198,6 +201,22 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
         annuli=np.concatenate(spans),
         bounds=np.cumsum([0, *map(len, spans)]),
     )
+
+
+def _shift_penalty(fit: StarFit, guides: list[Star]) -> float:
+    """The variance of the shift with all fluxes fitted too, over that for stars that are apart."""
+    profile, reach = fit.profile, math.ceil(3 * fit.profile.fwhm)
+    group = [s for s in guides if s.distance(guides[0].x, guides[0].y) < reach and s.flux > 0]
+    if len(group) < 2:
+        return 1.0
+    y, x = np.mgrid[-2 * reach : 2 * reach, -2 * reach : 2 * reach]
+    shares = np.array([profile(x + group[0].x - s.x, y + group[0].y - s.y) for s in group])
+    lights = shares * np.array([star.flux for star in group])[:, None, None]
+    weights = 1 / fit.image.variance(np.median(fit.sky) + lights.sum(axis=0))
+    slopes = np.array(np.gradient(lights, axis=(1, 2)))
+    design = np.concatenate([slopes.sum(axis=1), shares]).reshape(len(group) + 2, -1)
+    covariance = np.linalg.pinv((design * weights.ravel()) @ design.T)
+    return float(np.linalg.eigvalsh(covariance[:2, :2])[-1] * np.sum(slopes**2 * weights) / 2)
 
 
 def _annulus(fit: StarFit, star: Star, inner: float, faint: float, share: float) -> np.ndarray:
@@ -231,7 +250,9 @@ def _empty_pixels(fit: StarFit, inner: float | None) -> np.ndarray:
         return np.zeros(0, np.int64)
     empty = np.ones(image.light.shape, bool)
     for star in fit.stars:
-        empty[round(star.y) % empty.shape[0], round(star.x) % empty.shape[1]] = False
+        empty.flat[np.ravel_multi_index((round(star.y), round(star.x)), empty.shape, "clip")] = (
+            False
+        )
     distances = np.minimum(ndimage.distance_transform_edt(empty), 3 * inner)
     even = image.significance(image.light - fit.sky, fit.sky, image.count) < 4
     distances[~(image.usable & even & (image.camera[0] > 0.9) & (image.camera[0] < 1.1))] = 0

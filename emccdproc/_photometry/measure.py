@@ -24,6 +24,8 @@ from .tracking import FIT_RADIUS, SKY_STRIDE, Track, drift_between_stars, track_
 _LEAST_COVERAGE = 0.1
 # The step between stars, in FWHM, that is worth a new fit.
 _SMALL_STEP = 0.02
+# Between these sigmas from the expected flux, the analogue signal takes over from the likelihood.
+_UNLIKE = (1.5, 3.5)
 # A sample whose root exceeds the root of twice its mean by this much has a chance below e^-25.
 _SPIKE = 5.0
 # A hit is the star's own light if the profile leaves less than this share of it unexplained. Shot
@@ -153,10 +155,11 @@ def measure(
     information = np.where(usable, total[kernels.INFORMATION], 1)
 
     # Each star's estimate also responds to the flux of its neighbours; this undoes that.
-    unmix = None
+    unmix, blending = None, np.zeros(1)
     if field.overlaps.any():
         mixing = cross / information[..., None] * usable[..., None] * usable[:, None]
         unmix = np.linalg.inv(mixing + np.eye(len(field.x)) * (1 + 1e-6))
+        blending = _blending_variance(mixing, unmix, expected, field, track)
 
     def unmixed(sum_index: int) -> np.ndarray:
         steps = np.where(usable, total[sum_index], 0) / information
@@ -168,9 +171,9 @@ def measure(
         total[kernels.SKY_VARIANCE],
         total[kernels.PLAIN_SKY_VARIANCE],
     )
-    variance = penalty / information + area**2 * sky_variance
+    variance = penalty / information + area**2 * sky_variance + blending
     plain_variance = penalty * total[kernels.PLAIN_VARIANCE] / information**2
-    plain_variance += area**2 * plain_sky_variance
+    plain_variance += area**2 * plain_sky_variance + blending
 
     # The likelihood reads low by a curvature times the square of the true flux's distance from the
     # expected one. Products of different pixels estimate that square free of their noise.
@@ -179,14 +182,20 @@ def measure(
     square /= np.maximum(1 - total[kernels.INFORMATION_SQUARES] / information**2, 0.3)
     step += total[kernels.CURVATURE] / information * square
 
+    # Only the analogue signal is linear enough for a frame that is unlike its neighbours. Its
+    # difference from the likelihood is independent of the likelihood, so this choice adds no bias.
+    slope = np.minimum(fits[..., stamps.VARIANCE_SLOPE], variance / np.maximum(expected, 1e-9))
+    after = variance + slope * np.maximum(step, -expected)
+    sigmas = 2 * np.abs(step) / (np.sqrt(variance) + np.sqrt(np.maximum(after, 0)))
+    unlike = np.interp(sigmas, _UNLIKE, (0, 1))
+
     light = np.maximum(total[kernels.APERTURE_LIGHT], 1e-3)
     aperture_variance = total[kernels.APERTURE_VARIANCE]
     aperture_variance = aperture_variance + total[kernels.APERTURE_AREA] ** 2 * plain_sky_variance
     return FrameFluxes(
         usable=usable,
         flags=_flags(total, usable, field, track, cube.samples.shape[1:]),
-        # Only the analogue signal is linear enough for a frame that is unlike its neighbours.
-        flux=expected + np.where(own, plain_step, step),
+        flux=expected + step + np.where(own, 1, unlike) * (plain_step - step),
         plain=expected + plain_step,
         aperture=expected + total[kernels.APERTURE_SCORE] / light,
         variance=np.where(own, plain_variance, variance),
@@ -199,6 +208,19 @@ def measure(
         rings=rings,
         aperture_radius=aperture,
     )
+
+
+def _blending_variance(
+    mixing: np.ndarray, unmix: np.ndarray, fluxes: np.ndarray, field: Field, track: Track
+) -> np.ndarray:
+    """The variance that the error of the shift adds, by moving light between neighbours."""
+    places = field.x + 1j * field.y
+    offsets = places - places[:, None]
+    # The slope of the overlap with the offset is taken to be that of a Gaussian.
+    overlap = np.clip(mixing, 1e-9, 1)
+    slopes = 2 * overlap * np.log(overlap) * offsets / np.maximum(abs(offsets), 0.1) ** 2
+    moved = np.einsum("fjk,fkl,fl->fj", unmix, slopes, fluxes, optimize=True)
+    return abs(moved) ** 2 * track.shift_variance[:, None] * field.shift_penalty
 
 
 def _flags(

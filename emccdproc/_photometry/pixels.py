@@ -13,7 +13,7 @@ from .._errors import InputError
 from .._kernels import stamps
 from .._preprocess.batch import Batch
 from .._preprocess.dark import Dark
-from .._preprocess.geometry import oriented_bounds, parse_mask, restore
+from .._preprocess.geometry import orient, oriented_bounds, parse_mask, restore
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 
@@ -102,6 +102,9 @@ class Pixels:
         highest = stamps.fill_images(batch.stack(), top, left, samples)
         samples = np.ascontiguousarray(restore(samples, geometry.readout))
         spoiled = preprocessor.cosmic_rays.find(batch, highest)
+        unused = np.ones(geometry.shape, bool)
+        unused[geometry.trim] = self.mask
+        highest[orient(unused, geometry.readout).ravel()] = 0
         clip, saturated = ClipLevel.of(batch, highest, spoiled, preprocessor.model)
         if not saturated.size and clip.is_clip:
             saturated = batch.reaching(clip.onset, highest)

@@ -18,12 +18,10 @@ from .matching import Request, search_radius
 from .pilot import Pilot
 from .reducer import BinSums, Columns
 from .series import Gains, Series, star_series, why_not_weighted
-from .tracking import runs
+from .tracking import STILL, runs
 
 # The aperture and the weights disagree if they differ by this share, and by this many sigmas.
 _DISAGREEMENT, _DISAGREEMENT_SIGMAS = 0.03, 4.0
-# A field that is found again within this many FWHM of where it vanished has not moved in between.
-_STILL = 0.5
 # The share of the bins in which the field may be lost with no warning; their flags tell of it.
 _OFTEN_LOST = 0.2
 # The share of the light within the usual aperture, which sets how its variance follows the flux.
@@ -101,7 +99,7 @@ def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarra
     for start, stop in runs(lost):
         if start and stop < len(lost):
             around = places[start - 1 : stop + 1]
-            lost[start:stop] = np.abs(around - around[0]).max() > _STILL * fwhm[start - 1]
+            lost[start:stop] = np.abs(around - around[0]).max() > STILL * fwhm[start - 1]
     return lost
 
 

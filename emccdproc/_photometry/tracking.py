@@ -25,6 +25,8 @@ _LEAST_FOUND_SIGNAL = 45.0
 _SEEING_ERROR = 0.03
 # Frames that were pooled next to a step of this many FWHM may lie on either side of it.
 _JUMP = 0.7
+#: A field that is found again within this many FWHM of where it vanished has not moved in between.
+STILL = 0.5
 #: The radius in FWHM of the pixels of a linear fit, and the share of the sky's pixels that it uses.
 FIT_RADIUS, SKY_STRIDE = 1.75, 4
 
@@ -43,13 +45,17 @@ class Track:
     #: The variance of the log FWHM from one frame, and the frames over which it was averaged.
     seeing_variance: np.ndarray
     seeing_frames: np.ndarray
+    #: The variance of the shift along one axis, from one frame.
+    shift_variance: np.ndarray
 
     @classmethod
     def fixed(cls, field: Field, n: int, *, found: bool) -> Track:
         """No shift, and the field's own seeing."""
         fwhm = np.full(n, field.profile.fwhm)
         widths = np.repeat(fwhm[:, None], len(field.x), axis=1)
-        return cls(np.zeros((n, 2)), fwhm, np.full(n, found), widths, np.zeros(n), np.ones(n))
+        return cls(
+            np.zeros((n, 2)), fwhm, np.full(n, found), widths, np.zeros(n), np.ones(n), np.zeros(n)
+        )
 
     @property
     def table(self) -> np.ndarray:
@@ -65,7 +71,7 @@ def can_track(field: Field, n_frames: int) -> bool:
 def track_field(cube: np.ndarray, camera: stamps.Camera, field: Field) -> Track:
     """Fit the guide stars in every frame, or in as few frames together as shows them."""
     n, fwhm = len(cube), field.profile.fwhm
-    # A blend's shift can be traded for its stars' ratio, so its fit needs more light and more care.
+    # A blend's shift can be traded for its stars' ratio, so its fit needs more care.
     blended = bool(np.any(field.nearest[field.guides] < BLEND * fwhm))
     rules = tracking.Rules(
         radius=FIT_RADIUS,
@@ -84,7 +90,7 @@ def track_field(cube: np.ndarray, camera: stamps.Camera, field: Field) -> Track:
         sky=field.sky,
     )
     fits, pooled = np.zeros((n, tracking.TRACK_COLUMNS + len(field.x))), np.zeros(n)
-    size = min(max(round(_WANTED_SIGNAL * (10 if blended else 1) / max(field.signal, 1e-9)), 1), n)
+    size = usual_size = min(max(round(_WANTED_SIGNAL / max(field.signal, 1e-9)), 1), n)
     while not pooled.all():
         for start, stop in runs(pooled == 0):
             count = max(round((stop - start) / size), 1)
@@ -102,12 +108,26 @@ def track_field(cube: np.ndarray, camera: stamps.Camera, field: Field) -> Track:
         if all(stop - start <= size for start, stop in runs(pooled == 0)):
             break
         size *= 4
+    _drop_strays(fits, pooled, usual_size, fwhm)
     return _completed(fits, pooled) if pooled.any() else Track.fixed(field, n, found=False)
 
 
 def runs(marked: np.ndarray) -> np.ndarray:
     """The (start, stop) of each run of True."""
     return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+
+
+def _drop_strays(fits: np.ndarray, pooled: np.ndarray, usual_size: int, fwhm: float) -> None:
+    """Unmark the fits that stray light led away while the guide stars were nearly gone.
+
+    If the stars come back where they went, they have not moved.
+    """
+    places = fits[:, tracking.SHIFT_X] + 1j * fits[:, tracking.SHIFT_Y]
+    marginal = (pooled > 1) & (fits[:, tracking.SIGNAL] < _LEAST_FOUND_SIGNAL)
+    for start, stop in runs((pooled == 0) | (pooled > 2 * usual_size) | marginal):
+        if start and stop < len(fits) and abs(places[stop] - places[start - 1]) < STILL * fwhm:
+            middle = (places[stop] + places[start - 1]) / 2
+            pooled[start:stop] *= abs(places[start:stop] - middle) < STILL * fwhm / 2
 
 
 def _completed(fits: np.ndarray, pooled: np.ndarray) -> Track:
@@ -141,7 +161,12 @@ def _completed(fits: np.ndarray, pooled: np.ndarray) -> Track:
     widths = np.sqrt(
         np.maximum(fwhm[:, None] ** 2 + FWHM_PER_SIGMA**2 * blur, fwhm[:, None] ** 2 / 2)
     )
-    return Track(shifts, fwhm, found, widths, usual, np.maximum(2 * halves + 1, pooled))
+    shift_variance = _running_mean(
+        fits[:, tracking.POSITION_VARIANCE] * pooled, np.full(len(fits), 8)
+    )
+    return Track(
+        shifts, fwhm, found, widths, usual, np.maximum(2 * halves + 1, pooled), shift_variance
+    )
 
 
 def _running_mean(values: np.ndarray, halves: np.ndarray) -> np.ndarray:

@@ -1,0 +1,163 @@
+"""Light curves: times, files, figures and the command."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import EarthLocation, SkyCoord, get_body_barycentric
+from astropy.io import fits
+from astropy.table import QTable
+from astropy.time import Time
+from astropy.timeseries import TimeSeries
+
+import emccdproc as em
+from emccdproc._cli import main
+
+from .helpers import assert_drawn
+from .night import Night, camera, measure
+
+NIGHT = Night.rough([(16, 20, 60), (46, 19, 1500)], 200, shape=(40, 64), fwhm=3.0)
+START, STAR = Time("2024-03-01T04:00:00"), SkyCoord(150 * u.deg, -21.5 * u.deg)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("night")
+    header = fits.Header({"DATE-OBS": START.isot, "EXPTIME": 0.5})
+    fits.writeto(folder / "run.fits", NIGHT.frames(), header)
+    camera().write(folder / "model.fits")
+    return folder
+
+
+@pytest.fixture(scope="module")
+def curve(folder):
+    return measure(
+        NIGHT, folder / "run.fits", frames_per_bin=10, site=(20.8, -32.4, 1800), coordinates=STAR
+    )
+
+
+def command(folder, *words):
+    given = [folder / "run.fits", "--model", folder / "model.fits", *words]
+    return main(["photometry", *map(str, given)])
+
+
+def test_times_are_of_mid_exposure(curve):
+    np.testing.assert_allclose(curve["elapsed"].value, 2.5 + 5 * np.arange(20))
+    assert abs(curve["time"][0] - START - 2.5 * u.s) < 1 * u.us
+    assert len(TimeSeries(curve)) == 20
+
+
+def test_barycentric_times_against_vectors(curve):
+    times = curve["time"]
+    site = EarthLocation.from_geodetic(20.8, -32.4, 1800).geocentric
+    # The Earth's rotation angle; precession moves the site by under 0.1 ms of light.
+    angle = 2 * np.pi * (0.7790572732640 + 1.00273781191135448 * (times.jd - 2451545))
+    turned = (site[0] + 1j * site[1]) * np.exp(1j * angle)
+    place = get_body_barycentric("earth", times).xyz + u.Quantity(
+        [turned.real, turned.imag, site[2] * np.ones(20)]
+    )
+    delay = (STAR.cartesian.xyz @ place).to_value(u.km) / 299792.458
+    assert delay[0] > 400
+    np.testing.assert_allclose(
+        (curve["bjd_tdb"].value - times.tdb.jd) * 86400, delay, atol=2e-4, rtol=0
+    )
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "csv", "fits"])
+def test_files_are_read_by_timeseries(curve, tmp_path, suffix):
+    em.write_light_curve(curve, path := tmp_path / f"curve.{suffix}")
+    series = TimeSeries.read(path, time_column="time")
+    assert abs(series.time - curve["time"]).max() < 1 * u.us
+    for name in ("flux", "relative_flux_err", "flags", "bjd_tdb"):
+        np.testing.assert_array_equal(np.asarray(series[name]), np.asarray(curve[name]))
+    with pytest.raises(em.EMCCDError, match="exists"):
+        em.write_light_curve(curve, path)
+
+
+def test_a_result_file_keeps_units_and_meta(curve, tmp_path):
+    em.write_result(curve, tmp_path / "curve.fits")
+    again = em.read_result(tmp_path / "curve.fits")
+    assert again.colnames == curve.colnames
+    assert again.meta == pytest.approx(curve.meta)
+    assert np.all(again["flux_err_1"] == curve["flux_err_1"])
+
+
+def test_occultation_layouts(curve, tmp_path):
+    em.write_light_curve(curve, tmp_path / "a.csv", format="pyote")
+    lines = (tmp_path / "a.csv").read_text().splitlines()
+    assert "PyMovie" in lines[0]
+    assert lines[2] == "FrameNum,timeInfo,signal-target,signal-comparison1"
+    assert lines[4].startswith(f"10,[04:00:07.500000],{curve['flux'][1].value:.7g},")
+    em.write_light_curve(curve, tmp_path / "a.dat", format="sora")
+    time, flux, _ = np.loadtxt(tmp_path / "a.dat").T
+    np.testing.assert_allclose((time - START.jd) * 86400, curve["elapsed"].value, atol=1e-4)
+    np.testing.assert_allclose(flux, curve["relative_flux"], rtol=1e-6)
+    with pytest.raises(em.EMCCDError, match="needs times"):
+        em.write_light_curve(
+            curve["first_frame", "flux", "flux_err"], tmp_path / "b", format="sora"
+        )
+
+
+def test_the_command(curve, folder, tmp_path, capsys):
+    words = [
+        "--target",
+        16,
+        20,
+        "--comparison",
+        46,
+        19,
+        "--frames-per-bin",
+        10,
+        "--site",
+        20.8,
+        -32.4,
+        1800,
+    ]
+    words += ["--coordinates", "10:00:00", "-21:30:00", "--plot", tmp_path / "a.png"]
+    assert command(folder, *words, "-o", tmp_path / "a.ecsv") == 0
+    written = QTable.read(tmp_path / "a.ecsv")
+    np.testing.assert_allclose(written["relative_flux"], curve["relative_flux"])
+    np.testing.assert_array_equal(written["bjd_tdb"], curve["bjd_tdb"])
+    assert "comparison 1 at x = 46" in capsys.readouterr().out
+    assert_drawn(tmp_path / "a.png")
+
+
+def test_the_list_of_stars(folder, tmp_path):
+    assert (
+        command(folder, "--list-stars", "-o", tmp_path / "a.csv", "--plot", tmp_path / "a.png") == 0
+    )
+    assert list(np.round(QTable.read(tmp_path / "a.csv")["x"])) == [46, 16]
+    assert_drawn(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--target", 16, 20, "-o", "a.txt"], "must end in .ecsv"),
+        (["--target-sky", "noon", 3, "-o", "a.csv"], "not a place on the sky"),
+        (["--list-stars", "--sky", 1, "-o", "a.csv"], "--sky has no effect"),
+    ],
+)
+def test_mistakes_get_one_line(folder, tmp_path, monkeypatch, capsys, words, message):
+    monkeypatch.chdir(tmp_path)
+    assert command(folder, *words) == 1
+    assert message in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_demo(tmp_path, capsys):
+    assert main(["demo", "--photometry", "-o", str(tmp_path)]) == 0
+    *_, true, found, _, error = capsys.readouterr().out.split()
+    assert abs(float(found) - float(true)) < 3 * float(error) < 0.05
+    assert_drawn(tmp_path / "photometry-comparison.png")
+
+
+def test_the_ion_fades_and_goes_dark(real_data, tmp_path):
+    words = [real_data / "ixon_window_ion.fits", "--darks", real_data / "ixon_window_dark.fits"]
+    words += ["--target", 3, 3, "--frames-per-bin", 50, "-o", tmp_path / "ion.ecsv"]
+    assert main(["photometry", *map(str, words)]) == 0
+    curve = QTable.read(tmp_path / "ion.ecsv")
+    flux, seconds = curve["flux"].value, curve["elapsed"].value
+    assert flux[:4].mean() == pytest.approx(11, abs=1)
+    assert flux[-20:].mean() == pytest.approx(8, abs=0.7)
+    assert np.all(flux[(seconds > 36.5) & (seconds < 37.5)] < 3)
+    assert not curve["flags"].any()

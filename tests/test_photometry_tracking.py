@@ -1,0 +1,302 @@
+"""Light curves: finding and following stars, flags, and comparisons."""
+
+from functools import cache
+
+import astropy.units as u
+import dask.array as da
+import numpy as np
+import pytest
+from astropy.nddata import CCDData
+from distributed import Client, LocalCluster
+
+import emccdproc as em
+from emccdproc import LightCurveFlag as Flag
+from emccdproc._photometry import curve as module
+
+from . import night as sim
+from .helpers import sky_wcs
+from .night import Night, camera, measure
+
+PAIR = [(16, 20, 60), (46, 19, 1500)]
+SMALL = {"shape": (40, 64), "fwhm": 3.0}
+
+
+@cache
+def usual():
+    night = Night.rough(PAIR, 300, **SMALL)
+    return night, night.frames()
+
+
+@pytest.fixture
+def short_batches(monkeypatch):
+    monkeypatch.setattr(module, "_LONGEST_BATCH", 64)
+
+
+def assert_tracked(curve, night, rows=slice(None), within=0.5):
+    for axis, true in (("x", night.stars[0][0] + night.dx), ("y", night.stars[0][1] + night.dy)):
+        assert np.abs(curve[axis].value - true)[rows].max() < within
+
+
+def assert_alike(first, second):
+    assert first.colnames == second.colnames
+    for name in first.colnames:
+        np.testing.assert_allclose(np.asarray(first[name]), np.asarray(second[name]), rtol=1e-6)
+
+
+def test_position_and_seeing_from_a_rough_start():
+    night, frames = usual()
+    curve = em.light_curve(frames, camera(), (18.5, 17.5), comparisons=[(44, 21)])
+    assert_tracked(curve, night)
+    assert np.mean(curve["fwhm"].value / night.fwhm) == pytest.approx(1, abs=0.02)
+    assert curve["flux"].unit == u.electron
+
+
+def test_a_pointing_error_is_found_from_the_pattern():
+    night, frames = usual()
+    assert_tracked(em.light_curve(frames, camera(), (25, 27), comparisons=[(55, 26)]), night)
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_jumps_and_cloud():
+    t = np.arange(500)
+    hidden = (t < 100) | ((t > 250) & (t < 330))
+    dx, dy = 9.0 * (t > 170) - 16 * (t > 290), 7.0 * (t > 400)
+    night = Night(PAIR, 500, dx=dx, dy=dy, clear=1.0 * ~hidden, **SMALL)
+    with pytest.warns(em.EMCCDWarning, match="not found in 36% of the bins"):
+        curve = measure(night)
+    assert_tracked(curve, night, ~hidden)
+    np.testing.assert_array_equal(curve["flags"] & Flag.LOST > 0, hidden)
+    assert not curve["flags"][~hidden].any()
+    assert np.mean(curve["flags"][hidden] & Flag.NO_COMPARISON > 0) > 0.98
+    assert curve["relative_flux"][~hidden].mean() == pytest.approx(0.04, rel=0.04)
+
+
+@pytest.mark.parametrize("others", [[], [(46, 19, 200)]], ids=["alone", "fainter star"])
+@pytest.mark.usefixtures("short_batches")
+def test_an_occulted_guide_star_is_not_swapped_for_another(others):
+    shining = abs(np.arange(400) - 200) > 80
+    night = Night([(16, 20, 2000 * shining), *others], 400, **SMALL)
+    curve = em.light_curve(night.frames(), camera(), (16, 20))
+    assert_tracked(curve, night, within=1)
+    assert not curve["flags"].any()
+    assert abs(curve["flux"].value[~shining].mean()) < 1.5
+    assert np.abs((curve["flux"].value - night.flux(0)) / curve["flux_err"].value).max() < 4.5
+
+
+def test_a_target_that_is_never_seen_keeps_its_offset():
+    night = Night.rough([(16, 20, 0), PAIR[1]], 200, **SMALL)
+    with pytest.warns(em.EMCCDWarning, match="The target was not seen"):
+        curve = em.light_curve(night.frames(), camera(), (17, 21), comparisons=[(47, 20)])
+    assert_tracked(curve, night)
+    assert abs(curve["flux"].value.mean()) < 1
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_a_field_that_turns():
+    arm = -30 * np.exp(1j * np.linspace(0, 0.08, 640))
+    night = Night([(46 + arm.real, 19 + arm.imag, 100), PAIR[1]], 640, **SMALL)
+    curve = em.light_curve(night.frames(), camera(), (16, 19), comparisons=[(46, 19)])
+    assert_tracked(curve, night)
+    assert curve["flux"].value[-200:].mean() == pytest.approx(100, rel=0.035)
+
+
+def test_a_window_with_no_sky_says_so():
+    night = Night([(3.2, 2.9, 40)], 1000, shape=(7, 7), sky=0, fwhm=2.5, profile=sim.gaussian)
+    with pytest.warns(em.EMCCDWarning, match="no room to measure the sky"):
+        curve = measure(night, night.frames(dark=0.05), camera(dark_charge=0.05), frames_per_bin=50)
+    assert curve["flux"].value.mean() == pytest.approx(40, rel=0.025)
+    assert "within the window" in curve.meta["assumed"]
+    known = measure(night, night.frames(dark=0.5), sky=0.5, frames_per_bin=50)
+    assert known["flux"].value.mean() == pytest.approx(40, rel=0.03)
+
+
+def test_frames_with_no_star():
+    frames = Night([], 100, **SMALL).frames()
+    with pytest.raises(em.EMCCDError, match="No star can be seen"):
+        em.light_curve(frames, camera(), (16, 20))
+    with pytest.warns(em.EMCCDWarning, match="No star was seen"):
+        curve = em.light_curve(frames, camera(), (16, 20), fwhm=3)
+    assert abs(curve["flux"].value.mean()) < 1.5
+
+
+def test_cosmic_rays_are_dropped_and_flares_are_kept():
+    flux = np.full(300, 5.0)
+    flux[[100, 200]] = 400, 3000
+    night = Night([(16, 20, flux), PAIR[1]], 300, shape=(40, 64), fwhm=1.5, points=2)
+    frames = night.frames()
+    frames[280, 21, 18] += 30_000
+    curve = measure(night, frames)
+    measured, error = curve["flux"].value, curve["flux_err"].value
+    assert np.abs((measured - flux) / error)[[280, 100, 200]].max() < 3.5
+    assert error[200] == pytest.approx(np.sqrt(2 * 3000), rel=0.15)
+    assert curve["flags"][280] == Flag.COSMIC_RAY
+    assert list(em.outlier_table(curve)["frame"]) == [280]
+
+
+def test_a_hit_that_is_left_in_is_flagged():
+    night, frames = usual()
+    frames = frames.copy()
+    frames[280, 19, 20] += 12_000
+    assert list(np.flatnonzero(measure(night, frames, cosmic_rays=False)["flags"])) == [280]
+
+
+def test_saturation_is_flagged():
+    night = Night([(16, 20, np.resize([500, 500, 500, 5000], 200)), (46, 19, 600)], 200, **SMALL)
+    frames = np.minimum(night.frames(), 16383)
+    with pytest.warns(em.SaturationWarning, match="The target is saturated in 50 of 200"):
+        curve = measure(night, frames, camera(saturation=16383))
+    np.testing.assert_array_equal(curve["flags"] == Flag.SATURATED, night.flux(0) > 500)
+    assert curve["flux"].value[3::4].mean() == pytest.approx(5000, rel=0.02)
+    with pytest.warns(em.SaturationWarning) as caught:
+        unnamed = measure(night, frames)
+    assert any("seems to saturate at 16383" in str(w.message) for w in caught)
+    np.testing.assert_array_equal(unnamed["flags"], curve["flags"])
+
+
+def test_a_star_that_leaves_the_frame():
+    night = Night(PAIR, 300, dx=np.linspace(0, -24, 300), **SMALL)
+    curve, x = measure(night), 16 + night.dx
+    assert not curve["flags"][x > 3].any()
+    assert np.all(curve["flags"][x < 2] & Flag.EDGE)
+    assert np.isnan(curve["flux"][x < -5]).all()
+
+
+def test_frames_that_are_left_out():
+    night, frames = usual()
+    frames = frames.copy()
+    frames[13] = 9000
+    curve = measure(
+        night, em.FrameSeries(frames, exposure=1), frames_per_bin=10, exclude=[13, range(20, 30)]
+    )
+    assert list(curve["n_frames"][:3]) == [10, 9, 0]
+    assert list(curve["flags"][:4]) == [0, 0, Flag.MASKED | Flag.NO_COMPARISON, 0]
+    assert curve["elapsed"][1].value == pytest.approx((150 - 13.5) / 9)
+    assert curve["flux_1"][1].value == pytest.approx(night.flux(1)[10:20].mean(), rel=0.05)
+
+
+@cache
+def crowd():
+    varying = 900 * (1 + 0.1 * np.sin(np.arange(500) / 30))
+    stars = [(14, 14, 100), (40, 14, 2000), (64, 15, varying), (18, 40, 600), (50, 42, 300)]
+    night = Night.rough(stars, 500, shape=(56, 80), fwhm=2.5)
+    frames = night.frames()
+    frames[:, 28, 30] += 3000  # a hot pixel
+    return night, frames
+
+
+def test_find_stars():
+    night, frames = crowd()
+    stars, image = em.find_stars(frames, camera())
+    truth = np.array([night.stars[n][:2] for n in (1, 2, 3, 4, 0)])
+    np.testing.assert_allclose(np.column_stack([stars["x"], stars["y"]]).value, truth, atol=0.4)
+    assert stars["suitable"].all()
+    assert image.data[14, 40] == np.nanmax(image.data)
+    curve = em.light_curve(frames[:50], camera(), stars[4], comparisons=stars[:1])
+    assert curve["relative_flux"].mean() == pytest.approx(0.05, rel=0.07)
+
+
+def test_comparisons_are_weighted_and_one_that_varies_is_named():
+    night, frames = crowd()
+    with pytest.warns(em.EMCCDWarning, match=r"Comparison 2 varies by [67]\.\d%.*Leave it out"):
+        measure(night, frames)
+    with pytest.warns(em.EMCCDWarning, match="Comparison 2 varies .* left out"):
+        curve = em.light_curve(frames, camera(), (14, 14), comparisons="auto")
+    assert curve.meta["share_2"] == 0
+    assert curve.meta["share_1"] == pytest.approx(2000 / 2900, abs=0.04)
+    assert curve["relative_flux"].mean() == pytest.approx(100 / 2900, rel=0.025)
+    with pytest.warns(em.EMCCDWarning, match="Comparison 2 varies"):  # the target settles it
+        measure(night, frames, positions=[(14, 14), (40, 14), (64, 15)])
+    eclipsed = Night(
+        [(14, 14, np.repeat([100, 50], 250)), *night.stars[1:3]], 500, shape=(30, 80), fwhm=2.5
+    )
+    with pytest.warns(em.EMCCDWarning, match="Comparison 1 or 2 varies"):
+        measure(eclipsed)
+
+
+def test_sky_coordinates_trim_and_readout():
+    night, frames = usual()
+    plain, wcs = (
+        measure(night, frames[:, 2:, 4:], positions=[(12, 18), (42, 17)], drift=None),
+        sky_wcs(),
+    )
+    target, comparison = (wcs.pixel_to_world(x, y) for x, y, _ in PAIR)
+    for readout in ("+x", "-y"):
+        curve = em.light_curve(
+            CCDData(frames, unit="adu", wcs=wcs),
+            camera(readout=readout),
+            target,
+            comparisons=[comparison],
+            trim="[5:64, 3:40]",
+            drift=None,
+        )
+        np.testing.assert_allclose(curve["flux"], plain["flux"], atol=0.02 * u.electron)
+        np.testing.assert_allclose(curve["x"], plain["x"], atol=0.001 * u.pix)
+
+
+def test_frame_transfer_smear_is_taken_out():
+    model = camera(row_time=2e-5)
+    light = Night([(30, 8, 30), (30, 31, 3000)], 1, **SMALL).light(slice(None))[0]
+    frames = em.simulate_frames(light, model, 400, exposure=0.01, seed=1)
+    curve = em.light_curve(frames, model, (30, 8), comparisons=[(30, 31)])
+    # The comparison's streak would add as much again.
+    assert curve["flux"].value.mean() == pytest.approx(30, rel=0.06)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+@pytest.mark.usefixtures("short_batches")
+def test_threads_generators_and_a_cluster_agree():
+    night, frames = usual()
+    serial, calls = measure(night, frames, frames_per_bin=7, threads=1), []
+    assert_alike(
+        measure(night, frames, frames_per_bin=7, threads=3, progress=lambda *a: calls.append(a)),
+        serial,
+    )
+    assert calls[-1] == (300, 300)
+    assert_alike(measure(night, iter(frames), frames_per_bin=7), serial)
+    options = {
+        "protocol": "tcp://",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        for source in (frames, da.from_array(frames, chunks=(64, -1, -1))):
+            assert_alike(measure(night, source, frames_per_bin=7, client=client), serial)
+
+
+@pytest.mark.parametrize("n_frames", [1, 2, 5])
+def test_very_few_frames(n_frames):
+    night, frames = usual()
+    curve = measure(night, frames[:n_frames])
+    np.testing.assert_allclose(curve["flux_1"].value, 1500, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"target": (70, 20)}, "outside the frames"),
+        ({"target": (np.nan, 20)}, "outside the frames"),
+        ({"target": "M13"}, r"must be \(x, y\)"),
+        ({"target": [(16, 20), (46, 19)]}, "one position"),
+        ({"target": sky_wcs().pixel_to_world(1, 1)}, "no celestial WCS"),
+        ({"comparisons": [(16.2, 20)]}, "given twice"),
+        ({"method": "psf"}, "method must be"),
+        ({"frames_per_bin": 0}, "frames_per_bin"),
+        ({"aperture_radius": 500}, "larger than the frames"),
+        ({"flat": np.ones((3, 3))}, "flat has shape"),
+        ({"flat": np.zeros((40, 64))}, "flat must be positive"),
+        ({"mask": np.ones((40, 64), bool)}, "no pixel"),
+        ({"site": "Paranal"}, "site must be"),
+        ({"site": (20, -32, 1800)}, "place on the sky"),
+        ({"site": (20, -32, 1800), "coordinates": sky_wcs().pixel_to_world(1, 1)}, "has no date"),
+        ({"coordinates": sky_wcs().pixel_to_world(1, 1)}, "also need the site"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(em.EMCCDError, match=message):
+        em.light_curve(usual()[1], camera(), **{"target": (16, 20)} | options)
