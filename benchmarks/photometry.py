@@ -15,7 +15,7 @@ from photutils.aperture import CircularAnnulus, CircularAperture, aperture_photo
 from photutils.centroids import centroid_com
 
 import emccdproc as em
-from tests import night as sim
+from tests import star_runs as sim
 
 from .common import beyond_sampling, report
 from .memory import write_cube
@@ -28,7 +28,7 @@ PLACES = np.array([(25.0, 26.0), (73.0, 27.0)])
 _MILLION = """
 import re, sys
 import emccdproc as em
-from tests.night import camera
+from tests.star_runs import camera
 curve = em.light_curve([sys.argv[1]] * 100, camera(), (40, 60), comparisons=[(90, 70)])
 print(len(curve), re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """

@@ -9,7 +9,7 @@ from emccdproc._photometry.pixels import Pixels, Workspace
 from emccdproc._preprocess.options import Options
 from emccdproc._preprocess.preprocessor import Preprocessor
 
-from .night import Night, camera, measure
+from .star_runs import Night, camera, measure
 
 
 @pytest.mark.parametrize(("readout", "trim"), [("+x", None), ("-y", "[2:6, 3:7]")])

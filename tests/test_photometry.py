@@ -11,8 +11,8 @@ from emccdproc._detector.model import conditioned_detector
 from emccdproc._photometry.expected import expected_values
 from emccdproc._photometry.likelihood import pixel_estimator
 
-from . import night as sim
-from .night import Night, binned, camera, measure
+from . import star_runs as sim
+from .star_runs import Night, binned, camera, measure
 
 LADDER = [(13, 14, 0.5), (39, 14, 5), (65, 14, 30), (20, 40, 300), (58, 40, 3000)]
 

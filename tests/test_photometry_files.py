@@ -13,7 +13,7 @@ import emccdproc as em
 from emccdproc._cli import main
 
 from .helpers import assert_drawn
-from .night import Night, camera, measure
+from .star_runs import Night, camera, measure
 
 NIGHT = Night.rough([(16, 20, 60), (46, 19, 1500)], 200, shape=(40, 64), fwhm=3.0)
 START, STAR = Time("2024-03-01T04:00:00"), SkyCoord(150 * u.deg, -21.5 * u.deg)

@@ -13,9 +13,9 @@ import emccdproc as em
 from emccdproc import LightCurveFlag as Flag
 from emccdproc._photometry import curve as module
 
-from . import night as sim
+from . import star_runs as sim
 from .helpers import sky_wcs
-from .night import Night, camera, measure
+from .star_runs import Night, camera, measure
 
 PAIR = [(16, 20, 60), (46, 19, 1500)]
 SMALL = {"shape": (40, 64), "fwhm": 3.0}
@@ -230,7 +230,7 @@ def test_sky_coordinates_trim_and_readout():
             drift=None,
         )
         np.testing.assert_allclose(curve["flux"], plain["flux"], atol=0.02 * u.electron)
-        np.testing.assert_allclose(curve["x"], plain["x"], atol=0.001 * u.pix)
+        np.testing.assert_allclose(curve["x"], plain["x"] + 4 * u.pix, atol=0.001 * u.pix)
 
 
 def test_frame_transfer_smear_is_taken_out():

@@ -31,8 +31,8 @@ Tables = tuple[np.ndarray, np.ndarray, float, float, float]
 
 #: The columns of ``nodes``.
 NODE_MEAN, NODE_VARIANCE, NODE_VARIANCE_SLOPE, NODE_CURVATURE = range(4)
-#: What `survey` adds to the results of `stamps.linear_fit`.
-SURVEY_SKY, SURVEY_SKY_PIXELS = stamps.FIT_RESULTS, stamps.FIT_RESULTS + 1
+#: What `quick_fit` adds to the results of `stamps.linear_fit`.
+QUICK_SKY, QUICK_SKY_PIXELS = stamps.FIT_RESULTS, stamps.FIT_RESULTS + 1
 
 #: The results of `measure` for a star's sky: its excess over the expected one, by likelihood and by
 #: the plain mean, and the variances of both.
@@ -56,7 +56,7 @@ RING_RESULTS = 7
 
 
 @kernel
-def survey(
+def quick_fit(
     cube: np.ndarray,
     camera: Camera,
     shape: Shape,
@@ -82,11 +82,11 @@ def survey(
                 fit = out[frame, star]
                 if not sweep:
                     sky, count = stamps.mean_sky(image, camera, layout, star, x, y, sky_stride)
-                    fit[SURVEY_SKY], fit[SURVEY_SKY_PIXELS] = sky if count else fixed_sky, count
+                    fit[QUICK_SKY], fit[QUICK_SKY_PIXELS] = sky if count else fixed_sky, count
                 size, _ = stamps.cut_stamp(image, camera, x, y, radius * fwhm, 0.0, stamp)
                 stamps.draw_star(shape, fwhm, stamp, size)
                 stamps.draw_others(shape, layout, star, fwhm, fluxes, stamp, size)
-                usual, sky = usual_fluxes[star], fit[SURVEY_SKY]
+                usual, sky = usual_fluxes[star], fit[QUICK_SKY]
                 stamps.linear_fit(camera, shape, fwhm, usual, sky, stamp, size, fit)
                 fluxes[star] = fit[stamps.FLUX]
     return out

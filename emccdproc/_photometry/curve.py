@@ -22,6 +22,7 @@ from .._io import FrameStream, PendingBatch, open_frames
 from .._io.attachments import keep_outliers
 from .._pipeline import Driver, Progress
 from .._preprocess.dark import Dark
+from .._preprocess.geometry import Section
 from .._preprocess.mismatch import warn_of_mismatch
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
@@ -90,7 +91,7 @@ def light_curve(
     model : `EMGainModel`
         The camera.
     target : (float, float) or `~astropy.coordinates.SkyCoord`
-        Roughly where the star is at the start of the run: (x, y) from 0, in the trimmed frame.
+        Roughly where the star is at the start of the run: (x, y) from 0, in the untrimmed frames.
     comparisons : sequence of positions, `~astropy.coordinates.SkyCoord` or "auto"
         The stars to divide by. ``"auto"`` takes up to five bright and isolated ones.
     frames_per_bin : int
@@ -115,9 +116,9 @@ def light_curve(
     dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
         As for `count_photons`. Without it, the dark charge counts as sky.
     flat : array or `~astropy.nddata.CCDData`, optional
-        The response of each pixel of the trimmed frame, on any scale.
+        The response of each pixel, on any scale. It may be trimmed or not.
     mask : array of bool, optional
-        True for the pixels of the trimmed frame to leave out.
+        True for the pixels to leave out. It may be trimmed or not.
     overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads, client, progress
         As for `count_photons`.
 
@@ -165,9 +166,10 @@ def light_curve(
     )
     if radius is not None and radius > max(pixels.mask.shape):
         raise InputError(f"An aperture_radius of {radius:g} pixels is larger than the frames.")
+    geometry = pixels.preprocessor.geometry
     automatic = isinstance(comparisons, str) and comparisons == "auto"
     request = Request(
-        positions=_positions(target, () if automatic else comparisons, wcs, pixels.mask.shape),
+        positions=_positions(target, () if automatic else comparisons, stream.wcs, geometry.trim),
         choose_comparisons=automatic,
         search_radius=_optional(search_radius, u.pix, "search_radius", least=0),
         fwhm=_optional(fwhm, u.pix, "fwhm", least=0.7),
@@ -258,7 +260,7 @@ def find_stars(
         From the brightest down: ``number``, ``x``, ``y``, a rough ``flux`` and ``flux_err`` in
         electrons per frame, ``saturated``, and ``suitable`` for stars that would make good
         comparisons. Its rows can be given to `light_curve` as positions. ``meta["fwhm"]`` is the
-        seeing in pixels.
+        seeing in pixels, and ``left`` and ``top`` are the first pixel of a trimmed image.
     image : `~astropy.nddata.CCDData`
         The mean of the aligned frames, for `~emccdproc.plots.plot_finder_chart`.
 
@@ -286,10 +288,11 @@ def find_stars(
     request = Request(unlit=0.0 if dark is not None else float(model.dark_charge.value))
     fit = _piloted(stream, Driver(), pixels, request)[0].fit
     stars, mean = sorted(fit.stars, key=lambda star: -star.flux), fit.image
+    left, top = pixels.corner
     table = {
         "number": np.arange(1, len(stars) + 1),
-        "x": [star.x - mean.offset[0] for star in stars] * u.pix,
-        "y": [star.y - mean.offset[1] for star in stars] * u.pix,
+        "x": [star.x - mean.offset[0] + left for star in stars] * u.pix,
+        "y": [star.y - mean.offset[1] + top for star in stars] * u.pix,
         "flux": [star.flux for star in stars] * u.electron,
         "flux_err": [star.flux_error for star in stars] * u.electron,
         "saturated": [star.saturated for star in stars],
@@ -303,7 +306,7 @@ def find_stars(
         mask=mean.count == 0,
         wcs=wcs,
     )
-    return QTable(table, meta={"fwhm": fit.profile.fwhm}), image
+    return QTable(table, meta={"fwhm": fit.profile.fwhm, "left": left, "top": top}), image
 
 
 def _optional(value: Any, unit: u.UnitBase, name: str, least: float) -> float | None:
@@ -320,17 +323,18 @@ def _pixels(
 
 
 def _positions(
-    target: Any, comparisons: Any, wcs: WCS | None, shape: tuple[int, ...]
+    target: Any, comparisons: Any, wcs: WCS | None, trim: Section
 ) -> tuple[tuple[float, float], ...]:
-    positions = parse_positions(target, "The target", wcs, shape)
+    positions = parse_positions(target, "The target", wcs, trim)
     if len(positions) != 1:
         raise InputError(f"The target must be one position, not {len(positions)}.")
     positions += parse_positions(
-        () if comparisons is None else comparisons, "A comparison", wcs, shape
+        () if comparisons is None else comparisons, "A comparison", wcs, trim
     )
     for first, second in itertools.combinations(positions, 2):
         if math.dist(first, second) < 1:
-            raise InputError(f"The star at x = {first[0]:g}, y = {first[1]:g} is given twice.")
+            x, y = first[0] + trim[1].start, first[1] + trim[0].start
+            raise InputError(f"The star at x = {x:g}, y = {y:g} is given twice.")
     return tuple(positions)
 
 

@@ -11,6 +11,7 @@ from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from .._errors import InputError
+from .._preprocess.geometry import Section
 from .stars import DETECTION_SIGMAS, Star, StarFit
 
 # A star is looked for within this many pixels, or this many FWHM if that is more.
@@ -27,7 +28,7 @@ _UNRESOLVED = 1.6
 class Request:
     """What the user says of the stars."""
 
-    #: The (x, y) of the target and then the comparisons. With none, the clearest star is taken.
+    #: The (x, y) of the target and the comparisons in the trimmed frames; or none, for any star.
     positions: tuple[tuple[float, float], ...] = ()
     choose_comparisons: bool = False
     search_radius: float | None = None
@@ -39,9 +40,9 @@ class Request:
 
 
 def parse_positions(
-    given: Any, name: str, wcs: WCS | None, shape: tuple[int, ...]
+    given: Any, name: str, wcs: WCS | None, trim: Section
 ) -> list[tuple[float, float]]:
-    """One position or several, as (x, y) or `SkyCoord`, in pixels of the trimmed frame."""
+    """One position or several, given in the untrimmed frames or on the sky, in the trimmed ones."""
     if isinstance(given, SkyCoord):
         if wcs is None or not wcs.has_celestial:
             raise InputError(
@@ -49,7 +50,7 @@ def parse_positions(
             )
         pairs = np.column_stack([np.ravel(axis) for axis in wcs.celestial.world_to_pixel(given)])
     elif isinstance(given, list | tuple) and any(isinstance(one, SkyCoord) for one in given):
-        return [pair for one in given for pair in parse_positions(one, name, wcs, shape)]
+        return [pair for one in given for pair in parse_positions(one, name, wcs, trim)]
     else:
         if {"x", "y"} <= set(getattr(given, "colnames", ())):  # rows of find_stars
             given = np.column_stack([given["x"], given["y"]])
@@ -59,13 +60,14 @@ def parse_positions(
             pairs = np.zeros((1, 1))
         if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
             raise InputError(f"{name} must be (x, y) in pixels or a SkyCoord, not {given!r}.")
-    positions = [(float(x), float(y)) for x, y in pairs.reshape(-1, 2)]
-    for x, y in positions:
-        if not (-0.5 <= x <= shape[1] - 0.5 and -0.5 <= y <= shape[0] - 0.5):
+    (rows, columns), positions = trim, []
+    for x, y in pairs.reshape(-1, 2):
+        if not (columns.start <= x + 0.5 <= columns.stop and rows.start <= y + 0.5 <= rows.stop):
             raise InputError(
-                f"{name} at x = {x:g}, y = {y:g} is outside the frames, which are {shape[1]} "
-                f"pixels in x by {shape[0]} in y after any trim. Positions count from 0."
+                f"{name} at x = {x:g}, y = {y:g} is outside the frames, of which x = {columns.start} "
+                f"to {columns.stop - 1} and y = {rows.start} to {rows.stop - 1} are used."
             )
+        positions.append((float(x - columns.start), float(y - rows.start)))
     return positions
 
 

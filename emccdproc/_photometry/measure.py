@@ -56,10 +56,10 @@ class FrameFluxes:
     aperture_radius: np.ndarray
 
 
-def survey(cube: np.ndarray, camera: stamps.Camera, field: Field, track: Track) -> np.ndarray:
+def quick_fit(cube: np.ndarray, camera: stamps.Camera, field: Field, track: Track) -> np.ndarray:
     """The linear fit of every star in every frame."""
     blended = field.nearest < 2 * FIT_RADIUS * field.profile.fwhm
-    return kernels.survey(
+    return kernels.quick_fit(
         cube, camera, field.profile.shape, field.layout, track.table, field.fluxes, blended,
         FIT_RADIUS, SKY_STRIDE, field.sky,
     )  # fmt: skip
@@ -68,13 +68,13 @@ def survey(cube: np.ndarray, camera: stamps.Camera, field: Field, track: Track) 
 def locate(
     cube: np.ndarray, camera: stamps.Camera, field: Field, *, tracked: bool
 ) -> tuple[Field, Track, np.ndarray]:
-    """The field as this batch shows it, its track, and its `survey`."""
+    """The field as this batch shows it, its track, and its `quick_fit`."""
     if not tracked:
         track = Track.fixed(field, len(cube), found=True)
-        return field, track, survey(cube, camera, field, track)
+        return field, track, quick_fit(cube, camera, field, track)
     for attempts_left in range(4, -1, -1):
         track = track_field(cube, camera, field)
-        fits = survey(cube, camera, field, track)
+        fits = quick_fit(cube, camera, field, track)
         flux = _expected_flux(fits)[0] * track.found[:, None]
         scores = fits[..., stamps.X_SCORE] + 1j * fits[..., stamps.Y_SCORE]
         information = (fits[..., stamps.X_INFORMATION] + fits[..., stamps.Y_INFORMATION]) / 2
@@ -124,16 +124,16 @@ def measure(
     aperture_radius: float | None,
     ring_stride: int,
 ) -> FrameFluxes:
-    """Measure all stars, with the weights that their `survey` calls for.
+    """Measure all stars, with the weights that their `quick_fit` calls for.
 
     The rings are summed in one frame of every ``ring_stride``.
     """
     expected, own = _expected_flux(fits)
     expected = np.maximum(expected, 0)
-    count = np.maximum(fits[..., kernels.SURVEY_SKY_PIXELS], 1)
+    count = np.maximum(fits[..., kernels.QUICK_SKY_PIXELS], 1)
     floor = camera[5] + camera[4] * max(float(np.median(camera[1][::4, ::4])), 0)
-    has_sky = (fits[..., kernels.SURVEY_SKY_PIXELS] > 0) | (np.diff(field.bounds) == 0)
-    sky = expected_values(fits[..., kernels.SURVEY_SKY], floor / count, camera[4] / count, has_sky)[
+    has_sky = (fits[..., kernels.QUICK_SKY_PIXELS] > 0) | (np.diff(field.bounds) == 0)
+    sky = expected_values(fits[..., kernels.QUICK_SKY], floor / count, camera[4] / count, has_sky)[
         0
     ]
     aperture = APERTURE_RADIUS * track.fwhm

@@ -15,7 +15,7 @@ from .._kernels import photometry as kernels
 from .field import Field, best_for_profile, build_field, is_isolated, is_sound, sky_radius
 from .image import ImageSum, MeanImage
 from .matching import Request, close_stars, match_stars
-from .measure import survey
+from .measure import quick_fit
 from .pixels import Pixels, Workspace
 from .profile import Profile
 from .stars import DETECTION_SIGMAS, Star, StarFit
@@ -158,7 +158,7 @@ def _add_aligned(total: ImageSum, cube: np.ndarray, pilot: Pilot) -> None:
         total.add(cube, np.arange(len(cube)))
         return
     track = track_field(cube, camera, field)
-    skies = survey(cube, camera, field, track)[:, field.reference, kernels.SURVEY_SKY]
+    skies = quick_fit(cube, camera, field, track)[:, field.reference, kernels.QUICK_SKY]
     total.add(cube, np.flatnonzero(track.found), track.shifts, skies)
 
 

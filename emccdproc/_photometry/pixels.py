@@ -71,6 +71,10 @@ class Pixels:
     def of(cls, preprocessor: Preprocessor, dark: Dark | None, flat: Any, mask: Any) -> Pixels:
         """Check the user's maps."""
         shape = preprocessor.geometry.trimmed_shape
+        if np.shape(flat) == preprocessor.geometry.shape:
+            flat = flat[preprocessor.geometry.trim] if hasattr(flat, "shape") else flat
+        if np.shape(mask) == preprocessor.geometry.shape:
+            mask = preprocessor.geometry.crop(np.asarray(mask))
         response = _parse_flat(flat, shape)
         level = np.broadcast_to(0.0 if dark is None else dark.level, shape)
         bad = parse_mask(mask, shape) | ~(response > _LEAST_RESPONSE) | ~np.isfinite(level)
@@ -80,6 +84,12 @@ class Pixels:
         return cls(
             preprocessor, response, np.ascontiguousarray(np.where(bad, 0, level), np.float32), bad
         )
+
+    @property
+    def corner(self) -> tuple[int, int]:
+        """The (x, y) of the first pixel in the untrimmed frames."""
+        rows, columns = self.preprocessor.geometry.trim
+        return columns.start, rows.start
 
     def masking(self, pixels: np.ndarray) -> Pixels:
         """The same, with more pixels masked."""

@@ -16,7 +16,7 @@ from .._preprocess.statistics import FrameStatistics
 from .field import APERTURE_RADIUS, Field
 from .flags import LightCurveFlag
 from .likelihood import pixel_estimator
-from .measure import locate, measure, restore_flares, survey
+from .measure import locate, measure, quick_fit, restore_flares
 from .pixels import Pixels, Workspace
 from .rings import ProfileCheck, responses
 from .tracking import Track
@@ -75,7 +75,7 @@ class Photometer:
         )
         restored = restore_flares(cube, camera, stars, track)
         if restored.any():
-            fits = survey(cube.without_streaks(), camera, stars, track)
+            fits = quick_fit(cube.without_streaks(), camera, stars, track)
         _claim_flares(batch, self.pixels, stars, track, restored)
         stride = 1 if batch.start < _WELL_CHECKED else _RING_STRIDE
         fluxes = measure(cube, camera, estimator, stars, track, fits, self.aperture_radius, stride)

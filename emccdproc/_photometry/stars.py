@@ -24,6 +24,8 @@ _CLOSEST, _STAR_RADIUS, _PROFILE_RADIUS = 0.7, 2.0, 6.0
 # The share of a star's light by which the profile may be off in any pixel. It keeps the core of a
 # bright star from outweighing the wings.
 _PROFILE_ERROR = 0.02
+# A star is not added within this many FWHM of one that is then still this much too wide.
+_PART_DISTANCE, _PART_MISFIT = 1.6, 0.1
 _WINGS_SPREAD = 0.12
 # The fall in chi-squared for which a halo or a hole is added.
 _BETTER_FORM = 25.0
@@ -122,8 +124,18 @@ class StarFit:
                 break
             self.add(found)
             self._fit_sky()
+            for star in found[::-1]:
+                if near := self._parts_of_one(star):
+                    self.remove(star)
+                    self.refine(near)
             for star in [s for s in self.stars if s.free and s.sigmas < DETECTION_SIGMAS - 1]:
                 self.remove(star)
+
+    def _parts_of_one(self, star: Star) -> list[Star]:
+        """A new star's close neighbours, if it is only a part of their extended light."""
+        reach = _PART_DISTANCE * self.profile.fwhm
+        near = [s for s in self.stars if s is not star and s.distance(star.x, star.y) < reach]
+        return near if any(s.misfit > _PART_MISFIT for s in near) else []
 
     def add(self, stars: list[Star]) -> None:
         """Add some stars, and fit them with their neighbours."""

@@ -55,7 +55,8 @@ def measured_columns(
         estimator = pixel_estimator(conditioned_detector(pilot.pixels.preprocessor.model))
         to_gain = min(float(estimator.gain_slope(np.array(level))) / level, 1)
         sky = sky * gains.apparent ** (1 - to_gain) / gains.adopted
-    x, y = columns["x"] / n_frames, columns["y"] / n_frames
+    left, top = pilot.pixels.corner
+    x, y = columns["x"] / n_frames + left, columns["y"] / n_frames + top
     fwhm = field.profile.fwhm * np.exp(columns["seeing"] / n_frames)
     lost = _lost(columns["missed"] / n_frames, x + 1j * y, fwhm)
     columns.clear()
@@ -73,7 +74,10 @@ def measured_columns(
     meta = {"method": "aperture" if in_aperture else "weighted", "fwhm": field.profile.fwhm}
     for number in range(field.n_wanted):
         suffix = f"_{number}" if number else ""
-        meta |= {f"x{suffix}": float(field.x[number]), f"y{suffix}": float(field.y[number])}
+        meta |= {
+            f"x{suffix}": float(field.x[number] + left),
+            f"y{suffix}": float(field.y[number] + top),
+        }
     if len(stars) > 1:
         kept = _steady_comparisons(stars, drop=request.choose_comparisons)
         relative = relative_flux(target, [stars[number] for number in kept])

@@ -127,7 +127,9 @@ def plot_finder_chart(stars: QTable, image: CCDData, *, ax: Axes | None = None) 
     ax, light = new_axes(ax), image.data - np.nanmedian(image.data)
     noise = float(np.nanmedian(image.uncertainty.array))
     norm = AsinhNorm(5 * noise, vmin=-2 * noise, vmax=max(np.nanmax(light), 10 * noise))
-    ax.imshow(light, origin="lower", cmap="gray_r", norm=norm)
+    left, top = stars.meta["left"] - 0.5, stars.meta["top"] - 0.5
+    extent = (left, left + light.shape[1], top, top + light.shape[0])
+    ax.imshow(light, origin="lower", cmap="gray_r", norm=norm, extent=extent)
     turn, radius = np.exp(np.linspace(0, 2j * np.pi, 50)), 1.5 * stars.meta["fwhm"]
     for star in stars[:_MOST_LABELS]:
         centre, colour = (
