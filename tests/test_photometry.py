@@ -135,7 +135,9 @@ def test_a_faint_comparison_does_not_bias_the_ratio():
     curve = measure(night)
     # Dividing frame by frame would give 10 % more.
     assert np.mean(curve["flux"] / curve["flux_1"]) > 12 * 1.07
-    assert curve["relative_flux"].mean() == pytest.approx(12, rel=0.025)
+    sound = curve["flags"] == 0
+    assert sound.mean() > 0.998
+    assert curve["relative_flux"][sound].mean() == pytest.approx(12, rel=0.025)
 
 
 def test_a_single_faint_star_guides_itself():

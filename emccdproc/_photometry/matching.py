@@ -64,8 +64,9 @@ def parse_positions(
     for x, y in pairs.reshape(-1, 2):
         if not (columns.start <= x + 0.5 <= columns.stop and rows.start <= y + 0.5 <= rows.stop):
             raise InputError(
-                f"{name} at x = {x:g}, y = {y:g} is outside the frames, of which x = {columns.start} "
-                f"to {columns.stop - 1} and y = {rows.start} to {rows.stop - 1} are used."
+                f"{name} at x = {x:g}, y = {y:g} is outside the frames, of which x = "
+                f"{columns.start} to {columns.stop - 1} and y = {rows.start} to {rows.stop - 1} "
+                "are used. Positions count from 0."
             )
         positions.append((float(x - columns.start), float(y - rows.start)))
     return positions
