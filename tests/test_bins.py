@@ -105,3 +105,14 @@ def test_bins_take_little_more_memory_than_their_result(width):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert 10 < (peaks[2] - peaks[1]) / (160 * 48**2) < 25
+
+
+def test_excluded_frames_do_not_count_in_their_bins(tmp_path):
+    exclude = [range(5), slice(20, 30), *range(31, 99, 2)]
+    em.write_result(
+        em.count_photons(frames(0.3, 45, 8), CAMERA, frames_per_bin=10, exclude=exclude),
+        tmp_path / "a.fits",
+    )
+    cube = em.read_result(tmp_path / "a.fits")
+    assert em.bin_times(cube)["n_frames"].tolist() == [5, 10, 0, 5, 3]
+    assert cube.mask.all(axis=(1, 2)).tolist() == [False, False, True, False, False]

@@ -141,3 +141,8 @@ def test_empty_axes_do_not_count_as_drawn(tmp_path):
     right.plot([1, 3, 2])
     figure.savefig(tmp_path / "a.png")
     assert_drawn(tmp_path / "a.png")
+
+
+def test_calibrated_frames_warn_of_another_gain():
+    with pytest.warns(em.ModelMismatchWarning, match="gain does not fit.*give the model that"):
+        list(em.calibrated_frames(frames(0.3, 30, 64), CAMERA.replace(response=220)))

@@ -26,6 +26,8 @@ def record_bins(
     """Record the binning, and the time of mid-exposure of each bin if it can be known."""
     header["NCOMBINE"] = (frames_per_bin, "frames per time bin")
     set_cards(header, EMNFRAME=len(times))
+    if spans := [(a, min(b, len(times)), step) for a, b, step in excluded.ranges if a < len(times)]:
+        set_cards(header, EMEXCL=" ".join("{}:{}:{}".format(*span) for span in spans))
     if times.elapsed is None:
         return
     if (start := times.start) is not None:
@@ -60,9 +62,9 @@ def bin_times(cube: CCDData) -> QTable:
     Returns
     -------
     `~astropy.table.QTable`
-        One row per bin: ``first_frame`` and ``n_frames``. If the exposure is known, ``elapsed``:
-        the mean time of mid-exposure since the first frame began. If the date is known, the same
-        moment as ``time`` (UTC, at the observatory).
+        One row per bin: ``first_frame``, and ``n_frames`` without any that were excluded. If the
+        exposure is known, ``elapsed``: the mean time of mid-exposure since the first frame began.
+        If the date is known, the same moment as ``time`` (UTC, at the observatory).
 
     Examples
     --------
@@ -79,7 +81,8 @@ def bin_times(cube: CCDData) -> QTable:
     first, counts = _layout(header["NCOMBINE"], header["EMNFRAME"])
     if cube.ndim != 3 or len(cube.data) != len(first):
         raise InputError("Bins were cut from this cube. Take bin_times first, and cut it alike.")
-    table = QTable({"first_frame": first, "n_frames": counts})
+    excluded = [range(*map(int, span.split(":"))) for span in header.get("EMEXCL", "").split()]
+    table = QTable({"first_frame": first, "n_frames": FrameSet.parse(excluded).kept(counts)})
     if "EMTSTEP" in header:
         elapsed = np.empty(len(first))
         for index in range(len(first)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
@@ -11,17 +12,22 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.time import Time
 
 from .._detector.model import EMGainModel, conditioned_detector, require_model
+from .._estimator.conditions import measure_conditions
+from .._estimator.images import sum_images
 from .._estimator.result import PixelFlag
 from .._io import FrameStream, open_frames
 from .._io.cards import set_cards
 from .._pipeline import Driver, Progress
+from .._preprocess.batch import Batch
 from .._preprocess.dark import Dark
 from .._preprocess.mismatch import warn_of_mismatch
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
-from .._preprocess.statistics import FrameStatistics
-from .._strategies.per_frame import FrameCounter
+from .._strategies.base import recipe_of
+from .._strategies.per_frame import FrameCounter, FrameCounts
 from .._strategies.threshold import Analogue
+from .._strategies.whole_stack import Optimal
+from .reducer import Counter, Counts
 from .result import ResultTemplate
 
 
@@ -43,7 +49,9 @@ def calibrated_frames(
     """Each frame in electrons, one at a time and in bounded memory.
 
     This is the analogue signal after bias, drift, smear and cosmic rays, less the mean of the
-    serial CIC. It is linear in the light, so sums and means of it are unbiased.
+    serial CIC. It is linear in the light, so sums and means of it are unbiased, but it is always
+    on the scale of the model's gain. After the last frame, a mean gain that is not the model's is
+    warned of.
 
     Parameters
     ----------
@@ -81,20 +89,55 @@ def calibrated_frames(
     return _frames(stream, template, template.parse_dark(dark), driver)
 
 
+@dataclass(frozen=True)
+class _FramesAndSums:
+    """A reducer that keeps the frames, and also the sums from which their gain is checked."""
+
+    frames: FrameCounter
+    sums: Counter
+
+    @property
+    def preprocessor(self) -> Preprocessor:
+        return self.frames.preprocessor
+
+    def empty(self) -> tuple[FrameCounts, Counts]:
+        return self.frames.empty(), self.sums.empty()
+
+    def add(self, state: tuple[FrameCounts, Counts], batch: Batch) -> None:
+        batch.hide(self.sums.add_and_screen(state[1], batch))
+        self.frames.add(state[0], batch)
+
+    def merge(
+        self, state: tuple[FrameCounts, Counts], other: tuple[FrameCounts, Counts]
+    ) -> tuple[FrameCounts, Counts]:
+        return self.frames.merge(state[0], other[0]), self.sums.merge(state[1], other[1])
+
+    def finish(self, state: tuple[FrameCounts, Counts]) -> None:
+        """Warn if the frames do not match the model."""
+        counts, preprocessor = state[1], self.preprocessor
+        warn_of_mismatch(counts.statistics, preprocessor)
+        sums = sum_images(counts.bins[0], preprocessor, counts.statistics, counts.clip)
+        found = measure_conditions(
+            sums, [sums], sums.n_frames, self.sums.recipe, preprocessor.model
+        )
+        found.gain.warn_of_mismatch(remedy="give the model that response")
+
+
 def _frames(
     stream: FrameStream, template: ResultTemplate, dark: Dark | None, driver: Driver
 ) -> Iterator[CCDData]:
     preprocessor, model = template.preprocessor, template.preprocessor.model
-    counter, detector = (
+    reducer = _FramesAndSums(
         FrameCounter(preprocessor, Analogue()._features(model)),
-        conditioned_detector(model),
+        Counter(preprocessor, recipe_of(Optimal(), model, follow_gain=False)),
     )
+    detector = conditioned_detector(model)
     zero = detector.serial_moments[0] / detector.gain + (0 if dark is None else dark.level)
-    statistics = FrameStatistics()
+    total = Counts()
     if stream.n_frames is not None:
         stream.times()  # so that any doubts on them come before the frames
-    for state in driver.states(counter, stream):
-        statistics += state.statistics
+    for state, counts in driver.states(reducer, stream):
+        total.absorb(counts)
         for start, part in state.parts.items():
             began = stream.start
             excluded = preprocessor.options.exclude.among(start, len(part.counts))
@@ -130,9 +173,9 @@ def _frames(
                     wcs=template.wcs,
                     meta=header,
                 )
-    warn_of_mismatch(statistics, preprocessor)
+    reducer.finish((FrameCounts(), total))
     stream.times()
-    preprocessor.cosmic_rays.report(statistics)
+    preprocessor.cosmic_rays.report(total.statistics)
 
 
 def _set_time(header: Any, elapsed: float, start: Time | None) -> None:

@@ -100,7 +100,9 @@ class GainCurve:
             cards |= {"EMGNMEAS": self.measured, "EMGNERR": self.measured_error}
         return cards
 
-    def warn_of_mismatch(self, *, doubts: bool = True) -> None:
+    def warn_of_mismatch(
+        self, *, doubts: bool = True, remedy: str = "give follow_gain=True (--follow-gain yes)"
+    ) -> None:
         """Warn if the model's gain is far off; with ``doubts``, also if it may be."""
         measured = self.response * self.measured
         found = f"their pulses give {measured:.4g} adu per electron, not {self.response:.4g}"
@@ -110,8 +112,7 @@ class GainCurve:
             warn(
                 f"The model's gain does not fit the frames{unless}: {found}. Fluxes may all read "
                 f"{math.expm1(self.doubt):+.0%} off. Calibrate on darks of the same gain and "
-                "temperature; or, if the sky's light is steady, give follow_gain=True "
-                "(--follow-gain yes).",
+                f"temperature; or, if the sky's light is steady, {remedy}.",
                 ModelMismatchWarning,
             )
         elif abs(math.log(self.cards()["EMGNUSED"])) > LARGE_MISMATCH:

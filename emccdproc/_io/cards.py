@@ -45,6 +45,7 @@ CARDS = {
     "EMCALABS": "[electron] calibration error of the zero level",
     "EMLEVERR": "",
     # Time bins
+    "EMEXCL": "",
     "EMNFRAME": "frames in all bins",
     "EMTZERO": "UTC of time 0",
     "EMTSTEP": "[s] from one bin to the next",
