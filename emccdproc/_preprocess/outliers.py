@@ -153,7 +153,7 @@ def _on_a_source(event: Event, flux: np.ndarray | None, geometry: Geometry, n_fr
         part = flux[
             ..., max(y[0] - reach, 0) : y[0] + reach + 1, max(x[0] - reach, 0) : x[0] + reach + 1
         ]
-        return float(np.nansum(part)), max(np.count_nonzero(~np.isnan(part)), 1)
+        return float(np.nansum(part)), max(int(np.sum(~np.isnan(part))), 1)
 
     (centre, n), (whole, n_whole) = box(1), box(4)
     height = centre / n - (whole - centre) / max(n_whole - n, 1)
