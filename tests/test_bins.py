@@ -108,7 +108,7 @@ def test_bins_take_little_more_memory_than_their_result(width):
 
 
 def test_excluded_frames_do_not_count_in_their_bins(tmp_path):
-    exclude = [range(5), slice(20, 30), *range(31, 99, 2)]
+    exclude = [range(5), slice(20, 30), *range(31, 45, 2)]
     em.write_result(
         em.count_photons(frames(0.3, 45, 8), CAMERA, frames_per_bin=10, exclude=exclude),
         tmp_path / "a.fits",
