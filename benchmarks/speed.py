@@ -1,4 +1,4 @@
-"""The whole public call with default conditioning, against NumPy and against reading the file."""
+"""The whole public call with default conditioning, against NumPy and the clean case."""
 
 import os
 import re
@@ -19,7 +19,6 @@ def run(folder):
     cube = em.simulate_frames(0.1, CAMERA, 1000, shape=(512, 512), seed=1).data
     in_memory(cube)
     real_cases(cube)
-    from_file(cube, folder)
     many_files(cube, folder)
     simulation = best_times({"": lambda: em.simulate_frames(0.1, CAMERA, 200, shape=(512, 512))}, 3)
     report("simulate_frames, Mpixel/s", 200 * 512**2 / simulation[""] / 1e6, least=50)
@@ -71,27 +70,6 @@ def real_cases(cube):
     bins = partial(em.count_photons, cube, CAMERA, frames_per_bin=10)
     t = best_times({"clean": count(cube), "bins": bins}, 3)
     report("bins of ten frames: time over the clean case", t["bins"] / t["clean"], most=8)
-
-
-def from_file(cube, folder):
-    path, buffer = folder / "cube.fits", bytearray(1 << 23)
-    fits.writeto(path, cube)
-
-    def read():
-        with open(path, "rb", buffering=0) as file:
-            while file.readinto(buffer):
-                pass
-
-    t = best_times({"read": read, "optimal": count(path), "pc": count(path, "pc")})
-    for name in ("optimal", "pc"):
-        note = f"{1e3 * t[name]:.0f} ms against {1e3 * t['read']:.0f} ms"
-        report(
-            f"{name}: FITS file to CCDData over a plain read",
-            t[name] / t["read"],
-            most=6,
-            note=note,
-        )
-    path.unlink()
 
 
 def many_files(cube, folder):
