@@ -59,6 +59,10 @@ def with_wings(charge):
     return digitised(200 * charge + 10 * np.random.default_rng(4).standard_t(5, SHAPE), noise=0)
 
 
+def with_jumps(charge):
+    return digitised(200 * charge + 35 * (np.random.default_rng(4).random(SHAPE) < 0.05))
+
+
 def with_skew(charge):
     return digitised(200 * charge + np.random.default_rng(4).exponential(6, SHAPE))
 
@@ -73,6 +77,12 @@ def test_codes_that_lie_several_adu_apart(step, first_code):
     assert model.read_noise.value == pytest.approx(0.8 * step, rel=0.005)
 
 
+def test_frames_that_were_scaled_by_no_whole_number():
+    model = em.calibrate_gain((2.5 * digitised(40 * electrons(0.02), noise=3)), stages=None)
+    assert model.response.value == pytest.approx(100, abs=3 * model.errors["response"].value)
+    assert (model.code_step, model.missing_codes) == (1, ())
+
+
 def test_a_missing_code():
     model = assert_calibrates_and_counts(without_code_7, 40, ("optimal", "analogue"))
     # 503 lies one sigma above the bias and 504 at 4/3: the first holds 59 % of both.
@@ -81,7 +91,12 @@ def test_a_missing_code():
 
 @pytest.mark.parametrize(
     ("camera", "noise"),
-    [(with_pickup, 300**0.5), (with_wings, 500**0.5 / 3**0.5), (with_skew, 136**0.5)],
+    [
+        (with_pickup, 300**0.5),
+        (with_wings, 500**0.5 / 3**0.5),
+        (with_skew, 136**0.5),
+        (with_jumps, 158.2**0.5),
+    ],
 )
 def test_read_noise_that_is_not_gaussian(camera, noise):
     model = assert_calibrates_and_counts(camera, 200)

@@ -17,6 +17,7 @@ _SIDES = (1, 3, 9, 27)
 _LEAST_GAIN_OVER_NOISE = 1.2
 # The share of the pixels that are left out of one half of the frames for what the other half shows.
 _SUSPECT_SHARE = 0.04
+_PERSISTENT_SIGMAS = 3.0
 
 
 def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
@@ -55,13 +56,13 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
     return bright
 
 
-def persistence(sums: DarkSums, fitted: np.ndarray) -> float:
-    """By how many sigmas the same pixels are bright in even and odd frames; NaN for one frame."""
+def _has_hot_pixels(sums: DarkSums, fitted: np.ndarray) -> bool:
+    """Whether the same pixels tend to be bright in even and odd frames."""
     if sums.frames.min() == 0 or not fitted.any():
-        return math.nan
+        return False
     even, odd = (heights[fitted] - heights[fitted].mean() for heights in sums.heights)
     products = even * odd
-    return float(products.sum()) / (math.sqrt(np.sum(products**2)) + 1e-150)
+    return bool(products.sum() > _PERSISTENT_SIGMAS * math.sqrt(np.sum(products**2)))
 
 
 def suspect_pixels(sums: DarkSums, fitted: np.ndarray) -> np.ndarray:
@@ -72,10 +73,26 @@ def suspect_pixels(sums: DarkSums, fitted: np.ndarray) -> np.ndarray:
     the same pixels tend to be bright in both halves.
     """
     suspect = np.zeros(sums.heights.shape, bool)
-    if persistence(sums, fitted) > 3:
+    if _has_hot_pixels(sums, fitted):
         for half, heights in enumerate(sums.heights[::-1]):
             suspect[half] = fitted & (heights > np.quantile(heights[fitted], 1 - _SUSPECT_SHARE))
     return suspect
+
+
+def faint_hot_share(sums: DarkSums, fitted: np.ndarray) -> float | None:
+    """About how many hot pixels escape `suspect_pixels`, or `None` if there is only one frame.
+
+    They are about as many as are suspect in both halves beyond chance, and hold about one electron
+    per half. The result is the share of pixels with one electron per frame that would raise the
+    gain as much, which goes with the square of their charge.
+    """
+    if sums.frames.min() == 0:
+        return None
+    even, odd = suspect_pixels(sums, fitted)[:, fitted]
+    if not even.any():
+        return 0.0
+    beyond_chance = max(np.mean(even & odd) - even.mean() * odd.mean(), 1 / even.size)
+    return float(beyond_chance / sums.frames.mean() ** 2)
 
 
 def _darkest(

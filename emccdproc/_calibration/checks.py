@@ -17,7 +17,7 @@ _BRIGHTEST_DARK = 3.5
 _BRIGHT_DATA = "For flats, use calibrate_photon_transfer (--photon-transfer)."
 
 
-def check_range(values: np.ndarray, code_step: int, name: str) -> float:
+def check_range(values: np.ndarray, code_step: float, name: str) -> float:
     """Refuse too few, constant or clipped raw values. Return any level that clips the top."""
     if values.size < FEWEST_SAMPLES:
         raise CalibrationError(

@@ -28,6 +28,18 @@ def find_code_step(values: np.ndarray) -> int:
     return step if even and counts[sizes < step - 1].sum() < 0.03 * gaps.size else 1
 
 
+def find_odd_step(values: np.ndarray) -> float:
+    """The adu between codes if that is no whole number, as after scaling the frames; or else 0."""
+    some = values[:: values.size // 200_000 | 1]
+    low, high = np.quantile(some, [0.005, 0.7])
+    gaps = np.diff(np.unique(some[(some >= low) & (some <= high)]).astype(float))
+    if gaps.size < 3 or np.abs(gaps - np.rint(gaps[0])).max() < 0.02:
+        return 0.0
+    # Scaled values that were rounded again have gaps of two neighbouring whole numbers.
+    rounded = gaps.min() >= 2 and np.ptp(gaps) == 1
+    return float(gaps.mean()) if rounded or np.ptp(gaps) < 0.02 * gaps.min() else 0.0
+
+
 def find_missing_codes(values: np.ndarray, step: int) -> list[tuple[int, int, float]]:
     """Codes that are skipped, each with a neighbour that took its samples and the share it took.
 

@@ -28,12 +28,11 @@ from .serial_cic import Posterior, marginalise, serial_cic_price, unmarginalised
 
 NAMES = ("bias", "read_noise", "response", "dark_charge", "serial_cic")
 
-# The fall in chi-squared that admits hot pixels, and each freer peak. Chance gives it to about
-# one histogram in a hundred for the first, and one in a thousand for the others.
-_HOT_PIXELS_DEMANDED = 7.0
+# The fall in chi-squared that admits hot pixels: if several frames show that there are some, if one
+# frame cannot tell, and if they show none. Chance gives the second to one histogram in a hundred.
+_HOT_PIXELS_DEMANDED = {True: 0.0, None: 7.0, False: 25.0}
+# The same for each freer peak. Chance gives each step about once in a thousand.
 _PEAK_DEMANDED = {Peak.GAUSSIAN: 0.0, Peak.SYMMETRIC: 24.0, Peak.FREE: 52.0}
-# The same as for hot pixels, for surplus charge that does not stay in its pixels.
-_STRAY_CHARGE_DEMANDED = 25.0
 # The mean of an exponential prior on the share of hot pixels.
 _TYPICAL_HOT_SHARE = 0.001
 # A fit that comes this near to the best in chi-squared counts in the errors.
@@ -114,14 +113,15 @@ def rough_fit(data: Binned, start: Detector, flux: float) -> Fit:
     return Fit(unmarginalised(best))
 
 
-def fit_histogram(data: Binned, start: Detector, flux: float, *, may_be_hot: bool) -> Fit:
+def fit_histogram(data: Binned, start: Detector, flux: float, faint_hot: float | None) -> Fit:
     """Fit from near ``start``, whose ``noise`` is the width of the peak.
 
     Hot pixels, and read noise that is not Gaussian, are admitted only if the data demand them, as
-    each costs precision. ``may_be_hot`` is false if the frames have shown that no pixels are
-    always bright. What no family fits lowers the trust in that part of the histogram.
+    each costs precision. ``faint_hot`` is as `faint_hot_share` gives it. What no family fits
+    lowers the trust in that part of the histogram.
     """
-    prices = _Prices(_HOT_PIXELS_DEMANDED if may_be_hot else _STRAY_CHARGE_DEMANDED, flux)
+    known_hot = None if faint_hot is None else faint_hot > 0
+    prices = _Prices(_HOT_PIXELS_DEMANDED[known_hot], flux, faint_hot or 0.0)
     fits = _families(data, start, prices, np.ones(data.counts.size))
     if _misfits(*_chi2(best := fits[0])):
         for _ in range(2):
@@ -139,13 +139,14 @@ class _Prices:
 
     hot_pixels: float
     flux: float
+    faint_hot: float = 0.0
 
     def of_family(self, peak: Peak, hot: bool) -> float:
         return _PEAK_DEMANDED[peak] + (self.hot_pixels if hot else 0)
 
     def of_fit(self, fit: Solution) -> float:
         """Many hot pixels cost more: they could stand in for the electrons of a higher gain."""
-        typical = _TYPICAL_HOT_SHARE * (1 + self.flux / HOT_SCALE_FLUX)
+        typical = _TYPICAL_HOT_SHARE * (1 + self.flux / HOT_SCALE_FLUX) + self.faint_hot
         price = self.of_family(fit.model.peak, fit.model.hot)
         return price + 2 * fit.model.hot_share(fit.x) / typical
 
@@ -167,14 +168,18 @@ def _families(data: Binned, start: Detector, prices: _Prices, trust: np.ndarray)
         sound = not _misfits(best.deviance / 3, _chi2(best)[1])
         near = best.model.detector(best.x) if sound else start
         near = replace(near, noise=float(plain.x[NOISE]), serial_cic=0.0, noise_shape=GAUSSIAN)
-        model = HistogramModel(data, near, best.x[EVENTS] if sound else prices.flux, peak, hot)
+        model = HistogramModel(
+            data, near, best.x[EVENTS] if sound else prices.flux, peak, hot, prices.faint_hot
+        )
         x = model.first.copy()
         if sound:
             x[[OFFSET, SERIAL_SHARE]] = best.x[[OFFSET, SERIAL_SHARE]]
             # One linear step shows about how far a family can go, unless its maximum lies apart.
             here = Solution.at(model, x, model.free, trust)
             hoped = here.cost - 1.2 * here.step(damping=0.3)[1] + prices.of_family(peak, hot)
-            cheap = hot and peak == best.model.peak and prices.hot_pixels == _HOT_PIXELS_DEMANDED
+            cheap = (
+                hot and peak == best.model.peak and prices.hot_pixels < _HOT_PIXELS_DEMANDED[False]
+            )
             apart = cheap and serial_cic_price(best) > _IN_DOUBT / 2
             if hoped > prices.score(best) + _IN_DOUBT and not apart:
                 continue

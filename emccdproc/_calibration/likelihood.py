@@ -51,6 +51,9 @@ _SERIAL_SCALE = 0.5
 # In units of the peak's width: Gaussians for the wings, and narrow ones that tile the peak itself.
 _WING_WIDTHS = (1.5, 2.2, 3.3, 5.0, 7.5)
 _TILE_WIDTH, _TILE_CENTRES = 0.4, np.arange(0.5, 4.6, 0.5)
+# Copies of the peak further out, as a bias that jumps gives. They stay below half the gain, so that
+# they cannot stand in for electrons.
+_LOBE_CENTRES = np.array([3.0, 4.0, 5.0, 6.0])
 
 
 class Peak(enum.IntEnum):
@@ -63,12 +66,14 @@ class Peak(enum.IntEnum):
     FREE = 2
 
 
-def _noise_shapes(peak: Peak) -> list[list[tuple[float, float]]]:
+def _noise_shapes(peak: Peak, gain_over_noise: float) -> list[list[tuple[float, float]]]:
     """The shapes whose weights are fitted, each as the centres and widths of equal Gaussians."""
     shapes = [[(0.0, 1.0)]]
     if peak != Peak.GAUSSIAN:
         shapes += [[(0.0, width)] for width in (*_WING_WIDTHS, _TILE_WIDTH)]
         pairs = [[(-centre, _TILE_WIDTH), (centre, _TILE_WIDTH)] for centre in _TILE_CENTRES]
+        lobes = _LOBE_CENTRES[gain_over_noise / 2 > _LOBE_CENTRES]
+        pairs += [[(-centre, 1.0), (centre, 1.0)] for centre in lobes]
         shapes += pairs if peak == Peak.SYMMETRIC else [[tile] for pair in pairs for tile in pair]
     return shapes
 
@@ -91,11 +96,23 @@ def _register_spline(em_gain: float, stages: int | None) -> interpolate.CubicSpl
 
 
 class HistogramModel:
-    """Predicts ``data`` for detectors near ``start``, with or without ``hot`` pixels."""
+    """Predicts ``data`` for detectors near ``start``, with or without ``hot`` pixels.
 
-    def __init__(self, data: Binned, start: Detector, flux: float, peak: Peak, hot: bool) -> None:
+    ``faint_hot`` is a share of the faintest hot pixels that the prior must allow for.
+    """
+
+    def __init__(
+        self,
+        data: Binned,
+        start: Detector,
+        flux: float,
+        peak: Peak,
+        hot: bool,
+        faint_hot: float = 0,
+    ) -> None:
+        self._most_pull = np.append(1 / max(faint_hot, 1e-12), np.full(_HOT_SCALE.size - 1, np.inf))
         self.data, self.peak, self.hot, self._start = data, peak, hot, start
-        self._shapes = _noise_shapes(peak)
+        self._shapes = _noise_shapes(peak, start.gain / max(start.noise, 1e-9))
         self._weights = slice(FIRST_WEIGHT, FIRST_WEIGHT + len(self._shapes))
         self._hot = slice(self._weights.stop, self._weights.stop + hot * _HOT_ELECTRONS.size)
         noise = max(start.noise, LEAST_NOISE * data.code_step)
@@ -115,9 +132,9 @@ class HistogramModel:
         #: One over the sigma of each parameter's prior about zero; 0 if it has none.
         self.pull = np.zeros(self._hot.stop)
         self.pull[SERIAL_SHARE] = 0.5 + events * SERIAL_PER_ELECTRON / _SERIAL_SCALE
-        self.pull[self._hot] = 1 / (
-            _HOT_SCALE[: self.pull[self._hot].size] * (1 + flux / HOT_SCALE_FLUX)
-        )
+        if hot:
+            scales = _HOT_SCALE * (1 + flux / HOT_SCALE_FLUX)
+            self.pull[self._hot] = np.minimum(1 / scales, self._most_pull)
 
         narrowest = least_noise if peak == Peak.GAUSSIAN else _TILE_WIDTH * noise
         cell = data.unit / 2 ** max(math.ceil(math.log2(data.unit / (narrowest / 2))), 0)
@@ -204,7 +221,7 @@ class HistogramModel:
         tighter = copy.copy(self)
         tighter.pull = self.pull.copy()
         scales = _FAINT_OVER_ALL * (self.hot_share(x) + 0.1 * _HOT_SCALE[0])
-        tighter.pull[self._hot] = np.maximum(self.pull[self._hot], 1 / scales)
+        tighter.pull[self._hot] = np.clip(1 / scales, self.pull[self._hot], self._most_pull)
         return tighter
 
     def parts(self, x: np.ndarray) -> dict[str, np.ndarray]:

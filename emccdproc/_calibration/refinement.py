@@ -22,7 +22,7 @@ from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .bias_map import BiasMapFit, fit_bias_map
 from .bias_score import BiasScore
-from .bright_pixels import bright_pixels, persistence, suspect_pixels
+from .bright_pixels import bright_pixels, faint_hot_share, suspect_pixels
 from .checks import FEWEST_SAMPLES, check_events, check_fit
 from .dark_sums import DarkPass, DarkSums
 from .fit import NAMES, Fit, fit_histogram, rough_fit
@@ -34,8 +34,6 @@ from .start import first_guess
 # Another round is made if the bias map moves by this much of the read noise, or if pixels with this
 # share of all events come into use or go out of it.
 _MAP_TOLERANCE, _PIXEL_TOLERANCE = 0.03, 0.003
-# With less than this of `persistence`, there are taken to be no hot pixels.
-_PERSISTENT_SIGMAS = 2.5
 # The map is corrected only if its measure has at least this much of the slope that was expected.
 _LEAST_SLOPE = 0.6
 # A tail below this gain over read noise is no evidence of electrons, unless the frames are lit.
@@ -89,8 +87,8 @@ class Refinement:
         if self._rounds == 1:
             fit = rough_fit(data, start, before.flux)
         else:
-            even = persistence(sums, (used.roles == FITTED).any(axis=0)) < _PERSISTENT_SIGMAS
-            fit = fit_histogram(data, start, before.flux, may_be_hot=not even)
+            faint_hot = faint_hot_share(sums, (used.roles[0] != UNUSED) & (self._allowed == FITTED))
+            fit = fit_histogram(data, start, before.flux, faint_hot)
         fit = self._fit = replace(fit, dither_variance=reducer.dither**2 / 12)
         if self._rounds > 1:
             check_fit(fit, self._headroom, name, final=False)
@@ -123,7 +121,7 @@ class Refinement:
             score=BiasScore.of(peak, flux),
             roles=self._next.roles,
             smear_axes=readout[1] if readout else "xy",
-            dither=_dither(model),
+            dither=_dither(model, self._start.odd_step),
         )
 
     def _model(
@@ -241,12 +239,16 @@ def _uncertainties(
     return errors, intervals
 
 
-def _dither(model: EMGainModel) -> float:
+def _dither(model: EMGainModel, odd_step: float) -> float:
     """The step between conditioned samples near the bias if it is not the code's, and else 0."""
     smear, table = smear_of(model), model.nonlinearity
-    if not smear and table is None:
+    if not (smear or odd_step) and table is None:
         return 0.0
-    return model.code_step / smear.kept * (1.0 if table is None else float(table.correct(1)))
+    return (
+        (odd_step or model.code_step)
+        / smear.kept
+        * (1.0 if table is None else float(table.correct(1)))
+    )
 
 
 def _has_tail(fit: Fit) -> bool:

@@ -13,7 +13,7 @@ from .._detector.physics import Detector
 from .._io import Chunk, FrameStream
 from .._preprocess.checks import check_averaged, check_wrapped, units_per_adu
 from .checks import FEWEST_SAMPLES, check_range
-from .codes import find_code_step, find_missing_codes
+from .codes import find_code_step, find_missing_codes, find_odd_step
 from .fit import Fit, rough_fit
 from .histogram import Histogram, highest_fitted
 from .known import KnownParameters
@@ -33,6 +33,8 @@ class FirstGuess:
     #: The raw value at which the frames are cut off, or infinity.
     clip_level: float
     missing_codes: list[tuple[int, int, float]]
+    #: As `find_odd_step` gives it.
+    odd_step: float
 
 
 def first_guess(
@@ -47,20 +49,24 @@ def first_guess(
     values = _present(cube[:, fitted])
     check_wrapped(values, 20.0, stream.name)
     code_step = find_code_step(values)
-    clip_level = check_range(values, code_step, stream.name)
+    odd_step = find_odd_step(values) if code_step == 1 and values.size >= FEWEST_SAMPLES else 0.0
+    clip_level = check_range(values, max(code_step, odd_step), stream.name)
     check_averaged(cube, stream.name)
 
     quiet = _quiet_pixels(cube, fitted)
     if np.count_nonzero(quiet) * len(cube) < FEWEST_SAMPLES:
         quiet = fitted
     # Spread over the width of their codes, the values have quantiles that do not jump by a code.
-    cube += code_step * (np.random.default_rng(0).random(cube.shape, np.float32) - 0.5)
+    cube += max(code_step, odd_step) * (
+        np.random.default_rng(0).random(cube.shape, np.float32) - 0.5
+    )
     bias = _rough_bias(cube, quiet)
     samples = _present(cube)
     centre, noise = _peak_of(samples)
     register = replace(raw_detector(known.model(100, 1)), code_step=code_step)
     fit = _first_fit(samples - centre, noise, register)
-    return FirstGuess(fit, bias + centre, quiet, clip_level, find_missing_codes(values, code_step))
+    missing_codes = [] if odd_step else find_missing_codes(values, code_step)
+    return FirstGuess(fit, bias + centre, quiet, clip_level, missing_codes, odd_step)
 
 
 def _present(values: np.ndarray) -> np.ndarray:
