@@ -78,8 +78,9 @@ def test_codes_that_lie_several_adu_apart(step, first_code):
 
 
 def test_frames_that_were_scaled_by_no_whole_number():
-    model = em.calibrate_gain((2.5 * digitised(40 * electrons(0.02), noise=3)), stages=None)
-    assert model.response.value == pytest.approx(100, abs=3 * model.errors["response"].value)
+    scaled = 3.7 * (digitised(40 * electrons(0.02), noise=3) - 500.25)
+    model = em.calibrate_gain(scaled, stages=None)
+    assert model.response.value == pytest.approx(148, abs=3 * model.errors["response"].value)
     assert (model.code_step, model.missing_codes) == (1, ())
 
 
