@@ -152,7 +152,7 @@ def test_a_pair_wider_than_half_the_frame():
 
 def test_light_lost_at_the_edge_is_allowed_for():
     frames = observe(points(), 2000, [(9, 2, 1)])
-    with pytest.warns(em.EMCCDWarning, match="run off the edge"):
+    with pytest.warns(em.EMCCDWarning, match="off the edge"):
         assert_found(reduce(frames, trim="[1:36,:]"), [(9, 2, 1)], 0.2)
 
 
@@ -162,7 +162,7 @@ def test_a_reference_in_other_seeing_takes_out_a_ghost_and_a_streak():
     # The ghost is an image of the whole pair.
     both = [*PAIR, ghost, np.add(PAIR[0], ghost)]
     seen = []
-    with pytest.warns(em.EMCCDWarning, match="reference frames shows a companion"):
+    with pytest.warns(em.EMCCDWarning, match="reference frames: there is a companion"):
         result = reduce(
             observe(points(), 2000, both, blur=streak(2)),
             reference=single,
@@ -183,6 +183,24 @@ def test_a_faint_reference_adds_no_noise():
 def test_streaked_speckles_are_not_a_pair(length):
     with pytest.warns(em.EMCCDWarning, match=r"stretched along a line (3\d|4[0-4]) degrees"):
         assert len(reduce(observe(points(), 3000, blur=streak(length))).companions) == 0
+
+
+def test_a_clip_that_the_model_lacks_is_named():
+    with pytest.warns(em.SaturationWarning, match="saturated"):
+        reduce(np.minimum(pair_frames(), 8191))
+
+
+def test_a_masked_column_through_the_star_is_allowed_for():
+    mask = np.zeros(pair_frames().shape, bool)
+    mask[:, :, 25] = True
+    with pytest.warns(em.EMCCDWarning, match="masked pixels"):
+        found, _ = measured(reduce(np.ma.array(pair_frames(), mask=mask)))
+    assert_allclose(found, measured(pair_result())[0], atol=0.04)
+
+
+def test_few_frames_are_warned_of():
+    with pytest.warns(em.EMCCDWarning, match="errors come from only 12 subsets"):
+        assert_found(reduce(pair_frames()[:12]), PAIR, 0.5)
 
 
 def test_a_cluster_is_warned_of():
@@ -208,7 +226,7 @@ def test_patterns_hum_bad_pixels_and_cosmic_rays_do_no_harm():
     frames = observe(points(), 1000, PAIR, cosmic_ray_rate=0.03)
     frames = np.rint(frames + hum + hot + rng.normal(0, 5, (400, 48, 1)) + rng.normal(0, 5, 48))
     mask = np.zeros(frames.shape, bool)
-    mask[:, 5:40, 15] = mask[7] = True
+    mask[:, 5:40, 12] = mask[7] = True
     result = reduce(np.ma.array(frames.astype("u2"), mask=mask), drift=None)
     assert_found(result, PAIR)
     assert result.power_spectrum.meta["NCOMBINE"] == 399
@@ -302,7 +320,7 @@ def test_separation_and_position_angle(parity):
         ({"diffraction_limit": 20 * u.mas}, "needs a pixel_scale"),
         ({"reference": np.full((9, 32, 32), 500, "u2")}, "Cut them to one size"),
         ({"reference": em.simulate_frames(0, SMEARED, 50, shape=(48, 48), seed=1)}, "brighter"),
-        ({"exclude": range(3, 400)}, "only 3 frames"),
+        ({"exclude": range(3, 400)}, r"too few usable frames \(3\)"),
     ],
 )
 def test_bad_input(options, text):
@@ -371,7 +389,8 @@ def test_the_demo(tmp_path, capsys):
 def test_five_real_frames(real_data):
     """No truth is known. The peaks of the frames' own autocorrelation give the offset."""
     path = real_data / "bta_speckle.fits"
-    result = reduce(path, em.EMGainModel(response=52.3, read_noise=3.2, bias=388.5))
+    with pytest.warns(em.EMCCDWarning, match="only 5 subsets"):
+        result = reduce(path, em.EMGainModel(response=52.3, read_noise=3.2, bias=388.5))
     meta = result.power_spectrum.meta
     assert meta["EMFLOOR"] == pytest.approx(1, abs=0.04)
     assert abs(meta["EMRIPPLE"]) < 0.02

@@ -11,12 +11,13 @@ from scipy import ndimage
 from .._detector.model import EMGainModel
 from .frequencies import Band, half_plane, pupil_transfer
 from .fringes import FringeData, FringeModel
+from .holes import seeing_leaks
 from .limits import WIDEST_SEEING_PEAK, fit_cutoff, seeing_frequency
 from .photon_bias import PhotonBias, measured_bias, predicted_bias
 from .reducer import Spectra
 from .reference import Reference
 from .search import SearchMap, find_companions
-from .streak import as_streak
+from .streak import weigh_streak
 
 # Below this significance of the speckles' power, not even an equal pair would show.
 _LEAST_SIGNAL = 6.0
@@ -38,6 +39,8 @@ class Analysis:
     search: SearchMap | None
     #: Of each companion, in standard deviations.
     significance: np.ndarray
+    #: Whether one star with streaked speckles would fit as well as a close pair that was found.
+    may_be_streak: bool = False
 
 
 def analyse(
@@ -47,6 +50,8 @@ def analyse(
     shape, variance = spectra.shape, spectra.variance
     low = seeing_frequency(variance + np.abs(spectra.mean) ** 2, shape)
 
+    leaks = seeing_leaks(spectra.coverage, low)
+
     def fitted_cutoff(fringes: np.ndarray | float) -> float:
         predicted = predicted_bias(spectra, model)
         return fit_cutoff(variance, predicted, fringes, shape, low, spectra.independent_frames)
@@ -54,13 +59,13 @@ def analyse(
     def search_with(cutoff: float, spikes: np.ndarray) -> Analysis:
         bias, start = measured_bias(spectra, model, cutoff), min(low, WIDEST_SEEING_PEAK * cutoff)
         band = reference.band_above(start) if reference else Band.between(shape, start, cutoff)
-        data = fringe_data(spectra, bias, replace(band, used=band.used & ~spikes))
+        data = fringe_data(spectra, bias, replace(band, used=band.used & ~spikes & ~leaks))
         if not _has_speckles(spectra, bias, data):
             # Then the cutoff means nothing, and the floor is best seen far out.
             return Analysis(spectra, low, measured_bias(spectra, model, 0.5), None, np.zeros(0))
         data = reference.calibrate(data) if reference else data
         found = find_companions(FringeModel.single_star(data))
-        return Analysis(spectra, low, bias, *(as_streak(found[0]) or found))
+        return Analysis(spectra, low, bias, *weigh_streak(*found))
 
     given = reference.band.cutoff if reference else cutoff
     first = search_with(cutoff := given or fitted_cutoff(1.0), np.zeros(variance.shape, bool))

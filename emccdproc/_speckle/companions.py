@@ -48,11 +48,11 @@ def companion_table(
     delta_mag = -2.5 * np.log10(halo.true_ratios(offsets, np.exp(stars[:, 2])))
     loss = -MAG_PER_LOG * stars[:, 2] - delta_mag
     for (dx, dy), magnitudes in zip(offsets, loss, strict=True):
-        if magnitudes > _NOTABLE_LOSS:
+        if abs(magnitudes) > _NOTABLE_LOSS:
             warn(
-                f"The speckles of the companion at ({dx:+.1f}, {dy:+.1f}) run off the edge of the "
-                f"frames, so its delta-mag was lowered by {magnitudes:.2f}, which is known only "
-                "roughly. Use a larger window, or centre the pair in it."
+                f"Speckles of the companion at ({dx:+.1f}, {dy:+.1f}) fall off the edge of the "
+                "frames or on masked pixels, so its delta-mag was corrected by "
+                f"{-magnitudes:+.2f}, which is known only roughly. Keep the pair clear of both."
             )
     if model is not None:
         moved = _SHIFT_PER_MAG * loss / model.data.band.cutoff

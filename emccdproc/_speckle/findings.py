@@ -12,6 +12,7 @@ from .._preprocess.outliers import FLASH
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
 from .analysis import Analysis
+from .halo import Halo
 from .photon_bias import HIGHEST_CUTOFF
 from .search import MOST_COMPANIONS, SearchMap
 
@@ -21,6 +22,10 @@ _LEVEL, _RIPPLE, _SIGMAS = 0.05, 0.03, 4
 _STRETCHED = 1.0
 # Residuals that scatter this many times more than noise, at some separation, are real structure.
 _STRUCTURED = 2.0
+# From this share of the speckles, masked pixels leave marks in the spectrum.
+_MASKED = 0.02
+# With fewer subsets, the errors are themselves uncertain by more than a sixth.
+_FEW_SUBSETS = 20
 # Speckles have an exponential distribution, so none is this many times the mean light.
 _BRIGHTEST_SPECKLE = 50
 
@@ -42,11 +47,17 @@ def report_outliers(statistics: FrameStatistics, preprocessor: Preprocessor) -> 
 def warn_of_findings(analysis: Analysis, name: str, *, is_reference: bool = False) -> None:
     """Warn of whatever makes the analysis of the frames called ``name`` less than it seems."""
     spectra, search = analysis.spectra, analysis.search
-    if spectra.saturated_frames > 0.01 * spectra.n_frames:
+    masked, saturated = _masked_share(analysis), spectra.saturated_frames > 0.01 * spectra.n_frames
+    if saturated:
         warn(
             f"{name}: {spectra.saturated_frames} of {spectra.n_frames} frames have saturated "
             "pixels. Clipped speckles distort delta-mag and can mimic a companion. Lower the gain.",
             SaturationWarning,
+        )
+    elif masked > _MASKED:
+        warn(
+            f"{name}: masked pixels hide {masked:.0%} of the speckles. Delta-mag is corrected for "
+            "that roughly, but the holes can mimic a faint companion. Keep the star clear of them."
         )
     else:
         _warn_of_floor(analysis, name)
@@ -62,8 +73,29 @@ def warn_of_findings(analysis: Analysis, name: str, *, is_reference: bool = Fals
             "are needed. The noise floor cannot be checked, and aliasing may bias delta-mag. If "
             "the limit is larger, give diffraction_limit."
         )
-    if not is_reference:  # whose structure is what it is there to show
+    if analysis.may_be_streak:
+        warn(
+            f"{name}: one star, with speckles stretched by dispersion or vibration, fits as well "
+            "as the close equal pair that was found. More frames, or a reference star, would tell."
+        )
+    if (subsets := len(spectra.counts)) < _FEW_SUBSETS:
+        warn(
+            f"{name}: the errors come from only {subsets} subsets of the frames, so they are "
+            "rough, and misses of several times their size are not rare. Give more frames."
+        )
+    # A reference is there to show its structure, and clipping or holes would explain any.
+    if not (is_reference or saturated or masked > _MASKED):
         _warn_of_structure(search, name)
+
+
+def _masked_share(analysis: Analysis) -> float:
+    """The share of the speckles' power that masked pixels hide."""
+    spectra = analysis.spectra
+    if analysis.search is None:
+        return 0.0
+    stars = analysis.search.model.stars
+    halo = Halo.of(spectra.mean, spectra.coverage, analysis.seeing_frequency, stars)
+    return 1 - halo.unmasked(np.zeros(2))
 
 
 def _warn_of_structure(search: SearchMap, name: str) -> None:
@@ -98,8 +130,8 @@ def _warn_of_floor(analysis: Analysis, name: str) -> None:
     if 1 > abs(bias.ripple) > max(_RIPPLE, _SIGMAS * bias.ripple_error):
         warn(
             f"{name}: the noise floor is not flat. It varies by {abs(bias.ripple):.0%} along the "
-            "readout, so the smear is not the model's. That was allowed for only roughly. "
-            "Calibrate on darks of the same readout mode.",
+            "readout, so the smear is not the model's, or the brightest speckles saturate. That "
+            "was allowed for only roughly. Calibrate on darks of the same readout mode.",
             ModelMismatchWarning,
         )
     elif abs(bias.ratio - 1) > max(_LEVEL, _SIGMAS * bias.ratio_error):

@@ -258,7 +258,9 @@ class FringeModel:
         """A 3 x 3 matrix for each companion."""
         shifts = self._shifts
         by_star = shifts[len(self.smooth) :].reshape(-1, 3, shifts.shape[1])
-        return by_star @ by_star.swapaxes(1, 2)
+        # Misses follow Student's t, which is this much wider than the scatter of the subsets.
+        widening = (self.data.n_subsets - 1) / (self.data.n_subsets - 3)
+        return widening * by_star @ by_star.swapaxes(1, 2)
 
 
 def solve(curvature: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -29,10 +29,13 @@ class Halo:
     fwhm: float
     #: The electrons per frame of all the stars, above the sky.
     flux: float
+    #: As in `Spectra`.
+    coverage: np.ndarray
 
     @classmethod
-    def of(cls, mean: np.ndarray, shape: tuple[int, int], low: float, stars: np.ndarray) -> Halo:
+    def of(cls, mean: np.ndarray, coverage: np.ndarray, low: float, stars: np.ndarray) -> Halo:
         """From the frames' mean transform, the end of its seeing peak, and rows (dx, dy, ln r)."""
+        shape = coverage.shape[0], coverage.shape[1]
         ux, uy = half_plane(shape)
         image = above_sky(mean, shape, low)
         # Matching all the stars at once picks the primary, even of an equal pair.
@@ -42,7 +45,7 @@ class Halo:
         # The disc's minor axis, because a companion's light widens it along the other.
         disc = np.argwhere(discs == discs[y, x])
         fwhm = 4 * np.sqrt(np.linalg.eigvalsh(np.cov(disc.T, bias=True))[0] + 1 / 12)
-        return cls(shape, np.array([x, y], float), float(fwhm), float(image.sum()))
+        return cls(shape, np.array([x, y], float), float(fwhm), float(image.sum()), coverage)
 
     def centred_wcs(self, wcs: WCS | None) -> WCS | None:
         """The frames' WCS for an image that has the primary at ``(nx // 2, ny // 2)``."""
@@ -75,8 +78,14 @@ class Halo:
         both = self._seen(np.maximum(-offsets, 0), size - np.maximum(offsets, 0))
         return both / self._seen(np.zeros(2), size)
 
+    def unmasked(self, offset: np.ndarray) -> float:
+        """The share of the speckle power of a star at this offset that is not masked."""
+        y, x = np.indices(self.shape) - (self.centre + offset)[::-1, None, None]
+        power = np.exp(-(x**2 + y**2) / (self.fwhm / _FWHM_PER_SIGMA) ** 2) + 1e-300
+        return max(float(np.average(self.coverage, weights=power)), 1e-3)
+
     def true_ratios(self, offsets: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-        """Flux ratios, corrected for the speckles that fall off the frame.
+        """Flux ratios, corrected for the speckles that fall off the frame or on masked pixels.
 
         The fringes' depth is r a / (1 + r^2 b), and not r / (1 + r^2). Here a is the share of the
         speckles that are seen in both stars, and b of those seen in the companion.
@@ -84,4 +93,6 @@ class Halo:
         size, depth = np.array(self.shape[::-1]), ratios / (1 + ratios**2)
         a = self.share_in_frame(offsets)
         b = self._seen(-offsets, size - offsets) / self._seen(np.zeros(2), size)
+        kept = np.array([self.unmasked(offset) for offset in offsets]) / self.unmasked(np.zeros(2))
+        a, b = a * kept, b * kept**2
         return np.minimum(2 * depth / (a + np.sqrt(np.maximum(a**2 - 4 * b * depth**2, 0))), 1)

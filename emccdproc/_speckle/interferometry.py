@@ -171,7 +171,7 @@ def _calibrate(
     model, geometry = target.preprocessor.model, target.preprocessor.geometry
     if stream.shape != geometry.shape:
         raise InputError(
-            f"The reference {stream.name} has frames of shape {stream.shape}, and {target.name} of "
+            f"reference {stream.name}: the frames have shape {stream.shape}, but the target's have "
             f"{geometry.shape}. Cut them to one size, or leave the reference out."
         )
     options = replace(target.preprocessor.options, exclude=None)  # it numbers the target's frames
@@ -185,7 +185,7 @@ def _calibrate(
     warn_of_findings(analysis, f"reference {stream.name}", is_reference=True)
     for dx, dy, log_ratio in analysis.search.model.stars[:1]:
         warn(
-            f"The reference {stream.name} shows a companion at +/-({dx:.1f}, {dy:.1f}) with "
+            f"reference {stream.name}: there is a companion at +/-({dx:.1f}, {dy:.1f}) with "
             f"{np.exp(log_ratio):.2g} of its flux. It is divided out of the target, which is right "
             "for a ghost of the optics. If it is a star, choose another reference or none."
         )

@@ -35,7 +35,9 @@ def make_result(
     unlit = np.zeros(shape) + detector.serial_moments[0] / detector.gain
     mean = spectra.mean - fft.rfft2(unlit + (0 if dark is None else np.nan_to_num(dark.level)))
     power = spectra.variance * (1 - 1 / spectra.n_frames) + np.abs(mean) ** 2 - bias.level
-    halo = Halo.of(mean, shape, analysis.seeing_frequency, fit.stars if fit else np.zeros((0, 3)))
+    halo = Halo.of(
+        mean, spectra.coverage, analysis.seeing_frequency, fit.stars if fit else np.zeros((0, 3))
+    )
 
     header = template.header
     header["NCOMBINE"] = (spectra.n_frames, "number of frames")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from .._kernels import speckle
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
+from .holes import without_holes
 
 #: The scatter of this many subsets gives an error that is itself good to 13 %.
 N_SUBSETS = 32
@@ -26,6 +28,8 @@ OFFSETS = np.array(
 _GROUP_SAMPLES = 1 << 18
 # A masked sample gets the mean of a box this wide, in pixels, over this many frames.
 _FILL_WIDTH, _FILL_FRAMES = 7, 16
+# Frames that share their highest value are clipped, if it is at least a 12-bit converter's top.
+_LOWEST_CLIP, _FEWEST_CLIPPED = 4000, 3
 
 
 @dataclass
@@ -53,6 +57,10 @@ class FourierSums:
     subsets: dict[int, SubsetSums] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     saturated_frames: int = 0
+    #: The number of frames with each of the few highest raw peaks.
+    peaks: Counter[float] = field(default_factory=Counter)
+    #: For each pixel, the number of frames in which it was masked.
+    holes: np.ndarray | int = 0
     #: The frame-transfer smear that was subtracted, in adu.
     transferred: float = 0.0
 
@@ -76,6 +84,8 @@ class Spectra:
     bispectrum: np.ndarray | None
     statistics: FrameStatistics
     saturated_frames: int
+    #: For each pixel, the share of the frames in which it was not masked.
+    coverage: np.ndarray
     #: Electrons per frame of frame-transfer smear. They were subtracted, but their noise stays.
     transferred: float
 
@@ -148,7 +158,7 @@ class SpectrumReducer:
     def add(self, state: FourierSums, batch: Batch) -> None:
         """Add one batch."""
         self.preprocessor.cosmic_rays.screen(batch)
-        state.saturated_frames += self._count_saturated(batch)
+        self._note_peaks(state, batch)
         subsets = self.subset_of(batch.start + np.arange(len(batch)))
         size, fill = max(_GROUP_SAMPLES // batch.bias.size, 1), None
         for subset in np.unique(subsets).tolist():
@@ -162,19 +172,20 @@ class SpectrumReducer:
                 if batch.mask.size and (holes := np.isnan(samples)).any():
                     fill = self._typical_frame(batch) if fill is None else fill
                     np.copyto(samples, fill, where=holes)
-                    samples = samples[holes.mean(axis=(1, 2)) < 1]
+                    usable = ~holes.all(axis=(1, 2))
+                    samples, state.holes = samples[usable], state.holes + holes[usable].sum(axis=0)
                 if len(samples):
                     self._add_frames(state, subset, samples)
         state.statistics += batch.statistics
 
-    def _count_saturated(self, batch: Batch) -> int:
-        """The number of frames with a saturated sample that is not masked."""
-        if batch.raw.max() < batch.saturation:
-            return 0
-        clipped = batch.raw >= batch.saturation
-        if batch.mask.size:
-            clipped &= ~batch.mask
-        return int(self.preprocessor.geometry.to_result(clipped).any(axis=(1, 2)).sum())
+    def _note_peaks(self, state: FourierSums, batch: Batch) -> None:
+        """Count the frames that saturate, and those that reach the highest values below that."""
+        trimmed = self.preprocessor.geometry.to_result
+        used = trimmed(~batch.mask) if batch.mask.size else True
+        peaks = np.max(trimmed(batch.raw), axis=(1, 2), where=used, initial=0)
+        state.saturated_frames += int(np.count_nonzero(peaks >= batch.saturation))
+        state.peaks.update(peaks[(peaks < batch.saturation) & (peaks > _LOWEST_CLIP)].tolist())
+        state.peaks = Counter(dict(sorted(state.peaks.items())[-8:]))
 
     def _typical_frame(self, batch: Batch) -> np.ndarray:
         """A smooth image to fill holes from. Neighbours would bring their noise, and colour it."""
@@ -209,6 +220,8 @@ class SpectrumReducer:
         state.bispectrum += other.bispectrum
         state.statistics += other.statistics
         state.saturated_frames += other.saturated_frames
+        state.peaks += other.peaks
+        state.holes = state.holes + other.holes
         state.transferred += other.transferred
         return state
 
@@ -218,8 +231,8 @@ class SpectrumReducer:
         counts = np.array([sums.n_frames for sums in subsets], int)
         if len(subsets) < 4:
             raise InputError(
-                f"{self.name}: only {counts.sum()} frames are usable, in {len(subsets)} stretches "
-                "of the run. Speckle interferometry needs at least 4, and usually takes a thousand."
+                f"{self.name}: too few usable frames ({counts.sum()}). Speckle interferometry "
+                "needs at least 4, spread over the run, and usually takes about a thousand."
             )
         n, gain = int(counts.sum()), float(raw_detector(self.preprocessor.model).gain)
         mean = sum((sums.transform for sums in subsets), np.zeros(self._half_plane, complex)) / n
@@ -231,14 +244,18 @@ class SpectrumReducer:
         if self.phases:
             asymmetries = np.array([sums.asymmetry / sums.n_frames / gain**3 for sums in subsets])
             bispectrum = (state.bispectrum[:, 0] + 1j * state.bispectrum[:, 1]) / (n * gain**3)
+        shape = self.preprocessor.geometry.trimmed_shape
+        coverage = np.ones(shape) - state.holes / n
+        clipped = state.peaks[max(state.peaks, default=0)]
         return Spectra(
-            shape=self.preprocessor.geometry.trimmed_shape,
+            shape=shape,
             counts=counts,
             mean=mean / gain,
-            variances=variances,
+            variances=without_holes(variances, mean, coverage),
             asymmetries=asymmetries,
             bispectrum=bispectrum,
             statistics=state.statistics,
-            saturated_frames=state.saturated_frames,
+            saturated_frames=state.saturated_frames + clipped * (clipped >= _FEWEST_CLIPPED),
+            coverage=coverage,
             transferred=state.transferred / (n * gain),
         )

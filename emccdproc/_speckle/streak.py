@@ -19,12 +19,17 @@ _WIDEST, _MOST_UNEQUAL = 2.5, 0.7
 # The streak's lengths that are tried, over the pair's separation.
 _LENGTHS = (1.7, 1.85, 2.0, 2.15)
 # The chi-squared by which the streak must fit better, against the pair's separation in diffraction
-# limits. A resolved pair has the benefit of the doubt; a closer one must itself win by 5 sigma.
-_HANDICAP = (0.75, 0.9), (-25.0, 4.0)
+# limits. A resolved pair is kept unless it loses by 4 sigma; a closer one must itself win by 5.
+_HANDICAP = (0.75, 0.9), (-25.0, 16.0)
+# From this chi-squared in the streak's favour, a pair that is kept is in doubt.
+_DOUBT = 2.0
 
 
-def as_streak(search: SearchMap) -> tuple[SearchMap, np.ndarray] | None:
-    """What `find_companions` gives with streaked speckles, if they fit better than a close pair."""
+def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap, np.ndarray, bool]:
+    """Take what `find_companions` gave, and search again with streaked speckles if they may fit.
+
+    Returns the better outcome, and whether it holds a pair that a streak would fit as well.
+    """
     model, band = search.model, search.model.data.band
     stars = np.vstack([np.zeros(3), model.stars])
     for step in (a - b for a, b in itertools.combinations(stars, 2)):
@@ -32,8 +37,11 @@ def as_streak(search: SearchMap) -> tuple[SearchMap, np.ndarray] | None:
         if separation < _WIDEST and abs(step[2]) < _MOST_UNEQUAL:
             streaked = [replace(model.data, streak=length * step[:2]) for length in _LENGTHS]
             other = find_companions(min(map(FringeModel.single_star, streaked), key=model.misfit))
+            if len(other[1]) >= len(model.stars):
+                continue
             gain = model.misfit(model) - model.misfit(other[0].model)
             gain /= search.noise_scale[search.grid.index(step[:2])]
-            wins = gain > np.interp(separation, *_HANDICAP)
-            return other if wins and len(other[1]) < len(model.stars) else None
-    return None
+            if gain > np.interp(separation, *_HANDICAP):
+                return *other, False
+            return search, significance, bool(gain > _DOUBT)
+    return search, significance, False

@@ -1,0 +1,49 @@
+"""Taking the marks of fixed masked pixels out of the power spectrum.
+
+A mask W multiplies the speckles' autocorrelation by the mean of W(x) W(x + d) over the seeing disc.
+That has a sharp peak at zero lag, and a ridge for a bad column, which would pass for companions.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import fft
+
+from .frequencies import half_plane
+from .halo import above_sky
+
+# The long exposure is smoothed down to this frequency, in cycles per pixel, to weigh the pixels.
+_SMOOTH = 0.06
+# Holes that come and go, as cosmic rays' do, leave no mark.
+_FIXED = 0.9
+
+
+def without_holes(variances: np.ndarray, mean: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """Variances of the transform, with the sharp part of the mask's autocorrelation divided out.
+
+    The smooth part, that one star loses more light than another, is left to `Halo.true_ratios`.
+    """
+    shape = coverage.shape[0], coverage.shape[1]
+    if coverage.min() > _FIXED:
+        return variances
+    weights = np.maximum(above_sky(mean, shape, _SMOOTH), 0) ** 2 + 1e-300
+    weights /= weights.sum()
+    seen = np.sum(weights * coverage)
+    both, either = (
+        fft.irfft2((fft.rfft2(first).conj() * fft.rfft2(coverage)).real, shape)
+        for first in (weights * coverage, weights)
+    )
+    marks = np.maximum(seen * both / np.maximum(either, 0.1), 0.1)
+    for variance in variances:
+        variance[:] = fft.rfft2(fft.irfft2(variance, shape) / marks).real
+    return variances
+
+
+def seeing_leaks(coverage: np.ndarray, low: float) -> np.ndarray:
+    """The strips of the half plane along which bad columns and rows spread the seeing peak.
+
+    ``low`` is where that peak ends. It is far brighter than the speckles, so its core is left out.
+    """
+    ux, uy = half_plane((coverage.shape[0], coverage.shape[1]))
+    columns, rows = (coverage.mean(axis=axis).min() < 0.7 for axis in (0, 1))
+    return (columns & (abs(uy) < 0.6 * low)) | (rows & (ux < 0.6 * low))
