@@ -114,6 +114,32 @@ def test_no_trend_with_seeing_or_pixel_phase(profile, fwhm, points):
             assert abs(high.mean() - low.mean()) < 0.003 + 6 * np.std(low) / np.sqrt(len(flux))
 
 
+def test_a_star_one_pixel_wide_has_no_trend_with_its_position():
+    dx = np.linspace(0, 2, 800)
+    night = Night(
+        [(8, 9, 600), (24, 9, 900)],
+        800,
+        shape=(20, 36),
+        fwhm=1.1,
+        dx=dx,
+        dy=dx,
+        profile=sim.gaussian,
+        points=4,
+    )
+    flux, centred = flux_of(measure(night))[0], np.cos(2 * np.pi * dx) > 0
+    assert flux[centred].mean() == pytest.approx(600, rel=0.011)
+    assert flux[~centred].mean() == pytest.approx(600, rel=0.011)
+
+
+def test_seeing_that_nearly_doubles_splits_no_star():
+    stars, fwhm = [(18, 20, 30), (52, 19, 500), (28, 20, 100)], np.linspace(2.5, 4.5, 300)
+    night = Night(stars, 300, shape=(40, 72), fwhm=fwhm, profile=sim.gaussian)
+    curve = measure(night, positions=[(18, 20), (52, 19)])
+    assert not curve["flags_1"].any()
+    for star in (0, 1):
+        assert_mean(*flux_of(curve, star), night.flux(star))
+
+
 def test_an_eclipse_under_cloud():
     inside = abs(np.arange(1500) - 700) < 300
     night = Night.rough(

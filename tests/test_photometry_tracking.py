@@ -285,6 +285,7 @@ def test_very_few_frames(n_frames):
         ({"target": [(16, 20), (46, 19)]}, "one position"),
         ({"target": sky_wcs().pixel_to_world(1, 1)}, "no celestial WCS"),
         ({"comparisons": [(16.2, 20)]}, "given twice"),
+        ({"comparisons": [(46, 19), (47, 19)]}, "given twice"),
         ({"method": "psf"}, "method must be"),
         ({"frames_per_bin": 0}, "frames_per_bin"),
         ({"aperture_radius": 500}, "larger than the frames"),

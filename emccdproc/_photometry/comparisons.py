@@ -45,9 +45,9 @@ def relative_flux(target: Series, comparisons: list[Series]) -> Relative:
         np.mean(s.error[ok] ** 2) if ok.any() else np.inf
         for s, ok in zip(comparisons, seen, strict=True)
     ]
-    weights = levels / np.array(noises)
+    weights = (levels / np.array(noises)).astype(np.float32)
     with np.errstate(invalid="ignore", divide="ignore"):
-        scale = levels.sum() / ((weights * levels) @ used)
+        scale = np.float32(levels.sum()) / ((weights * levels).astype(np.float32) @ used)
 
         def combined(name: str, power: int = 1) -> np.ndarray:
             terms = zip(weights, used, comparisons, strict=True)
@@ -126,7 +126,7 @@ def _change(first: Series, second: Series) -> tuple[float, float, bool]:
         return 0.0, np.inf, False
     starts = np.linspace(0, n, min(_PARTS, n), endpoint=False).astype(int)
     a, b, a_noise, b_noise = (
-        np.add.reduceat(values[good], starts)
+        np.add.reduceat(values[good], starts, dtype=float)
         for values in (first.flux, second.flux, first.error**2, second.error**2)
     )
     if min(a.sum(), b.sum()) <= 0:

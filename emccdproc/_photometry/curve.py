@@ -200,13 +200,14 @@ def light_curve(
     first = np.arange(0, sums.statistics.n_frames, width)
     n_frames = np.diff(first, append=sums.statistics.n_frames)
     middles = (first + (n_frames - 1) / 2) / stride
-    gains = Gains(gain.apparent(middles), gain.adopted(middles))
-    measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
+    gains = Gains(*(ratio(middles).astype(np.float32) for ratio in (gain.apparent, gain.adopted)))
+    del first, middles
     table = _time_columns(stream, width, pixels.preprocessor.options)
     if site is not None and "time" in table:
         table["bjd_tdb"] = barycentric_dates(table["time"], site, coordinates) << u.day
     elif site is not None:
         warn(_NO_DATE.format(stream.name))
+    measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
     model_error = (1 - gain.weight) * error_of(model, "response") / float(model.response.value)
     meta["scaleerr"] = math.hypot(model_error, gain.scale_error, sums.check.scale_error)
     meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}

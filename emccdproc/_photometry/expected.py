@@ -16,6 +16,8 @@ from .._kernels.windows import widest_agreeing_mean
 _POINT_SIGMAS = 5.0
 _WINDOW_SIGMAS = 4.0
 _HALF_WIDTHS = 3 ** np.arange(6)
+# Long series are taken in parts, to save memory.
+_AT_ONCE = 1 << 13
 
 
 def expected_values(
@@ -28,9 +30,16 @@ def expected_values(
     """
     if values.ndim > 1:
         arrays = zip(values.T, floor.T, slope.T, usable.T, strict=True)
-        expected, own = zip(*itertools.starmap(expected_values, arrays), strict=True)
-        return np.column_stack(expected), np.column_stack(own)
-    points = np.ones((len(values), 4))
-    points[:, 0], points[:, 1], points[:, 2] = values, floor, slope
-    points[~usable] = 0
-    return widest_agreeing_mean(points, _HALF_WIDTHS, _POINT_SIGMAS, _WINDOW_SIGMAS)
+        columns = zip(*itertools.starmap(expected_values, arrays), strict=True)
+        expected, own = map(np.column_stack, columns)
+        return expected, own
+    expected, own, margin = np.empty(len(values)), np.empty(len(values), bool), _HALF_WIDTHS[-1]
+    for start in range(0, len(values), _AT_ONCE):
+        rows = slice(max(start - margin, 0), start + _AT_ONCE + margin)
+        points = np.ones((len(values[rows]), 4))
+        points[:, 0], points[:, 1], points[:, 2] = values[rows], floor[rows], slope[rows]
+        points[~usable[rows]] = 0
+        found = widest_agreeing_mean(points, _HALF_WIDTHS, _POINT_SIGMAS, _WINDOW_SIGMAS)
+        for out, part in zip((expected, own), found, strict=True):
+            out[start : start + _AT_ONCE] = part[start - rows.start :][:_AT_ONCE]
+    return expected, own

@@ -257,6 +257,8 @@ def _empty_pixels(fit: StarFit, inner: float | None) -> np.ndarray:
     even = image.significance(image.light - fit.sky, fit.sky, image.count) < 4
     distances[~(image.usable & even & (image.camera[0] > 0.9) & (image.camera[0] < 1.1))] = 0
     distances[image.camera[1] > 2 * image.dark + _FAINT_SHARE] = 0
+    # The first samples of a row are read out unlike the rest.
+    distances[:2] = distances[-2:] = distances[:, :2] = distances[:, -2:] = 0
     count = min(int(np.clip(empty.size // 24, *_GAIN_PIXELS)), int(np.sum(distances > inner)))
     return np.sort(np.argsort(-distances, axis=None, kind="stable")[:count])
 

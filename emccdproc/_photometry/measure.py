@@ -26,6 +26,8 @@ _LEAST_COVERAGE = 0.1
 _SMALL_STEP = 0.02
 # Between these sigmas from the expected flux, the analogue signal takes over from the likelihood.
 _UNLIKE = (1.5, 3.5)
+# It does so only where the curvature changes the step by these shares; less is undone well enough.
+_BENT = (0.07, 0.14)
 # A sample whose root exceeds the root of twice its mean by this much has a chance below e^-25.
 _SPIKE = 5.0
 # A hit is the star's own light if the profile leaves less than this share of it unexplained. Shot
@@ -187,17 +189,20 @@ def measure(
     slope = np.minimum(fits[..., stamps.VARIANCE_SLOPE], variance / np.maximum(expected, 1e-9))
     after = variance + slope * np.maximum(step, -expected)
     sigmas = 2 * np.abs(step) / (np.sqrt(variance) + np.sqrt(np.maximum(after, 0)))
-    unlike = np.interp(sigmas, _UNLIKE, (0, 1))
+    bend = total[kernels.CURVATURE] / information * np.abs(step)
+    unlike = np.interp(sigmas, _UNLIKE, (0, 1)) * np.interp(bend, _BENT, (0, 1))
 
     light = np.maximum(total[kernels.APERTURE_LIGHT], 1e-3)
     aperture_variance = total[kernels.APERTURE_VARIANCE]
     aperture_variance = aperture_variance + total[kernels.APERTURE_AREA] ** 2 * plain_sky_variance
+    x, y = field.x + track.shifts[:, :1], field.y + track.shifts[:, 1:]
+    whole = field.profile.pixel_sum(x, y, track.widths)
     return FrameFluxes(
         usable=usable,
         flags=_flags(total, usable, field, track, cube.samples.shape[1:]),
-        flux=expected + step + np.where(own, 1, unlike) * (plain_step - step),
-        plain=expected + plain_step,
-        aperture=expected + total[kernels.APERTURE_SCORE] / light,
+        flux=whole * (expected + step + np.where(own, 1, unlike) * (plain_step - step)),
+        plain=whole * (expected + plain_step),
+        aperture=whole * (expected + total[kernels.APERTURE_SCORE] / light),
         variance=np.where(own, plain_variance, variance),
         plain_variance=plain_variance,
         aperture_variance=aperture_variance / light**2,

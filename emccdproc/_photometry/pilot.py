@@ -31,6 +31,8 @@ _CLEAR, _SEEN = 15.0, DETECTION_SIGMAS + 0.5
 # of its flux; and until the star that gives the profile has this.
 _CENTRED, _PROFILED = 25.0, 150.0
 _MOST_COMPARISONS = 5
+# The fluxes of stars within this many FWHM of each other cannot be measured apart.
+_TWINS = 0.5
 # Stars are searched for again if the fit changes the log of their width by more than this.
 _SAME_WIDTH = 0.15
 # Half the side of the box around a given position in which a star's size is first measured.
@@ -183,6 +185,8 @@ def _pilot(
         measure_sky = False
     else:
         measure_sky = request.sky is None
+    if not simple:
+        _refuse_twins(fit, wanted, pixels)
     if request.choose_comparisons:
         wanted += _best_comparisons(fit, wanted[0])
     field = build_field(fit, wanted, measure_sky=measure_sky)
@@ -202,17 +206,36 @@ def _fitted(
     fit = StarFit(image, profile, sky)
     for attempts_left in (1, 0):
         fit.add(close_stars(request, fit.profile.fwhm))
-        if simple and attempts_left:  # a rough profile would leave false stars in the residuals
+        if attempts_left:  # a rough profile would leave false stars in the residuals
             fit.add(fit.peaks(DETECTION_SIGMAS))
         else:
             fit.find()
         wanted, before = match_stars(fit, request), fit.profile.fwhm
         if seen and (best := best_for_profile(fit, wanted)).sigmas > DETECTION_SIGMAS:
-            fit.fit_profile(best, simple=simple)
-        if not attempts_left or abs(math.log(fit.profile.fwhm / before)) < _SAME_WIDTH:
+            fit.fit_profile(best, simple=simple or attempts_left > 0)
+        if not attempts_left or (simple and abs(math.log(fit.profile.fwhm / before)) < _SAME_WIDTH):
             break
         fit = StarFit(image, fit.profile, sky)
     return fit, wanted
+
+
+def _refuse_twins(fit: StarFit, wanted: list[Star], pixels: Pixels) -> None:
+    """Keep one of any stars that the fit has drawn together, or refuse if they are the user's."""
+    ranked = wanted + sorted((s for s in fit.stars if s not in wanted), key=lambda s: -s.flux)
+    for number, star in enumerate(ranked):
+        reach = _TWINS * fit.profile.fwhm
+        twins = [
+            s for s in ranked[:number] if s in fit.stars and s.distance(star.x, star.y) < reach
+        ]
+        if twins and star in wanted:
+            x, y = np.add(pixels.corner, (star.x, star.y))
+            raise InputError(
+                f"The star at x = {x:.1f}, y = {y:.1f} is given twice, or with another that is too "
+                "close to tell apart. Give one position for both."
+            )
+        if twins:
+            fit.remove(star)
+            fit.refine(twins)
 
 
 def _best_comparisons(fit: StarFit, target: Star) -> list[Star]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from .._kernels import stamps
 
@@ -123,6 +124,19 @@ class Profile:
     def widening(self, radius: np.ndarray) -> np.ndarray:
         """The change of `at` with the log of the FWHM."""
         return -np.interp(radius, _RADII, 2 * self._values + _RADII**2 * self.shape[0][1])
+
+    def pixel_sum(self, x: np.ndarray, y: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
+        """The sum over all pixels for stars at (x, y), which strays from 1 if they are sharp."""
+        (a, _, c), widths, total = self.form.ellipse, np.linspace(0.5, 3, 26), np.ones(x.shape)
+        if fwhm.min() >= widths[-1]:
+            return total
+        # By Poisson's summation formula, it ripples with the transform at one cycle per pixel.
+        waves = special.j0(2 * np.pi * widths[:, None] * _RADII)
+        ripples = waves @ (_RADII * self._values) / (_RADII @ self._values)
+        for position, stretch in ((x, math.sqrt(c)), (y, math.sqrt(a))):
+            ripple = np.interp(fwhm * stretch, widths, ripples, right=0)
+            total *= 1 + 2 * ripple * np.cos(2 * np.pi * position)
+        return total
 
     def radius_of(self, share: float) -> float:
         """The distance in pixels beyond which a pixel holds less than this share of the light."""

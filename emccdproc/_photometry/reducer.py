@@ -23,7 +23,32 @@ from .tracking import Track
 
 # After this many frames the profile is known well enough to check it in only some of the rest.
 _WELL_CHECKED, _RING_STRIDE = 2048, 5
-Columns = dict[str, np.ndarray]
+Part = dict[str, np.ndarray]
+# In bins of one frame, these are small numbers for which three digits are enough.
+_ROUGH = ("used", "spread", "variance_slope", "to_seeing", "to_gain", "seeing_square", "missed")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The sums of all bins. A column is put together when it is needed, to save memory."""
+
+    #: The columns of each batch's bins, by the number of its first frame.
+    parts: dict[int, Part]
+    frames_per_bin: int
+    n_bins: int
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        dtype, combine = (np.uint8, np.bitwise_or) if name == "flags" else (np.float32, np.add)
+        column = np.zeros((self.n_bins, *self.parts[0][name].shape[1:]), dtype)
+        for start in sorted(self.parts):
+            values = self.parts[start][name]
+            rows = column[start // self.frames_per_bin :][: len(values)]
+            combine(rows, values, out=rows)
+        return column
+
+    def clear(self) -> None:
+        """Free the memory."""
+        self.parts.clear()
 
 
 @dataclass
@@ -36,7 +61,7 @@ class BinSums:
     check: ProfileCheck
     gain: MonitorState
     #: The columns of each batch's bins, by the number of its first frame.
-    parts: dict[int, Columns] = field(default_factory=dict)
+    parts: dict[int, Part] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     clip: ClipLevel = field(default_factory=ClipLevel)
     workspace: Workspace = field(default_factory=Workspace)
@@ -110,6 +135,8 @@ class Photometer:
         bins = (batch.start + np.arange(len(batch))) // self.frames_per_bin
         starts = np.flatnonzero(np.diff(bins, prepend=-1))
         part = {k: np.add.reduceat(v, starts).astype(np.float32) for k, v in columns.items()}
+        if self.frames_per_bin == 1:
+            part |= {name: part[name].astype(np.float16) for name in _ROUGH}
         flags = fluxes.flags[:, wanted] | np.uint8(LightCurveFlag.COSMIC_RAY) * restored
         flags *= kept[:, None]
         state.parts[batch.start] = part | {"flags": np.bitwise_or.reduceat(flags, starts)}
@@ -126,17 +153,10 @@ class Photometer:
         return state
 
     def finish(self, state: BinSums) -> tuple[Columns, BinSums]:
-        """The columns of all bins, which take over the parts' memory; and the run's sums."""
+        """The columns of all bins, and the run's sums."""
         state.workspace = Workspace()
-        n_bins, columns = -(-state.statistics.n_frames // self.frames_per_bin), {}
-        for name, sample in list(state.parts[0].items()):
-            column = columns[name] = np.zeros((n_bins, *sample.shape[1:]), sample.dtype)
-            combine = np.bitwise_or if name == "flags" else np.add
-            for start in sorted(state.parts):
-                values = state.parts[start].pop(name)
-                rows = column[start // self.frames_per_bin :][: len(values)]
-                combine(rows, values, out=rows)
-        return columns, state
+        n_bins = -(-state.statistics.n_frames // self.frames_per_bin)
+        return Columns(state.parts, self.frames_per_bin, n_bins), state
 
 
 def _empty_sky(cube: np.ndarray, frames: np.ndarray, stars: Field, track: Track) -> np.ndarray:

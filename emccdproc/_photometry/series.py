@@ -71,10 +71,13 @@ def star_series(
     def mean(name: str) -> np.ndarray:
         return columns[name][:, star] / count
 
+    n_frames = n_frames.astype(np.float32)
     seeing, square = columns["seeing"] / n_frames, columns["seeing_square"] / n_frames
     to_weighted = 1 / (1 + check.excess(star, seeing, square, mean("spread"))) / gains.adopted
     to_aperture = 1 / (1 + check.excess(-1, seeing, square, np.zeros(1))) / gains.adopted
+    to_weighted, to_aperture = to_weighted.astype(np.float32), to_aperture.astype(np.float32)
     design = mean("expected")
+    del seeing, square
     flux = mean("flux") * to_weighted * gains.apparent ** (1 - mean("to_gain"))
     variance = mean("variance") / count
 
@@ -96,11 +99,14 @@ def star_series(
     else:
         flux, variance, scale = aperture, aperture_variance, to_aperture
         slope, to_seeing = aperture_slope / count, np.zeros(1)
+    del aperture, aperture_variance, to_aperture, to_weighted
     # The variance is for the flux expected within the batch, which holds this bin's own noise.
     slope = np.minimum(slope, 0.98 * variance / np.maximum(design, 1e-9))
     floor = (variance - slope * design) * scale**2 * gains.apparent
     slope = slope * scale * gains.apparent
-    expected = np.where(good, expected_values(flux, floor, slope, good)[0], np.nan)
+    expected = np.where(good, expected_values(flux, floor, slope, good)[0], np.nan).astype(
+        np.float32
+    )
     seeing_error = np.sqrt(columns["seeing_variance"]) / n_frames * to_seeing * expected
     variance = floor + slope * np.maximum(expected, 0)
     flags = columns["flags"][:, star]

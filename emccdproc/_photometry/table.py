@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import astropy.units as u
@@ -63,8 +64,8 @@ def measured_columns(
 
     target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * lost
     table = {
-        "flux": target.flux << u.electron,
-        "flux_err": target.error << u.electron,
+        "flux": target.flux.astype(float) << u.electron,
+        "flux_err": target.error.astype(float) << u.electron,
         "sky": sky.astype(float) << u.electron,
         "x": x << u.pix,
         "y": y << u.pix,
@@ -82,11 +83,14 @@ def measured_columns(
         kept = _steady_comparisons(stars, drop=request.choose_comparisons)
         relative = relative_flux(target, [stars[number] for number in kept])
         flags |= np.uint8(LightCurveFlag.NO_COMPARISON) * relative.unreliable
-        table |= {"relative_flux": relative.flux, "relative_flux_err": relative.error}
+        table |= {
+            "relative_flux": relative.flux.astype(float),
+            "relative_flux_err": relative.error.astype(float),
+        }
         shares = dict(zip(kept, np.nan_to_num(relative.shares), strict=True))
         for number, star in enumerate(stars[1:], 1):
-            table[f"flux_{number}"] = star.flux << u.electron
-            table[f"flux_err_{number}"] = star.error << u.electron
+            table[f"flux_{number}"] = star.flux.astype(float) << u.electron
+            table[f"flux_err_{number}"] = star.error.astype(float) << u.electron
             table[f"flags_{number}"] = star.flags.copy()
             meta[f"share_{number}"] = float(shares.get(number, 0))
     table["flags"] = flags.astype(np.int16)
@@ -190,6 +194,9 @@ def _assumptions(pilot: Pilot, request: Request) -> list[str]:
                 f"{name} was not seen within {radius:.1f} pixels of its position in the first "
                 f"{pilot.n_frames} frames, so it keeps its given offset from the other stars."
             )
+    shift = math.dist(request.positions[0], (field.x[0], field.y[0]))
+    if shift > search_radius(request, field.profile.fwhm):
+        asked.append(f"The stars' pattern was found {shift:.0f} pixels from the given positions.")
     if request.choose_comparisons and field.n_wanted == 1:
         warn("No star is fit to be a comparison, so the light curve has no relative flux.")
     if pilot.tracked and list(field.guides) == [0]:
