@@ -134,10 +134,16 @@ def speed():
     report("power spectrum over rfft2, CPU time", times["power"] / times["fft"], most=2)
     note = f"{times['all']:.1f} s for 1000 frames of 256x256"
     report("whole analysis over rfft2, CPU time", times["all"] / times["fft"], most=10, note=note)
+    memory(cube)
+
+
+def memory(cube):
+    """Both runs come in parts, because a batch that spans two of them is a copy."""
     peaks = []
     for repeats in (1, 10):
         tracemalloc.start()
-        em.speckle_interferometry([cube] * repeats, SMEARED, threads=1)
+        with warnings.catch_warnings(action="ignore"):  # repeated frames have too little noise
+            em.speckle_interferometry(np.split(cube, 5) * repeats, SMEARED, threads=1)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     report("memory beside 1000 frames of 256x256, MB", peaks[0], most=200)
