@@ -274,6 +274,20 @@ def test_a_gain_that_drifts_leaves_no_trend():
         np.testing.assert_allclose(halves, night.stars[star][2], rtol=share)
 
 
+def test_a_smear_does_not_mislead_the_gain():
+    """The smear wraps into the first column, whose pulses are therefore unlike the rest."""
+    night, rng = (
+        Night([(30, 30, 30), (70, 34, 500)], 400, sky=0.2, fwhm=3),
+        np.random.default_rng(1),
+    )
+    charge = rng.gamma(rng.poisson(night.light(slice(None))), sim.RESPONSE)
+    smeared = 0.85 * charge + 0.15 * np.roll(charge, 1, axis=2)
+    frames = np.rint(smeared + rng.normal(sim.BIAS, 3, charge.shape)).astype(np.uint16)
+    curve = measure(night, frames, camera(smear=0.15))
+    assert curve.meta["gain"] == pytest.approx(1, abs=0.01)
+    assert_mean(*flux_of(curve, 1), night.flux(1))
+
+
 @pytest.mark.parametrize("gain_over_noise", [20, 5])
 def test_the_pixel_estimator_against_direct_simulation(gain_over_noise):
     estimator = pixel_estimator(conditioned_detector(camera(gain_over_noise)))
