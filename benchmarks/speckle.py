@@ -137,17 +137,25 @@ def speed():
     memory(cube)
 
 
+def peak_megabytes(call, *arguments, **options):
+    tracemalloc.start()
+    call(*arguments, **options)
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return peak
+
+
 def memory(cube):
-    """Both runs come in parts, because a batch that spans two of them is a copy."""
+    """Only the pass sees the frames. The fit's memory depends on how many companions it tries."""
+    whole = peak_megabytes(em.speckle_interferometry, cube, SMEARED, threads=1)
+    report("memory beside 1000 frames of 256x256, MB", whole, most=200)
     peaks = []
     for repeats in (1, 10):
-        tracemalloc.start()
-        with warnings.catch_warnings(action="ignore"):  # repeated frames have too little noise
-            em.speckle_interferometry(np.split(cube, 5) * repeats, SMEARED, threads=1)
-        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
-        tracemalloc.stop()
-    report("memory beside 1000 frames of 256x256, MB", peaks[0], most=200)
-    report("memory at ten times the frames, ratio", peaks[1] / peaks[0], most=1.1)
+        stream = open_frames(np.split(cube, 5) * repeats)
+        preprocessor = Preprocessor.for_stream(stream, SMEARED, Options())
+        reducer = SpectrumReducer(preprocessor, stream.n_frames, True, "")
+        peaks.append(peak_megabytes(Driver().run, reducer, stream))
+    report("memory of the pass at ten times the frames, ratio", peaks[1] / peaks[0], most=1.1)
 
 
 def run(folder):
