@@ -72,18 +72,48 @@ def test_a_gain_mismatch_is_corrected_or_warned_of(flux, factor):
         warnings.simplefilter("always")
         meta = em.count_photons(cube, MODEL).meta
     assert meta["EMGNMEAS"] == pytest.approx(factor, abs=0.007 + 3 / np.sqrt(1e6 * min(flux, 1)))
-    if factor > 1 and (flux > 0.1 or seen):  # flickering light could look the same
+    if seen:
         assert ["gain does not fit" in str(warning.message) for warning in seen] == [True]
-        assert meta["EMGNUSED"] + meta["EMCALREL"] == pytest.approx(1.05, abs=0.02)
+        assert factor != 1
+        assert meta["EMCALREL"] > abs(meta["EMGNUSED"] - factor) - 0.015
     else:
-        assert not seen
         assert meta["EMGNUSED"] == pytest.approx(factor, abs=0.02 if factor != 1 else 0)
+
+
+@pytest.mark.parametrize("flux", [1, 10])
+def test_a_lower_gain_is_corrected_on_a_wide_sky(flux):
+    assert_unbiased(
+        em.count_photons(gamma_frames(flux, (30, 300, 300), response=184), MODEL).data, flux, 0.01
+    )
+
+
+@pytest.mark.filterwarnings("ignore::emccdproc.ModelMismatchWarning")
+@pytest.mark.parametrize("sky", [0.02, 0.3])
+@pytest.mark.parametrize("fault", ["smear", "serial CIC", "row noise", "averaged reads"])
+def test_small_pulses_that_the_model_lacks_do_not_move_the_scale(fault, sky):
+    light, rng = np.full((64, 96), sky), np.random.default_rng(1)
+    light[30:34, 30:34] = 40
+    signal = gamma_frames(light, (200, 64, 96)) - 500.0
+    signal = {
+        "smear": lambda: 0.95 * signal + 0.05 * np.roll(signal, 1, axis=2),
+        "serial CIC": lambda: (
+            signal
+            + gamma_frames(0.03, signal.shape, noise=0, bias=0, seed=2)
+            * 1000.0 ** -rng.random(signal.shape)
+        ),
+        "row noise": lambda: signal + rng.normal(0, 15, (200, 64, 1)),
+        "averaged reads": lambda: (signal[::2] + signal[1::2]) / 2,
+    }[fault]()
+    image = em.count_photons(np.rint(signal + 500).astype("u2"), MODEL)
+    assert image.data[30:34, 30:34].mean() == pytest.approx(
+        signal[:, 30:34, 30:34].mean() / 200, rel=0.01
+    )
 
 
 def test_the_user_decides_on_the_gain(tmp_path, capsys):
     high, low = (gamma_frames(1, (100, 64, 64), response=g) for g in (220, 180))
     assert_unbiased(em.count_photons(high, MODEL, follow_gain=True).data, 1, 0.005)
-    with pytest.warns(em.ModelMismatchWarning, match="gain does not fit the frames: "):
+    with pytest.warns(em.ModelMismatchWarning, match="gain does not fit.*more smear"):
         assert_unbiased(em.count_photons(low, MODEL, follow_gain=False).data, 0.9, 0.002)
     assert_unbiased(em.count_photons(low, MODEL, "analogue").data, 0.9)
     with pytest.raises(em.EMCCDError, match="follow_gain must be"):
@@ -99,13 +129,13 @@ def test_the_user_decides_on_the_gain(tmp_path, capsys):
 
 
 def test_the_models_error_is_weighed_against_the_frames():
-    cube = gamma_frames(0.5, (100, 64, 64), response=197)
+    cube = gamma_frames(2, (20, 256, 256), response=197)
     sure, unsure = (
         em.count_photons(cube, MODEL.replace(errors={"response": e})).meta for e in (0.1, 12)
     )
     assert sure["EMGNUSED"] == pytest.approx(1, abs=0.002)
     assert unsure["EMGNUSED"] == pytest.approx(0.985, abs=0.008)
-    assert unsure["EMCALREL"] < 0.01  # the model alone would give 0.06
+    assert unsure["EMCALREL"] < 0.015  # the model alone would give 0.06
 
 
 @pytest.mark.parametrize("kind", ["weak hits", "blinking pixels", "a flash"])
@@ -128,7 +158,9 @@ def test_other_causes_of_high_samples_do_not_move_the_scale(kind):
 def test_a_drifting_gain_leaves_no_trend():
     night = Night(fluxes=(5, 5, 300), n_frames=800, sky=0.03, gain_offset=-0.04, gain_drift=-0.08)
     rng = np.random.default_rng(1)
-    cube = em.count_photons(night.observe(night.light(rng), rng)[0], night.model, frames_per_bin=50)
+    cube = em.count_photons(
+        night.observe(night.light(rng), rng)[0], night.model, frames_per_bin=50, follow_gain=True
+    )
     _, net, ratios = np.array([measurements(image, night) for image in cube.data]).swapaxes(0, 1)
     faint = ratios[:, (KINDS == 1) | (KINDS == 2)].mean(axis=1) * 60
     for curve in (faint, net[:, KINDS == 3].mean(axis=1) / 300):

@@ -77,8 +77,8 @@ def count_photons(
         Frames to leave out, counted from 0. The others keep their numbers and time bins.
     follow_gain : bool, optional
         By default the gain is measured on the sky along the run, and replaces the model's as far
-        as the frames prove it. `True` also vouches that the sky does not flicker from pixel to
-        pixel, so that a higher gain is believed. `False` keeps the model's scale.
+        as the frames prove it. `True` vouches that the sky does not flicker and that the model is
+        right in all else, so that the measured gain is believed. `False` keeps the model's scale.
     threads : int, optional
         The default is the variable ``EMCCDPROC_THREADS``, or else the number of cores, up to 8.
     client : ``distributed.Client``, optional

@@ -67,14 +67,14 @@ def measure_conditions(
     sample = SkySample(pixels, classes, sums, n_samples, n_frames, flicker)
     if gain is None:
         fit = fit_gain(sample, recipe.features, whole.sampling, model)
-        gain = weigh_gain(fit, model, pixels.structure, recipe.follow_gain)
+        gain = weigh_gain(fit, model, pixels, recipe.follow_gain)
     adopted = gain.adopted(sample.middles)
     if recipe.steady:
         return Conditions(pixels.mask, gain, adopted, adopted, zeros, zeros)
 
     unadopted = np.log(gain.apparent(sample.middles) / adopted)
     signal = np.maximum(sample.means[:, 0] - detector.serial_moments[0], 0.01 * detector.gain)
-    excess = flicker / (2 * signal * detector.gain * adopted) + np.maximum(unadopted, 0)
+    excess = flicker / (2 * signal * detector.gain * adopted) + np.abs(unadopted)
     share = ramp(excess, *FIRST_ORDER_HOLDS)
     apparent = adopted * np.exp((1 - share) * unadopted)
     return Conditions(pixels.mask, gain, apparent, adopted, (1 - share) * flicker, share)

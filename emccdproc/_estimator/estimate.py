@@ -15,7 +15,7 @@ from .corrections import Corrections
 from .draft import Draft, Drafter
 from .recipe import Recipe
 from .result import Estimate, Findings, PixelFlag, SumImages
-from .variation import Evidence, to_pixels
+from .variation import BURST, Evidence, to_pixels
 
 #: Pixels are flagged as varying if the sky fits speckle, and its gain seems too high by this much.
 _SPECKLED_SKY = 1.1
@@ -75,6 +75,8 @@ class Variation:
             )
         if recipe.steady is False:
             share = np.maximum(share, evidence.need(1.0) * evidence.near_sources())
+        if gain.unresolved:  # it opens about the gap of this variance in faint stars
+            share = np.maximum(share, evidence.need(gain.unresolved / BURST) * evidence.sources())
         return cls(to_pixels(share[0], shape) if share.any() else none, varying | everywhere)
 
     def apply(self, draft: Draft) -> None:

@@ -3,7 +3,7 @@
 Two gains come of the sky's fit. The *apparent* gain is the one at which counted and analogue flux
 agree, so using it keeps faint and bright pixels on one scale, whatever its cause. The *adopted*
 gain sets that scale. It leaves the model's only as far as the frames prove, and light that
-flickers all over the field can pass for a higher gain.
+flickers all over the field can pass for a higher gain, as smear or serial CIC can for a lower one.
 """
 
 from __future__ import annotations
@@ -18,7 +18,8 @@ from numpy.polynomial import Legendre, legendre
 from .._detector.model import EMGainModel, error_of
 from .._errors import InputError, ModelMismatchWarning, warn
 from .gain_fit import GainFit
-from .shrinkage import ramp
+from .shrinkage import belief, ramp
+from .sky import SkyPixels
 
 #: How far a night's gain commonly lies from the darks'.
 USUAL_MISMATCH = 0.04
@@ -41,6 +42,10 @@ CLEAR_LEAD, BURST_LAG = 4.0, 2.0
 #: A mismatch of the first size is warned of if the second is left in the flux; one of the third
 #: size even if it was corrected.
 NOTABLE_MISMATCH, MISMATCH_LEFT, LARGE_MISMATCH = 0.035, 0.015, 0.12
+#: A smear lowers the fitted gain by up to this many times itself.
+SMEAR_EFFECT = 2.0
+#: Between these mismatches the fit stops being believed: gains do not drift that far.
+IMPLAUSIBLE_MISMATCH = (0.4, 0.6)
 #: The highest degree of the polynomial in time.
 HIGHEST_DEGREE = 6
 
@@ -64,8 +69,12 @@ class GainCurve:
     #: an error of the model's.
     weight: float = 0.0
     tracking: float = 0.0
-    #: A significant part of the measured excess, in the logarithm, that was not adopted.
+    #: The relative error that the measurement gives to the adopted gain.
+    adopted_error: float = 0.0
+    #: Significant parts of the measured excess, in the logarithm: one that was not adopted, and
+    #: one that is not even in the apparent gain.
     doubt: float = 0.0
+    unresolved: float = 0.0
     #: Whether the sky fits speckle clearly better than any gain.
     speckled: bool = False
     #: The frames between which the gain was measured. Beyond them it is held.
@@ -90,7 +99,7 @@ class GainCurve:
     @property
     def scale_error(self) -> float:
         """The relative error that following the gain, or failing to, adds to all fluxes."""
-        return math.hypot(self.weight and self.weight * self.measured_error, self.doubt)
+        return math.hypot(self.adopted_error, self.doubt)
 
     def cards(self) -> dict[str, float]:
         """The header cards that record what was measured and used."""
@@ -107,12 +116,15 @@ class GainCurve:
         measured = self.response * self.measured
         found = f"their pulses give {measured:.4g} adu per electron, not {self.response:.4g}"
         if self.doubt and doubts:
-            unless = " (unless the light of the whole field varies, or weak cosmic rays abound)"
-            unless *= self.doubt > 0
+            other_cause = (
+                "the light of the whole field varies, or weak cosmic rays abound"
+                if self.doubt > 0
+                else "they have more smear, serial CIC or noise than the model"
+            )
             warn(
-                f"The model's gain does not fit the frames{unless}: {found}. Fluxes may all read "
-                f"{math.expm1(self.doubt):+.0%} off. Calibrate on darks of the same gain and "
-                f"temperature; or, if the sky's light is steady, {remedy}.",
+                f"The model's gain does not fit the frames (unless {other_cause}): {found}. Fluxes "
+                f"may all read {math.expm1(self.doubt):+.0%} off. Calibrate on darks of the same "
+                f"settings and temperature; or, if it can only be the gain, {remedy}.",
                 ModelMismatchWarning,
             )
         elif abs(math.log(self.cards()["EMGNUSED"])) > LARGE_MISMATCH:
@@ -131,12 +143,9 @@ def parse_follow_gain(follow_gain: Any) -> bool | None:
 
 
 def weigh_gain(
-    fit: GainFit | None, model: EMGainModel, structure: float, follow: bool | None
+    fit: GainFit | None, model: EMGainModel, sky: SkyPixels, follow: bool | None
 ) -> GainCurve:
-    """Equations (11) and (12) of the estimator's page.
-
-    ``structure`` is that of the sky's pixels.
-    """
+    """Equations (11) and (12) of the estimator's page."""
     if fit is None:
         return GainCurve()
     response = float(model.response.value)
@@ -148,44 +157,53 @@ def weigh_gain(
     # Systematic errors cancel from the terms in time, unless the sky itself changes.
     changing = np.full(len(terms), min(float(np.std(np.log(fit.flux))), 1.0))
     changing[0] = 1
-    plain = np.hypot(noise, changing * fit.shared_error)
     doubt = np.minimum(
         FIRST_ORDER_ERROR[0] + FIRST_ORDER_ERROR[1] * 2 * fit.unevenness / fit.flux, 1
     )
-    plain = np.hypot(plain, math.sqrt(weights @ (doubt * fit.unevenness) ** 2))
+    first_order = math.sqrt(weights @ (doubt * fit.unevenness) ** 2)
+    measured, precision = float(terms[0]), math.hypot(noise, fit.shared_error, first_order)
     # Sources among the sky's pixels may vary, which can only raise the fitted gain.
-    errors = np.maximum(
-        plain, changing * math.hypot(REGISTER_ERROR, 2 * structure * (terms[0] > 0))
-    )
+    systematic = math.hypot(REGISTER_ERROR, 2 * sky.structure * (measured > 0))
+    plain = np.hypot(math.hypot(noise, first_order), changing * fit.shared_error)
+    errors, prior = np.maximum(plain, changing * systematic), np.zeros(len(terms))
+    prior[0], speckled = model_error**2, fit.speckle_lead > CLEAR_LEAD
+    if not follow:
+        # Small pulses that the model lacks pass for a lower gain, so the mean must survive them.
+        terms[0] = np.clip(fit.robust_excess, min(measured, 0), max(measured, 0))
+        plain[0] = max(precision, math.hypot(fit.robust_error, first_order))
+        errors = np.maximum(errors, changing * math.hypot(plain[0], SMEAR_EFFECT * sky.smear))
     # Hits, blinking pixels and speckle raise the fitted gain too, but fit it badly.
-    distrusted = errors * math.sqrt(max(fit.misfit / 3, 1))
-    prior = np.zeros(len(terms))
-    prior[0] = model_error**2
-    adopted = _weight(prior + _proven(terms, distrusted), distrusted)
-    speckled = fit.speckle_lead > CLEAR_LEAD
-    if follow is None and terms[0] > 0:
-        contrast = 2 * math.expm1(terms[0]) / (weights @ fit.flux * math.exp(terms[0]))
+    errors *= (distrust := math.sqrt(max(fit.misfit / 3, 1)))
+    adopted = _weight(prior + _proven(terms, errors), errors)
+    if not follow:
+        adopted *= (follow is None and not speckled) * (
+            1 - ramp(abs(measured), *IMPLAUSIBLE_MISMATCH)
+        )
+    if not follow and measured > 0:
+        contrast = -2 * math.expm1(-measured) / (weights @ fit.flux)
         adopted[0] *= ramp(contrast, *POSSIBLE_FLICKER) * ramp(-fit.burst_lead, 0, BURST_LAG)
-    if follow is False or (follow is None and speckled):
-        adopted[:] = 0
 
     sigmas = np.where(np.arange(len(terms)) == 1, TREND_SIGMAS, APPARENT_SIGMAS)
     likely = np.maximum(terms**2 - (sigmas * plain) ** 2, 0)
     likely = np.minimum(likely, USUAL_MISMATCH**2 + _proven(terms, plain))
     apparent = np.maximum(_weight(prior + likely, plain), adopted)
 
-    left = float(terms[0] * (1 - adopted[0]))
-    least = max(NOTABLE_MISMATCH, _adopted_sigmas(errors[0]) * errors[0], 2 * model_error)
-    notable = abs(terms[0]) > least and abs(left) > MISMATCH_LEFT and not speckled
+    left, unresolved = (float(measured - terms[0] * share[0]) for share in (adopted, apparent))
+    error = max(precision, systematic)
+    least = max(NOTABLE_MISMATCH, _adopted_sigmas(error) * error, 2 * model_error)
+    explained = speckled or fit.burst_lead > CLEAR_LEAD
+    notable = abs(measured) > least and abs(left) > MISMATCH_LEFT and not explained
     return GainCurve(
         log_apparent=Legendre(to_legendre @ (apparent * terms), domain=span),
         log_adopted=Legendre(to_legendre @ (adopted * terms), domain=span),
         response=response,
-        measured=math.exp(terms[0]),
-        measured_error=float(distrusted[0]),
+        measured=math.exp(measured),
+        measured_error=error * distrust,
         weight=float(adopted[0]),
+        adopted_error=float(adopted[0] * errors[0]),
         tracking=float(_weight(model_error**2, plain[0])),
-        doubt=left if notable and fit.burst_lead < CLEAR_LEAD else 0.0,
+        doubt=left if notable else 0.0,
+        unresolved=abs(unresolved) * float(belief(abs(unresolved), APPARENT_SIGMAS * precision)),
         speckled=speckled,
         span=span,
     )

@@ -26,6 +26,8 @@ BRIGHTEST_SKY = 60.0
 #: What a good model may get wrong, as one sigma: the bias and the read noise in read-noise sigmas,
 #: and the serial CIC as a share of itself and in events per pixel.
 BIAS_SLACK, NOISE_SLACK, SERIAL_SLACK, LEAST_SERIAL_SLACK = 0.02, 0.02, 0.1, 0.0005
+#: The same for a model that is wrong in one of these, which the fit must not take for a gain.
+WIDE_SLACK = (0.05, 0.3, 1.0, 0.05)
 #: The misfit is judged as if there were at most this many events: no real register is exact.
 MOST_EVENTS = 5e4
 #: The electrons in rare bursts, such as weak cosmic rays, that are tried in the place of a gain.
@@ -42,6 +44,9 @@ class GainFit:
     #: Its statistical error; and an error that all stretches share, from the model's slack.
     error: np.ndarray
     shared_error: float
+    #: The run's mean excess and its whole error, if the slack is wide.
+    robust_excess: float
+    robust_error: float
     #: The middle frame, the sky in electrons, and its variance as the excess that mimics it.
     middles: np.ndarray
     flux: np.ndarray
@@ -66,6 +71,7 @@ class _SkyModel:
             )
             if share
         )
+        self._at: dict[int, tuple[np.ndarray, Moments]] = {}
         # What whole-number data add. It lies near the zero peak, so the gain hardly changes it.
         self._lattice = sum(mixed) - moments_at(features, self.smooth, flux).mean
 
@@ -85,25 +91,68 @@ class _SkyModel:
 
     def at(self, node: int) -> tuple[np.ndarray, Moments]:
         """The measured means less the expected ones, and the moments under steady light."""
-        moments = moments_at(self.features, self.digitiser(node), self.flux(node))
-        variance = self.variance(node)
-        expected = moments.mean + self._lattice + variance[:, None] * moments.curvature / 2
-        return self.sample.means - expected, moments
+        if node not in self._at:
+            moments = moments_at(self.features, self.digitiser(node), self.flux(node))
+            bent = self.variance(node)[:, None] * moments.curvature / 2
+            self._at[node] = self.sample.means - moments.mean - self._lattice - bent, moments
+        return self._at[node]
 
-    def slack(self, model: EMGainModel) -> np.ndarray:
-        """The covariance of the means that errors of the model's other parameters cause."""
+    def slacks(self, model: EMGainModel) -> tuple[np.ndarray, np.ndarray]:
+        """The means' covariance from errors of the model's other parameters: usual, and wide."""
         detector, flux = self.smooth.detector, self.flux(0)
-        sigmas = {
-            "bias": BIAS_SLACK * detector.noise,
-            "read_noise": NOISE_SLACK * detector.noise,
-            "serial_cic": SERIAL_SLACK * detector.serial_cic + LEAST_SERIAL_SLACK,
-        }
-        before, shifts = moments_at(self.features, self.smooth, flux).mean, []
-        for name, sigma in sigmas.items():
-            step = math.hypot(sigma, error_of(model, name))
-            after = moments_at(self.features, nudged(self.smooth, name, step), flux).mean
-            shifts.append(after - before)
-        return np.einsum("srk,srl->rkl", shifts, shifts)
+        names = "bias", "read_noise", "serial_cic"
+        usual, wide = (
+            np.hypot(
+                [bias * detector.noise, noise * detector.noise, cic * detector.serial_cic + least],
+                [error_of(model, name) for name in names],
+            )
+            for bias, noise, cic, least in (
+                (BIAS_SLACK, NOISE_SLACK, SERIAL_SLACK, LEAST_SERIAL_SLACK),
+                WIDE_SLACK,
+            )
+        )
+        before = moments_at(self.features, self.smooth, flux).mean
+        shifts = [
+            moments_at(self.features, nudged(self.smooth, name, step), flux).mean - before
+            for name, step in zip(names, usual.tolist(), strict=True)
+        ]
+        return (
+            np.einsum("srk,srl->rkl", shifts, shifts),
+            np.einsum("s,srk,srl->rkl", (wide / np.maximum(usual, 1e-30)) ** 2, shifts, shifts),
+        )
+
+
+class _Solution:
+    """The least-squares gain of each stretch, for one slack."""
+
+    def __init__(self, sky: _SkyModel, slack: np.ndarray) -> None:
+        n, widest = sky.sample.n_samples[:, None, None], round(math.log(_WIDEST_RATIO) / GAIN_STEP)
+        moved = 0
+        for _ in range(8):
+            self.node = node = moved
+            self.residual, self.moments = sky.at(node)
+            slope = (self.residual - sky.at(node + 1)[0]) / GAIN_STEP
+            self.design, covariance = (
+                np.stack([self.moments.slope, slope], axis=-1),
+                self.moments.covariance,
+            )
+            # The slack is common to all stretches, so it is weighed against the noise of them all.
+            weights = _solver(self.design, covariance / n.sum() + slack)[0][:, 1]
+            self.excess = node * GAIN_STEP + dot(weights, self.residual)
+            self.error, shared = (
+                np.sqrt(np.einsum("rk,rkl,rl->r", weights, matrix, weights))
+                for matrix in (covariance / n, slack)
+            )
+            self.mean, self.shared_error = (
+                float(np.average(values, weights=self.error**-2))
+                for values in (self.excess, shared)
+            )
+            self.mean_error = math.hypot(float(np.sum(self.error**-2)) ** -0.5, self.shared_error)
+            step = float(np.clip(self.mean - node * GAIN_STEP, -0.5, 0.5))
+            moved = int(np.clip(node + round(step / GAIN_STEP), -widest, widest))
+            # Each new gain needs new tables, so steps that first order covers are not taken.
+            if moved == node or abs(step) < 2 * max(GAIN_STEP, self.mean_error):
+                break
 
 
 def fit_gain(
@@ -122,42 +171,27 @@ def fit_gain(
         return None
     parts = {name: getattr(sample, name)[rows] for name in ("sums", "n_samples", "flicker")}
     sky = _SkyModel(replace(sample, **parts), features, sampling)
-    slack, n = sky.slack(model), parts["n_samples"][:, None, None]
-
-    node, widest = 0, round(math.log(_WIDEST_RATIO) / GAIN_STEP)
-    for attempt in range(8):
-        residual, moments = sky.at(node)
-        design = np.stack([moments.slope, (residual - sky.at(node + 1)[0]) / GAIN_STEP], axis=-1)
-        # The slack is common to all stretches, so it is weighed against the noise of them all.
-        weights = _solver(design, moments.covariance / n.sum() + slack)[0][:, 1]
-        steps = dot(weights, residual)
-        variance = np.einsum("rk,rkl,rl->r", weights, moments.covariance / n, weights)
-        step = float(np.average(steps, weights=1 / variance))
-        moved = int(np.clip(node + round(np.clip(step, -0.5, 0.5) / GAIN_STEP), -widest, widest))
-        # Each new gain needs new tables, so steps that first order covers are not taken.
-        small = abs(step) < max(2 * GAIN_STEP, 2 / math.sqrt(np.sum(1 / variance)))
-        if small or moved == node or attempt == 7:
-            break
-        node = moved
-
+    (slack, wide), n = sky.slacks(model), parts["n_samples"][:, None, None]
+    fit, robust = _Solution(sky, slack), _Solution(sky, wide)
+    node, design, residual, moments = fit.node, fit.design, fit.residual, fit.moments
     flux = sky.flux(node)
     most = MOST_EVENTS / np.minimum(flux, 1)[:, None, None] * n / n.sum()
     covariance = moments.covariance / np.minimum(n, most) + slack
     chi2 = _chi2(design, covariance, residual)
     dof = features.n_rows - 2
-    excess = node * GAIN_STEP + steps
     speckle_lead = burst_lead = 0.0
-    if dof and np.average(excess, weights=1 / variance) > GAIN_STEP / 2:
+    if dof and fit.mean > GAIN_STEP / 2:
         exact = moments.covariance / n + slack
         own = float(np.sum(_chi2(design, exact, residual)))
         # If the register is not the model's all fit badly, so speckle must halve chi-squared.
         speckle_lead = own - 2 * float(np.sum(_speckle_chi2(sky, exact)))
         burst_lead = own - _burst_chi2(sky, exact)
-    shared = np.sqrt(np.einsum("rk,rkl,rl->r", weights, slack, weights))
     return GainFit(
-        excess=excess,
-        error=np.sqrt(variance),
-        shared_error=float(np.average(shared, weights=1 / variance)),
+        excess=fit.excess,
+        error=fit.error,
+        shared_error=fit.shared_error,
+        robust_excess=robust.mean,
+        robust_error=robust.mean_error,
         middles=middles[rows],
         flux=flux,
         unevenness=np.maximum(sky.variance(node), 0) / (2 * flux),

@@ -75,7 +75,7 @@ class GainMonitor:
         rows = np.array([state.pieces[start] for start in sorted(state.pieces)])
         sample = SkySample(pixels, classes, rows[:, 3:], rows[:, 1], rows[:, 0], rows[:, 2])
         fit = fit_gain(sample, self._features, sampling, preprocessor.model)
-        gain = weigh_gain(fit, preprocessor.model, 0.0, self._follow)
+        gain = weigh_gain(fit, preprocessor.model, pixels, self._follow)
         gain.warn_of_mismatch()
         return gain
 

@@ -79,15 +79,24 @@ def reference_flux(samples: np.ndarray, detector: Detector, probe: flicker.SkyPr
     """The flux from (frames, ny, nx) samples in adu above bias, four frames or more."""
     n, features = len(samples), smooth_features(detector)
     means = features.evaluate(samples).mean(axis=1)  # (1)
-    on_sky, spread, structure = _sky_pixels(_analogue(means[0], detector), n, detector)
+    on_sky, spread, structure, smear = _sky_pixels(_analogue(means[0], detector), n, detector)
     in_time = _flicker(samples, detector, probe)
     pooled = means[:, on_sky].mean(axis=1)
-    fit = _fit_gain(pooled, n * on_sky.sum(), n, in_time + spread, features, detector)
-    apparent, adopted = _weigh_gain(*fit, structure)
+    usual = (
+        gain_fit.BIAS_SLACK,
+        gain_fit.NOISE_SLACK,
+        gain_fit.SERIAL_SLACK,
+        gain_fit.LEAST_SERIAL_SLACK,
+    )
+    fit, robust = (
+        _fit_gain(pooled, n * on_sky.sum(), n, in_time + spread, features, detector, slack)
+        for slack in (usual, gain_fit.WIDE_SLACK)
+    )
+    apparent, adopted, unresolved = _weigh_gain(fit, robust, structure, smear)
     excess = in_time / (
         2 * (pooled[0] - detector.serial_moments[0]) * detector.gain * np.exp(adopted)
     )
-    least = _ramp(excess + max(apparent - adopted, 0), conditions.FIRST_ORDER_HOLDS)
+    least = _ramp(excess + abs(apparent - adopted), conditions.FIRST_ORDER_HOLDS)
     apparent = adopted + (1 - least) * (apparent - adopted)
 
     # The fast path makes tables on a grid of gains; here the gain is exact.
@@ -109,7 +118,7 @@ def reference_flux(samples: np.ndarray, detector: Detector, probe: flicker.SkyPr
     sky_level, counted = max(counted[on_sky].mean(), 0), counted + rest
 
     terms = _evidence(analogue - counted, gap_variance, level, sky_level, n, doubt, detector)
-    kept = (1 - _shares(terms, level.shape)) * (
+    kept = (1 - _shares(terms, level.shape, unresolved / variation.BURST)) * (
         1 - np.maximum(_ramp(counted, comparison.BRIGHT), least)
     )
     return (analogue + kept * (counted - analogue)) * np.exp(apparent - adopted)  # (19)
@@ -162,8 +171,10 @@ def _level(flux: np.ndarray, n: int, detector: Detector) -> tuple[np.ndarray, np
     return around + own * (np.maximum(flux, 0) - around), own
 
 
-def _sky_pixels(flux: np.ndarray, n: int, detector: Detector) -> tuple[np.ndarray, float, float]:
-    """The sky's mask, the variance of its pixels' means in adu squared, and its structure."""
+def _sky_pixels(
+    flux: np.ndarray, n: int, detector: Detector
+) -> tuple[np.ndarray, float, float, float]:
+    """The sky's mask, the variance of its pixels' means in adu squared, its structure and smear."""
     around, most = _around(flux), 24 * n
     low = max(float(np.quantile(around, 0.25)), 0)
     variance = detector.analogue_variance(np.array(low + 2 / most))
@@ -174,7 +185,11 @@ def _sky_pixels(flux: np.ndarray, n: int, detector: Detector) -> tuple[np.ndarra
     mask &= flux <= limit + sky.SKY_SIGMAS * sigma + hot
     shared = np.cov(flux[mask], around[mask], ddof=0)[0, 1]
     shared -= 3 * sigma * np.sqrt(2 * variance / n / mask.sum())
-    return mask, flux[mask].var() * detector.gain**2, max(shared, 0) / flux[mask].mean() ** 2
+    level, spread = flux[mask].mean(), flux[mask].var()
+    rest = (flux - level) * mask
+    along = (np.sum(rest[:, 1:] * rest[:, :-1]) - np.sum(rest[1:] * rest[:-1])) / mask.sum()
+    smear = max(abs(along), spread / np.sqrt(2 * mask.sum())) / (2 * level / n)
+    return mask, spread * detector.gain**2, max(shared, 0) / level**2, smear
 
 
 def _flicker(samples: np.ndarray, detector: Detector, probe: flicker.SkyProbe) -> float:
@@ -192,7 +207,13 @@ def _flicker(samples: np.ndarray, detector: Detector, probe: flicker.SkyProbe) -
 
 
 def _fit_gain(
-    pooled: np.ndarray, n_samples: int, n: int, variance: float, features: Features, model: Detector
+    pooled: np.ndarray,
+    n_samples: int,
+    n: int,
+    variance: float,
+    features: Features,
+    model: Detector,
+    slack: tuple[float, ...],
 ) -> tuple[float, float, float, float]:
     """(9) and (10): the log of the gain's ratio, its error, the sky's flux and its variance."""
 
@@ -216,6 +237,10 @@ def _fit_gain(
         replace(model, serial_cic=more_cic),
     )
     shifts = np.array([bias_shift, *(_Moments(features, d).at(flux)[0] - mean for d in others)])
+    wanted = slack[0], slack[1], slack[2] * model.serial_cic + slack[3]
+    shifts *= np.divide(
+        wanted, (gain_fit.BIAS_SLACK, gain_fit.NOISE_SLACK, more_cic - model.serial_cic)
+    )[:, None]
     whiten = np.linalg.inv(np.linalg.cholesky(covariance / n_samples + shifts.T @ shifts))
     fit = optimize.least_squares(
         lambda x: whiten @ (pooled - expected(x[0] - 1, x[1])[0]),
@@ -228,9 +253,11 @@ def _fit_gain(
 
 
 def _weigh_gain(
-    excess: float, error: float, flux: float, variance: float, structure: float
-) -> tuple[float, float]:
-    """(11) and (12), if the gain fits the sky best: the logs of the apparent and adopted ratio."""
+    fit: tuple[float, ...], robust: tuple[float, ...], structure: float, smear: float
+) -> tuple[float, float, float]:
+    """(11) and (12), if a gain fits the sky best: the apparent, adopted and unresolved excess."""
+    measured, error, flux, variance = fit
+    excess = float(np.clip(robust[0], min(measured, 0), max(measured, 0)))
 
     def proven(sigma: float) -> float:
         least, most = gain.ADOPTED_SIGMAS
@@ -238,14 +265,18 @@ def _weigh_gain(
         return max(excess**2 - (sigmas * sigma) ** 2, 0)
 
     share = min(gain.FIRST_ORDER_ERROR[0] + gain.FIRST_ORDER_ERROR[1] * variance / flux**2, 1)
-    plain = np.hypot(error, share * variance / (2 * flux))
-    whole = max(plain, np.hypot(gain.REGISTER_ERROR, 2 * structure * (excess > 0)))
+    precision, plain = np.hypot([error, max(error, robust[1])], share * variance / (2 * flux))
+    systematic = np.hypot(gain.REGISTER_ERROR, 2 * structure * (measured > 0))
+    whole = max(np.hypot(plain, gain.SMEAR_EFFECT * smear), systematic)
     adopted = proven(whole) / (proven(whole) + whole**2)
-    if excess > 0:
-        adopted *= _ramp(2 * -np.expm1(-excess) / flux, gain.POSSIBLE_FLICKER)
+    adopted *= 1 - _ramp(abs(measured), gain.IMPLAUSIBLE_MISMATCH)
+    if measured > 0:
+        adopted *= _ramp(2 * -np.expm1(-measured) / flux, gain.POSSIBLE_FLICKER)
     likely = max(excess**2 - (gain.APPARENT_SIGMAS * plain) ** 2, 0)
     likely = min(likely, gain.USUAL_MISMATCH**2 + proven(plain))
-    return excess * max(likely / (likely + plain**2), adopted), excess * adopted
+    apparent = excess * max(likely / (likely + plain**2), adopted)
+    left = abs(measured - apparent)
+    return apparent, excess * adopted, float(left * _belief(left, gain.APPARENT_SIGMAS * precision))
 
 
 def _evidence(
@@ -286,8 +317,8 @@ def _evidence(
     return terms
 
 
-def _shares(terms: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """(17) and (18): each pixel's analogue share."""
+def _shares(terms: np.ndarray, shape: tuple[int, ...], assumed: float) -> np.ndarray:
+    """(17) and (18): each pixel's analogue share, with this variance assumed of all sources."""
     terms[1] += 1e-30
     weight = np.minimum(terms[4] / np.sqrt(terms[1]), 1)
     near, powers = np.minimum(_box(weight, 3), 1), np.array([1, 2, 3, 1, 1])[:, None, None]
@@ -297,7 +328,8 @@ def _shares(terms: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if side < 3 * max(weight.shape):
             parts = [(terms, 1.0)] if side <= 3 else [(blank, 1.0), (sources, near)]
             pools += [(np.array([_box(t, side) for t in part]), reach) for part, reach in parts]
-    share = np.zeros(weight.shape)
+    harmless = terms[3] + variation.HARMLESS_SIGMAS * np.sqrt(terms[1])
+    share = _belief(variation.SAFETY * assumed * terms[1], harmless) * weight
     for (score, information, cumulant, slack, signal), reach in pools:
         noise = np.sqrt(information + 1e-30)
         rise = 2 * np.log(np.maximum(variation.CLEAR_SOURCE * noise / (signal + 1e-30), 1))
@@ -305,7 +337,6 @@ def _shares(terms: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         sigmas = np.minimum(np.sqrt(variation.LEAST_SIGMAS**2 + rise), variation.MOST_SIGMAS)
         sigmas = sigmas + variation.HIGH_COUNT_SIGMAS * (score < 0)
         threshold = sigmas * noise + (score > 0) * cumulant / noise**2 * (sigmas**2 - 1) / 6
-        harmless = terms[3] + variation.HARMLESS_SIGMAS * np.sqrt(terms[1])
         needed = _belief(variation.SAFETY * np.abs(score) / noise**2 * terms[1], harmless)
         share = np.maximum(share, _belief(np.abs(score) - slack, threshold) * needed * reach)
     return np.kron(share, np.ones((4, 4)))[: shape[0], : shape[1]]

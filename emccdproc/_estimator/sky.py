@@ -16,6 +16,8 @@ SKY_SIGMAS, SKY_UNEVENNESS = 3.2, 0.1
 SOURCE_SIGMAS = 7.0
 #: The gain is followed in at most this many stretches of the run.
 MOST_STRETCHES = 48
+#: The smear that a model may lack, where the sky's pixels cannot show it.
+UNSEEN_SMEAR = 0.01
 #: The electrons that one sample can seem to hold by chance, for the long tail of small numbers.
 TAIL = 18
 
@@ -30,6 +32,8 @@ class SkyPixels:
     noise_share: float = 0.0
     #: The variance that neighbours share, over the squared level. It is small on a true sky.
     structure: float = 0.0
+    #: The share of a pixel's charge that may be smeared on, beyond what the model undoes.
+    smear: float = UNSEEN_SMEAR
 
     @classmethod
     def find(cls, flux: np.ndarray, counts: np.ndarray, detector: Detector) -> SkyPixels:
@@ -66,7 +70,23 @@ class SkyPixels:
             spread, noise_share = max(shared, 0.0), 0.0
         sure = max(shared - 3 * sigma * math.sqrt(2 * variance / n / own.size), 0.0)
         structure = sure / max(level, 1e-9) ** 2
-        return cls(mask, spread * detector.gain**2, noise_share, structure)
+        smear = _smear(flux - np.float32(level), mask) / (2 * max(level, 1e-9) / n)
+        return cls(mask, spread * detector.gain**2, noise_share, structure, smear)
+
+
+def _smear(residual: np.ndarray, mask: np.ndarray) -> float:
+    """How much more neighbours share along one axis than the other; at least half its error."""
+    residual *= mask
+    n = np.count_nonzero(mask)
+    along_x, along_y, variance = (
+        np.einsum("yx,yx->y", a, b).sum(dtype=float) / n
+        for a, b in (
+            (residual[:, 1:], residual[:, :-1]),
+            (residual[1:], residual[:-1]),
+            (residual, residual),
+        )
+    )
+    return float(max(abs(along_x - along_y), variance / math.sqrt(2 * n)))
 
 
 @dataclass(frozen=True)

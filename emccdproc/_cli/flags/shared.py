@@ -95,5 +95,5 @@ def add_follow_gain(add: Any) -> None:
         "--follow-gain",
         choices=["auto", "yes", "no"],
         default="auto",
-        help="use the gain that the sky shows: where it is sure, taking the sky as steady, or not",
+        help="use the gain that the sky shows: where it is proven, on your word, or not",
     )
