@@ -1,6 +1,7 @@
 """The public names, signatures and flags, which every later release must keep."""
 
 import argparse
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -79,3 +80,20 @@ def test_things_print_well():
     assert "Analogue()" in repr(em.PhotometricCorrector("analog", model))
     assert repr(em.PhotonAccumulator(model)) == "<PhotonAccumulator: Optimal(), 0 frames>"
     assert set(em.__all__) < set(dir(em))
+
+
+def test_the_first_releases_calls_still_work():
+    def parts(line):
+        name, _, arguments = line.partition("(")
+        call = ast.parse(f"def f({arguments or ')'}: pass").body[0].args
+        keywords = zip(call.kwonlyargs, call.kw_defaults, strict=True)
+        positional = [argument.arg for argument in call.args], list(map(ast.dump, call.defaults))
+        return name, (positional, {k.arg: default and ast.dump(default) for k, default in keywords})
+
+    now = set(interface())
+    signatures = dict(parts(line) for line in now if not line.startswith("emccdproc "))
+    released = (Path(__file__).parent / "data" / "interface-first-release.txt").read_text()
+    for name, (positional, keywords) in map(parts, set(released.splitlines()) - now):
+        assert signatures[name][0] == positional, name
+        assert keywords.items() <= signatures[name][1].items(), name
+        assert all(signatures[name][1][new] for new in signatures[name][1].keys() - keywords), name
