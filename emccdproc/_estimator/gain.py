@@ -65,12 +65,11 @@ class GainCurve:
     #: The run's mean as measured, and its relative error. NaN if no sky could tell.
     measured: float = math.nan
     measured_error: float = math.nan
-    #: The measurement's weight in the adopted gain; and how closely the apparent gain would follow
-    #: an error of the model's.
-    weight: float = 0.0
+    #: The adopted gain's relative error, as a share of the model's and a part beyond that.
+    error_kept: float = 1.0
+    error_added: float = 0.0
+    #: How closely the apparent gain would follow an error as large as the model's.
     tracking: float = 0.0
-    #: The relative error that the measurement gives to the adopted gain.
-    adopted_error: float = 0.0
     #: Significant parts of the measured excess, in the logarithm: one that was not adopted, and
     #: one that is not even in the apparent gain.
     doubt: float = 0.0
@@ -99,7 +98,7 @@ class GainCurve:
     @property
     def scale_error(self) -> float:
         """The relative error that following the gain, or failing to, adds to all fluxes."""
-        return math.hypot(self.adopted_error, self.doubt)
+        return math.hypot(self.error_added, self.doubt)
 
     def cards(self) -> dict[str, float]:
         """The header cards that record what was measured and used."""
@@ -186,22 +185,23 @@ def weigh_gain(
     sigmas = np.where(np.arange(len(terms)) == 1, TREND_SIGMAS, APPARENT_SIGMAS)
     likely = np.maximum(terms**2 - (sigmas * plain) ** 2, 0)
     likely = np.minimum(likely, USUAL_MISMATCH**2 + _proven(terms, plain))
-    apparent = np.maximum(_weight(prior + likely, plain), adopted)
+    apparent = np.maximum(_weight(likely, plain), adopted)
 
     left, unresolved = (float(measured - terms[0] * share[0]) for share in (adopted, apparent))
     error = max(precision, systematic)
     least = max(NOTABLE_MISMATCH, _adopted_sigmas(error) * error, 2 * model_error)
     explained = speckled or fit.burst_lead > CLEAR_LEAD
     notable = abs(measured) > least and abs(left) > MISMATCH_LEFT and not explained
+    posterior = math.hypot((1 - adopted[0]) * model_error, adopted[0] * errors[0])
     return GainCurve(
         log_apparent=Legendre(to_legendre @ (apparent * terms), domain=span),
         log_adopted=Legendre(to_legendre @ (adopted * terms), domain=span),
         response=response,
         measured=math.exp(measured),
         measured_error=error * distrust,
-        weight=float(adopted[0]),
-        adopted_error=float(adopted[0] * errors[0]),
-        tracking=float(_weight(model_error**2, plain[0])),
+        error_kept=min(posterior / model_error, 1) if model_error else 1.0,
+        error_added=math.sqrt(max(posterior**2 - model_error**2, 0)),
+        tracking=float(belief(model_error, APPARENT_SIGMAS * plain[0])),
         doubt=left if notable else 0.0,
         unresolved=abs(unresolved) * float(belief(abs(unresolved), APPARENT_SIGMAS * precision)),
         speckled=speckled,

@@ -152,7 +152,7 @@ class Estimate:
         if name == "response":
             share = np.maximum(share, self.gain.tracking)
         mixed = np.where(flux > nodes[-1], plain, counted + share * (plain - counted))
-        return mixed * (1 - self.gain.weight) if name == "response" else mixed
+        return mixed * self.gain.error_kept if name == "response" else mixed
 
 
 def within(at: tuple[np.ndarray, ...], bins: slice) -> tuple[tuple[np.ndarray, ...], slice]:
