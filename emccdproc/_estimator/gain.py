@@ -71,7 +71,7 @@ class GainCurve:
     #: How closely the apparent gain would follow an error as large as the model's.
     tracking: float = 0.0
     #: Significant parts of the measured excess, in the logarithm: one that was not adopted, and
-    #: one that is not even in the apparent gain.
+    #: one of the apparent gain that other faults of the model could explain.
     doubt: float = 0.0
     unresolved: float = 0.0
     #: Whether the sky fits speckle clearly better than any gain.
@@ -182,31 +182,38 @@ def weigh_gain(
         contrast = -2 * math.expm1(-measured) / (weights @ fit.flux)
         adopted[0] *= ramp(contrast, *POSSIBLE_FLICKER) * ramp(-fit.burst_lead, 0, BURST_LAG)
 
-    sigmas = np.where(np.arange(len(terms)) == 1, TREND_SIGMAS, APPARENT_SIGMAS)
-    likely = np.maximum(terms**2 - (sigmas * plain) ** 2, 0)
-    likely = np.minimum(likely, USUAL_MISMATCH**2 + _proven(terms, plain))
-    apparent = np.maximum(_weight(likely, plain), adopted)
-
-    left, unresolved = (float(measured - terms[0] * share[0]) for share in (adopted, apparent))
+    # The tables follow the first fit. Where the second does not back it, sources are not counted.
+    backed = float(_apparent(terms, plain, adopted)[0])
+    seen = np.append(measured, terms[1:]), np.append(precision, plain[1:])
+    apparent = _apparent(*seen, adopted)
+    left, unresolved = float(measured - terms[0] * adopted[0]), abs(apparent[0] - backed)
     error = max(precision, systematic)
     least = max(NOTABLE_MISMATCH, _adopted_sigmas(error) * error, 2 * model_error)
     explained = speckled or fit.burst_lead > CLEAR_LEAD
     notable = abs(measured) > least and abs(left) > MISMATCH_LEFT and not explained
     posterior = math.hypot((1 - adopted[0]) * model_error, adopted[0] * errors[0])
     return GainCurve(
-        log_apparent=Legendre(to_legendre @ (apparent * terms), domain=span),
+        log_apparent=Legendre(to_legendre @ apparent, domain=span),
         log_adopted=Legendre(to_legendre @ (adopted * terms), domain=span),
         response=response,
         measured=math.exp(measured),
         measured_error=error * distrust,
         error_kept=min(posterior / model_error, 1) if model_error else 1.0,
         error_added=math.sqrt(max(posterior**2 - model_error**2, 0)),
-        tracking=float(belief(model_error, APPARENT_SIGMAS * plain[0])),
+        tracking=float(belief(model_error, APPARENT_SIGMAS * precision)),
         doubt=left if notable else 0.0,
-        unresolved=abs(unresolved) * float(belief(abs(unresolved), APPARENT_SIGMAS * precision)),
+        unresolved=float(unresolved),
         speckled=speckled,
         span=span,
     )
+
+
+def _apparent(terms: np.ndarray, errors: np.ndarray, least_weight: np.ndarray) -> np.ndarray:
+    """Equation (11) for each term."""
+    sigmas = np.where(np.arange(len(terms)) == 1, TREND_SIGMAS, APPARENT_SIGMAS)
+    likely = np.maximum(terms**2 - (sigmas * errors) ** 2, 0)
+    likely = np.minimum(likely, USUAL_MISMATCH**2 + _proven(terms, errors))
+    return terms * np.maximum(_weight(likely, errors), least_weight)
 
 
 def _orthonormal_polynomials(

@@ -259,10 +259,10 @@ def _weigh_gain(
     measured, error, flux, variance = fit
     excess = float(np.clip(robust[0], min(measured, 0), max(measured, 0)))
 
-    def proven(sigma: float) -> float:
+    def proven(sigma: float, value: float = excess) -> float:
         least, most = gain.ADOPTED_SIGMAS
         sigmas = least + (most - least) * _ramp(sigma / gain.USUAL_MISMATCH, (1 / 3, 2))
-        return max(excess**2 - (sigmas * sigma) ** 2, 0)
+        return max(value**2 - (sigmas * sigma) ** 2, 0)
 
     share = min(gain.FIRST_ORDER_ERROR[0] + gain.FIRST_ORDER_ERROR[1] * variance / flux**2, 1)
     precision, plain = np.hypot([error, max(error, robust[1])], share * variance / (2 * flux))
@@ -272,11 +272,14 @@ def _weigh_gain(
     adopted *= 1 - _ramp(abs(measured), gain.IMPLAUSIBLE_MISMATCH)
     if measured > 0:
         adopted *= _ramp(2 * -np.expm1(-measured) / flux, gain.POSSIBLE_FLICKER)
-    likely = max(excess**2 - (gain.APPARENT_SIGMAS * plain) ** 2, 0)
-    likely = min(likely, gain.USUAL_MISMATCH**2 + proven(plain))
-    apparent = excess * max(likely / (likely + plain**2), adopted)
-    left = abs(measured - apparent)
-    return apparent, excess * adopted, float(left * _belief(left, gain.APPARENT_SIGMAS * precision))
+
+    def apparent(value: float, sigma: float) -> float:
+        likely = max(value**2 - (gain.APPARENT_SIGMAS * sigma) ** 2, 0)
+        likely = min(likely, gain.USUAL_MISMATCH**2 + proven(sigma, value))
+        return float(value * max(likely / (likely + sigma**2), adopted))
+
+    seen = apparent(measured, precision)
+    return seen, excess * adopted, abs(seen - apparent(excess, plain))
 
 
 def _evidence(

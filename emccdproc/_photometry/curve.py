@@ -208,7 +208,7 @@ def light_curve(
     elif site is not None:
         warn(_NO_DATE.format(stream.name))
     measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
-    model_error = (1 - gain.weight) * error_of(model, "response") / float(model.response.value)
+    model_error = gain.error_kept * error_of(model, "response") / float(model.response.value)
     meta["scaleerr"] = math.hypot(model_error, gain.scale_error, sums.check.scale_error)
     meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
     meta |= {key: value for key, value in stream.times().meta.items() if key != "assumed"}
