@@ -204,3 +204,9 @@ def test_a_ramp_survives_darks_whose_levels_differ_slightly():
 def test_photon_transfer_with_a_wrong_bias_warns():
     with pytest.warns(em.EMCCDWarning, match="no straight line"):
         em.calibrate_photon_transfer(flats(CAMERA.replace(response=25)), bias=400, read_noise=10)
+
+
+@pytest.mark.parametrize("conversion_gain", [1e-15, 1e15])
+def test_a_conversion_gain_that_no_camera_has(conversion_gain):
+    with pytest.raises(ValueError, match="electrons per adu, not"):
+        em.calibrate_gain(np.zeros((4, 8, 8)), conversion_gain=conversion_gain)

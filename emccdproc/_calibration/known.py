@@ -15,6 +15,9 @@ from .._errors import InputError
 from .._io import FrameStream
 from .._units import number
 
+# Far beyond any camera's, in electrons per adu. Outside them a fit only wanders.
+_CONVERSION_GAINS = 1e-3, 1e4
+
 
 @dataclass(frozen=True)
 class KnownParameters:
@@ -45,6 +48,11 @@ class KnownParameters:
         if conversion_gain is not None:
             unit = UNITS["conversion_gain"]
             conversion_gain = number(conversion_gain, unit, "conversion_gain", above=0)
+            if not _CONVERSION_GAINS[0] <= conversion_gain <= _CONVERSION_GAINS[1]:
+                raise InputError(
+                    f"conversion_gain must be from {_CONVERSION_GAINS[0]:g} to "
+                    f"{_CONVERSION_GAINS[1]:g} electrons per adu, not {conversion_gain:g}."
+                )
         if readout not in (None, *READOUTS):
             raise InputError(f"readout must be one of {READOUTS}, not {readout!r}.")
         if nominal_gain is not None:
