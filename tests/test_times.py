@@ -389,3 +389,126 @@ def test_damaged_stamps_are_not_used(tmp_path):
     path = writers.spe(tmp_path / "a.spe", CUBE, numbers=[*range(11), 10**15])
     with pytest.warns(em.EMCCDWarning, match="span decades"):
         assert em.frame_times(path).colnames == ["frame", "exposure"]
+
+
+AXIS = {"CTYPE3": "TIME", "CUNIT3": "ms", "CDELT3": 2000.0}
+MIDNIGHT = "2024-03-01T00:00:00"
+
+
+@pytest.mark.parametrize(
+    ("cards", "cycle"),
+    [
+        ({"DATE-OBS": MIDNIGHT, "TIME-OBS": "04:00:00"}, 1),
+        ({"DATE-OBS": MIDNIGHT + ".000", "UT": "04:00:00", "MJD-OBS": 60370.0}, 1),
+        ({"DATE-OBS": MIDNIGHT, "MJD-OBS": MJD}, 1),
+        ({"DATE-BEG": ISO, "DATE-END": iso(23)}, 2),
+        ({"DATE-OBS": ISO, "DATE-END": iso(13, "seconds")}, 1),
+        ({"DATE-OBS": ISO, "DATE-END": iso(24.5), "KCT": 2}, 2),
+        ({"DATE-OBS": ISO, **AXIS}, 2),
+        ({"DATE-OBS": (iso(7200), "local time"), "MJD-OBS": MJD}, 1),
+        ({"DATE-OBS": (iso(7200) + "+02:00", "local time")}, 1),
+        ({"DATE-OBS": (ISO, "UTC, not local time"), "TREFPOS": "TOPOCENTER"}, 1),
+        ({"DATE-OBS": ISO, "TIMEUNIT": "ms", "EXPTIME": 1000}, 1),
+        ({"DATE-OBS": ISO, "TIMEUNIT": "d", "EXPTIME": (1, "[s]")}, 1),
+    ],
+)
+def test_cards_that_complete_a_stamp(cards, cycle):
+    assert_times(ccd({"EXPTIME": 1, **cards}), 0.5 + cycle * STEP)
+
+
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+@pytest.mark.parametrize("cards", [AXIS, {"DATE-END": iso(23)}])
+def test_a_cycle_that_ccddata_moves_into_the_wcs(cards, tmp_path):
+    header = sky_wcs().to_header()
+    header.update({"WCSAXES": 3, "DATE-OBS": ISO, "EXPTIME": 1.0, "BUNIT": "adu", **cards})
+    fits.writeto(path := tmp_path / "a.fits", CUBE, header)
+    assert_times(CCDData.read(path), 0.5 + 2 * STEP)
+    assert_times(CCDData.read(path)[:4], 0.5 + 2 * STEP[:4])
+
+
+@pytest.mark.parametrize(
+    ("cards", "message"),
+    [
+        ({"MJD-OBS": MJD + 2 / 24}, "MJD-OBS that is 2 h"),
+        ({"DATE-END": iso(3)}, "DATE-END 3 s after"),
+        ({"DATE-END": iso(60), "KCT": 1}, "DATE-END 60 s after"),
+        ({"TIMEOFFS": 10}, "TIMEOFFS = 10"),
+        ({"TIMEUNIT": "d"}, "TIMEUNIT"),
+    ],
+)
+def test_cards_that_cast_doubt(cards, message):
+    with pytest.warns(em.EMCCDWarning, match=message):
+        assert_times(ccd({"EXPTIME": 1, "DATE-OBS": ISO, **cards}), 0.5 + STEP)
+
+
+@pytest.mark.parametrize(
+    ("comment", "cards"),
+    [("local time (UTC+2)", {}), ("barycentric", {}), ("", {"TREFPOS": "BARYCENTER"})],
+)
+def test_another_clock_gives_intervals_but_no_date(comment, cards):
+    seconds = STEP + 60.0 * (STEP > 5)
+    frames = [ccd({"DATE-OBS": (iso(s), comment), "EXPTIME": 1, **cards}, CUBE[0]) for s in seconds]
+    with pytest.warns(em.EMCCDWarning, match="date is not used"):
+        table = em.frame_times(frames)
+    assert "time" not in table.colnames
+    np.testing.assert_allclose(table["elapsed"].value, 0.5 + seconds)
+    assert_times(em.FrameSeries(frames, start=iso(9)), 9.5 + seconds)
+
+
+def with_table(path, column, values, **cards):
+    table = fits.table_to_hdu(Table({column: values}))
+    table.header.update(cards)
+    primary = fits.PrimaryHDU(CUBE, fits.Header({"EXPTIME": 1.0, "DATE-OBS": ISO}))
+    fits.HDUList([primary, table]).writeto(path, overwrite=True)
+    return path
+
+
+def test_units_offsets_and_places_of_time_columns(tmp_path):
+    path, days = tmp_path / "a.fits", MIDDLES / 86400 * u.day
+    assert_times(
+        with_table(path, "TIME", days, MJDREF=60370, TIMEZERO=1 / 6, TIMEUNIT="d"), MIDDLES
+    )
+    assert_times(with_table(path, "TIME", RUN_START + MIDDLES, TIMEOFFS=10), MIDDLES + 10)
+    assert_times(with_table(path, "BJD_TDB", 2460370.67 + days.value), MIDDLES, atol=1e-4)
+    assert_times(with_table(path, "TIME_MS", 1500 * STEP), MIDDLES)
+    for per_second in (1e3, 1e6, 1e9):
+        assert_times(with_table(path, "TIMESTAMP", (RUN_START + MIDDLES) * per_second), MIDDLES)
+    with pytest.warns(em.EMCCDWarning, match="taken as milliseconds"):
+        assert_times(with_table(path, "TIMESTAMP", 1500 * STEP), MIDDLES)
+    for key, value in (("TIMEZERO", 0.25), ("TREFPOS", "BARYCENTER")):
+        with pytest.warns(em.EMCCDWarning, match=key):
+            table = em.frame_times(with_table(path, "TIME", days, MJDREF=MJD, **{key: value}))
+        assert "time" not in table.colnames
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file["cube"], file["timestamps"] = CUBE, 1000 * RUN_START + 1500 * STEP
+        file.attrs["exposure"] = 1.0
+    assert_times(path, MIDDLES)
+
+
+def test_a_cycle_shorter_than_the_exposure():
+    cards = {"EXPTIME": 0.5, "DATE-OBS": ISO}
+    for frames in (ccd(cards | {"KCT": 0.2}), em.FrameSeries(ccd(cards), cycle=0.1)):
+        with pytest.warns(em.EMCCDWarning, match="shorter than its exposure"):
+            assert em.frame_times(frames).colnames == ["frame", "exposure"]
+    with pytest.warns(em.EMCCDWarning, match="less than the exposure"):
+        em.frame_times(singles(STEP, EXPTIME=500))
+
+
+@pytest.mark.parametrize("timed_by", ["KCT", "DATE-END", "table"])
+def test_chosen_extensions_keep_their_places(timed_by, tmp_path):
+    hdus = [fits.PrimaryHDU(header=fits.Header({"EXPTIME": 1.0, "DATE-OBS": ISO}))]
+    hdus += [fits.ImageHDU(frame, name="SCI", ver=i + 1) for i, frame in enumerate(CUBE)]
+    if timed_by == "table":
+        hdus.append(fits.table_to_hdu(Table({"TIME": RUN_START + MIDDLES})))
+    else:
+        hdus[0].header[timed_by] = 1.5 if timed_by == "KCT" else iso(17.5)
+    fits.HDUList(hdus).writeto(path := tmp_path / "a.fits")
+    assert_times(path, MIDDLES)
+    assert_times([f"{path}[SCI,3]", f"{path}[SCI,6]"], MIDDLES[[2, 5]])
+
+
+def test_a_chosen_detector_is_no_later_frame(tmp_path):
+    hdus = [fits.PrimaryHDU(header=fits.Header({"EXPTIME": 1.0, "DATE-OBS": ISO}))]
+    hdus += [fits.ImageHDU(CUBE, fits.Header({"AMPNAME": name}), "SCI") for name in "AB"]
+    fits.HDUList(hdus).writeto(path := tmp_path / "a.fits")
+    assert_times(f"{path}[2]", 0.5 + STEP)

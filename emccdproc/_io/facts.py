@@ -18,7 +18,7 @@ from . import dates
 from .source import Accompanied, Piece, Source
 from .time_columns import given_timing, read_times
 from .timeline import Timeline
-from .timing import Timing
+from .timing import EXPOSURE_IN_DOUBT, Timing
 from .units import sample_unit
 
 # A stamp this many seconds from where the given start and cycle put it is no mere rounding.
@@ -83,12 +83,16 @@ class _Clock:
 
     def timing(self, source: Source, at: int) -> Timing:
         facts, own = self._facts, source.timing
+        if facts.exposure and own.doubt == EXPOSURE_IN_DOUBT:
+            own = replace(own, doubt="")
+        if facts.cycle:
+            own = replace(own, run=None)
         if at == 0:
             self._zero = _beginning(source)
         if facts.times is not None:
             if at + source.n_frames > len(_offsets(facts.times)):
                 raise InputError(f"There are {len(_offsets(facts.times))} times, but more frames.")
-            date = facts.times.date or facts.start or self._zero
+            date = facts.times.date or facts.start or (None if own.relative else self._zero)
             return replace(facts.times.part(at, at + source.n_frames), date=date)
         if facts.start is not None and facts.cycle:
             grid = Timing("given", facts.start, given=True)
@@ -109,14 +113,13 @@ class _Clock:
             return own
         if self._zero is not None and own.date is not None:
             date = own.date + (facts.start - self._zero)
-            return replace(
-                own, date=date, source=f"{own.source}, moved to the given start", doubt=""
-            )
+            moved = f"{own.source}, moved to the given start"
+            return replace(own, date=date, source=moved, doubt="", relative=False)
         if own.offsets is None:
             return Timing("given", facts.start, given=True)
         if at == 0:
             self._last = float(own.offsets[0]) - own.marks * (source.settings.exposure or 0)
-        return replace(own, date=facts.start - (self._last or 0), doubt="")
+        return replace(own, date=facts.start - (self._last or 0), doubt="", relative=False)
 
 
 def _beginning(source: Source) -> float | None:

@@ -14,7 +14,7 @@ import astropy.units as u
 from .._errors import InputError
 from .header import Cards
 from .instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
-from .units import duration, split_number
+from .units import duration, split_number, time_unit
 
 #: The settings that fix the response and the read noise, each with its name in messages and the
 #: relative difference that rounding in headers can cause. A model's meta holds those of its darks.
@@ -82,6 +82,8 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
 
     def seconds(keys: Keys) -> float | None:
         size = _seconds_in(entry.time_unit)
+        if not entry.name:  # a longer unit is more often meant for dates alone
+            size = min(time_unit(cards.text("TIMEUNIT")) or size, size)
         found = (duration(cards.value(key), cards.comment(key), size) for key in keys)
         return next(filter(None, found), None)
 
@@ -103,7 +105,7 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
     return CameraSettings(
         instrument=entry.name or None,
         exposure=exposure,
-        cycle=cycle,
+        cycle=cycle or _axis_step(cards),
         gain_setting=None if rewritten or port == "conventional" else gain_setting,
         commanded_gain=split_number(cards.value("EMGAIN_C"))[0] if entry is ROMAN else None,
         conversion_gain=conversion,
@@ -113,6 +115,18 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
         averaged=any(count > 1 for _, count in numbers((*entry.combined, *_COMBINED_CARDS))),
         view=detector_part(cards),
     )
+
+
+def _axis_step(cards: Cards) -> float | None:
+    """The seconds from plane to plane, if the WCS makes the third axis one of time."""
+    if not re.fullmatch("TIME|UTC|TAI|GPS|TT|TDB", cards.text("CTYPE3").upper()):
+        return None
+    matrix, delta, scale = (split_number(cards.value(k))[0] for k in ("CD3_3", "CDELT3", "PC3_3"))
+    step = matrix or (delta or 1.0) * (scale or 1.0)
+    unit = cards.text("CUNIT3") or cards.text("TIMEUNIT")
+    if step == 1 and not (unit and (matrix or delta)):  # the default, which says nothing
+        return None
+    return (size := time_unit(unit or "s")) and step * size
 
 
 def detector_part(cards: Cards) -> str | None:

@@ -166,7 +166,8 @@ class FrameStream:
         """When the first frame began, from which batches' times count, if that is known so far."""
         if self._times is not None:
             return self._times.start
-        return None if self._timeline.zero is None else as_time(self._timeline.zero)
+        zero = self._timeline.zero
+        return as_time(zero) if zero is not None and self._timeline.dated else None
 
     def _resolved_times(self) -> FrameTimes:
         if self._times is None:

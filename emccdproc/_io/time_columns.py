@@ -17,6 +17,7 @@ from .._errors import InputError
 from .._units import values as in_unit
 from . import dates
 from .text import read_text
+from .timeline import SHORTEST_CYCLE
 from .timing import END, MIDDLE, START, Timing, unix_timing
 from .units import time_unit
 
@@ -27,11 +28,14 @@ _TIME_NAME = re.compile(
 _SINCE = re.compile(r"(\w+) since (\d{4}-\d\d-\d\d)[T ]?(\d\d?:\d\d:\d\d\S*)?.*")
 # Plain numbers above this are no seconds since a run began, but dates of some kind.
 _LONGEST_WAIT = 1e4
+_UNIT_IN_NAME = re.compile(r"[\W_]+([mun]?s(?:ec)?)\W*$")
+# With no exposure to compare with, plain numbers this far apart are unlikely to be seconds.
+_SLOWEST_CYCLE = 10.0
 
 
 def is_time_name(name: str) -> bool:
     """Whether a column's name says that it holds the frames' times."""
-    return bool(_TIME_NAME.fullmatch(re.sub(r"[\W_]", "", name.lower())))
+    return bool(_TIME_NAME.fullmatch(re.sub(r"[\W_]", "", _UNIT_IN_NAME.sub("", name.lower()))))
 
 
 def marked_by(name: str, default: float) -> float:
@@ -66,11 +70,35 @@ def column_timing(values: np.ndarray, name: str, unit: str, source: str) -> Timi
         zero, size = dates.parse_date(f"{since[2]}T{since[3] or '00:00:00'}"), time_unit(since[1])
         seconds = numbers * (size or np.nan) + (0 if since[2] == "1970-01-01" else np.nan)
         return unix_timing(numbers * size + zero.seconds if zero and size else seconds, source)
-    if (size := time_unit(unit.split()[0]) if unit.strip() else 1.0) is None:
+    if unit := unit_of(name, unit):
+        size = time_unit(unit.split()[0])
+    else:  # Unix time shows its unit by its size
+        size = next((s for s in (1e-3, 1e-6, 1e-9) if dates.is_date(numbers[0] * s)), 1.0)
+    if size is None:
         return None
     if dates.is_date(numbers[0] * size):
         return unix_timing(numbers * size, source)
     return Timing(source, offsets=numbers * size)
+
+
+def unit_of(name: str, unit: str) -> str:
+    """A column's own unit, or else one that ends its name, as in ``time_ms``."""
+    return unit.strip() or (match[1] if (match := _UNIT_IN_NAME.search(name.lower())) else "")
+
+
+def without_unit(timing: Timing, exposure: float | None) -> Timing:
+    """Plain numbers are seconds, unless the camera would then idle for a thousand exposures."""
+    if timing.date is not None or timing.offsets is None or len(timing.offsets) < 2:
+        return timing
+    step = float(np.median(np.diff(timing.offsets)))
+    if step < (1000 * SHORTEST_CYCLE * exposure if exposure else _SLOWEST_CYCLE):
+        return timing
+    unit, size = "seconds", 1.0
+    for finer in ("milliseconds", "microseconds", "nanoseconds"):
+        if exposure and step * size >= 1000 * SHORTEST_CYCLE * exposure:
+            unit, size = finer, size / 1000
+    doubt = f"gives no unit for {timing.source}, whose steps of {step:g} are taken as {unit}"
+    return replace(timing, offsets=timing.offsets * size, doubt=doubt)
 
 
 def given_timing(values: Any, name: str, label: str) -> Timing:
@@ -81,7 +109,9 @@ def given_timing(values: Any, name: str, label: str) -> Timing:
         return Timing("given", *dates.from_time(values), MIDDLE, given=True)
     if isinstance(values, TimeDelta):
         values = values.to(u.s)
+    unit = ""
     if getattr(values, "unit", None) is not None:
+        unit = "s"
         values = in_unit(u.Quantity(values), u.day if "jd" in name.lower() else u.s, label)
     column = np.asarray(values)
     column = column.astype(str) if column.dtype.kind in "MO" else column
@@ -89,7 +119,7 @@ def given_timing(values: Any, name: str, label: str) -> Timing:
         with suppress(ValueError):  # they may be dates
             column = column.astype(float)
     usable = column.ndim == 1 and column.size
-    if not usable or (timing := column_timing(column, name, "", "given")) is None:
+    if not usable or (timing := column_timing(column, name, unit, "given")) is None:
         raise InputError(
             f"{label} must hold one time for each frame: dates such as 2024-03-01T04:00:00.25, "
             "Unix times, or seconds since the first frame began."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,10 @@ from .timing import Timing
 
 # Stamps this close are the same: a float holds Unix time to a quarter of a microsecond.
 _SAME = 1e-6
+#: A cycle that is less than this part of the exposure is more than rounded.
+SHORTEST_CYCLE = 0.95
+# The seconds that a program may take to close a file after its last frame.
+_WRITING = 2.0
 
 
 @dataclass(slots=True)
@@ -36,6 +40,16 @@ class Span:
         """The seconds from frame to frame, where they have no stamps of their own."""
         return self.exposure if math.isnan(self.cycle) else self.cycle
 
+    @property
+    def counted_on(self) -> bool:
+        """Whether any frame is placed by counting steps from another's stamp."""
+        return self.timing.offsets is None and (self.count > 1 or bool(self.timing.frame))
+
+    @property
+    def impossible(self) -> bool:
+        """Whether the frames are counted on at a cycle that is shorter than their exposure."""
+        return self.counted_on and self.cycle < SHORTEST_CYCLE * self.exposure
+
     def starts(self, first: int, stop: int) -> np.ndarray:
         """When some of the frames began."""
         if (offsets := self.timing.offsets) is not None:
@@ -45,6 +59,8 @@ class Span:
 
     def middles(self, first: int, stop: int) -> np.ndarray:
         """The middles of some of the exposures; NaN if nothing tells when they were."""
+        if self.impossible:
+            return np.full(stop - first, math.nan)
         unknown = 0.0 if self.timing.stamped or not math.isnan(self.cycle) else math.nan
         return self.starts(first, stop) + (
             unknown if math.isnan(self.exposure) else self.exposure / 2
@@ -67,16 +83,28 @@ class Timeline:
         self.spans: list[Span] = []
         #: The Unix time at which the first frame began, as far as it is known.
         self.zero: float | None = None
+        self._relative = False
         #: Whether times may still move once all the stamps are known; see `FrameTimes`.
         self.provisional = False
+
+    @property
+    def dated(self) -> bool:
+        """Whether ``zero`` can be trusted as UTC at the observatory."""
+        return not self._relative and not (self.spans and self.spans[0].impossible)
 
     def add(self, name: str, count: int, timing: Timing, settings: CameraSettings) -> Span:
         """Place the next source. Its frames are the last ``count`` of the span that is returned."""
         exposure, cycle = settings.exposure or math.nan, settings.cycle or math.nan
+        if timing.run is not None and timing.offsets is None:
+            timing, cycle = _paced_by_run(timing, exposure, cycle)
+        self._relative |= timing.relative
         span = Span(name, timing, count, count, exposure, cycle, 0.0)
         last = self.spans[-1] if self.spans else None
         if last is not None and _continues(last, span):
             last.count += count
+            if timing.run and last.count > timing.run.n_frames and not timing.doubt:
+                doubt = f"repeats the start and {timing.run.key} of the frames before it"
+                timing = replace(timing, doubt=f"{doubt}, so the cycle is in doubt")
             if timing.doubt and not last.timing.doubt:
                 last.name, last.timing = name, timing
             self.provisional |= timing.stamped
@@ -111,6 +139,27 @@ class Timeline:
                 span.opening = stamped
         elif _share_a_clock(before, timing):
             span.opening = last.opening + since_stamp(span) - since_stamp(last)
+
+
+def _paced_by_run(timing: Timing, exposure: float, cycle: float) -> tuple[Timing, float]:
+    """The cycle that fills the time up to a header's last stamp, unless one is stated."""
+    assert timing.run is not None
+    seconds, count, tick, key = timing.run
+    paced = replace(timing, source=f"{timing.source} to {key}")
+    step = exposure if math.isnan(cycle) else cycle
+    if math.isnan(step):
+        return (paced, seconds / count) if seconds > 2 * tick else (timing, cycle)
+    spare = seconds - count * step
+    if math.isnan(cycle) and spare > tick:
+        return paced, (seconds - exposure) / (count - 1)
+    # The last stamp may be of the last frame's start, or have waited for the file to be written.
+    if not -tick - step - 0.01 * seconds <= spare <= tick + _WRITING + 0.1 * seconds:
+        doubt = (
+            f"has a {key} {seconds:.4g} s after its start, which does not fit {count} frames "
+            f"{step:.4g} s apart and is not used"
+        )
+        timing = replace(timing, doubt=timing.doubt or doubt)
+    return timing, cycle
 
 
 def _share_a_clock(before: Timing, timing: Timing) -> bool:

@@ -12,7 +12,7 @@ from astropy.time import Time
 
 from . import dates
 from .stamp_checks import missing_frames, spread_over_ticks
-from .timeline import Span, Timeline, since_stamp
+from .timeline import SHORTEST_CYCLE, Span, Timeline, since_stamp
 
 # Between files of one frame each, a longer gap is a pause rather than a loss.
 _MOST_LOST_BETWEEN_FILES = 10
@@ -115,6 +115,14 @@ def resolve(timeline: Timeline) -> FrameTimes:
     times = FrameTimes(_per_frame(spans, [span.exposure for span in spans]), zero=timeline.zero)
     doubts = {span.timing.doubt: span.name for span in spans[::-1] if span.timing.doubt}
     times.problems += [f"{name} {doubt}. {_GIVE_TIMES}" for doubt, name in doubts.items()]
+    if short := next((span for span in spans if span.impossible), None):
+        times.zero = None
+        times.problems.append(
+            f"The cycle time of {short.name} ({short.cycle:g} s) is shorter than its exposure "
+            f"({short.exposure:g} s), so its frames get no times. Give the right --cycle or "
+            "--exposure (FrameSeries in Python)."
+        )
+        return times
     stamped = [span for span in spans if span.timing.stamped]
     dated = sum(span.timing.date is not None for span in spans)
     if len(stamped) not in (0, len(spans)) or dated not in (0, len(spans)):
@@ -145,6 +153,14 @@ def resolve(timeline: Timeline) -> FrameTimes:
     if np.isnan(times.exposures).any():
         times.remarks.append("The exposure is unknown, so times are not moved to its middle.")
     times.elapsed = starts + np.nan_to_num(times.exposures) / 2
+    if not timeline.dated:
+        times.zero = None
+    if 0 < (cycle := times.cycle or 0) < SHORTEST_CYCLE * (exposure := times.exposures.min()):
+        times.problems.append(
+            f"The time stamps of {spans[0].name} are {cycle:.4g} s apart, which is less than the "
+            f"exposure ({exposure:g} s). Give the right --exposure or --times (FrameSeries in "
+            "Python)."
+        )
     return times
 
 
@@ -167,7 +183,7 @@ def _stamped_starts(spans: list[Span], times: FrameTimes) -> np.ndarray:
         times.zero, starts = zero + float(starts[0]), starts - starts[0]
         times.remarks.append("The last frame that is given is taken to be the last of its run.")
     spread = _spread_coarse_stamps(spans, own, starts, times)
-    counted_on = [s.timing.offsets is None and s.count > 1 and math.isnan(s.cycle) for s in spans]
+    counted_on = [span.counted_on and math.isnan(span.cycle) for span in spans]
     times.assumed = bool(np.any(_per_frame(spans, counted_on) & ~spread))
     if np.isfinite(starts).all():
         _check_order(spans, starts, times)

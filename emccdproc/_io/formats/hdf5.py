@@ -17,7 +17,7 @@ from ..._errors import InputError
 from ..chunk import Chunk
 from ..header import as_header
 from ..source import Source, cube_shape
-from ..time_columns import column_timing, is_time_name, marked_by
+from ..time_columns import column_timing, is_time_name, marked_by, unit_of, without_unit
 from ..timing import START, Timing
 from .base import Choices, Format, damaged, library, reading, unsupported
 
@@ -75,7 +75,7 @@ def read(path: str, choices: Choices) -> list[Source]:
             for other, item in datasets.items()
             if item.shape == shape[:1] and posixpath.dirname(other) in (posixpath.dirname(key), "/")
         }
-        source.timing = _timing(beside, source.timing)
+        source.timing = _timing(beside, source.timing, source.settings.exposure)
     return [source]
 
 
@@ -141,16 +141,17 @@ def _attributes(item: Any) -> dict[str, Any]:
     return found
 
 
-def _timing(beside: dict[str, Any], stated: Timing) -> Timing:
+def _timing(beside: dict[str, Any], stated: Timing, exposure: float | None) -> Timing:
     """From the datasets that have a value for each frame; or else as the attributes state it."""
     timing = stated
     for name in filter(is_time_name, beside):
         unit = _text(beside[name].attrs.get("units", beside[name].attrs.get("unit", "")))
         if found := column_timing(beside[name][()], name, unit, f"the dataset {name}"):
+            found = found if unit_of(name, unit) else without_unit(found, exposure)
             timing = replace(found, marks=marked_by(name, START))
             if found.date is None and found.offsets is not None:
                 offsets = found.offsets - found.offsets[0]
-                timing = replace(timing, date=stated.date, offsets=offsets, tick=stated.tick)
+                timing = replace(timing, offsets=offsets).counted_from(stated)
             break
     for name in filter(_FRAME_NUMBERS.fullmatch, beside):
         if beside[name].dtype.kind in "iu":

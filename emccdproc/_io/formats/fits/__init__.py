@@ -9,6 +9,7 @@ import os
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, lru_cache, partial
 from typing import IO, Any
 
@@ -19,7 +20,7 @@ from ...header import card_value, leniently
 from ...source import Accompanied, Loaded, Piece, Sequential, Source
 from ...stored import Stored
 from ..base import Choices, Format, unsupported
-from .extensions import companions, frame_hdus
+from .extensions import companions, frame_hdus, whole_series
 from .layout import HDU, unwritten, walk
 from .tiles import Tiles
 from .time_table import table_timing
@@ -59,12 +60,50 @@ def _sources(
             source, {role: e[hdu.index] for role, e in extras.items() if hdu.index in e}, cutter
         )
         sources.append(source)
-    n_frames = sum(source.n_frames for source in sources)
-    timing, at = table_timing(hdus, n_frames, sources[0].timing, file, path), 0
-    if timing is not None and (timing.offsets is not None or len(sources) == 1):
-        for source in sources:
-            source.timing, at = timing.part(at, at + source.n_frames), at + source.n_frames
+    _set_times(sources, frames, hdus, file, path)
     return sources
+
+
+def _set_times(
+    sources: list[Source], frames: list[HDU], hdus: list[HDU], file: IO[bytes], path: str
+) -> None:
+    """Time frames by their places in the file's run, from a stamp that all share or a table."""
+    series = whole_series(hdus, frames)
+    places, total = _places(series)
+    first = sources[0]
+    if len(series) > 1:
+        with leniently():
+            first, last = (
+                Source.of(path, (total, *first.shape), first.piece, "", [h.header, hdus[0].header])
+                for h in (series[0], series[-1])
+            )
+        shared = first.timing
+        if shared.date and all(source.timing.date == shared.date for source in (*sources, last)):
+            for source, hdu in zip(sources, frames, strict=True):
+                source.timing = shared
+                if len(frames) < len(series):
+                    frame = total - 1 if shared.frame is None else shared.frame
+                    source.timing = replace(shared, frame=frame - places[hdu.index])
+    timing = table_timing(hdus, total, first, file, path)
+    if timing is None and len(frames) < len(series):  # a table for the chosen frames alone
+        places, total = _places(frames)
+        timing = table_timing(hdus, total, sources[0], file, path)
+    if timing is None:
+        return
+    for source, hdu in zip(sources, frames, strict=True):
+        if timing.offsets is not None:
+            source.timing = timing.part(places[hdu.index], places[hdu.index] + source.n_frames)
+        elif timing.doubt:
+            source.timing = replace(source.timing, doubt=timing.doubt)
+
+
+def _places(series: list[HDU]) -> tuple[dict[int, int], int]:
+    """By each HDU's index, the frames that come before it; and the number of them all."""
+    places, total = {}, 0
+    for hdu in series:
+        assert hdu.shape is not None
+        places[hdu.index], total = total, total + hdu.shape[0]
+    return places, total
 
 
 def _source(hdu: HDU, primary: HDU, path: str, piece: Cutter, first: bool) -> Source:

@@ -53,6 +53,21 @@ def frame_hdus(hdus: list[HDU], path: str, choices: Choices) -> list[HDU]:
     return frames
 
 
+def whole_series(hdus: list[HDU], frames: list[HDU]) -> list[HDU]:
+    """All the HDUs of the run from which these frames were chosen."""
+    first, chosen = frames[0], {hdu.index for hdu in frames}
+    images = [hdu for hdu in hdus if hdu.shape and first.shape and hdu.shape[1:] == first.shape[1:]]
+    if len(images) == len(frames) or _stem(first) in _DETECTORS:
+        return frames
+    part = detector_part(Cards([first.header]))
+    for series in (_alike(images, None), [hdu for hdu in images if _stem(hdu) == _stem(first)]):
+        if part:
+            series = [hdu for hdu in series if detector_part(Cards([hdu.header])) == part]
+        if chosen <= {hdu.index for hdu in series}:
+            return series
+    return frames
+
+
 def _is_called(hdu: HDU, wanted: str) -> bool:
     """By a number, a name, or a name and a version."""
     name, _, version = (part.strip() for part in wanted.upper().partition(","))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import IO
 
@@ -10,29 +11,33 @@ from astropy.io import fits
 
 from ... import dates
 from ...header import Cards, card_value, leniently
-from ...time_columns import column_timing, is_time_name, marked_by
-from ...timing import END, MIDDLE, START, Timing, in_utc
+from ...source import Source
+from ...time_columns import column_timing, is_time_name, marked_by, unit_of, without_unit
+from ...timing import END, MIDDLE, START, Timing, at_observatory, in_utc
+from ...units import time_unit
 from ..base import reading
 from .layout import HDU
 from .tiles import as_file
 
 # The speckle cameras of Gemini and WIYN stamp each frame as it arrives, in a table of this name.
 _STAMPED_AT_END = "FRAME TIMINGS"
+_BARYCENTRIC = re.compile(r"[bh]m?jd([\W_]?(tdb|utc|tt))?", re.IGNORECASE)
 
 
 def table_timing(
-    hdus: list[HDU], n_frames: int, stated: Timing, file: IO[bytes], path: str
+    hdus: list[HDU], n_frames: int, first: Source, file: IO[bytes], path: str
 ) -> Timing | None:
     """The stamps in the first table with a row for each frame and a column of times.
 
-    ``stated`` is the header's own stamp, from which plain seconds count if the table names no date.
+    If the table names no date, they count from the stamp in the header of the ``first`` frames.
     """
+    stated = first.timing
     for hdu in hdus:
         if hdu.shape or card_value(hdu.header, "NAXIS2") != n_frames:
             continue
         cards = Cards([hdu.header, hdus[0].header])
         names = {cards.text(key): key[5:] for key in hdu.header if key.startswith("TTYPE")}
-        if not (columns := list(filter(is_time_name, names))):
+        if not (columns := [*filter(is_time_name, names), *filter(_BARYCENTRIC.fullmatch, names)]):
             continue
         file.seek(hdu.start)
         with (
@@ -42,19 +47,48 @@ def table_timing(
         ):
             values = {name: np.array(opened[1].data[name]) for name in columns}
         for name in columns:
-            unit = cards.text(f"TUNIT{names[name]}") or cards.text("TIMEUNIT")
+            unit = unit_of(name, cards.text(f"TUNIT{names[name]}")) or cards.text("TIMEUNIT")
             source = f"column {name} of extension {hdu.name or hdu.index}"
-            if timing := _timing(values[name], name, unit, source, cards, stated):
+            if _BARYCENTRIC.fullmatch(name):
+                timing = _intervals(values[name], source, stated)
+            elif timing := _timing(values[name], name, unit, source, cards, first):
+                timing = at_observatory(timing, cards, f"TRPOS{names[name]}")
+            if timing:
                 return replace(timing, marks=END) if hdu.name == _STAMPED_AT_END else timing
         doubt = f"has a table of times ({hdu.name or hdu.index}) that cannot be read, or has holes"
         return replace(stated, doubt=doubt)
     return None
 
 
+def _intervals(days: np.ndarray, source: str, stated: Timing) -> Timing | None:
+    """Barycentric dates are minutes from the observatory's, but space the frames to 1 in 10,000."""
+    if days.dtype.kind != "f" or days.ndim != 1 or not np.isfinite(days).all():
+        return None
+    if len(days) < 2 or not np.all(np.diff(days) > 0):
+        return stated
+    timing = Timing(f"the intervals in {source}", offsets=(days - days[0]) * dates.DAY)
+    return timing.counted_from(stated) if stated.marks == START else timing
+
+
 def _timing(
-    values: np.ndarray, name: str, unit: str, source: str, cards: Cards, stated: Timing
+    values: np.ndarray, name: str, unit: str, source: str, cards: Cards, first: Source
 ) -> Timing | None:
-    scale, zero = cards.text("TIMESYS"), _reference(cards)
+    timing = _unshifted(values, name, unit, source, cards, first)
+    keys = ("TIMEOFFS", "TIMEZERO")
+    key = next((k for k in keys if isinstance(cards.value(k), int | float) and cards.value(k)), "")
+    if timing is None or timing.date is None or not key:
+        return timing
+    size = time_unit(cards.text("TIMEUNIT") or "s")
+    if size is None or ("TIMEUNIT" not in cards and time_unit(unit or "s") != 1):
+        doubt = f"has no TIMEUNIT to say whether {key} is in s or {unit}, so its date is not used"
+        return replace(timing, relative=True, doubt=doubt)
+    return replace(timing, date=timing.date + cards.value(key) * size)
+
+
+def _unshifted(
+    values: np.ndarray, name: str, unit: str, source: str, cards: Cards, first: Source
+) -> Timing | None:
+    scale, zero, stated = cards.text("TIMESYS"), _reference(cards), first.timing
     if (timing := column_timing(values, name, unit, source)) is None or timing.offsets is None:
         return None
     if len(values) > 1 and not np.any(np.diff(timing.offsets)):
@@ -68,10 +102,12 @@ def _timing(
         return in_utc(replace(timing, date=zero + (timing.date or 0)), scale)
     if timing.date is not None:
         return in_utc(timing, scale)
+    if not unit:
+        timing = without_unit(timing, first.settings.exposure)
     if timing.offsets is not None and timing.offsets[0] == 0:  # so it counts from the first start
         timing = replace(timing, marks=START)
     if stated.marks == START and timing.offsets is not None and abs(timing.offsets[0]) < 1e4:
-        return replace(timing, date=stated.date, tick=stated.tick)
+        return timing.counted_from(stated)
     return timing
 
 
@@ -92,4 +128,4 @@ def _reference(cards: Cards) -> float | None:
         zero = stamp.seconds
     else:
         return None
-    return float(zero + number("TIMEOFFS", "TIMEZERO"))
+    return float(zero)
