@@ -90,6 +90,19 @@ def test_a_sharp_star_that_flashes_is_kept_however_the_run_is_cut(
     assert image.meta["EMCOSMIC"] == 1
 
 
+@pytest.mark.parametrize(
+    ("every", "electrons", "fwhm"),
+    [(33, 400, 2.8), (100, 2000, 5.8), (20, 100, 2.8), (5, 400, 4.7)],
+)
+def test_a_star_that_pulses_is_no_outlier_but_a_flash_of_the_field_is(every, electrons, fwhm):
+    pulses = (np.arange(1500) % every == 0)[:, None, None]
+    light = 0.02 + (2 + electrons * pulses) * star(32, 16, 16, fwhm)
+    assert len(em.outlier_table(em.count_photons(camera(light), MODEL, "analogue"))) == 0
+    light[712] += 12
+    with pytest.warns(em.OutlierWarning, match="flash .* in frame 712 "):
+        em.count_photons(camera(light), MODEL, "analogue")
+
+
 def test_a_task_that_cannot_put_flashes_back_says_so(monkeypatch):
     cube = flashing_star(80)
     in_small_batches(monkeypatch, cube, 16)

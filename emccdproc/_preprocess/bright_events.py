@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from .._detector.physics import Detector
 from .._kernels import condition, cosmic
@@ -19,6 +20,11 @@ _AREA_FRAMES = 32
 _JUMP, _JUMP_FRAMES = 24, 12
 #: A track as long as this, in pixels, or from one side of the frame to the other, is no cosmic ray.
 _LONGEST_TRACK = 40
+#: A pulse is summed within so many pixels, and stands above the median of so many frames.
+_PULSE_REACH, _PULSE_FRAMES = 3, 9
+#: It is like a flash from this share of its light, if that exceeds the noise by so many sigma and
+#: so many electrons more, for the tail of a single one.
+_PULSE_SHARE, _PULSE_SIGMAS, _PULSE_ELECTRONS = 0.5, 5.0, 15.0
 
 
 @dataclass(frozen=True)
@@ -142,6 +148,25 @@ class BrightEvent:
         return pixels[near].astype(np.int32), area[
             rows[near] - y + REACH, columns[near] - x + REACH
         ]
+
+
+def pulses_like(
+    batch: Batch, detector: Detector, frame: int, pixel: int, skipped: list[int]
+) -> int:
+    """How often a flash's place lights up about as much in the other frames of its batch."""
+    (ny, nx), reach = batch.bias.shape, _PULSE_REACH
+    y, x = divmod(pixel, nx)
+    rows, columns = (max(y - reach, 0), min(y + reach + 1, ny)), (max(x - reach, 0), x + reach + 1)
+    cube = rows_of(batch, np.arange(len(batch)), *rows, slice(*columns))
+    light, n = np.nansum(cube, axis=(1, 2)) / detector.gain, cube[0].size
+    usual = ndimage.median_filter(light, _PULSE_FRAMES, mode="mirror")
+    noise = np.sqrt(n * detector.analogue_variance(np.maximum(usual, 0) / n))
+    excess = light - usual
+    lit = excess > np.maximum(
+        _PULSE_SHARE * excess[frame], _PULSE_SIGMAS * noise + _PULSE_ELECTRONS
+    )
+    lit[skipped], lit[frame] = False, True
+    return int(ndimage.label(lit)[1]) - 1
 
 
 def rows_of(

@@ -19,7 +19,7 @@ from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError, OutlierWarning, warn
 from .._kernels import condition, cosmic
 from .batch import Batch
-from .bright_events import BrightEvent
+from .bright_events import BrightEvent, pulses_like
 from .event_shape import REACH, Nature
 from .geometry import Geometry, orient
 from .odd_frames import FrameMonitor
@@ -39,6 +39,8 @@ _FLOOR = (18, 8)
 _RANGES = (7.0, 4.0)
 #: The chance that the hits of one batch are taken for a source. A run has many batches.
 _FALSE_SOURCES = 1e-4
+#: A flash is a source's pulse if its batch has so many others like it in the same place.
+_OTHER_PULSES = 3
 _NO_SAMPLES = np.zeros(0, np.int64)
 
 
@@ -108,6 +110,7 @@ class CosmicRayFinder:
         for event in self._single_events(BrightEvent.around(seeds, batch, self._detector), found):
             self._examine(event, found)
         self._add_odd_frames(batch, found)
+        self._pass_pulses(batch, found)
         batch.statistics.cosmic_rays += len([one for one in found.events if one.kind == HIT])
         batch.statistics.outliers += Outliers(tuple(found.events), found.light)
         samples = (
@@ -220,3 +223,23 @@ class CosmicRayFinder:
                 hits = []  # the bright parts of a thin trail
                 found.spoiled.pop(odd.frame - batch.start, None)
             found.events = [*others, *hits, odd]
+
+    def _pass_pulses(self, batch: Batch, found: _Findings) -> None:
+        """Take a flash for light if its place pulses in other frames too.
+
+        Pulses that are faint, or that come so often that they hide each other, give too few events
+        to show that they recur.
+        """
+        hit = [event.frame - batch.start for event in found.events if event.kind == HIT]
+        kept = []
+        for event in found.events:
+            frame = event.frame - batch.start
+            if (
+                event.kind == FLASH
+                and not event.extended
+                and pulses_like(batch, self._detector, frame, event.pixel, hit) >= _OTHER_PULSES
+            ):
+                found.light[event.pixel] += 1
+            else:
+                kept.append(event)
+        found.events = kept

@@ -34,8 +34,10 @@ _SUSPECT_SIGMAS = 5.0
 _MOST_UNEVEN = 0.35
 #: The side of a block, in pixels. Two by two of them stand for an aperture.
 _BLOCK = 4
-#: In blocks: the length of the shortest trail, and the area of the largest star.
-_SHORTEST_TRAIL, _LARGEST_STAR = 7.5, 16
+#: In blocks: the length of the shortest trail, and the width of the largest star.
+_SHORTEST_TRAIL, _WIDEST_STAR = 7.5, 5
+#: The least share of a star's light within that width. The rest is in its far wings.
+_STAR_SHARE = 0.75
 
 
 class FrameMonitor:
@@ -157,12 +159,16 @@ class FrameMonitor:
                 return None
             kind = TRAIL if _is_a_line(excess * part, sigma) else FLASH
 
-        extended = kind != FLASH or int(part.sum()) > min(_LARGEST_STAR, part.size // 2)
-        y, x = _BLOCK * np.add(ndimage.center_of_mass(np.abs(excess) * part), 0.5)
-        if not extended:  # whether it recurs is judged by its peak
-            covered = part.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: frame.shape[0], : frame.shape[1]]
-            peak = np.argmax(np.where(covered & valid, frame - mean, -np.inf))
-            y, x = np.unravel_index(peak, frame.shape)
+        star = _star_sized(excess, part) if kind == FLASH else None
+        extended = star is None
+        if star is None:
+            y, x = _BLOCK * np.add(ndimage.center_of_mass(np.abs(excess) * part), 0.5)
+        else:
+            # Whether it recurs is judged by its place. That is not its highest pixel, as only the
+            # wings are left of a pulse whose core is explained already.
+            covered = star.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: frame.shape[0], : frame.shape[1]]
+            light = np.where(covered & valid, np.maximum(frame - mean, 0), 0)
+            y, x = np.rint(ndimage.center_of_mass(light**2))
         pixel = np.ravel_multi_index((int(y), int(x)), frame.shape, mode="clip")
         apertures = [_apertures(a * part) for a in (excess, usual - n * sky, variance)]
         best = np.argmax(np.abs(apertures[0]))
@@ -206,6 +212,23 @@ def _gain_of_light(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> 
     # Gaps, and the sources that a trail crosses, do not end a group.
     groups = ndimage.label(ndimage.maximum_filter(lit, 3) | ~valid)[0]
     return lit & (groups == np.argmax(np.bincount(groups.ravel(), (excess * lit).ravel())))
+
+
+def _star_sized(excess: np.ndarray, part: np.ndarray) -> np.ndarray | None:
+    """The blocks that hold most of a flash, if they could be one star and are not the whole field.
+
+    The number of blocks that stand out cannot tell: it grows with a star's light, and faint wings
+    show only in the sum of all blocks.
+    """
+    light = excess * part
+    sums = ndimage.uniform_filter(light, _WIDEST_STAR, mode="constant")
+    centre = np.zeros_like(part)
+    centre.flat[np.argmax(sums)] = True
+    star = part & ndimage.maximum_filter(centre, _WIDEST_STAR)
+    if star.sum() > part.size // 2:  # in a small window, a star is what stands above the rest
+        star &= light > light.max() / 4
+    fits = star.sum() <= part.size // 2 and light[star].sum() > _STAR_SHARE * light.sum() > 0
+    return star if fits else None
 
 
 def _is_a_line(excess: np.ndarray, sigma: np.ndarray) -> bool:
