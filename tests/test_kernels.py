@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 import emccdproc as em
+from emccdproc._estimator import variation
 from emccdproc._estimator.neighbours import box_sum
 from emccdproc._estimator.sums import PixelSums
-from emccdproc._kernels import count_whole, decode, pool, register, solve
+from emccdproc._kernels import count_whole, decode, register, solve
 from emccdproc._preprocess.batch import Batch
 from emccdproc._strategies.whole_stack import as_strategy
 
@@ -101,18 +102,30 @@ def test_swap_words():
     np.testing.assert_array_equal(words, values)
 
 
-def test_boxes_and_pools():
-    rng = np.random.default_rng(1)
-    terms, skipped = rng.random((3, 7, 9)), rng.random((7, 9)) < 0.3
+def test_boxes():
+    terms = np.random.default_rng(1).random((3, 7, 9))
     np.testing.assert_allclose(
         box_sum(terms), 25 * ndimage.uniform_filter(terms, (1, 5, 5), mode="constant"), rtol=1e-5
     )
-    padded = np.pad(terms * ~skipped, [(0, 0), (0, 1), (0, 3)])
-    np.testing.assert_allclose(
-        pool.pool_tiles(terms, skipped, 4), padded.reshape(3, 2, 4, 3, 4).sum(axis=(2, 4))
-    )
-    pooled = pool.pool_labels(terms.reshape(3, -1), skipped.ravel().astype("i4"), 1)
-    np.testing.assert_allclose(pooled[:, 1], terms[:, skipped].sum(axis=1))
+
+
+def test_evidence_is_pooled_over_cells_that_the_edges_cut():
+    level, gap, variance, n = pixels = np.random.default_rng(1).uniform(0.1, 2, (4, 1, 7, 9))
+    sky, noise, tolerance = 0.3, 0.1, variation.Tolerance(0.003, 0.002, 0.01)
+    found = variation.Evidence.weigh(pixels, np.array([sky]), np.array([noise]), tolerance)
+
+    def template(source, level):
+        return source * (level + sky + variation.BURST) / (2 + 4 * level)
+
+    above, threshold = level - sky, variation.DETECTION_SIGMAS * noise
+    source = np.where(above > threshold, above - threshold**2 / above, 0)
+    floor = template(noise, sky + noise)
+    expected = template(source, level) + floor
+    slack = expected * (0.003 * source + 0.002 * level) + 0.01 * floor
+    cumulant = variation.GAP_TAIL * expected**3 / variance
+    terms = n / variance * [expected * gap, expected**2, cumulant, slack, expected * source]
+    cells = np.pad(terms, [(0, 0), (0, 0), (0, 1), (0, 3)]).reshape(5, 1, 2, 4, 3, 4)
+    np.testing.assert_allclose(found.terms, cells.sum(axis=(3, 5)), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
