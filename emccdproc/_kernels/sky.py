@@ -3,10 +3,15 @@
 import numpy as np
 
 from .condition import Stack, condition_span
-from .jit import finite_kernel
+from .jit import finite_kernel, inlined
 
 # What `condition_span` writes for a masked sample; any sum that holds it is far below zero.
 _MASKED = -1e30
+
+
+@inlined
+def _above_bias(raw: np.ndarray, bias: np.ndarray, before: int, pixel: int) -> np.float32:
+    return np.float32(raw[np.uint64(before + pixel)]) - bias[np.uint64(pixel)]
 
 
 @finite_kernel
@@ -21,14 +26,25 @@ def probe_sky(
     segment and as ``starts``.
     """
     samples, first, between, third = work[0], work[2], work[3], work[4]
+    raw, bias, drift = stack.raw.reshape(-1), stack.bias.reshape(-1), stack.drift
+    # In small frames, a call for each segment would cost more than counting the whole frame.
+    plain = stack.smear.size == 0 and stack.mask.size == 0 and drift.shape[1] == 1
     for frame in range(len(stack.raw)):
         n = 0
         for start in starts:
-            condition_span(stack, frame, start, start + 4 * groups, _MASKED, samples, work[1])
             a = c = b = np.float32(0)
-            for i in range(groups):
-                a, b = a + samples[4 * i], b + samples[4 * i + 2]
-                c += samples[4 * i + 1] + samples[4 * i + 3]
+            if plain:
+                offset, before = drift[frame, 0], frame * bias.size
+                for at in range(start, start + 4 * groups, 4):
+                    a += _above_bias(raw, bias, before, at) - offset
+                    c += _above_bias(raw, bias, before, at + 1) - offset
+                    b += _above_bias(raw, bias, before, at + 2) - offset
+                    c += _above_bias(raw, bias, before, at + 3) - offset
+            else:
+                condition_span(stack, frame, start, start + 4 * groups, _MASKED, samples, work[1])
+                for i in range(groups):
+                    a, b = a + samples[4 * i], b + samples[4 * i + 2]
+                    c += samples[4 * i + 1] + samples[4 * i + 3]
             first[n], between[n], third[n] = a, c, b
             n += int(a + b + c > _MASKED / 2)
         total_a = total_b = taken = 0.0
@@ -36,8 +52,9 @@ def probe_sky(
             darker = 0
             for j in range(n):
                 darker += between[j] < between[i]
-            if 2 * darker < n:
-                total_a, total_b, taken = total_a + first[i], total_b + third[i], taken + groups
+            dark = np.float32(2 * darker < n)  # a branch on noise would be mispredicted
+            total_a, total_b = total_a + dark * first[i], total_b + dark * third[i]
+            taken += dark * groups
         if taken:
             sums[0] += 1
             sums[1] += total_a / taken
