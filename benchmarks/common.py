@@ -11,15 +11,15 @@ CAMERA = em.EMGainModel(response=200, read_noise=10, bias=500)
 MISSED = []
 
 
-def best_times(calls, repeats=7):
+def best_times(calls, repeats=7, clock=time.perf_counter):
     """Each call's shortest time, after one to warm up. They take turns, so they share any noise."""
     times = dict.fromkeys(calls, np.inf)
     for repeat in range(repeats + 1):
         for name, call in calls.items():
-            start = time.perf_counter()
+            start = clock()
             call()
             if repeat:
-                times[name] = min(times[name], time.perf_counter() - start)
+                times[name] = min(times[name], clock() - start)
     return times
 
 

@@ -17,7 +17,7 @@ from photutils.centroids import centroid_com
 import emccdproc as em
 from tests import star_runs as sim
 
-from .common import beyond_sampling, report
+from .common import best_times, beyond_sampling, report
 from .memory import write_cube
 
 FWHM, RADII, ANNULUS = 4.0, (0.7, 1.0, 1.4, 1.8), (14, 24)
@@ -121,12 +121,8 @@ def speed_and_memory(folder, memory=True):
         "sep": (lambda: plain_sep_loop(long_run[:2000], places), 2000),
         "photutils": (lambda: with_photutils(frames[:100], places, [1.8 * FWHM]), 100),
     }
-    rates = dict.fromkeys(calls, 0.0)
-    for _ in range(3):
-        for name, (call, n_frames) in calls.items():
-            start = time.process_time()
-            call()
-            rates[name] = max(rates[name], n_frames / (time.process_time() - start))
+    times = best_times({name: call for name, (call, _) in calls.items()}, 3, time.process_time)
+    rates = {name: n_frames / times[name] for name, (_, n_frames) in calls.items()}
     for name, rate in rates.items():
         report(f"{name}: frames per second, two stars in 128x128", rate)
     report("frames per second over sep's", rates["light_curve"] / rates["sep"], least=3)

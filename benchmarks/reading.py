@@ -1,27 +1,13 @@
-"""What the form of the input costs: CPU time on one thread, over that of a clean uint16 cube."""
-
-import time
+"""What the form of the input costs, over the time of a clean uint16 cube."""
 
 import numpy as np
 from astropy.io import fits
 
 import emccdproc as em
 
-from .common import CAMERA, report
+from .common import CAMERA, best_times, report
 
-SHAPE = (256, 512, 512)
-
-
-def cpu_times(calls, repeats=15):
-    """Each call's least CPU time, after one to warm up. They take turns."""
-    times = dict.fromkeys(calls, np.inf)
-    for repeat in range(repeats + 1):
-        for name, call in calls.items():
-            start = time.process_time()
-            call()
-            if repeat:
-                times[name] = min(times[name], time.process_time() - start)
-    return times
+SHAPE = (1000, 512, 512)
 
 
 def run(folder):
@@ -34,7 +20,7 @@ def run(folder):
     np.save(folder / "words.npy", cube)
 
     def count(frames):
-        return lambda: em.count_photons(frames, CAMERA, threads=1)
+        return lambda: em.count_photons(frames, CAMERA)
 
     def read(path):
         def into_one_buffer():
@@ -45,7 +31,7 @@ def run(folder):
         return into_one_buffer
 
     buffer = bytearray(1 << 23)
-    times = cpu_times(
+    times = best_times(
         {
             "clean": count(cube),
             "floats": count(floats),
@@ -65,4 +51,5 @@ def run(folder):
     report("from a NumPy file, over clean", times["npy"] / clean)
     report("from a float32 FITS file, over clean", times["float FITS"] / clean)
     report("clean, over a plain read of the same bytes", clean / times["read"])
-    report("from a FITS file, over a plain read", times["FITS"] / times["read"], most=3)
+    note = f"{1e3 * times['FITS']:.0f} ms against {1e3 * times['read']:.0f} ms"
+    report("from a FITS file, over a plain read", times["FITS"] / times["read"], most=3, note=note)

@@ -17,7 +17,7 @@ from emccdproc._speckle.reducer import SpectrumReducer
 from tests.pairs import SMEARED, measured, observe
 from tests.speckle import speckle_images
 
-from .common import beyond_sampling, report
+from .common import best_times, beyond_sampling, report
 
 _FRAMES, _POOL = 1000, 4000
 _SIZES = {7: 64, 20: 128}
@@ -126,11 +126,7 @@ def speed():
         "power": lambda: Driver().run(SpectrumReducer(preprocessor, _FRAMES, False, ""), stream),
         "all": lambda: em.speckle_interferometry(cube, SMEARED, threads=1),
     }
-    times = dict.fromkeys(calls, np.inf)
-    for name in 4 * list(calls):
-        start = time.process_time()
-        calls[name]()
-        times[name] = min(times[name], time.process_time() - start)
+    times = best_times(calls, 3, time.process_time)
     report("power spectrum over rfft2, CPU time", times["power"] / times["fft"], most=2)
     note = f"{times['all']:.1f} s for 1000 frames of 256x256"
     report("whole analysis over rfft2, CPU time", times["all"] / times["fft"], most=10, note=note)

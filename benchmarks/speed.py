@@ -57,14 +57,13 @@ def in_memory(cube):
 
 def real_cases(cube):
     """Smear and time bins. ``reading`` has floats and masks, and ``effects`` the drift by row."""
-    part = cube[:512]
-    calls = {"clean": count(part)}
-    for readout in ("+x", "+y"):
+    calls, readouts = {"clean": count(cube)}, ("+x", "-x", "+y", "-y")
+    for readout in readouts:
         model = CAMERA.replace(smear=0.15, readout=readout)
-        smeared = em.simulate_frames(0.1, model, len(part), shape=part.shape[1:], seed=1).data
+        smeared = em.simulate_frames(0.1, model, len(cube), shape=cube.shape[1:], seed=1).data
         calls[readout] = partial(em.count_photons, smeared, model)
     t = best_times(calls, 5)
-    for readout in ("+x", "+y"):
+    for readout in readouts:
         label = f"smear, read along {readout}: time over the clean case"
         report(label, t[readout] / t["clean"], most=1.5)
     bins = partial(em.count_photons, cube, CAMERA, frames_per_bin=10)
@@ -103,9 +102,10 @@ def command_line(folder):
         {"": lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)}, 2
     )
     report("second run of 'count --darks' on small files, s", t[""], most=3)
-    start, cold = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(folder / "cold")}
-    subprocess.run([*command[:3], "demo"], cwd=folder, env=cold, check=True, capture_output=True)
-    report("first run of 'demo', compiling every kernel, s", time.perf_counter() - start, most=60)
+    for name, first, most in (("count --darks", command, 15), ("demo", [*command[:3], "demo"], 60)):
+        start, cold = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(folder / name)}
+        subprocess.run(first, cwd=folder, env=cold, check=True, capture_output=True)
+        report(f"first run of '{name}', which compiles, s", time.perf_counter() - start, most=most)
 
 
 _ASSEMBLY = """

@@ -202,12 +202,14 @@ def light_curve(
     middles = (first + (n_frames - 1) / 2) / stride
     gains = Gains(*(ratio(middles).astype(np.float32) for ratio in (gain.apparent, gain.adopted)))
     del first, middles
+    # The sums are freed before the times take up their room.
+    measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
+    del n_frames, gains
     table = _time_columns(stream, width, pixels.preprocessor.options)
     if site is not None and "time" in table:
         table["bjd_tdb"] = barycentric_dates(table["time"], site, coordinates) << u.day
     elif site is not None:
         warn(_NO_DATE.format(stream.name))
-    measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
     model_error = gain.error_kept * error_of(model, "response") / float(model.response.value)
     meta["scaleerr"] = math.hypot(model_error, gain.scale_error, sums.check.scale_error)
     meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
