@@ -69,3 +69,23 @@ def test_a_cache_that_fails_costs_only_time(tmp_path, monkeypatch, capsys):
     next(tmp_path.rglob("*.nbi")).unlink()
     monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full_disk)
     assert [compiles(), compiles()] == [True, True]
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+def test_code_that_was_cached_for_other_types_is_not_used(tmp_path, monkeypatch):
+    (path := tmp_path / "small.py").write_text(
+        "from emccdproc._kernels.jit import kernel\n@kernel\ndef first(x):\n    return x[0]\n"
+    )
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def values():
+        spec = importlib.util.spec_from_file_location("small", path)
+        monkeypatch.setitem(sys.modules, "small", module := importlib.util.module_from_spec(spec))
+        spec.loader.exec_module(module)
+        return module.first(np.array([40000], np.uint16)), module.first(np.array([-5], np.int16))
+
+    assert values() == (40000, -5)
+    # What is left when two processes save at the same time.
+    unsigned, signed = sorted(tmp_path.rglob("*.nbc"))
+    unsigned.write_bytes(signed.read_bytes())
+    assert values() == (40000, -5)

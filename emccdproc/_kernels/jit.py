@@ -30,6 +30,10 @@ class _ForgivingCache(FunctionCache):
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()
+        # Two processes that compile for different types at once may give their files one name.
+        # The index then leads to the other's code, which would misread these arguments.
+        if compiled is not None and tuple(compiled.signature.args) != tuple(sig):
+            compiled = None
         if compiled is None:
             _announce_compiling()
         return compiled

@@ -50,6 +50,9 @@ class Tiles:
                     opened = fits.open(target, do_not_scale_image_data=True)
                     hdu = opened[index]
                     frames = [slice(self.start, self.stop) if n > 1 else 0 for n in hdu.shape[:-2]]
+                if self.encoding.blank is not None:
+                    # astropy 6 tries to make blank integers NaN. The encoding masks them.
+                    getattr(hdu, "_header", {}).pop("ZBLANK", None)
                 with opened:
                     stored = hdu.section[(*frames, slice(None), slice(None))]
                 stored = np.reshape(stored, (self.stop - self.start, *self.shape[1:]))
