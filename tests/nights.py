@@ -4,6 +4,7 @@ Each night is judged as an observer would: sources less their sky, and over a co
 the plain mean of the same frames.
 """
 
+import re
 import warnings
 from dataclasses import dataclass
 
@@ -106,7 +107,7 @@ class Night:
         return light * clear[:, None, None].astype("f4") + sky[:, None, None].astype("f4") + warm
 
     def observe(self, light, rng):
-        """Raw frames, and the plain mean that they would have without their cosmic rays."""
+        """Raw frames, the plain mean that they have without cosmic rays, and the frames hit."""
         electrons = rng.poisson(light)
         adu, lit = np.zeros(light.shape, np.float32), electrons > 0
         adu[lit] = rng.standard_gamma(electrons[lit].astype("f4"), dtype="f4")
@@ -114,12 +115,14 @@ class Night:
         adu += BIAS + NOISE * rng.standard_normal(light.shape, "f4")
         adu = np.rint(adu).clip(0, 65535)
         plain = (adu.mean(axis=0, dtype=float) - BIAS) / self.response
+        hit = set()
         for _ in range(self.hits):
             frame, y, x = rng.integers(0, np.array(adu.shape) - [0, 1, 1])
+            hit.add(int(frame))
             adu[frame, y : y + 2, x : x + 2] += (
                 self.response * rng.uniform(60, 300) * rng.random((2, 2)) ** 3
             )
-        return adu.clip(0, 65535).astype(np.uint16), plain
+        return adu.clip(0, 65535).astype(np.uint16), plain, hit
 
 
 def _patch(row, column):
@@ -152,6 +155,12 @@ class Outcome:
     false_warnings: tuple
 
 
+def _names_hits(text, hit):
+    """Whether a warning speaks of hits, and names only frames that had one."""
+    named = re.search(r"(?:Cosmic rays|wide hit).* in frames? ([\d, and]+)", text)
+    return bool(named) and {int(number) for number in re.findall(r"\d+", named[1])} <= hit
+
+
 def judge(night, seed, repeats=4, strategy="optimal"):
     """Observe the same light several times, and compare the package with the plain mean."""
     rng = np.random.default_rng([11, seed])
@@ -162,7 +171,7 @@ def judge(night, seed, repeats=4, strategy="optimal"):
     blank = np.kron(KINDS == 0, np.ones((PATCH, PATCH), bool))
     gaps, plains, variances, silent, false = [], [], [], 0.0, []
     for _ in range(repeats):
-        raw, plain = night.observe(light, rng)
+        raw, plain, hit = night.observe(light, rng)
         with warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always")
             image = count_photons(raw, night.model, strategy)
@@ -179,6 +188,7 @@ def judge(night, seed, repeats=4, strategy="optimal"):
             "saturat": raw.max() == 65535,
             "cosmic": night.hits > 0,
         }
+        texts = [text for text in texts if not _names_hits(text, hit)]
         false += [t for t in texts if not any(real and c in t for c, real in causes.items())]
 
     gaps, plains, excesses = np.array(gaps), np.array(plains), []

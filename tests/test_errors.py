@@ -60,6 +60,15 @@ def test_a_master_dark_of_a_small_window(shape):
     assert np.isfinite(dark.uncertainty.array).all()
 
 
+def test_stars_in_the_darks_are_named_and_defects_are_not():
+    light = np.full((64, 64), 0.02)
+    light[20, 40:44], light[:, 12], light[45:47, 30:32] = (30, 5, 1, 0.3), 2, 8
+    light += 3 * np.exp(-np.hypot(*np.indices(light.shape)) / 6)  # an amplifier's glow
+    em.master_dark(camera(light, 200), MODEL)
+    with pytest.warns(em.EMCCDWarning, match=r"a star, at x = 4[456], y = 3[789] \(1 in all"):
+        em.master_dark(camera(light + 10 * star(64, 45, 38, 3.5), 200), MODEL)
+
+
 def test_a_masked_pixel_of_the_darks_stays_masked():
     mask = np.zeros((50, 16, 16), bool)
     mask[:, 3, 4] = True

@@ -83,6 +83,71 @@ def test_an_occulted_guide_star_is_not_swapped_for_another(others):
     assert np.abs((curve["flux"].value - night.flux(0)) / curve["flux_err"].value).max() < 4.5
 
 
+@pytest.mark.parametrize("comparison", [1500, 200], ids=["brighter", "as bright"])
+@pytest.mark.usefixtures("short_batches")
+def test_a_target_that_drifts_into_the_place_of_a_star_that_has_left(comparison):
+    night = Night([(16, 20, 200), (46, 20, comparison)], 640, dx=np.arange(640) / 18, **SMALL)
+    curve = measure(night)
+    assert_tracked(curve, night, within=1)
+    assert not np.any(curve["flags"] & Flag.LOST)
+    assert curve["flux"].value[-200:].mean() == pytest.approx(200, rel=0.03)
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_frames_that_cannot_be_read_again_are_flagged_instead():
+    night = Night([(16, 20, 200), (46, 20, 1500)], 640, dx=np.arange(640) / 18, **SMALL)
+    with pytest.warns(em.EMCCDWarning, match="mistaken for each other"):
+        curve = measure(night, iter(night.frames()))
+    assert_tracked(curve, night, curve["flags"] & Flag.LOST == 0, within=1)
+
+
+AFTER = np.arange(300) >= 150
+
+
+def flipped(*stars):
+    return [(np.where(AFTER, 63 - x, x), np.where(AFTER, 39 - y, y), flux) for x, y, flux in stars]
+
+
+@pytest.mark.parametrize(
+    ("stars", "dx"),
+    [
+        ([(16, 20, 100), (46, 20, 1000)], 24 * AFTER),
+        ([(16, 20, 300), (46, 20, 400)], -24 * AFTER),
+        (flipped((12, 10, 100), (40, 16, 1000)), 0),
+        (flipped((12, 10, 100), (40, 16, 1000), (25, 31, 400)), 0),
+    ],
+    ids=["the comparison leaves", "the target leaves", "two stars turn over", "three do"],
+)
+def test_stars_that_a_jump_may_have_mixed_up_are_flagged(stars, dx):
+    first = [(np.ravel(x)[0], np.ravel(y)[0]) for x, y, _ in stars[:2]]
+    with pytest.warns(em.EMCCDWarning, match="After a jump at frame 150"):
+        curve = measure(Night(stars, 300, dx=dx, **SMALL), positions=first)
+    np.testing.assert_array_equal(curve["flags"] & Flag.LOST > 0, AFTER)
+
+
+@pytest.mark.parametrize("eclipse", [1, 1.0 * (abs(np.arange(300) - 150) > 40)], ids=["", "total"])
+def test_a_jump_into_cloud_or_in_an_eclipse_is_no_mix_up(eclipse):
+    stars = [(16, 20, 300 * eclipse), (46, 20, 1000)]
+    night = Night(stars, 300, dx=9 * AFTER, dy=-7 * AFTER, clear=1 - 0.7 * AFTER, **SMALL)
+    curve = measure(night)
+    assert_tracked(curve, night)
+    assert not curve["flags"].any()
+
+
+@pytest.mark.parametrize("left_out", [range(200), range(100, 230), range(260, 300)])
+def test_long_stretches_of_frames_can_be_left_out(left_out):
+    night, frames = usual()
+    curve, kept = measure(night, frames, exclude=left_out), ~np.isin(np.arange(300), left_out)
+    np.testing.assert_array_equal(np.isfinite(curve["flux"]), kept)
+    pulls = ((curve["flux"].value - night.flux(0)) / curve["flux_err"].value)[kept]
+    assert abs(pulls.mean()) < 4 / np.sqrt(kept.sum())
+
+
+def test_leaving_out_every_frame_is_refused():
+    with pytest.raises(em.EMCCDError, match="leaves out all 300 frames"):
+        measure(*usual(), exclude=range(300))
+
+
 def test_a_target_that_is_never_seen_keeps_its_offset():
     night = Night.rough([(16, 20, 0), PAIR[1]], 200, **SMALL)
     with pytest.warns(em.EMCCDWarning, match="The target was not seen"):

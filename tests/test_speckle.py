@@ -274,6 +274,23 @@ def test_excluded_frames_are_as_if_absent():
     assert_allclose(measured(excluded), measured(kept), atol=1e-3)
 
 
+def test_frames_of_zeros_are_left_out_with_a_warning():
+    frames = pair_frames().copy()
+    frames[:30] = 0
+    with pytest.warns(em.EMCCDWarning, match="30 frames are wholly or partly zero"):
+        assert_found(reduce(frames), PAIR)
+
+
+def test_a_reference_is_read_with_the_flags_of_the_frames(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pair_frames().astype("<u2").tofile("pair.raw")
+    observe(points(400, 8), 2000, seed=2).astype("<u2").tofile("single.raw")
+    SMEARED.write("model.fits")
+    command = "speckle pair.raw --raw-shape {} {} --model model.fits --reference single.raw"
+    assert main([*command.format(*pair_frames().shape[1:]).split(), "-o", "out.fits"]) == 0
+    assert_found(em.read_result("out.fits"), PAIR)
+
+
 def test_without_the_bispectrum():
     result = reduce(pair_frames(), bispectrum=False)
     assert_allclose(abs(measured(result)[0]), abs(measured(pair_result())[0]), atol=1e-3)

@@ -91,7 +91,9 @@ def calibrate_nonlinearity(
     levels, driver = [], Driver.of(threads)
     for stream, time in zip(streams, times, strict=True):
         if time is None:
-            raise InputError(f"{stream.name} does not say how long it was exposed. Give exposures.")
+            raise InputError(
+                f"{stream.name} does not say how long it was exposed. Give exposures (--exposures)."
+            )
         preprocessor = Preprocessor.for_stream(stream, raw_model, Options(overscan, trim))
         levels.append(driver.run(_FlatReducer(preprocessor, stream.name, time), stream))
     detector = raw_detector(model)

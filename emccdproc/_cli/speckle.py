@@ -19,7 +19,7 @@ def run(args: Namespace) -> None:
     reference = None
     if args.reference:
         files.load_instruments(args.instruments)
-        check_countable(reference := open_frames(args.reference))
+        check_countable(reference := open_frames(files.borrowed_layout(args, args.reference)))
         files.check_outputs(args, reference.paths)
     stream, _, model, options = prepare(args, light="varying")
     for name in ("pixel_scale", "orientation", "mirrored", "diffraction_limit"):

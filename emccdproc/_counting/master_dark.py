@@ -4,15 +4,22 @@ from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
+from scipy import ndimage
 
 from .._detector.model import EMGainModel
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._io import FEWEST_IN_BATCH
 from .._io.attachments import keep_outliers, outlier_table
 from .._io.cards import set_cards
 from .._strategies.base import Strategy
 from .count import count_photons
 from .dark_structure import find_structure
+
+# A star in darks stands this many of a pixel's sigmas, and so many events, above its surroundings.
+_STAR_SIGMAS, _STAR_EVENTS = 4.0, 5.0
+# This many pixels away, in every direction, it has less than this share of its height. Glow is
+# wider, or lies at an edge.
+_STAR_REACH, _STAR_WINGS = 8, 0.15
 
 
 def master_dark(
@@ -40,6 +47,11 @@ def master_dark(
         Eight or more darks.
     model, strategy, overscan, trim, drift, cosmic_rays, protect, exclude, threads
         As in `count_photons`, and as for the frames from which it will be subtracted.
+
+    Warns
+    -----
+    EMCCDWarning
+        When the darks seem to hold stars.
 
     Examples
     --------
@@ -69,6 +81,12 @@ def master_dark(
             f"In fewer than {FEWEST_IN_BATCH} darks a cosmic ray cannot be told from a hot pixel. "
             "Use dark=model.dark_charge."
         )
+    if len(stars := _stars_in(counted)):
+        warn(
+            f"The darks hold what looks like a star, at x = {stars[0, 1]}, y = {stars[0, 0]} "
+            f"({len(stars)} in all). If light reached them, subtracting them takes it "
+            "from the stars. Check that the shutter was closed, and that these are the darks."
+        )
     return _denoised(counted)
 
 
@@ -80,6 +98,28 @@ def best_dark(darks: Any, model: EMGainModel, strategy: Strategy | str, **option
     if model.meta["n_frames"] < FEWEST_IN_BATCH:
         return model.dark_charge
     return master_dark(darks, model, strategy, **options)
+
+
+def _stars_in(counted: CCDData) -> np.ndarray:
+    """The (y, x) of compact patches of light, from the brightest down."""
+    reach = _STAR_REACH
+    if min(counted.shape) <= 2 * reach or counted.mask.all():
+        return np.zeros((0, 2), int)
+    level = np.median(counted.data[~counted.mask])
+    # The median removes hot pixels, their tails and bad lines.
+    light = ndimage.median_filter(np.where(counted.mask, level, counted.data), 3)
+    noise = np.median(counted.uncertainty.array[~counted.mask])
+    least = _STAR_SIGMAS * noise + _STAR_EVENTS / counted.meta["NCOMBINE"]
+    peaks = (light == ndimage.maximum_filter(light, reach + 1)) & (light > level + least)
+    labels, n_peaks = ndimage.label(peaks)  # a median leaves flat tops
+    places = np.array(ndimage.maximum_position(light, labels, range(1, n_peaks + 1)), int)
+    places = places.reshape(-1, 2)
+    places = places[np.all((places >= reach) & (places < np.subtract(light.shape, reach)), axis=1)]
+    steps = reach * np.array([(j, i) for j in (-1, 0, 1) for i in (-1, 0, 1) if i or j])
+    around = light[*(places[:, None] + steps).T]
+    heights = light[*places.T] - np.median(around, axis=0)
+    compact = (heights > least) & (around.max(axis=0) - level < _STAR_WINGS * heights + least)
+    return places[compact][np.argsort(-heights[compact])]
 
 
 def _denoised(counted: CCDData) -> CCDData:

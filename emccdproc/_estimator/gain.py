@@ -54,6 +54,10 @@ def _level() -> Legendre:
     return Legendre([0.0])
 
 
+# Smear, serial CIC and noise can make the gain seem low by this factor at most.
+_LEAST_FROM_NOISE = 0.4
+
+
 @dataclass(frozen=True)
 class GainCurve:
     """The frames' gain over the model's. The default is the model's own."""
@@ -119,6 +123,8 @@ class GainCurve:
                 "the light of the whole field varies, or weak cosmic rays abound"
                 if self.doubt > 0
                 else "they have more smear, serial CIC or noise than the model"
+                if self.measured > _LEAST_FROM_NOISE
+                else "their bias lies far above the model's, and passes for light"
             )
             warn(
                 f"The model's gain does not fit the frames (unless {other_cause}): {found}. Fluxes "

@@ -89,7 +89,8 @@ def _flicker(samples: np.ndarray, counts: np.ndarray) -> float:
         a, b = samples[:, :half].mean(axis=1), samples[:, half:].mean(axis=1)
     else:
         parts = np.ma.masked_invalid(samples[:, :half]), np.ma.masked_invalid(samples[:, half:])
-        a, b = np.ma.compress_cols(np.ma.array([part.mean(axis=1) for part in parts]))
+        means = np.ma.array([part.mean(axis=1) for part in parts])
+        a, b = means.data[:, ~np.ma.getmaskarray(means).any(axis=0)]
     if len(a) < 2:
         return 0.0
     covariance, noise = float(np.cov(a, b)[0, 1]), float(np.var(a - b)) / 2

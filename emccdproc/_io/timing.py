@@ -234,6 +234,9 @@ def _standard(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timi
         if timing := _best(cards, (*own, *keys) if marks == START else keys, marks):
             if timing.source == "DATE-OBS":
                 marks = _marked_by(cards.comment("DATE-OBS").lower())
+                if marks != START and n_frames > 1:
+                    part = "end" if marks == END else "middle"
+                    timing = replace(timing, source=f"DATE-OBS (the {part} of the cube)")
             return replace(timing, marks=marks, frame=marks * (n_frames - 1))
     return None
 

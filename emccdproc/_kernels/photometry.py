@@ -119,7 +119,7 @@ def _moments(tables: Tables, node: np.uint32, mean: np.float32) -> tuple[np.floa
 
 @kernel
 def _is_even(camera: Camera) -> bool:
-    return camera[0].min() == camera[0].max() == 1 and camera[1].min() == camera[1].max()
+    return camera.flat.min() == camera.flat.max() == 1 and camera.dark.min() == camera.dark.max()
 
 
 @kernel
@@ -144,7 +144,7 @@ def _sum_even_sky(
 ) -> None:
     """`_measure_sky` for raw pixels that all have the same response and dark."""
     f, n = np.float32, values.size
-    scale, zero, mean = f(camera[2]), f(camera[3]), f(sky) + camera[1][0, 0]
+    scale, zero, mean = f(camera.scale), f(camera.zero), f(sky) + camera.dark[0, 0]
     node = _node(tables, mean)
     offset, variance = _moments(tables, node, mean)
     plain = corrections = f(0)
@@ -153,7 +153,7 @@ def _sum_even_sky(
         plain, corrections = plain + signal - mean, corrections + _correction(tables, node, signal)
     out[SKY_EXCESS], out[PLAIN_SKY_EXCESS] = (plain + corrections) / n + offset, plain / n
     out[SKY_VARIANCE] = variance / n
-    out[PLAIN_SKY_VARIANCE] = (camera[4] * max(mean, f(0)) + camera[5]) / n
+    out[PLAIN_SKY_VARIANCE] = (camera.excess * max(mean, f(0)) + camera.floor) / n
 
 
 @kernel
@@ -212,7 +212,7 @@ def _sum_sky(
         variances += variance
     out[SKY_EXCESS], out[PLAIN_SKY_EXCESS] = (plain + corrections) / response, plain / response
     out[SKY_VARIANCE] = variances / response**2
-    out[PLAIN_SKY_VARIANCE] = (camera[4] * light + camera[5] * values.size) / response**2
+    out[PLAIN_SKY_VARIANCE] = (camera.excess * light + camera.floor * values.size) / response**2
 
 
 @finite_kernel
@@ -229,7 +229,7 @@ def _weigh(
 ) -> None:
     """The sums over a drawn stamp's pixels within ``radius``. It keeps the weights."""
     f = np.float32
-    excess, floor, bright, level = f(camera[4]), f(camera[5]), f(flux), f(sky)
+    excess, floor, bright, level = f(camera.excess), f(camera.floor), f(flux), f(sky)
     sky_excess, plain_excess = f(out[SKY_EXCESS]), f(out[PLAIN_SKY_EXCESS])
     edge, limit = f(aperture + 0.5), f(radius * radius)
     spike = f(0)
@@ -282,7 +282,7 @@ def _sum_rings(
     rings: np.ndarray,
 ) -> None:
     f = np.float32
-    excess, floor, bright, level = f(camera[4]), f(camera[5]), f(flux), f(sky)
+    excess, floor, bright, level = f(camera.excess), f(camera.floor), f(flux), f(sky)
     scale, last = f(per_fwhm), f(len(rings) - 1)
     pixels = light = residuals = variances = f(0)  # of the last ring, which holds the most
     for i in range(size):
@@ -342,7 +342,14 @@ def measure(
         image, expected, camera = cube[frame], fluxes[frame], steady_camera
         radius, aperture = radii[frame, 0], radii[frame, 1]
         if streaks.size:
-            camera = (camera[0], streaks[frame], camera[2], camera[3], camera[4], camera[5])
+            camera = Camera(
+                camera.flat,
+                streaks[frame],
+                camera.scale,
+                camera.zero,
+                camera.excess,
+                camera.floor,
+            )
         for star in range(n_stars):
             x, y = xs[star] + shifts[frame, 0], ys[star] + shifts[frame, 1]
             fwhm, sky, result = widths[frame, star], skies[frame, star], out[frame, star]

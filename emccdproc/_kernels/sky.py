@@ -54,7 +54,7 @@ def probe_sky(
                 darker += between[j] < between[i]
             dark = np.float32(2 * darker < n)  # a branch on noise would be mispredicted
             total_a, total_b = total_a + dark * first[i], total_b + dark * third[i]
-            taken += dark * groups
+            taken += groups * np.float64(dark)
         if taken:
             sums[0] += 1
             sums[1] += total_a / taken

@@ -3,9 +3,6 @@
 An *image* is float32, in adu above bias. It holds NaN where a sample is masked, plus infinity where
 it is saturated and minus infinity where a cosmic ray hit.
 
-A *camera* is ``(flat, dark, scale, zero, excess, floor)``. A sample holds ``value * scale - zero``
-electrons, whose mean is ``flat * light + dark`` and whose variance is ``excess * mean + floor``.
-
 A *shape* is ``(table, a, b, c)``. A pixel's radius is ``sqrt(a dx^2 + 2 b dx dy + c dy^2) / fwhm``.
 The table's rows hold the profile of a star of unit flux and FWHM, and its slope over the radius.
 
@@ -17,13 +14,28 @@ A *stamp* is a work array with a column for each usable pixel, and the rows name
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from .condition import Stack, condition_span, raise_peak
 from .jit import finite_kernel, inlined, kernel
 
-Camera = tuple[np.ndarray, np.ndarray, float, float, float, float]
+
+class Camera(NamedTuple):
+    """A sample holds ``value * scale - zero`` electrons.
+
+    Their mean is ``flat * light + dark``, and their variance ``excess * mean + floor``.
+    """
+
+    flat: np.ndarray
+    dark: np.ndarray
+    scale: float
+    zero: float
+    excess: float
+    floor: float
+
+
 Shape = tuple[np.ndarray, float, float, float]
 Layout = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -179,6 +191,8 @@ def mean_sky(
 FLUX, SKY_VARIANCE, VARIANCE_SLOPE = range(3)
 X_SCORE, Y_SCORE, WIDTH_SCORE, X_INFORMATION, Y_INFORMATION, WIDTH_INFORMATION = range(3, 9)
 FIT_RESULTS = 9
+#: The variance of a star that has no usable pixels.
+NO_FIT = 1e30
 
 
 @finite_kernel
@@ -197,7 +211,7 @@ def linear_fit(
     The new flux has the variance ``out[SKY_VARIANCE] + out[VARIANCE_SLOPE] * flux``.
     """
     f = np.float32
-    excess, floor, level, bright = f(camera[4]), f(camera[5]), f(sky), f(max(flux, 0.0))
+    excess, floor, level, bright = f(camera.excess), f(camera.floor), f(sky), f(max(flux, 0.0))
     a, b, c = f(shape[1] / fwhm**2), f(shape[2] / fwhm**2), f(shape[3] / fwhm**2)
     pp = pr = xp = xr = xx = yp = yr = yy = wp = wr = ww = unlit = lit = f(0)
     for i in range(size):
@@ -216,7 +230,7 @@ def linear_fit(
         wp, wr, ww = wp + w * p, wr + w * r, ww + w * by_width
     for k in range(FIT_RESULTS):
         out[k] = 0
-    out[SKY_VARIANCE] = 1e30
+    out[SKY_VARIANCE] = NO_FIT
     if pp > 1e-12:
         fitted = pr / pp
         out[FLUX], out[SKY_VARIANCE] = fitted, unlit / pp / pp

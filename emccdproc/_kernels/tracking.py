@@ -92,7 +92,7 @@ def _fit_pattern(
             flux = fluxes[star] = max(sums[stamps.FLUX], 0.0)
             variance = sums[stamps.SKY_VARIANCE] + flux * sums[stamps.VARIANCE_SLOPE]
             if counts[star]:  # the sky's own error
-                per_pixel = camera[4] * max(sky, 0.0) + camera[5]
+                per_pixel = camera.excess * max(sky, 0.0) + camera.floor
                 variance += sums[stamps.SKY_VARIANCE] ** 2 / (per_pixel * counts[star])
             signals[star] = n_frames * flux * flux / variance
             x_score += flux * sums[stamps.X_SCORE]

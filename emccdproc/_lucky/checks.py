@@ -51,9 +51,10 @@ def check_alignment(alignment: Alignment, first: FirstFrames, inflation: float, 
     message = _noise(alignment, first, name) or _pair(alignment, inflation, name)
     if not message and inflation > _MOST_INFLATION:
         message = (
-            f"The guide star in {name} is faint ({alignment.guide.flux:.0f} electrons per frame), "
-            "so the frames are chosen and aligned partly on its photon noise. That inflates its "
-            f"own core by about {inflation:.0%}, and makes other stars look fainter beside it. "
+            f"The guide star in {name} is faint for the number of its speckles "
+            f"({alignment.guide.flux:.0f} electrons per frame), so the frames are chosen and "
+            "aligned partly on its photon noise. That inflates its own core by about "
+            f"{inflation:.0%}, and makes other stars look fainter beside it. "
             "Judge sharpness on another star, and measure close companions with "
             "speckle_interferometry (emccdproc speckle)."
         )

@@ -68,7 +68,10 @@ class SpeckleAligner:
         return measures
 
     def with_real_share(self, cube: np.ndarray) -> SpeckleAligner:
-        """The same, with the ``real_share`` that it then measures in these cleaned windows."""
+        """A copy whose ``real_share`` is measured on these windows.
+
+        The measurement depends a little on the share, so it is made twice.
+        """
         aligner = self
         for _ in range(2):
             measures = aligner.measure(cube)
@@ -89,7 +92,10 @@ class SpeckleAligner:
         return matched, np.where(near, matched, -np.inf), fft.irfft2(transfer, shape)
 
     def _electrons(self, height: np.ndarray) -> np.ndarray:
-        """From the filter's mean over a speckle to about the sum of that speckle in all stars."""
+        """Turn the height of a filtered peak into about the electrons of that speckle.
+
+        The same speckle in any companions counts too.
+        """
         stars = 1 + sum(companion.ratio for companion in self.companions)
         return np.maximum(height, 0) ** (1 / _POWER) * 3 * self.fwhm**2 * stars
 
@@ -165,10 +171,11 @@ class SpeckleAligner:
 
 
 def _less_one_photon(core: np.ndarray, real_share: float) -> np.ndarray:
-    """The samples (frames, pixels) without the photon that a given part of their signal is from.
+    """The samples (frames, pixels), each less one photon: to see if the peak depends on that one.
 
-    Of n photons with exponential gains, that one holds 2 / (n + 1) of the sample on average. The
-    likely n follows from the sample and from the real light that the core's other pixels show.
+    Of n photons with exponential gains, one that is drawn by its charge holds 2 / (n + 1) of the
+    sample on average. The likely n follows from the sample, and from the real light that the
+    core's other pixels show.
     """
     core = np.maximum(core, 0)
     light = real_share * (core.sum(axis=1, keepdims=True) - core) / (core.shape[1] - 1)

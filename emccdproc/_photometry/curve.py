@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -30,6 +31,7 @@ from .._units import number, whole_number
 from .._version import __version__
 from .barycentre import barycentric_dates, parse_site
 from .field import is_isolated, is_sound
+from .identity import doubtful_stretches
 from .matching import Request, parse_positions
 from .pilot import Pilot, look_ahead
 from .pixels import Pixels
@@ -193,6 +195,13 @@ def light_curve(
         pilot.pixels, pilot.field, width, pilot.tracked, radius, monitor, stride
     )
     columns, sums = driver.run(photometer, batches)
+    doubtful = doubtful_stretches(sums.stretches, pilot.field)
+    if stream.rereadable and any(passage[0].opens_batch for passage in doubtful):
+        # A batch took one star for another, which the frames before it would have prevented.
+        del columns, sums
+        serial = Driver(progress=progress)
+        batches = serial.batches(stream, _batch_size(pixels))
+        columns, sums = serial.run(replace(photometer, in_sequence=True), batches)
     outliers = pixels.preprocessor.cosmic_rays.report(sums.statistics, width)
     warn_of_mismatch(sums.statistics, pixels.preprocessor)
     gain = monitor.finish(sums.gain, sums.statistics)
@@ -356,14 +365,20 @@ def _coordinates(
     return given.reshape(())
 
 
+def _batch_size(pixels: Pixels) -> int:
+    return min(pixels.preprocessor.batch_size, _LONGEST_BATCH)
+
+
 def _piloted(
     stream: FrameStream, driver: Driver, pixels: Pixels, request: Request
 ) -> tuple[Pilot, Iterator[PendingBatch]]:
     """The pilot, and all batches from the first. Those that cannot be read twice are kept."""
-    size = min(pixels.preprocessor.batch_size, _LONGEST_BATCH)
+    size, n_frames = _batch_size(pixels), stream.n_frames
+    if n_frames and pixels.preprocessor.options.exclude.among(0, n_frames).all():
+        raise InputError(f"exclude leaves out all {n_frames} frames.")
     patience = _PILOT_BATCHES * size
     if stream.rereadable:
-        patience = max(patience, int(_PILOT_SHARE * (stream.n_frames or 0)))
+        patience = max(patience, int(_PILOT_SHARE * (n_frames or 0)))
         pilot = look_ahead(stream.batches(size), pixels, request, patience, stream.name)
         return pilot, driver.batches(stream, size)
     unread, kept = driver.batches(stream, size), deque[PendingBatch]()

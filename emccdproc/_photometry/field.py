@@ -26,6 +26,11 @@ _GAIN_PIXELS = (500, 8000)
 # Another star's light is modelled if it would change a flux by more than this share.
 _NEGLIGIBLE = 1e-3
 _MOST_NEIGHBOURS, _MOST_GUIDES, _MOST_IN_PATTERN = 24, 3, 8
+# In choosing the star for the profile, its S/N counts by these factors if the user did not name it,
+# if it is unsound, and if it has a neighbour.
+_UNNAMED, _UNSOUND, _CROWDED = 0.5, 0.1, 0.3
+# A weighted flux has about this many times the photon variance of a plain sum of the star's light.
+_WEIGHTED_VARIANCE = 1.2
 # A star whose log width is off the profile's by more than this does not guide or compare.
 _MOST_MISFIT = 0.15
 # Light that is below this many electrons, or this share of the sky, is left in the sky's pixels.
@@ -54,8 +59,9 @@ class Field:
     #: The star whose light checks the profile, and the radius in pixels out to which it does.
     reference: int
     wide_radius: float
-    #: The (x, y) of the brightest stars, by which the field is found.
+    #: The (x, y) of the brightest stars, by which the field is found, and their fluxes.
     pattern: np.ndarray
+    pattern_fluxes: np.ndarray
     #: At [j, k]: whether star k lights star j's pixels; and for each of ``_WIDTHS``, the mean share
     #: of its light in star j's sky pixels.
     overlaps: np.ndarray
@@ -113,9 +119,9 @@ def best_for_profile(fit: StarFit, wanted: list[Star]) -> Star:
     """The star that shows the profile best. The user's own stars are known to be stars."""
 
     def merit(star: Star) -> float:
-        trust = 1.0 if star in wanted else 0.5
-        trust *= 1.0 if is_sound(star, fit) else 0.1
-        return star.sigmas * trust * (1.0 if is_isolated(star, fit) else 0.3)
+        trust = 1.0 if star in wanted else _UNNAMED
+        trust *= 1.0 if is_sound(star, fit) else _UNSOUND
+        return star.sigmas * trust * (1.0 if is_isolated(star, fit) else _CROWDED)
 
     return max(sorted(fit.stars, key=lambda star: -star.sigmas)[:20] + wanted, key=merit)
 
@@ -180,7 +186,7 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
     x, y = np.transpose([(s.x, s.y) for s in stars]) - fit.image.offset[:, None]
     brightest = sorted(fit.stars, key=lambda star: -star.flux)[:_MOST_IN_PATTERN]
     fluxes = np.array([max(star.flux, 0.0) for star in stars])
-    variances = noise**2 + 1.2 * fit.image.camera[4] * fluxes
+    variances = noise**2 + _WEIGHTED_VARIANCE * fit.image.camera.excess * fluxes
     tracked = np.array([stars.index(star) for star in dict.fromkeys(guides + close)])
     return Field(
         x=np.ascontiguousarray(x),
@@ -195,6 +201,7 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
         reference=stars.index(reference),
         wide_radius=wide,
         pattern=np.array([(s.x, s.y) for s in brightest]) - fit.image.offset,
+        pattern_fluxes=np.array([star.flux for star in brightest]),
         empty_pixels=_empty_pixels(fit, inner),
         overlaps=overlaps,
         wings=wings,
@@ -255,8 +262,8 @@ def _empty_pixels(fit: StarFit, inner: float | None) -> np.ndarray:
         )
     distances = np.minimum(ndimage.distance_transform_edt(empty), 3 * inner)
     even = image.significance(image.light - fit.sky, fit.sky, image.count) < 4
-    distances[~(image.usable & even & (image.camera[0] > 0.9) & (image.camera[0] < 1.1))] = 0
-    distances[image.camera[1] > 2 * image.dark + _FAINT_SHARE] = 0
+    distances[~(image.usable & even & (image.camera.flat > 0.9) & (image.camera.flat < 1.1))] = 0
+    distances[image.camera.dark > 2 * image.dark + _FAINT_SHARE] = 0
     # The first samples of a row are read out unlike the rest.
     distances[:2] = distances[-2:] = distances[:, :2] = distances[:, -2:] = 0
     count = min(int(np.clip(empty.size // 24, *_GAIN_PIXELS)), int(np.sum(distances > inner)))

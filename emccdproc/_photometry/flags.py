@@ -21,7 +21,8 @@ class LightCurveFlag(IntFlag):
     COSMIC_RAY = stamps.HIT
     #: Samples of the star were masked. The flux is from its other pixels, or NaN if too few remain.
     MASKED = stamps.MASKED
-    #: The field could not be found, so the star was measured where it was last seen.
+    #: The field could not be found, so the star was measured where it was last seen; or, after a
+    #: jump, another star may have been taken for it.
     LOST = 8
     #: The star is within one FWHM of the frame's edge, or beyond it.
     EDGE = 16

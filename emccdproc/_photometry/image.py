@@ -16,13 +16,19 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # pixel wide hold more.
 _HOT_CONTRAST = 0.06
 _HOT_SIGMAS = 6.0
+# A saturated core is filled with this many times the light at its rim, so that it stays the peak.
+_CORE_OVER_RIM = 1.5
+# A blur less one that is twice as wide has less noise than the blur: that of so many more samples.
+_DIFFERENCE_SAMPLES = 2.2
+# A star's size is chosen among the blurs that show it with this share of the best significance.
+_NEARLY_AS_CLEAR = 0.6
 
 
 class ImageSum:
     """Frames that are added after whole shifts, so that the stars coincide."""
 
     def __init__(self, camera: stamps.Camera) -> None:
-        self._camera, self._sums = camera, np.zeros((3, *camera[0].shape), np.float32)
+        self._camera, self._sums = camera, np.zeros((3, *camera.flat.shape), np.float32)
         self._sky, self._fractions = 0.0, np.zeros(2)
         self.n_frames = 0
 
@@ -74,11 +80,11 @@ class MeanImage:
     @cached_property
     def dark(self) -> float:
         """The usual dark charge."""
-        return float(np.median(self.camera[1]))
+        return float(np.median(self.camera.dark))
 
     def variance(self, light: np.ndarray | float) -> np.ndarray:
         """The variance of one sample under this light."""
-        return self.camera[4] * np.maximum(np.add(light, self.dark), 0) + self.camera[5]
+        return self.camera.excess * np.maximum(np.add(light, self.dark), 0) + self.camera.floor
 
     def smoothed(self, image: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray]:
         """A Gaussian mean of an image's usable pixels, and the number of samples that it is worth.
@@ -90,7 +96,7 @@ class MeanImage:
         labels, n_cores = ndimage.label(ndimage.binary_dilation(self.saturated))
         if n_cores:
             peaks = ndimage.maximum(image, labels, np.arange(n_cores + 1))
-            image = np.where(self.saturated, 1.5 * np.asarray(peaks)[labels], image)
+            image = np.where(self.saturated, _CORE_OVER_RIM * np.asarray(peaks)[labels], image)
         weight = np.maximum(ndimage.gaussian_filter(count, sigma, mode="constant"), 1e-9)
         mean = ndimage.gaussian_filter(image * count, sigma, mode="constant") / weight
         return mean, weight * max(4 * math.pi * sigma**2, 1) * weight / max(count.max(), 1)
@@ -144,10 +150,11 @@ class MeanImage:
         blurs = [part.smoothed(part.light, sigma) for sigma in sigmas]
         found = []
         for sigma, (sharp, samples), (blunt, _) in zip(sigmas, blurs, blurs[2:], strict=False):
-            clear = np.where(near[box], part.significance(sharp - blunt, blunt, 2.2 * samples), 0)
+            significance = part.significance(sharp - blunt, blunt, _DIFFERENCE_SAMPLES * samples)
+            clear = np.where(near[box], significance, 0)
             y, x = np.unravel_index(np.argmax(clear), clear.shape)
             found.append((clear[y, x], (sharp - blunt)[y, x], sigma))
         # The contrast of a Gaussian is greatest at a scale of its own sigma over root two.
         clearest = max(blob[0] for blob in found)
-        _, _, sigma = max(found, key=lambda blob: (blob[0] >= 0.6 * clearest, blob[1]))
+        _, _, sigma = max(found, key=lambda blob: (blob[0] >= _NEARLY_AS_CLEAR * clearest, blob[1]))
         return clearest, sigma * math.sqrt(2) * FWHM_PER_SIGMA

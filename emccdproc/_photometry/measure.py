@@ -68,14 +68,14 @@ def quick_fit(cube: np.ndarray, camera: stamps.Camera, field: Field, track: Trac
 
 
 def locate(
-    cube: np.ndarray, camera: stamps.Camera, field: Field, *, tracked: bool
+    cube: np.ndarray, camera: stamps.Camera, field: Field, guess: complex, *, tracked: bool
 ) -> tuple[Field, Track, np.ndarray]:
-    """The field as this batch shows it, its track, and its `quick_fit`."""
+    """The field as this batch shows it, its track from a first ``guess``, and its `quick_fit`."""
     if not tracked:
         track = Track.fixed(field, len(cube), found=True)
         return field, track, quick_fit(cube, camera, field, track)
     for attempts_left in range(4, -1, -1):
-        track = track_field(cube, camera, field)
+        track = track_field(cube, camera, field, guess)
         fits = quick_fit(cube, camera, field, track)
         flux = _expected_flux(fits)[0] * track.found[:, None]
         scores = fits[..., stamps.X_SCORE] + 1j * fits[..., stamps.Y_SCORE]
@@ -94,7 +94,7 @@ def locate(
 def _expected_flux(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     floor = fits[..., stamps.SKY_VARIANCE]
     # A frame that shows little of the star would swamp the mean of its neighbours.
-    usable = (floor < 30 * np.median(floor, axis=0)) & (floor < 1e29)
+    usable = (floor < 30 * np.median(floor, axis=0)) & (floor < stamps.NO_FIT)
     return expected_values(fits[..., stamps.FLUX], floor, fits[..., stamps.VARIANCE_SLOPE], usable)
 
 
@@ -108,7 +108,7 @@ def restore_flares(cube: Cube, camera: stamps.Camera, field: Field, track: Track
         for frame in np.unique(frames[distances < 1]):
             fwhm = track.fwhm[frame]
             near = (frames == frame) & (distances < (WEIGHT_RADIUS + 0.5) * fwhm)
-            signal = cube.hit_values[near] * camera[2]
+            signal = cube.hit_values[near] * camera.scale
             share = field.profile(columns[near] - x[frame], rows[near] - y[frame], fwhm)
             if np.abs(signal - signal.sum() * share / share.sum()).sum() < _STARLIKE * signal.sum():
                 cube.samples[frame, rows[near], columns[near]] = cube.hit_values[near]
@@ -133,11 +133,11 @@ def measure(
     expected, own = _expected_flux(fits)
     expected = np.maximum(expected, 0)
     count = np.maximum(fits[..., kernels.QUICK_SKY_PIXELS], 1)
-    floor = camera[5] + camera[4] * max(float(np.median(camera[1][::4, ::4])), 0)
+    floor = camera.floor + camera.excess * max(float(np.median(camera.dark[::4, ::4])), 0)
     has_sky = (fits[..., kernels.QUICK_SKY_PIXELS] > 0) | (np.diff(field.bounds) == 0)
-    sky = expected_values(fits[..., kernels.QUICK_SKY], floor / count, camera[4] / count, has_sky)[
-        0
-    ]
+    sky = expected_values(
+        fits[..., kernels.QUICK_SKY], floor / count, camera.excess / count, has_sky
+    )[0]
     aperture = APERTURE_RADIUS * track.fwhm
     aperture = aperture if aperture_radius is None else np.full(len(aperture), aperture_radius)
     wide = np.where(np.arange(len(aperture)) % ring_stride, 0, field.wide_radius)
@@ -145,7 +145,7 @@ def measure(
         [np.maximum(WEIGHT_RADIUS * track.fwhm, aperture + 0.5), aperture, wide]
     )
     streaks = (
-        cube.streaks * np.float32(camera[2]) + camera[1] if cube.streaks.size else cube.streaks
+        cube.streaks * np.float32(camera.scale) + camera.dark if cube.streaks.size else cube.streaks
     )
     sums, cross, rings = kernels.measure(
         cube.samples, streaks, camera, field.profile.shape, field.layout, estimator.tables,

@@ -13,6 +13,7 @@ from .._errors import InputError
 from .._io import PendingBatch, ReadBuffer
 from .._kernels import photometry as kernels
 from .field import Field, best_for_profile, build_field, is_isolated, is_sound, sky_radius
+from .identity import doubtful_stretches, find_stretches
 from .image import ImageSum, MeanImage
 from .matching import Request, close_stars, match_stars
 from .measure import quick_fit
@@ -94,7 +95,10 @@ def look_ahead(
 
 
 def _cubes(batches: Iterable[PendingBatch], pixels: Pixels) -> Iterator[tuple[np.ndarray, int]]:
-    """The frames, with the length of the first batch. Its start comes alone, as it may do."""
+    """Cubes of the frames, each with the length of the first batch.
+
+    The first few frames come as a cube of their own, since for bright stars they are enough.
+    """
     buffer, workspace, size = ReadBuffer(), Workspace(), 0
     for pending in batches:
         batch = pixels.preprocessor.prepare(pending.read(buffer))
@@ -160,8 +164,10 @@ def _add_aligned(total: ImageSum, cube: np.ndarray, pilot: Pilot) -> None:
         total.add(cube, np.arange(len(cube)))
         return
     track = track_field(cube, camera, field)
-    skies = quick_fit(cube, camera, field, track)[:, field.reference, kernels.QUICK_SKY]
-    total.add(cube, np.flatnonzero(track.found), track.shifts, skies)
+    fits, sure = quick_fit(cube, camera, field, track), track.found.copy()
+    for passage in doubtful_stretches(find_stretches(0, field, track, fits, cube.shape[1:]), field):
+        sure[passage[0].start : passage[-1].stop] = False
+    total.add(cube, np.flatnonzero(sure), track.shifts, fits[:, field.reference, kernels.QUICK_SKY])
 
 
 def _pilot(

@@ -101,7 +101,9 @@ class Pixels:
         detector = conditioned_detector(self.preprocessor.model)
         zero = (detector.serial_moments[0] + self.preprocessor.bias.excess) / detector.gain
         excess, floor = 1 + detector.excess_variance, max(detector.dark_variance, _LEAST_VARIANCE)
-        return self.flat, self.dark, 1 / detector.gain, float(zero), float(excess), float(floor)
+        return stamps.Camera(
+            self.flat, self.dark, *map(float, (1 / detector.gain, zero, excess, floor))
+        )
 
     def read(self, batch: Batch, workspace: Workspace) -> Cube:
         """A batch's samples, with the spoiled ones marked."""

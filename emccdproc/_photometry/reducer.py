@@ -15,6 +15,7 @@ from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
 from .field import APERTURE_RADIUS, Field
 from .flags import LightCurveFlag
+from .identity import Stretch, find_stretches
 from .likelihood import pixel_estimator
 from .measure import locate, measure, quick_fit, restore_flares
 from .pixels import Pixels, Workspace
@@ -62,6 +63,7 @@ class BinSums:
     gain: MonitorState
     #: The columns of each batch's bins, by the number of its first frame.
     parts: dict[int, Part] = field(default_factory=dict)
+    stretches: list[Stretch] = field(default_factory=list)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     clip: ClipLevel = field(default_factory=ClipLevel)
     workspace: Workspace = field(default_factory=Workspace)
@@ -81,6 +83,8 @@ class Photometer:
     monitor: GainMonitor
     #: The monitor sees every frame whose number this divides, and numbers them from 0.
     gain_stride: int
+    #: Whether each batch starts where the last one ended. They must then all go into one state.
+    in_sequence: bool = False
 
     @property
     def preprocessor(self) -> Preprocessor:
@@ -95,16 +99,18 @@ class Photometer:
         """Track the field through a batch, and measure it."""
         cube, camera = self.pixels.read(batch, state.workspace), self.pixels.camera
         estimator = pixel_estimator(conditioned_detector(self.preprocessor.model))
+        guess = state.stretches[-1].last_shift if self.in_sequence and state.stretches else 0j
         stars, track, fits = locate(
-            cube.without_streaks(), camera, self.field, tracked=self.tracked
+            cube.without_streaks(), camera, self.field, guess, tracked=self.tracked
         )
+        state.stretches += find_stretches(batch.start, stars, track, fits, cube.samples.shape[1:])
         restored = restore_flares(cube, camera, stars, track)
         if restored.any():
             fits = quick_fit(cube.without_streaks(), camera, stars, track)
         _claim_flares(batch, self.pixels, stars, track, restored)
         stride = 1 if batch.start < _WELL_CHECKED else _RING_STRIDE
         fluxes = measure(cube, camera, estimator, stars, track, fits, self.aperture_radius, stride)
-        dark = float(np.median(camera[1][::4, ::4]))
+        dark = float(np.median(camera.dark[::4, ::4]))
         response = responses(fluxes, track, stars, estimator, dark)
         state.check += ProfileCheck.of(fluxes, track, stars, response)
         first, skipped = divmod(batch.start + self.gain_stride - 1, self.gain_stride)
@@ -148,6 +154,7 @@ class Photometer:
         state.check += other.check
         state.gain = self.monitor.merge(state.gain, other.gain)
         state.parts |= other.parts
+        state.stretches += other.stretches
         state.statistics += other.statistics
         state.clip += other.clip
         return state

@@ -153,7 +153,7 @@ class ProfileCheck:
 
     @property
     def speckle_contrast(self) -> float:
-        """The relative variance of the star's pixels about the profile, less four sigmas."""
+        """A lower limit, at four sigmas, on the pixels' relative variance about the profile."""
         excess, light, variance = self.speckle
         return float((excess - 4 * np.sqrt(variance)) / light) if light > 0 else 0.0
 

@@ -14,6 +14,7 @@ from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .comparisons import relative_flux, varying_comparisons
 from .flags import LightCurveFlag
+from .identity import Stretch, doubtful_stretches
 from .likelihood import pixel_estimator
 from .matching import Request, search_radius
 from .pilot import Pilot
@@ -25,6 +26,8 @@ from .tracking import STILL, runs
 _DISAGREEMENT, _DISAGREEMENT_SIGMAS = 0.03, 4.0
 # The share of the bins in which the field may be lost with no warning; their flags tell of it.
 _OFTEN_LOST = 0.2
+# The same for bins that may be of the wrong star, which look like sound ones.
+_OFTEN_MIXED_UP = 0.01
 # The share of the light within the usual aperture, which sets how its variance follows the flux.
 _ENCLOSED = 0.94
 
@@ -45,7 +48,7 @@ def measured_columns(
         action = "an aperture was used" if method == "auto" else "the weighted flux may be biased"
         warn(f"The stars {reason}, so {action}. Choose the method 'aperture' for such frames.")
     in_aperture = method == "aperture" or (method == "auto" and reason is not None)
-    slope = pilot.pixels.camera[4] / _ENCLOSED if in_aperture else None
+    slope = pilot.pixels.camera.excess / _ENCLOSED if in_aperture else None
     stars = [
         star_series(columns, n_frames, n, sums.check, gains, slope) for n in range(field.n_wanted)
     ]
@@ -60,9 +63,10 @@ def measured_columns(
     x, y = columns["x"] / n_frames + left, columns["y"] / n_frames + top
     fwhm = field.profile.fwhm * np.exp(columns["seeing"] / n_frames)
     lost = _lost(columns["missed"] / n_frames, x + 1j * y, fwhm)
+    mixed_up = _mixed_up(doubtful_stretches(sums.stretches, field), columns)
     columns.clear()
 
-    target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * lost
+    target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | mixed_up)
     table = {
         "flux": target.flux.astype(float) << u.electron,
         "flux_err": target.error.astype(float) << u.electron,
@@ -109,6 +113,21 @@ def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarra
             around = places[start - 1 : stop + 1]
             lost[start:stop] = np.abs(around - around[0]).max() > STILL * fwhm[start - 1]
     return lost
+
+
+def _mixed_up(passages: list[list[Stretch]], columns: Columns) -> np.ndarray:
+    """The bins in which the stars may have been mistaken for each other, with a warning."""
+    bins, width = np.zeros(columns.n_bins, bool), columns.frames_per_bin
+    for passage in passages:
+        bins[passage[0].start // width : (passage[-1].stop - 1) // width + 1] = True
+    if bins.mean() > _OFTEN_MIXED_UP:
+        warn(
+            f"After a jump at frame {passages[0][0].start}, the stars do not have the fluxes that "
+            "they had, and may have been mistaken for each other: the field may have turned over, "
+            f"or a star may have left it. {bins.sum()} of {len(bins)} bins are flagged as lost. "
+            "Measure those frames by themselves, with the stars' new positions."
+        )
+    return bins
 
 
 def _steady_comparisons(stars: list[Series], *, drop: bool) -> list[int]:

@@ -68,8 +68,13 @@ def can_track(field: Field, n_frames: int) -> bool:
     return field.signal * n_frames >= 3 * LEAST_SIGNAL
 
 
-def track_field(cube: np.ndarray, camera: stamps.Camera, field: Field) -> Track:
-    """Fit the guide stars in every frame, or in as few frames together as shows them."""
+def track_field(
+    cube: np.ndarray, camera: stamps.Camera, field: Field, guess: complex = 0j
+) -> Track:
+    """Fit the guide stars in every frame, or in as few frames together as shows them.
+
+    ``guess`` is the shift, dx + i dy, at which they are looked for first.
+    """
     n, fwhm = len(cube), field.profile.fwhm
     # A blend's shift can be traded for its stars' ratio, so its fit needs more care.
     blended = bool(np.any(field.nearest[field.guides] < BLEND * fwhm))
@@ -91,11 +96,12 @@ def track_field(cube: np.ndarray, camera: stamps.Camera, field: Field) -> Track:
     )
     fits, pooled = np.zeros((n, tracking.TRACK_COLUMNS + len(field.x))), np.zeros(n)
     size = usual_size = min(max(round(_WANTED_SIGNAL / max(field.signal, 1e-9)), 1), n)
+    first_guess = np.array([guess.real, guess.imag, fwhm])
     while not pooled.all():
         for start, stop in runs(pooled == 0):
             count = max(round((stop - start) / size), 1)
             edges = np.linspace(start, stop, count + 1).round().astype(np.int64)
-            seen = fits[start - 1] if start else fits[stop] if stop < n else np.array([0, 0, fwhm])
+            seen = fits[start - 1] if start else fits[stop] if stop < n else first_guess
             blocks = np.column_stack([edges[:-1], edges[1:]])
             found = tracking.follow(
                 cube, blocks, camera, field.profile.shape, field.layout, field.guides,

@@ -46,11 +46,6 @@ class Batch:
     def __len__(self) -> int:
         return len(self.raw)
 
-    @property
-    def fixed_mask(self) -> np.ndarray | None:
-        """The one image that masks every frame, if the mask is of that kind."""
-        return self.mask[0] if is_repeated(self.mask) else None
-
     def stack(self, frames: slice = slice(None)) -> condition.Stack:
         """The kernels' view of some of the frames."""
         hidden = self.mask[:1] if is_repeated(self.mask) else self.mask[frames]

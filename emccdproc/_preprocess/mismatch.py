@@ -7,15 +7,20 @@ from .preprocessor import Preprocessor
 from .statistics import FrameStatistics
 
 
-def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) -> None:
-    """Warn if the peak of empty pixels is not where, or as wide as, the model has it."""
-    model, peak = preprocessor.model, preprocessor.drift.zero_peak(statistics)
-    noise, drift = conditioned_detector(model).noise, statistics.drift / statistics.n_frames
+def warn_of_blank_frames(statistics: FrameStatistics) -> None:
+    """Warn of frames that the camera did not fill."""
     if statistics.blank_frames:
         warn(
             f"{statistics.blank_frames} frames are wholly or partly zero. Those samples were "
             "left out."
         )
+
+
+def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) -> None:
+    """Warn if the peak of empty pixels is not where, or as wide as, the model has it."""
+    model, peak = preprocessor.model, preprocessor.drift.zero_peak(statistics)
+    noise, drift = conditioned_detector(model).noise, statistics.drift / statistics.n_frames
+    warn_of_blank_frames(statistics)
     preprocessor.drift.warn_of_unfollowed(statistics)
     advice = "Check that the darks match these frames in readout mode, window and temperature."
     from_image = preprocessor.options.overscan is None

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import QTable
 
 from .._errors import ModelMismatchWarning, SaturationWarning, warn
+from .._preprocess.mismatch import warn_of_blank_frames
 from .._preprocess.outliers import FLASH
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
@@ -40,6 +41,7 @@ def report_outliers(statistics: FrameStatistics, preprocessor: Preprocessor) -> 
         for event in statistics.outliers.events
         if event.kind != FLASH or event.aperture[0] > _BRIGHTEST_SPECKLE * event.aperture[1]
     )
+    warn_of_blank_frames(statistics)
     outliers = replace(statistics.outliers, events=events)
     return preprocessor.cosmic_rays.report(replace(statistics, outliers=outliers))
 

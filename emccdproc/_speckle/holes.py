@@ -12,6 +12,11 @@ from scipy import fft
 from .frequencies import half_plane
 from .halo import above_sky
 
+# A row or column with less than this share of its samples counts as a bad line.
+_LEAST_COVERAGE = 0.7
+# A bad line spreads the seeing peak along one axis, in a strip of this share of that peak's radius.
+_STRIP = 0.6
+
 # The long exposure is smoothed down to this frequency, in cycles per pixel, to weigh the pixels.
 _SMOOTH = 0.06
 # Holes that come and go, as cosmic rays' do, leave no mark.
@@ -45,5 +50,5 @@ def seeing_leaks(coverage: np.ndarray, low: float) -> np.ndarray:
     ``low`` is where that peak ends. It is far brighter than the speckles, so its core is left out.
     """
     ux, uy = half_plane((coverage.shape[0], coverage.shape[1]))
-    columns, rows = (coverage.mean(axis=axis).min() < 0.7 for axis in (0, 1))
-    return (columns & (abs(uy) < 0.6 * low)) | (rows & (ux < 0.6 * low))
+    columns, rows = (coverage.mean(axis=axis).min() < _LEAST_COVERAGE for axis in (0, 1))
+    return (columns & (abs(uy) < _STRIP * low)) | (rows & (ux < _STRIP * low))

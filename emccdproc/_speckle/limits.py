@@ -12,6 +12,10 @@ _CUTOFFS = np.geomspace(0.04, 0.72, 290)
 _BLURS = np.array([0, 0.3, 0.6, 1, 1.5, 2, 3, 4.5, 6, 9])
 # How well so simple a curve can follow a real telescope's power, and the model the floor.
 _SHAPE_ERROR, _FLOOR_ERROR = 0.05, 0.1
+# Aliased power is avoided up to this cutoff, which still leaves the corners (0.707) to fit.
+_HIGHEST_AVOIDED = 0.69
+# Up to this cutoff the frames count as well sampled, and one fit is enough.
+_WELL_SAMPLED = 0.52
 #: The seeing peak is never taken to reach beyond this fraction of the cutoff.
 WIDEST_SEEING_PEAK = 0.35
 
@@ -58,9 +62,8 @@ def fit_cutoff(
     cutoff = 0.5
     for _ in range(2):
         alias = np.minimum(np.hypot(1 - ux, uy), np.hypot(ux, 1 - abs(uy)))
-        used = (
-            off_axes(shape) & (np.hypot(ux, uy) > min(1.3 * low, 0.2)) & (alias > min(cutoff, 0.69))
-        )
+        used = off_axes(shape) & (np.hypot(ux, uy) > min(1.3 * low, 0.2))
+        used &= alias > min(cutoff, _HIGHEST_AVOIDED)
         radii, total, counts = ring_means(variance, shape, used)
         floor, modulation = (
             ring_means(np.broadcast_to(v, used.shape), shape, used)[1] for v in (bias, fringes)
@@ -76,10 +79,10 @@ def fit_cutoff(
         overlap = curves @ weights
         signal = curves @ (weights * excess) - overlap * (weights @ excess) / constant
         norm = curves**2 @ weights - overlap**2 / constant
-        gain = np.maximum(signal, 0) ** 2 / np.maximum(norm, 1e-300)
-        gain[:, np.less(_CUTOFFS, min(2 * low, 0.5))] = 0  # that would be the seeing peak's foot
+        improvement = np.maximum(signal, 0) ** 2 / np.maximum(norm, 1e-300)
+        improvement[:, np.less(_CUTOFFS, min(2 * low, 0.5))] = 0  # the seeing peak's foot
         # A faint star's power fits a higher cutoff with more blur as well. Prefer little blur.
-        cutoff = float(_CUTOFFS[np.argmax(np.max(gain - 2 * _BLURS[:, None], axis=0))])
-        if cutoff < 0.52:
+        cutoff = float(_CUTOFFS[np.argmax(np.max(improvement - 2 * _BLURS[:, None], axis=0))])
+        if cutoff < _WELL_SAMPLED:
             break
     return cutoff

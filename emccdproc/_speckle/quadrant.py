@@ -41,7 +41,10 @@ def settle_quadrants(search: SearchMap, spectra: Spectra) -> tuple[FringeModel, 
 
 
 def _asymmetries(model: FringeModel, spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
-    """The odd part at each companion's offset in sigma: measured, and expected up to a factor."""
+    """How much more light lies at each companion's offset than opposite it, in sigmas.
+
+    Return what is measured, and what the model expects but for a common factor.
+    """
     band, ratios = model.data.band, np.exp(model.stars[:, 2])
     if spectra.asymmetries is None:
         return np.zeros(len(ratios)), np.ones(len(ratios))

@@ -39,9 +39,9 @@ def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap
             other = find_companions(min(map(FringeModel.single_star, streaked), key=model.misfit))
             if len(other[1]) >= len(model.stars):
                 continue
-            gain = model.misfit(model) - model.misfit(other[0].model)
-            gain /= search.noise_scale[search.grid.index(step[:2])]
-            if gain > np.interp(separation, *_HANDICAP):
+            lead = model.misfit(model) - model.misfit(other[0].model)
+            lead /= search.noise_scale[search.grid.index(step[:2])]
+            if lead > np.interp(separation, *_HANDICAP):
                 return *other, False
-            return search, significance, bool(gain > _DOUBT)
+            return search, significance, bool(lead > _DOUBT)
     return search, significance, False

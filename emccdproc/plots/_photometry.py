@@ -93,7 +93,7 @@ def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
         "comparisons\n/ their median": comparisons,
         "FWHM (pixels)": {"": _plain(curve["fwhm"])},
         "drift (pixels)": {axis: _plain(curve[axis] - curve[axis][0]) for axis in "xy"},
-        "sky (electrons)": {"": _plain(curve["sky"])},
+        "sky (electrons)": {"": np.round(_plain(curve["sky"]), 9)},  # a known sky is then flat
     }
     panels = {label: series for label, series in panels.items() if series}
     fig, (times, label) = new_figure(fig, (9, 4 + 1.4 * len(panels))), _time_axis(curve)
