@@ -35,6 +35,12 @@ class Rules(NamedTuple):
     search_every: int
     #: The factor by which a match that is found elsewhere must be better.
     search_margin: float
+    #: It is also searched if the `_change` from the stars' recent S/N is this share of the signal.
+    upheaval: float
+    #: A match whose change is then smaller by this factor is taken, even with no more signal.
+    likeness: float
+    #: The weight of each new block in the recent S/N.
+    recent_weight: float
     sky_stride: int
     #: The sky of a star that has no pixels for it.
     sky: float
@@ -184,6 +190,15 @@ def _search(
 
 
 @kernel
+def _change(signals: np.ndarray, recent: np.ndarray) -> float:
+    """The chi-squared of the stars' S/N against their ``recent`` ones."""
+    total = 0.0
+    for star in range(signals.size):
+        total += (math.sqrt(signals[star]) - recent[star]) ** 2
+    return total
+
+
+@kernel
 def follow(
     cube: np.ndarray,
     blocks: np.ndarray,
@@ -203,7 +218,7 @@ def follow(
     out = np.zeros((len(blocks), TRACK_COLUMNS + usual_fluxes.size))
     stamp = stamps.new_stamp(rules.radius * rules.widest)
     x, y, fwhm, signal, fluxes = guess[0], guess[1], guess[2], 0.0, usual_fluxes.copy()
-    signals = np.zeros(fluxes.size)
+    signals, recent, weight = np.zeros(fluxes.size), np.zeros(fluxes.size), 1.0
     for number in range(len(blocks)):
         start, stop = blocks[number, 0], blocks[number, 1]
         image = cube[start] if stop == start + 1 else _mean_frame(cube, start, stop)
@@ -215,10 +230,15 @@ def follow(
         if due:
             signals[:] = 0
         _fit_pattern(image, n, camera, shape, layout, guides, rules, fluxes, signals, stamp, fit)
-        doubtful = fit[SIGNAL] < max(rules.least_signal, signal / 2)
-        # All stars get a say: first where the field was, and then where a search finds it.
-        for attempt in range(2):
-            if not (doubtful or (due and attempt == 1)):
+        # A jump may bring one star into the place of another, and so keep the signal up.
+        change = _change(signals, recent) if signal else 0.0
+        upset = change > max(rules.upheaval * signal, rules.least_signal)
+        doubtful = upset or fit[SIGNAL] < max(rules.least_signal, signal / 2)
+        # All stars get a say: where the field was, where a search finds it, and where it is if the
+        # clearest star is still the same one.
+        for attempt in range(3):
+            was, seems = np.argmax(recent), np.argmax(signals)
+            if not (doubtful, doubtful or due, upset and was != seems)[attempt]:
                 continue
             other, trial, unknown = np.zeros(fit.size), usual_fluxes.copy(), np.zeros(signals.size)
             other[SHIFT_X], other[SHIFT_Y], other[FWHM] = x, y, fwhm
@@ -226,18 +246,25 @@ def follow(
                 other[SHIFT_X], other[SHIFT_Y] = _search(image, camera, pattern, guess[2], x, y)
                 distance = math.hypot(other[SHIFT_X] - fit[SHIFT_X], other[SHIFT_Y] - fit[SHIFT_Y])
                 if fit[SIGNAL] >= rules.least_signal and distance < fwhm:
-                    break
+                    continue
                 other[FWHM] = guess[2]
+            elif attempt == 2:
+                other[SHIFT_X] = fit[SHIFT_X] + layout[0][seems] - layout[0][was]
+                other[SHIFT_Y] = fit[SHIFT_Y] + layout[1][seems] - layout[1][was]
             _fit_pattern(
                 image, n, camera, shape, layout, guides, rules, trial, unknown, stamp, other
             )
-            least = rules.least_found_signal if attempt == 1 else 0.0
-            if other[SIGNAL] > max(rules.search_margin * fit[SIGNAL], least):
-                fluxes, signals = trial, unknown
+            least = rules.least_found_signal if attempt else 0.0
+            alike = upset and _change(unknown, recent) < rules.likeness * change
+            if other[SIGNAL] > max(0.0 if alike else rules.search_margin * fit[SIGNAL], least):
+                fluxes, signals, change = trial, unknown, _change(unknown, recent)
                 for k in range(fit.size):
                     fit[k] = other[k]
         if fit[SIGNAL] >= rules.least_signal:
             x, y, fwhm, signal = fit[SHIFT_X], fit[SHIFT_Y], fit[FWHM], fit[SIGNAL]
+            for star in guides:
+                recent[star] += weight * (math.sqrt(signals[star]) - recent[star])
+            weight = rules.recent_weight
         else:
             fluxes, signals = usual_fluxes.copy(), np.zeros(signals.size)
     return out

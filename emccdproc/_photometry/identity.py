@@ -15,7 +15,7 @@ import numpy as np
 
 from .._kernels import stamps
 from .field import Field
-from .tracking import Track
+from .tracking import LEAST_MARGIN, Track
 
 # After a step of this many FWHM, a star no longer overlaps the place where it was.
 _LEAP = 2.0
@@ -60,10 +60,7 @@ def find_stretches(
     if len(field.pattern) < 2 or not frames.size:
         return []
     shifts, fwhm = track.shifts[frames] @ np.array([1, 1j]), field.profile.fwhm
-    places = (field.x + 1j * field.y)[field.guides] + shifts[:, None]
-    inside = (abs(places.real - shape[1] / 2) < shape[1] / 2 - fwhm / 2) & (
-        abs(places.imag - shape[0] / 2) < shape[0] / 2 - fwhm / 2
-    )
+    inside = track.margins(field, shape)[frames][:, field.guides] > LEAST_MARGIN
     fits = fits[frames][:, field.guides]
     flux, variance = fits[..., stamps.FLUX], fits[..., stamps.SKY_VARIANCE]
     inside &= variance < stamps.NO_FIT

@@ -18,7 +18,7 @@ from .flags import LightCurveFlag
 from .likelihood import PixelEstimator
 from .pixels import Cube
 from .rings import N_RINGS, RINGS_PER_FWHM
-from .tracking import FIT_RADIUS, SKY_STRIDE, Track, drift_between_stars, track_field
+from .tracking import FIT_RADIUS, LEAST_MARGIN, SKY_STRIDE, Track, drift_between_stars, track_field
 
 # A frame counts for a star if this share of its light falls on usable pixels.
 _LEAST_COVERAGE = 0.1
@@ -77,7 +77,9 @@ def locate(
     for attempts_left in range(4, -1, -1):
         track = track_field(cube, camera, field, guess)
         fits = quick_fit(cube, camera, field, track)
-        flux = _expected_flux(fits)[0] * track.found[:, None]
+        # The place of a star that the edge cuts can be traded for its flux.
+        whole = track.found[:, None] & (track.margins(field, cube.shape[1:]) > LEAST_MARGIN)
+        flux = _expected_flux(fits)[0] * whole
         scores = fits[..., stamps.X_SCORE] + 1j * fits[..., stamps.Y_SCORE]
         information = (fits[..., stamps.X_INFORMATION] + fits[..., stamps.Y_INFORMATION]) / 2
         weights = np.sum(flux**2 * information, axis=0)
@@ -231,13 +233,11 @@ def _blending_variance(
 def _flags(
     total: np.ndarray, usable: np.ndarray, field: Field, track: Track, shape: tuple[int, ...]
 ) -> np.ndarray:
-    x, y = field.x + track.shifts[:, :1], field.y + track.shifts[:, 1:]
-    margin = np.minimum(np.minimum(x, shape[1] - 1 - x), np.minimum(y, shape[0] - 1 - y)) + 0.5
     fwhm = track.fwhm[:, None]
     flags = total[kernels.FAULTS].astype(np.uint8)
     for flag, where in (
         (LightCurveFlag.COSMIC_RAY, total[kernels.SPIKE] > _SPIKE),
-        (LightCurveFlag.EDGE, margin < fwhm),
+        (LightCurveFlag.EDGE, track.margins(field, shape) < 1),
         (LightCurveFlag.BLENDED, field.nearest < BLEND * fwhm),
     ):
         flags |= np.uint8(flag) * where

@@ -27,6 +27,8 @@ _SEEING_ERROR = 0.03
 _JUMP = 0.7
 #: A field that is found again within this many FWHM of where it vanished has not moved in between.
 STILL = 0.5
+#: A star must lie this many FWHM inside the frame for its own place or flux to tell anything.
+LEAST_MARGIN = 0.5
 #: The radius in FWHM of the pixels of a linear fit, and the share of the sky's pixels that it uses.
 FIT_RADIUS, SKY_STRIDE = 1.75, 4
 
@@ -62,6 +64,12 @@ class Track:
         """The kernels' form: dx, dy and FWHM."""
         return np.column_stack([self.shifts, self.fwhm])
 
+    def margins(self, field: Field, shape: tuple[int, ...]) -> np.ndarray:
+        """How far each star is inside the edge of frames of this shape, in FWHM."""
+        x, y = field.x + self.shifts[:, :1], field.y + self.shifts[:, 1:]
+        inside = np.minimum(np.minimum(x, shape[1] - 1 - x), np.minimum(y, shape[0] - 1 - y))
+        return (inside + 0.5) / self.fwhm[:, None]
+
 
 def can_track(field: Field, n_frames: int) -> bool:
     """Whether the guide stars are sure to be found in the mean of this many frames."""
@@ -91,6 +99,9 @@ def track_field(
         afresh=blended,
         search_every=64,
         search_margin=1.3,
+        upheaval=0.1,  # scintillation of 30 % makes 0.02
+        likeness=0.2,  # an eclipse lets a wrong match halve the change at best
+        recent_weight=0.1,
         sky_stride=SKY_STRIDE,
         sky=field.sky,
     )
