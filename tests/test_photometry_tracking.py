@@ -104,6 +104,34 @@ def test_frames_that_cannot_be_read_again_are_flagged_instead():
 AFTER = np.arange(300) >= 150
 
 
+@pytest.mark.parametrize("fluxes", [(30, 480), (300, 1200)])
+def test_a_jump_that_puts_one_star_in_the_place_of_another(fluxes):
+    stars = [(34, 20, fluxes[0]), (52, 15, fluxes[1])]
+    night = Night(stars, 300, dx=-18 * AFTER, dy=5 * AFTER, **SMALL)
+    curve = measure(night)
+    assert_tracked(curve, night, within=1)
+    assert not curve["flags"].any()
+
+
+@pytest.mark.parametrize(("distance", "flux"), [(6, 250), (6, 470), (8, 470), (10.6, 470)])
+def test_a_neighbour_as_bright_is_not_taken_for_part_of_the_target(distance, flux):
+    stars = [(20, 24, 250), (50, 14, 300), (20 - 0.64 * distance, 24 - 0.77 * distance, flux)]
+    curve = measure(Night(stars, 200, **SMALL), positions=[(20, 24), (50, 14)])
+    error = np.mean(curve["flux_err"].value) / np.sqrt(200)
+    assert curve["flux"].value.mean() == pytest.approx(250, abs=2.5 + 3 * error)
+
+
+def test_wide_rings_that_leave_no_room_for_a_far_sky():
+    def ring(dx, dy, fwhm):
+        return sim.doughnut(dx / 1.6, dy / 1.6, fwhm) / 1.6**2
+
+    stars = [(40, 40, 3000), (110, 42, 6000)]
+    night = Night.rough(stars, 150, shape=(84, 150), fwhm=1.5, profile=ring)
+    with pytest.warns(em.EMCCDWarning, match="defocused"):
+        curve = measure(night)
+    assert curve["flux"].value.sum() == pytest.approx(night.flux(0).sum(), rel=0.02)
+
+
 def flipped(*stars):
     return [(np.where(AFTER, 63 - x, x), np.where(AFTER, 39 - y, y), flux) for x, y, flux in stars]
 
@@ -113,7 +141,7 @@ def flipped(*stars):
     [
         ([(16, 20, 100), (46, 20, 1000)], 24 * AFTER),
         ([(16, 20, 300), (46, 20, 400)], -24 * AFTER),
-        (flipped((12, 10, 100), (40, 16, 1000)), 0),
+        (flipped((24, 14, 100), (38, 22, 1000)), 0),
         (flipped((12, 10, 100), (40, 16, 1000), (25, 31, 400)), 0),
     ],
     ids=["the comparison leaves", "the target leaves", "two stars turn over", "three do"],

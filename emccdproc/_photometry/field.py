@@ -22,6 +22,8 @@ _SKY_RADII = (4.0, 3.0, 2.25, 1.75)
 _SKY_AREA = 30
 _SKY_PIXELS = (300, 12_000)
 _FEWEST_SKY_PIXELS = 12
+#: Linear fits use one in this many of the sky's pixels.
+SKY_STRIDE = 4
 _GAIN_PIXELS = (500, 8000)
 # Another star's light is modelled if it would change a flux by more than this share.
 _NEGLIGIBLE = 1e-3
@@ -245,6 +247,9 @@ def _annulus(fit: StarFit, star: Star, inner: float, faint: float, share: float)
         if np.count_nonzero(clear & inside) > min(wanted, int(np.sum(ring & inside))) / 2:
             break
     radii = np.sort(radius[clear & inside])
+    nearer = [r * profile.fwhm for r in _SKY_RADII if r * profile.fwhm < inner]
+    if len(radii) < _FEWEST_SKY_PIXELS * SKY_STRIDE and nearer:  # other stars fill the far corners
+        return _annulus(fit, star, nearer[0], faint, share)
     if len(radii) > wanted:
         clear &= radius <= radii[wanted]
     return np.column_stack([dy[clear], dx[clear]])

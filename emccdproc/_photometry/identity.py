@@ -36,7 +36,9 @@ class Match(Enum):
     CONFIRMED = 1
     #: The clearest star could be itself, but no other bears that out.
     POSSIBLE = 2
-    CONTRADICTED = 3
+    #: The same, but one other star is missing, as in an eclipse.
+    ONE_MISSING = 3
+    CONTRADICTED = 4
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,15 @@ def _matches(field: Field, flux: np.ndarray, error: np.ndarray) -> list[Match]:
     best_fit = abs(logs[clearest][:, None] - known).min(axis=1)
     mistaken = abs(change[clearest]) - best_fit > _BETTER_FIT * sigma[clearest]
     implied = np.exp(change[clearest])[:, None] * usual
-    # One star may be in eclipse.
-    mistaken |= np.sum(flux + _SIGMAS * error < _MISSING * implied, axis=1) > 1
+    missing = np.sum(flux + _SIGMAS * error < _MISSING * implied, axis=1)
+    cases = {
+        Match.CONFIRMED: confirmed,
+        Match.CONTRADICTED: mistaken | (missing > 1),
+        Match.ONE_MISSING: missing == 1,
+    }
     return [
-        Match.CONFIRMED if sure else Match.CONTRADICTED if wrong else Match.POSSIBLE
-        for sure, wrong in zip(confirmed, mistaken, strict=True)
+        next((match for match, holds in cases.items() if holds[n]), Match.POSSIBLE)
+        for n in range(len(flux))
     ]
 
 
@@ -110,16 +116,17 @@ def doubtful_stretches(stretches: list[Stretch], field: Field) -> list[list[Stre
         if not passages or abs(stretch.first_shift - passages[-1][-1].last_shift) > _LEAP * fwhm:
             passages.append([])
         passages[-1].append(stretch)
-    doubtful, last_sure = [], 0j
+    doubtful, last_sure, in_eclipse = [], 0j, False
     for passage in passages:
         leap, frames = passage[0].first_shift - last_sure, dict.fromkeys(Match, 0)
         for stretch in passage:
             frames[stretch.match] += stretch.stop - stretch.start
         # Such a leap is what it looks like when a star that stays put gets another's name.
         renamed = np.abs(leap - between_stars).min() < fwhm
-        suspect = renamed or frames[Match.CONTRADICTED] > frames[Match.POSSIBLE]
+        against = frames[Match.CONTRADICTED] + (0 if in_eclipse else frames[Match.ONE_MISSING])
+        suspect = renamed or 2 * against > sum(frames.values())
         if suspect and abs(leap) > _LEAP * fwhm and not frames[Match.CONFIRMED]:
             doubtful.append(passage)
         else:
-            last_sure = passage[-1].last_shift
+            last_sure, in_eclipse = passage[-1].last_shift, passage[-1].match is Match.ONE_MISSING
     return doubtful

@@ -22,6 +22,10 @@ _CORE_OVER_RIM = 1.5
 _DIFFERENCE_SAMPLES = 2.2
 # A star's size is chosen among the blurs that show it with this share of the best significance.
 _NEARLY_AS_CLEAR = 0.6
+# The best is that of a wide blur, which merges neighbours. So a point of these sigmas counts too.
+_SURE_SIGMAS = 10.0
+# The most area above half of a point's height, in FWHM squared: that of two or three blurred stars.
+_POINT_AREA = 3.0
 
 
 class ImageSum:
@@ -152,9 +156,20 @@ class MeanImage:
         for sigma, (sharp, samples), (blunt, _) in zip(sigmas, blurs, blurs[2:], strict=False):
             significance = part.significance(sharp - blunt, blunt, _DIFFERENCE_SAMPLES * samples)
             clear = np.where(near[box], significance, 0)
-            y, x = np.unravel_index(np.argmax(clear), clear.shape)
-            found.append((clear[y, x], (sharp - blunt)[y, x], sigma))
-        # The contrast of a Gaussian is greatest at a scale of its own sigma over root two.
+            y, x = divmod(int(np.argmax(clear)), clear.shape[1])
+            # The contrast of a Gaussian is greatest at a scale of its own sigma over root two.
+            fwhm = sigma * math.sqrt(2) * FWHM_PER_SIGMA
+            sure = clear[y, x] > _SURE_SIGMAS and _is_a_point(sharp, y, x, fwhm)
+            found.append((clear[y, x], (sharp - blunt)[y, x], fwhm, sure))
         clearest = max(blob[0] for blob in found)
-        _, _, sigma = max(found, key=lambda blob: (blob[0] >= _NEARLY_AS_CLEAR * clearest, blob[1]))
-        return clearest, sigma * math.sqrt(2) * FWHM_PER_SIGMA
+        candidates = [b for b in found if b[3] or b[0] >= _NEARLY_AS_CLEAR * clearest] or found
+        return clearest, max(candidates, key=lambda blob: blob[1])[2]
+
+
+def _is_a_point(image: np.ndarray, y: int, x: int, fwhm: float) -> bool:
+    """Whether a peak in a blurred image is that of a star of this FWHM, or of a few.
+
+    The rim of a defocused star and a speckle on its halo are parts of something much larger.
+    """
+    labels = ndimage.label(image > (image[y, x] + np.median(image)) / 2)[0]
+    return bool(np.count_nonzero(labels == labels[y, x]) < _POINT_AREA * fwhm**2)

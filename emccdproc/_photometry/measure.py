@@ -13,12 +13,12 @@ import numpy as np
 from .._kernels import photometry as kernels
 from .._kernels import stamps
 from .expected import expected_values
-from .field import APERTURE_RADIUS, BLEND, WEIGHT_RADIUS, Field
+from .field import APERTURE_RADIUS, BLEND, SKY_STRIDE, WEIGHT_RADIUS, Field
 from .flags import LightCurveFlag
 from .likelihood import PixelEstimator
 from .pixels import Cube
 from .rings import N_RINGS, RINGS_PER_FWHM
-from .tracking import FIT_RADIUS, LEAST_MARGIN, SKY_STRIDE, Track, drift_between_stars, track_field
+from .tracking import FIT_RADIUS, LEAST_MARGIN, Track, drift_between_stars, track_field
 
 # A frame counts for a star if this share of its light falls on usable pixels.
 _LEAST_COVERAGE = 0.1

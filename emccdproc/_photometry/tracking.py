@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels import stamps, tracking
-from .field import BLEND, Field
+from .field import BLEND, SKY_STRIDE, Field
 from .image import FWHM_PER_SIGMA
 
 # Frames are pooled until the guide stars reach this (S/N)^2. The error of the position is then a
@@ -29,8 +29,8 @@ _JUMP = 0.7
 STILL = 0.5
 #: A star must lie this many FWHM inside the frame for its own place or flux to tell anything.
 LEAST_MARGIN = 0.5
-#: The radius in FWHM of the pixels of a linear fit, and the share of the sky's pixels that it uses.
-FIT_RADIUS, SKY_STRIDE = 1.75, 4
+#: The radius in FWHM of the pixels of a linear fit.
+FIT_RADIUS = 1.75
 
 
 @dataclass(frozen=True)
