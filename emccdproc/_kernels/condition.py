@@ -54,16 +54,13 @@ def _subtract_levels(stack: Stack, frame: int, start: int, out: np.ndarray) -> N
 
 
 @inlined
-def _weight(weights: np.ndarray, lag: int) -> np.float32:
-    return weights[lag] if lag < weights.size else np.float32(0)
-
-
-@inlined
 def _eight_lags(source: np.ndarray, weights: np.ndarray, out: np.ndarray, add: bool) -> None:
     """Set ``out[i]`` to, or raise it by, the sum of ``weights[k] * source[i + 7 - k]``."""
-    w0, w1, w2, w3 = weights[0], _weight(weights, 1), _weight(weights, 2), _weight(weights, 3)
-    w4, w5, w6 = _weight(weights, 4), _weight(weights, 5), _weight(weights, 6)
-    w7 = _weight(weights, 7)
+    n, zero = weights.size, np.float32(0)
+    w0, w1 = weights[0], weights[1] if n > 1 else zero
+    w2, w3 = weights[2] if n > 2 else zero, weights[3] if n > 3 else zero
+    w4, w5 = weights[4] if n > 4 else zero, weights[5] if n > 5 else zero
+    w6, w7 = weights[6] if n > 6 else zero, weights[7] if n > 7 else zero
     for i in range(out.size):
         near = w0 * source[i + 7] + w1 * source[i + 6] + w2 * source[i + 5] + w3 * source[i + 4]
         far = w4 * source[i + 3] + w5 * source[i + 2] + w6 * source[i + 1] + w7 * source[i]
@@ -82,9 +79,8 @@ def _restore(
     # First as if all rows were one, which vectorises.
     first = min(max(reach - before, 0), out.size)
     if nx > weights.size and first < out.size:
-        _eight_lags(source[before + first - 7 :], weights, out[first:], False)
-        for lag in range(8, weights.size, 8):
-            _eight_lags(source[before + first - 7 - lag :], weights[lag:], out[first:], True)
+        for lag in range(0, weights.size, 8):
+            _eight_lags(source[before + first - 7 - lag :], weights[lag:], out[first:], lag > 0)
     # Then the samples that have too few before them in their own row.
     for row_start in range(-column, out.size, nx):
         stop = min(max(row_start + weights.size - 1, first), row_start + nx, out.size)
