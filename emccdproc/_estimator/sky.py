@@ -46,7 +46,7 @@ class SkyPixels:
         others = box_sum(counts[None])[0] - counts
         around = (box_sum(events[None])[0] - events) / np.maximum(others, 1)
         seen = (counts > 0) & (others > 0)
-        some = around[seen][:: seen.size // 4000 | 1]
+        some = (around.ravel() if seen.all() else around[seen])[:: seen.size // 4000 | 1]
         if not some.size:
             return cls(seen)
         low, most = max(float(np.quantile(some, 0.25)), 0.0), float(others.max())
@@ -59,34 +59,34 @@ class SkyPixels:
         mask &= (
             flux <= limit + SKY_SIGMAS * sigma + SOURCE_SIGMAS * math.sqrt(variance / n) + TAIL / n
         )
-        if np.count_nonzero(mask) < 2:
+        if (n_sky := int(np.count_nonzero(mask))) < 2:
             return cls(np.zeros_like(mask))
-        own, around = flux[mask], around[mask]
-        level = float(own.mean(dtype=float))
-        own, around = own - np.float32(level), around - np.float32(around.mean(dtype=float))
-        spread, shared = (float(np.mean(own * other, dtype=float)) for other in (own, around))
-        noise_share = float(np.mean(1 / counts[mask], dtype=float))
+        weights = mask.astype(np.float32)
+        level = _total(flux, weights) / n_sky
+        own = (flux - np.float32(level)) * weights
+        around -= np.float32(_total(around, weights) / n_sky)
+        spread, shared = _total(own, own) / n_sky, _total(own, around) / n_sky
+        noise_share = _total(1 / np.maximum(counts, 1), weights) / n_sky
         if noise_share > 0.6:  # in a single frame only what neighbours share can be told from noise
             spread, noise_share = max(shared, 0.0), 0.0
-        sure = max(shared - 3 * sigma * math.sqrt(2 * variance / n / own.size), 0.0)
+        sure = max(shared - 3 * sigma * math.sqrt(2 * variance / n / n_sky), 0.0)
         structure = sure / max(level, 1e-9) ** 2
-        smear = _smear(flux - np.float32(level), mask) / (2 * max(level, 1e-9) / n)
+        smear = _smear(own, n_sky) / (2 * max(level, 1e-9) / n)
         return cls(mask, spread * detector.gain**2, noise_share, structure, smear)
 
 
-def _smear(residual: np.ndarray, mask: np.ndarray) -> float:
-    """How much more neighbours share along one axis than the other; at least half its error."""
-    residual *= mask
-    n = np.count_nonzero(mask)
-    along_x, along_y, variance = (
-        np.einsum("yx,yx->y", a, b).sum(dtype=float) / n
-        for a, b in (
-            (residual[:, 1:], residual[:, :-1]),
-            (residual[1:], residual[:-1]),
-            (residual, residual),
-        )
-    )
-    return float(max(abs(along_x - along_y), variance / math.sqrt(2 * n)))
+def _total(a: np.ndarray, b: np.ndarray) -> float:
+    """The sum of two images' product. Rows come first, so that float32 keeps its precision."""
+    return float(np.einsum("yx,yx->y", a, b).sum(dtype=float))
+
+
+def _smear(residual: np.ndarray, n: int) -> float:
+    """How much more neighbours share along one axis than the other; at least half its error.
+
+    ``residual`` is zero but in the sky's ``n`` pixels.
+    """
+    excess = _total(residual[:, 1:], residual[:, :-1]) - _total(residual[1:], residual[:-1])
+    return max(abs(excess), _total(residual, residual) / math.sqrt(2 * n)) / n
 
 
 @dataclass(frozen=True)
