@@ -92,8 +92,9 @@ def test_frames_of_the_reference_gain_nothing_by_it(monkeypatch):
 )
 def test_alignment_on_noise_is_warned_of(level, motion, align):
     light = through_seeing(banded_planet(64, 16, level), 100, motion=motion)[0]
+    guide = (32, 32) if align == "star" else None  # the disc's brightest spot may be near the edge
     with pytest.warns(em.AlignmentWarning, match="no better than noise"):
-        em.lucky_image(observe(light), MODEL, align=align)
+        em.lucky_image(observe(light), MODEL, align=align, guide=guide)
 
 
 def test_a_star_in_poor_seeing_is_still_a_star():

@@ -121,6 +121,39 @@ def test_a_neighbour_as_bright_is_not_taken_for_part_of_the_target(distance, flu
     assert curve["flux"].value.mean() == pytest.approx(250, abs=2.5 + 3 * error)
 
 
+@pytest.mark.parametrize("ratio", [0.25, 4])
+def test_an_unnamed_neighbour_is_not_taken_for_a_long_profile(ratio):
+    stars = [(26, 22, 1000), (31.4, 26, 1000 * ratio)]
+    curve = measure(Night(stars, 100, shape=(56, 64), fwhm=4.5), positions=[(26, 22)])
+    assert np.all(curve["flags"] & Flag.BLENDED)
+    assert curve["flux"].value.mean() == pytest.approx(1000, rel=0.025)
+
+
+@pytest.mark.parametrize(("shape", "place"), [((22, 28), (16, 13)), ((48, 48), (27, 21))])
+def test_a_sloping_sky_in_a_small_window(shape, place):
+    night = Night([(*place, 220)], 600, shape=shape, fwhm=3.6, sky=0.0)
+    light = night.light(slice(None)) + 3 + 0.3 * np.linspace(-0.5, 0.5, shape[1])
+    curve = measure(night, sim.read_out(light, np.random.default_rng(1)))
+    error = np.hypot(np.mean(curve["flux_err"].value) / 220 / np.sqrt(600), curve.meta["scaleerr"])
+    assert curve["flux"].value.mean() == pytest.approx(220, rel=0.01 + 3 * error)
+
+
+def test_a_warm_column_is_no_chain_of_stars():
+    night, dark = Night([(16, 20, 600)], 300, **SMALL), np.zeros(SMALL["shape"])
+    dark[:, 40] = 2
+    frames = night.frames(dark=dark)
+    assert len(em.find_stars(frames, camera())[0]) == 1
+    assert measure(night, frames)["flux"].value.mean() == pytest.approx(600, rel=0.015)
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_a_target_that_comes_out_of_eclipse_brighter_than_its_comparison():
+    night = Night([(16, 20, np.where(AFTER, 1000, 100)), (46, 19, 800)], 300, **SMALL)
+    curve = measure(night)
+    assert_tracked(curve, night)
+    assert not curve["flags"].any()
+
+
 def test_wide_rings_that_leave_no_room_for_a_far_sky():
     def ring(dx, dy, fwhm):
         return sim.doughnut(dx / 1.6, dy / 1.6, fwhm) / 1.6**2

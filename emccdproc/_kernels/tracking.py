@@ -37,6 +37,8 @@ class Rules(NamedTuple):
     search_margin: float
     #: It is also searched if the `_change` from the stars' recent S/N is this share of the signal.
     upheaval: float
+    #: At least this share of that change must be of stars that have dimmed.
+    least_fall: float
     #: A match whose change is then smaller by this factor is taken, even with no more signal.
     likeness: float
     #: The weight of each new block in the recent S/N.
@@ -232,7 +234,10 @@ def follow(
         _fit_pattern(image, n, camera, shape, layout, guides, rules, fluxes, signals, stamp, fit)
         # A jump may bring one star into the place of another, and so keep the signal up.
         change = _change(signals, recent) if signal else 0.0
+        # It also dims some place, which a star that only brightens does not.
+        fall = _change(np.minimum(signals, recent * recent), recent)
         upset = change > max(rules.upheaval * signal, rules.least_signal)
+        upset = upset and fall > rules.least_fall * change
         doubtful = upset or fit[SIGNAL] < max(rules.least_signal, signal / 2)
         # All stars get a say: where the field was, where a search finds it, and where it is if the
         # clearest star is still the same one.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._kernels import stamps
+from .image import MeanImage
 from .profile import Profile
 from .stars import Star, StarFit
 
@@ -24,6 +25,9 @@ _SKY_PIXELS = (300, 12_000)
 _FEWEST_SKY_PIXELS = 12
 #: Linear fits use one in this many of the sky's pixels.
 SKY_STRIDE = 4
+# A slope of the sky counts from these sigmas. An annulus that is balanced for it keeps this share
+# of its pixels at least.
+_SLOPE_SIGMAS, _LEAST_BALANCED = 4.0, 0.25
 _GAIN_PIXELS = (500, 8000)
 # Another star's light is modelled if it would change a flux by more than this share.
 _NEGLIGIBLE = 1e-3
@@ -252,7 +256,30 @@ def _annulus(fit: StarFit, star: Star, inner: float, faint: float, share: float)
         return _annulus(fit, star, nearer[0], faint, share)
     if len(radii) > wanted:
         clear &= radius <= radii[wanted]
+    used = clear & inside
+    clear[used] = _balanced(fit.image, star, x[used], y[used])
     return np.column_stack([dy[clear], dx[clear]])
+
+
+def _balanced(image: MeanImage, star: Star, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Which of these pixels to keep, so that on a sloping sky their mean is the sky at the star.
+
+    The frame's edge and other stars make an annulus lopsided. Its heavy side is cut back.
+    """
+    kept, light, usable = np.ones(len(x), bool), image.light[y, x], image.usable[y, x]
+    if np.count_nonzero(usable) < _FEWEST_SKY_PIXELS * SKY_STRIDE:
+        return kept
+    offsets = np.column_stack([x - star.x, y - star.y])
+    centred = offsets[usable] - offsets[usable].mean(axis=0)
+    slope = np.linalg.lstsq(centred, light[usable], rcond=None)[0]
+    noise = np.std(light[usable] - centred @ slope)
+    if np.linalg.norm(centred @ slope) > _SLOPE_SIGMAS * noise:
+        heights = offsets @ slope
+        heights *= np.sign(heights.sum())
+        order = np.argsort(heights)
+        n_kept = np.count_nonzero(np.cumsum(heights[order]) <= 0)
+        kept[order[max(n_kept, int(_LEAST_BALANCED * len(x))) :]] = False
+    return kept
 
 
 def _empty_pixels(fit: StarFit, inner: float | None) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from astropy.stats import mad_std
 from scipy import ndimage
 
 from .._kernels import stamps
@@ -16,6 +17,8 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # pixel wide hold more.
 _HOT_CONTRAST = 0.06
 _HOT_SIGMAS = 6.0
+# In smaller frames one star may fill most of a row.
+_SHORTEST_LINE = 32
 # A saturated core is filled with this many times the light at its rim, so that it stays the peak.
 _CORE_OVER_RIM = 1.5
 # A blur less one that is twice as wide has less noise than the blur: that of so many more samples.
@@ -143,6 +146,21 @@ class MeanImage:
         return sharp & (
             self.significance(np.where(sharp, excess, 0), sky, self.count) > _HOT_SIGMAS
         )
+
+    def warm_lines(self) -> np.ndarray:
+        """Single rows and columns that stand out along most of their length, as no star does."""
+        warm = np.zeros(self.light.shape, bool)
+        if min(warm.shape) < _SHORTEST_LINE:
+            return warm
+        for light, lines in ((self.light, warm), (self.light.T, warm.T)):
+            sides = np.pad(light, [(1, 1), (0, 0)], "reflect")
+            steps = np.median(light - sides[:-2], axis=1), np.median(light - sides[2:], axis=1)
+            excess = np.minimum(*steps)
+            # The lines' own scatter holds the noise, and any pattern that all of them have.
+            scatter = mad_std(steps[0])
+            noise = np.sqrt(2 * self.variance(np.median(light)) / self.count.max() / len(light.T))
+            lines[excess > _HOT_SIGMAS * max(scatter, noise)] = True
+        return warm
 
     def clearest_star(self, box: tuple[slice, ...], near: np.ndarray) -> tuple[float, float]:
         """The sigmas and FWHM of the clearest blob among the pixels ``near``, within a box."""

@@ -84,7 +84,10 @@ def locate(
         information = (fits[..., stamps.X_INFORMATION] + fits[..., stamps.Y_INFORMATION]) / 2
         weights = np.sum(flux**2 * information, axis=0)
         offsets = np.sum(flux * scores, axis=0) / np.maximum(weights, 1e-30)
-        steps = drift_between_stars(field, offsets, np.maximum(weights, 0))
+        # Neighbours only follow the others: a piece of a warm column would slide along it.
+        led = np.arange(len(offsets)) >= field.n_wanted
+        led[field.guides] = False
+        steps = drift_between_stars(field, offsets, np.where(led, 0, np.maximum(weights, 0)))
         steps -= steps[field.guides[0]]
         longest = np.abs(steps).max() / field.profile.fwhm
         if longest < _SMALL_STEP or not attempts_left:

@@ -38,6 +38,8 @@ _TWINS = 0.5
 _SAME_WIDTH = 0.15
 # Half the side of the box around a given position in which a star's size is first measured.
 _BOX = 48
+# A blob of this many pixels in FWHM at a faint target's place may only be the blur of other stars.
+_WIDE_BLOB = 12.0
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ def _is_settled(pilot: Pilot) -> bool:
 
 
 def _hot_pixels(image: MeanImage, request: Request) -> np.ndarray:
-    hot = image.hot_pixels()
+    hot = image.hot_pixels() | image.warm_lines()
     rows, columns = np.nonzero(hot)
     for x, y in request.positions:  # the user knows better, if that is a very sharp star
         near = np.hypot(columns - x, rows - y) < 1.5
@@ -150,7 +152,7 @@ def _clearest(image: MeanImage, request: Request) -> tuple[float, float]:
         box = tuple(slice(max(round(at) - _BOX, 0), round(at) + _BOX) for at in (y, x))
         near = np.hypot(columns - x, rows - y) <= (request.search_radius or 8)
         found.append(image.clearest_star(box, near))
-    if max(found)[0] < _CLEAR:
+    if max(found)[0] < _CLEAR or max(found)[1] > _WIDE_BLOB:
         found.append(image.clearest_star((slice(None), slice(None)), np.ones((ny, nx), bool)))
     sigmas, fwhm = max(found)
     # Two stars that the user tells apart may have been taken for one.

@@ -29,6 +29,15 @@ _PART_DISTANCE, _PART_MISFIT = 1.6, 0.1
 _WINGS_SPREAD = 0.12
 # The fall in chi-squared for which a halo or a hole is added.
 _BETTER_FORM = 25.0
+# A halo that puts more than this share of the light beyond the fitted pixels is an uneven sky.
+_MOST_UNSEEN = 0.15
+# A star may be a pair from this log of its axis ratio. Two that are nearer than this many FWHM
+# are not told from one long star.
+_ELONGATED, _LEAST_SPLIT = 0.08, 1.1
+# The first guesses for a pair, in half widths back and ahead along the long axis: a fainter star on
+# either side, or two that are alike.
+_PAIR_GUESSES = (0.3, 2.8), (-0.3, -2.8), (1.5, 1.5)
+_PLAIN = ["half_width", "wings", "stretch", "shear"]
 _LIMITS = {
     "half_width": (0.35, 100),
     "wings": (0.01, 0.55),
@@ -216,7 +225,11 @@ class StarFit:
         cutout = _Cutout(x, y, light, np.sqrt(weight[used]), fits_sky=self._known_sky is None)
         places = np.array([(s.x, s.y) for s in group])
         plain = Form(fwhm / 2, form.wings, form.stretch, form.shear)
-        best = cutout.fit(plain, ["half_width", "wings", "stretch", "shear"], places)
+        best = cutout.fit(plain, _PLAIN, places)
+        if star.sigmas > 3 * DETECTION_SIGMAS and (pair := cutout.split(best)):
+            best = pair
+            group.append(Star(*pair.places[-1]))
+            self.stars.append(group[-1])
         if not simple and star.sigmas > 2 * _BETTER_FORM and cutout.shows_rings(best):
             best = cutout.refined(best)
         self.profile = replace(self.profile, form=best.form)
@@ -257,7 +270,9 @@ class _Cutout:
         def residuals(values: np.ndarray) -> np.ndarray:
             trial, centres = unpacked(values)
             terms = [trial.height(trial.radius(self.x - x, self.y - y)) for x, y in centres]
-            design = np.array(terms + [np.ones(self.x.size)] * self.fits_sky) * self.weights
+            # A sky that slopes would otherwise be taken for a halo.
+            plane = [np.ones(self.x.size), self.x - self.x.mean(), self.y - self.y.mean()]
+            design = np.array(terms + plane * self.fits_sky) * self.weights
             target = self.light * self.weights
             heights = np.linalg.lstsq(design @ design.T, design @ target, rcond=None)[0]
             priors = (np.array([trial.wings, trial.halo_wings]) - USUAL_WINGS) / _WINGS_SPREAD
@@ -273,6 +288,25 @@ class _Cutout:
         )
         return _FormFit(*unpacked(fit.x), 2 * fit.cost, fit.fun[: self.x.size])
 
+    def split(self, one: _FormFit) -> _FormFit | None:
+        """The fit with one more star, if a neighbour is what made the first one look long."""
+        form, size = one.form, math.hypot(one.form.stretch, one.form.shear)
+        if size < _ELONGATED:
+            return None
+        angle, half_width = math.atan2(form.shear, form.stretch) / 2, form.half_width
+        half_width *= math.exp(-size / 2)
+        axis, fits = half_width * np.array([math.cos(angle), math.sin(angle)]), []
+        for back, ahead in _PAIR_GUESSES:
+            places = np.vstack([one.places, one.places[0] + ahead * axis])
+            places[0] -= back * axis
+            fits.append(self.fit(Form(half_width), _PLAIN, places))
+        two = min(fits, key=lambda fit: fit.chi_squared)
+        distance = np.hypot(*(two.places[:-1] - two.places[-1]).T).min()
+        apart = distance > _LEAST_SPLIT * 2 * two.form.half_width
+        rounder = math.hypot(two.form.stretch, two.form.shear) < size / 2
+        better = two.chi_squared < one.chi_squared - 2 * _BETTER_FORM
+        return two if apart and rounder and better else None
+
     def shows_rings(self, fit: _FormFit) -> bool:
         """Whether the residuals depend on the radius enough for another form to do better."""
         x, y = fit.places[0]
@@ -283,12 +317,15 @@ class _Cutout:
 
     def refined(self, plain: _FormFit) -> _FormFit:
         """The fit with a halo or a hole, if either is clearly better than the plain one."""
-        form, names = plain.form, ["half_width", "wings", "stretch", "shear"]
+        form = plain.form
         halo = replace(form, half_width=0.9 * form.half_width, wings=0.1, halo_height=0.08)
         hole = replace(form, half_width=form.half_width / 2, ring=form.half_width / 2)
         fits = [
-            self.fit(halo, [*names, "halo_height", "halo_width", "halo_wings"], plain.places),
-            self.fit(hole, [*names, "ring"], plain.places),
+            self.fit(halo, [*_PLAIN, "halo_height", "halo_width", "halo_wings"], plain.places),
+            self.fit(hole, [*_PLAIN, "ring"], plain.places),
         ]
+        whole = Profile(fits[0].form)
+        if whole.peak < (1 - _MOST_UNSEEN) * whole.within(math.sqrt(self.x.size / math.pi)).peak:
+            del fits[0]
         best = min(fits, key=lambda fit: fit.chi_squared)
         return best if best.chi_squared < plain.chi_squared - _BETTER_FORM else plain

@@ -216,6 +216,8 @@ def _assumptions(pilot: Pilot, request: Request) -> list[str]:
     shift = math.dist(request.positions[0], (field.x[0], field.y[0]))
     if shift > search_radius(request, field.profile.fwhm):
         asked.append(f"The stars' pattern was found {shift:.0f} pixels from the given positions.")
+    elif shift > field.profile.fwhm:
+        asked.append(f"The target is taken to be the star {shift:.1f} pixels from its position.")
     if request.choose_comparisons and field.n_wanted == 1:
         warn("No star is fit to be a comparison, so the light curve has no relative flux.")
     if pilot.tracked and list(field.guides) == [0]:

@@ -100,6 +100,7 @@ def track_field(
         search_every=64,
         search_margin=1.3,
         upheaval=0.1,  # scintillation of 30 % makes 0.02
+        least_fall=0.2,  # a star that takes another's place makes about half
         likeness=0.2,  # an eclipse lets a wrong match halve the change at best
         recent_weight=0.1,
         sky_stride=SKY_STRIDE,
