@@ -138,6 +138,14 @@ def test_a_sloping_sky_in_a_small_window(shape, place):
     assert curve["flux"].value.mean() == pytest.approx(220, rel=0.01 + 3 * error)
 
 
+def test_a_hot_pixel_on_a_wide_star_is_not_taken_for_the_star():
+    night, dark = Night([(40, 36, 320)], 200, shape=(72, 80), fwhm=7.8), np.zeros((72, 80))
+    dark[37, 42] = 18
+    curve = measure(night, night.frames(dark=dark))
+    assert curve.meta["fwhm"] == pytest.approx(7.8, rel=0.05)
+    assert curve["flux"].value.mean() == pytest.approx(320, rel=0.04)
+
+
 def test_a_warm_column_is_no_chain_of_stars():
     night, dark = Night([(16, 20, 600)], 300, **SMALL), np.zeros(SMALL["shape"])
     dark[:, 40] = 2

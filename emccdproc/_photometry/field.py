@@ -35,6 +35,8 @@ _MOST_NEIGHBOURS, _MOST_GUIDES, _MOST_IN_PATTERN = 24, 3, 8
 # In choosing the star for the profile, its S/N counts by these factors if the user did not name it,
 # if it is unsound, and if it has a neighbour.
 _UNNAMED, _UNSOUND, _CROWDED = 0.5, 0.1, 0.3
+# Others' light is modelled to a few per cent, so a star's wings are lost under this much of it.
+_SWAMPED = 0.5
 # A weighted flux has about this many times the photon variance of a plain sum of the star's light.
 _WEIGHTED_VARIANCE = 1.2
 # A star whose log width is off the profile's by more than this does not guide or compare.
@@ -162,7 +164,7 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
     scales = {star: max(star.flux, noise / 30) for star in fit.stars}
 
     inner = sky_radius(fit, wanted[0])
-    wide = inner or _SKY_RADII[0] * profile.fwhm
+    wide = _wide_radius(fit, reference, inner or _SKY_RADII[0] * profile.fwhm)
 
     def spill(source: Star, onto: Star) -> float:
         """The share by which one star's light, if a FWHM nearer, changes another's flux."""
@@ -214,6 +216,19 @@ def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field
         annuli=np.concatenate(spans),
         bounds=np.cumsum([0, *map(len, spans)]),
     )
+
+
+def _wide_radius(fit: StarFit, star: Star, widest: float) -> float:
+    """The radius in pixels out to which a star's light is not swamped by that of others."""
+    reach = math.ceil(widest)
+    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+    brighter = [s for s in fit.stars if s is not star and s.flux > star.flux]
+    light = sum(
+        (s.flux * fit.profile(dx + star.x - s.x, dy + star.y - s.y) for s in brighter), 0 * dx
+    )
+    radii = [min(radius * fit.profile.fwhm, widest) for radius in _SKY_RADII]
+    clear = (r for r in radii if light[np.hypot(dx, dy) < r].sum() <= _SWAMPED * abs(star.flux))
+    return next(clear, radii[-1])
 
 
 def _shift_penalty(fit: StarFit, guides: list[Star]) -> float:

@@ -140,12 +140,12 @@ class MeanImage:
         """The pixels that stand out alone, more sharply than any star."""
         sky = self.background(self.light, 4)
         excess = np.where(self.usable, self.light - sky, np.inf)
-        padded = np.pad(excess, 1, mode="reflect" if min(excess.shape) > 1 else "edge")
-        around = (padded[1:-1, 2:] + padded[1:-1, :-2] + padded[2:, 1:-1] + padded[:-2, 1:-1]) / 4
-        sharp = self.usable & (around < _HOT_CONTRAST * excess)
-        return sharp & (
-            self.significance(np.where(sharp, excess, 0), sky, self.count) > _HOT_SIGMAS
-        )
+        around, beyond = (_mean_of_four(excess, step) for step in (1, 2))
+        # On a wide star, the pixel and its neighbours are judged over the light that lies beyond.
+        under = np.where(np.isfinite(beyond) & (excess > 2 * around), np.maximum(beyond, 0), 0)
+        sharp = self.usable & (around - under < _HOT_CONTRAST * (excess - under))
+        height = np.where(sharp, excess - under, 0)
+        return sharp & (self.significance(height, sky + under, self.count) > _HOT_SIGMAS)
 
     def warm_lines(self) -> np.ndarray:
         """Single rows and columns that stand out along most of their length, as no star does."""
@@ -177,11 +177,21 @@ class MeanImage:
             y, x = divmod(int(np.argmax(clear)), clear.shape[1])
             # The contrast of a Gaussian is greatest at a scale of its own sigma over root two.
             fwhm = sigma * math.sqrt(2) * FWHM_PER_SIGMA
-            sure = clear[y, x] > _SURE_SIGMAS and _is_a_point(sharp, y, x, fwhm)
+            # A hot pixel has its greatest contrast on the finest scale.
+            resolved = (sharp - blunt)[y, x] > blurs[0][0][y, x] - blurs[2][0][y, x]
+            sure = resolved and clear[y, x] > _SURE_SIGMAS and _is_a_point(sharp, y, x, fwhm)
             found.append((clear[y, x], (sharp - blunt)[y, x], fwhm, sure))
         clearest = max(blob[0] for blob in found)
         candidates = [b for b in found if b[3] or b[0] >= _NEARLY_AS_CLEAR * clearest] or found
         return clearest, max(candidates, key=lambda blob: blob[1])[2]
+
+
+def _mean_of_four(image: np.ndarray, step: int) -> np.ndarray:
+    """The mean of the pixels that lie this far above, below and to each side."""
+    padded = np.pad(image, step, mode="reflect" if min(image.shape) > step else "edge")
+    middle, before, after = slice(step, -step), slice(None, -2 * step), slice(2 * step, None)
+    sides = padded[middle, before] + padded[middle, after]
+    return (sides + padded[before, middle] + padded[after, middle]) / 4
 
 
 def _is_a_point(image: np.ndarray, y: int, x: int, fwhm: float) -> bool:
