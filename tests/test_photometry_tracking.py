@@ -146,6 +146,14 @@ def test_a_hot_pixel_on_a_wide_star_is_not_taken_for_the_star():
     assert curve["flux"].value.mean() == pytest.approx(320, rel=0.04)
 
 
+def test_a_saturated_star_beside_the_target_is_warned_of():
+    night = Night([(20, 20, 300), (32, 22, 50000)], 100, **SMALL)
+    with pytest.warns(em.SaturationWarning, match="A saturated star lies 12 pixels"):
+        measure(night, positions=[(20, 20)])
+    far = Night([(12, 20, 300), (50, 22, 50000)], 100, **SMALL)
+    assert measure(far, positions=[(12, 20)])["flux"].value.mean() == pytest.approx(300, rel=0.04)
+
+
 def test_a_warm_column_is_no_chain_of_stars():
     night, dark = Night([(16, 20, 600)], 300, **SMALL), np.zeros(SMALL["shape"])
     dark[:, 40] = 2

@@ -28,6 +28,8 @@ _DISAGREEMENT, _DISAGREEMENT_SIGMAS = 0.03, 4.0
 _OFTEN_LOST = 0.2
 # The same for bins that may be of the wrong star, which look like sound ones.
 _OFTEN_MIXED_UP = 0.01
+# A saturated star biases the target within this many FWHM, if it is this many times as bright.
+_GLARE, _GLARING = 6.0, 10.0
 # The share of the light within the usual aperture, which sets how its variance follows the flux.
 _ENCLOSED = 0.94
 
@@ -99,6 +101,7 @@ def measured_columns(
             meta[f"share_{number}"] = float(shares.get(number, 0))
     table["flags"] = flags.astype(np.int16)
     _warn_of_stars(stars, lost, compare=not in_aperture and reason is None)
+    _warn_of_glare(pilot)
     _warn_of_clipping(sums.clip, pilot.pixels.preprocessor)
     if assumed := _assumptions(pilot, request):
         meta["assumed"] = " ".join(assumed)
@@ -171,6 +174,20 @@ def _warn_of_stars(stars: list[Series], lost: np.ndarray, *, compare: bool) -> N
             f"The field was not found in {lost.mean():.0%} of the bins, which are flagged as lost. "
             "Their flux is that at the last known position."
         )
+
+
+def _warn_of_glare(pilot: Pilot) -> None:
+    """Warn of a saturated star whose wings, which cannot be fitted well, reach the target."""
+    target, fwhm = pilot.wanted[0], pilot.field.profile.fwhm
+    for star in pilot.fit.stars:
+        distance = star.distance(target.x, target.y)
+        if star.saturated and 0 < distance < _GLARE * fwhm and star.flux > _GLARING * target.flux:
+            warn(
+                f"A saturated star lies {distance:.0f} pixels from the target. Its wings are known "
+                "only roughly, and may add to the target's flux or take from it.",
+                SaturationWarning,
+            )
+            return
 
 
 def _warn_of_clipping(clip: ClipLevel, preprocessor: Preprocessor) -> None:
