@@ -148,8 +148,9 @@ def test_a_hot_pixel_on_a_wide_star_is_not_taken_for_the_star():
 
 def test_a_saturated_star_beside_the_target_is_warned_of():
     night = Night([(20, 20, 300), (32, 22, 50000)], 100, **SMALL)
-    with pytest.warns(em.SaturationWarning, match="A saturated star lies 12 pixels"):
+    with pytest.warns(em.EMCCDWarning) as caught:
         measure(night, positions=[(20, 20)])
+    assert any("A saturated star lies 12 pixels" in str(w.message) for w in caught)
     far = Night([(12, 20, 300), (50, 22, 50000)], 100, **SMALL)
     assert measure(far, positions=[(12, 20)])["flux"].value.mean() == pytest.approx(300, rel=0.04)
 

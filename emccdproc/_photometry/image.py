@@ -17,6 +17,8 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # pixel wide hold more.
 _HOT_CONTRAST = 0.06
 _HOT_SIGMAS = 6.0
+# On a star, fewer electrons than this do little harm, and may be what one hit adds to the mean.
+_HOT_ON_A_STAR = 1.0
 # In smaller frames one star may fill most of a row.
 _SHORTEST_LINE = 32
 # A saturated core is filled with this many times the light at its rim, so that it stays the peak.
@@ -142,7 +144,8 @@ class MeanImage:
         excess = np.where(self.usable, self.light - sky, np.inf)
         around, beyond = (_mean_of_four(excess, step) for step in (1, 2))
         # On a wide star, the pixel and its neighbours are judged over the light that lies beyond.
-        under = np.where(np.isfinite(beyond) & (excess > 2 * around), np.maximum(beyond, 0), 0)
+        strong = np.isfinite(beyond) & (excess > 2 * around + _HOT_ON_A_STAR)
+        under = np.where(strong, np.maximum(beyond, 0), 0)
         sharp = self.usable & (around - under < _HOT_CONTRAST * (excess - under))
         height = np.where(sharp, excess - under, 0)
         return sharp & (self.significance(height, sky + under, self.count) > _HOT_SIGMAS)
