@@ -155,6 +155,17 @@ def test_a_saturated_star_beside_the_target_is_warned_of():
     assert measure(far, positions=[(12, 20)])["flux"].value.mean() == pytest.approx(300, rel=0.04)
 
 
+@pytest.mark.parametrize("length", [4, 6, 8])
+def test_trailed_stars_are_not_split_into_pairs(length):
+    def trailed(dx, dy, fwhm):
+        return sum(sim.moffat(dx - length * t, dy, fwhm) for t in np.arange(-4, 5) / 9) / 9
+
+    stars = [(24, 28, 500), (72, 30, 2000)]
+    curve = measure(Night(stars, 150, shape=(60, 96), fwhm=3.0, profile=trailed))
+    assert not curve["flags"].any()
+    assert curve["flux"].value.mean() == pytest.approx(500, rel=0.03)
+
+
 def test_a_warm_column_is_no_chain_of_stars():
     night, dark = Night([(16, 20, 600)], 300, **SMALL), np.zeros(SMALL["shape"])
     dark[:, 40] = 2

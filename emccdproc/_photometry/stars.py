@@ -13,6 +13,8 @@ from .profile import USUAL_WINGS, Form, Profile
 
 #: Sigmas from which a peak is a star.
 DETECTION_SIGMAS = 5.0
+# From these, a star shows its shape.
+_CLEAR_SIGMAS = 15.0
 _MOST_STARS = 300
 # A star is drawn out to where it gives a pixel this many electrons.
 _FAINTEST = 2e-4
@@ -209,24 +211,41 @@ class StarFit:
         count = self.image.count[box] * self.image.usable[box]
         return count / (self.image.variance(model) + count * (_PROFILE_ERROR * stars) ** 2)
 
-    def fit_profile(self, star: Star, *, simple: bool = False) -> None:
-        """Fit the profile to a star and its close neighbours, and then all stars to the profile."""
+    def _fit_plain(self, star: Star) -> tuple[list[Star], _Cutout, _FormFit]:
+        """A star with its close neighbours, their pixels, and a Moffat function's fit to them."""
         fwhm, form = self.profile.fwhm, self.profile.form
         close = [s for s in self.stars if s.distance(star.x, star.y) < 2.5 * fwhm and s.free]
         group = [star, *sorted((s for s in close if s is not star), key=lambda s: -s.flux)[:3]]
         box, dx, dy = self._box(star, _PROFILE_RADIUS)
         weight = self._weights(box, self.sky[box] + self._light[box], self._light[box])
-        for member in group:
-            self._draw(member, -1)
         used = (weight > 0) & (np.hypot(dx, dy) <= _PROFILE_RADIUS * fwhm)
         sky = self.sky[box] if self._known_sky is not None else np.median(self.sky[box])
         x, y = (np.broadcast_to(a, used.shape)[used] for a in (dx + star.x, dy + star.y))
+        for member in group:
+            self._draw(member, -1)
         light = (self.image.light[box] - self._light[box] - sky)[used]
+        for member in group:
+            self._draw(member)
         cutout = _Cutout(x, y, light, np.sqrt(weight[used]), fits_sky=self._known_sky is None)
-        places = np.array([(s.x, s.y) for s in group])
         plain = Form(fwhm / 2, form.wings, form.stretch, form.shear)
-        best = cutout.fit(plain, _PLAIN, places)
-        if star.sigmas > 3 * DETECTION_SIGMAS and (pair := cutout.split(best)):
+        return group, cutout, cutout.fit(plain, _PLAIN, np.array([(s.x, s.y) for s in group]))
+
+    def _others_are_long(self, star: Star, form: Form) -> bool:
+        """Whether the next clearest star is drawn out in the same way, as by a tracking error."""
+        reach = 2 * _STAR_RADIUS * self.profile.fwhm
+        others = [s for s in self.stars if s.distance(star.x, star.y) > reach and not s.saturated]
+        other = max(others, key=lambda s: s.sigmas, default=None)
+        if other is None or other.sigmas < _CLEAR_SIGMAS:
+            return False
+        theirs = self._fit_plain(other)[2].form
+        difference = math.hypot(theirs.stretch - form.stretch, theirs.shear - form.shear)
+        return difference < math.hypot(form.stretch, form.shear) / 2
+
+    def fit_profile(self, star: Star, *, simple: bool = False) -> None:
+        """Fit the profile to a star and its close neighbours, and then all stars to the profile."""
+        group, cutout, best = self._fit_plain(star)
+        pair = cutout.split(best) if star.sigmas > _CLEAR_SIGMAS else None
+        if pair is not None and not self._others_are_long(star, best.form):
             best = pair
             group.append(Star(*pair.places[-1]))
             self.stars.append(group[-1])
