@@ -119,13 +119,12 @@ class GainCurve:
         measured = self.response * self.measured
         found = f"their pulses give {measured:.4g} adu per electron, not {self.response:.4g}"
         if self.doubt and doubts:
-            other_cause = (
-                "the light of the whole field varies, or weak cosmic rays abound"
-                if self.doubt > 0
-                else "they have more smear, serial CIC or noise than the model"
-                if self.measured > _LEAST_FROM_NOISE
-                else "their bias lies far above the model's, and passes for light"
-            )
+            if self.doubt > 0:
+                other_cause = "the light of the whole field varies, or weak cosmic rays abound"
+            elif self.measured > _LEAST_FROM_NOISE:
+                other_cause = "they have more smear, serial CIC or noise than the model"
+            else:
+                other_cause = "their bias lies far above the model's, and passes for light"
             warn(
                 f"The model's gain does not fit the frames (unless {other_cause}): {found}. Fluxes "
                 f"may all read {math.expm1(self.doubt):+.0%} off. Calibrate on darks of the same "

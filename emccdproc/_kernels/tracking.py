@@ -220,7 +220,7 @@ def follow(
     out = np.zeros((len(blocks), TRACK_COLUMNS + usual_fluxes.size))
     stamp = stamps.new_stamp(rules.radius * rules.widest)
     x, y, fwhm, signal, fluxes = guess[0], guess[1], guess[2], 0.0, usual_fluxes.copy()
-    signals, recent, weight = np.zeros(fluxes.size), np.zeros(fluxes.size), 1.0
+    signals, recent = np.zeros(fluxes.size), np.zeros(fluxes.size)
     for number in range(len(blocks)):
         start, stop = blocks[number, 0], blocks[number, 1]
         image = cube[start] if stop == start + 1 else _mean_frame(cube, start, stop)
@@ -234,16 +234,15 @@ def follow(
         _fit_pattern(image, n, camera, shape, layout, guides, rules, fluxes, signals, stamp, fit)
         # A jump may bring one star into the place of another, and so keep the signal up.
         change = _change(signals, recent) if signal else 0.0
-        # It also dims some place, which a star that only brightens does not.
-        fall = _change(np.minimum(signals, recent * recent), recent)
         upset = change > max(rules.upheaval * signal, rules.least_signal)
-        upset = upset and fall > rules.least_fall * change
+        if upset:  # it also dims some place, which a star that only brightens does not
+            fall = _change(np.minimum(signals, recent * recent), recent)
+            upset = fall > rules.least_fall * change
         doubtful = upset or fit[SIGNAL] < max(rules.least_signal, signal / 2)
         # All stars get a say: where the field was, where a search finds it, and where it is if the
         # clearest star is still the same one.
         for attempt in range(3):
-            was, seems = np.argmax(recent), np.argmax(signals)
-            if not (doubtful, doubtful or due, upset and was != seems)[attempt]:
+            if not (doubtful, doubtful or due, upset)[attempt]:
                 continue
             other, trial, unknown = np.zeros(fit.size), usual_fluxes.copy(), np.zeros(signals.size)
             other[SHIFT_X], other[SHIFT_Y], other[FWHM] = x, y, fwhm
@@ -254,6 +253,9 @@ def follow(
                     continue
                 other[FWHM] = guess[2]
             elif attempt == 2:
+                was, seems = np.argmax(recent), np.argmax(signals)
+                if was == seems:
+                    continue
                 other[SHIFT_X] = fit[SHIFT_X] + layout[0][seems] - layout[0][was]
                 other[SHIFT_Y] = fit[SHIFT_Y] + layout[1][seems] - layout[1][was]
             _fit_pattern(
@@ -266,10 +268,10 @@ def follow(
                 for k in range(fit.size):
                     fit[k] = other[k]
         if fit[SIGNAL] >= rules.least_signal:
+            weight = rules.recent_weight if signal else 1.0
             x, y, fwhm, signal = fit[SHIFT_X], fit[SHIFT_Y], fit[FWHM], fit[SIGNAL]
             for star in guides:
                 recent[star] += weight * (math.sqrt(signals[star]) - recent[star])
-            weight = rules.recent_weight
         else:
             fluxes, signals = usual_fluxes.copy(), np.zeros(signals.size)
     return out

@@ -22,6 +22,7 @@ from .._estimator.monitor import GainMonitor
 from .._io import FrameStream, PendingBatch, open_frames
 from .._io.attachments import keep_outliers
 from .._pipeline import Driver, Progress
+from .._preprocess.cosmic_rays import require_some_kept
 from .._preprocess.dark import Dark
 from .._preprocess.geometry import Section
 from .._preprocess.mismatch import warn_of_mismatch
@@ -374,8 +375,10 @@ def _piloted(
 ) -> tuple[Pilot, Iterator[PendingBatch]]:
     """The pilot, and all batches from the first. Those that cannot be read twice are kept."""
     size, n_frames = _batch_size(pixels), stream.n_frames
-    if n_frames and pixels.preprocessor.options.exclude.among(0, n_frames).all():
-        raise InputError(f"exclude leaves out all {n_frames} frames.")
+    if n_frames:
+        require_some_kept(
+            int(pixels.preprocessor.options.exclude.among(0, n_frames).sum()), n_frames
+        )
     patience = _PILOT_BATCHES * size
     if stream.rereadable:
         patience = max(patience, int(_PILOT_SHARE * (n_frames or 0)))

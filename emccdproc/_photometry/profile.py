@@ -37,9 +37,14 @@ class Form:
     ring: float = 0.0
 
     @property
+    def elongation(self) -> float:
+        """The log of the axis ratio."""
+        return math.hypot(self.stretch, self.shear)
+
+    @property
     def ellipse(self) -> tuple[float, float, float]:
         """(a, b, c) of the squared radius a dx^2 + 2 b dx dy + c dy^2, which keeps areas."""
-        size = math.hypot(self.stretch, self.shear)
+        size = self.elongation
         even, odd = math.cosh(size), math.sinh(size) / size if size else 1.0
         return even - odd * self.stretch, -odd * self.shear, even + odd * self.stretch
 

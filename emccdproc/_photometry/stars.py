@@ -239,7 +239,7 @@ class StarFit:
             return False
         theirs = self._fit_plain(other)[2].form
         difference = math.hypot(theirs.stretch - form.stretch, theirs.shear - form.shear)
-        return difference < math.hypot(form.stretch, form.shear) / 2
+        return difference < form.elongation / 2
 
     def fit_profile(self, star: Star, *, simple: bool = False) -> None:
         """Fit the profile to a star and its close neighbours, and then all stars to the profile."""
@@ -281,6 +281,8 @@ class _Cutout:
 
     def fit(self, form: Form, names: list[str], places: np.ndarray) -> _FormFit:
         """Vary the named parameters and the stars' places. Heights and sky are solved for."""
+        # A sky that slopes would otherwise be taken for a halo.
+        plane = [np.ones(self.x.size), self.x - self.x.mean(), self.y - self.y.mean()]
 
         def unpacked(values: np.ndarray) -> tuple[Form, np.ndarray]:
             changes = dict(zip(names, map(float, values), strict=False))
@@ -289,8 +291,6 @@ class _Cutout:
         def residuals(values: np.ndarray) -> np.ndarray:
             trial, centres = unpacked(values)
             terms = [trial.height(trial.radius(self.x - x, self.y - y)) for x, y in centres]
-            # A sky that slopes would otherwise be taken for a halo.
-            plane = [np.ones(self.x.size), self.x - self.x.mean(), self.y - self.y.mean()]
             design = np.array(terms + plane * self.fits_sky) * self.weights
             target = self.light * self.weights
             heights = np.linalg.lstsq(design @ design.T, design @ target, rcond=None)[0]
@@ -309,7 +309,7 @@ class _Cutout:
 
     def split(self, one: _FormFit) -> _FormFit | None:
         """The fit with one more star, if a neighbour is what made the first one look long."""
-        form, size = one.form, math.hypot(one.form.stretch, one.form.shear)
+        form, size = one.form, one.form.elongation
         if size < _ELONGATED:
             return None
         angle, half_width = math.atan2(form.shear, form.stretch) / 2, form.half_width
@@ -322,7 +322,7 @@ class _Cutout:
         two = min(fits, key=lambda fit: fit.chi_squared)
         distance = np.hypot(*(two.places[:-1] - two.places[-1]).T).min()
         apart = distance > _LEAST_SPLIT * 2 * two.form.half_width
-        rounder = math.hypot(two.form.stretch, two.form.shear) < size / 2
+        rounder = two.form.elongation < size / 2
         better = two.chi_squared < one.chi_squared - 2 * _BETTER_FORM
         return two if apart and rounder and better else None
 

@@ -58,6 +58,12 @@ class _Findings:
     large: list[int] = field(default_factory=list)
 
 
+def require_some_kept(n_excluded: int, n_frames: int) -> None:
+    """Refuse to leave out every frame."""
+    if n_excluded == n_frames:
+        raise InputError(f"exclude leaves out all {n_frames} frames.")
+
+
 def hide_excluded(batch: Batch, excluded: FrameSet) -> None:
     """Mask the frames that the user left out."""
     if not excluded.ranges:
@@ -128,8 +134,7 @@ class CosmicRayFinder:
     @staticmethod
     def require_frames(statistics: FrameStatistics) -> None:
         """Refuse a run of which the user left out every frame."""
-        if statistics.outliers.excluded == statistics.n_frames:
-            raise InputError(f"exclude leaves out all {statistics.n_frames} frames.")
+        require_some_kept(statistics.outliers.excluded, statistics.n_frames)
 
     def report(
         self,
