@@ -146,3 +146,31 @@ def test_empty_axes_do_not_count_as_drawn(tmp_path):
 def test_calibrated_frames_warn_of_another_gain():
     with pytest.warns(em.ModelMismatchWarning, match="gain does not fit.*give the model that"):
         list(em.calibrated_frames(frames(0.3, 30, 64), CAMERA.replace(response=220)))
+
+
+@pytest.mark.parametrize("width", [None, 150, 300])
+def test_a_result_knows_each_pixels_frames_and_dark(tmp_path, width):
+    from emccdproc._cli import main
+    from emccdproc._counting.pixel_maps import frame_counts, subtracted_dark
+
+    model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    raw = em.simulate_frames(0.3, model, 600, shape=(8, 8), seed=1).data.astype("f4")
+    raw[:100, 2, 3] = np.nan
+    expected = np.isfinite(raw).reshape(-1, width or 600, 8, 8).sum(axis=1).squeeze()
+    dark = CCDData(np.linspace(0, 0.1, 64).reshape(8, 8), unit="electron")
+    em.write_result(
+        em.count_photons(raw, model, dark=dark, frames_per_bin=width), tmp_path / "a.fits"
+    )
+    image = em.read_result(tmp_path / "a.fits")
+    np.testing.assert_array_equal(frame_counts(image), expected)
+    np.testing.assert_array_equal(subtracted_dark(image)[0], dark.data)
+    assert np.all(frame_counts(image.copy()) == (width or 600))
+    assert subtracted_dark(image.copy()) == pytest.approx((0.05, 0))
+
+    # The command line writes a cube in parts.
+    model.write(tmp_path / "model.fits")
+    fits.writeto(tmp_path / "raw.fits", raw)
+    bins = ["--frames-per-bin", str(width)] if width else []
+    files = [str(tmp_path / name) for name in ("raw.fits", "model.fits", "b.fits")]
+    assert main(["count", files[0], "--model", files[1], "-o", files[2], *bins]) == 0
+    np.testing.assert_array_equal(frame_counts(em.read_result(files[2])), expected)

@@ -16,6 +16,7 @@ from .._estimator.draft import Draft, Drafter
 from .._estimator.estimate import Variation
 from .._estimator.images import pixel_sampling
 from .._estimator.result import Estimate, Findings, SumImages, sum_of_bins
+from .._io.planes import Planes
 from .._preprocess.dark import Dark
 from .._threads import run_parallel
 from .bin_store import BinStore
@@ -39,6 +40,8 @@ class BinEstimator:
         self._flicker = counter.probe.variance(store.scalars.array[:, 1:], self._sampling.detector)
         self._step = max(_AT_ONCE // math.prod(store.shape), 1)
         self.flags = store.new_planes(store.shape, np.uint8)
+        #: Each pixel's number of frames in each bin, if any pixel lacks some.
+        self.frame_counts: Planes | None = None
 
     def run(self, dark: Dark | None) -> tuple[Estimate, FluxSummary]:
         """Do it. The estimate that is returned describes the cube, but has no pixels of its own."""
@@ -78,10 +81,20 @@ class BinEstimator:
         found, summary = self._added(second_pass, drafter.spans(self._step))
         findings += variation.findings + found
         self._corrections.saturation.warn(findings)
+        self.frame_counts = self._frame_counts(spans)
         self._store.extras.clear()
         _, detector, response = drafts[0]
         none = np.empty((n_bins, 0, 0))
         return Estimate(none, none, none, detector, response, conditions.gain, findings), summary
+
+    def _frame_counts(self, spans: list[slice]) -> Planes | None:
+        """Turn the stored numbers of lost frames into the numbers of those used, in place."""
+        if (planes := self._store.extras.get("lost")) is not None:
+            for bins in spans:
+                used = self._n_frames[bins, None, None] - planes.read(bins)
+                with planes.writing(bins) as counts:
+                    counts[...] = used
+        return planes
 
     def _sums(self, bins: slice, n_rows: int | None = None) -> SumImages:
         store, preprocessor = self._store, self._counter.preprocessor

@@ -5,7 +5,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.nddata import CCDData
 
 from .._detector.model import EMGainModel, require_model
@@ -155,5 +154,13 @@ def count(
     outliers = preprocessor.cosmic_rays.report(counts.statistics, width, restored=True)
     record_bins(header, stream.times(), width, options.exclude)
     wcs = with_bin_axis(template.wcs, (len(estimator.flags), *store.shape))
-    shared = np.array(level.variance) if level is not None and np.ndim(level.variance) else None
-    return Cube(store.halves[0], store.halves[1], estimator.flags, header, wcs, outliers, shared)
+    return Cube(
+        store.halves[0],
+        store.halves[1],
+        estimator.flags,
+        estimator.frame_counts,
+        header,
+        wcs,
+        outliers,
+        level,
+    )

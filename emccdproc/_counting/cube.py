@@ -12,11 +12,13 @@ from astropy.nddata import CCDData
 from astropy.table import QTable
 from astropy.wcs import WCS
 
-from .._io.attachments import keep_dark_variance, keep_outliers
+from .._io.attachments import FRAME_COUNTS, attach_map, keep_outliers
 from .._io.planes import Planes
 from .._io.results import StreamedImage, image_hdus, table_hdu, write_hdus
 from .._output import PathLike
+from .._preprocess.dark import Dark
 from .bin_times import bin_times
+from .pixel_maps import keep_dark
 from .result import wrap
 from .total import Total, total_of
 
@@ -30,14 +32,18 @@ class Cube:
     flux: Planes
     error: Planes
     flags: Planes
+    frame_counts: Planes | None
     meta: fits.Header
     wcs: WCS | None
     outliers: QTable
-    dark_variance: np.ndarray | None
+    dark: Dark | None
 
     def to_ccddata(self) -> CCDData:
         """The whole cube, in memory."""
-        return self._wrapped(*(p.read(slice(None)) for p in (self.flux, self.error, self.flags)))
+        cube = self._wrapped(*(p.read(slice(None)) for p in (self.flux, self.error, self.flags)))
+        if self.frame_counts is not None:
+            attach_map(cube, FRAME_COUNTS, self.frame_counts.read(slice(None)))
+        return cube
 
     def write(self, path: PathLike, *, overwrite: bool) -> None:
         """Write the file that `write_result` would, without holding the cube."""
@@ -47,13 +53,16 @@ class Cube:
         parts = self._parts(self.flux), masks, self._parts(self.error), self._parts(self.flags)
         for i, own in enumerate(parts):
             hdus[i] = StreamedImage(hdus[i], shape, own)
+        if (counts := self.frame_counts) is not None:
+            like = fits.ImageHDU(np.zeros(stand_in.shape, counts.dtype), name=FRAME_COUNTS)
+            hdus.insert(-1, StreamedImage(like, shape, self._parts(counts)))
         write_hdus(path, hdus, overwrite=overwrite)
 
     def total(self) -> tuple[Total, int]:
         """The mean over the bins of the field's flux, and the number of masked values."""
         parts = zip(self._parts(self.flux), self._parts(self.error), strict=True)
         frames = np.asarray(bin_times(self._stand_in())["n_frames"])
-        return total_of(parts, frames, self.meta, self.dark_variance)
+        return total_of(parts, frames, self.meta, None if self.dark is None else self.dark.variance)
 
     def overview(self) -> tuple[CCDData, CCDData]:
         """The mean image, and a cube of one pixel: the sum of those that are never masked."""
@@ -77,8 +86,7 @@ class Cube:
     def _wrapped(self, flux: np.ndarray, error: np.ndarray, flags: np.ndarray) -> CCDData:
         cube = wrap(flux, error, flags, self.meta, self.wcs)
         keep_outliers(cube, self.outliers)
-        if self.dark_variance is not None:
-            keep_dark_variance(cube, self.dark_variance)
+        keep_dark(cube, self.dark)
         return cube
 
     def _parts(self, planes: Planes) -> Iterator[np.ndarray]:

@@ -21,6 +21,7 @@ from .._io.cards import set_cards
 from .._preprocess.dark import Dark
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
+from .pixel_maps import keep_dark, keep_frame_counts
 
 # Enough fluxes to find the typical one.
 _SAMPLED = 20_000
@@ -132,6 +133,7 @@ def record_result(
     )
     header["EMCALREL"] = math.hypot(header["EMCALREL"], result.gain.scale_error)
     if dark is not None:
+        set_cards(header, **dark.cards())
         header["EMCALABS"] = math.hypot(header["EMCALABS"], dark.shared_error)
         _warn_if_negative(summary.totals, header["EMCALABS"])
 
@@ -159,7 +161,11 @@ def to_ccddata(
     """Subtract the dark and wrap an image's estimate, whose arrays and header are taken over."""
     summary = subtract_dark(result, dark, result.flux.size)
     record_result(header, result, summary, preprocessor, statistics, dark)
-    return wrap(result.flux[0], np.sqrt(result.variance[0]), result.flags[0], header, wcs)
+    image = wrap(result.flux[0], np.sqrt(result.variance[0]), result.flags[0], header, wcs)
+    keep_dark(image, dark)
+    if result.counts is not None:
+        keep_frame_counts(image, result.counts)
+    return image
 
 
 def wrap(

@@ -25,7 +25,7 @@ def total_of(
     parts: Iterable[tuple[np.ndarray, np.ndarray]],
     n_frames: np.ndarray,
     meta: Any,
-    dark_variance: np.ndarray | None,
+    dark_variance: np.ndarray | float | None,
 ) -> tuple[Total, int]:
     """The same as a mean over time bins of ``n_frames``, from parts of their flux and error."""
     total = variance = 0.0

@@ -36,7 +36,14 @@ def estimate(
         findings += corrections.apply(draft, only, sums.untrimmed)
     flux, variance = (array.astype(float, copy=False) for array in (draft.flux, draft.variance))
     return Estimate(
-        flux, variance, draft.flags, draft.detector, draft.response, conditions.gain, findings
+        flux,
+        variance,
+        draft.flags,
+        draft.detector,
+        draft.response,
+        conditions.gain,
+        findings,
+        sums.counts,
     )
 
 

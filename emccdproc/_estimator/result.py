@@ -135,6 +135,8 @@ class Estimate:
     response: Response | None = None
     gain: GainCurve = field(default_factory=GainCurve)
     findings: Findings = Findings()
+    #: The number of frames in each pixel.
+    counts: np.ndarray | None = None
 
     def sensitivity(self, name: str, flux: np.ndarray, share: np.ndarray | float) -> np.ndarray:
         """How estimates with this analogue share move per unit rise of a model parameter."""

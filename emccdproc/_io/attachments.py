@@ -1,6 +1,6 @@
-"""What a result carries beside its arrays and header: its outliers, and the dark's variance.
+"""What a result carries beside its arrays and header: its outliers, and maps of its pixels.
 
-Both are attributes of the result object, so arithmetic, slicing and copying leave them behind.
+They are attributes of the result object, so arithmetic, slicing and copying leave them behind.
 """
 
 from typing import Any
@@ -14,7 +14,10 @@ from astropy.table import QTable
 from .._errors import InputError
 from .cards import set_cards
 
-_OUTLIERS, _DARK_VARIANCE = "_emccdproc_outliers", "_emccdproc_dark_variance"
+_OUTLIERS, _MAPS = "_emccdproc_outliers", "_emccdproc_maps"
+#: The maps, by the names of their extensions: the variance of the dark that was subtracted, which
+#: is the same in every time bin; that dark itself; and each pixel's number of frames.
+DARK_VARIANCE, DARK, FRAME_COUNTS = "DARKVAR", "DARK", "NFRAMES"
 _COLUMNS = {"frame": int, "x": int, "y": int, "kind": "U10", "charge": float, "dropped": bool}
 
 
@@ -71,14 +74,14 @@ def outlier_table(result: Any) -> QTable:
     )
 
 
-def keep_dark_variance(cube: CCDData, variance: np.ndarray) -> None:
-    """Note the part of each pixel's variance that is the dark's, and so the same in every bin."""
-    setattr(cube, _DARK_VARIANCE, variance)
+def attach_map(image: CCDData, name: str, values: np.ndarray) -> None:
+    """Attach one of the maps, which has the shape of the image or of one of its time bins."""
+    setattr(image, _MAPS, getattr(image, _MAPS, {}) | {name: values})
 
 
-def dark_variance(cube: CCDData) -> np.ndarray | None:
-    """What `keep_dark_variance` noted, if anything."""
-    return getattr(cube, _DARK_VARIANCE, None)
+def attached_map(image: CCDData, name: str) -> np.ndarray | None:
+    """Return the map of this name, if the image has it."""
+    return getattr(image, _MAPS, {}).get(name)
 
 
 def attachment_hdus(result: Any, suffix: str = "") -> list[Any]:
@@ -86,14 +89,15 @@ def attachment_hdus(result: Any, suffix: str = "") -> list[Any]:
     hdus = []
     if len(table := getattr(result, _OUTLIERS, ())):
         hdus.append(fits.BinTableHDU(QTable(table).as_array(), name=f"OUTLIERS{suffix}"))
-    if (variance := dark_variance(result)) is not None:
-        hdus.append(fits.ImageHDU(variance, name=f"DARKVAR{suffix}"))
-    return hdus
+    maps = getattr(result, _MAPS, {}).items()
+    return hdus + [fits.ImageHDU(values, name=name + suffix) for name, values in maps]
 
 
 def read_attachments(result: Any, hdus: fits.HDUList, suffix: str = "") -> None:
     """Attach to a result what `attachment_hdus` wrote."""
     if f"OUTLIERS{suffix}" in hdus:
         setattr(result, _OUTLIERS, make_outlier_table(hdus[f"OUTLIERS{suffix}"].data))
-    if f"DARKVAR{suffix}" in hdus:
-        keep_dark_variance(result, hdus[f"DARKVAR{suffix}"].data.astype(float))
+    for name in (DARK, DARK_VARIANCE, FRAME_COUNTS):
+        if name + suffix in hdus:
+            stored = hdus[name + suffix].data
+            attach_map(result, name, stored.astype(stored.dtype.newbyteorder("=")))

@@ -41,6 +41,8 @@ CARDS = {
     "EMNVARY": "pixels treated as varying light",
     "EMNSAT": "pixels that saturate in some frames",
     "EMDARKSB": "dark subtracted",
+    "EMDARKLV": "[electron] median of the dark subtracted",
+    "EMDARKER": "[electron] median error of that dark",
     "EMCALREL": "relative calibration error of all pixels",
     "EMCALABS": "[electron] calibration error of the zero level",
     "EMLEVERR": "",

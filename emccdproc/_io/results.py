@@ -75,7 +75,9 @@ def _stream(image: StreamedImage, header: fits.Header, dtype: np.dtype, file: An
         header[f"NAXIS{axis}"] = length
     file.write(header.tostring().encode())
     for part in image.parts:
-        file.write(part.astype(dtype).tobytes())
+        # FITS holds unsigned integers as signed ones, less BZERO.
+        stored = part - part.dtype.type(header["BZERO"]) if header.get("BZERO") else part
+        file.write(stored.astype(dtype.newbyteorder(">")).tobytes())
     file.write(bytes(-math.prod(image.shape) * dtype.itemsize % _FITS_BLOCK))
 
 

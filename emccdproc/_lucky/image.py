@@ -12,6 +12,7 @@ import numpy as np
 from astropy.nddata import CCDData
 from astropy.table import QTable
 
+from .._counting.pixel_maps import keep_dark
 from .._counting.reducer import Counter
 from .._counting.result import ResultTemplate, to_ccddata
 from .._detector.model import EMGainModel, conditioned_detector, require_model
@@ -257,5 +258,10 @@ def _image(
     image = to_ccddata(result, preprocessor, statistics, header=header, wcs=wcs, dark=dark)
     image.data /= fine**2
     image.uncertainty.array /= fine**2
-    image.meta["EMCALABS"] /= fine**2
+    for card in {"EMCALABS", "EMDARKLV", "EMDARKER"}.intersection(image.meta):
+        image.meta[card] /= fine**2
+    if dark is not None:
+        keep_dark(
+            image, replace(dark, level=dark.level / fine**2, variance=dark.variance / fine**4)
+        )
     return image

@@ -110,6 +110,7 @@ class Stacker:
             variance=self.interleaved([part.variance for part in parts]),
             flags=self.interleaved([part.flags for part in parts]),
             findings=sum((part.findings for part in parts[1:]), parts[0].findings),
+            counts=self.interleaved(counts),
         )
 
         def aligned_mean(layer: str) -> np.ndarray:

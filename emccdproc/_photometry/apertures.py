@@ -13,7 +13,7 @@ from astropy.table import QTable
 from .._counting.bin_times import bin_times
 from .._errors import InputError, warn
 from .._estimator.result import PixelFlag
-from .._io.attachments import dark_variance
+from .._io.attachments import DARK_VARIANCE, attached_map
 from .._units import values
 
 
@@ -148,7 +148,7 @@ class _Planes:
             variance=flat(variance),
             mask=flat(image.mask),
             flags=flat(image.flags),
-            dark_variance=flat(dark_variance(image)),
+            dark_variance=flat(attached_map(image, DARK_VARIANCE)) if image.ndim == 3 else None,
             relative_error=meta.get("EMCALREL", np.nan),
             level_error=level_error.to_value(image.unit) if known else np.nan,
             oversampling=meta.get("EMFINE", 1) ** 2,

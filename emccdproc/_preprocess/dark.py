@@ -15,6 +15,9 @@ from .._detector.model import EMGainModel, is_dark_charge_of
 from .._errors import InputError
 from .._units import values
 
+# Enough pixels to find the median.
+_SAMPLED = 20_000
+
 
 @dataclass(frozen=True)
 class Dark:
@@ -26,6 +29,18 @@ class Dark:
     origin: str
     #: An error that all pixels share.
     shared_error: float = 0.0
+
+    def cards(self) -> dict[str, float]:
+        """Return the header cards that give the level and the error of a typical pixel."""
+        level, variance = (
+            np.ravel(a)[:: np.size(a) // _SAMPLED | 1] for a in (self.level, self.variance)
+        )
+        if not (np.isfinite(level).any() and np.isfinite(variance).any()):
+            return {}
+        return {
+            "EMDARKLV": float(np.nanmedian(level)),
+            "EMDARKER": math.sqrt(np.nanmedian(variance)),
+        }
 
     @classmethod
     def parse(

@@ -1,0 +1,55 @@
+"""What went into each pixel of a result: its number of frames, and the dark that was subtracted.
+
+A result carries these as attachments. A copy or a slice has lost them, and its header then gives
+the values of a typical pixel.
+"""
+
+import numpy as np
+from astropy.nddata import CCDData
+
+from .._errors import InputError
+from .._io.attachments import DARK, DARK_VARIANCE, FRAME_COUNTS, attach_map, attached_map
+from .._preprocess.dark import Dark
+from .bin_times import bin_times
+
+
+def keep_frame_counts(image: CCDData, counts: np.ndarray) -> None:
+    """Attach each pixel's number of frames, unless the header's NCOMBINE is true of them all."""
+    if counts.min() != counts.max() or counts.max() != image.meta.get("NCOMBINE"):
+        whole = counts.astype(np.min_scalar_type(int(counts.max())))
+        attach_map(image, FRAME_COUNTS, whole.reshape(image.shape))
+
+
+def frame_counts(image: CCDData) -> np.ndarray:
+    """Return the number of frames in each pixel, as a read-only array of the image's shape."""
+    counts = attached_map(image, FRAME_COUNTS)
+    if counts is None and image.ndim == 3 and "EMNFRAME" in image.meta:
+        counts = np.asarray(bin_times(image)["n_frames"])[:, None, None]
+    elif counts is None:
+        if "NCOMBINE" not in image.meta and "EMFRAME" not in image.meta:
+            raise InputError(
+                "The image's header has no card NCOMBINE, so its number of frames is unknown. "
+                "Give a result of emccdproc that still has its header."
+            )
+        counts = np.array(image.meta.get("NCOMBINE", 1))
+    return np.broadcast_to(counts, image.shape)
+
+
+def keep_dark(image: CCDData, dark: Dark | None) -> None:
+    """Attach the dark that was subtracted and its variance, where they are images."""
+    if dark is not None:
+        for name, values in ((DARK, dark.level), (DARK_VARIANCE, dark.variance)):
+            if np.ndim(values):
+                attach_map(image, name, np.array(values, float).reshape(np.shape(values)[-2:]))
+
+
+def subtracted_dark(image: CCDData) -> tuple[np.ndarray | float, np.ndarray | float]:
+    """Return the dark that was subtracted from each pixel, and its variance."""
+    level, variance = attached_map(image, DARK), attached_map(image, DARK_VARIANCE)
+    meta = image.meta
+    # Results of the first releases record only the model's dark charge.
+    typical = meta.get("EMDARK", 0.0) if meta.get("EMDARKSB", "none") != "none" else 0.0
+    return (
+        meta.get("EMDARKLV", typical / meta.get("EMFINE", 1) ** 2) if level is None else level,
+        meta.get("EMDARKER", 0.0) ** 2 if variance is None else variance,
+    )
