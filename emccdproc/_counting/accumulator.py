@@ -15,6 +15,8 @@ from .._errors import InputError
 from .._estimator.findings import warn_of_findings
 from .._io import Chunk, PendingBatch, RawBatch, check_alike, open_frames
 from .._io.attachments import keep_outliers
+from .._io.timeline import Timeline
+from .._io.times import resolve
 from .._pipeline import Driver
 from .._preprocess.checks import check_match
 from .._preprocess.cosmic_rays import LEAST_FRAMES
@@ -77,6 +79,7 @@ class PhotonAccumulator:
         self._recipe = recipe_of(self._strategy, self._model, follow_gain)
         self._template: ResultTemplate | None = None
         self._counts = Counts()
+        self._timeline = Timeline()
         # Frames that came in ones and twos wait here until cosmic rays can be told from stars.
         self._waiting: list[_Waiting] = []
 
@@ -133,6 +136,7 @@ class PhotonAccumulator:
         counts = Driver.of(self._threads).accumulate(self._counter(template), full_batches())
         self._template = replace(template, settings=template.settings.filled_from(stream.settings))
         self._absorb(counts, few)
+        self._timeline.extend(stream.timeline)
         return self
 
     def _counter(self, template: ResultTemplate) -> Counter:
@@ -181,6 +185,7 @@ class PhotonAccumulator:
             )
         counts.statistics.outliers = counts.statistics.outliers.renumbered(before.__add__)
         total._absorb(counts, [(chunk, before + first) for chunk, first in other._waiting])
+        total._timeline.extend(other._timeline)
         return total
 
     def __radd__(self, other: int) -> PhotonAccumulator:
@@ -188,6 +193,7 @@ class PhotonAccumulator:
             return NotImplemented
         total = copy.copy(self)
         total._counts = copy.deepcopy(self._counts)
+        total._timeline = self._timeline.copy()
         return total
 
     def result(self, *, dark: Any = None) -> CCDData:
@@ -212,7 +218,7 @@ class PhotonAccumulator:
             self._add_waiting(template, counts, self._waiting)
         result = self._counter(template).finish(counts)
         warn_of_findings(result, self._recipe)
-        image = template.image(result, counts.statistics, level)
+        image = template.image(result, counts.statistics, level, resolve(self._timeline))
         finder = template.preprocessor.cosmic_rays
         keep_outliers(
             image, finder.report(counts.statistics, restored=True, finished=False, flux=image.data)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +10,14 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
-from astropy.time import Time
 
 from .._detector.model import EMGainModel, conditioned_detector, require_model
 from .._estimator.conditions import measure_conditions
 from .._estimator.images import sum_images
 from .._estimator.result import PixelFlag
-from .._io import FrameStream, open_frames
+from .._io import FrameStream, dates, open_frames
 from .._io.cards import set_cards
+from .._io.period import Period
 from .._pipeline import Driver, Progress
 from .._preprocess.batch import Batch
 from .._preprocess.dark import Dark
@@ -67,7 +68,7 @@ def calibrated_frames(
         or saturated are masked and hold NaN; ``flags`` tells which saturated. The uncertainty is
         the scatter at the light around each pixel. The header has the frame's number as EMFRAME,
         and its time of mid-exposure, where that is known, as EMTIME (seconds since the first frame
-        began) and as DATE-AVG and MJD-AVG (UTC).
+        began) and as DATE-AVG and MJD-AVG (UTC). DATE-OBS and DATE-END are the frame's own too.
 
     Examples
     --------
@@ -139,7 +140,6 @@ def _frames(
     for state, counts in driver.states(reducer, stream):
         total.absorb(counts)
         for start, part in state.parts.items():
-            began = stream.start
             excluded = preprocessor.options.exclude.among(start, len(part.counts))
             for i in np.flatnonzero(~excluded).tolist():
                 data = (part.counts[i] - zero).astype(np.float32)
@@ -162,8 +162,10 @@ def _frames(
                     EMFRAME=start + i,
                     EMDARKSB=dark.origin if dark else "none",
                 )
-                if part.times is not None:
-                    _set_time(header, part.times[i], began)
+                elapsed = math.nan if part.times is None else part.times[i]
+                if math.isfinite(elapsed):
+                    set_cards(header, EMTIME=elapsed)
+                _period(stream, start + i, elapsed).write(header)
                 yield CCDData(
                     data,
                     unit=u.electron,
@@ -178,19 +180,12 @@ def _frames(
     preprocessor.cosmic_rays.report(total.statistics)
 
 
-def _set_time(header: Any, elapsed: float, start: Time | None) -> None:
-    set_cards(header, EMTIME=elapsed)
-    if start is not None:
-        # The first frame's own dates would be false of the others, and may be on another scale.
-        for key in (
-            "DATE-OBS",
-            "TIME-OBS",
-            "MJD-OBS",
-            "DATE-BEG",
-            "MJD-BEG",
-            "DATE-END",
-            "MJD-END",
-        ):
-            header.remove(key, ignore_missing=True)
-        time = start + elapsed * u.s
-        header["DATE-AVG"], header["MJD-AVG"], header["TIMESYS"] = time.isot, time.mjd, "UTC"
+def _period(stream: FrameStream, frame: int, elapsed: float) -> Period:
+    """The period of the frame with this number and this time of mid-exposure."""
+    half = (stream.settings.exposure or math.nan) / 2
+    start = middle = end = math.nan
+    if stream.zero is not None:
+        offsets = np.array([-np.nan_to_num(half), 0, half])
+        start, middle, end = dates.after(stream.zero, elapsed + offsets).tolist()
+    airmass = stream.timeline.airmasses(frame, frame + 1)
+    return Period(1, start, middle, end, math.nan if airmass is None else float(airmass[0]))

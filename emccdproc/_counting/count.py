@@ -139,7 +139,7 @@ def count(
         counts = driver.accumulate(counter, stream)
         result = counter.finish(counts)
         warn_of_findings(result, recipe)
-        image = template.image(result, counts.statistics, level)
+        image = template.image(result, counts.statistics, level, stream.quiet_times())
         keep_outliers(
             image,
             preprocessor.cosmic_rays.report(counts.statistics, restored=True, flux=image.data),
@@ -147,7 +147,7 @@ def count(
         return image
 
     store, counts = count_bins(counter, stream, width, driver, folder)
-    estimator, header = BinEstimator(counter, store, counts), template.header.copy()
+    estimator, header = BinEstimator(counter, store, counts), template.dated_header(stream.times())
     result, summary = estimator.run(level)
     warn_of_findings(result, recipe)
     record_result(header, result, summary, preprocessor, counts.statistics, level)

@@ -14,10 +14,11 @@ from astropy.wcs import WCS
 
 from .._errors import warn
 from .._estimator.calibration_error import add_calibration_error
-from .._estimator.recipe import describe
+from .._estimator.recipe import result_header
 from .._estimator.result import Estimate, Fluxes, PixelFlag
-from .._io import CameraSettings, FrameStream
+from .._io import CameraSettings, FrameStream, FrameTimes
 from .._io.cards import set_cards
+from .._io.period import record_times
 from .._preprocess.dark import Dark
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
@@ -44,8 +45,7 @@ class ResultTemplate:
     def of(cls, stream: FrameStream, preprocessor: Preprocessor, label: str) -> ResultTemplate:
         """For a stream that is reduced with the strategy of this label."""
         geometry, settings = preprocessor.geometry, stream.settings
-        header = geometry.trim_header(stream.header)
-        header = describe(header, preprocessor.model, label, settings.exposure)
+        header = result_header(stream, preprocessor, label)
         wcs = geometry.trim_wcs(stream.wcs)
         return cls(preprocessor, stream.name, stream.shape, stream.unit, settings, header, wcs)
 
@@ -54,9 +54,19 @@ class ResultTemplate:
         model, shape = self.preprocessor.model, self.preprocessor.geometry.trimmed_shape
         return Dark.parse(dark, model, shape, self.settings.exposure)
 
-    def image(self, result: Estimate, statistics: FrameStatistics, dark: Dark | None) -> CCDData:
+    def dated_header(self, times: FrameTimes, used: np.ndarray | None = None) -> fits.Header:
+        """A header with the times of the frames ``used``: by default, all but the excluded."""
+        header = self.header.copy()
+        if used is None:
+            used = ~self.preprocessor.options.exclude.among(0, len(times))
+        record_times(header, times, used)
+        return header
+
+    def image(
+        self, result: Estimate, statistics: FrameStatistics, dark: Dark | None, times: FrameTimes
+    ) -> CCDData:
         """The estimate of all the frames as an image."""
-        header, wcs = self.header.copy(), None if self.wcs is None else self.wcs.deepcopy()
+        header, wcs = self.dated_header(times), None if self.wcs is None else self.wcs.deepcopy()
         header["NCOMBINE"] = (
             statistics.n_frames - statistics.outliers.excluded,
             "number of frames",

@@ -6,8 +6,12 @@ import numpy as np
 from astropy.io import fits
 
 from .._detector.model import EMGainModel, raw_detector
+from .._io import FrameStream
 from .._io.cards import set_cards
+from .._io.period import Period
+from .._io.raw_cards import without_raw_cards
 from .._preprocess.frame_transfer import FrameTransfer
+from .._preprocess.preprocessor import Preprocessor
 from .._version import __version__
 from .features import Features
 from .gain import GainCurve
@@ -28,10 +32,34 @@ class Recipe:
     run_gain: GainCurve | None = None
 
 
+def result_header(
+    stream: FrameStream, preprocessor: Preprocessor, label: str, *, per_frame: bool = False
+) -> fits.Header:
+    """The header from which every result of these frames starts. It has no times yet.
+
+    With ``per_frame``, the frames are not combined, so a single one keeps its other clocks.
+    """
+    header, settings = preprocessor.geometry.trim_header(stream.header), stream.settings
+    header = without_raw_cards(
+        header, settings.exposure, settings.cycle, same_frame=per_frame and stream.is_one_frame
+    )
+    return describe(header, preprocessor.model, label, settings.exposure)
+
+
+def header_of_mean(
+    source: fits.Header, model: EMGainModel, label: str, n_frames: int
+) -> fits.Header:
+    """The header for a mean that the user took, which may still have that of its first frame."""
+    header = describe(without_raw_cards(source, None, None), model, label, None)
+    header["NCOMBINE"] = (n_frames, "number of frames")
+    Period.read(source).for_mean_of(n_frames).write(header)
+    return header
+
+
 def describe(
     source: fits.Header, model: EMGainModel, label: str, exposure: float | None
 ) -> fits.Header:
-    """A copy of the input's header, with the model, the strategy's label and the version."""
+    """A copy of a header, with the model, the strategy's label and the version."""
     header, detector = source.copy(), raw_detector(model)
     header.remove("NCOMBINE", ignore_missing=True, remove_all=True)
     if exposure is not None:

@@ -12,12 +12,8 @@ from astropy.nddata import NDData
 
 from .._errors import InputError
 from .chunk import Chunk
-from .header import as_header
+from .header import as_header, times_in_wcs
 from .source import Piece, Source, as_variance, cube_shape
-
-# Cards on time that `CCDData.read` moves from the header into the WCS.
-_IN_WCS = ("TIMESYS", "TREFPOS", "TIMEUNIT", "DATE-OBS", "DATE-BEG", "DATE-AVG", "DATE-END")
-_IN_WCS_AS_NUMBERS = ("MJD-OBS", "MJD-BEG", "MJD-AVG", "MJD-END", "TIMEOFFS")
 
 
 @dataclass(frozen=True)
@@ -109,7 +105,7 @@ def _cards_in_wcs(wcs: Any) -> list[fits.Header]:
     held = getattr(wcs, "wcs", None)
     if held is None:
         return []
-    found = {k: getattr(held, k.replace("-", "").lower(), "") for k in _IN_WCS + _IN_WCS_AS_NUMBERS}
+    found = times_in_wcs(wcs)
     if held.naxis == 3:
         step = held.cd[2, 2] if held.has_cd() else held.cdelt[2] * held.get_pc()[2, 2]
         found |= {"CTYPE3": held.ctype[2], "CUNIT3": str(held.cunit[2]), "CDELT3": step}

@@ -46,6 +46,9 @@ CARDS = {
     "EMCALREL": "relative calibration error of all pixels",
     "EMCALABS": "[electron] calibration error of the zero level",
     "EMLEVERR": "",
+    # Times
+    "EMNTIMED": "frames that the dates and airmass describe",
+    "EMTDOUBT": "",
     # Time bins
     "EMEXCL": "",
     "EMNFRAME": "frames in all bins",

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 
 DAY = 86400.0
 _MJD_OF_1970, _JD_OF_1970 = 40587.0, 2440587.5
@@ -51,6 +51,27 @@ def from_mjd(days: Any) -> Any:
 def from_jd(days: Any) -> Any:
     """Julian dates as Unix time."""
     return (days - _JD_OF_1970) * DAY
+
+
+def to_mjd(seconds: float) -> float:
+    """A Unix time as a modified Julian date."""
+    return seconds / DAY + _MJD_OF_1970
+
+
+def to_iso(seconds: float) -> str:
+    """A Unix time as the text of a FITS date, to the microsecond."""
+    return (_EPOCH + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%S.%f")
+
+
+def after(zero: float, elapsed: np.ndarray) -> np.ndarray:
+    """The Unix times that lie these seconds after another, allowing for a leap second."""
+    moments, known = zero + elapsed, np.isfinite(elapsed)
+    # Only the end of a month can have one, and astropy's table of them is slow to load.
+    if known.any() and to_iso(zero)[:7] != to_iso(moments[known].max())[:7]:
+        later = as_time(zero) + TimeDelta(elapsed[known], format="sec")
+        found = later.to_datetime(UTC, leap_second_strict="silent")
+        moments[known] = [moment.timestamp() for moment in found]
+    return moments
 
 
 def parse_date(text: str) -> Stamp | None:

@@ -30,7 +30,16 @@ _WCS = re.compile(
     r"WCSAXES|(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV|PS)\d+_\d+|(CD|PC)\d{6}"
     r"|(LON|LAT)POLE|[AB]P?_(ORDER|DMAX|\d+_\d+)"
 )
-_SECTIONS = re.compile(r"(DATA|BIAS|TRIM|CCD|AMP|DET)SEC|LT[VM]\d(_\d)?|WCSNAME[A-Z]")
+_IMAGE_AXES = re.compile(r"(CTYPE|CRPIX|CRVAL)[12]")
+# Cards on time that a WCS takes from the header, and writes back over the header's own.
+_WCS_TIME_TEXTS = (
+    *("TIMESYS", "TREFPOS", "TREFDIR", "TIMEUNIT"),
+    *("DATE-OBS", "DATE-BEG", "DATE-AVG", "DATE-END"),
+)
+_WCS_TIME_NUMBERS = (
+    *("MJD-OBS", "MJD-BEG", "MJD-AVG", "MJD-END", "TIMEOFFS", "TSTART", "TSTOP"),
+    *("TELAPSE", "XPOSURE", "TIMEDEL", "TIMEPIXR", "JEPOCH", "BEPOCH"),
+)
 
 
 @contextmanager
@@ -102,7 +111,10 @@ def _printable(text: str) -> str:
 
 
 def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.Header, WCS | None]:
-    """The cards that stay true of a result, each valid FITS; and the WCS of one frame."""
+    """The cards that are not on storage or the WCS, each valid FITS; and the WCS of one frame.
+
+    All dates are in the header, and none in the WCS.
+    """
     clean = fits.Header()
     with leniently():
         for card in [] if header is None else header.copy().cards:
@@ -113,33 +125,55 @@ def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.
                 continue
             if not (_STORAGE.fullmatch(card.keyword) or card.is_blank):
                 clean.append(card, end=True)
+    if wcs is None and not any(map(_IMAGE_AXES.fullmatch, clean)):
+        return clean, None
+    clean.extend(as_header(times_in_wcs(wcs)), unique=True)
     wcs = _frame_wcs(clean, wcs, name)
-    if wcs is not None:
-        for key in {key for key in clean if _WCS.fullmatch(key)}:
-            clean.remove(key, remove_all=True)
+    for key in {key for key in clean if _WCS.fullmatch(key)}:
+        clean.remove(key, remove_all=True)
     return clean, wcs
 
 
-def without_pixel_cards(header: fits.Header) -> fits.Header:
-    """A copy without the sections and secondary coordinates, which hold only for the raw grid."""
-    kept = header.copy()
-    for key in {key for key in header if _SECTIONS.fullmatch(key) or _WCS.fullmatch(key[:-1])}:
-        kept.remove(key, remove_all=True)
-    return kept
+def times_in_wcs(wcs: Any) -> dict[str, Any]:
+    """The cards on time that ``CCDData.read`` has moved from a header into its WCS."""
+    held = getattr(wcs, "wcs", None)
+    found = {key: getattr(held, _attribute(key), "") for key in _WCS_TIME_TEXTS + _WCS_TIME_NUMBERS}
+    return {key: value for key, value in found.items() if value}
+
+
+def remove_times(wcs: WCS) -> WCS:
+    """Clear the dates of a WCS in place, so that writing it leaves the header's own as they are."""
+    for key in _WCS_TIME_TEXTS + _WCS_TIME_NUMBERS:
+        setattr(wcs.wcs, _attribute(key), "" if key in _WCS_TIME_TEXTS else math.nan)
+    return wcs
+
+
+def _attribute(key: str) -> str:
+    return key.replace("-", "").lower()
 
 
 def _frame_wcs(header: fits.Header, wcs: Any, name: str) -> WCS | None:
-    if wcs is None and not any(key in header for key in ("CTYPE1", "CRPIX1", "CRVAL1")):
-        return None
     from astropy.wcs import WCS
 
     try:
         with leniently():
-            wcs = WCS(fits.Header([("NAXIS", 2), *header.cards]), naxis=2) if wcs is None else wcs
-            wcs = wcs.deepcopy() if wcs.naxis == 2 else wcs.sub(2)
+            if wcs is None:
+                cards = [("NAXIS", 2), *header.cards, *_missing_scales(header)]
+                wcs = WCS(fits.Header(cards), naxis=2)
+            wcs = remove_times(wcs.deepcopy() if wcs.naxis == 2 else wcs.sub(2))
             wcs.wcs.set()
     except (ValueError, KeyError, MemoryError, AttributeError) as error:
         reason = " ".join(str(error).split())
         warn(f"The WCS of {name} cannot be used, so the result has none: {reason}")
         return None
     return wcs
+
+
+def _missing_scales(header: fits.Header) -> list[tuple[str, float]]:
+    """A scale of 1 for each axis that a CD matrix leaves out, as that of a spectrum often does."""
+    named = {axis for key in header if re.fullmatch(r"CD\d_\d", key) for axis in key[2::2]}
+    return [
+        (f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1.0))
+        for axis in "123"[: max(2, int(max(named, default=0)))]
+        if named and axis not in named
+    ]

@@ -15,7 +15,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 
 from .._output import PathLike, atomic_output
 from .attachments import attachment_hdus, read_attachments
-from .header import leniently, split_header
+from .header import leniently, remove_times, split_header
 
 _COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _FITS_BLOCK = 2880
@@ -95,7 +95,7 @@ def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:
     header, wcs = split_header(stored, None, str(hdus.filename()))
     if wcs is not None and stored.get("WCSAXES") == 3:  # with the axis of the time bins
         with leniently():
-            wcs = type(wcs)(stored)
+            wcs = remove_times(type(wcs)(stored))
     image = CCDData(
         data(first),
         unit=u.Unit(stored.get("BUNIT", "electron")),

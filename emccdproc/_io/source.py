@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import astropy.units as u
@@ -17,7 +17,7 @@ from .header import Cards
 from .instruments import identify
 from .settings import CameraSettings, read_settings
 from .timing import Timing, header_timing
-from .units import stated_unit
+from .units import split_number, stated_unit
 
 MOST_PIXELS = 8192 * 8192
 MOST_FRAMES = 2**31
@@ -46,6 +46,7 @@ class Source:
     unit: u.UnitBase = u.adu
     settings: CameraSettings = field(default_factory=CameraSettings)
     timing: Timing = field(default_factory=Timing)
+    airmass: float | None = None
     header: fits.Header | None = None
     wcs: Any = None
     #: Frames at which it is cheap to cut.
@@ -69,6 +70,10 @@ class Source:
         if any(headers):
             cards = Cards(headers)
             instrument = identify(cards)
+            if "EMNTIMED" in cards:  # a result has the standard's cards, whatever the camera
+                instrument = replace(instrument, exposure="EXPTIME", time_unit="s", start=())
+            stated = (split_number(cards.value(key))[0] for key in ("AIRMASS", "SECZ"))
+            source.airmass = next((value for value in stated if value and value >= 1), None)
             source.settings = read_settings(cards, instrument)
             source.timing = header_timing(cards, instrument, shape[0], name)
             source.unit_label = stated_unit(cards, unit)

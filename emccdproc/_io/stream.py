@@ -14,7 +14,6 @@ from astropy.io import fits
 
 from .._errors import InputError, warn
 from .batches import PendingBatch
-from .dates import as_time
 from .header import split_header
 from .parser import Parser, is_finite_collection, is_repeatable
 from .settings import check_alike
@@ -24,7 +23,6 @@ from .times import FrameTimes, resolve
 from .units import sample_unit
 
 if TYPE_CHECKING:
-    from astropy.time import Time
     from astropy.wcs import WCS
 
 #: Fewer frames than this join the batch before: cosmic rays are found by comparing frames.
@@ -141,7 +139,7 @@ class FrameStream:
 
         An iterator that has not been passed over is used up.
         """
-        times = self._resolved_times()
+        times = self.quiet_times()
         if not self._times_reported:
             self._times_reported = True
             if (pair := self.scrambled) is not None:
@@ -157,19 +155,31 @@ class FrameStream:
     @property
     def scrambled(self) -> tuple[str, str] | None:
         """Two files that show a list to be sorted as text, unless the stamps bear its order out."""
-        if self._parser.scrambled is None or self._resolved_times().in_stamped_order:
+        if self._parser.scrambled is None or self.quiet_times().in_stamped_order:
             return None
         return self._parser.scrambled
 
     @property
-    def start(self) -> Time | None:
-        """When the first frame began, from which batches' times count, if that is known so far."""
-        if self._times is not None:
-            return self._times.start
-        zero = self._timeline.zero
-        return as_time(zero) if zero is not None and self._timeline.dated else None
+    def timeline(self) -> Timeline:
+        """The stamps of the sources that have been placed so far."""
+        return self._timeline
 
-    def _resolved_times(self) -> FrameTimes:
+    @property
+    def zero(self) -> float | None:
+        """The Unix time from which batches' times count, if that is known so far."""
+        if self._times is not None:
+            return self._times.zero
+        return self._timeline.zero if self._timeline.dated else None
+
+    @property
+    def is_one_frame(self) -> bool:
+        """Whether there is one frame only, and the clocks in its header are right and in UTC."""
+        stamp = self._first.timing.source
+        in_utc = str(self.header.get("TIMESYS", "UTC")).upper().startswith("UT")
+        return self.n_frames == 1 and in_utc and not (self._first.timing.given or "given" in stamp)
+
+    def quiet_times(self) -> FrameTimes:
+        """`times` with no warnings, for a result that does not depend on the frames' order."""
         if self._times is None:
             if not self._timeline_complete:
                 for _ in self._placed_sources():
@@ -183,7 +193,8 @@ class FrameStream:
         if not self._timeline_complete:
             self._timeline = timeline
         for source in self.sources():
-            yield source, timeline.add(source.name, source.n_frames, source.timing, source.settings)
+            stated = source.timing, source.settings, source.airmass
+            yield source, timeline.add(source.name, source.n_frames, *stated)
         self._timeline, self._timeline_complete = timeline, True
 
     def batches(self, size: int) -> Iterator[PendingBatch]:
@@ -196,7 +207,7 @@ class FrameStream:
             for _ in self._placed_sources():
                 pass
         final = self._timeline_complete and self._timeline.provisional
-        elapsed = self._resolved_times().elapsed if final else None
+        elapsed = self.quiet_times().elapsed if final else None
         held, batch = None, PendingBatch(0, "", self.shape)
         for source, span in self._placed_sources():
             at, before = 0, span.count - source.n_frames

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import bisect
+import copy
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +19,10 @@ _SAME = 1e-6
 SHORTEST_CYCLE = 0.95
 # The seconds that a program may take to close a file after its last frame.
 _WRITING = 2.0
+# One airmass stands for several frames only if the sky cannot turn enough during them to change it
+# by this share, which is a millimagnitude at the usual extinction.
+_AIRMASS_TOLERANCE = 0.002
+_SKY_RADIANS_PER_SECOND = 7.292e-5
 
 
 @dataclass(slots=True)
@@ -31,7 +38,7 @@ class Span:
     #: The stated cycle; or NaN, and the frames are taken to follow each other with no dead time.
     cycle: float
     #: When the first frame began, in seconds from the timeline's zero.
-    opening: float
+    opening: float = 0.0
     #: How much later that is than its stamp says, because the frames before had not yet ended.
     delay: float = 0.0
 
@@ -76,6 +83,25 @@ class Span:
         return self.opening + length + (mean if math.isnan(self.cycle) else self.cycle)
 
 
+@dataclass(slots=True)
+class _Airmass:
+    """The airmass that one header states, and the frames that have that header."""
+
+    value: float
+    first: int
+    count: int
+    #: Their mean cycle in seconds, or NaN.
+    step: float
+
+    @property
+    def holds(self) -> bool:
+        """Whether the value is right for all of the frames."""
+        turn = _SKY_RADIANS_PER_SECOND * self.count * self.step
+        # The relative change of sec z is tan z times the turn, to first order.
+        change = turn * (math.sqrt(self.value**2 - 1) + turn)
+        return self.count == 1 or change < _AIRMASS_TOLERANCE
+
+
 class Timeline:
     """Is shown the sources in order, and places each from what it has seen so far."""
 
@@ -86,19 +112,82 @@ class Timeline:
         self._relative = False
         #: Whether times may still move once all the stamps are known; see `FrameTimes`.
         self.provisional = False
+        self.n_frames = 0
+        self._airmasses: list[_Airmass] = []
 
     @property
     def dated(self) -> bool:
         """Whether ``zero`` can be trusted as UTC at the observatory."""
         return not self._relative and not (self.spans and self.spans[0].impossible)
 
-    def add(self, name: str, count: int, timing: Timing, settings: CameraSettings) -> Span:
+    def add(
+        self,
+        name: str,
+        count: int,
+        timing: Timing,
+        settings: CameraSettings,
+        airmass: float | None = None,
+    ) -> Span:
         """Place the next source. Its frames are the last ``count`` of the span that is returned."""
         exposure, cycle = settings.exposure or math.nan, settings.cycle or math.nan
         if timing.run is not None and timing.offsets is None:
             timing, cycle = _paced_by_run(timing, exposure, cycle)
+        first, span = self.n_frames, self._append(Span(name, timing, count, count, exposure, cycle))
+        if airmass is not None:
+            step = (span.closing - span.opening) / span.count
+            self._note(_Airmass(airmass, first, count, step), span)
+        return span
+
+    def extend(self, other: Timeline) -> None:
+        """Place the frames of another timeline after these."""
+        stated = iter(other._airmasses)
+        before, airmass = self.n_frames, next(stated, None)
+        for own in other.spans:
+            span = self._append(replace(own, opening=0.0, delay=0.0))
+            while airmass is not None and before + airmass.first < self.n_frames:
+                self._note(replace(airmass, first=before + airmass.first), span)
+                airmass = next(stated, None)
+        self.provisional |= other.provisional
+
+    def copy(self) -> Timeline:
+        """A timeline that can be extended without changing this one."""
+        other = copy.copy(self)
+        # Only the last entry of each list ever changes.
+        other.spans = self.spans[:-1] + [replace(span) for span in self.spans[-1:]]
+        other._airmasses = self._airmasses[:-1] + [replace(last) for last in self._airmasses[-1:]]
+        return other
+
+    def airmasses(self, start: int, stop: int) -> np.ndarray | None:
+        """The airmass of some frames, NaN where it is unknown; `None` if no header states one."""
+        if not self._airmasses:
+            return None
+        values = np.full(stop - start, math.nan)
+        find = partial(bisect.bisect, self._airmasses, key=lambda stated: stated.first)
+        low, high = find(start), find(stop)
+        for stated in self._airmasses[max(low - 1, 0) : high]:
+            if stated.holds:
+                at = stated.first - start
+                values[max(at, 0) : max(at + stated.count, 0)] = stated.value
+        return values
+
+    def _note(self, airmass: _Airmass, span: Span) -> None:
+        """Frames that repeat both the stamp and the airmass before them have the same header."""
+        last = self._airmasses[-1] if self._airmasses else None
+        if (
+            last is not None
+            and span.timing.stamped
+            and not span.timing.given
+            and (last.value, last.first + last.count) == (airmass.value, airmass.first)
+            and airmass.first > self.n_frames - span.count
+        ):
+            last.count += airmass.count
+        else:
+            self._airmasses.append(airmass)
+
+    def _append(self, span: Span) -> Span:
+        name, timing, count = span.name, span.timing, span.count
+        self.n_frames += count
         self._relative |= timing.relative
-        span = Span(name, timing, count, count, exposure, cycle, 0.0)
         last = self.spans[-1] if self.spans else None
         if last is not None and _continues(last, span):
             last.count += count

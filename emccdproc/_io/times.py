@@ -31,6 +31,8 @@ class FrameTimes:
     elapsed: np.ndarray | None = None
     #: The Unix time at which the first frame began.
     zero: float | None = None
+    #: Each frame's airmass, or NaN; `None` if no header states one.
+    airmasses: np.ndarray | None = None
     #: Where the times come from.
     source: str = "none"
     #: The step of the coarsest clock among the stamps.
@@ -113,6 +115,7 @@ def resolve(timeline: Timeline) -> FrameTimes:
     """The best times that all the stamps together give."""
     spans = timeline.spans
     times = FrameTimes(_per_frame(spans, [span.exposure for span in spans]), zero=timeline.zero)
+    times.airmasses = timeline.airmasses(0, len(times))
     doubts = {span.timing.doubt: span.name for span in spans[::-1] if span.timing.doubt}
     times.problems += [f"{name} {doubt}. {_GIVE_TIMES}" for doubt, name in doubts.items()]
     if short := next((span for span in spans if span.impossible), None):

@@ -102,6 +102,8 @@ def unix_timing(seconds: np.ndarray, source: str, marks: float = START) -> Timin
 
 def header_timing(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timing:
     """The stamp in a header. An extension's own comes before the one that all extensions share."""
+    if "EMNTIMED" in cards and ("NCOMBINE" in cards or cards.value("EMNTIMED") == 1):
+        return _of_result(cards, n_frames)
     reader = {SHOC: _shoc, LIGHTFIELD: _lightfield, ROMAN: _roman}.get(entry, _standard)
     scale = cards.text("TIMESYS")
     timing = None
@@ -127,6 +129,13 @@ def header_timing(cards: Cards, entry: Instrument, n_frames: int, name: str) -> 
         doubt = "was triggered from outside, so its header's start and cycle may not be the frames'"
         timing = replace(timing, doubt=doubt)
     return at_observatory(in_utc(timing, scale), cards)
+
+
+def _of_result(cards: Cards, n_frames: int) -> Timing:
+    """The time of one of this package's images is the mean of those of its frames."""
+    if n_frames > 1:
+        return Timing(doubt="is a cube of time bins, whose times bin_times gives")
+    return _best(cards, ("DATE-AVG",), MIDDLE) or Timing()
 
 
 def _run(cards: Cards, began: float, n_frames: int) -> Run | None:

@@ -22,7 +22,7 @@ from .._estimator.result import Estimate
 from .._io import FrameStream, open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
-from .._io.header import without_pixel_cards
+from .._io.raw_cards import without_pixel_cards
 from .._pipeline import Driver, Progress
 from .._preprocess.dark import Dark
 from .._preprocess.options import Options
@@ -179,7 +179,7 @@ def lucky_image(
     check_alignment(alignment, first, max(inflation.values()), stream.name)
     unaligned = counter.finish(counts)
     dead = np.isnan(unaligned.flux[0]) & (first.image.mean < 0)
-    long_exposure = template.image(unaligned, counts.statistics, level)
+    long_exposure = template.image(unaligned, counts.statistics, level, stream.quiet_times())
 
     recipe = counter.recipe
     if selection == "fourier":
@@ -203,7 +203,10 @@ def lucky_image(
         result, aligned_dark = deepcopy(stacks[n]) if numbers.count(n) > 1 else stacks[n]
         found = replace(result.findings, n_dead=max(result.findings.n_dead, int(dead.sum())))
         warn_of_findings(replace(result, findings=found), recipe)
-        image = _image(template, result, aligned_dark, counts.statistics, table, fine)
+        # Fourier selection takes some frequencies from every usable frame.
+        used = np.isfinite(quality) if selection == "fourier" else np.asarray(table["rank"]) < n
+        dated = replace(template, header=template.dated_header(stream.quiet_times(), used))
+        image = _image(dated, result, aligned_dark, counts.statistics, table, fine)
         image.meta["NCOMBINE"] = (n, "number of frames kept")
         set_cards(image.meta, EMKEEP=fraction, EMSELECT=selection, EMALIGN=alignment.method)
         if alignment.method == "star":
@@ -252,7 +255,7 @@ def _image(
     mean = np.array([table.meta["mean_x"], table.meta["mean_y"]])
     corner = [part.start for part in preprocessor.geometry.trim[::-1]]
     x, y = (np.rint(mean) - corner + 0.5) * fine - 0.5
-    header = without_pixel_cards(template.header)
+    header = without_pixel_cards(template.header, resampled=fine > 1)
     set_cards(header, EMFINE=fine, EMGUIDEX=float(x), EMGUIDEY=float(y))
     wcs = aligned_wcs(template.wcs, np.rint(mean) - mean, fine)
     image = to_ccddata(result, preprocessor, statistics, header=header, wcs=wcs, dark=dark)

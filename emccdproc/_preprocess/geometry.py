@@ -11,7 +11,7 @@ from astropy.io import fits
 
 from .._errors import InputError
 from .._io import ReadBuffer
-from .._io.header import without_pixel_cards
+from .._io.raw_cards import without_pixel_cards
 from .._kernels import orient as kernels
 from .._kernels.jit import read_only
 

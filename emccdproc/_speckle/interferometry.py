@@ -123,6 +123,7 @@ def speckle_interferometry(
     analysis = analyse(driver.run(reducer, stream), model, cutoff, calibration)
     outliers = report_outliers(analysis.spectra.statistics, reducer.preprocessor)
     warn_of_findings(analysis, stream.name)
+    template = replace(template, header=template.dated_header(stream.quiet_times()))
     set_cards(template.header, EMSPKREF=calibration is not None)
     result = make_result(analysis, template, level, plate)
     keep_outliers(result.power_spectrum, outliers)

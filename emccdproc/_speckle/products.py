@@ -12,7 +12,7 @@ from scipy import fft
 from .._counting.result import ResultTemplate
 from .._detector.model import raw_detector
 from .._io.cards import set_cards
-from .._io.header import without_pixel_cards
+from .._io.raw_cards import without_pixel_cards
 from .._preprocess.dark import Dark
 from .analysis import Analysis
 from .astrometry import Plate
@@ -55,7 +55,8 @@ def make_result(
         set_cards(header, EMSCALE=plate.scale)
 
     def centred_image(data: np.ndarray, unit: u.UnitBase, wcs: Any = None) -> CCDData:
-        meta = without_pixel_cards(header)
+        # The pixels of the power spectrum are frequencies.
+        meta = without_pixel_cards(header, resampled=unit == u.electron**2)
         return CCDData(data.astype(np.float32), unit=unit, meta=meta, wcs=wcs)
 
     image, lags = None, centred(power, shape)

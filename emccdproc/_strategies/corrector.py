@@ -17,7 +17,7 @@ from .._estimator.calibration_error import add_calibration_error
 from .._estimator.censored import MOST_SATURATED, saturation_chance, steady_flux
 from .._estimator.moments import moments_at
 from .._estimator.neighbours import Boxes
-from .._estimator.recipe import card_text, describe
+from .._estimator.recipe import card_text, header_of_mean
 from .._estimator.response import TOP_FLUX, Sampling, response_for
 from .._estimator.result import Estimate, PixelFlag
 from .._io.cards import set_cards
@@ -131,8 +131,7 @@ class PhotometricCorrector:
         if transfer := FrameTransfer.of(self._model, header.get("EXPTIME"), "these frames"):
             flux, variance = transfer.remove(flux, variance)
 
-        header = describe(header, self._model, repr(self._strategy), None)
-        header["NCOMBINE"] = (int(counts.max()), "number of frames")
+        header = header_of_mean(header, self._model, repr(self._strategy), int(counts.max()))
         set_cards(header, EMCORR=self._method)
         add_calibration_error(
             header, self._model, lambda name, at: result.sensitivity(name, at, 0.0), flux

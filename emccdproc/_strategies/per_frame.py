@@ -14,12 +14,13 @@ from .._errors import SaturationWarning, warn
 from .._estimator.features import Features
 from .._estimator.moments import Digitiser, moments_at
 from .._estimator.neighbours import Boxes
-from .._estimator.recipe import describe
+from .._estimator.recipe import result_header
 from .._estimator.response import TOP_FLUX
 from .._estimator.sums import PixelSums
 from .._io import open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
+from .._io.period import record_times
 from .._kernels.accumulate import LINEAR
 from .._kernels.condition import peaks
 from .._pipeline import Driver
@@ -137,8 +138,10 @@ def apply_features(
     data, error, mask = counter.finish(state)
     if len(data) == 1 and getattr(frames, "ndim", 2) == 2:
         data, error, mask = data[0], error[0], mask[0]
-    header = geometry.trim_header(stream.header)
-    header = describe(header, model, repr(strategy), stream.settings.exposure)
+    header = result_header(stream, preprocessor, repr(strategy), per_frame=True)
+    times = stream.quiet_times()
+    used = ~options.exclude.among(0, len(times))
+    record_times(header, times, used)
     if counter.features.knots:
         set_cards(header, EMTHRESH=counter.features.knots[0])
     whole, half = state.statistics.phases[[0, PHASES // 2]] / state.statistics.n_frames
