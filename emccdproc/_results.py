@@ -11,10 +11,11 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import QTable
 
-from ._counting.bin_times import bin_times
+from ._counting.bin_times import BinnedCube, bin_times
 from ._errors import FileError, InputError
 from ._io.header import leniently
 from ._io.results import image_hdus, read_image_hdus, table_hdu, write_hdus
+from ._io.timed_cube import TimedCube
 from ._lucky.result import LuckyResult
 from ._output import PathLike
 from ._photometry.output import LIGHT_CURVE, read_light_curve_hdus, write_light_curve
@@ -69,14 +70,16 @@ def read_result(path: PathLike) -> Any:
     Parameters
     ----------
     path : str or path
-        The FITS file.
+        The FITS file, or the ECSV file of a light curve.
 
     Returns
     -------
-    `~astropy.nddata.CCDData`, `LuckyResult` or `SpeckleResult`
+    `~astropy.nddata.CCDData`, `~astropy.table.QTable`, `LuckyResult` or `SpeckleResult`
         What was written. `bin_times` gives the table of a cube of time bins.
     """
     try:
+        if Path(path).suffix.lower() == ".ecsv":
+            return QTable.read(Path(path).expanduser(), format="ascii.ecsv")
         with leniently(), fits.open(Path(path).expanduser(), memmap=False) as hdus:
             if LIGHT_CURVE in hdus:
                 return read_light_curve_hdus(hdus)
@@ -84,7 +87,10 @@ def read_result(path: PathLike) -> Any:
                 raise InputError(f"{path} is not a result of emccdproc.")
             if "COMPANIONS" in hdus:
                 return read_speckle_hdus(hdus)
-            return _read_lucky(hdus) if "IMAGE_LONG" in hdus else read_image_hdus(hdus)
+            if "IMAGE_LONG" in hdus:
+                return _read_lucky(hdus)
+            cube = BinnedCube if "EMNFRAME" in hdus[0].header else TimedCube
+            return read_image_hdus(hdus, kind=cube if hdus[0].data.ndim == 3 else CCDData)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, KeyError) as error:

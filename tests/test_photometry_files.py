@@ -1,18 +1,20 @@
 """Light curves: times, files, figures and the command."""
 
+from pathlib import Path
+
 import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import EarthLocation, SkyCoord, get_body_barycentric
 from astropy.io import fits
-from astropy.table import QTable
+from astropy.table import QTable, Table
 from astropy.time import Time
 from astropy.timeseries import TimeSeries
 
 import emccdproc as em
 from emccdproc._cli import main
 
-from .helpers import assert_drawn
+from .helpers import assert_drawn, sky_wcs
 from .star_runs import Night, camera, measure
 
 NIGHT = Night.rough([(16, 20, 60), (46, 19, 1500)], 200, shape=(40, 64), fwhm=3.0)
@@ -161,3 +163,45 @@ def test_the_ion_fades_and_goes_dark(real_data, tmp_path):
     assert flux[-20:].mean() == pytest.approx(8, abs=0.7)
     assert np.all(flux[(seconds > 36.5) & (seconds < 37.5)] < 3)
     assert not curve["flags"].any()
+
+
+def test_a_curve_says_what_it_is_in_its_files(tmp_path):
+    cards = {"DATE-OBS": START.isot, "EXPTIME": 0.5, "OBJECT": "HU Aqr", "FILTER": "r"}
+    header = fits.Header(cards | {"SITELONG": "-17 52 48", "SITELAT": 28.76})
+    header.extend(sky_wcs().to_header())
+    names = [f"{'long name ' * 4}\u00e9{number}.fits" for number in (1, 2)]
+    for name, part in zip(names, np.split(NIGHT.frames(), 2), strict=True):
+        fits.writeto(tmp_path / name, part, header)
+    curve = measure(NIGHT, [tmp_path / name for name in names], frames_per_bin=10)
+    place = sky_wcs().pixel_to_world(curve.meta["x"], curve.meta["y"])
+    expected = {"object": "HU Aqr", "filter": "r", "exptime": 0.5, "n_files": 2}
+    expected |= {"sitelong": -17.88, "sitelat": 28.76, "emresp": camera().response.value}
+    expected |= {"files": ", ".join(names).replace("\u00e9", r"\xe9"), "folder": str(tmp_path)}
+    for suffix in ("fits", "ecsv"):
+        em.write_light_curve(curve, tmp_path / f"curve.{suffix}")
+        meta = em.read_result(tmp_path / f"curve.{suffix}").meta
+        assert {name: meta[name] for name in expected} == pytest.approx(expected)
+        assert place.separation(SkyCoord(meta["ra"], meta["dec"], unit="deg")).arcsec < 1
+        assert (Time(meta["date-end"]) - START).sec == pytest.approx(100)
+    for layout in ("pyote", "sora"):
+        em.write_light_curve(curve, tmp_path / layout, format=layout)
+        assert "exptime = 0.5" in (tmp_path / layout).read_text()
+
+
+def test_a_curve_records_the_site_and_position_of_its_barycentric_times(curve):
+    recorded = [curve.meta[name] for name in ("sitelong", "sitelat", "siteelev", "ra", "dec")]
+    assert recorded == pytest.approx([20.8, -32.4, 1800, STAR.ra.deg, STAR.dec.deg])
+
+
+@pytest.mark.parametrize("suffix", ["fits.gz", "ecsv"])
+def test_curves_of_the_first_release_open_whole(suffix):
+    path = Path(__file__).parent / "data" / f"result-1-curve.{suffix}"
+    curve = em.read_result(path)
+    stored = Table.read(path, hdu="LIGHTCURVE") if "fits" in suffix else Table.read(path)
+    assert curve.colnames == [name for name in stored.colnames if name != "mjd"]
+    for name in set(curve.colnames) - {"time"}:
+        np.testing.assert_array_equal(np.asarray(curve[name]), np.asarray(stored[name]))
+    assert {key.lower() for key in stored.meta} - {"extname", "timesys"} == set(curve.meta)
+    assert curve["time"][0].isot == "2024-03-01T04:00:05.000000"
+    assert curve["flux_1"].unit == u.electron
+    assert curve.meta["method"] == "weighted"

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+import re
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
@@ -11,13 +15,45 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from .._errors import InputError
-from .._io import FrameTimes
+from .._io import FrameTimes, dates
 from .._io.cards import set_cards
+from .._io.timed_cube import TimedCube
 from .._preprocess.selection import FrameSet
 
 # A bin gets a card of its own when it lies this far from where the last one predicts: a share of
 # the step between bins, or these seconds if that is less.
 _TOLERANCE, _MOST_SECONDS_OFF = 1e-3, 1e-5
+# The cards from which `bin_times` lays out the bins of a whole run.
+_LAYOUT = re.compile(r"EMNFRAME|EMEXCL|EMNEXCL|EMBINS|EMTSTEP|EMT\d+")
+
+
+class BinnedCube(TimedCube):
+    """The `~astropy.nddata.CCDData` of a count in time bins."""
+
+    def _periods_in_header(self) -> np.ndarray:
+        """The header gives each bin's frames and middle, but not its start, end or airmass."""
+        periods = super()._periods_in_header()
+        try:
+            bins = bin_times(self)
+        except InputError:
+            return periods * self.meta.get("NCOMBINE", 1)
+        periods[:, 0] = bins["n_frames"]
+        if "time" in bins.colnames and (zero := dates.parse_date(self.meta["EMTZERO"])):
+            periods[:, 2] = dates.after(zero.seconds, bins["elapsed"].value)
+        return periods
+
+    def _record_cut(self, header: fits.Header, planes: Any, periods: np.ndarray) -> None:
+        if isinstance(planes, slice) and "EMNFRAME" in header:
+            if (kept := _bins_held(header)[planes]) != _bins_held(header):
+                set_cards(header, EMBINS=f"{kept.start}:{kept.stop}:{kept.step}")
+            return
+        if len(periods) == 1:
+            if "EMTSTEP" in header:
+                own = np.array(_bins_held(header))[planes]
+                set_cards(header, EMTIME=_elapsed(header, own).item())
+            header["NCOMBINE"] = (int(periods[0, 0]), "number of frames")
+        for key in {key for key in header if _LAYOUT.fullmatch(key)}:
+            del header[key]
 
 
 def record_bins(
@@ -45,7 +81,7 @@ def record_bins(
 
 
 def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
-    """A celestial WCS with a third axis that numbers the bins, so that the cube can be sliced."""
+    """A celestial WCS with a third axis that numbers the bins, as a cube's WCS should have."""
     if wcs is None or wcs.has_distortion:  # astropy's distortions need exactly two axes
         return wcs
     cube = wcs.sub([1, 2, 0])
@@ -57,7 +93,8 @@ def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
 def bin_times(cube: CCDData) -> QTable:
     """The frames and times of the bins of a cube from ``count_photons(..., frames_per_bin=n)``.
 
-    Each time is the mean over the bin of those that `frame_times` gives.
+    Each time is the mean over the bin of those that `frame_times` gives. A slice such as
+    ``cube[2:5]`` has the rows of its own bins.
 
     Returns
     -------
@@ -79,21 +116,32 @@ def bin_times(cube: CCDData) -> QTable:
     if "EMNFRAME" not in header:
         raise InputError("bin_times takes the CCDData of a count with frames_per_bin.")
     first, counts = _layout(header["NCOMBINE"], header["EMNFRAME"])
-    if cube.ndim != 3 or len(cube.data) != len(first):
+    held = np.array(_bins_held(header), int)
+    if cube.ndim != 3 or len(cube.data) != len(held):
         raise InputError("Bins were cut from this cube. Take bin_times first, and cut it alike.")
     excluded = [range(*map(int, span.split(":"))) for span in header.get("EMEXCL", "").split()]
     table = QTable({"first_frame": first, "n_frames": FrameSet.parse(excluded).kept(counts)})
+    table = table[held]
     if "EMTSTEP" in header:
-        elapsed = np.empty(len(first))
-        for index in range(len(first)):
-            key = _card(index)
-            elapsed[index] = (
-                header[key] if key in header else elapsed[index - 1] + header["EMTSTEP"]
-            )
-        table["elapsed"] = elapsed * u.s
+        table["elapsed"] = _elapsed(header, held) * u.s
         if "EMTZERO" in header:
             table["time"] = Time(header["EMTZERO"], scale="utc", precision=6) + table["elapsed"]
     return table
+
+
+def _bins_held(header: fits.Header) -> range:
+    """The numbers of the bins that a cube holds, among those of the whole run."""
+    if "EMBINS" in header:
+        return range(*map(int, header["EMBINS"].split(":")))
+    return range(math.ceil(header["EMNFRAME"] / header["NCOMBINE"]))
+
+
+def _elapsed(header: fits.Header, bins: np.ndarray) -> np.ndarray:
+    """The mid-exposure of these bins: each follows on from the last one that has a card."""
+    numbers = np.array(sorted(int(key[3:]) for key in header if re.fullmatch(r"EMT\d+", key)))
+    last = np.searchsorted(numbers, bins, "right") - 1
+    middles = np.array([header[_card(number)] for number in numbers])
+    return middles[last] + (bins - numbers[last]) * header["EMTSTEP"]
 
 
 def _card(index: int) -> str:

@@ -12,6 +12,7 @@ from .._estimator.findings import warn_of_findings
 from .._estimator.recipe import Recipe
 from .._io import open_frames
 from .._io.attachments import keep_outliers
+from .._io.period import bin_periods
 from .._pipeline import Driver, Progress
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
@@ -147,12 +148,13 @@ def count(
         return image
 
     store, counts = count_bins(counter, stream, width, driver, folder)
-    estimator, header = BinEstimator(counter, store, counts), template.dated_header(stream.times())
+    times = stream.times()
+    estimator, header = BinEstimator(counter, store, counts), template.dated_header(times)
     result, summary = estimator.run(level)
     warn_of_findings(result, recipe)
     record_result(header, result, summary, preprocessor, counts.statistics, level)
     outliers = preprocessor.cosmic_rays.report(counts.statistics, width, restored=True)
-    record_bins(header, stream.times(), width, options.exclude)
+    record_bins(header, times, width, options.exclude)
     wcs = with_bin_axis(template.wcs, (len(estimator.flags), *store.shape))
     return Cube(
         store.halves[0],
@@ -163,4 +165,5 @@ def count(
         wcs,
         outliers,
         level,
+        bin_periods(times, ~options.exclude.among(0, len(times)), width),
     )

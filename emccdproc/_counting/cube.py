@@ -15,6 +15,7 @@ from astropy.wcs import WCS
 from .._io.attachments import FRAME_COUNTS, attach_map, keep_outliers
 from .._io.planes import Planes
 from .._io.results import StreamedImage, image_hdus, table_hdu, write_hdus
+from .._io.timed_cube import keep_periods
 from .._output import PathLike
 from .._preprocess.dark import Dark
 from .bin_times import bin_times
@@ -37,6 +38,8 @@ class Cube:
     wcs: WCS | None
     outliers: QTable
     dark: Dark | None
+    #: A row for each bin, from `bin_periods`.
+    periods: np.ndarray
 
     def to_ccddata(self) -> CCDData:
         """The whole cube, in memory."""
@@ -87,6 +90,7 @@ class Cube:
         cube = wrap(flux, error, flags, self.meta, self.wcs)
         keep_outliers(cube, self.outliers)
         keep_dark(cube, self.dark)
+        keep_periods(cube, self.periods)
         return cube
 
     def _parts(self, planes: Planes) -> Iterator[np.ndarray]:

@@ -22,6 +22,7 @@ from .._io.period import record_times
 from .._preprocess.dark import Dark
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
+from .bin_times import BinnedCube
 from .pixel_maps import keep_dark, keep_frame_counts
 
 # Enough fluxes to find the typical one.
@@ -182,6 +183,7 @@ def wrap(
     flux: np.ndarray, error: np.ndarray, flags: np.ndarray, header: fits.Header, wcs: WCS | None
 ) -> CCDData:
     """Arrays as a result, without copying them. NaN is masked."""
-    image = CCDData(flux, unit=u.electron, mask=np.isnan(flux), flags=flags, wcs=wcs, meta=header)
+    kind = BinnedCube if flux.ndim == 3 else CCDData
+    image = kind(flux, unit=u.electron, mask=np.isnan(flux), flags=flags, wcs=wcs, meta=header)
     image.uncertainty = StdDevUncertainty(error, copy=False)
     return image

@@ -51,6 +51,7 @@ CARDS = {
     "EMTDOUBT": "",
     # Time bins
     "EMEXCL": "",
+    "EMBINS": "bins that this slice holds, start:stop:step",
     "EMNFRAME": "frames in all bins",
     "EMTZERO": "UTC of time 0",
     "EMTSTEP": "[s] from one bin to the next",

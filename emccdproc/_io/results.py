@@ -16,6 +16,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._output import PathLike, atomic_output
 from .attachments import attachment_hdus, read_attachments
 from .header import leniently, remove_times, split_header
+from .timed_cube import TimedCube, period_hdus, read_periods
 
 _COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _FITS_BLOCK = 2880
@@ -28,7 +29,7 @@ def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
         hdus[0] = fits.ImageHDU(hdus[0].data, hdus[0].header, f"IMAGE{suffix}")
     if image.flags is not None:
         hdus.append(fits.ImageHDU(image.flags, name=f"FLAGS{suffix}"))
-    return hdus + attachment_hdus(image, suffix)
+    return hdus + period_hdus(image) + attachment_hdus(image, suffix)
 
 
 def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
@@ -81,8 +82,8 @@ def _stream(image: StreamedImage, header: fits.Header, dtype: np.dtype, file: An
     file.write(bytes(-math.prod(image.shape) * dtype.itemsize % _FITS_BLOCK))
 
 
-def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:
-    """The image that `image_hdus` wrote."""
+def read_image_hdus(hdus: fits.HDUList, suffix: str = "", kind: type[CCDData] = CCDData) -> CCDData:
+    """The image that `image_hdus` wrote, as an object of this class."""
 
     def data(name: str | int) -> np.ndarray | None:
         if name != 0 and name not in hdus:
@@ -96,7 +97,7 @@ def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:
     if wcs is not None and stored.get("WCSAXES") == 3:  # with the axis of the time bins
         with leniently():
             wcs = remove_times(type(wcs)(stored))
-    image = CCDData(
+    image = kind(
         data(first),
         unit=u.Unit(stored.get("BUNIT", "electron")),
         uncertainty=None if error is None else StdDevUncertainty(error, copy=False),
@@ -106,4 +107,6 @@ def read_image_hdus(hdus: fits.HDUList, suffix: str = "") -> CCDData:
         meta=header,
     )
     read_attachments(image, hdus, suffix)
+    if isinstance(image, TimedCube):
+        read_periods(image, hdus)
     return image

@@ -36,6 +36,7 @@ from .identity import doubtful_stretches
 from .matching import Request, parse_positions
 from .pilot import Pilot, look_ahead
 from .pixels import Pixels
+from .provenance import provenance
 from .reducer import Photometer
 from .series import Gains
 from .table import measured_columns
@@ -47,6 +48,7 @@ _LONGEST_BATCH = 4096
 _PILOT_BATCHES, _PILOT_SHARE = 4, 0.25
 # This many electrons of sky show the gain to 0.3 %. A run with more skips frames for it.
 _GAIN_ELECTRONS, _LONGEST_GAIN_STRIDE = 5e5, 8
+_NO_COORDINATES = "Barycentric times need the target's place on the sky: give its coordinates."
 _NO_DATE = (
     "{} has no date, so there are no barycentric times. Give the start of the first frame "
     "(--start, or FrameSeries), or leave out the site."
@@ -133,7 +135,8 @@ def light_curve(
         frame; ``sky`` per pixel; the target's ``x`` and ``y``; ``fwhm``; and ``flags`` (see
         `LightCurveFlag`). With comparisons also ``relative_flux`` and ``relative_flux_err``, over
         their combined flux, and ``flux_1``, ``flux_err_1``, ``flags_1`` and so on.
-        ``meta["assumed"]`` says what had to be assumed, if anything.
+        ``meta["assumed"]`` says what had to be assumed, if anything. ``meta`` also has the object,
+        filter, exposure, site, position, files and model: see :doc:`/guide/photometry`.
 
     Warns
     -----
@@ -182,11 +185,13 @@ def light_curve(
     )
     if site is not None:
         site = parse_site(site)
-        coordinates = _coordinates(coordinates, target, request.positions[0], wcs)
+        if _coordinates(coordinates, target, request.positions[0], wcs) is None:
+            raise InputError(_NO_COORDINATES)
         if stream.n_frames is not None and stream.times().start is None:
             raise InputError(_NO_DATE.format(stream.name))
     elif coordinates is not None:
         raise InputError("coordinates are for barycentric times, which also need the site.")
+    coordinates = _coordinates(coordinates, target, request.positions[0], wcs)
 
     monitor = GainMonitor(pixels.preprocessor, follow_gain)
     pilot, batches = _piloted(stream, driver, pixels, request)
@@ -224,6 +229,7 @@ def light_curve(
     meta["scaleerr"] = math.hypot(model_error, gain.scale_error, sums.check.scale_error)
     meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
     meta |= {key: value for key, value in stream.times().meta.items() if key != "assumed"}
+    meta |= provenance(stream, pixels.preprocessor, site, coordinates)
     curve = QTable(table | measured, meta=meta, copy=False)
     keep_outliers(curve, outliers)
     return curve
@@ -353,16 +359,17 @@ def _positions(
 
 def _coordinates(
     given: Any, target: Any, position: tuple[float, float], wcs: WCS | None
-) -> SkyCoord:
-    """The target on the sky."""
+) -> SkyCoord | None:
+    """The target on the sky, if that is known."""
     if given is None and isinstance(target, SkyCoord):
         given = target
     elif given is None and wcs is not None and wcs.has_celestial:
-        given = wcs.celestial.pixel_to_world(*position)
+        place = wcs.celestial.pixel_to_world(*position)
+        given = place if isinstance(place, SkyCoord) else None  # astropy may not know its frame
+    if given is None:
+        return None
     if not isinstance(given, SkyCoord) or given.size != 1:
-        raise InputError(
-            "Barycentric times need the target's place on the sky: give its coordinates."
-        )
+        raise InputError(_NO_COORDINATES)
     return given.reshape(())
 
 

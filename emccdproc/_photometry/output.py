@@ -38,6 +38,7 @@ def write_light_curve(
     """Write a light curve as the command line does.
 
     ``TimeSeries.read(path, time_column="time")`` reads ECSV, CSV and FITS files that have dates.
+    Every format records the curve's ``meta`` but plain CSV, which has no place for it.
 
     Parameters
     ----------
@@ -117,6 +118,12 @@ def _plain(column: Any) -> np.ndarray:
     return np.asarray(u.Quantity(column).value)
 
 
+def _described(curve: QTable) -> list[str]:
+    """The meta as ASCII text, for the comments of a file that has no header."""
+    entries = (" ".join(f"{name} = {value}".split()) for name, value in curve.meta.items())
+    return [entry.encode("ascii", "replace").decode() for entry in entries]
+
+
 def _write_pyote(curve: QTable, path: Path) -> None:
     numbers = [name[5:] for name in curve.colnames if name[:5] == "flux_" and name[5:].isdigit()]
     names = {"target": "flux"} | {f"comparison{n}": f"flux_{n}" for n in numbers}
@@ -125,7 +132,8 @@ def _write_pyote(curve: QTable, path: Path) -> None:
     times = _iso(curve["time"] if dated else Time("2000-01-01") + curve["elapsed"])
     with open(path, "w", encoding="ascii") as file:
         # PyOTE tells a file's layout by a word in its first line.
-        file.write("# In the layout of PyMovie, from emccdproc. Times are of mid-exposure.\n")
+        file.write("# In the layout of PyMovie, from emccdproc. Times are of mid-exposure. ")
+        file.write("; ".join(_described(curve)) + "\n")
         file.write(f"# date at frame 0: {times[0][:10]}\n" if dated else "# Times count from 0.\n")
         file.write("FrameNum,timeInfo," + ",".join(f"signal-{name}" for name in names) + "\n")
         for frame, time, row in zip(curve["first_frame"], times, fluxes, strict=True):
@@ -137,4 +145,5 @@ def _write_sora(curve: QTable, path: Path) -> None:
     name = "relative_flux" if "relative_flux" in curve.colnames else "flux"
     times = curve["time"].utc.jd if "time" in curve.colnames else _plain(curve["elapsed"])
     rows = np.column_stack([times, _plain(curve[name]), _plain(curve[f"{name}_err"])])
-    np.savetxt(path, rows[np.isfinite(rows).all(axis=1)], fmt=["%.10f", "%.7g", "%.7g"])
+    rows = rows[np.isfinite(rows).all(axis=1)]
+    np.savetxt(path, rows, fmt=["%.10f", "%.7g", "%.7g"], header="\n".join(_described(curve)))

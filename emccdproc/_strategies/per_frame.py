@@ -20,7 +20,8 @@ from .._estimator.sums import PixelSums
 from .._io import open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
-from .._io.period import record_times
+from .._io.period import bin_periods, record_times
+from .._io.timed_cube import TimedCube, keep_periods
 from .._kernels.accumulate import LINEAR
 from .._kernels.condition import peaks
 from .._pipeline import Driver
@@ -150,9 +151,11 @@ def apply_features(
     if np.isfinite(state.clip.saturation):
         set_cards(header, EMSATLEV=preprocessor.value_in_frames(state.clip.saturation))
     wcs = geometry.trim_wcs(stream.wcs)
-    counts = CCDData(
+    counts = (TimedCube if data.ndim == 3 else CCDData)(
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header
     )
+    if isinstance(counts, TimedCube):
+        keep_periods(counts, bin_periods(times, used, 1))
     keep_outliers(counts, preprocessor.cosmic_rays.report(state.statistics))
     return counts
 
