@@ -129,8 +129,9 @@ def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.
         return clean, None
     clean.extend(as_header(times_in_wcs(wcs)), unique=True)
     wcs = _frame_wcs(clean, wcs, name)
-    for key in {key for key in clean if _WCS.fullmatch(key)}:
-        clean.remove(key, remove_all=True)
+    if wcs is not None:
+        for key in {key for key in clean if _WCS.fullmatch(key)}:
+            clean.remove(key, remove_all=True)
     return clean, wcs
 
 

@@ -84,8 +84,8 @@ class Period(NamedTuple):
 
     def write(self, header: fits.Header) -> None:
         """Set the `PERIOD_CARDS` that are known, and remove the others."""
-        for key in PERIOD_CARDS:
-            header.remove(key, ignore_missing=True, remove_all=True)
+        for key in filter(header.__contains__, PERIOD_CARDS):
+            header.remove(key, remove_all=True)
         for ending, name in _MOMENTS.items():
             if math.isfinite(moment := getattr(self, name)):
                 header["TIMESYS"] = ("UTC", "at the observatory")

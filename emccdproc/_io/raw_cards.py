@@ -6,6 +6,7 @@ the result's own. ``docs/reference/formats.rst`` describes the tables for users.
 
 from __future__ import annotations
 
+import copy
 import math
 import re
 from collections.abc import Callable
@@ -43,7 +44,7 @@ _MOMENT = _any_of(
     r"UT[C1]?([-_].*|START|STOP|END|MID(DLE)?|TIME|SHUT|OBS)?|.*[-_]UTC?|(TCS|END|START)(UTC?|ST)",
     r"TIME([-_](OBS|BEG|END|AVG|MID|STA?RT))?|TIME(SYS|UNIT|OFFS|ZERO|REF|PIXR|DEL|STMP|STAMP)",
     r"(OBS|MID|END|START|STRT|LOC|LOCAL|HOST|CTRL|GPS|UNIX|SID|SYS)[-_]?TIME|TREF(POS|DIR)",
-    r"(EXP|OBS|GPS|T|SHUT)[-_]?(START|STRT|BEG|MID|END|STOP)|FRAME|FTIMEUTC|SCT(SRT|END)",
+    r"(EXP|OBS|GPS|T|SHUT)[-_]?(START|STRT|BEG|MID|END|STOP)|FTIMEUTC|SCT(SRT|END)",
     r"TELAPSE|ELAPSED|(ON|LIVE|TOT)TIME|TOTALEXP",
     r"AIRMASS.*|SECZ|AM(START|END)|AIR(START|END)|ESO TEL (AIRM|PARANG|ALT|AZ).*",
     r"L?ST|LMST|LAST|LST[-_].*|(TEL|OBJCT)?HAD?|HOURANG|ZD|ZENDIST|PARANG(LE)?|PARALLAC",
@@ -75,12 +76,10 @@ def without_raw_cards(
 
     With ``same_frame``, the result is that very frame, so its other clocks are still right.
     """
-    header = source.copy()
-    if "EMNTIMED" in header:  # these are not raw, but an earlier step's
-        for key in PERIOD_CARDS:
-            header.remove(key, ignore_missing=True, remove_all=True)
-    cards = Cards([header])
-    entry = identify(cards)
+    header = source
+    if "EMNTIMED" in source:  # its dates are not raw, but an earlier step's
+        header = fits.Header([card for card in source.cards if card.keyword not in PERIOD_CARDS])
+    entry = identify(Cards([header]))
     stamps = {part for key in entry.start for part in key.split("+")}
     seconds = dict.fromkeys(_EXPOSURE, exposure) | dict.fromkeys(_CYCLE, cycle)
 
@@ -98,7 +97,7 @@ def without_raw_cards(
 def without_pixel_cards(header: fits.Header, *, resampled: bool = False) -> fits.Header:
     """A copy for an image that was cut or shifted; if ``resampled``, with other pixels too."""
     tables = (_PIXEL_PLACES, _PIXEL_SIZES) if resampled else (_PIXEL_PLACES,)
-    return _set_aside(header.copy(), lambda card: any(t.fullmatch(card.keyword) for t in tables))
+    return _set_aside(header, lambda card: any(t.fullmatch(card.keyword) for t in tables))
 
 
 def _is_time(card: fits.Card) -> bool:
@@ -116,15 +115,15 @@ def _is_time(card: fits.Card) -> bool:
 
 
 def _set_aside(header: fits.Header, is_false: Callable[[fits.Card], bool]) -> fits.Header:
-    """Rename the false cards in place. One whose new name leaves no room for it is dropped."""
-    for index, card in reversed(list(enumerate(header.cards))):
+    """A copy with the false cards renamed. One whose new name leaves no room for it is dropped."""
+    cards = []
+    for card in header.cards:
         key = card.keyword
         if key in ("", "COMMENT", "HISTORY") or key.startswith("RAW ") or not is_false(card):
-            continue
-        del header[index]
-        if f"RAW {key}" not in header and (renamed := _renamed(card)) is not None:
-            header.insert(index, renamed, useblanks=False)
-    return header
+            cards.append(copy.copy(card))
+        elif f"RAW {key}" not in header and (renamed := _renamed(card)) is not None:
+            cards.append(renamed)
+    return fits.Header(cards)
 
 
 def _renamed(card: fits.Card) -> fits.Card | None:

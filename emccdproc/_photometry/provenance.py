@@ -40,7 +40,9 @@ def provenance(
     position: SkyCoord | None,
 ) -> dict[str, Any]:
     """The object, filter, times, site, position, files and model, as far as they are known."""
-    cards, times = Cards([stream.header]), stream.times()
+    # CCDData.read moves the site's OBSGEO cards into the WCS.
+    in_wcs = [] if stream.wcs is None else [stream.wcs.to_header(relax=True)]
+    cards, times = Cards([stream.header, *in_wcs]), stream.times()
     meta: dict[str, Any] = {name: _first(cards, keys) for name, keys in _COPIED.items()}
     made = describe(fits.Header(), preprocessor.model, "", stream.settings.exposure)
     Period.of(times, ~preprocessor.options.exclude.among(0, len(times))).write(made)
