@@ -11,10 +11,12 @@ from astropy.nddata import CCDData, VarianceUncertainty
 from astropy.table import QTable
 
 from .._counting.bin_times import bin_times
+from .._detector.model import EMGainModel
 from .._errors import InputError, warn
 from .._estimator.result import PixelFlag
 from .._io.attachments import DARK_VARIANCE, attached_map
 from .._units import values
+from .aperture_limits import ApertureLimits
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,14 @@ class _Footprint:
 
 
 def aperture_flux(
-    image: CCDData, aperture: Any, *, sky: Any = None, sky_mask: Any = None
+    image: CCDData,
+    aperture: Any,
+    *,
+    sky: Any = None,
+    sky_mask: Any = None,
+    model: EMGainModel | None = None,
+    confidence: float = 0.95,
+    strategy: Any = None,
 ) -> QTable:
     """Sum an image, or each time bin of a cube, in apertures, less the mean of a local sky.
 
@@ -47,6 +56,14 @@ def aperture_flux(
         A number is a sky per pixel that is known exactly. By default none is subtracted.
     sky_mask : boolean image, optional
         True for pixels to leave out of the sky, such as other stars.
+    model : `EMGainModel`, optional
+        The camera with which the image was counted. It adds a significance and limits that hold
+        however few photons there are.
+    confidence : float
+        The probability that each one-sided limit holds.
+    strategy : strategy, optional
+        For the limits, if the image was counted with a strategy of your own. Otherwise the header
+        names it.
 
     Returns
     -------
@@ -62,6 +79,11 @@ def aperture_flux(
         ``calibration_err``
             The error that rows share, and that no averaging removes: the model's, and in a cube the
             dark's. It is NaN if the image has lost its header.
+        ``lower``, ``upper``
+            With ``model``: the one-sided limits on the source's flux. Neither is negative.
+
+        With ``model`` there is also ``significance``: the number of Gaussian sigmas that is as
+        improbable as this sum would be without a source. It is negative for a deficit.
 
     Warns
     -----
@@ -91,10 +113,14 @@ def aperture_flux(
     apertures = _footprints(aperture, image, "aperture")
     skies, known_sky = _skies(sky, sky_mask, image, len(apertures))
     planes = _Planes.of(image)
+    limits = None if model is None else ApertureLimits(image, model, strategy, confidence)
     rows = [
-        planes.measure(one, ring, known_sky) for one, ring in zip(apertures, skies, strict=True)
+        planes.measure(one, ring, known_sky, limits)
+        for one, ring in zip(apertures, skies, strict=True)
     ]
     columns = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+    if limits is not None:
+        columns |= limits.columns()
     n_bins = len(planes.data)
     ids = np.repeat(np.arange(1, len(rows) + 1), n_bins)
     for name, problem in (
@@ -112,7 +138,7 @@ def aperture_flux(
         for name, column in _bin_columns(image).items():
             table[name] = column[table["bin"].data]
     for name, column in columns.items():
-        table[name] = column if name == "flags" else column * image.unit
+        table[name] = column if name in ("flags", "significance") else column * image.unit
     return table
 
 
@@ -155,9 +181,13 @@ class _Planes:
         )
 
     def measure(
-        self, aperture: _Footprint, sky: _Footprint | None, known_sky: float
+        self,
+        aperture: _Footprint,
+        sky: _Footprint | None,
+        known_sky: float,
+        limits: ApertureLimits | None,
     ) -> dict[str, np.ndarray]:
-        """One position's columns."""
+        """Return one position's columns, and hand its sums to ``limits``."""
         pixels = aperture.pixels if sky is None else np.union1d(aperture.pixels, sky.pixels)
         data, variance = self.data[:, pixels], self.variance[:, pixels]
         good = np.isfinite(data) & np.isfinite(variance)
@@ -189,6 +219,8 @@ class _Planes:
         flags = np.zeros(good.shape, np.uint8) if self.flags is None else self.flags[:, pixels]
         saturated = (flags & np.uint8(PixelFlag.SATURATED) > 0) & ~good & inside
         unknown = np.where(saturated.any(axis=1) | (area == 0), np.nan, 0)
+        if limits is not None:
+            limits.add(pixels, weights, data, flux + unknown, level)
         return {
             "flux": flux + unknown,
             "flux_err": np.sqrt(noise * self.oversampling) + unknown,
