@@ -14,6 +14,7 @@ if _TYPE_CHECKING:
     from ._counting.accumulator import PhotonAccumulator
     from ._counting.bin_times import bin_times
     from ._counting.calibrated import calibrated_frames
+    from ._counting.combine import combine_results
     from ._counting.count import count_photons
     from ._counting.master_dark import master_dark
     from ._detector.model import EMGainModel
@@ -81,6 +82,7 @@ __all__ = [
     "calibrate_nonlinearity",
     "calibrate_photon_transfer",
     "calibrated_frames",
+    "combine_results",
     "count_photons",
     "find_stars",
     "frame_times",
@@ -104,6 +106,7 @@ _HOMES = {
     "_counting.accumulator": "PhotonAccumulator",
     "_counting.bin_times": "bin_times",
     "_counting.calibrated": "calibrated_frames",
+    "_counting.combine": "combine_results",
     "_counting.count": "count_photons",
     "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",

@@ -49,6 +49,10 @@ CARDS = {
     # Times
     "EMNTIMED": "frames that the dates and airmass describe",
     "EMTDOUBT": "",
+    # Combined results
+    "EMNIMAGE": "results that were combined",
+    "EMDARKID": "label of the dark that they all shared",
+    "EMAREA": "area of a pixel over that before reprojection",
     # Time bins
     "EMEXCL": "",
     "EMBINS": "bins that this slice holds, start:stop:step",
