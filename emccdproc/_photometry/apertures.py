@@ -81,6 +81,7 @@ def aperture_flux(
             dark's. It is NaN if the image has lost its header.
         ``lower``, ``upper``
             With ``model``: the one-sided limits on the source's flux. Neither is negative.
+            ``upper`` is infinite if a strategy with a top level cannot bound the flux.
 
         With ``model`` there is also ``significance``: the number of Gaussian sigmas that is as
         improbable as this sum would be without a source. It is negative for a deficit.
