@@ -25,6 +25,8 @@ CARDS = {
     "EMTHRESH": "[adu] lowest boundary above bias",
     "EMWHOLE": "share of whole values, rest halves; -1: other",
     "EMSATLEV": "[adu] saturation of the raw frames",
+    "EMNPIX": "pixels of a frame when it was thresholded",
+    "EMTOTAL": "counts in a frame when it was thresholded",
     # Calibrated frames
     "EMFRAME": "number of this frame, from 0",
     "EMTIME": "[s] mid-exposure, since the first frame began",

@@ -7,6 +7,7 @@ import re
 
 import astropy.units as u
 import numpy as np
+from astropy.io import fits
 
 from .._detector.model import EMGainModel
 from .._errors import InputError, warn
@@ -20,6 +21,8 @@ _LEAST_SHARE = 0.3
 # Its own scatter, as a share of itself, is at least sqrt(2 / n). A noise model with that master
 # bias added reaches a quarter.
 _LEAST_NOISE = 0.3
+# The log of a transform_image that mixes pixels. Flips and shifts by whole pixels do not.
+_INTERPOLATES = re.compile(r"function (zoom|\w+_filter|shift .*shift=.*\.\d*[1-9])")
 
 
 def check_countable(stream: FrameStream) -> None:
@@ -53,11 +56,21 @@ def check_match(stream: FrameStream, model: EMGainModel) -> None:
     subtracted = any(key in header for key in ("SUBBIAS", "SUBOSCAN"))
     if subtracted and np.mean(model.bias.value) > 3 * model.read_noise.value:
         raise InputError(_bias_subtracted(name, float(np.mean(model.bias.value))))
-    if any(key in header for key in ("SUBDARK", "FLATCOR")):
+    if steps := logged_steps(header):
         warn(
-            f"{name} was dark-subtracted or flat-fielded before counting, which moves the "
-            "thresholds. Count the raw frames, then apply the dark and the flat to the result."
+            f"{name} was dark-subtracted, flat-fielded or resampled before counting, by {steps}, "
+            "which moves the thresholds. Count the raw frames, then apply that to the result."
         )
+
+
+def logged_steps(header: fits.Header) -> str:
+    """The names of the steps in ccdproc's log that belong after counting; empty if none does."""
+    cards = {"SUBDARK": "subtract_dark", "FLATCOR": "flat_correct", "WCSPROJ": "wcs_project"}
+    steps = [step for key, step in cards.items() if key in header]
+    transform = str(header.get("TRANIM", ""))
+    if _INTERPOLATES.search(transform) and "order=0" not in transform:
+        steps.append("transform_image")
+    return " and ".join(steps)
 
 
 def _check_conversion(stream: FrameStream, model: EMGainModel) -> None:

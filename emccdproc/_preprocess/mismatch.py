@@ -6,6 +6,18 @@ from .._kernels.drift import FAR_BELOW, VALID
 from .preprocessor import Preprocessor
 from .statistics import FrameStatistics
 
+NOISE_STEPS = (
+    "These steps change the noise too, if they come before counting: subtract_overscan row by row, "
+    "subtract_bias or subtract_dark with a noisy master, flat_correct, block_reduce, "
+    "block_average, resampling, and combining frames."
+)
+
+
+def warn_of_earlier_steps(statistics: FrameStatistics) -> None:
+    """Warn of frames that were cleaned or smoothed before they were counted."""
+    for message in statistics.earlier_steps:
+        warn(message)
+
 
 def warn_of_blank_frames(statistics: FrameStatistics) -> None:
     """Warn of frames that the camera did not fill."""
@@ -21,6 +33,9 @@ def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) ->
     model, peak = preprocessor.model, preprocessor.drift.zero_peak(statistics)
     noise, drift = conditioned_detector(model).noise, statistics.drift / statistics.n_frames
     warn_of_blank_frames(statistics)
+    warn_of_earlier_steps(statistics)
+    if statistics.earlier_steps:  # they change the peak, and are the cause to name
+        return
     preprocessor.drift.warn_of_unfollowed(statistics)
     advice = "Check that the darks match these frames in readout mode, window and temperature."
     from_image = preprocessor.options.overscan is None
@@ -34,8 +49,8 @@ def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) ->
         left = max(statistics.sample_drift_variance, statistics.frame_drift_variance)
         expected = left / statistics.n_frames / (2 * noise or 1)
         if peak and abs(peak.significant_width) > 0.08 * noise + expected:
-            if peak.width < -0.2 * noise:
-                advice += " Frames that were combined from several look like this too."
+            if peak.width < -0.2 * noise or preprocessor.bias.mean < noise:
+                advice += f" {NOISE_STEPS}"
             warn(
                 f"The frames' read noise is about {1 + peak.width / noise:.2f} times the "
                 "model's, or their bias has structure that it lacks. That was allowed for only "

@@ -15,6 +15,7 @@ from .blank_frames import hide_blank_frames
 from .checks import check_averaged, check_combined, check_levels, check_match, units_per_adu
 from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, hide_excluded
 from .drift import DriftTracker
+from .earlier_steps import find_earlier_steps
 from .frame_transfer import FrameTransfer
 from .geometry import Geometry, Section, oriented_bounds, oriented_copy, restore
 from .lattice import frames_by_phase
@@ -68,6 +69,10 @@ class Preprocessor:
     def prepare(self, raw: RawBatch) -> Batch:
         """Check a raw batch, orient it, make it linear and measure its drift."""
         batch, whole_numbers = self._oriented(raw)
+        if batch.start == 0:  # a script treats all its frames alike
+            batch.statistics.earlier_steps = find_earlier_steps(
+                batch, raw_detector(self.model), whole_numbers=whole_numbers
+            )
         hide_excluded(batch, self.options.exclude)
         noise = raw_detector(self.model).noise
         if self.bias.mean > 10 * noise + 1:  # so that a value of zero cannot be real

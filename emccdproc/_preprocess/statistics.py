@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -42,6 +43,8 @@ class FrameStatistics:
     cosmic_rays: int = 0
     outliers: Outliers = field(default_factory=Outliers)
     blank_frames: int = 0
+    #: Messages on harmful steps that the frames went through before they came here.
+    earlier_steps: Counter[str] = field(default_factory=Counter)
 
     @property
     def blind_error(self) -> float:

@@ -22,10 +22,12 @@ from .._estimator.response import TOP_FLUX, Sampling, response_for
 from .._estimator.result import Estimate, PixelFlag
 from .._io.cards import set_cards
 from .._io.header import as_header, split_header
+from .._io.source import as_variance
 from .._kernels.accumulate import LINEAR
 from .._preprocess.frame_transfer import FrameTransfer
 from .._preprocess.lattice import PHASES, in_steps, phase_classes
 from .._units import values
+from .plain_mean import MeanOfCounts
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
 from .whole_stack import as_strategy
 
@@ -96,8 +98,8 @@ class PhotometricCorrector:
         Parameters
         ----------
         mean : `~astropy.nddata.CCDData` or array
-            The plain average of the thresholded frames, with no clipping. Its own uncertainty is
-            not used: that of the result comes from the model.
+            The plain average of the thresholded frames, with no clipping. Its own uncertainty
+            serves only to check that: the uncertainty of the result comes from the model.
         n_frames : int or array, optional
             The number of frames in the mean, or in each pixel of it if samples were masked. The
             default is the header's NCOMBINE.
@@ -106,6 +108,11 @@ class PhotometricCorrector:
         -------
         `~astropy.nddata.CCDData`
             Mean electrons per pixel per frame, as from `count_photons`.
+
+        Warns
+        -----
+        EMCCDWarning
+            When the values or the header show that ``mean`` is no plain average of counts.
         """
         meta = as_header(getattr(mean, "meta", None))
         header, wcs = split_header(meta, getattr(mean, "wcs", None), "mean")
@@ -115,6 +122,10 @@ class PhotometricCorrector:
         usable = np.isfinite(data) & (counts > 0)
         data, counts = (np.where(usable, a, 0.0).reshape(cube) for a in (data, counts))
         sampling, classes = self._sampling(header, data.shape)
+        variance = _given_variance(mean, data.shape)
+        image = MeanOfCounts(data, counts, variance, header, self._features, sampling.smooth)
+        if problem := image.problem():
+            warn(problem)
         invert = self._exact if self._method == "exact" else self._paper
         result = invert(data, counts, sampling, classes)
         too_bright = np.isnan(result.flux)
@@ -132,6 +143,8 @@ class PhotometricCorrector:
             flux, variance = transfer.remove(flux, variance)
 
         header = header_of_mean(header, self._model, repr(self._strategy), int(counts.max()))
+        for key in ("EMNPIX", "EMTOTAL"):
+            header.remove(key, ignore_missing=True)
         set_cards(header, EMCORR=self._method)
         add_calibration_error(
             header, self._model, lambda name, at: result.sensitivity(name, at, 0.0), flux
@@ -184,7 +197,8 @@ class PhotometricCorrector:
         if self._features.kind != LINEAR and np.any((seen < -1e-6) | (seen > top + 1e-6)):
             raise InputError(
                 f"These values cannot be means of {self._strategy!r} counts. Give their plain "
-                "average, not a sum, and subtract the dark after the correction."
+                "average, not a sum and with no scaling, and leave subtract_dark, flat_correct, "
+                "block_reduce and transform_image until after the correction."
             )
         return counts, data
 
@@ -268,3 +282,12 @@ class PhotometricCorrector:
             slope *= np.interp(result.flux, nodes, rise)
         flux = np.where(np.isnan(result.flux), np.nan, flux)
         return replace(result, flux=flux, variance=result.variance * slope**2)
+
+
+def _given_variance(mean: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The variance that came with a mean, in this shape, if it has one."""
+    uncertainty = getattr(mean, "uncertainty", None)
+    kind = getattr(uncertainty, "uncertainty_type", "")
+    if kind not in ("std", "var", "ivar") or uncertainty.array.size != math.prod(shape):
+        return None
+    return as_variance(uncertainty.array, kind).reshape(shape)

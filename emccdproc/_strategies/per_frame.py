@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -28,10 +29,12 @@ from .._pipeline import Driver
 from .._preprocess.batch import Batch
 from .._preprocess.input_errors import beyond_read_noise
 from .._preprocess.lattice import PHASES
+from .._preprocess.mismatch import warn_of_earlier_steps
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
+from .added_noise import added_variance, warn_of_added_noise
 from .base import Strategy
 
 
@@ -55,6 +58,8 @@ class FrameCounts:
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     clip: ClipLevel = field(default_factory=ClipLevel)
     n_saturated: int = 0
+    #: As from `added_variance`, for the first batch.
+    added: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,8 @@ class FrameCounter:
         preprocessor, features, model = self.preprocessor, self.features, self.preprocessor.model
         samples, bias = preprocessor.samples(batch), preprocessor.bias
         clip, saturated = ClipLevel.of(batch, peaks(batch.stack()), np.zeros(0, int), model)
+        if batch.start == 0 and features.kind != LINEAR:
+            state.added = added_variance(batch, samples, preprocessor)
         present, gain = ~np.isnan(samples), raw_detector(model).gain
         samples = np.where(present, samples, np.float32(0))
         if model.saturation is not None:
@@ -102,6 +109,7 @@ class FrameCounter:
         state.statistics += other.statistics
         state.clip += other.clip
         state.n_saturated += other.n_saturated
+        state.added = state.added + other.added
         return state
 
     def finish(self, state: FrameCounts) -> list[np.ndarray]:
@@ -137,6 +145,11 @@ def apply_features(
     counter, geometry = FrameCounter(preprocessor, strategy._features(model)), preprocessor.geometry
     state = Driver().accumulate(counter, stream)
     data, error, mask = counter.finish(state)
+    total = float(data.sum(dtype=float)) / len(data)
+    warn_of_earlier_steps(state.statistics)
+    if counter.features.knots and not state.statistics.earlier_steps:
+        threshold, mean_count = counter.features.knots[0], total / data[0].size
+        warn_of_added_noise(state.added, state.statistics, preprocessor, threshold, mean_count)
     if len(data) == 1 and getattr(frames, "ndim", 2) == 2:
         data, error, mask = data[0], error[0], mask[0]
     header = result_header(stream, preprocessor, repr(strategy), per_frame=True)
@@ -145,6 +158,7 @@ def apply_features(
     record_times(header, times, used)
     if counter.features.knots:
         set_cards(header, EMTHRESH=counter.features.knots[0])
+    set_cards(header, EMNPIX=math.prod(data.shape[-2:]), EMTOTAL=total)
     whole, half = state.statistics.phases[[0, PHASES // 2]] / state.statistics.n_frames
     on_lattice = whole + half > 0.999 and not state.statistics.drift_squared
     set_cards(header, EMWHOLE=whole if on_lattice else -1.0)

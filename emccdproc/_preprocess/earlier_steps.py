@@ -1,0 +1,192 @@
+"""Recognising frames that were cleaned of cosmic rays, smoothed or resampled before counting.
+
+ccdproc's functions for these steps write no header card, so the samples themselves are tested.
+Each test rests on a property that single reads have in any light.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
+
+from .._detector.physics import Detector
+from .batch import Batch
+from .zero_peak import LEAST_NOISE
+
+CLEANED = (
+    "Photons seem to have been removed from the frames as cosmic rays, as cosmicray_lacosmic and "
+    "cosmicray_median do to single EMCCD frames, so the flux is too low. Give the frames from "
+    "before that step: emccdproc finds cosmic rays itself, by comparing frames."
+)
+TRUNCATED = (
+    "The frames lack the large pulses that the model predicts, so the flux is wrong. They may have "
+    "been through cosmicray_lacosmic or cosmicray_median, which take photons for cosmic rays, or "
+    "through block_average or resampling: give the frames from before that step. If they were "
+    "not, their gain is far below the model's."
+)
+SMOOTHED = (
+    "Neighbouring pixels of the frames share their noise, as after median_filter or another "
+    "filter, transform_image, wcs_project, block_replicate or rebin. Single electrons cannot be "
+    "counted in such frames, so the flux and its error are wrong. Count the frames from before "
+    "that step, and apply it to the result."
+)
+
+# The tests look at this many samples of a run, which takes about a millisecond.
+_SAMPLES = 1 << 16
+# The chance that one test blames good frames. It is small, as `apply` tests every frame.
+_FALSE_ALARM = 1e-7
+# A sample this many sigmas of read noise above the bias holds an electron.
+_EVENT_SIGMAS = 5.0
+# From this many sigmas up, events can be counted once the read noise is allowed for.
+_LOWEST_SIGMAS = 3.0
+# Both of ccdproc's cleaners judge and replace a sample by a box of at least this side.
+_BOX = 5
+# Cleaning that takes a smaller share of the events is taken to have found real cosmic rays.
+_HARMLESS_SHARE = 0.01
+# The most by which a camera's own electronics lower the difference between adjacent pixels, over
+# that between pixels two apart. Real cameras reach 0.19 along the serial register, and about 0
+# across it. Whole numbers may be raw, and turned either way, so both their axes get the first.
+_SERIAL_SMOOTHING, _PARALLEL_SMOOTHING = 0.25, 0.05
+
+
+def find_earlier_steps(batch: Batch, detector: Detector, *, whole_numbers: bool) -> Counter[str]:
+    """The messages for the harmful steps that a batch shows. It must not have been screened."""
+    n_frames, height, width = batch.raw.shape
+    if min(height, width) <= _BOX or not LEAST_NOISE <= detector.noise <= detector.gain:
+        return Counter()
+    rows = min(height, max(_SAMPLES // width, 4 * _BOX))
+    band = np.s_[(height - rows) // 2 : (height + rows) // 2]
+    part = np.s_[:: -(-n_frames // max(_SAMPLES // (rows * width), 2)), band]
+    raw = batch.raw[part].astype(np.float32)
+    signal = raw - batch.bias[band]
+    mask = batch.mask[part] if batch.mask.size else np.zeros(raw.shape, bool)
+    if mask.any() and _mask_hides_photons(raw, signal, mask, detector):
+        return Counter([CLEANED])
+    if mask.any():
+        signal[mask] = np.nan
+    elif not whole_numbers:
+        # A cleaned array has no mask, but the values that were put in are not whole numbers.
+        fractional = np.abs(raw - np.rint(raw)) > 0.01
+        if 0 < fractional.mean() < 0.5 and _mask_hides_photons(raw, signal, fractional, detector):
+            return Counter([CLEANED])
+    allowed = {1: _SERIAL_SMOOTHING if whole_numbers else _PARALLEL_SMOOTHING}
+    if not batch.smear:  # which may join the pixels of a row more strongly still
+        allowed[2] = _SERIAL_SMOOTHING
+    if any(_smoothing(signal, axis, detector.noise) > most for axis, most in allowed.items()):
+        return Counter([SMOOTHED])
+    as_read = whole_numbers and batch.bias[0].mean() > _EVENT_SIGMAS * detector.noise
+    if not as_read and _lacks_large_pulses(signal, detector):
+        return Counter([TRUNCATED])
+    return Counter()
+
+
+def _smoothing(signal: np.ndarray, axis: int, noise: float) -> float:
+    """A lower limit on the share by which adjacent samples differ less than those two apart.
+
+    It is 0 for independent samples. Differences are capped at a few times the read noise, so that
+    bright light, whose shot noise exceeds the cap, adds the same to both.
+    """
+    lines = np.moveaxis(signal, axis, 0)
+    near, far = (np.minimum(np.abs(lines[:-2] - b), 3 * noise) for b in (lines[1:-1], lines[2:]))
+    excess = far - near
+    if not (known := np.isfinite(excess)).all():
+        excess, far = excess[known], far[known]
+    if not far.any():
+        return 0.0
+    error = excess.std() / np.sqrt(excess.size)
+    return float((excess.mean() + special.ndtri(_FALSE_ALARM) * error) / far.mean())
+
+
+def _mask_hides_photons(
+    raw: np.ndarray, signal: np.ndarray, mask: np.ndarray, detector: Detector
+) -> bool:
+    """Whether samples were masked for their height, rather than for lying on bad pixels."""
+    from scipy import ndimage  # slow to import
+
+    changing = mask & ~mask.all(axis=0) if len(mask) > 1 else mask
+    within_frames = np.pad(np.ones((1, 3, 3)), [(1, 1), (0, 0), (0, 0)])
+    labels, n_spots = ndimage.label(changing, within_frames)
+    event = _EVENT_SIGMAS * detector.noise
+    left = signal[~mask]
+    if n_spots <= _HARMLESS_SHARE * np.count_nonzero(left > event) or not left.size:
+        return False
+    if _were_replaced(raw, mask, changing, detector.noise):
+        return True
+    # If the values were kept, every spot holds an event, and few as high are left on the sky.
+    peaks = np.full(n_spots, -np.inf)
+    np.maximum.at(peaks, labels[changing] - 1, signal[changing])
+    cut = np.quantile(peaks, 0.1)
+    sky = _on_sky(np.where(mask, np.nan, signal), detector)
+    n_left = np.count_nonzero(sky > cut)
+    if cut < event / 2 or n_left >= n_spots / 10:
+        return False
+    if cut < event + detector.gain / 2:  # hot pixels that are this faint would often be empty
+        return _too_many(n_spots, n_spots + n_left, 0.5)
+    # A mask of hot pixels leaves the sky's pulse heights as they were: see `_lacks_large_pulses`.
+    level = max(cut - detector.gain, event)
+    n_above, chance = _events_above(sky, level), -np.expm1((level - cut) / detector.gain)
+    return _too_many(n_above - n_left, n_above, chance, np.sqrt(_FALSE_ALARM))
+
+
+def _were_replaced(raw: np.ndarray, mask: np.ndarray, tested: np.ndarray, noise: float) -> bool:
+    """Whether the tested samples equal the mean or median around them, as others seldom do."""
+    edge = [(0, 0), (_BOX // 2,) * 2, (_BOX // 2,) * 2]
+    padded = np.pad(np.where(mask, np.nan, raw), edge, constant_values=np.nan)
+    boxes = sliding_window_view(padded, (_BOX, _BOX), axis=(1, 2))
+
+    def distances(chosen: np.ndarray) -> np.ndarray:
+        places = np.flatnonzero(chosen)
+        at = np.unravel_index(places[:: places.size // 512 + 1], raw.shape)
+        around = np.delete(boxes[at].reshape(-1, _BOX**2), _BOX**2 // 2, axis=1)
+        known = np.isfinite(around).any(axis=1)
+        levels = [average(around[known], axis=1) for average in (np.nanmean, np.nanmedian)]
+        return np.abs(raw[at][known] - levels).min(axis=0) / noise
+
+    if np.ptp(raw[tested]) == 0:  # a fill value
+        return False
+    masked, others = distances(tested), distances(~mask)
+    # The first tolerance finds the default replacement in few samples; the second finds the others.
+    for tolerance in (0.01, 0.3):
+        n_close = np.count_nonzero(masked < tolerance)
+        chance = (np.count_nonzero(others < tolerance) + 3) / (others.size + 3)
+        if n_close > masked.size / 2 and _too_many(n_close, masked.size, min(1.5 * chance, 1)):
+            return True
+    return False
+
+
+def _lacks_large_pulses(signal: np.ndarray, detector: Detector) -> bool:
+    """Whether the sky's pulse heights stop short of the register's exponential tail.
+
+    In any light, at least 1/e of the events above a level also lie one gain above it. A quarter of
+    that is accepted, which leaves room for serial CIC and for a gain of half the model's.
+    """
+    sky = _on_sky(signal, detector)
+    if not sky.size or abs(middle := np.median(sky)) > detector.noise:  # bright, or drifted
+        return False
+    sky = sky - max(middle, 0)
+    for level in _LOWEST_SIGMAS * detector.noise + detector.gain * np.arange(0, 3, 0.5):
+        n_above, n_beyond = _events_above(sky, level), np.count_nonzero(sky > level + detector.gain)
+        if n_beyond < n_above / (4 * np.e) and _too_many(n_above - n_beyond, n_above, 0.8):
+            return True
+    return False
+
+
+def _events_above(sky: np.ndarray, level: float) -> int:
+    """The samples above a level, less twice those that read noise puts as far below the bias."""
+    return max(int(np.count_nonzero(sky > level) - 2 * np.count_nonzero(sky < -level)), 0)
+
+
+def _on_sky(signal: np.ndarray, detector: Detector) -> np.ndarray:
+    """The unmasked samples of which at most one of the four neighbours holds an event."""
+    lit = (signal > _EVENT_SIGMAS * detector.noise).view(np.uint8)
+    around = lit[:, :-2, 1:-1] + lit[:, 2:, 1:-1] + lit[:, 1:-1, :-2] + lit[:, 1:-1, 2:]
+    inner = signal[:, 1:-1, 1:-1]
+    return inner[(around <= 1) & np.isfinite(inner)]
+
+
+def _too_many(count: int, trials: int, chance: float, false_alarm: float = _FALSE_ALARM) -> bool:
+    """Whether so many successes in binomial trials cannot be chance."""
+    return count > 0 and bool(special.bdtrc(count - 1, trials, chance) < false_alarm)
