@@ -291,6 +291,16 @@ def test_low_gain_counts_that_start_at_two_are_not_taken_for_clipped():
     assert_unbiased(em.PhotometricCorrector(strategy, model).correct(mean).data, 0.02, 0.01)
 
 
+@pytest.mark.parametrize("name", THRESHOLDS)
+@pytest.mark.parametrize(("response", "noise"), [(200, 10), (60, 5), (1000, 2)])
+def test_frames_without_light_draw_no_warning(response, noise, name):
+    model = MODEL.replace(response=response, read_noise=noise)
+    cube = gamma_frames(0, (12, *SHAPE), response=response, noise=noise) - 500.0
+    mean = ccdproc.combine([THRESHOLDS[name].apply(frame, model) for frame in cube])
+    image = em.PhotometricCorrector(name, model).correct(mean, n_frames=12)
+    assert abs(image.data.mean()) < 0.002
+
+
 def test_counts_with_masked_samples():
     rng = np.random.default_rng(4)
     counts = [CCDData(c.data, unit=c.unit, mask=rng.random(SHAPE) < 0.2) for c in counted("pp")]

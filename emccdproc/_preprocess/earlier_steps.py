@@ -34,8 +34,9 @@ SMOOTHED = (
     "that step, and apply it to the result."
 )
 
-# The tests look at this many samples of a run, which takes about a millisecond.
-_SAMPLES = 1 << 16
+# The tests look at this many samples of a run. Frames that seem raw can only have been smoothed
+# strongly, which fewer samples show; so a plain count is not slowed down.
+_SAMPLES, _RAW_SAMPLES = 1 << 16, 1 << 12
 # The chance that one test blames good frames. It is small, as `apply` tests every frame.
 _FALSE_ALARM = 1e-7
 # A sample this many sigmas of read noise above the bias holds an electron.
@@ -57,9 +58,11 @@ def find_earlier_steps(batch: Batch, detector: Detector, *, whole_numbers: bool)
     n_frames, height, width = batch.raw.shape
     if min(height, width) <= _BOX or not LEAST_NOISE <= detector.noise <= detector.gain:
         return Counter()
-    rows = min(height, max(_SAMPLES // width, 4 * _BOX))
+    as_read = whole_numbers and batch.bias[0].mean() > _EVENT_SIGMAS * detector.noise
+    samples = _RAW_SAMPLES if as_read and not batch.mask.size else _SAMPLES
+    rows = min(height, max(samples // width, 4 * _BOX))
     band = np.s_[(height - rows) // 2 : (height + rows) // 2]
-    part = np.s_[:: -(-n_frames // max(_SAMPLES // (rows * width), 2)), band]
+    part = np.s_[:: -(-n_frames // max(samples // (rows * width), 2)), band]
     raw = batch.raw[part].astype(np.float32)
     signal = raw - batch.bias[band]
     mask = batch.mask[part] if batch.mask.size else np.zeros(raw.shape, bool)
@@ -77,7 +80,6 @@ def find_earlier_steps(batch: Batch, detector: Detector, *, whole_numbers: bool)
         allowed[2] = _SERIAL_SMOOTHING
     if any(_smoothing(signal, axis, detector.noise) > most for axis, most in allowed.items()):
         return Counter([SMOOTHED])
-    as_read = whole_numbers and batch.bias[0].mean() > _EVENT_SIGMAS * detector.noise
     if not as_read and _lacks_large_pulses(signal, detector):
         return Counter([TRUNCATED])
     return Counter()
@@ -120,7 +122,7 @@ def _mask_hides_photons(
     np.maximum.at(peaks, labels[changing] - 1, signal[changing])
     cut = np.quantile(peaks, 0.1)
     sky = _on_sky(np.where(mask, np.nan, signal), detector)
-    n_left = np.count_nonzero(sky > cut)
+    n_left = int(np.count_nonzero(sky > cut))
     if cut < event / 2 or n_left >= n_spots / 10:
         return False
     if cut < event + detector.gain / 2:  # hot pixels that are this faint would often be empty
@@ -150,7 +152,7 @@ def _were_replaced(raw: np.ndarray, mask: np.ndarray, tested: np.ndarray, noise:
     masked, others = distances(tested), distances(~mask)
     # The first tolerance finds the default replacement in few samples; the second finds the others.
     for tolerance in (0.01, 0.3):
-        n_close = np.count_nonzero(masked < tolerance)
+        n_close = int(np.count_nonzero(masked < tolerance))
         chance = (np.count_nonzero(others < tolerance) + 3) / (others.size + 3)
         if n_close > masked.size / 2 and _too_many(n_close, masked.size, min(1.5 * chance, 1)):
             return True
@@ -168,7 +170,8 @@ def _lacks_large_pulses(signal: np.ndarray, detector: Detector) -> bool:
         return False
     sky = sky - max(middle, 0)
     for level in _LOWEST_SIGMAS * detector.noise + detector.gain * np.arange(0, 3, 0.5):
-        n_above, n_beyond = _events_above(sky, level), np.count_nonzero(sky > level + detector.gain)
+        n_above = _events_above(sky, level)
+        n_beyond = int(np.count_nonzero(sky > level + detector.gain))
         if n_beyond < n_above / (4 * np.e) and _too_many(n_above - n_beyond, n_above, 0.8):
             return True
     return False

@@ -288,6 +288,7 @@ def _given_variance(mean: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     """The variance that came with a mean, in this shape, if it has one."""
     uncertainty = getattr(mean, "uncertainty", None)
     kind = getattr(uncertainty, "uncertainty_type", "")
-    if kind not in ("std", "var", "ivar") or uncertainty.array.size != math.prod(shape):
+    array = np.asarray(getattr(uncertainty, "array", ()))
+    if kind not in ("std", "var", "ivar") or array.size != math.prod(shape):
         return None
-    return as_variance(uncertainty.array, kind).reshape(shape)
+    return as_variance(array, kind).reshape(shape)

@@ -66,7 +66,9 @@ class MeanOfCounts:
             return None
         whole_counts = self.features.kind != LINEAR
         tests = [self._binned, self._not_averaged] if whole_counts else []
-        tests += [self._scatter_between_frames, self._scatter_between_pixels]
+        # A few counts show no scatter to speak of.
+        if not whole_counts or (self.mean * self.n_frames)[self._faint].sum() > _SIGMAS**2:
+            tests += [self._scatter_between_frames, self._scatter_between_pixels]
         tests += [self._between_multiples, self._rare_counts_lost] if whole_counts else []
         tests += [self._unlike_first_frame]
         return next(filter(None, (test() for test in tests)), None)
@@ -96,8 +98,11 @@ class MeanOfCounts:
                 self.mean - detector.serial_moments[0] / detector.gain
             )
         means, variances = self._table
-        beyond = np.maximum(self.mean - means[-1], 0) * (1 + detector.excess_variance)
-        return np.interp(self.mean, np.append(0, means), np.append(0, variances)) + beyond
+        # The table goes on straight at both ends, so that sums over noisy pixels are unbiased.
+        slope = (variances[1] - variances[0]) / (means[1] - means[0])
+        below, beyond = np.minimum(self.mean - means[0], 0), np.maximum(self.mean - means[-1], 0)
+        beyond *= 0 if self.features.bounded else 1 + detector.excess_variance
+        return np.interp(self.mean, means, variances) + slope * below + beyond
 
     @cached_property
     def _faint(self) -> np.ndarray:
@@ -162,9 +167,8 @@ class MeanOfCounts:
         false_events = n_empty * np.median(self.n_frames[self._used]) * self._table[0][0]
         abrupt = lit.size and np.ptp(lit) and np.count_nonzero(lit == lit.min()) > _SIGMAS**2 / 2
         # An uncertainty shows a mean from ccdproc, where clipping is likelier than utter darkness.
-        if n_empty > _SIGMAS**2 and (
-            false_events > _SIGMAS**2 or abrupt or self.variance is not None
-        ):
+        likely = self.variance is not None and self.header.get("EMTOTAL") != 0
+        if n_empty > _SIGMAS**2 and (false_events > _SIGMAS**2 or abrupt or likely):
             return (
                 "Many pixels have no counts, but none has just one. Clipping or a median takes "
                 "rare photons for outliers in this way, so the flux is too low; a sum, scaling "
@@ -228,7 +232,7 @@ class MeanOfCounts:
 
 def _ratio(found: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
     """The ratio of two sums over pixels, and the most by which chance may have changed it."""
-    if (total := expected.sum()) <= 0:
+    if (total := expected.sum()) <= 1e-3:  # no events, or nothing but events
         return 1.0, math.inf
     ratio = found.sum() / total
     # With few events the residuals understate the error, so that of one event is added.
