@@ -49,7 +49,7 @@ _BOX = 5
 _HARMLESS_SHARE = 0.01
 # The most by which a camera's own electronics lower the difference between adjacent pixels, over
 # that between pixels two apart. Real cameras reach 0.19 along the serial register, and about 0
-# across it. Whole numbers may be raw, and turned either way, so both their axes get the first.
+# across it. Raw frames may be turned either way, so both their axes get the first.
 _SERIAL_SMOOTHING, _PARALLEL_SMOOTHING = 0.25, 0.05
 
 
@@ -75,7 +75,7 @@ def find_earlier_steps(batch: Batch, detector: Detector, *, whole_numbers: bool)
         fractional = np.abs(raw - np.rint(raw)) > 0.01
         if 0 < fractional.mean() < 0.5 and _mask_hides_photons(raw, signal, fractional, detector):
             return Counter([CLEANED])
-    allowed = {1: _SERIAL_SMOOTHING if whole_numbers else _PARALLEL_SMOOTHING}
+    allowed = {1: _SERIAL_SMOOTHING if as_read else _PARALLEL_SMOOTHING}
     if not batch.smear:  # which may join the pixels of a row more strongly still
         allowed[2] = _SERIAL_SMOOTHING
     if any(_smoothing(signal, axis, detector.noise) > most for axis, most in allowed.items()):

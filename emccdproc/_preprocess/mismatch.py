@@ -9,7 +9,7 @@ from .statistics import FrameStatistics
 NOISE_STEPS = (
     "These steps change the noise too, if they come before counting: subtract_overscan row by row, "
     "subtract_bias or subtract_dark with a noisy master, flat_correct, block_reduce, "
-    "block_average, resampling, and combining frames."
+    "block_average, median_filter, resampling, and combining frames."
 )
 
 
