@@ -327,3 +327,9 @@ AFTERWARDS = {
 def test_afterwards(step, route):
     function, flux = AFTERWARDS[step]
     check(lambda: function(reduced(processed("nothing"), route)), None, flux)
+
+
+@pytest.mark.parametrize("how", ["average", "median", "sum", "sigma_clip", "clip_extrema", "scale"])
+def test_combining_frames_before_counting(how):
+    frame = ccdproc.combine(unbiased_frames(n_frames=40), **COMBINATIONS[how][0])
+    check(lambda: em.count_photons(frame, MODEL), "combin")
