@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
     from ._counting.calibrated import calibrated_frames
     from ._counting.combine import combine_results
     from ._counting.count import count_photons
+    from ._counting.expected_uncertainty import expected_uncertainty
     from ._counting.master_dark import master_dark
     from ._detector.model import EMGainModel
     from ._detector.nonlinearity import NonLinearity
@@ -84,6 +85,7 @@ __all__ = [
     "calibrated_frames",
     "combine_results",
     "count_photons",
+    "expected_uncertainty",
     "find_stars",
     "frame_times",
     "light_curve",
@@ -108,6 +110,7 @@ _HOMES = {
     "_counting.calibrated": "calibrated_frames",
     "_counting.combine": "combine_results",
     "_counting.count": "count_photons",
+    "_counting.expected_uncertainty": "expected_uncertainty",
     "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",
     "_detector.nonlinearity": "NonLinearity",

@@ -14,6 +14,7 @@ from .._detector.model import error_of
 from .._estimator.conditions import measure_conditions
 from .._estimator.draft import Draft, Drafter
 from .._estimator.estimate import Variation
+from .._estimator.expected_flux import Noise, expected_flux
 from .._estimator.images import pixel_sampling
 from .._estimator.result import Estimate, Findings, SumImages, sum_of_bins
 from .._io.planes import Planes
@@ -39,6 +40,7 @@ class BinEstimator:
         )
         self._flicker = counter.probe.variance(store.scalars.array[:, 1:], self._sampling.detector)
         self._step = max(_AT_ONCE // math.prod(store.shape), 1)
+        self._run_flux: np.ndarray | None = None
         self.flags = store.new_planes(store.shape, np.uint8)
         #: Each pixel's number of frames in each bin, if any pixel lacks some.
         self.frame_counts: Planes | None = None
@@ -48,6 +50,9 @@ class BinEstimator:
         model, n_bins = self._counter.preprocessor.model, len(self._n_frames)
         spans = [slice(i, min(i + self._step, n_bins)) for i in range(0, n_bins, self._step)]
         whole, most = self._whole_run(spans)
+        if n_bins > 1:
+            mean, noise = whole.analogue(), Noise.of_mean(self._sampling.detector)
+            self._run_flux = expected_flux(mean, whole.counts * ~whole.dead(mean), noise)
         conditions = measure_conditions(
             whole, map(self._sums, spans), self._n_frames, self._recipe, model
         )
@@ -118,6 +123,7 @@ class BinEstimator:
             else variance,
             bias_ripple=preprocessor.bias.ripple,
             flicker=self._flicker[bins],
+            run_flux=self._run_flux,
         )
 
     def _whole_run(self, spans: list[slice]) -> tuple[SumImages, float]:

@@ -130,7 +130,8 @@ def _denoised(counted: CCDData) -> CCDData:
         counted.data, counted.uncertainty.array**2, meta["NCOMBINE"]
     )
     set_cards(meta, EMLEVERR=error)
-    uncertainty = StdDevUncertainty(np.sqrt(variance))
+    # With the error of the mean level no variance is zero, so that its inverse can be a weight.
+    uncertainty = StdDevUncertainty(np.sqrt(variance + error**2))
     dark = CCDData(level, unit=counted.unit, uncertainty=uncertainty, mask=counted.mask, meta=meta)
     keep_outliers(dark, outlier_table(counted))
     return dark

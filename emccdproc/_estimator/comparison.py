@@ -82,7 +82,6 @@ class Comparison:
         for image, change in (
             (self._analogue, -offset),
             (self._steady.flux, rest),
-            (self._steady.error_flux, np.maximum(rest, 0)),
             (self._gap, -offset - rest),
         ):
             if change.any():

@@ -16,8 +16,8 @@ from .._detector.physics import Detector
 from .._kernels.accumulate import LINEAR
 from .comparison import BRIGHT, FEWEST_FRAMES, Comparison
 from .conditions import Conditions
+from .expected_flux import Noise, expected_flux
 from .gain_fit import GAIN_STEP
-from .neighbours import Boxes
 from .recipe import Recipe
 from .response import Response
 from .result import Findings, PixelFlag, SumImages
@@ -93,7 +93,8 @@ class Drafter:
         draft = Draft(analogue, analogue, flags, detector, Findings(n_dead=n_dead))
         if features.kind == LINEAR or (self.n_frames < FEWEST_FRAMES and len(features.used) > 1):
             usable &= ~saturation.lost
-            at = Boxes(analogue, sums.counts * usable, detector).error_flux(counted=False)
+            noise = Noise.of_mean(detector)
+            at = expected_flux(analogue, sums.counts * usable, noise, sums.run_flux)
             draft.variance = _analogue_variance(at, sums)
         else:
             steady = solve_steady(sums, features, analogue, saturation.lost, self.n_frames)
@@ -150,9 +151,7 @@ class Drafter:
                 share = np.maximum(share, own)
                 draft.flags |= np.uint8(PixelFlag.VARYING) * (own > 0.5)
         if share.any() or not self.recipe.steady:
-            plain = analogue - counted
-            plain += at
-            np.maximum(plain, at / 2, out=plain)
+            plain = at * steady.boxes.ratio_to(analogue)
             draft.fallback = analogue, _analogue_variance(plain, sums)
             draft.mix(share)
             draft.fallback = None if self.recipe.steady else draft.fallback

@@ -13,18 +13,8 @@ COUNT_VARIANCE = (0.5, 1.6)
 OWN_SIGMAS, OWN_EVENTS = 3.5, 2.0
 #: A box with the frames of fewer other pixels than this says nothing.
 FEWEST_NEIGHBOURS = 4
-#: The share of its error's flux that a pixel with few events takes from itself: for a counted flux,
-#: and for the analogue mean, whose events tell less.
-OWN_SHARE = (0.5, 0.3)
-#: It takes all from itself once its events, times that share, are well above this.
-ENOUGH_EVENTS = 1.25
-#: Low pixels are pulled towards their box harder than high ones. So that a sum's variance stays
-#: unbiased they are pulled to this share less, half of it where a pixel expects this many events.
-UNDERSHOOT, UNDERSHOOT_EVENTS = 0.3, 0.3
-#: An empty box is taken to hold this many events, so that no error is zero.
-LEAST_EVENTS = 0.25
-#: Read noise and serial CIC mimic about this flux per unit of the dark variance.
-FALSE_EVENTS = 1 / 3
+#: The ratio of two boxes' sums is steadied by adding this many events to each.
+STEADYING_EVENTS = 5.0
 
 
 def box_sum(cube: np.ndarray) -> np.ndarray:
@@ -72,14 +62,10 @@ class Boxes:
         )
         return level, own
 
-    def error_flux(self, *, counted: bool) -> np.ndarray:
-        """The flux at which to take each pixel's variance.
-
-        With few events it is partly the box's. The error is then never zero, while the variance of
-        a sum over pixels stays unbiased.
-        """
-        out, false_rate = np.empty_like(self.flux), FALSE_EVENTS * self._dark_variance + 1e-12
-        constants = false_rate, OWN_SHARE[not counted], ENOUGH_EVENTS, LEAST_EVENTS
-        constants32 = tuple(map(np.float32, (*constants, UNDERSHOOT, UNDERSHOOT_EVENTS)))
-        neighbours.flux_for_errors(self._flat(), constants32, out.ravel())
-        return out
+    def ratio_to(self, other: np.ndarray) -> np.ndarray:
+        """Return another estimate of the same pixels over this one, as sums over each box."""
+        added = self.samples * np.float32(self._dark_variance) + np.float32(STEADYING_EVENTS)
+        ratio = np.maximum(box_sum(np.multiply(other, self.counts, dtype=np.float32)), 0)
+        ratio += added
+        added += np.maximum(self.events, 0)
+        return np.divide(ratio, added, out=ratio)

@@ -177,6 +177,22 @@ class Response:
         run_parallel(work, range(0, counts.size, _SOLVED_AT_ONCE), threads)
         return flux, beyond
 
+    def borrows(self, level: np.ndarray) -> np.ndarray:
+        """Return where this flux is faint enough for one of the sets of fixed weights."""
+        return level < np.float32(self.levels[0] * math.sqrt(LEVEL_STEP))
+
+    def borrowed_set(self, level: np.ndarray) -> np.ndarray:
+        """Return the number, from 1, of the set of fixed weights that is nearest to this flux."""
+        # In place, as these few lines run on every pixel of every time bin.
+        steps = level * np.float32(1 / self.levels[0])
+        steps += np.float32(1e-30)
+        np.log(steps, out=steps)
+        steps *= np.float32(-1 / math.log(LEVEL_STEP))
+        np.clip(np.rint(steps, out=steps), 0, len(self.levels) - 1, out=steps)
+        numbers = steps.astype(np.int16)
+        numbers += 1
+        return numbers
+
     def approach(
         self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray, guess: np.ndarray
     ) -> np.ndarray:

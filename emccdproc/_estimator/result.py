@@ -57,6 +57,8 @@ class SumImages:
     flicker: np.ndarray | float = 0.0
     #: The mean sample of every pixel of the untrimmed frames, if frame-transfer smear needs it.
     untrimmed: np.ndarray | None = None
+    #: For time bins: the `expected_flux` of the whole run's mean, which steadies their errors.
+    run_flux: np.ndarray | None = None
     threads: int = 1
 
     @cached_property

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from .expected_flux import Noise, expected_flux
 from .features import Features
 from .neighbours import Boxes
-from .response import LEVEL_STEP, Response, response_for
+from .response import Response, response_for
 from .result import SumImages
-
-_TINY = np.float32(1e-30)
 
 
 @dataclass
@@ -26,8 +24,9 @@ class Steady:
     beyond: np.ndarray
     usable: np.ndarray
     boxes: Boxes
-    #: As `Boxes` gives them.
+    #: As `Boxes.level` gives it.
     level: np.ndarray
+    #: The flux at which to take each pixel's variance, from `expected_flux`.
     error_flux: np.ndarray
 
     def look_up(
@@ -69,10 +68,9 @@ def solve_steady(
         detector,
         boxes if several else None,
     )
-    level = boxes.level()[0]
-    return Steady(
-        response, flux, rows, beyond, usable, boxes, level, boxes.error_flux(counted=True)
-    )
+    noise = Noise.of_count(response, boxes.flux)
+    error_flux = expected_flux(boxes.flux, boxes.counts, noise, sums.run_flux)
+    return Steady(response, flux, rows, beyond, usable, boxes, boxes.level()[0], error_flux)
 
 
 def _solve_borrowing(
@@ -88,17 +86,10 @@ def _solve_borrowing(
     ``surroundings`` is a rough flux, and what `Boxes.level` makes of it.
     """
     rough, level, own = surroundings
-    few = level < np.float32(response.levels[0] * math.sqrt(LEVEL_STEP))
+    few = response.borrows(level)
     if not few.any():
         return response.solve(sums, counts, rows, rough.astype(sums.dtype), threads)
-    # In place, as these few lines run on every pixel of every time bin.
-    steps = level * np.float32(1 / response.levels[0])
-    steps += _TINY
-    np.log(steps, out=steps)
-    steps *= np.float32(-1 / math.log(LEVEL_STEP))
-    np.clip(np.rint(steps, out=steps), 0, len(response.levels) - 1, out=steps)
-    borrowed = steps.astype(np.int16)
-    borrowed += 1
+    borrowed = response.borrowed_set(level)
     borrowed *= response.n_classes
     borrowed += rows
     flux, beyond = response.invert(sums, counts, borrowed), np.zeros(counts.size, bool)

@@ -8,7 +8,7 @@ from .jit import finite_kernel
 BOX = 5
 #: Each pixel's flux and frames, and the box sums of their product and of the frames.
 Box = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-_ONE, _ZERO, _NO_OVERFLOW = np.float32(1), np.float32(0), np.float32(1e4)
+_ONE, _ZERO = np.float32(1), np.float32(0)
 
 
 @finite_kernel
@@ -44,20 +44,3 @@ def borrow_level(box: Box, constants: tuple, level: np.ndarray, own: np.ndarray)
         alone = _ZERO if others * per_frame >= fewest else _ONE
         own[p] = min(max(abs(flux[p] - around) / doubt - _ONE, alone), _ONE)
         level[p] = around + own[p] * (max(flux[p], _ZERO) - around)
-
-
-@finite_kernel
-def flux_for_errors(box: Box, constants: tuple, out: np.ndarray) -> None:
-    """Pull each flux towards its box's, with the constants of `Boxes.error_flux`."""
-    flux, counts, events, samples = box
-    false_rate, own_share, enough, least, undershoot, undershoot_events = constants
-    per_event = own_share / enough
-    for p in range(flux.size):
-        local = max(events[p], least) / max(samples[p], _ONE)
-        high, real = max(flux[p], local), local / (local + false_rate)
-        seen = min(high * high / (high + false_rate) * counts[p] * per_event, _NO_OVERFLOW)
-        most = _ONE - own_share * real
-        share = most / (_ONE + seen * seen * seen * seen)
-        expected = local * real * counts[p]
-        target = local * (_ONE - undershoot * most * expected / (expected + undershoot_events))
-        out[p] = max(flux[p] + share * (target - flux[p]), least * share * local)

@@ -15,6 +15,7 @@ import numpy as np
 from astropy.table import QTable
 from scipy import fft, ndimage
 
+from .._estimator.expected_flux import Noise, expected_flux
 from .._estimator.result import Estimate
 from .._preprocess.batch import Batch
 from .._preprocess.dark import Dark
@@ -199,8 +200,8 @@ class FourierPass:
         """The sums for each number, which `sharpen` takes."""
         return state
 
-    def sharpen(self, stack: Estimate, sums: FourierSums) -> Estimate:
-        """The analogue stack of the best frames, with each frequency from its own best."""
+    def sharpen(self, stack: Estimate, sums: FourierSums, n: int) -> Estimate:
+        """The analogue stack of the best ``n`` frames, with each frequency from its own best."""
         middle, interleaved = self.scores.size // 2, self.stacker.interleaved
         rows, columns = (slice(middle, middle + n) for n in self._shape)
         change = fft.irfft2(sums.change, self._padded)[:, rows, columns]
@@ -212,7 +213,12 @@ class FourierPass:
         )
 
         spread = _convolved(sums.spread_variance, sums.spread / max(sums.spread.sum(), 1e-30))
-        variance = interleaved(list(sums.direct_variance + spread))
+        # The sum of the samples' variances follows their noise, just as a mean of n frames does.
+        per_electron = 1 + stack.detector.excess_variance
+        counts = np.where(sums.coverage > 0, n, 0)
+        to_flux = n / per_electron
+        direct = expected_flux(sums.direct_variance * to_flux, counts, Noise(per_electron, 0))
+        variance = interleaved(list(direct * (counts > 0) / to_flux + spread))
         # Where samples are missing, the stack of whole frames stands in for them.
         covered = np.clip(interleaved(list(sums.coverage)) / max(float(sums.direct), 1e-30), 0, 1)
         borrowed = (1 - covered) * (1 - covered + 2 * covered * sums.overlap)

@@ -239,7 +239,7 @@ def _select_frequencies(
     thresholds = drivers[0].run(ThresholdPass(stacker.preprocessor, scores), stream)
     fourier = FourierPass(stacker, scores, thresholds, table, base=stacks[max(stacks)])
     sums = drivers[1].run(fourier, stream)
-    return {n: (fourier.sharpen(stack, sums[n]), dark) for n, (stack, dark) in stacks.items()}
+    return {n: (fourier.sharpen(stack, sums[n], n), dark) for n, (stack, dark) in stacks.items()}
 
 
 def _image(

@@ -15,8 +15,8 @@ from .._detector.model import EMGainModel, error_of, raw_detector, require_model
 from .._errors import InputError, SaturationWarning, warn
 from .._estimator.calibration_error import add_calibration_error
 from .._estimator.censored import MOST_SATURATED, saturation_chance, steady_flux
+from .._estimator.expected_flux import Noise, expected_flux
 from .._estimator.moments import moments_at
-from .._estimator.neighbours import Boxes
 from .._estimator.recipe import card_text, header_of_mean
 from .._estimator.response import TOP_FLUX, Sampling, response_for
 from .._estimator.result import Estimate, PixelFlag
@@ -243,7 +243,8 @@ class PhotometricCorrector:
         if near.any():
             flux[near], chance = steady_flux(flux[near], ceiling)
             lost[near] = chance > MOST_SATURATED
-        at = Boxes(flux, counts * ~lost, detector).error_flux(counted=response is not None)
+        noise = Noise.of_mean(detector) if response is None else Noise.of_count(response, flux)
+        at = expected_flux(flux, counts * ~lost, noise)
         if response is None:
             variance = detector.analogue_variance(at)
         else:

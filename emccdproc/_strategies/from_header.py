@@ -1,10 +1,12 @@
-"""The strategy that made a result, rebuilt from the result's header."""
+"""The strategy and the model that made a result, as its header records them."""
 
+import math
 import re
 from typing import Any
 
 import astropy.units as u
 
+from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError
 from .base import Strategy
 from .threshold import Analogue, PhotonCounting, PoissonProbability
@@ -36,3 +38,17 @@ def strategy_of(header: Any, given: Any = None) -> Strategy:
     if match[2] is None:
         return _BUILT_IN[match[1]]()
     return _BUILT_IN[match[1]](float(match[2]) * u.Unit(match[3]) if match[3] else float(match[2]))
+
+
+def require_model_of(header: Any, model: EMGainModel) -> None:
+    """Refuse a model whose gain or read noise is not that with which a result was made."""
+    detector = raw_detector(model)
+    for card, name, value in (
+        ("EMRESP", "response", detector.gain),
+        ("EMNOISE", "read noise", detector.noise),
+    ):
+        if card in header and not math.isclose(header[card], value, rel_tol=1e-6):
+            raise InputError(
+                f"The image was made with another model, whose {name} was {header[card]:g} and not "
+                f"{value:g}. Give that model."
+            )

@@ -12,9 +12,9 @@ from astropy.nddata import CCDData, StdDevUncertainty
 
 from .._detector.model import EMGainModel, conditioned_detector, raw_detector
 from .._errors import SaturationWarning, warn
+from .._estimator.expected_flux import expected_flux_of_frames
 from .._estimator.features import Features
 from .._estimator.moments import Digitiser, moments_at
-from .._estimator.neighbours import Boxes
 from .._estimator.recipe import result_header
 from .._estimator.response import TOP_FLUX
 from .._estimator.sums import PixelSums
@@ -86,7 +86,7 @@ class FrameCounter:
             samples = np.minimum(samples, np.float32(batch.saturation - bias.mean))
         signal = (samples - bias.excess - bias.ripple) / gain
         counts = signal if features.kind == LINEAR else _counts(samples, features)
-        level = Boxes(signal, present, conditioned_detector(model)).level()[0]
+        level = expected_flux_of_frames(signal, present, conditioned_detector(model))
         variance = _scatter(level, features, model)
         if batch.variance is not None and features.kind == LINEAR:
             given = preprocessor.geometry.to_result(batch.variance)
