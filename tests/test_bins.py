@@ -58,7 +58,9 @@ def test_each_bin_is_the_image_of_its_frames(strategy, width):
         pulls = (cube.data[index] - image.data) / image.uncertainty.array
         assert np.sqrt(np.nanmean(pulls**2)) < (0.1 if strategy == "optimal" else 1e-3)
         errors = cube.uncertainty.array[index] / image.uncertainty.array
-        assert np.nanmean(np.abs(errors - 1)) < (0.02 if strategy == "optimal" else 1e-3)
+        # A bin's errors also draw on the other bins, so only their typical size is the same.
+        assert np.nanmean(np.abs(errors - 1)) < 0.02
+        assert np.nanmedian(errors) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("width", [1, 7, 50, 1000])

@@ -67,7 +67,7 @@ def find_structure(
 
 
 def _variance_curve(level: np.ndarray, variance: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Variance as a function of level. A pixel's quoted variance follows its own noise."""
+    """Variance as a function of level. A pixel's quoted variance holds some noise."""
     order = np.argsort(level)
     # Groups halve towards the top, where few pixels span a wide range.
     cuts = np.unique((order.size * (1 - 0.5 ** np.arange(0, 12, 0.5))).astype(int))

@@ -14,6 +14,7 @@ from .._estimator.comparison import BRIGHT, FEWEST_FRAMES
 from .._estimator.response import Response, Sampling, response_for
 from .._estimator.result import PixelFlag
 from .._estimator.shrinkage import ramp
+from .._io.attachments import ANALOGUE_WEIGHT, attached_map
 from .._kernels.accumulate import LINEAR
 from .._preprocess.frame_transfer import FrameTransfer
 from .._preprocess.lattice import PHASES
@@ -101,7 +102,7 @@ def expected_uncertainty(
         counted += np.interp(flux, response.nodes, response.bias_slope[0]) ** 2 * bias_variance
         share = np.maximum(ramp(flux, *BRIGHT), counts < FEWEST_FRAMES) * several
         if not recipe.steady:
-            share = np.maximum(share, _varying(image))
+            share = np.maximum(share, _analogue_weight(image, flags_tell=recipe.steady is None))
         variance = counted + share**2 * (variance - counted)
     variance = variance / area**2 + dark_variance
     return StdDevUncertainty(np.where(unknown, np.nan, np.sqrt(variance)), unit=image.unit)
@@ -116,8 +117,14 @@ def _count_variance(response: Response, flux: np.ndarray) -> np.ndarray:
     return response.look_up(response.variance, rows.ravel(), flux.ravel()).reshape(flux.shape)
 
 
-def _varying(image: CCDData) -> np.ndarray | bool:
-    """Return where the flux is the analogue mean because the light varies."""
+def _analogue_weight(image: CCDData, *, flags_tell: bool) -> np.ndarray:
+    """Return the weight that the analogue mean has in each pixel because the light varies.
+
+    The flags add a sky or a time bin that varies, unless the strategy has set them everywhere.
+    """
     if isinstance(image.flags, np.ndarray):
-        return image.flags & np.uint8(PixelFlag.VARYING) > 0
-    return image.meta.get("EMNVARY", 0) > image.shape[-2] * image.shape[-1] / 2
+        flagged = image.flags & np.uint8(PixelFlag.VARYING) > 0
+    else:
+        flagged = np.array(image.meta.get("EMNVARY", 0) > image.shape[-2] * image.shape[-1] / 2)
+    weight = attached_map(image, ANALOGUE_WEIGHT)
+    return flagged if weight is None else np.maximum(weight, flagged & flags_tell)

@@ -17,6 +17,7 @@ from .._estimator.calibration_error import add_calibration_error
 from .._estimator.recipe import result_header
 from .._estimator.result import Estimate, Fluxes, PixelFlag
 from .._io import CameraSettings, FrameStream, FrameTimes
+from .._io.attachments import ANALOGUE_WEIGHT, attach_map
 from .._io.cards import set_cards
 from .._io.period import record_times
 from .._preprocess.dark import Dark
@@ -176,6 +177,8 @@ def to_ccddata(
     keep_dark(image, dark)
     if result.counts is not None:
         keep_frame_counts(image, result.counts)
+    if result.analogue_weight is not None and result.analogue_weight.any():
+        attach_map(image, ANALOGUE_WEIGHT, result.analogue_weight[0].astype(np.float32))
     return image
 
 

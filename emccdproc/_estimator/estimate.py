@@ -43,7 +43,8 @@ def estimate(
         draft.response,
         conditions.gain,
         findings,
-        sums.counts,
+        counts=sums.counts,
+        analogue_weight=np.broadcast_to(variation.share, flux.shape),
     )
 
 

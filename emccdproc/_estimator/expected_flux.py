@@ -18,20 +18,20 @@ from .._kernels import expected_flux as kernels
 from .response import Response
 
 #: A window starts to be believed at the first significance, in sigmas, and is fully believed at
-#: the second. Sources are taken up early, as errors that are too small do the greater harm.
-SOURCE_SIGMAS_OF_WINDOW = (1.0, 2.5)
-#: The same for a deficit, and for any difference from the rest of the run.
-CHANGE_SIGMAS_OF_WINDOW = (2.5, 4.5)
+#: the second. An excess is taken up early, as errors that are too small do the greater harm.
+EXCESS_SIGMAS, DEFICIT_SIGMAS = (1.0, 2.5), (1.5, 3.0)
+#: The same for a time bin's difference from the whole run, which is a far better first guess.
+CHANGE_SIGMAS = (2.5, 4.5)
 #: The same for the pixel's own value. Noise alone seldom reaches the first.
 PIXEL_SIGMAS = (3.5, 5.5)
 #: An empty window is taken to hold this many events, so that no error is zero.
 EMPTY_WINDOW_EVENTS = 0.3
 #: Averaging widens a sharp source. Raising its core by this share keeps an aperture's variance.
-SHARPENING = 0.3
+SHARPENING = 0.25
 #: A pixel's noise also changes its neighbours' weights, which makes a fit about two events too
 #: high. The pixels in the core of a source cancel that by taking a share from their own values: the
 #: first number times their core, over the second plus a sum of the cores around; equation (23).
-CORE_SHARE, CORE_FLOOR = 7.0, 9.0
+CORE_SHARE, CORE_FLOOR = 8.0, 9.0
 #: A count's variance per electron is taken at the image's mean flux, but at no less than this.
 LEAST_TYPICAL_FLUX = 0.3
 # Samples that are worked on at once, which bounds the memory.
@@ -83,9 +83,10 @@ def expected_flux(
     events *= prior
     if run_flux is None:
         total = np.maximum(_image_sums(events), EMPTY_WINDOW_EVENTS)
-        start, rise = total / np.maximum(_image_sums(prior), 1e-9), SOURCE_SIGMAS_OF_WINDOW
+        start = total / np.maximum(_image_sums(prior), 1e-9)
+        sigmas = *EXCESS_SIGMAS, *DEFICIT_SIGMAS
     else:
-        start, rise = run_flux + noise.offset, CHANGE_SIGMAS_OF_WINDOW
+        start, sigmas = run_flux + noise.offset, (*CHANGE_SIGMAS, *CHANGE_SIGMAS)
     start = np.maximum(start, 1e-12, dtype=np.float32)
     prior *= start
 
@@ -98,7 +99,7 @@ def expected_flux(
     ratio = np.ones_like(events)
 
     def refine(event_sums: np.ndarray, prior_sums: np.ndarray, *weights: float) -> None:
-        constants = _single(*weights, EMPTY_WINDOW_EVENTS, *rise, *CHANGE_SIGMAS_OF_WINDOW)
+        constants = _single(*weights, EMPTY_WINDOW_EVENTS, *sigmas)
         kernels.refine(_flat(rest, prior), _flat(event_sums, prior_sums), constants, ratio.ravel())
 
     # Windows of 27 and of 9 pixels, and then the eight neighbours. Their weights add up to 12, and

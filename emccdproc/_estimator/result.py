@@ -139,6 +139,8 @@ class Estimate:
     findings: Findings = Findings()
     #: The number of frames in each pixel.
     counts: np.ndarray | None = None
+    #: The weight that the analogue mean has in each pixel's flux because the light varies.
+    analogue_weight: np.ndarray | None = None
 
     def sensitivity(self, name: str, flux: np.ndarray, share: np.ndarray | float) -> np.ndarray:
         """How estimates with this analogue share move per unit rise of a model parameter."""

@@ -111,6 +111,7 @@ class Stacker:
             flags=self.interleaved([part.flags for part in parts]),
             findings=sum((part.findings for part in parts[1:]), parts[0].findings),
             counts=self.interleaved(counts),
+            analogue_weight=self.interleaved([np.asarray(part.analogue_weight) for part in parts]),
         )
 
         def aligned_mean(layer: str) -> np.ndarray:
