@@ -9,7 +9,7 @@ import emccdproc as em
 
 from .common import CAMERA, report
 
-N_FRAMES, SIDE, ACROSS = 50, 20, 32
+N_FRAMES, SIDE, ACROSS = 50, 20, 48
 
 
 def run(folder):

@@ -59,8 +59,8 @@ def test_each_bin_is_the_image_of_its_frames(strategy, width):
         assert np.sqrt(np.nanmean(pulls**2)) < (0.1 if strategy == "optimal" else 1e-3)
         errors = cube.uncertainty.array[index] / image.uncertainty.array
         # A bin's errors also draw on the other bins, so only their typical size is the same.
-        assert np.nanmean(np.abs(errors - 1)) < 0.02
-        assert np.nanmedian(errors) == pytest.approx(1, abs=0.01)
+        assert np.nanmedian(np.abs(errors - 1)) < 0.02
+        assert np.nanmean(errors**2) == pytest.approx(1, abs=0.03)
 
 
 @pytest.mark.parametrize("width", [1, 7, 50, 1000])

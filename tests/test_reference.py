@@ -48,7 +48,13 @@ def test_the_manual_lists_every_tuned_constant():
         module = importlib.import_module(f"emccdproc._estimator.{path.stem}")
         for names in re.findall(r"^([A-Z][A-Z_, ]+) =", path.read_text(), re.MULTILINE):
             found |= {name: getattr(module, name) for name in names.split(", ")}
-    assert found.keys() - listed.keys() == {"N_PROBE_SUMS", "TOP_FLUX", "MOST_SATURATED"}
+    assert found.keys() - listed.keys() == {
+        "N_PROBE_SUMS",
+        "TOP_FLUX",
+        "MOST_SATURATED",
+        "FLUXES",
+        "TILTS",
+    }
     for name, text in listed.items():
         assert [float(v) for v in text.split(",")] == pytest.approx(
             np.ravel(found[name]), rel=0.002

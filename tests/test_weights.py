@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import array_shapes
 import emccdproc as em
 from emccdproc._estimator.expected_flux import Noise, expected_flux
 
-from .helpers import STRATEGIES
+from .helpers import STRATEGIES, sky_wcs
 from .sky import MODEL, camera, star
 
 N_FRAMES, SIDE, ACROSS = 40, 16, 20
@@ -183,6 +183,15 @@ def test_expected_errors_hold_the_smear_of_frame_transfer():
     image = em.count_photons(em.simulate_frames(light, model, 100, exposure=0.1, seed=1), model)
     pulls = (image.data - light) / em.expected_uncertainty(image, model, light).array
     assert pulls[8:].std() == pytest.approx(1, abs=0.05)
+
+
+def test_expected_errors_of_a_combination_on_larger_pixels():
+    images = [em.count_photons(camera(np.full((48, 48), 0.1), 50, seed), MODEL) for seed in (1, 2)]
+    images[0].wcs = images[1].wcs = sky_wcs()
+    both = em.combine_results(images, wcs=sky_wcs()[::2, ::2])[2:22, 2:22]
+    error = em.expected_uncertainty(both, MODEL, 0.4).array
+    assert both.data.mean() == pytest.approx(0.4, rel=0.03)
+    assert error.mean() == pytest.approx(both.uncertainty.array.mean(), rel=0.03)
 
 
 def test_expected_errors_of_bins_frames_and_a_strategy_of_ones_own():

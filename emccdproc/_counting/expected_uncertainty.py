@@ -74,13 +74,15 @@ def expected_uncertainty(
             "from its flux alone. Use its own uncertainty, which is safe as weights."
         )
     if isinstance(expected, np.ma.MaskedArray):
-        expected = expected.astype(float).filled(np.nan)
+        expected = np.ma.filled(expected.astype(float), np.nan)
     light = values(expected, u.electron, "expected")
     if light.shape not in (image.shape, image.shape[-2:], ()):
         raise InputError(f"expected has shape {light.shape}, but the image has {image.shape}.")
     recipe = recipe_of(strategy_of(image.meta, strategy), model)
-    # An oversampled image holds a share of the flux of a camera's pixel, with all of its noise.
-    area = image.meta.get("EMFINE", 1) ** 2
+    # An oversampled image holds a share of the flux of a camera's pixel, with all of its noise. A
+    # reprojected one holds a share of the flux, and the same share of the variance.
+    area = image.meta.get("EMAREA", 1.0)
+    pixels = image.meta.get("EMFINE", 1) ** 2 / area
     dark, dark_variance = subtracted_dark(image)
     counts = np.maximum(frame_counts(image), 1).astype(float)
     unknown = ~np.isfinite(light + dark + image.data)
@@ -88,7 +90,7 @@ def expected_uncertainty(
     light = np.broadcast_to(np.nan_to_num(light), image.shape)
     if transfer := FrameTransfer.of(model, image.meta.get("EXPTIME"), "the image's frames"):
         light = transfer.smear(light)
-    flux = (light + dark) * area
+    flux = (light + dark) * pixels
     flux = np.maximum(np.where(unknown, 0, flux), _LEAST_ELECTRONS / counts)
 
     detector, bias_variance = conditioned_detector(model), error_of(model, "bias_map") ** 2
@@ -104,7 +106,7 @@ def expected_uncertainty(
         if not recipe.steady:
             share = np.maximum(share, _analogue_weight(image, flags_tell=recipe.steady is None))
         variance = counted + share**2 * (variance - counted)
-    variance = variance / area**2 + dark_variance
+    variance = variance / (area * pixels**2) + dark_variance
     return StdDevUncertainty(np.where(unknown, np.nan, np.sqrt(variance)), unit=image.unit)
 
 

@@ -26,8 +26,9 @@ CHANGE_SIGMAS = (2.5, 4.5)
 PIXEL_SIGMAS = (3.5, 5.5)
 #: An empty window is taken to hold this many events, so that no error is zero.
 EMPTY_WINDOW_EVENTS = 0.3
-#: Averaging widens a sharp source. Raising its core by this share keeps an aperture's variance.
-SHARPENING = 0.25
+#: Averaging widens a faint, sharp source. Its core is raised by the first number's share, to keep
+#: its variance in an aperture; the share is halved for a core of the second number of events.
+SHARPENING = (0.5, 5.0)
 #: A pixel's noise also changes its neighbours' weights, which makes a fit about two events too
 #: high. The pixels in the core of a source cancel that by taking a share from their own values: the
 #: first number times their core, over the second plus a sum of the cores around; equation (23).
@@ -115,7 +116,7 @@ def expected_flux(
     np.maximum(core, 0, out=core)
     core *= prior
     cores = _flat(core, _sum_of_nine(_sum_of_nine(core, spare[0]), spare[2]))
-    constants = _single(*PIXEL_SIGMAS, EMPTY_WINDOW_EVENTS, SHARPENING, CORE_SHARE, CORE_FLOOR)
+    constants = _single(*PIXEL_SIGMAS, EMPTY_WINDOW_EVENTS, *SHARPENING, CORE_SHARE, CORE_FLOOR)
     kernels.add_own_events(_flat(events, prior), peaks.ravel(), cores, constants, ratio.ravel())
     ratio *= start
     ratio -= np.float32(noise.offset)

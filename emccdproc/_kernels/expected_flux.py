@@ -85,13 +85,13 @@ def add_own_events(
     ``cores`` are the events that the smallest window added to each pixel, and local sums of those.
     """
     (events, prior), (core, core_sums) = pixels, cores
-    start, stop, least, sharpening, core_share, core_floor = constants
+    start, stop, least, sharpening, half_events, core_share, core_floor = constants
     for p in range(events.size):
         smooth = ratio[p] * prior[p] + peaks[p]
         share = max(
             _ramp(abs(_sigmas(events[p], smooth)), start, stop),
             min(core_share * core[p] / (core_sums[p] + core_floor), _ONE),
         )
-        sharp = smooth + sharpening * core[p]
+        sharp = smooth + sharpening * core[p] * half_events / (half_events + core[p])
         level = (_ONE - share) * sharp + share * max(events[p], min(least, smooth))
         ratio[p] += (level - ratio[p] * prior[p]) / max(prior[p], _TINY)

@@ -12,7 +12,7 @@ from .base import Strategy
 from .threshold import Analogue, PhotonCounting, PoissonProbability
 from .whole_stack import Combined, Optimal, as_strategy
 
-_BUILT_IN = {
+_BUILT_IN: dict[str, Any] = {
     kind.__name__: kind for kind in (Analogue, PhotonCounting, PoissonProbability, Combined)
 }
 
@@ -28,7 +28,7 @@ def strategy_of(header: Any, given: Any = None) -> Strategy:
         )
     label = str(header["EMSTRAT"])
     if match := re.fullmatch(r"Optimal\((?:steady=(True|False))?\)", label):
-        return Optimal(match[1] and match[1] == "True")
+        return Optimal(None if match[1] is None else match[1] == "True")
     match = re.fullmatch(r"(\w+)\((?:threshold=(\S+)( adu| electron)?)?\)", label)
     if match is None or match[1] not in _BUILT_IN:
         raise InputError(
