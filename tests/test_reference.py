@@ -10,9 +10,9 @@ import pytest
 import emccdproc as em
 from emccdproc._detector.model import conditioned_detector
 from emccdproc._estimator.flicker import SkyProbe
-from emccdproc._estimator.reference import reference_flux
 
 from .nights import BIAS, Night
+from .reference_estimator import reference_flux
 
 NIGHTS = {
     "steady": Night(n_frames=100),

@@ -15,8 +15,8 @@ from .._errors import InputError
 from .._estimator.findings import warn_of_findings
 from .._io import Chunk, PendingBatch, RawBatch, check_alike, open_frames
 from .._io.attachments import keep_outliers
-from .._io.timeline import Timeline
-from .._io.times import resolve
+from .._io.times.resolution import resolve
+from .._io.times.timeline import Timeline
 from .._pipeline import Driver
 from .._preprocess.checks import check_match
 from .._preprocess.cosmic_rays import LEAST_FRAMES

@@ -15,9 +15,10 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from .._errors import InputError
-from .._io import FrameTimes, dates
+from .._io import FrameTimes
 from .._io.cards import set_cards
 from .._io.timed_cube import TimedCube
+from .._io.times import dates
 from .._preprocess.selection import FrameSet
 
 # A bin gets a card of its own when it lies this far from where the last one predicts: a share of

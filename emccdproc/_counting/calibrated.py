@@ -15,9 +15,10 @@ from .._detector.model import EMGainModel, conditioned_detector, require_model
 from .._estimator.conditions import measure_conditions
 from .._estimator.images import sum_images
 from .._estimator.result import PixelFlag
-from .._io import FrameStream, dates, open_frames
+from .._io import FrameStream, open_frames
 from .._io.cards import set_cards
-from .._io.period import Period
+from .._io.times import dates
+from .._io.times.period import Period
 from .._pipeline import Driver, Progress
 from .._preprocess.batch import Batch
 from .._preprocess.dark import Dark

@@ -21,8 +21,8 @@ from .._estimator.comparison import FEWEST_FRAMES
 from .._estimator.result import PixelFlag
 from .._io.cards import set_cards
 from .._io.header import remove_times, split_header
-from .._io.period import Period
 from .._io.raw_cards import without_pixel_cards
+from .._io.times.period import Period
 from .._preprocess.dark import Dark
 from .._strategies.threshold import Analogue
 from .._version import __version__

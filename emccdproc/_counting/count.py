@@ -12,7 +12,7 @@ from .._estimator.findings import warn_of_findings
 from .._estimator.recipe import Recipe
 from .._io import open_frames
 from .._io.attachments import keep_outliers
-from .._io.period import bin_periods
+from .._io.times.period import bin_periods
 from .._pipeline import Driver, Progress
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor

@@ -19,7 +19,7 @@ from .._estimator.result import Estimate, Fluxes, PixelFlag
 from .._io import CameraSettings, FrameStream, FrameTimes
 from .._io.attachments import ANALOGUE_WEIGHT, attach_map
 from .._io.cards import set_cards
-from .._io.period import record_times
+from .._io.times.period import record_times
 from .._preprocess.dark import Dark
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics

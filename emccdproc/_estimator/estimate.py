@@ -1,6 +1,7 @@
 """From the sums of a run to flux, variance and flags.
 
-``docs/reference/estimator.rst`` has the mathematics, and ``reference.py`` the same in plain NumPy.
+``docs/reference/estimator.rst`` has the mathematics, and ``tests/reference_estimator.py`` the same
+in plain NumPy.
 """
 
 from __future__ import annotations

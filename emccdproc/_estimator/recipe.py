@@ -8,8 +8,8 @@ from astropy.io import fits
 from .._detector.model import EMGainModel, raw_detector
 from .._io import FrameStream
 from .._io.cards import set_cards
-from .._io.period import Period
 from .._io.raw_cards import without_raw_cards
+from .._io.times.period import Period
 from .._preprocess.frame_transfer import FrameTransfer
 from .._preprocess.preprocessor import Preprocessor
 from .._version import __version__

@@ -5,7 +5,7 @@ from .chunk import Chunk, ReadBuffer
 from .parser import separate_inputs
 from .settings import CameraSettings, check_alike, mode_difference
 from .stream import FEWEST_IN_BATCH, FrameStream, open_frames
-from .times import FrameTimes
+from .times.resolution import FrameTimes
 
 __all__ = [
     "FEWEST_IN_BATCH",

@@ -14,11 +14,11 @@ from astropy.time import Time, TimeDelta
 
 from .._errors import InputError
 from .._units import number
-from . import dates
 from .source import Accompanied, Piece, Source
-from .time_columns import given_timing, read_times
-from .timeline import Timeline
-from .timing import EXPOSURE_IN_DOUBT, Timing
+from .times import dates
+from .times.columns import given_timing, read_times
+from .times.timeline import Timeline
+from .times.timing import EXPOSURE_IN_DOUBT, Timing
 from .units import sample_unit
 
 # A stamp this many seconds from where the given start and cycle put it is no mere rounding.

@@ -13,10 +13,10 @@ from collections.abc import Callable
 
 from astropy.io import fits
 
-from . import dates
 from .header import Cards, leniently
 from .instruments import identify
-from .period import PERIOD_CARDS
+from .times import dates
+from .times.period import PERIOD_CARDS
 from .units import duration
 
 

@@ -16,7 +16,7 @@ from .chunk import Chunk
 from .header import Cards
 from .instruments import identify
 from .settings import CameraSettings, read_settings
-from .timing import Timing, header_timing
+from .times.timing import Timing, header_timing
 from .units import split_number, stated_unit
 
 MOST_PIXELS = 8192 * 8192

@@ -18,8 +18,8 @@ from .header import split_header
 from .parser import Parser, is_finite_collection, is_repeatable
 from .settings import check_alike
 from .source import Sequential, Source, flattened
-from .timeline import Span, Timeline
-from .times import FrameTimes, resolve
+from .times.resolution import FrameTimes, resolve
+from .times.timeline import Span, Timeline
 from .units import sample_unit
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from astropy.wcs import WCS
 
 from .attachments import DARK, DARK_VARIANCE, FRAME_COUNTS, attach_map, attached_map
 from .header import as_header
-from .period import Period
 from .raw_cards import without_pixel_cards
+from .times.period import Period
 
 PERIODS = "PERIODS"
 

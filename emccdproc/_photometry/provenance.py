@@ -12,7 +12,7 @@ from astropy.io import fits
 from .._estimator.recipe import describe
 from .._io import FrameStream
 from .._io.header import Cards
-from .._io.period import Period
+from .._io.times.period import Period
 from .._preprocess.preprocessor import Preprocessor
 
 # Each name in the meta, with the cards of the first frame that may give it.

@@ -21,8 +21,8 @@ from .._estimator.sums import PixelSums
 from .._io import open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
-from .._io.period import bin_periods, record_times
 from .._io.timed_cube import TimedCube, keep_periods
+from .._io.times.period import bin_periods, record_times
 from .._kernels.accumulate import LINEAR
 from .._kernels.condition import peaks
 from .._pipeline import Driver

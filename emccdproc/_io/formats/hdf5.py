@@ -17,8 +17,8 @@ from ..._errors import InputError
 from ..chunk import Chunk
 from ..header import as_header
 from ..source import Source, cube_shape
-from ..time_columns import column_timing, is_time_name, marked_by, unit_of, without_unit
-from ..timing import START, Timing
+from ..times.columns import column_timing, is_time_name, marked_by, unit_of, without_unit
+from ..times.timing import START, Timing
 from .base import Choices, Format, damaged, library, reading, unsupported
 
 _KIND = "an HDF5 file"

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..._errors import FileError
-from ..dates import is_date
 from ..header import as_header
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
-from ..timing import Timing
+from ..times.dates import is_date
+from ..times.timing import Timing
 from .base import Choices, Format, damaged, stored_source, unsupported
 
 _HEADER = struct.Struct("<14s7i40s40s40s2Q")

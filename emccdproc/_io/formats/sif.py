@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..dates import is_date
 from ..header import as_header
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
-from ..timing import Timing
+from ..times.dates import is_date
+from ..times.timing import Timing
 from .base import Choices, Format, damaged, library, reading, stored_source
 
 MARK = b"Andor Technology"

@@ -15,11 +15,11 @@ import numpy as np
 from astropy.io import fits
 
 from ..._errors import FileError
-from ..dates import parse_date
 from ..header import as_header
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
-from ..timing import END, START, Timing
+from ..times.dates import parse_date
+from ..times.timing import END, START, Timing
 from .base import Choices, Format, damaged, library, reading, stored_source, unsupported
 
 _KIND = "a Princeton SPE file"

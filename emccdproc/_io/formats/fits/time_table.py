@@ -9,11 +9,11 @@ from typing import IO
 import numpy as np
 from astropy.io import fits
 
-from ... import dates
 from ...header import Cards, card_value, leniently
 from ...source import Source
-from ...time_columns import column_timing, is_time_name, marked_by, unit_of, without_unit
-from ...timing import END, MIDDLE, START, Timing, at_observatory, in_utc
+from ...times import dates
+from ...times.columns import column_timing, is_time_name, marked_by, unit_of, without_unit
+from ...times.timing import END, MIDDLE, START, Timing, at_observatory, in_utc
 from ...units import time_unit
 from ..base import reading
 from .layout import HDU

@@ -72,7 +72,8 @@ def _add_metadata(source: Source, tiff: Any, chosen: Selection) -> None:
     if tiff.is_micromanager:
         label, (header, timing) = "Micro-Manager", micromanager.describe(tiff, chosen.pages())
     elif tiff.is_ome and len(chosen.series) == 1:
-        label, (header, timing) = "OME", ome.describe(tiff.ome_metadata, chosen)
+        label, n_frames = "OME", len(chosen.planes[0])
+        header, timing = ome.describe(tiff.ome_metadata, chosen.position, chosen.channel, n_frames)
     elif interval := (tiff.imagej_metadata or {}).get("finterval"):
         unit = tiff.imagej_metadata.get("tunit", "s")
         label, header = "ImageJ", as_header({"KCT": (interval, f"[{unit}] from frame to frame")})

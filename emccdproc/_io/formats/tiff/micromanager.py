@@ -11,9 +11,9 @@ import numpy as np
 from astropy.io import fits
 
 from ...._errors import InputError
-from ...dates import parse_date
 from ...header import as_header
-from ...timing import END, Timing
+from ...times.dates import parse_date
+from ...times.timing import END, Timing
 
 _TAG = 51123
 # A page's JSON lists every device of the microscope, so the others are only searched.

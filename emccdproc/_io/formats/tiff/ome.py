@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import os
 import re
-from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 import numpy as np
 from astropy.io import fits
 
 from ...._errors import FileError
-from ...dates import parse_date
 from ...header import as_header
-from ...timing import Timing
+from ...times.dates import parse_date
+from ...times.timing import Timing
 from ...units import time_unit
-
-if TYPE_CHECKING:
-    from .selection import Selection
 
 
 def check_files(xml: str, path: str) -> None:
@@ -40,29 +36,28 @@ def names(xml: str) -> tuple[list[str], list[str]]:
     return [image.get("Name", "") for image in images], [c.get("Name", "") for c in channels]
 
 
-def describe(xml: str, chosen: Selection) -> tuple[fits.Header, Timing | None]:
-    """The exposure and cycle time, and each frame's stamp."""
+def describe(
+    xml: str, position: int, channel: int, n_frames: int
+) -> tuple[fits.Header, Timing | None]:
+    """The exposure and cycle time, and each frame's stamp, for one position and channel."""
     images = ElementTree.fromstring(xml).findall("{*}Image")
-    if (
-        chosen.position >= len(images)
-        or (pixels := images[chosen.position].find("{*}Pixels")) is None
-    ):
+    if position >= len(images) or (pixels := images[position].find("{*}Pixels")) is None:
         return fits.Header(), None
     planes = pixels.findall("{*}Plane")
-    if len(planes) > len(chosen.planes[0]):
-        planes = [plane for plane in planes if int(plane.get("TheC", 0)) == chosen.channel]
+    if len(planes) > n_frames:
+        planes = [plane for plane in planes if int(plane.get("TheC", 0)) == channel]
     planes.sort(key=lambda plane: [int(plane.get(f"The{axis}", 0)) for axis in "TZC"])
-    planes = planes[: len(chosen.planes[0])]
+    planes = planes[:n_frames]
     cards = {
         "EXPTIME": (_seconds(planes[0], "ExposureTime") if planes else np.nan, "[s]"),
         "KCT": (_seconds(pixels, "TimeIncrement"), "[s] from one frame to the next"),
     }
     # Without a zone, the date may be local time.
-    text = images[chosen.position].findtext("{*}AcquisitionDate") or ""
+    text = images[position].findtext("{*}AcquisitionDate") or ""
     began = parse_date(text) if re.search(r"(Z|[+-]\d\d:?\d\d)\s*$", text) else None
     date, tick = began or (None, 0.0)
     offsets = np.array([_seconds(plane, "DeltaT") for plane in planes])
-    if len(offsets) == len(chosen.planes[0]) and np.isfinite(offsets).all() and offsets.any():
+    if len(offsets) == n_frames and np.isfinite(offsets).all() and offsets.any():
         return as_header(cards), Timing("OME's DeltaT", date, offsets, tick=tick)
     return as_header(cards), Timing("OME's AcquisitionDate", date, tick=tick) if began else None
 

@@ -13,10 +13,20 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage, optimize, stats
 
-from .._detector.distribution import cdf_by_electrons
-from .._detector.physics import Detector
-from . import comparison, conditions, flicker, gain, gain_fit, neighbours, response, sky, variation
-from .features import Features, smooth_features
+from emccdproc._detector.distribution import cdf_by_electrons
+from emccdproc._detector.physics import Detector
+from emccdproc._estimator import (
+    comparison,
+    conditions,
+    flicker,
+    gain,
+    gain_fit,
+    neighbours,
+    response,
+    sky,
+    variation,
+)
+from emccdproc._estimator.features import Features, smooth_features
 
 _MOST_ELECTRONS = 80
 _FLUXES = 30 * np.linspace(0, 1, 1500) ** 2

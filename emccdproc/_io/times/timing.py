@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..header import Cards
+from ..instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
+from ..units import duration, split_number, time_unit
 from . import dates
-from .header import Cards
-from .instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
-from .units import duration, split_number, time_unit
 
 #: The part of the exposure that has passed when a stamp is taken.
 START, MIDDLE, END = 0.0, 0.5, 1.0

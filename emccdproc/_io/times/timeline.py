@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from .settings import CameraSettings
+from ..settings import CameraSettings
 from .timing import Timing
 
 # Stamps this close are the same: a float holds Unix time to a quarter of a microsecond.

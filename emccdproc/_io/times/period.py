@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from astropy.io import fits
 
+from ..cards import set_cards
+from ..header import card_value
 from . import dates
-from .cards import set_cards
-from .header import card_value
-from .times import FrameTimes
+from .resolution import FrameTimes
 
 #: The endings of the DATE and MJD cards, each with the field of `Period` that it holds.
 _MOMENTS = {"OBS": "start", "BEG": "start", "AVG": "middle", "END": "end"}

@@ -13,13 +13,13 @@ import numpy as np
 from astropy.table import QTable
 from astropy.time import Time, TimeDelta
 
-from .._errors import InputError
-from .._units import values as in_unit
+from ..._errors import InputError
+from ..._units import values as in_unit
+from ..text import read_text
+from ..units import time_unit
 from . import dates
-from .text import read_text
 from .timeline import SHORTEST_CYCLE
 from .timing import END, MIDDLE, START, Timing, unix_timing
-from .units import time_unit
 
 _TIME_NAME = re.compile(
     r"(frame|exp(osure)?|obs|ut[c1]?)?(time(stamp)?s?|mjd|jd|date|utc|unix)"
