@@ -29,6 +29,9 @@ __all__ = ["excess_noise_factor", "misfit", "noise_factor", "noise_limit", "plan
 
 # Above this flux every strategy without a top level is the analogue one, to 1 part in 10,000.
 _BRIGHT = 300.0
+# Without multiplication, the plain mean is within 0.2 % of the limit from this flux up.
+_BRIGHT_UNMULTIPLIED = 30.0
+_ALL_STRATEGIES = ("optimal", "combined", "pp", "pc", "analogue")
 
 
 @dataclass(frozen=True)
@@ -232,7 +235,7 @@ def noise_limit(model: EMGainModel, flux: Any) -> np.ndarray:
     """
     detector, given = conditioned_detector(require_model(model)), _fluxes(flux)
     mu = given.ravel()
-    held = np.minimum(mu, _BRIGHT)
+    held = np.minimum(mu, _BRIGHT if detector.multiplies else _BRIGHT_UNMULTIPLIED)
     most = electrons_needed(float(held.max()))
     below = cdf_by_electrons(detector, cell_edges(detector, most), most + 1)
     chances, weights = np.diff(below, axis=0, prepend=0, append=1), poisson_weights(held, most).T
@@ -254,7 +257,7 @@ def plan(
     frame_rates: Any = None,
     max_frame_rate: float | u.Quantity | None = None,
     dead_time: float | u.Quantity = 0,
-    strategies: Iterable[Strategy | str] = ("optimal", "combined", "pp", "pc", "analogue"),
+    strategies: Iterable[Strategy | str] = _ALL_STRATEGIES,
 ) -> QTable:
     """The signal-to-noise ratio of a steady source against frame rate, for each strategy.
 
@@ -276,13 +279,13 @@ def plan(
         The number of pixels that share the source's light equally.
     frame_rates : array or `~astropy.units.Quantity`, optional
         Frames per second to try. The default spans 0.003 to 100 electrons per pixel per frame,
-        and leaves at least 20 frames.
+        or without multiplication up to saturation, and leaves at least 20 frames.
     max_frame_rate : float or `~astropy.units.Quantity`, optional
         The fastest that the camera runs, which limits the default.
     dead_time : float or `~astropy.units.Quantity`
         Seconds per frame in which no light is collected.
     strategies : iterable
-        Names or strategy objects.
+        Names or strategy objects. The default is all that the camera allows.
 
     Returns
     -------
@@ -306,9 +309,15 @@ def plan(
     area = number(pixels, u.one, "pixels", least=1)
     dead = number(dead_time, u.s, "dead_time", least=0)
     light = source / area + number(background, u.electron / u.s, "background", least=0)
+    full = 65535 if model.saturation is None else model.saturation.value
+    if strategies is _ALL_STRATEGIES and not detector.multiplies:
+        strategies = ("optimal", "analogue")
     if frame_rates is None:
+        most_flux = 100 if detector.multiplies else full / detector.gain
         frame_rates = 1 / (
-            np.geomspace(min(100 / light, seconds / 20), min(0.003 / light, seconds / 200), 91)
+            np.geomspace(
+                min(most_flux / light, seconds / 20), min(0.003 / light, seconds / 200), 91
+            )
             + dead
         )
         if max_frame_rate is not None:
@@ -321,7 +330,6 @@ def plan(
         raise InputError("frame_rates must be positive, and leave time beyond the dead time.")
     exposure = 1 / hertz - dead
     flux = light * exposure + model.dark_charge.value
-    full = 65535 if model.saturation is None else model.saturation.value
     reach = (flux + 3 * np.sqrt(2 * flux)) * detector.gain + np.mean(model.bias.value)
     ideal = source * exposure * np.sqrt(seconds * hertz / (area * flux)) * (reach < full)
 

@@ -22,6 +22,10 @@ _DEFAULTS: dict[str, Any] = {
 def camera(args: Namespace) -> em.EMGainModel:
     """The model file's, or a typical camera's, with any values that were given."""
     given: dict[str, Any] = {k: getattr(args, k) for k in _DEFAULTS if getattr(args, k) is not None}
+    if args.em_gain is not None:
+        if not args.model and args.response is None:
+            raise InputError("--em-gain needs --response, the adu that one electron gives.")
+        given["em_gain"] = args.em_gain
     if args.model:
         return em.EMGainModel.read(args.model).replace(**given)
     return em.EMGainModel(**(_DEFAULTS | given))

@@ -144,6 +144,8 @@ def _gains(response: Any, em_gain: Any, conversion_gain: Any) -> dict[str, Any]:
             f"response x conversion_gain is {adu * conversion:g}, but em_gain is {gain:g}. "
             "Give only two of the three."
         )
+    if gain is not None and math.isclose(gain, 1, rel_tol=1e-9):
+        gain = 1.0  # rounding must not decide whether a camera multiplies
     if gain is not None and gain < 1:
         raise InputError(
             f"response x conversion_gain gives an EM gain of {gain:g}, below 1. "

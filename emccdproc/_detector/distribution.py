@@ -12,7 +12,10 @@ from .physics import Detector
 # Noise narrower than this share of the gain would need an unbounded grid. The peak at zero keeps
 # its true width; only the onset of the electrons' distribution is blurred this much.
 _FINEST_NOISE = 1 / 2000
-# From this many electrons up, the distribution is smooth on the scale of the gain.
+# Without multiplication each number of electrons has a narrow peak, so the grid is fine throughout.
+# Peaks of this width, as a share of the gain, are already wholly separate.
+_FINEST_PEAK = 1 / 100
+# From this many electrons up, the register makes the distribution smooth on the scale of the gain.
 _SMOOTH_ELECTRONS = 8
 
 
@@ -31,8 +34,8 @@ class _Tabulated:
         electrons: tuple[float, float],
         smooth: bool,
     ) -> None:
-        gain = detector.gain
-        blur = max(detector.noise, gain * _FINEST_NOISE)
+        gain, smooth = detector.gain, smooth and detector.multiplies
+        blur = max(detector.noise, gain * (_FINEST_NOISE if detector.multiplies else _FINEST_PEAK))
         self._noise, self._shape = detector.noise, detector.noise_shape
         self._step = max(blur * self._shape.narrowest / 4, gain / 12 if smooth else 0)
         margin = blur * self._shape.extent(sigmas=9)

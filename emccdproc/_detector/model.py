@@ -53,7 +53,8 @@ class EMGainModel:
     response : float or `~astropy.units.Quantity`, optional
         Mean adu per electron entering the register. This is what darks measure.
     em_gain : float, optional
-        Mean multiplication of the register.
+        Mean multiplication of the register. 1 describes a camera without multiplication, such as
+        the conventional port, a CCD or a CMOS sensor, which has only photon noise and read noise.
     conversion_gain : float or `~astropy.units.Quantity`, optional
         Output electrons per adu: what ccdproc calls the gain.
     read_noise : float or `~astropy.units.Quantity`
@@ -332,7 +333,8 @@ class EMGainModel:
         """A copy with some parameters changed; their errors and goodness of fit are dropped.
 
         A new ``response`` or ``em_gain`` moves the other with it. A new ``conversion_gain`` keeps
-        the response. A ``smear`` of 0 takes its tail with it.
+        the response. An ``em_gain`` of 1 stays unless it is replaced itself. A ``smear`` of 0 takes
+        its tail with it.
 
         Examples
         --------
@@ -348,6 +350,8 @@ class EMGainModel:
             derived = "response" if "em_gain" in changes else "em_gain"
             if {"response", "em_gain"} <= stale:
                 derived = "conversion_gain"
+            elif kept["em_gain"] == 1 and not {"response", "conversion_gain"} <= stale:
+                derived = "conversion_gain" if "response" in stale else "response"
             if derived != "response" or changes.get("conversion_gain", kept["conversion_gain"]):
                 kept[derived] = None
                 stale.add(derived)
@@ -436,15 +440,26 @@ def require_model(model: Any) -> EMGainModel:
 def raw_detector(model: EMGainModel) -> Detector:
     """The plain numbers that set the distribution of a raw sample, before it is rounded."""
     given = model._arguments
+    em_gain = shaping_gain(given)
     return Detector(
         gain=given["response"],
         noise=given["read_noise"],
         serial_cic=given["serial_cic"],
-        em_gain=shaping_gain(given),
-        stages=given["stages"],
+        em_gain=em_gain,
+        # The exponential limit is that of a high gain. Without gain, any register passes charge on.
+        stages=given["stages"] if em_gain > 1 else 1,
         noise_shape=NoiseShape(given["noise_shape"]) if given["noise_shape"] else GAUSSIAN,
         code_step=given["code_step"],
     )
+
+
+def require_multiplication(model: EMGainModel, user: str) -> None:
+    """Refuse a camera without EM gain for a strategy that counts single electrons."""
+    if not raw_detector(model).multiplies:
+        raise InputError(
+            f"{user} needs EM gain to tell single electrons from read noise, but the model has "
+            "no multiplication (em_gain=1). Use the 'optimal' or the 'analogue' strategy."
+        )
 
 
 def smear_of(model: EMGainModel) -> Smear:
@@ -513,6 +528,6 @@ def _described(model: EMGainModel) -> dict[str, Any]:
         "missing_codes": codes and f"{len(codes)}, from {min(codes)} adu",
         "transfer": model.transfer,
         "nonlinearity": model.nonlinearity and repr(model.nonlinearity),
-        "stages": str(model.stages),
+        "stages": raw_detector(model).multiplies and str(model.stages),
     }
     return {name: text for name, text in lines.items() if text}

@@ -33,6 +33,11 @@ class Detector:
     code_step: int = 1
 
     @property
+    def multiplies(self) -> bool:
+        """Whether charge is multiplied. If not, every electron gives exactly ``gain`` adu."""
+        return self.em_gain > 1
+
+    @property
     def rounding_variance(self) -> float:
         """The variance that rounding to a code adds, in adu squared."""
         return ROUNDING_VARIANCE * self.code_step**2
@@ -55,8 +60,8 @@ class Detector:
         """Mean and variance that serial CIC adds to a sample, in adu."""
         if self.stages is None:
             log = math.log(self.em_gain)
-            first = -math.expm1(-log) / log if log else 1.0
-            second = -math.expm1(-2 * log) / log if log else 2.0
+            first = -math.expm1(-log) / log
+            second = -math.expm1(-2 * log) / log
         else:
             p = self.stage_probability
             means = (1 + p) ** np.arange(self.stages)
@@ -82,8 +87,6 @@ class Detector:
         if self.stages is not None:
             return iterate_stages(q / self.em_gain, self.stage_probability, self.stages)
         electron = 1 / (1 + 1j * q)
-        if self.em_gain == 1:
-            return electron, electron
         span = np.log(1 + 1j * q) - np.log(1 + 1j * q / self.em_gain)
         return electron, 1 - span / math.log(self.em_gain)
 

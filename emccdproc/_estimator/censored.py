@@ -2,13 +2,16 @@
 
 In the exponential limit the output under steady light is a non-central chi-squared variable with no
 degrees of freedom, so its tail has a closed form. Light that varies widens the distribution, which
-is described by the same form on a larger scale. Flux and ceiling are in input electrons.
+is described by the same form on a larger scale. Flux and ceiling are in input electrons, or
+for a camera without excess noise in the units that `units_per_electron` gives.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+
+from .._detector.physics import Detector
 
 #: A pixel saturated in more than this share of its frames has no usable estimate.
 MOST_SATURATED = 0.5
@@ -30,6 +33,11 @@ class Restored:
     variance: np.ndarray
     #: Where too many samples saturate for an estimate.
     lost: np.ndarray
+
+
+def units_per_electron(detector: Detector) -> float:
+    """The scale on which a sample's variance is twice its mean, as the closed form has it."""
+    return 1.0 if detector.multiplies else 2.0
 
 
 def _tail(flux: np.ndarray, ceiling: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
@@ -59,6 +67,19 @@ def steady_flux(clipped: np.ndarray, ceiling: float) -> tuple[np.ndarray, np.nda
         chance, excess = _tail(flux, ceiling)
         flux = clipped + np.minimum(chance, 0.6) * excess
     return flux, chance
+
+
+def restore_electrons(
+    clipped: np.ndarray,
+    ceiling: float,
+    saturated: np.ndarray,
+    counts: np.ndarray,
+    detector: Detector,
+) -> Restored:
+    """`restore_flux` for any detector, with flux and ceiling in electrons."""
+    scale = units_per_electron(detector)
+    scaled = restore_flux(clipped * scale, ceiling * scale, saturated, counts)
+    return Restored(scaled.flux / scale, scaled.variance / scale**2, scaled.lost)
 
 
 def restore_flux(

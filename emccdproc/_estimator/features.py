@@ -59,7 +59,13 @@ class Features:
 
 
 def smooth_features(detector: Detector) -> Features:
-    """The four features that together reach the statistical limit."""
+    """The features that together reach the statistical limit.
+
+    Three of the four serve to remove the register's excess noise. Without multiplication there is
+    none, and the plain sum is enough.
+    """
+    if not detector.multiplies:
+        return Features(LINEAR, (0,))
     knots = np.array(SMOOTH_KNOTS) * max(detector.noise, 1e-4 * detector.gain)
     if detector.noise >= 0.25:
         knots = in_steps(knots)  # keeps the kernel's sums exact

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._detector.model import conditioned_detector
+from .._kernels.accumulate import LINEAR
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
 from .features import smooth_features
@@ -46,7 +47,7 @@ class GainMonitor:
     def add(self, state: MonitorState, first_frame: int, samples: np.ndarray) -> None:
         """Add float32 (frames, pixels) of the same sky pixels as ever, with NaN where masked."""
         n_frames, n_pixels = samples.shape
-        if n_pixels < 2:
+        if n_pixels < 2 or self._features.kind == LINEAR:  # without a register no gain drifts
             return
         step = max(_FEWEST_SAMPLES // n_pixels, -(-n_frames // (MOST_STRETCHES // 4)), 8)
         for start in range(0, n_frames, step):

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._detector.model import EMGainModel, smear_of
+from .._detector.model import EMGainModel, raw_detector, smear_of
 from .._errors import SaturationWarning, warn
 from .._kernels.accumulate import LINEAR
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.smear import downstream
-from .censored import Restored, restore_flux
+from .censored import Restored, restore_electrons
 from .features import Features
 from .result import Findings, Fluxes, PixelFlag, SumImages, within
 
@@ -44,7 +44,9 @@ class Saturation:
             )
         pixels = (sums.saturated > 0) & (sums.counts > 0)
         counts = sums.counts[pixels]
-        restored = restore_flux(analogue[pixels], ceiling / gain, sums.saturated[pixels], counts)
+        restored = restore_electrons(
+            analogue[pixels], ceiling / gain, sums.saturated[pixels], counts, sums.sampling.detector
+        )
         analogue[pixels] = restored.flux
         return cls(pixels, restored, counts, ceiling)
 
@@ -101,8 +103,12 @@ class UnnamedSaturation:
         if self._matters and self._saturated.size:
             at, which = within(self._at, bins)
             ceiling, flux = (clip.ceiling - self._bias) / gain, result.flux[at].astype(float)
-            restored = restore_flux(
-                np.nan_to_num(flux), ceiling, self._saturated[which], n_frames[at[0]]
+            restored = restore_electrons(
+                np.nan_to_num(flux),
+                ceiling,
+                self._saturated[which],
+                n_frames[at[0]],
+                result.detector,
             )
             # Counting weighs a high sample by about its root, and so has lost less of it.
             weight = np.interp(flux, (_LINEAR_FROM / 2, _LINEAR_FROM), (0, 1))
@@ -138,10 +144,14 @@ class UnnamedSaturation:
             )
         elif n_flagged:
             doubt = "" if n_lost else ", unless the gain is far below the model's"
+            multiplies = raw_detector(self._model).multiplies
+            full, lower = (
+                ("register", "gain or the exposure") if multiplies else ("well", "exposure")
+            )
             warn(
                 f"Pixels at {clip.full + self._bias:.0f} adu vary much less than photon noise "
-                f"makes them, so the register is full there{doubt}. {n_flagged} pixels are flagged "
-                f"and read low; {n_lost} of them are masked. Lower the gain or the exposure.",
+                f"makes them, so the {full} is full there{doubt}. {n_flagged} pixels are flagged "
+                f"and read low; {n_lost} of them are masked. Lower the {lower}.",
                 SaturationWarning,
             )
 

@@ -85,6 +85,7 @@ def pixel_estimator(detector: Detector) -> PixelEstimator:
     information = np.sum(slope**2 / padded, axis=1, keepdims=True)
     corrections = (chance * (means[:, None] - knots) + slope / information) / padded
     corrections *= np.clip((_FADE[1] - means) / (_FADE[1] - _FADE[0]), 0, 1)[:, None]
+    corrections *= detector.multiplies  # they remove excess noise, which only a register adds
 
     # The moments are those of the interpolated table under the true read noise.
     signals = np.linspace(knots[0], knots[-1], 2 * len(knots) - 1)

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .._detector.model import EMGainModel
+from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError, warn
 from .._io import FrameStream, mode_difference
 
@@ -26,15 +26,10 @@ _INTERPOLATES = re.compile(r"function (zoom|\w+_filter|shift .*shift=.*\.\d*[1-9
 
 
 def check_countable(stream: FrameStream) -> None:
-    """Refuse frames whose headers show that they are not single reads of an EM register."""
+    """Refuse frames whose headers show that they are not single reads of a camera."""
     name, settings = stream.name, stream.settings
     if "EMSTRAT" in stream.header:
         raise InputError(f"{name} has been counted already. Give the raw frames.")
-    if settings.port == "conventional":
-        raise InputError(
-            f"{name} was read through the conventional port, which has no EM gain, whatever the "
-            "gain setting says. Reduce it with ccdproc alone."
-        )
     if settings.averaged:
         raise InputError(
             f"{name} is an average or sum of several frames, in which single electrons are lost. "
@@ -45,6 +40,7 @@ def check_countable(stream: FrameStream) -> None:
 def check_match(stream: FrameStream, model: EMGainModel) -> None:
     """Compare what the headers say with the model."""
     check_countable(stream)
+    _check_port(stream, model)
     name, header = stream.name, stream.header
     if difference := mode_difference(stream.settings.mode, model.meta):
         what, theirs, ours = difference
@@ -60,6 +56,24 @@ def check_match(stream: FrameStream, model: EMGainModel) -> None:
         warn(
             f"{name} was dark-subtracted, flat-fielded or resampled before counting, by {steps}, "
             "which moves the thresholds. Count the raw frames, then apply that to the result."
+        )
+
+
+def _check_port(stream: FrameStream, model: EMGainModel) -> None:
+    """Refuse frames without multiplication for a model with it, and the reverse."""
+    settings, multiplies = stream.settings, raw_detector(model).multiplies
+    if multiplies and settings.port == "conventional":
+        raise InputError(
+            f"{stream.name} was read through the conventional port, which has no EM gain, whatever "
+            "the gain setting says. Use a model with em_gain=1, such as calibrate_gain gives from "
+            "darks of that port and their conversion_gain."
+        )
+    # Other cameras have gain settings too, so only the port shows that there is a register.
+    setting = settings.gain_setting or 0
+    if not multiplies and settings.port == "em" and setting > 1:
+        raise InputError(
+            f"{stream.name} was taken at an EM gain setting of {setting:g}, but the model has no "
+            "multiplication (em_gain=1). Calibrate on darks or flats that match the frames."
         )
 
 

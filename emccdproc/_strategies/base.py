@@ -7,6 +7,7 @@ from .._detector.model import EMGainModel
 from .._estimator.features import Features
 from .._estimator.gain import parse_follow_gain
 from .._estimator.recipe import Recipe
+from .._kernels.accumulate import LINEAR
 
 
 class Strategy(ABC):
@@ -32,6 +33,7 @@ class Strategy(ABC):
 
 def recipe_of(strategy: Strategy, model: EMGainModel, follow_gain: Any = None) -> Recipe:
     """The strategy in the estimator's terms."""
-    return Recipe(
-        strategy._features(model), strategy._steady, repr(strategy), parse_follow_gain(follow_gain)
-    )
+    features = strategy._features(model)
+    # The plain mean is the same however the light varies, so no pixel is flagged for that.
+    steady = True if features.kind == LINEAR else strategy._steady
+    return Recipe(features, steady, repr(strategy), parse_follow_gain(follow_gain))

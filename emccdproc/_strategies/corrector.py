@@ -14,7 +14,7 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._detector.model import EMGainModel, error_of, raw_detector, require_model, smear_of
 from .._errors import InputError, SaturationWarning, warn
 from .._estimator.calibration_error import add_calibration_error
-from .._estimator.censored import MOST_SATURATED, saturation_chance, steady_flux
+from .._estimator.censored import MOST_SATURATED, saturation_chance, steady_flux, units_per_electron
 from .._estimator.expected_flux import Noise, expected_flux
 from .._estimator.moments import moments_at
 from .._estimator.recipe import card_text, header_of_mean
@@ -237,11 +237,13 @@ class PhotometricCorrector:
             solved = response.solve(sums, counts.ravel(), classes, mean.ravel())
             flux, linear = (a.reshape(mean.shape) for a in solved)
         lost = linear & (response is not None and not response.open_ended)
-        ceiling = sampling.smooth.ceiling / detector.gain
-        near = linear & ~lost & (np.sqrt(np.maximum(flux, 0)) > math.sqrt(ceiling) - 4)
+        scale = units_per_electron(detector)
+        ceiling = scale * sampling.smooth.ceiling / detector.gain
+        near = linear & ~lost & (np.sqrt(np.maximum(scale * flux, 0)) > math.sqrt(ceiling) - 4)
         flags = np.where(counts < counts.max(), PixelFlag.INCOMPLETE, 0).astype(np.uint8)
         if near.any():
-            flux[near], chance = steady_flux(flux[near], ceiling)
+            restored, chance = steady_flux(scale * flux[near], ceiling)
+            flux[near] = restored / scale
             lost[near] = chance > MOST_SATURATED
         noise = Noise.of_mean(detector) if response is None else Noise.of_count(response, flux)
         at = expected_flux(flux, counts * ~lost, noise)
@@ -250,7 +252,7 @@ class PhotometricCorrector:
         else:
             variance = response.look_up(response.variance, classes, at.ravel()).reshape(at.shape)
         # A mean does not show its saturated samples: flag where one is more likely than not.
-        flags[counts * saturation_chance(flux, ceiling) > math.log(2)] |= np.uint8(
+        flags[counts * saturation_chance(scale * flux, ceiling) > math.log(2)] |= np.uint8(
             PixelFlag.SATURATED
         )
         flux[lost] = np.nan

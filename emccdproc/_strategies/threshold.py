@@ -15,6 +15,7 @@ from .._detector.model import (
     conditioned_detector,
     raw_detector,
     require_model,
+    require_multiplication,
     smear_of,
 )
 from .._errors import InputError
@@ -57,6 +58,7 @@ class ThresholdStrategy(Strategy):
         """The levels above bias, in adu and in rising order, at which the count goes up by one."""
 
     def _features(self, model: EMGainModel) -> Features:
+        require_multiplication(model, type(self).__name__)
         name = f"{type(self).__name__}.boundaries()"
         knots = np.atleast_1d(_in_adu(self.boundaries(model), model, name))
         ordered = knots.ndim == 1 and knots.size and knots[0] >= 0 and np.all(np.diff(knots) >= 0)
@@ -143,6 +145,7 @@ class AboveNoise(Strategy):
         return {"threshold": self._threshold}
 
     def _floor(self, model: EMGainModel) -> float:
+        require_multiplication(model, type(self).__name__)
         if self._threshold is None:
             return best_threshold(conditioned_detector(model), float(model.dark_charge.value))
         if getattr(self._threshold, "unit", u.one) == u.one:

@@ -42,7 +42,8 @@ class Combined(AboveNoise):
 class Optimal(Strategy):
     """Flux at the statistical limit, at any light level and with no threshold to choose.
 
-    Four sums are kept per pixel and weighted by their precision at that pixel's flux.
+    Four sums are kept per pixel and weighted by their precision at that pixel's flux. For a camera
+    without multiplication this is the plain mean, as `Analogue` gives it.
 
     Parameters
     ----------

@@ -70,8 +70,13 @@ def add_calibration(parser: ArgumentParser, mask: str) -> None:
     add = parser.add_argument_group("calibration").add_argument
     add("--region", metavar="SECTION", help="fit only this, such as a prescan or a dark corner")
     add(mask, dest="mask", metavar="FILE", help="an image that is not 0 at pixels not to fit")
-    add("--conversion-gain", type=float, metavar="E_PER_ADU", help="gives the model an EM gain")
-    add("--nominal-gain", type=float, metavar="GAIN", help="sets only the register's shape")
+    add(
+        "--conversion-gain",
+        type=float,
+        metavar="E_PER_ADU",
+        help="gives the EM gain; needed if there is none",
+    )
+    add("--nominal-gain", type=float, metavar="GAIN", help="the EM gain set; 1: no multiplication")
     add("--stages", type=int, metavar="N", help="default: 604; 0: the exponential limit")
     add("--readout", choices=["+x", "-x", "+y", "-y"], help="where charge trails, as --readout=-x")
 
@@ -83,6 +88,7 @@ def add_camera(parser: ArgumentParser) -> None:
     ).add_argument
     add("--model", metavar="FILE", help="a model from 'calibrate'")
     add("--response", type=float, metavar="ADU", help="per electron; default: 200")
+    add("--em-gain", type=float, metavar="GAIN", help="1: no multiplication; needs --response")
     add("--read-noise", type=float, metavar="ADU", help="default: 10")
     add("--bias", type=float, metavar="ADU", help="default: 500")
     add("--dark-charge", type=float, metavar="E", help="per pixel per frame; default: 0.005")

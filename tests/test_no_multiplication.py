@@ -1,0 +1,105 @@
+"""Cameras without multiplication, against frames that NumPy's own Poisson and normal draws make."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.nddata import CCDData
+from scipy import stats
+
+import emccdproc as em
+
+CCD = em.EMGainModel(em_gain=1, conversion_gain=2, read_noise=4, bias=500)
+#: Read noise and rounding, in electrons squared.
+FLOOR = 2**2 * (4**2 + 1 / 12)
+
+
+def read_out(light, n_frames, seed=1, bias=500, shape=(48, 48)):
+    rng = np.random.default_rng(seed)
+    size = (n_frames, *(np.shape(light)[-2:] or shape))
+    adu = rng.poisson(light, size) / 2 + rng.normal(bias, 4, size)
+    return np.rint(adu).clip(0, 65535).astype(np.uint16)
+
+
+def with_header(frames, **cards):
+    return CCDData(frames, unit=u.adu, meta=cards)
+
+
+@pytest.mark.parametrize("stages", [604, None])
+@pytest.mark.parametrize(("noise", "flux"), [(2, 0.5), (2, 60), (40, 20_000)])
+def test_distribution_is_poisson_plus_read_noise(stages, noise, flux):
+    model = em.EMGainModel(em_gain=1, response=10, read_noise=noise, stages=stages)
+    signal = 10 * (flux + np.linspace(-3, 3, 41) * np.sqrt(flux))
+    n = np.arange(int(flux + 10 * np.sqrt(flux) + 10))
+    exact = stats.norm.sf(signal[:, None], 10 * n, noise) @ stats.poisson.pmf(n, flux)
+    assert model.excess_noise_factor == 1
+    assert model.sf(signal, flux) == pytest.approx(exact, abs=2e-5)
+
+
+def test_model_stays_unmultiplied(tmp_path):
+    CCD.write(tmp_path / "ccd.fits")
+    assert em.EMGainModel.read(tmp_path / "ccd.fits") == CCD
+    assert CCD.replace(conversion_gain=4).response.value == 0.25
+    assert CCD.replace(response=0.25).conversion_gain.value == 4
+    assert CCD.replace(em_gain=100).response.value == 50
+    assert em.EMGainModel(response=1 / 49, conversion_gain=49, read_noise=1).em_gain == 1
+
+
+@pytest.mark.parametrize("stages", [604, None])
+@pytest.mark.parametrize("flux", [0.5, 40, 30_000])
+def test_simulator(stages, flux):
+    frames = em.simulate_frames(flux, CCD.replace(stages=stages), 25, seed=1).data
+    electrons, variance = 2 * (frames - 500.0), flux + FLOOR
+    assert electrons.mean() == pytest.approx(flux, abs=4 * np.sqrt(variance / frames.size))
+    assert electrons.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / frames.size))
+
+
+@pytest.mark.parametrize("sky", [0.3, 50, 30_000])
+def test_count_has_the_right_flux_and_error(sky):
+    frames, sigma = read_out(sky, 40), np.sqrt((sky + FLOOR) / 40)
+    image = em.count_photons(frames, CCD)
+    assert image.data == pytest.approx(2 * (frames.mean(axis=0) - 500), rel=1e-5, abs=1e-4)
+    assert np.median(image.uncertainty.array) == pytest.approx(sigma, rel=0.01)
+    assert em.expected_uncertainty(image, CCD, sky).array == pytest.approx(sigma, rel=1e-3)
+    assert not image.flags.any()
+    cube = em.count_photons(frames, CCD, frames_per_bin=8)
+    assert np.std((cube.data - sky) / cube.uncertainty.array) == pytest.approx(1, abs=0.03)
+    frame = next(iter(em.calibrated_frames(frames, CCD)))
+    assert np.std((frame.data - sky) / frame.uncertainty.array) == pytest.approx(1, abs=0.06)
+
+
+def test_saturated_charge_is_restored():
+    # A third of the samples saturate, which takes 22 electrons from the plain mean.
+    frames = np.minimum(read_out(9957, 200, shape=(16, 16)), 5500)
+    with pytest.warns(em.SaturationWarning):
+        image = em.count_photons(frames, CCD.replace(saturation=5500))
+    assert image.data.mean() == pytest.approx(9957, abs=2)
+
+
+@pytest.mark.parametrize("strategy", ["pc", "pp", "combined"])
+def test_counting_strategies_need_a_gain(strategy):
+    with pytest.raises(em.EMCCDError, match="needs EM gain"):
+        em.count_photons(read_out(1, 4), CCD, strategy)
+
+
+def test_ports_must_match_the_model():
+    frames = read_out(5, 4)
+    image = em.count_photons(with_header(frames, OUTPTAMP="Conventional", GAIN=300), CCD)
+    assert image.data.mean() == pytest.approx(5, abs=0.4)
+    with pytest.raises(em.EMCCDError, match="EM gain setting of 300"):
+        em.count_photons(with_header(frames, OUTPTAMP="Electron Multiplying", GAIN=300), CCD)
+
+
+def test_theory_and_planner():
+    flux = np.array([0.1, 10, 1000])
+    ccd_equation = np.sqrt(1 + FLOOR / flux)
+    assert em.theory.noise_factor("optimal", CCD, flux) == pytest.approx(ccd_equation)
+    # The limit also uses the little that a sample's variance tells of the flux.
+    information = 1 / (flux + FLOOR) + FLOOR**2 / (2 * (flux + FLOOR) ** 4)
+    assert em.theory.noise_limit(CCD, flux) == pytest.approx((information * flux) ** -0.5, rel=5e-4)
+    # With a read noise of 0.05 electrons, every electron is counted.
+    resolving = em.EMGainModel(em_gain=1, response=20, read_noise=1)
+    assert em.theory.noise_limit(resolving, [0.1, 20]) == pytest.approx(1, abs=1e-3)
+    advice = em.theory.plan(CCD, 1000, duration=600).meta
+    per_frame = 1000 / advice["frame_rate"].value
+    assert per_frame > 50 * FLOOR
+    assert advice["signal_to_noise"] == pytest.approx(np.sqrt(6e5 / (1 + FLOOR / per_frame)))
