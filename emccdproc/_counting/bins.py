@@ -46,10 +46,12 @@ class BinCounter:
             batch.start,
             batch.bias.size,
         )
-        if batch.mask.size:
+        if batch.given_mask.size or batch.hidden.size:
             highest = peaks(batch.stack())
         else:
-            highest = np.maximum(batch.raw.max(axis=0), 0).astype(np.float32).ravel()
+            highest = np.zeros(size, np.float32)
+            for run in batch.kept_runs():
+                highest = np.maximum(highest, batch.raw[run].max(axis=0).ravel(), dtype=np.float32)
         marked = [np.sort(samples) for samples in counter.screen(state, batch, highest, width)]
         for index in range(start // width, (start + len(batch) - 1) // width + 1):
             first, stop = max(index * width - start, 0), (index + 1) * width - start

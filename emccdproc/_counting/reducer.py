@@ -81,7 +81,8 @@ class Counter:
         """Add some frames of a batch, and raise ``highest`` to their highest raw values."""
         sums.add(self.recipe.features, batch, frames, highest)
         if self.recipe.features.kind != LINEAR:
-            self.probe.add(batch.stack(frames), sums.probe)
+            for run in batch.kept_runs(frames):
+                self.probe.add(batch.stack_of_kept(run), sums.probe)
 
     def screen(
         self, state: Counts, batch: Batch, highest: np.ndarray, frames_per_bin: int | None = None

@@ -8,10 +8,13 @@ import numpy as np
 
 from .._kernels.accumulate import STEP, accumulate
 from .._kernels.condition import Stack, condition_rows
-from .._kernels.count_whole import GROUP, TILE, count_whole
+from .._kernels.count_whole import TILE, count_whole
 from .._preprocess.batch import Batch
 from .features import Features
 from .flicker import N_PROBE_SUMS
+
+# With a larger share of hidden samples, masking them is faster than taking each one back.
+_MOST_TAKEN_BACK = 1e-3
 
 
 @dataclass
@@ -50,34 +53,58 @@ class PixelSums:
 
     def add(self, features: Features, batch: Batch, frames: slice, highest: np.ndarray) -> None:
         """Add some frames of a batch, and raise ``highest`` to their highest raw values."""
+        first, stop, _ = frames.indices(len(batch))
+        kept, size = np.flatnonzero(~batch.skipped[frames]), batch.bias.size
         variance = None if batch.variance is None else batch.variance[frames]
-        self._add_stack(features, batch.stack(frames), variance, highest)
+        # The kernels are fastest without a mask, so the few hidden samples are taken back after.
+        hidden = batch.hidden[slice(*np.searchsorted(batch.hidden, [first * size, stop * size]))]
+        if not 0 < hidden.size <= _MOST_TAKEN_BACK * len(kept) * size:
+            stack = batch.stack(frames) if hidden.size else batch.stack_as_given(frames)
+            self._add_stack(features, stack, kept, variance, highest)
+            return
+        pixels = np.unique(hidden % size)
+        y, x = np.divmod(pixels, batch.raw.shape[2])
+        usable = ~batch.mask[frames, y, x]
+        tops = np.maximum(highest[pixels], batch.raw[frames, y, x].max(0, where=usable, initial=0))
+        self._add_stack(features, batch.stack_as_given(frames), kept, variance, highest)
+        self.drop(features, batch, hidden)
+        highest[pixels] = tops
 
     def add_samples(
         self, features: Features, samples: np.ndarray, variance: np.ndarray | None = None
     ) -> None:
         """Add a float32 cube of finished samples, with NaN for those that are missing."""
-        highest = np.zeros(self.sums.shape[1], np.float32)
-        self._add_stack(features, Stack.of_samples(samples), variance, highest)
+        highest, every = np.zeros(self.sums.shape[1], np.float32), np.arange(len(samples))
+        self._add_stack(features, Stack.of_samples(samples), every, variance, highest)
 
     def _add_stack(
-        self, features: Features, stack: Stack, variance: np.ndarray | None, highest: np.ndarray
+        self,
+        features: Features,
+        stack: Stack,
+        kept: np.ndarray,
+        variance: np.ndarray | None,
+        highest: np.ndarray,
     ) -> None:
+        """Add the frames of a stack that are listed in ``kept``, and count the others as lost."""
+        n_skipped = len(stack.raw) - len(kept)
+        mask = stack.mask[kept] if n_skipped and len(stack.mask) > 1 else stack.mask
         if len(stack.mask) == 1:
-            # The kernels are fastest without a mask, so a fixed one's pixels are put back after.
-            hidden = np.flatnonzero(stack.mask)
+            # A fixed mask's pixels are put back afterwards, so that the kernels need no mask.
+            hidden = np.flatnonzero(mask)
             before = self.sums[:, hidden], highest[hidden]
-            _add_frames(stack._replace(mask=stack.mask[:0]), features, self.sums, highest)
+            _add_frames(stack._replace(mask=mask[:0]), kept, features, self.sums, highest)
             self.sums[:, hidden], highest[hidden] = before
-            self.extra("lost")[hidden] += len(stack.raw)
+            self.extra("lost")[hidden] += len(kept)
         else:
-            _add_frames(stack, features, self.sums, highest)
-            if stack.mask.size:
-                self.extra("lost")[:] += stack.mask.sum(axis=0, dtype=np.int32).ravel()
+            _add_frames(stack, kept, features, self.sums, highest)
+            if mask.size:
+                self.extra("lost")[:] += mask.sum(axis=0, dtype=np.int32).ravel()
+        if n_skipped:
+            self.extra("lost")[:] += n_skipped
         self.n_frames += len(stack.raw)
         if variance is not None:
-            variance = variance.astype(float)
-            variance[~np.isfinite(variance) | (stack.mask if stack.mask.size else False)] = 0
+            variance = variance[kept].astype(float)
+            variance[~np.isfinite(variance) | (mask if mask.size else False)] = 0
             self.extra("variance")[:] += variance.sum(axis=0).ravel()
             self.extra("variance_squared")[:] += (variance**2).sum(axis=0).ravel()
 
@@ -85,7 +112,9 @@ class PixelSums:
         """Take back samples that were added, given as flat indices into their batch."""
         rows, columns = np.divmod(samples, batch.raw.shape[2])
         rows, which = np.unique(rows, return_inverse=True)
-        values = features.evaluate(condition_rows(batch.stack(), rows, 0.0)[which, columns])
+        values = features.evaluate(
+            condition_rows(batch.stack_as_given(), rows, 0.0)[which, columns]
+        )
         pixels = samples % self.sums.shape[1]
         np.subtract.at(self.sums.T, pixels, values.T)
         np.add.at(self.extra("lost"), pixels, 1)
@@ -101,25 +130,19 @@ class PixelSums:
         np.subtract.at(self.sums[0], pixels, batch.raw.flat[samples] - np.float64(batch.saturation))
 
 
-def _add_frames(stack: Stack, features: Features, sums: np.ndarray, highest: np.ndarray) -> None:
-    """Add a stack with the kernels that suit it."""
-    done = _count_integers(stack, features, sums, highest)
-    if done < len(stack.raw):
-        rest = stack._replace(raw=stack.raw[done:], drift=stack.drift[done:])
-        accumulate(rest, features.kind, features.knot_array, features.spacing, sums, highest)
-
-
-def _count_integers(stack: Stack, features: Features, sums: np.ndarray, peak: np.ndarray) -> int:
-    """Take the faster kernel for as many frames as it can count; return how many that is."""
+def _add_frames(
+    stack: Stack, frames: np.ndarray, features: Features, sums: np.ndarray, peak: np.ndarray
+) -> None:
+    """Add the listed frames of a stack with the kernel that suits it."""
+    if not frames.size:
+        return
     raw, bias, drift, mask, smear = stack
-    done = len(raw) // GROUP * GROUP
-    if features.kind != STEP or raw.dtype != np.uint16 or mask.size or smear.size or not done:
-        return 0
-    levels = float(drift[0, 0]), float(features.knot_array[0])
-    if np.ptp(drift) or bias.min() + sum(levels) < 0:
-        return 0
-    room = min(TILE, bias.size) + 32
-    limit, count, top = np.empty((3, room), np.uint16)
-    tile = limit, count, top, np.empty(room, np.uint32)
-    count_whole(raw[:done].reshape(done, -1), bias.ravel(), levels, tile, sums, peak)
-    return done
+    if features.kind == STEP and raw.dtype == np.uint16 and not (mask.size or smear.size):
+        levels = float(drift[frames[0], 0]), float(features.knot_array[0])
+        if not np.ptp(drift[frames]) and bias.min() + sum(levels) >= 0:
+            room = min(TILE, bias.size) + 32
+            limit, count, top = np.empty((3, room), np.uint16)
+            tile = limit, count, top, np.empty(room, np.uint32)
+            count_whole(raw.reshape(len(raw), -1), frames, bias.ravel(), levels, tile, sums, peak)
+            return
+    accumulate(stack, frames, features.kind, features.knot_array, features.spacing, sums, peak)

@@ -30,9 +30,15 @@ _RUNGS = 6  # knots of a ladder that are compared in vector registers
 
 
 def accumulate(
-    stack: Stack, kind: int, knots: np.ndarray, spacing: float, sums: np.ndarray, peak: np.ndarray
+    stack: Stack,
+    frames: np.ndarray,
+    kind: int,
+    knots: np.ndarray,
+    spacing: float,
+    sums: np.ndarray,
+    peak: np.ndarray,
 ) -> None:
-    """Add a stack's features to ``sums`` (features, pixels), and raise ``peak`` as `peaks` does."""
+    """Add the listed ``frames`` to ``sums`` (features, pixels); raise ``peak`` as `peaks` does."""
     k = (*knots[:_RUNGS], *np.full(max(_RUNGS - knots.size, 0), 3e38, np.float32))
     step, ladder, smooth = (k if kind == which else None for which in (STEP, LADDER, SMOOTH))
     tall = (read_only(knots), float(spacing)) if kind == LADDER and knots.size > _RUNGS else None
@@ -40,10 +46,10 @@ def accumulate(
     tile = room[-room.ctypes.data % 64 // 4 :]  # on a cache line
     if stack.smear.size or stack.mask.size:
         work = np.zeros((9, _ROW + (stack.smear.size + stack.bias.shape[1]) // 16 * 16 + 16), "f4")
-        _add_conditioned(stack, step, ladder, smooth, tall, tile, work, sums, peak)
+        _add_conditioned(stack, frames, step, ladder, smooth, tall, tile, work, sums, peak)
     else:
         raw, bias = stack.raw.reshape(len(stack.raw), -1), stack.bias.ravel()
-        _add_raw(raw, bias, stack.drift, step, ladder, smooth, tall, tile, sums, peak)
+        _add_raw(raw, frames, bias, stack.drift, step, ladder, smooth, tall, tile, sums, peak)
 
 
 @inlined
@@ -150,6 +156,7 @@ def _flush(
 @finite_kernel
 def _add_raw(
     raw: np.ndarray,
+    frames: np.ndarray,
     bias: np.ndarray,
     drift: np.ndarray,
     step: Any,
@@ -163,14 +170,15 @@ def _add_raw(
     """Add (frames, pixels) that have neither smear nor a mask, straight from their raw values."""
     at_zero, highest = _features(np.float32(0), step, ladder, smooth), tile[_PEAK * _ROW :]
     run = bias.size // drift.shape[1]  # the pixels that share one drift: a frame, or a row
-    for first in range(0, len(raw), _FLUSH):
-        end = min(first + _FLUSH, len(raw))
+    for first in range(0, len(frames), _FLUSH):
+        end = min(first + _FLUSH, len(frames))
         for start in range(0, bias.size, _TILE):
             stop = min(start + _TILE, bias.size)
-            for f0 in range(first, end, 4):
+            for i0 in range(first, end, 4):
                 # The last frame fills up the last four, with a weight of 0.
-                f1, f2, f3 = min(f0 + 1, end - 1), min(f0 + 2, end - 1), min(f0 + 3, end - 1)
-                weights = np.float32(f1 - f0), np.float32(f2 - f1), np.float32(f3 - f2)
+                i1, i2, i3 = min(i0 + 1, end - 1), min(i0 + 2, end - 1), min(i0 + 3, end - 1)
+                weights = np.float32(i1 - i0), np.float32(i2 - i1), np.float32(i3 - i2)
+                f0, f1, f2, f3 = frames[i0], frames[i1], frames[i2], frames[i3]
                 for y in range(start // run, (stop - 1) // run + 1):
                     a, b = max(start, y * run), min(stop, (y + 1) * run)
                     rows = raw[f0][a:b], raw[f1][a:b], raw[f2][a:b], raw[f3][a:b]
@@ -178,7 +186,7 @@ def _add_raw(
                     part = tile[a - start :]
                     add_four(rows, bias[a:b], offsets, weights, step, ladder, smooth, part)
                     if tall is not None:
-                        _climb_ladder(rows, f3 - f0 + 1, bias[a:b], offsets, tall, part)
+                        _climb_ladder(rows, i3 - i0 + 1, bias[a:b], offsets, tall, part)
             _flush(tile, end - first, at_zero, sums, start, stop)
             target = peak[start:stop]
             for i in range(target.size):
@@ -188,6 +196,7 @@ def _add_raw(
 @finite_kernel
 def _add_conditioned(
     stack: Stack,
+    frames: np.ndarray,
     step: Any,
     ladder: Any,
     smooth: Any,
@@ -198,7 +207,7 @@ def _add_conditioned(
     peak: np.ndarray,
 ) -> None:
     """Add any frames, by conditioning four at a time into the first rows of ``work``."""
-    zero, n_frames = np.float32(0), len(stack.raw)
+    zero, n_frames = np.float32(0), len(frames)
     at_zero, no_drift = _features(zero, step, ladder, smooth), (zero, zero, zero, zero)
     for first in range(0, n_frames, _FLUSH):
         end = min(first + _FLUSH, n_frames)
@@ -207,14 +216,15 @@ def _add_conditioned(
             size = stop - start
             rows = work[0][:size], work[1][:size], work[2][:size], work[3][:size]
             no_bias = work[8][:size]
-            for frame in range(first, end, 4):
-                n_rows = min(4, end - frame)
-                if n_rows == 4 and stack.smear.size and not stack.mask.size:
-                    restore_four(stack, frame, start, peak[start:stop], work)
+            for at in range(first, end, 4):
+                n_rows = min(4, end - at)
+                four_in_a_row = n_rows == 4 and frames[at + 3] == frames[at] + 3
+                if four_in_a_row and stack.smear.size and not stack.mask.size:
+                    restore_four(stack, frames[at], start, peak[start:stop], work)
                 else:
                     for j in range(n_rows):
-                        condition_span(stack, frame + j, start, stop, 0.0, work[j], work[4])
-                        raise_peak(stack, frame + j, start, peak[start:stop])
+                        condition_span(stack, frames[at + j], start, stop, 0.0, work[j], work[4])
+                        raise_peak(stack, frames[at + j], start, peak[start:stop])
                 weights = np.float32(n_rows > 1), np.float32(n_rows > 2), np.float32(n_rows > 3)
                 add_four(rows, no_bias, no_drift, weights, step, ladder, smooth, tile)
                 if tall is not None:

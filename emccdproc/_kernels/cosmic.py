@@ -39,7 +39,8 @@ def _value(stack: Stack, frame: int, y: int, x: int) -> float:
 @finite_kernel
 def _hidden(stack: Stack, frame: int, y: int, x: int) -> bool:
     mask = stack[3]
-    return mask.size > 0 and mask[min(frame, len(mask) - 1), y, x]
+    n_frames, ny, nx = mask.shape  # an axis of length 1 is broadcast
+    return mask.size > 0 and mask[min(frame, n_frames - 1), min(y, ny - 1), min(x, nx - 1)]
 
 
 @finite_kernel

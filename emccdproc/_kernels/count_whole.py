@@ -24,11 +24,12 @@ def _sum(a: int, b: int, c: int, d: int) -> np.uint32:
 
 
 @finite_kernel
-def _add_group(raw: np.ndarray, first: int, span: slice, tile: tuple) -> None:
+def _add_group(raw: np.ndarray, frames: np.ndarray, span: slice, tile: tuple) -> None:
     limit, count, top, total = tile
-    a, b, c, d = raw[first, span], raw[first + 1, span], raw[first + 2, span], raw[first + 3, span]
-    e, f = raw[first + 4, span], raw[first + 5, span]
-    g, h = raw[first + 6, span], raw[first + 7, span]
+    a, b = raw[frames[0], span], raw[frames[1], span]
+    c, d = raw[frames[2], span], raw[frames[3], span]
+    e, f = raw[frames[4], span], raw[frames[5], span]
+    g, h = raw[frames[6], span], raw[frames[7], span]
     for i in range(a.size):
         p, q, r, s, t, u, v, w = a[i], b[i], c[i], d[i], e[i], f[i], g[i], h[i]
         count[i] += _above(p, q, r, s, limit[i]) + _above(t, u, v, w, limit[i])
@@ -37,31 +38,45 @@ def _add_group(raw: np.ndarray, first: int, span: slice, tile: tuple) -> None:
 
 
 @finite_kernel
+def _add_frame(values: np.ndarray, tile: tuple) -> None:
+    limit, count, top, total = tile
+    for i in range(values.size):
+        value = values[i]
+        count[i] += np.uint16(value > limit[i])
+        top[i] = max(value, top[i])
+        total[i] += np.uint32(value)
+
+
+@finite_kernel
 def count_whole(
     raw: np.ndarray,
+    frames: np.ndarray,
     bias: np.ndarray,
     levels: tuple[float, float],
     tile: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
     sums: np.ndarray,
     peak: np.ndarray,
 ) -> None:
-    """Add (frames, pixels), a multiple of `GROUP` frames, to ``sums``, and raise ``peak``.
+    """Add the listed ``frames`` of (frames, pixels) to ``sums``, and raise ``peak``.
 
     ``levels`` is the drift and the threshold, which must not lie below a raw value of 0. ``tile``
     is room for three rows of uint16 and one of uint32.
     """
     drift, threshold = levels
     limit, count, top, total = tile
-    for first in range(0, len(raw), _FLUSH):
-        last = min(first + _FLUSH, len(raw))
+    for first in range(0, len(frames), _FLUSH):
+        last = min(first + _FLUSH, len(frames))
+        ungrouped = last - (last - first) % GROUP
         for start in range(0, bias.size, TILE):
             span = slice(start, min(start + TILE, bias.size))
             level, plain, counted, highest = bias[span], sums[0, span], sums[1, span], peak[span]
             for i in range(level.size):
                 limit[i] = np.int32(min(level[i] + drift + threshold, 65535.0))
                 count[i] = top[i] = total[i] = 0
-            for frame in range(first, last, GROUP):
-                _add_group(raw, frame, span, tile)
+            for at in range(first, ungrouped, GROUP):
+                _add_group(raw, frames[at:], span, tile)
+            for at in range(ungrouped, last):
+                _add_frame(raw[frames[at], span], tile)
             for i in range(level.size):
                 plain[i] += total[i] - (last - first) * (level[i] + drift)
                 counted[i] += count[i]

@@ -18,14 +18,18 @@ class Batch:
 
     The values stay raw, so that a kernel can subtract the bias, undo the smear and do its own work
     in one pass over them. `Preprocessor.samples` gives the finished samples.
+
+    Samples are unusable for three reasons, which are kept apart so that a count needs no mask of
+    the batch's size: they came masked, their frame is `skipped`, or they are in the short list of
+    `hidden` ones. `mask` joins the three.
     """
 
     raw: np.ndarray
     bias: np.ndarray
     #: Each frame's offset from the bias, (frames, 1); or each row's, (frames, rows).
     drift: np.ndarray
-    #: Like ``raw``, or empty if no sample is masked. It may be one image, broadcast.
-    mask: np.ndarray
+    #: The samples that came masked: like ``raw``, or empty. It may be one image, broadcast.
+    given_mask: np.ndarray
     smear: Smear = field(default_factory=Smear)
     #: The raw value from which a sample is saturated.
     saturation: float = np.inf
@@ -41,29 +45,83 @@ class Batch:
     level_variance: np.ndarray = field(default_factory=lambda: np.zeros(1))
     #: Whether cosmic rays have been looked for.
     screened: bool = False
-    _owns_mask: bool = False
+    #: For each frame, whether it is left out whole.
+    skipped: np.ndarray = field(init=False)
+    #: Sorted flat indices of the other samples that were found to be unusable.
+    hidden: np.ndarray = field(init=False, default_factory=lambda: np.zeros(0, np.int64))
+    _full_mask: np.ndarray | None = field(init=False, default=None)
+
+    def __post_init__(self) -> None:
+        self.skipped = np.zeros(len(self.raw), bool)
 
     def __len__(self) -> int:
         return len(self.raw)
 
+    @property
+    def mask(self) -> np.ndarray:
+        """Like ``raw``, and True for every unusable sample; or empty. It may be broadcast."""
+        if not (self.hidden.size or self.skipped.any()):
+            return self.given_mask
+        if not (self.hidden.size or self.given_mask.size):
+            return np.broadcast_to(self.skipped[:, None, None], self.raw.shape)
+        return self._in_full()
+
+    def _in_full(self) -> np.ndarray:
+        if self._full_mask is None:
+            given = self.given_mask
+            self._full_mask = given.copy() if given.size else np.zeros(self.raw.shape, bool)
+            self._full_mask[self.skipped] = True
+            self._full_mask.flat[self.hidden] = True
+        return self._full_mask
+
     def stack(self, frames: slice = slice(None)) -> condition.Stack:
-        """The kernels' view of some of the frames."""
-        hidden = self.mask[:1] if is_repeated(self.mask) else self.mask[frames]
-        arrays = self.raw[frames], self.bias, self.drift[frames], hidden
+        """The kernels' view of some of the frames, with every unusable sample masked."""
+        if self.hidden.size or self.skipped[frames].any():
+            return self._stack(frames, self._in_full())
+        return self.stack_as_given(frames)
+
+    def stack_as_given(self, frames: slice = slice(None)) -> condition.Stack:
+        """The same with the given mask alone, for callers that see to `skipped` and `hidden`."""
+        return self._stack(frames, self.given_mask)
+
+    def stack_of_kept(self, frames: slice = slice(None)) -> condition.Stack:
+        """The same for callers that see to `skipped` only."""
+        return self.stack(frames) if self.hidden.size else self.stack_as_given(frames)
+
+    def _stack(self, frames: slice, mask: np.ndarray) -> condition.Stack:
+        mask = mask[:1] if is_repeated(mask) else mask[frames]
+        arrays = self.raw[frames], self.bias, self.drift[frames], mask
         raw, bias, offsets, mask = map(read_only, arrays)
         return condition.Stack(raw, bias, offsets, mask, self.smear.restoring_weights)
+
+    def kept_runs(self, frames: slice = slice(None)) -> list[slice]:
+        """The runs of consecutive frames among these that are not skipped."""
+        first, kept = frames.indices(len(self))[0], ~self.skipped[frames]
+        if kept.all():
+            return [frames]
+        edges = first + np.flatnonzero(np.diff(kept, prepend=False, append=False))
+        return [slice(*pair) for pair in edges.reshape(-1, 2).tolist()]
 
     def reaching(self, level: float, highest: np.ndarray) -> np.ndarray:
         """Flat indices of the unmasked samples at or above a raw level."""
         pixels = np.flatnonzero(highest >= level)
         frames, which = np.nonzero(self.raw.reshape(len(self.raw), -1)[:, pixels] >= level)
         samples = frames * highest.size + pixels[which]
-        return samples[~self.mask.flat[samples]] if self.mask.size else samples
+        return samples[~mask.flat[samples]] if (mask := self.mask).size else samples
+
+    def skip(self, frames: np.ndarray) -> None:
+        """Leave out these frames of the batch."""
+        self.skipped[frames] = True
+        self.hidden = self.hidden[~self.skipped[self.hidden // self.bias.size]]
+        self._full_mask = None
 
     def hide(self, samples: np.ndarray) -> None:
-        """Mask these flat indices, leaving the caller's own mask as it was."""
-        if samples.size:
-            if not self._owns_mask:
-                self.mask = self.mask.copy() if self.mask.size else np.zeros(self.raw.shape, bool)
-                self._owns_mask = True
-            self.mask.flat[samples] = True
+        """Leave out the samples at these flat indices."""
+        if not samples.size:
+            return
+        samples = samples[~self.skipped[samples // self.bias.size]]
+        if self.given_mask.size:
+            samples = samples[~self.given_mask.flat[samples]]
+        self.hidden = np.union1d(self.hidden, samples)
+        if self._full_mask is not None:
+            self._full_mask.flat[samples] = True

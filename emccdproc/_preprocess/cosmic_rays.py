@@ -18,6 +18,7 @@ from astropy.table import QTable
 from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError, OutlierWarning, warn
 from .._kernels import condition, cosmic
+from .._kernels.jit import read_only
 from .batch import Batch
 from .bright_events import BrightEvent, pulses_like
 from .event_shape import REACH, Nature
@@ -64,14 +65,19 @@ def require_some_kept(n_excluded: int, n_frames: int) -> None:
         raise InputError(f"exclude leaves out all {n_frames} frames.")
 
 
-def hide_excluded(batch: Batch, excluded: FrameSet) -> None:
-    """Mask the frames that the user left out."""
-    if not excluded.ranges:
-        return
-    frames = np.flatnonzero(excluded.among(batch.start, len(batch)))
-    for frame in frames:
-        batch.hide(np.arange(frame * batch.bias.size, (frame + 1) * batch.bias.size))
-    batch.statistics.outliers += Outliers(excluded=len(frames))
+def skip_excluded(batch: Batch, excluded: FrameSet) -> None:
+    """Skip the frames that the user left out."""
+    if excluded.ranges:
+        frames = np.flatnonzero(excluded.among(batch.start, len(batch)))
+        batch.skip(frames)
+        batch.statistics.outliers += Outliers(excluded=len(frames))
+
+
+def _stack_to_search(batch: Batch) -> condition.Stack:
+    """The batch for `cosmic.find_seeds`, which can take a mask of one value for each frame."""
+    if batch.given_mask.size or batch.hidden.size or not batch.skipped.any():
+        return batch.stack()
+    return batch.stack_as_given()._replace(mask=read_only(batch.skipped.reshape(-1, 1, 1)))
 
 
 class CosmicRayFinder:
@@ -111,7 +117,7 @@ class CosmicRayFinder:
         floor = _FLOOR[0] * self._detector.gain + _FLOOR[1] * self._detector.noise
         seeds = _NO_SAMPLES
         if highest.max() - self._lowest_bias - batch.drift.min() > floor:
-            seeds = cosmic.find_seeds(batch.stack(), highest, floor, _RANGES)
+            seeds = cosmic.find_seeds(_stack_to_search(batch), highest, floor, _RANGES)
         found = _Findings()
         for event in self._single_events(BrightEvent.around(seeds, batch, self._detector), found):
             self._examine(event, found)

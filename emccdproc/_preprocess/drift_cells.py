@@ -130,7 +130,8 @@ class Cells:
         lit: bool,
         near_only: bool = False,
     ) -> None:
-        self._stack, self._spans, self._expected = batch.stack(), spans, expected
+        self._stack, self._spans, self._expected = batch.stack_of_kept(), spans, expected
+        self._skipped = batch.skipped
         # Saturated samples pile up too, and must not be taken for empty ones.
         bias, noise = float(batch.bias.flat[0]), detector.noise
         lowest_clip = max(_LOWEST_CLIP - bias, _FARTHEST_DRIFT * noise)
@@ -173,6 +174,10 @@ class Cells:
         window_moments(
             plain, needed, self._spans, index, centres, limits, samples, scratch, moments
         )
+        if (skipped := self._skipped[index[0]]).any():
+            moments[skipped] = 0
+            if keep:
+                samples[skipped] = MASKED
         return np.ascontiguousarray(moments.T), samples
 
     def samples(self) -> np.ndarray:

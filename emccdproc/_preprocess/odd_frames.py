@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from .._detector.physics import Detector
 from .._kernels import cosmic
+from .._kernels.jit import read_only
 from .batch import Batch
 from .bright_events import rows_of
 from .outliers import FLASH, GLITCH, TRAIL, Event
@@ -91,7 +92,7 @@ class FrameMonitor:
 
     def _suspects(self, batch: Batch) -> np.ndarray:
         """The frames whose sampled level jumps beyond the batch's own scatter, strongest first."""
-        raw, detector = batch.stack()[0], self._detector
+        raw, detector = read_only(batch.raw), self._detector
         sums = np.empty((len(raw), len(self._starts)), np.float32)
         cosmic.band_sums(raw.reshape(len(raw), -1), self._starts, self._length, sums)
         rows = np.minimum(self._starts // raw.shape[2], batch.drift.shape[1] - 1)
@@ -99,9 +100,9 @@ class FrameMonitor:
         drift = batch.drift if not rows.any() else batch.drift[:, rows].mean(axis=2)
         sums = (sums - (self._bias + n * drift).astype(np.float32)) / np.float32(detector.gain)
         frames = np.arange(len(raw))
-        if batch.mask.size:
+        if (mask := batch.mask).size:
             y, x = np.divmod(self._starts[:, ::4].ravel(), raw.shape[2])
-            hidden = batch.mask[:, y, x].sum(axis=1)
+            hidden = mask[:, y, x].sum(axis=1)
             frames = frames[hidden <= hidden.min() + y.size // 8]
             sums = sums[frames]
         if len(frames) < _LEAST_FRAMES:

@@ -13,7 +13,7 @@ from .batch import Batch
 from .bias import BiasMap
 from .blank_frames import hide_blank_frames
 from .checks import check_averaged, check_combined, check_levels, check_match, units_per_adu
-from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, hide_excluded
+from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, skip_excluded
 from .drift import DriftTracker
 from .earlier_steps import find_earlier_steps
 from .frame_transfer import FrameTransfer
@@ -73,7 +73,7 @@ class Preprocessor:
             batch.statistics.earlier_steps = find_earlier_steps(
                 batch, raw_detector(self.model), whole_numbers=whole_numbers
             )
-        hide_excluded(batch, self.options.exclude)
+        skip_excluded(batch, self.options.exclude)
         noise = raw_detector(self.model).noise
         if self.bias.mean > 10 * noise + 1:  # so that a value of zero cannot be real
             hide_blank_frames(batch)
@@ -125,7 +125,7 @@ class Preprocessor:
             raw=raw,
             bias=self.bias.levels,
             drift=np.zeros((len(raw), 1), np.float32),
-            mask=mask,
+            given_mask=mask,
             smear=smear_of(self.model),
             saturation=saturation_level(self.model, raw, ceiling, whole_numbers=whole_numbers),
             variance=variance,
