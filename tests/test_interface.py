@@ -20,6 +20,7 @@ LAYERS = [
     "_estimator",
     "_pipeline",
     "_preprocess",
+    "_scene",
     "_detector _io",
     "_output _threads",
     "_units",
