@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -71,6 +72,23 @@ def test_imports_point_one_way():
         if not parts[0].startswith("__"):
             for target in re.findall(rf"from \.{{{len(parts)}}}(\w+)", path.read_text()):
                 assert depth[target] > depth[parts[0]], f"{path} imports {target}"
+
+
+def imported_files(path):
+    """The package's files that one imports, also inside functions and for type checking."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for name in node.names:
+                inner = base / name.name
+                files = (inner / "__init__.py", inner.with_suffix(".py"), base / "__init__.py")
+                yield next((file for file in files if file.exists()), base.with_suffix(".py"))
+
+
+def test_no_modules_import_each_other():
+    imports = {path: set(imported_files(path)) - {path} for path in PACKAGE.rglob("*.py")}
+    assert PACKAGE / "_scene" / "sky.py" in imports[PACKAGE / "_scene" / "stars.py"]
+    graphlib.TopologicalSorter(imports).prepare()  # raises on a cycle of any length
 
 
 def test_things_print_well():

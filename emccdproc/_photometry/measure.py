@@ -17,9 +17,10 @@ from .field import APERTURE_RADIUS, BLEND, SKY_STRIDE, WEIGHT_RADIUS, Field
 from .flags import LightCurveFlag
 from .likelihood import PixelEstimator
 from .pixels import Cube
-from .rings import N_RINGS, RINGS_PER_FWHM
 from .tracking import FIT_RADIUS, LEAST_MARGIN, Track, drift_between_stars, track_field
 
+#: The reference star is also summed in rings. The last holds all that lies beyond the others.
+RINGS_PER_FWHM, N_RINGS = 4, 13
 # A frame counts for a star if this share of its light falls on usable pixels.
 _LEAST_COVERAGE = 0.1
 # The step between stars, in FWHM, that is worth a new fit.

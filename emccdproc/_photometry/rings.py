@@ -8,7 +8,6 @@ That ratio is fitted over the whole run as a smooth function of the seeing, and 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
@@ -16,14 +15,9 @@ from scipy import linalg
 from .._kernels import photometry as kernels
 from .field import WEIGHT_RADIUS, Field
 from .likelihood import PixelEstimator
+from .measure import N_RINGS, RINGS_PER_FWHM, FrameFluxes
+from .tracking import Track
 
-if TYPE_CHECKING:
-    from .measure import FrameFluxes
-    from .tracking import Track
-
-RINGS_PER_FWHM = 4
-#: The last ring holds all that lies beyond the others.
-N_RINGS = 13
 _EDGES = np.arange(N_RINGS + 1) / RINGS_PER_FWHM
 _WEIGHTED = round(WEIGHT_RADIUS * RINGS_PER_FWHM)
 _RADII = np.sqrt((_EDGES[:-1] ** 2 + _EDGES[1:] ** 2) / 2)[:_WEIGHTED]
