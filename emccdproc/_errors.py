@@ -27,6 +27,10 @@ class CalibrationError(EMCCDError, ValueError):
     """The frames cannot give a gain."""
 
 
+class NoTailError(CalibrationError):
+    """The darks show no single electrons, as those of a camera without EM gain do not."""
+
+
 class FileError(EMCCDError, OSError):
     """A file cannot be read or written."""
 

@@ -103,3 +103,51 @@ def test_theory_and_planner():
     per_frame = 1000 / advice["frame_rate"].value
     assert per_frame > 50 * FLOOR
     assert advice["signal_to_noise"] == pytest.approx(np.sqrt(6e5 / (1 + FLOOR / per_frame)))
+
+
+WARM = 300.0 * (np.random.default_rng(5).random((48, 48)) < 0.01)
+
+
+def conventional(frames):
+    return with_header(frames, OUTPTAMP="Conventional", EXPTIME=5.0)
+
+
+@pytest.mark.parametrize("n_frames", [1, 2, 40])
+def test_darks_give_bias_and_read_noise(n_frames):
+    rng = np.random.default_rng(2)
+    columns, jitter = 500 + rng.normal(0, 5, 48), rng.normal(0, 2, (n_frames, 1, 1))
+    darks = read_out(WARM, n_frames, bias=columns + jitter - jitter.mean())
+    darks[-1, 7, 8:11] += 3000  # a cosmic ray
+    model = em.calibrate_gain(conventional(darks), conversion_gain=2)
+    assert (model.em_gain, model.response.value) == (1, 0.5)
+    assert model.read_noise.value == pytest.approx(4, abs=3.5 * model.errors["read_noise"].value)
+    assert model.errors["read_noise"].value < 0.11 / np.sqrt(max(n_frames - 1, 1))
+    # The warm pixels are not in the map, and a column's mean limits its error.
+    assert np.std(model.bias.value - columns) < 2 * 4 / np.sqrt(48 * n_frames)
+
+
+def test_darks_need_a_conversion_gain():
+    with pytest.raises(em.EMCCDError, match=r"conventional port.*conversion_gain"):
+        em.calibrate_gain(conventional(read_out(0, 4)))
+
+
+def test_darks_without_a_tail_are_not_silently_taken_to_have_no_gain():
+    darks = read_out(WARM, 10)
+    with pytest.warns(em.EMCCDWarning, match="taken to have no multiplication"):
+        assumed = em.calibrate_gain(darks, conversion_gain=2)
+    assert assumed == em.calibrate_gain(darks, conversion_gain=2, nominal_gain=1)
+    assert assumed.em_gain == 1
+    with pytest.raises(em.EMCCDError, match="no tail"):
+        em.calibrate_gain(with_header(darks, EMGAIN=20), conversion_gain=2)
+
+
+@pytest.mark.parametrize("known", [{"nominal_gain": 1}, {"conversion_gain": 2}])
+def test_flats_give_the_conversion_gain(known):
+    flats = [read_out(flux, 20, seed=flux) for flux in (300, 3000, 30_000)]
+    model = em.calibrate_photon_transfer(flats, bias=read_out(0, 20), **known)
+    assert model.em_gain == 1
+    assert model.errors["conversion_gain"].value < 0.02
+    assert model.conversion_gain.value == pytest.approx(
+        2, abs=3 * model.errors["conversion_gain"].value
+    )
+    assert model.read_noise.value == pytest.approx(4, rel=0.02)

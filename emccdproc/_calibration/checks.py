@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._errors import CalibrationError, warn
+from .._errors import CalibrationError, NoTailError, warn
 from .dark_sums import DarkSums
 from .fit import Fit
 from .likelihood import GAIN
@@ -63,10 +63,11 @@ def check_fit(fit: Fit, headroom: float, name: str, *, final: bool) -> None:
             "too little of its tail. Give unclipped frames, or lower the gain."
         )
     if gain <= _FAINTEST_TAIL * noise or (error > 0.35 and (final or gain < 2 * noise)):
-        raise CalibrationError(
+        raise NoTailError(
             f"{name} has no tail of single electrons that stands clear of its read noise of "
             f"{noise:.3g} adu: the EM gain is off or too low, there are too few events, or the "
-            f"frames are lit everywhere. Use more or longer darks at a higher gain. {_BRIGHT_DATA}"
+            f"frames are lit everywhere. Use more or longer darks at a higher gain. {_BRIGHT_DATA} "
+            "For a camera without EM gain, give nominal_gain=1 and its conversion_gain."
         )
     if not final:
         return

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from .._detector.model import EMGainModel
-from .._io import FEWEST_IN_BATCH, open_frames
+from .._errors import NoTailError
+from .._io import FEWEST_IN_BATCH, Readable, open_frames
 from .._kernels.histogram import BIAS_ONLY, FITTED, UNUSED
 from .._pipeline import Driver, Progress
 from .._preprocess.checks import check_countable
@@ -17,6 +19,7 @@ from .._preprocess.geometry import parse_mask, parse_section
 from .._preprocess.options import Options
 from .known import KnownParameters
 from .refinement import Refinement
+from .unmultiplied import calibrate_unmultiplied, warn_of_assumption
 
 # The first frames are kept in memory, and refined on until the model has settled.
 _PILOT_SAMPLES = 1 << 24
@@ -46,6 +49,11 @@ def calibrate_gain(
     read noise and the converter's codes are measured with them. Sources, glow, hot pixels and
     cosmic rays are found and left out.
 
+    Darks of a camera without multiplication give its bias and read noise, and need a
+    ``conversion_gain``. The model then has an ``em_gain`` of 1. Such darks are known by a header
+    that names the conventional port, or by ``nominal_gain=1``. Darks that show no single electrons
+    and name no EM gain are taken for such darks too, with a warning.
+
     Parameters
     ----------
     frames : frames in any form
@@ -54,6 +62,7 @@ def calibrate_gain(
         Output electrons per adu, which turns the response into an EM gain.
     nominal_gain : float, optional
         The EM gain that was set. It only fixes the register's shape, which hardly depends on it.
+        1 says that the camera has no multiplication.
     stages : int or None
         Length of the register; `None` is the exponential limit.
     mask : array of bool, optional
@@ -113,16 +122,26 @@ def calibrate_gain(
         pilot.append(batch.read())
         if sum(raw.chunk.data.size for raw in pilot) >= _PILOT_SAMPLES:
             break
-    state = Refinement(stream, known, options, roles, pilot[0].chunk)
-    for _ in range(_MOST_ROUNDS):
-        if not state.refine(pilot):
-            break
-    following = next(batches, None)
-    if following is not None:
-        changed = state.refine(itertools.chain(pilot, [following], batches))
-        if changed and stream.rereadable:
-            state.refine(driver.batches(stream, size))
-    return state.result()
+    if known.multiplies is not False:
+        try:
+            state = Refinement(stream, known, options, roles, pilot[0].chunk)
+            for _ in range(_MOST_ROUNDS):
+                if not state.refine(pilot):
+                    break
+            following = next(batches, None)
+            if following is not None:
+                changed = state.refine(itertools.chain(pilot, [following], batches))
+                if changed and stream.rereadable:
+                    state.refine(driver.batches(stream, size))
+            return state.result()
+        except NoTailError:
+            if known.multiplies or known.conversion_gain is None:
+                raise
+            warn_of_assumption(stream)
+    every: Iterable[Readable] = itertools.chain(pilot, batches)
+    if stream.rereadable:
+        every = driver.batches(stream, size)
+    return calibrate_unmultiplied(stream, pilot[0], every, known, options, roles, Driver.of())
 
 
 def _roles(shape: tuple[int, int], mask: Any, region: Any, overscan: Any) -> np.ndarray:

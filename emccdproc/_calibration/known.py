@@ -31,6 +31,8 @@ class KnownParameters:
     #: ``row_time`` and ``transfer``. They do not change single electrons' sizes, so only the
     #: finished model has them.
     frame_transfer: dict[str, Any]
+    #: Whether the charge was multiplied, by the header and ``nominal_gain``; `None` if unknown.
+    multiplies: bool | None
 
     @classmethod
     def parse(
@@ -59,18 +61,27 @@ class KnownParameters:
             nominal_gain = number(nominal_gain, u.one, "nominal_gain", least=1)
         trial = EMGainModel(response=1, em_gain=1, read_noise=0, stages=stages, **frame_transfer)
         table = as_nonlinearity(nonlinearity, nominal_gain or stream.settings.gain_setting)
-        return cls(conversion_gain, nominal_gain, trial.stages, readout, table, frame_transfer)
+        multiplies = _multiplies(stream, nominal_gain)
+        return cls(
+            conversion_gain, nominal_gain, trial.stages, readout, table, frame_transfer, multiplies
+        )
 
     def model(self, response: float, read_noise: Any, **more: Any) -> EMGainModel:
         """A model with these parameters. No register gives less than one electron for one."""
-        least = 1.000001 / self.conversion_gain if self.conversion_gain else 0.0
+        if self.multiplies is False:
+            gains: dict[str, Any] = {"em_gain": 1, "response": response}
+        else:
+            least = 1.000001 / self.conversion_gain if self.conversion_gain else 0.0
+            gains = {
+                "response": max(response, least),
+                "conversion_gain": self.conversion_gain,
+                "nominal_gain": self.nominal_gain,
+            }
         return EMGainModel(
-            response=max(response, least),
             read_noise=read_noise,
-            conversion_gain=self.conversion_gain,
-            nominal_gain=self.nominal_gain,
             stages=self.stages,
             nonlinearity=self.nonlinearity,
+            **gains,
             **more,
         )
 
@@ -78,7 +89,20 @@ class KnownParameters:
         """Errors or intervals, with the response's turned into the EM gain's if that is known."""
         if self.conversion_gain is None:
             return by_name
+        if self.multiplies is False:  # it is then the conversion gain that has the error
+            return by_name | {"conversion_gain": by_name["response"] * self.conversion_gain**2}
         return by_name | {"em_gain": by_name["response"] * self.conversion_gain}
+
+
+def _multiplies(stream: FrameStream, nominal_gain: float | None) -> bool | None:
+    port, setting = stream.settings.port, stream.settings.gain_setting
+    if port == "conventional":
+        return False
+    if nominal_gain is not None:
+        return nominal_gain > 1
+    # A setting of 0 or 1 turns the gain off in some cameras, and only to its lowest in others.
+    is_on = port == "em" if setting is None else setting > 1
+    return True if is_on else None
 
 
 def settings_of(stream: FrameStream) -> dict[str, Any]:

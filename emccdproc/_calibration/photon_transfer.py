@@ -22,6 +22,9 @@ from .._units import number
 from .flat_sums import FlatReader, Level, measure_flat, measure_unlit
 from .known import KnownParameters, settings_of
 
+# Measurements of one amplifier's conversion gain differ by about this share.
+_GAIN_TOLERANCE = 0.05
+
 
 def calibrate_photon_transfer(
     flats: Any,
@@ -54,7 +57,9 @@ def calibrate_photon_transfer(
         As in `EMGainModel`. Without it or unlit frames it is fitted, which bright flats do poorly.
     conversion_gain, nominal_gain, stages, mask
         As in `calibrate_gain`. Below an EM gain of about 50, give one of the first two: the excess
-        noise factor depends on the gain there.
+        noise factor depends on the gain there. For a camera without multiplication, give
+        ``nominal_gain=1`` unless the header names the conventional port. Its conversion gain is
+        then measured.
     row_time, transfer, nonlinearity : optional
         As in `EMGainModel`, which gets them. The flats are corrected for the non-linearity.
 
@@ -97,7 +102,11 @@ def calibrate_photon_transfer(
     levels = _linear_part([measure_flat(_checked(stream, first), reader) for stream in streams])
     dark = unlit if unlit is not None and math.isfinite(unlit.variance) else None
     if read_noise is not None:
-        noise = known.model(1, read_noise).read_noise.value
+        noise = EMGainModel(
+            response=1 / (known.conversion_gain or 1),
+            conversion_gain=known.conversion_gain,
+            read_noise=read_noise,
+        ).read_noise.value
         dark = Level("read_noise", 0.0, noise**2 + ROUNDING_VARIANCE, 1e-6)
     # What to tell a user who gave an unlit frame, and is about to be asked for unlit frames.
     note = ""
@@ -138,6 +147,22 @@ def _linear_part(levels: list[Level]) -> list[Level]:
             break
         kept.append(level)
     return kept
+
+
+def _shows_no_gain(slope: float, error: float, known: KnownParameters) -> bool:
+    """Whether the camera has no multiplication, so that the slope is its response."""
+    if known.conversion_gain is None or known.multiplies:
+        return known.multiplies is False
+    ratio = slope * known.conversion_gain
+    agrees = abs(ratio - 1) < _GAIN_TOLERANCE + 3 * error * known.conversion_gain
+    # No register gives a slope below that of the bare amplifier.
+    unmultiplied = known.multiplies is False or agrees or ratio < 1
+    if unmultiplied and not agrees:
+        warn(
+            f"Without EM gain, the flats give a conversion gain of {1 / slope:.4g} electrons per "
+            f"adu, and not {known.conversion_gain:g} as was given. The model has the flats' value."
+        )
+    return unmultiplied
 
 
 def _fit(
@@ -185,9 +210,12 @@ def _fit(
             "adu). Give read_noise (--read-noise), or several unlit frames as the bias, before "
             f"counting faint light with the model.{note}"
         )
-    response = slope / 2
-    for _ in range(30):  # the excess noise factor depends on the gain
-        response = slope / known.model(response, noise).excess_noise_factor ** 2
+    if _shows_no_gain(slope, slope_error, known):
+        known, response = replace(known, conversion_gain=1 / slope, multiplies=False), slope
+    else:
+        response = slope / 2
+        for _ in range(30):  # the excess noise factor depends on the gain
+            response = slope / known.model(response, noise).excess_noise_factor ** 2
     errors = {"response": response * slope_error / slope, "read_noise": noise_error}
     if dark is not None and dark.name == "read_noise":  # given, not fitted
         errors["read_noise"] = 0.0

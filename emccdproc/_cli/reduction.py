@@ -57,6 +57,11 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
         else:
             refuse(args, ("subtract_dark",), "with --self-calibrate")
         model = calibrated(args, darks or stream)
+        if model.em_gain == 1 and not darks:
+            raise InputError(
+                "--self-calibrate needs EM gain: without it, the frames' sky cannot be told from "
+                "their bias. Give darks or bias frames with --darks."
+            )
         show_model(model)
     model = with_effects(model, args, stream.settings.gain_setting)
     if args.saturation is not None:
@@ -125,7 +130,7 @@ def calibrated(args: Namespace, frames: Any) -> em.EMGainModel:
 def show_model(model: em.EMGainModel) -> None:
     """Print a model."""
     print(model)
-    if model.errors["response"] > 0.05 * model.response:
+    if model.errors.get("response", 0) > 0.05 * model.response:
         print("The response is known only roughly. More or longer darks would improve it.")
 
 

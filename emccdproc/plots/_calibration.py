@@ -58,7 +58,10 @@ def plot_fit(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
         ax.set(yscale="log", ylim=(density.min() / 3, density.max() * 3))
         ax.set(xlabel="signal above bias (adu)", ylabel="samples per adu")
     error = f" $\\pm$ {model.errors['response'].value:.2g}" if "response" in model.errors else ""
-    ax.set_title(f"response {model.response.value:.4g}{error} adu / electron")
+    title = f"response {model.response.value:.4g}{error} adu / electron"
+    if model.em_gain == 1 and not error:  # the darks gave only the read noise
+        title = f"read noise {model.read_noise.value:.4g} adu, no multiplication"
+    ax.set_title(title)
     ax.legend()
     return ax
 
