@@ -5,9 +5,8 @@ import pytest
 
 import emccdproc as em
 from emccdproc._io import open_frames
+from emccdproc._observation import Observation
 from emccdproc._photometry.pixels import Pixels, Workspace
-from emccdproc._preprocess.options import Options
-from emccdproc._preprocess.preprocessor import Preprocessor
 
 from .star_runs import Night, camera, measure
 
@@ -17,9 +16,10 @@ def test_the_cube_holds_the_preprocessor_s_samples(readout, trim):
     rng = np.random.default_rng(1)
     frames = np.ma.array(rng.integers(490, 700, (5, 8, 9)), mask=rng.random((5, 8, 9)) < 0.1)
     stream, model = open_frames(frames), camera(readout=readout, smear=0.1)
-    preprocessor = Preprocessor.for_stream(stream, model, Options(trim=trim, drift=None))
+    observation = Observation.of(stream, model, {"trim": trim, "drift": None})
+    preprocessor = observation.preprocessor
     batch = preprocessor.prepare(next(stream.batches(5)).read())
-    cube = Pixels.of(preprocessor, None, None, None).read(batch, Workspace())
+    cube = Pixels.of(observation).read(batch, Workspace())
     np.testing.assert_allclose(cube.samples, preprocessor.samples(batch), atol=1e-3)
 
 

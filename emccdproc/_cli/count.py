@@ -8,9 +8,7 @@ from typing import Any
 
 from .._counting.count import count
 from .._counting.cube import Cube
-from .._pipeline import Driver
-from .._preprocess.options import Options
-from .._strategies.base import recipe_of
+from .._observation import Observation
 from . import files
 from .reduction import prepare, summary
 from .terminal import dask_client, progress_line
@@ -19,16 +17,11 @@ from .terminal import dask_client, progress_line
 def run(args: Namespace) -> None:
     """Write the flux. Time bins wait in scratch files beside it, so they need not fit in memory."""
     stream, strategy, model, options = prepare(args, light="auto")
-    recipe = recipe_of(strategy, model, options.pop("follow_gain"))
-    dark, threads, folder = (
-        options.pop("dark"),
-        options.pop("threads"),
-        Path(args.output).expanduser().parent,
-    )
+    folder = Path(args.output).expanduser().parent
     with dask_client(args.scheduler) as client, progress_line() as progress:
-        driver = Driver.of(threads, client, progress)
+        options |= {"client": client, "progress": progress}
         result = count(
-            stream, model, recipe, Options(**options), driver, dark, args.frames_per_bin, folder
+            Observation.of(stream, model, options), strategy, args.frames_per_bin, folder
         )
     print(summary(result))
     if isinstance(result, Cube):

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import sys
 import tomllib
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.nddata import CCDData
 
 import emccdproc as em
 
@@ -104,6 +106,15 @@ def read_image(path: str) -> np.ndarray:
     """The values in a file: an image if it holds one, and else a cube."""
     cube = np.concatenate([batch.load().data for batch in open_frames(path).batches(64)])
     return cube[0] if len(cube) == 1 else cube
+
+
+def read_flat(path: str) -> Any:
+    """A flat field. One with a unit is read as `CCDData`, for its mask, error and header."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return CCDData.read(Path(path).expanduser(), format="fits")
+    except (OSError, ValueError):
+        return read_image(path)
 
 
 def number_or_path(text: str) -> float | str:

@@ -27,7 +27,6 @@ _MOST_LISTED = 20
 def run(args: Namespace) -> None:
     """Write the light curve, or the list of stars."""
     layout = output_format(args.output, args.format)
-    files.check_outputs(args, [args.flat])
     given = [*(args.comparison or []), *map(_on_the_sky, args.comparison_sky or [])]
     if args.list_stars:
         others = ("comparison", "comparison_sky", "auto_comparisons", "no_tracking", "coordinates")
@@ -37,7 +36,6 @@ def run(args: Namespace) -> None:
     target = args.target or _on_the_sky(args.target_sky)
     coordinates = _on_the_sky(args.coordinates)
     stream, _, model, options = prepare(args, light="varying")
-    options["flat"] = args.flat and files.read_image(args.flat)
     if args.list_stars:
         del options["threads"], options["follow_gain"]
         _list_stars(args, layout, *em.find_stars(stream, model, **options))

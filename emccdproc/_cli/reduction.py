@@ -39,6 +39,8 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
         args.nonlinearity,
         args.bad_pixels,
         args.times,
+        args.flat,
+        args.pixel_mask,
     ]
     files.check_outputs(args, inputs)
     if args.model:
@@ -71,14 +73,15 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
         "trim": args.trim,
         "drift": None if args.drift == "none" else args.drift,
         "cosmic_rays": not args.no_cosmic_rays,
+        "mask": None if args.pixel_mask is None else files.read_image(args.pixel_mask) != 0,
         "threads": args.threads,
     }
     dark = model.dark_charge if args.subtract_dark else None
     if darks:
         dark = best_dark(darks, model, strategy, **options)
     options |= {"protect": args.protect, "exclude": args.exclude}
-    if "follow_gain" in args:
-        options["follow_gain"] = {"auto": None, "yes": True, "no": False}[args.follow_gain]
+    options["follow_gain"] = {"auto": None, "yes": True, "no": False}[args.follow_gain]
+    options["flat"] = args.flat and files.read_flat(args.flat)
     return stream, strategy, model, options | {"dark": dark}
 
 

@@ -12,21 +12,19 @@ from astropy.nddata import CCDData
 
 from .._detector.model import EMGainModel, require_model
 from .._errors import InputError
-from .._estimator.findings import warn_of_findings
 from .._io import Chunk, PendingBatch, RawBatch, check_alike, open_frames
-from .._io.attachments import keep_outliers
 from .._io.times.resolution import resolve
 from .._io.times.timeline import Timeline
+from .._observation import Observation, Setup
 from .._pipeline import Driver
 from .._preprocess.checks import check_match
 from .._preprocess.cosmic_rays import LEAST_FRAMES
 from .._preprocess.options import Options
-from .._preprocess.preprocessor import Preprocessor
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
 from .._threads import thread_count
+from .count import reported_image
 from .reducer import Counter, Counts
-from .result import ResultTemplate
 
 #: A few frames, and the number of the first among all that were added.
 _Waiting = tuple[Chunk, int]
@@ -43,7 +41,7 @@ class PhotonAccumulator:
         The camera.
     strategy : str or strategy
         As in `count_photons`.
-    overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads
+    mask, overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads
         As in `count_photons`.
 
     Examples
@@ -63,6 +61,7 @@ class PhotonAccumulator:
         model: EMGainModel,
         strategy: Strategy | str = "optimal",
         *,
+        mask: Any = None,
         overscan: Any = None,
         trim: Any = None,
         drift: str | None = "frame",
@@ -72,12 +71,12 @@ class PhotonAccumulator:
         follow_gain: bool | None = None,
         threads: int | None = None,
     ) -> None:
+        self._options = Options.among(locals())
         self._model, self._strategy = require_model(model), as_strategy(strategy)
-        self._options = Options(overscan, trim, drift, cosmic_rays, protect, exclude)
         thread_count(threads)
         self._threads = threads
         self._recipe = recipe_of(self._strategy, self._model, follow_gain)
-        self._template: ResultTemplate | None = None
+        self._setup: Setup | None = None
         self._counts = Counts()
         self._timeline = Timeline()
         # Frames that came in ones and twos wait here until cosmic rays can be told from stars.
@@ -115,14 +114,13 @@ class PhotonAccumulator:
         -------
         `PhotonAccumulator`
         """
-        stream, template = open_frames(frames), self._template
-        if template is None:
-            preprocessor = Preprocessor.for_stream(stream, self._model, self._options)
-            template = ResultTemplate.of(stream, preprocessor, self._recipe.label)
+        stream, setup = open_frames(frames), self._setup
+        if setup is None:
+            setup = Observation.of(stream, self._model, vars(self._options)).without_frames()
         else:
             check_match(stream, self._model)
-            check_alike(stream, template)
-        preprocessor, few, before = template.preprocessor, [], self.n_frames
+            check_alike(stream, setup)
+        preprocessor, few, before = setup.preprocessor, [], self.n_frames
 
         def full_batches() -> Iterator[PendingBatch]:
             for batch in stream.batches(preprocessor.batch_size):
@@ -133,36 +131,36 @@ class PhotonAccumulator:
                     preprocessor.prepare(raw)  # any fault is raised now, not later
                     few.append((raw.chunk, raw.start))
 
-        counts = Driver.of(self._threads).accumulate(self._counter(template), full_batches())
-        self._template = replace(template, settings=template.settings.filled_from(stream.settings))
+        counts = Driver.of(self._threads).accumulate(self._counter(setup), full_batches())
+        self._setup = replace(setup, settings=setup.settings.filled_from(stream.settings))
         self._absorb(counts, few)
         self._timeline.extend(stream.timeline)
         return self
 
-    def _counter(self, template: ResultTemplate) -> Counter:
-        return Counter(template.preprocessor, self._recipe, threads=thread_count(self._threads))
+    def _counter(self, setup: Setup) -> Counter:
+        return Counter(setup.preprocessor, self._recipe, threads=thread_count(self._threads))
 
     def _absorb(self, counts: Counts, few: list[_Waiting]) -> None:
-        if self._template is None:
+        if self._setup is None:
             return
-        self._counts = self._counter(self._template).merge(self._counts, counts)
+        self._counts = self._counter(self._setup).merge(self._counts, counts)
         self._waiting = self._waiting + few
         sizes = np.cumsum([len(chunk.data) for chunk, _ in self._waiting])
         if sizes.size and sizes[-1] >= 4 * LEAST_FRAMES:
             # Some stay behind, so that the last frames are never too few.
             split = int(np.searchsorted(sizes, sizes[-1] - LEAST_FRAMES, side="right"))
-            self._add_waiting(self._template, self._counts, self._waiting[:split])
+            self._add_waiting(self._setup, self._counts, self._waiting[:split])
             self._waiting = self._waiting[split:]
 
-    def _add_waiting(self, template: ResultTemplate, counts: Counts, few: list[_Waiting]) -> None:
+    def _add_waiting(self, setup: Setup, counts: Counts, few: list[_Waiting]) -> None:
         """Count waiting frames, which need not follow each other, as one batch."""
         numbers = np.concatenate([first + np.arange(len(chunk.data)) for chunk, first in few])
         left_out = [self._options.exclude.among(first, len(chunk.data)) for chunk, first in few]
-        preprocessor = copy.copy(template.preprocessor)
+        preprocessor = copy.copy(setup.preprocessor)
         preprocessor.options = replace(self._options, exclude=np.flatnonzero(np.hstack(left_out)))
         chunk = Chunk.join([chunk for chunk, _ in few])
-        counter, added = self._counter(template), Counts()
-        counter.add(added, preprocessor.prepare(RawBatch(0, template.name, chunk)))
+        counter, added = self._counter(setup), Counts()
+        counter.add(added, preprocessor.prepare(RawBatch(0, setup.name, chunk)))
         added.statistics.outliers = added.statistics.outliers.renumbered(numbers.item)
         counter.merge(counts, added)
 
@@ -170,14 +168,14 @@ class PhotonAccumulator:
         if not isinstance(other, PhotonAccumulator):
             return NotImplemented
         ours, theirs = ((one._model, one._recipe, one._options) for one in (self, other))
-        if ours != theirs:
+        if ours != theirs or not np.array_equal(self._options.mask, other._options.mask):
             raise InputError("Accumulators merge only if model, strategy and options are the same.")
         total = 0 + self
-        total._template = self._template or other._template
-        if self._template is not None and other._template is not None:
-            check_alike(other._template, self._template)
-            settings = self._template.settings.filled_from(other._template.settings)
-            total._template = replace(self._template, settings=settings)
+        total._setup = self._setup or other._setup
+        if self._setup is not None and other._setup is not None:
+            check_alike(other._setup, self._setup)
+            settings = self._setup.settings.filled_from(other._setup.settings)
+            total._setup = replace(self._setup, settings=settings)
         counts, before = copy.deepcopy(other._counts), self.n_frames
         if before and other.n_frames and self._options.exclude.ranges:
             raise InputError(
@@ -196,12 +194,12 @@ class PhotonAccumulator:
         total._timeline = self._timeline.copy()
         return total
 
-    def result(self, *, dark: Any = None) -> CCDData:
+    def result(self, *, dark: Any = None, flat: Any = None) -> CCDData:
         """The flux in the frames so far. More frames may follow.
 
         Parameters
         ----------
-        dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
+        dark, flat
             As in `count_photons`.
 
         Returns
@@ -209,18 +207,12 @@ class PhotonAccumulator:
         `~astropy.nddata.CCDData`
             As from `count_photons`.
         """
-        template, counts = self._template, self._counts
-        if template is None:
+        setup, counts = self._setup, self._counts
+        if setup is None:
             raise InputError("No frames have been added yet.")
-        level = template.parse_dark(dark)
+        setup = setup.with_maps(dark, flat)
         if self._waiting:
             counts = copy.deepcopy(counts)
-            self._add_waiting(template, counts, self._waiting)
-        result = self._counter(template).finish(counts)
-        warn_of_findings(result, self._recipe)
-        image = template.image(result, counts.statistics, level, resolve(self._timeline))
-        finder = template.preprocessor.cosmic_rays
-        keep_outliers(
-            image, finder.report(counts.statistics, restored=True, finished=False, flux=image.data)
-        )
-        return image
+            self._add_waiting(setup, counts, self._waiting)
+        times = resolve(self._timeline)
+        return reported_image(setup, self._counter(setup), counts, times, finished=False)

@@ -16,13 +16,13 @@ from .._estimator.draft import Draft, Drafter
 from .._estimator.estimate import Variation
 from .._estimator.expected_flux import Noise, expected_flux
 from .._estimator.images import pixel_sampling
-from .._estimator.result import Estimate, Findings, SumImages, sum_of_bins
+from .._estimator.result import Estimate, PixelFindings, SumImages, sum_of_bins
 from .._io.planes import Planes
-from .._preprocess.dark import Dark
+from .._observation import Setup
 from .._threads import run_parallel
 from .bin_store import BinStore
 from .reducer import Counter, Counts
-from .result import FluxSummary, subtract_dark
+from .result import FluxSummary, apply_maps
 
 # Pixels that are worked on at once: enough to outweigh Python, and few enough for the caches.
 _AT_ONCE = 1 << 18
@@ -45,7 +45,7 @@ class BinEstimator:
         #: Each pixel's number of frames in each bin, if any pixel lacks some.
         self.frame_counts: Planes | None = None
 
-    def run(self, dark: Dark | None) -> tuple[Estimate, FluxSummary]:
+    def run(self, setup: Setup) -> tuple[Estimate, FluxSummary]:
         """Do it. The estimate that is returned describes the cube, but has no pixels of its own."""
         model, n_bins = self._counter.preprocessor.model, len(self._n_frames)
         spans = [slice(i, min(i + self._step, n_bins)) for i in range(0, n_bins, self._step)]
@@ -73,11 +73,13 @@ class BinEstimator:
         def second_pass(bins: slice) -> tuple[Any, ...]:
             n_cubes, detector, _ = drafts[bins.start]
             flux, variance, *fallback = map(np.array, self._store.unpack(bins, n_cubes))
-            draft = Draft(flux, variance, np.array(self.flags.read(bins)), detector, Findings())
+            draft = Draft(
+                flux, variance, np.array(self.flags.read(bins)), detector, PixelFindings()
+            )
             draft.fallback = (fallback[0], fallback[1]) if fallback else None
             variation.apply(draft)
             found = self._corrections.apply(draft, bins, self._store.extra("untrimmed", bins))
-            summary = subtract_dark(draft, dark, n_bins * flux[0].size)
+            summary = apply_maps(draft, setup, n_bins * flux[0].size)
             self._store.pack(bins, [flux, np.sqrt(variance, out=variance)])
             with self.flags.writing(bins) as flags:
                 flags[...] = draft.flags
@@ -85,7 +87,6 @@ class BinEstimator:
 
         found, summary = self._added(second_pass, drafter.spans(self._step))
         findings += variation.findings + found
-        self._corrections.saturation.warn(findings)
         self.frame_counts = self._frame_counts(spans)
         self._store.extras.clear()
         _, detector, response = drafts[0]

@@ -4,33 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
 
-from .._detector.model import EMGainModel, conditioned_detector, require_model
-from .._estimator.conditions import measure_conditions
-from .._estimator.images import sum_images
+from .._detector.model import EMGainModel, conditioned_detector
+from .._estimator.gain import GainCurve
 from .._estimator.result import PixelFlag
-from .._io import FrameStream, open_frames
+from .._io import FrameStream
 from .._io.cards import set_cards
 from .._io.times import dates
 from .._io.times.period import Period
-from .._pipeline import Driver, Progress
-from .._preprocess.batch import Batch
-from .._preprocess.dark import Dark
-from .._preprocess.mismatch import warn_of_mismatch
-from .._preprocess.options import Options
-from .._preprocess.preprocessor import Preprocessor
+from .._observation import Findings, Observation, Setup, report
+from .._pipeline import Progress
 from .._strategies.base import recipe_of
-from .._strategies.per_frame import FrameCounter, FrameCounts
+from .._strategies.per_frame import CountedBatch, FrameCounter
 from .._strategies.threshold import Analogue
 from .._strategies.whole_stack import Optimal
+from .alongside import WithCounts
+from .pixel_maps import keep_maps
 from .reducer import Counter, Counts
-from .result import ResultTemplate
 
 
 def calibrated_frames(
@@ -38,12 +33,15 @@ def calibrated_frames(
     model: EMGainModel,
     *,
     dark: Any = None,
+    flat: Any = None,
+    mask: Any = None,
     overscan: Any = None,
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
     protect: Any = None,
     exclude: Any = None,
+    follow_gain: bool | None = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -51,16 +49,20 @@ def calibrated_frames(
     """Each frame in electrons, one at a time and in bounded memory.
 
     This is the analogue signal after bias, drift, smear and cosmic rays, less the mean of the
-    serial CIC. It is linear in the light, so sums and means of it are unbiased, but it is always
-    on the scale of the model's gain. After the last frame, a mean gain that is not the model's is
-    warned of.
+    serial CIC. It is linear in the light, so sums and means of it are unbiased. After the last
+    frame, a mean gain that is not the model's is warned of.
 
     Parameters
     ----------
-    frames, model, dark, overscan, trim, drift, cosmic_rays, protect, threads, client, progress
+    frames, model, dark, flat, mask, overscan, trim, drift, cosmic_rays, protect
         As in `count_photons`.
     exclude : int, range or list of them, optional
         Frames to skip, counted from 0.
+    follow_gain : bool, optional
+        `True` reads all the frames once before the first is given, to measure the gain along the
+        run. Otherwise the frames are given as they are read, on the scale of the model's gain.
+    threads, client, progress
+        As in `count_photons`.
 
     Returns
     -------
@@ -81,104 +83,72 @@ def calibrated_frames(
     >>> print(f"{frame.data.mean():.0f} {frame.unit} at {frame.meta['EMTIME']:.2f} s")
     2 electron at 1.95 s
     """
-    model, driver = require_model(model), Driver.of(threads, client, progress)
-    stream = open_frames(frames)
-    preprocessor = Preprocessor.for_stream(
-        stream, model, Options(overscan, trim, drift, cosmic_rays, protect, exclude)
-    )
-    template = ResultTemplate.of(stream, preprocessor, repr(Analogue()))
+    observation = Observation.of(frames, model, locals())
+    if observation.follow_gain:
+        observation.require_rereadable("With follow_gain=True, calibrated_frames")
     # Not a generator itself, so that bad arguments are refused at the call.
-    return _frames(stream, template, template.parse_dark(dark), driver)
+    return _frames(observation)
 
 
-@dataclass(frozen=True)
-class _FramesAndSums:
-    """A reducer that keeps the frames, and also the sums from which their gain is checked."""
-
-    frames: FrameCounter
-    sums: Counter
-
-    @property
-    def preprocessor(self) -> Preprocessor:
-        return self.frames.preprocessor
-
-    def empty(self) -> tuple[FrameCounts, Counts]:
-        return self.frames.empty(), self.sums.empty()
-
-    def add(self, state: tuple[FrameCounts, Counts], batch: Batch) -> None:
-        batch.hide(self.sums.add_and_screen(state[1], batch))
-        self.frames.add(state[0], batch)
-
-    def merge(
-        self, state: tuple[FrameCounts, Counts], other: tuple[FrameCounts, Counts]
-    ) -> tuple[FrameCounts, Counts]:
-        return self.frames.merge(state[0], other[0]), self.sums.merge(state[1], other[1])
-
-    def finish(self, state: tuple[FrameCounts, Counts]) -> None:
-        """Warn if the frames do not match the model."""
-        counts, preprocessor = state[1], self.preprocessor
-        warn_of_mismatch(counts.statistics, preprocessor)
-        sums = sum_images(counts.bins[0], preprocessor, counts.statistics, counts.clip)
-        found = measure_conditions(
-            sums, [sums], sums.n_frames, self.sums.recipe, preprocessor.model
-        )
-        found.gain.warn_of_mismatch(remedy="give the model that response")
-
-
-def _frames(
-    stream: FrameStream, template: ResultTemplate, dark: Dark | None, driver: Driver
-) -> Iterator[CCDData]:
-    preprocessor, model = template.preprocessor, template.preprocessor.model
-    reducer = _FramesAndSums(
-        FrameCounter(preprocessor, Analogue()._features(model)),
-        Counter(preprocessor, recipe_of(Optimal(), model, follow_gain=False)),
-    )
-    detector = conditioned_detector(model)
-    zero = detector.serial_moments[0] / detector.gain + (0 if dark is None else dark.level)
-    total = Counts()
+def _frames(observation: Observation) -> Iterator[CCDData]:
+    stream, driver, model = observation.stream, observation.driver, observation.model
+    preprocessor, follow = observation.preprocessor, bool(observation.follow_gain)
+    counter, gain = Counter(preprocessor, recipe_of(Optimal(), model, follow)), GainCurve()
+    if follow:
+        counts = driver.for_pass(0, 2).accumulate(counter, stream)
+        gain, driver = counter.gain(counts), driver.for_pass(1, 2, counts.statistics.n_frames)
     if stream.n_frames is not None:
         stream.times()  # so that any doubts on them come before the frames
+    header, total = observation.dated_header(repr(Analogue()), None), Counts()
+    set_cards(header, EMCORR="exact", EMDARKSB=getattr(observation.dark, "origin", "none"))
+    reducer = WithCounts(FrameCounter(preprocessor, Analogue()._features(model)), counter)
     for state, counts in driver.states(reducer, stream):
         total.absorb(counts)
         for start, part in state.parts.items():
             excluded = preprocessor.options.exclude.among(start, len(part.counts))
             for i in np.flatnonzero(~excluded).tolist():
-                data = (part.counts[i] - zero).astype(np.float32)
-                if part.streaks is not None:
-                    data -= part.streaks[i]
-                error = (
-                    part.errors[i]
-                    if dark is None
-                    else np.hypot(part.errors[i], np.sqrt(dark.variance))
-                )
-                mask = part.mask[i] | part.saturated[i] | np.isnan(data)
-                data[mask] = np.nan
-                flags = (
-                    part.saturated[i] * PixelFlag.SATURATED + part.mask[i] * PixelFlag.INCOMPLETE
-                )
-                header = template.header.copy()
-                set_cards(
-                    header,
-                    EMCORR="exact",
-                    EMFRAME=start + i,
-                    EMDARKSB=dark.origin if dark else "none",
-                )
+                ratio = float(gain.adopted(start + i))
+                frame = _frame(observation, part, i, ratio)
+                frame.meta = header.copy()
+                set_cards(frame.meta, EMFRAME=start + i, **({"EMGNUSED": ratio} if follow else {}))
                 elapsed = math.nan if part.times is None else part.times[i]
                 if math.isfinite(elapsed):
-                    set_cards(header, EMTIME=elapsed)
-                _period(stream, start + i, elapsed).write(header)
-                yield CCDData(
-                    data,
-                    unit=u.electron,
-                    uncertainty=StdDevUncertainty(np.where(mask, np.float32(np.nan), error)),
-                    mask=mask,
-                    flags=flags.astype(np.uint8),
-                    wcs=template.wcs,
-                    meta=header,
-                )
-    reducer.finish((FrameCounts(), total))
+                    set_cards(frame.meta, EMTIME=elapsed)
+                _period(stream, start + i, elapsed).write(frame.meta)
+                yield frame
     stream.times()
-    preprocessor.cosmic_rays.report(total.statistics)
+    report(observation, Findings(total.statistics, total.clip, counter.gain(total)))
+
+
+def _frame(setup: Setup, part: CountedBatch, index: int, gain_ratio: float) -> CCDData:
+    """Return one frame of a batch, without a header. Its gain is this many times the model's."""
+    detector, dark, flat = conditioned_detector(setup.model), setup.dark, setup.flat
+    data = part.counts[index] - np.float32(detector.serial_moments[0] / detector.gain)
+    if part.streaks is not None:
+        data -= part.streaks[index]
+    data /= gain_ratio
+    variance = part.errors[index] ** 2 / gain_ratio
+    if dark is not None:
+        data -= dark.level
+        variance += dark.variance
+    if flat is not None:
+        data /= flat.response
+        variance /= flat.response**2
+    missing, saturated = part.mask[index], part.saturated[index]
+    mask = missing | saturated | setup.unusable
+    data[mask] = variance[mask] = np.nan
+    flags = saturated * PixelFlag.SATURATED + missing * PixelFlag.INCOMPLETE
+    frame = CCDData(
+        data,
+        unit=u.electron,
+        uncertainty=StdDevUncertainty(np.sqrt(variance)),
+        mask=mask,
+        flags=flags.astype(np.uint8),
+        wcs=setup.wcs,
+    )
+    if flat is not None:
+        keep_maps(frame, setup)
+    return frame
 
 
 def _period(stream: FrameStream, frame: int, elapsed: float) -> Period:

@@ -19,6 +19,7 @@ from astropy.wcs.utils import pixel_to_pixel
 from .._errors import InputError, warn
 from .._estimator.comparison import FEWEST_FRAMES
 from .._estimator.result import PixelFlag
+from .._io.attachments import FLAT, attach_map
 from .._io.cards import set_cards
 from .._io.header import remove_times, split_header
 from .._io.raw_cards import without_pixel_cards
@@ -134,7 +135,7 @@ def combine_results(images: Iterable[CCDData], *, wcs: WCS | None = None) -> CCD
     grid, shape = _grid(inputs, wcs)
     _warn_of_repeats(inputs)
 
-    flux, variance, counts, dark = np.zeros((4, *shape))
+    flux, variance, counts, dark, inverse_flat = np.zeros((5, *shape))
     flags, saturated = np.zeros(shape, np.uint8), np.zeros(shape, bool)
     dark_errors: dict[Any, np.ndarray] = {}
     areas = []
@@ -150,6 +151,7 @@ def combine_results(images: Iterable[CCDData], *, wcs: WCS | None = None) -> CCD
         variance += layers.counts**2 * layers.variance
         counts += layers.counts
         dark += layers.counts * layers.dark
+        inverse_flat += layers.counts * layers.inverse_flat
         flags |= layers.flags
         saturated |= layers.saturated
         areas.append(layers.area)
@@ -170,6 +172,8 @@ def combine_results(images: Iterable[CCDData], *, wcs: WCS | None = None) -> CCD
     result = CCDData(flux / divisor, unit=unit, mask=mask, flags=flags, wcs=grid, meta=header)
     result.uncertainty = StdDevUncertainty(error, copy=False)
     keep_frame_counts(result, counts)
+    if header.get("EMFLAT"):  # the response that would give the same photon noise
+        attach_map(result, FLAT, (divisor / inverse_flat).astype(np.float32))
     if header.get("EMDARKSB", "none") != "none":
         subtracted = Dark(dark / divisor, dark_variance, header["EMDARKSB"])
         keep_dark(result, subtracted)
@@ -189,6 +193,7 @@ def _check_alike(inputs: list[_Input]) -> None:
             "filter": " ".join(filters) or None,
             "oversampling (EMFINE)": header.get("EMFINE", 1),
             "dark": "not subtracted" if header.get("EMDARKSB", "none") == "none" else "subtracted",
+            "flat": "applied" if header.get("EMFLAT") else "not applied",
         }
 
     first = traits(inputs[0])

@@ -7,15 +7,12 @@ from typing import Any
 
 from astropy.nddata import CCDData
 
-from .._detector.model import EMGainModel, require_model
-from .._estimator.findings import warn_of_findings
-from .._estimator.recipe import Recipe
-from .._io import open_frames
+from .._detector.model import EMGainModel
+from .._io import FrameTimes
 from .._io.attachments import keep_outliers
 from .._io.times.period import bin_periods
-from .._pipeline import Driver, Progress
-from .._preprocess.options import Options
-from .._preprocess.preprocessor import Preprocessor
+from .._observation import Findings, Observation, Setup, report
+from .._pipeline import Progress
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
 from .._units import whole_number
@@ -23,8 +20,8 @@ from .bin_fluxes import BinEstimator
 from .bin_times import record_bins, with_bin_axis
 from .bins import count_bins
 from .cube import Cube
-from .reducer import Counter
-from .result import ResultTemplate, record_result
+from .reducer import Counter, Counts
+from .result import counted_image, record_result
 
 
 def count_photons(
@@ -33,6 +30,8 @@ def count_photons(
     strategy: Strategy | str = "optimal",
     *,
     dark: Any = None,
+    flat: Any = None,
+    mask: Any = None,
     frames_per_bin: int | None = None,
     overscan: Any = None,
     trim: Any = None,
@@ -58,6 +57,11 @@ def count_photons(
         ``"optimal"``, ``"analogue"``, ``"pc"``, ``"pp"`` or ``"combined"``, or a strategy object.
     dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
         Electrons per pixel per frame to subtract: ``model.dark_charge``, or counted darks.
+    flat : array or `~astropy.nddata.CCDData`, optional
+        The response of each pixel, on any scale and without its bias. It may be trimmed or not. It
+        is divided by its median before any trim, and the flux is divided by it after the dark.
+    mask : array of bool, optional
+        True for the pixels to leave out. It may be trimmed or not.
     frames_per_bin : int, optional
         Return a cube of time bins; the last holds the remainder. See `bin_times`. The cube takes
         18 bytes per pixel, and the count needs little more.
@@ -108,62 +112,55 @@ def count_photons(
     >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
     0.30 +/- 0.045 electron
     """
-    result = count(
-        frames,
-        model,
-        recipe_of(as_strategy(strategy), require_model(model), follow_gain),
-        Options(overscan, trim, drift, cosmic_rays, protect, exclude),
-        Driver.of(threads, client, progress),
-        dark,
-        frames_per_bin,
-    )
+    result = count(Observation.of(frames, model, locals()), strategy, frames_per_bin)
     return result.to_ccddata() if isinstance(result, Cube) else result
 
 
 def count(
-    frames: Any,
-    model: EMGainModel,
-    recipe: Recipe,
-    options: Options,
-    driver: Driver,
-    dark: Any,
+    observation: Observation,
+    strategy: Strategy | str,
     frames_per_bin: int | None,
     folder: Path | None = None,
 ) -> CCDData | Cube:
     """An image or a cube. With a ``folder``, a cube is kept in scratch files there."""
     width = None if frames_per_bin is None else whole_number(frames_per_bin, "frames_per_bin")
-    stream = open_frames(frames)
-    preprocessor = Preprocessor.for_stream(stream, model, options)
-    template = ResultTemplate.of(stream, preprocessor, recipe.label)
-    level, counter = template.parse_dark(dark), Counter(preprocessor, recipe, driver.threads)
+    stream, driver = observation.stream, observation.driver
+    recipe = recipe_of(as_strategy(strategy), observation.model, observation.follow_gain)
+    counter = Counter(observation.preprocessor, recipe, driver.threads)
     if width is None:
         counts = driver.accumulate(counter, stream)
-        result = counter.finish(counts)
-        warn_of_findings(result, recipe)
-        image = template.image(result, counts.statistics, level, stream.quiet_times())
-        keep_outliers(
-            image,
-            preprocessor.cosmic_rays.report(counts.statistics, restored=True, flux=image.data),
-        )
-        return image
+        return reported_image(observation, counter, counts, stream.quiet_times())
 
     store, counts = count_bins(counter, stream, width, driver, folder)
-    times = stream.times()
-    estimator, header = BinEstimator(counter, store, counts), template.dated_header(times)
-    result, summary = estimator.run(level)
-    warn_of_findings(result, recipe)
-    record_result(header, result, summary, preprocessor, counts.statistics, level)
-    outliers = preprocessor.cosmic_rays.report(counts.statistics, width, restored=True)
-    record_bins(header, times, width, options.exclude)
-    wcs = with_bin_axis(template.wcs, (len(estimator.flags), *store.shape))
+    times, exclude = stream.times(), observation.preprocessor.options.exclude
+    estimator = BinEstimator(counter, store, counts)
+    header = observation.dated_header(recipe.label, times)
+    result, summary = estimator.run(observation)
+    findings = Findings(counts.statistics, counts.clip, result.gain, recipe, result.findings)
+    outliers = report(observation, findings, frames_per_bin=width, hits_restored=True)
+    record_result(header, result, summary, observation, counts.statistics)
+    record_bins(header, times, width, exclude)
     return Cube(
         store.halves[0],
         store.halves[1],
         estimator.flags,
         estimator.frame_counts,
         header,
-        wcs,
+        with_bin_axis(observation.wcs, (len(estimator.flags), *store.shape)),
         outliers,
-        level,
-        bin_periods(times, ~options.exclude.among(0, len(times)), width),
+        observation.without_frames(),
+        bin_periods(times, ~exclude.among(0, len(times)), width),
     )
+
+
+def reported_image(
+    setup: Setup, counter: Counter, counts: Counts, times: FrameTimes, *, finished: bool = True
+) -> CCDData:
+    """Return the image of some counts, and warn of what was found in them."""
+    result, recipe = counter.finish(counts), counter.recipe
+    image = counted_image(setup, recipe, result, counts.statistics, times)
+    findings = Findings(
+        counts.statistics, counts.clip, result.gain, recipe, result.findings, image.data
+    )
+    keep_outliers(image, report(setup, findings, hits_restored=True, finished=finished))
+    return image

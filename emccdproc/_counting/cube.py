@@ -16,10 +16,10 @@ from .._io.attachments import FRAME_COUNTS, attach_map, keep_outliers
 from .._io.planes import Planes
 from .._io.results import StreamedImage, image_hdus, table_hdu, write_hdus
 from .._io.timed_cube import keep_periods
+from .._observation import Setup
 from .._output import PathLike
-from .._preprocess.dark import Dark
 from .bin_times import bin_times
-from .pixel_maps import keep_dark
+from .pixel_maps import keep_maps
 from .result import wrap
 from .total import Total, total_of
 
@@ -37,7 +37,7 @@ class Cube:
     meta: fits.Header
     wcs: WCS | None
     outliers: QTable
-    dark: Dark | None
+    setup: Setup
     #: A row for each bin, from `bin_periods`.
     periods: np.ndarray
 
@@ -65,7 +65,8 @@ class Cube:
         """The mean over the bins of the field's flux, and the number of masked values."""
         parts = zip(self._parts(self.flux), self._parts(self.error), strict=True)
         frames = np.asarray(bin_times(self._stand_in())["n_frames"])
-        return total_of(parts, frames, self.meta, None if self.dark is None else self.dark.variance)
+        dark = self.setup.divided_dark
+        return total_of(parts, frames, self.meta, None if dark is None else dark.variance)
 
     def overview(self) -> tuple[CCDData, CCDData]:
         """The mean image, and a cube of one pixel: the sum of those that are never masked."""
@@ -89,7 +90,7 @@ class Cube:
     def _wrapped(self, flux: np.ndarray, error: np.ndarray, flags: np.ndarray) -> CCDData:
         cube = wrap(flux, error, flags, self.meta, self.wcs)
         keep_outliers(cube, self.outliers)
-        keep_dark(cube, self.dark)
+        keep_maps(cube, self.setup)
         keep_periods(cube, self.periods)
         return cube
 

@@ -21,7 +21,7 @@ from .._preprocess.lattice import PHASES
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.from_header import require_model_of, strategy_of
 from .._units import values
-from .pixel_maps import frame_counts, subtracted_dark
+from .pixel_maps import flat_response, frame_counts, subtracted_dark
 
 #: A pixel is taken to expect at least this many electrons in all, so that no error is zero.
 _LEAST_ELECTRONS = 1e-3
@@ -39,7 +39,8 @@ def expected_uncertainty(
     ----------
     image : `~astropy.nddata.CCDData`
         An image, a cube of time bins or a calibrated frame, in electrons per pixel per frame. A
-        copy or a slice no longer has each pixel's dark and number of frames; typical ones are used.
+        copy or a slice no longer has each pixel's dark, flat and number of frames; typical ones
+        are used.
     model : `EMGainModel`
         The camera, as it was given to the task that made the image.
     expected : float, array, `~astropy.units.Quantity` or `~astropy.nddata.CCDData`
@@ -50,7 +51,7 @@ def expected_uncertainty(
     Returns
     -------
     `~astropy.nddata.StdDevUncertainty`
-        In the image's shape, with NaN where that is masked.
+        In the image's shape, with NaN where that is masked. It lacks the error of a flat field.
 
     Examples
     --------
@@ -87,7 +88,8 @@ def expected_uncertainty(
     counts = np.maximum(frame_counts(image), 1).astype(float)
     unknown = ~np.isfinite(light + dark + image.data)
     unknown |= False if image.mask is None else image.mask
-    light = np.broadcast_to(np.nan_to_num(light), image.shape)
+    flat = flat_response(image)
+    light, dark = np.broadcast_to(np.nan_to_num(light), image.shape) * flat, dark * flat
     if transfer := FrameTransfer.of(model, image.meta.get("EXPTIME"), "the image's frames"):
         light = transfer.smear(light)
     flux = (light + dark) * pixels
@@ -106,7 +108,7 @@ def expected_uncertainty(
         if not recipe.steady:
             share = np.maximum(share, _analogue_weight(image, flags_tell=recipe.steady is None))
         variance = counted + share**2 * (variance - counted)
-    variance = variance / (area * pixels**2) + dark_variance
+    variance = variance / (area * (pixels * flat) ** 2) + dark_variance
     return StdDevUncertainty(np.where(unknown, np.nan, np.sqrt(variance)), unit=image.unit)
 
 

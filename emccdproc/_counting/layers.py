@@ -12,7 +12,7 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import pixel_to_pixel
 
 from .._estimator.result import PixelFlag
-from .pixel_maps import frame_counts, subtracted_dark
+from .pixel_maps import flat_response, frame_counts, subtracted_dark
 
 #: A smaller overlap of two pixels, as a share of one's area, is the reprojection's rounding error.
 _LEAST_OVERLAP = 1e-4
@@ -20,7 +20,7 @@ _LEAST_OVERLAP = 1e-4
 
 @dataclass(frozen=True)
 class Layers:
-    """The images that make up a result. All but the flags are 0 where there is no flux."""
+    """The images that make up a result. Flux, dark and counts are 0 in a masked pixel."""
 
     flux: np.ndarray
     #: The variance without the dark's.
@@ -28,6 +28,8 @@ class Layers:
     counts: np.ndarray
     dark: np.ndarray
     dark_variance: np.ndarray
+    #: One over the flat field that the flux was divided by.
+    inverse_flat: np.ndarray
     flags: np.ndarray
     #: Where the flux is unknown because the pixel saturates.
     saturated: np.ndarray
@@ -49,7 +51,8 @@ class Layers:
             for layer in (image.data, own, frame_counts(image), dark, dark_variance)
         )
         saturated = ~good & (flags & np.uint8(PixelFlag.SATURATED) > 0)
-        return cls(flux, own, counts, dark, dark_variance, flags, saturated)
+        inverse_flat = np.ones(image.shape) / flat_response(image)
+        return cls(flux, own, counts, dark, dark_variance, inverse_flat, flags, saturated)
 
     def reprojected(self, own: WCS, wcs: WCS, shape: tuple[int, ...]) -> Layers:
         """Share out each pixel among those of another grid, by the areas that they overlap.
@@ -62,8 +65,10 @@ class Layers:
         bits = [np.uint8(bit) for bit in PixelFlag if (self.flags & np.uint8(bit)).any()]
         amounts = [self.flux, self.variance, self.dark, self.dark_variance]
         marks = [self.counts == 0, self.saturated, *(self.flags & bit > 0 for bit in bits)]
-        means, covered = np.zeros((len(amounts) + len(marks) + 1, *shape)), np.zeros(shape)
-        for mean, layer in zip(means, [*amounts, self.counts, *marks], strict=True):
+        means, covered = np.zeros((len(amounts) + len(marks) + 2, *shape)), np.zeros(shape)
+        for mean, layer in zip(
+            means, [*amounts, self.counts, self.inverse_flat, *marks], strict=True
+        ):
             if layer.min() == layer.max() and covered.any():
                 mean[:] = layer.max()  # an even layer need not be reprojected
                 continue
@@ -71,7 +76,7 @@ class Layers:
                 # It warns of all pixels under 0.05 arcsec, but conserves flux on far smaller ones.
                 warnings.filterwarnings("ignore", "The reproject_exact function currently has")
                 mean[:], covered = reproject_exact((layer.astype(float), own), wcs, shape_out=shape)
-        missing, saturated, *flagged = (means[len(amounts) + 1 :] > _LEAST_OVERLAP) & (covered > 0)
+        missing, saturated, *flagged = (means[len(amounts) + 2 :] > _LEAST_OVERLAP) & (covered > 0)
         good = (covered > 1 - _LEAST_OVERLAP) & ~missing
         area = _areas(wcs, own, shape)
         flux, variance, dark, dark_variance = np.where(good, means[: len(amounts)] * area, 0)
@@ -80,7 +85,10 @@ class Layers:
             flags[where] |= bit
         counts = np.where(good, np.rint(means[len(amounts)]), 0)
         typical = float(np.median(area[good])) if good.any() else 1.0
-        return Layers(flux, variance, counts, dark, dark_variance, flags, saturated, typical)
+        inverse_flat = np.where(good, means[len(amounts) + 1], 1)
+        return Layers(
+            flux, variance, counts, dark, dark_variance, inverse_flat, flags, saturated, typical
+        )
 
 
 def _areas(wcs: WCS, other: WCS, shape: tuple[int, ...]) -> np.ndarray:

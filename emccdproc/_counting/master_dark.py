@@ -11,8 +11,9 @@ from .._errors import InputError, warn
 from .._io import FEWEST_IN_BATCH
 from .._io.attachments import keep_outliers, outlier_table
 from .._io.cards import set_cards
+from .._observation import Observation
 from .._strategies.base import Strategy
-from .count import count_photons
+from .count import count
 from .dark_structure import find_structure
 
 # A star in darks stands this many of a pixel's sigmas, and so many events, above its surroundings.
@@ -27,12 +28,14 @@ def master_dark(
     model: EMGainModel,
     strategy: Strategy | str = "optimal",
     *,
+    mask: Any = None,
     overscan: Any = None,
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
     protect: Any = None,
     exclude: Any = None,
+    follow_gain: bool | None = None,
     threads: int | None = None,
 ) -> CCDData:
     """Count darks into an image for ``dark=`` that removes their structure but adds little noise.
@@ -45,7 +48,9 @@ def master_dark(
     ----------
     frames : frames in any form
         Eight or more darks.
-    model, strategy, overscan, trim, drift, cosmic_rays, protect, exclude, threads
+    model, strategy, follow_gain, threads
+        As in `count_photons`.
+    mask, overscan, trim, drift, cosmic_rays, protect, exclude
         As in `count_photons`, and as for the frames from which it will be subtracted.
 
     Warns
@@ -64,18 +69,8 @@ def master_dark(
     >>> print(f"{dark.data[0, 0]:.2f} {dark.data[0, 1]:.0f} {dark.data[0, 2]:.2f}")
     0.02 3 0.02
     """
-    counted = count_photons(
-        frames,
-        model,
-        strategy,
-        overscan=overscan,
-        trim=trim,
-        drift=drift,
-        cosmic_rays=cosmic_rays,
-        protect=protect,
-        exclude=exclude,
-        threads=threads,
-    )
+    counted = count(Observation.of(frames, model, locals()), strategy, None)
+    assert isinstance(counted, CCDData)
     if counted.meta["NCOMBINE"] < FEWEST_IN_BATCH:
         raise InputError(
             f"In fewer than {FEWEST_IN_BATCH} darks a cosmic ray cannot be told from a hot pixel. "

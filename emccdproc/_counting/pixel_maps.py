@@ -1,4 +1,4 @@
-"""What went into each pixel of a result: its number of frames, and the dark that was subtracted.
+"""What went into each pixel of a result: its number of frames, the dark and the flat field.
 
 A result carries these as attachments. A copy or a slice has lost them, and its header then gives
 the values of a typical pixel.
@@ -8,7 +8,8 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from .._errors import InputError
-from .._io.attachments import DARK, DARK_VARIANCE, FRAME_COUNTS, attach_map, attached_map
+from .._io.attachments import DARK, DARK_VARIANCE, FLAT, FRAME_COUNTS, attach_map, attached_map
+from .._observation import Setup
 from .._preprocess.dark import Dark
 from .bin_times import bin_times
 
@@ -33,6 +34,19 @@ def frame_counts(image: CCDData) -> np.ndarray:
             )
         counts = np.array(image.meta.get("NCOMBINE", 1))
     return np.broadcast_to(counts, image.shape)
+
+
+def keep_maps(image: CCDData, setup: Setup) -> None:
+    """Attach the dark and the flat field that were applied."""
+    keep_dark(image, setup.divided_dark)
+    if setup.flat is not None:
+        attach_map(image, FLAT, setup.flat.response.astype(np.float32))
+
+
+def flat_response(image: CCDData) -> np.ndarray | float:
+    """Return the flat field that each pixel was divided by, and 1 where that is unknown."""
+    response = attached_map(image, FLAT)
+    return 1.0 if response is None else np.where(response > 0, response, 1)
 
 
 def keep_dark(image: CCDData, dark: Dark | None) -> None:

@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
+from .._estimator.conditions import measure_conditions
 from .._estimator.corrections import Corrections
 from .._estimator.estimate import estimate
 from .._estimator.flicker import SkyProbe
+from .._estimator.gain import GainCurve
 from .._estimator.images import sum_images
 from .._estimator.recipe import Recipe
 from .._estimator.result import Estimate
 from .._estimator.sums import PixelSums
 from .._kernels.accumulate import LINEAR
 from .._preprocess.batch import Batch
-from .._preprocess.mismatch import warn_of_mismatch
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
@@ -107,10 +108,9 @@ class Counter:
         return state.absorb(other)
 
     def corrections(self, state: Counts, n_frames: np.ndarray) -> Corrections:
-        """For time bins of these lengths. Frames that do not match the model are warned of."""
+        """The last steps of the estimator, for time bins of these lengths."""
         preprocessor, statistics = self.preprocessor, state.statistics
         preprocessor.cosmic_rays.require_frames(statistics)
-        warn_of_mismatch(statistics, preprocessor)
         return Corrections(preprocessor, self.recipe.features, statistics, state.clip, n_frames)
 
     def finish(self, state: Counts) -> Estimate:
@@ -118,6 +118,11 @@ class Counter:
         corrections = self.corrections(state, np.array([state.bins[0].n_frames]))
         sums = sum_images(state.bins[0], self.preprocessor, state.statistics, state.clip)
         sums = replace(sums, threads=self.threads)
-        result = estimate(sums, self.recipe, self.preprocessor.model, corrections)
-        corrections.saturation.warn(result.findings)
-        return result
+        return estimate(sums, self.recipe, self.preprocessor.model, corrections)
+
+    def gain(self, state: Counts) -> GainCurve:
+        """The gain along the run, for a task that does not need the flux."""
+        preprocessor = self.preprocessor
+        preprocessor.cosmic_rays.require_frames(state.statistics)
+        sums = sum_images(state.bins[0], preprocessor, state.statistics, state.clip)
+        return measure_conditions(sums, [sums], sums.n_frames, self.recipe, preprocessor.model).gain

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -14,66 +13,18 @@ from astropy.wcs import WCS
 
 from .._errors import warn
 from .._estimator.calibration_error import add_calibration_error
-from .._estimator.recipe import result_header
+from .._estimator.recipe import Recipe
 from .._estimator.result import Estimate, Fluxes, PixelFlag
-from .._io import CameraSettings, FrameStream, FrameTimes
+from .._io import FrameTimes
 from .._io.attachments import ANALOGUE_WEIGHT, attach_map
 from .._io.cards import set_cards
-from .._io.times.period import record_times
-from .._preprocess.dark import Dark
-from .._preprocess.preprocessor import Preprocessor
+from .._observation import Setup
 from .._preprocess.statistics import FrameStatistics
 from .bin_times import BinnedCube
-from .pixel_maps import keep_dark, keep_frame_counts
+from .pixel_maps import keep_frame_counts, keep_maps
 
 # Enough fluxes to find the typical one.
 _SAMPLED = 20_000
-
-
-@dataclass(frozen=True)
-class ResultTemplate:
-    """What a result takes over from its frames. It outlives their stream, and can be pickled."""
-
-    preprocessor: Preprocessor
-    name: str
-    shape: tuple[int, int]
-    unit: u.UnitBase
-    settings: CameraSettings
-    #: Both are for the trimmed image.
-    header: fits.Header
-    wcs: WCS | None
-
-    @classmethod
-    def of(cls, stream: FrameStream, preprocessor: Preprocessor, label: str) -> ResultTemplate:
-        """For a stream that is reduced with the strategy of this label."""
-        geometry, settings = preprocessor.geometry, stream.settings
-        header = result_header(stream, preprocessor, label)
-        wcs = geometry.trim_wcs(stream.wcs)
-        return cls(preprocessor, stream.name, stream.shape, stream.unit, settings, header, wcs)
-
-    def parse_dark(self, dark: Any) -> Dark | None:
-        """Check the ``dark`` argument against the frames."""
-        model, shape = self.preprocessor.model, self.preprocessor.geometry.trimmed_shape
-        return Dark.parse(dark, model, shape, self.settings.exposure)
-
-    def dated_header(self, times: FrameTimes, used: np.ndarray | None = None) -> fits.Header:
-        """A header with the times of the frames ``used``: by default, all but the excluded."""
-        header = self.header.copy()
-        if used is None:
-            used = ~self.preprocessor.options.exclude.among(0, len(times))
-        record_times(header, times, used)
-        return header
-
-    def image(
-        self, result: Estimate, statistics: FrameStatistics, dark: Dark | None, times: FrameTimes
-    ) -> CCDData:
-        """The estimate of all the frames as an image."""
-        header, wcs = self.dated_header(times), None if self.wcs is None else self.wcs.deepcopy()
-        header["NCOMBINE"] = (
-            statistics.n_frames - statistics.outliers.excluded,
-            "number of frames",
-        )
-        return to_ccddata(result, self.preprocessor, statistics, header=header, wcs=wcs, dark=dark)
 
 
 @dataclass(frozen=True)
@@ -92,14 +43,25 @@ class FluxSummary:
         return FluxSummary(self.varying | other.varying, sample, self.totals + other.totals)
 
 
-def subtract_dark(result: Fluxes, dark: Dark | None, size: int) -> FluxSummary:
-    """Subtract any dark in place, from some time bins of a result that has ``size`` values."""
+def apply_maps(result: Fluxes, setup: Setup, size: int) -> FluxSummary:
+    """Apply the mask, the dark and the flat in place, to some time bins of ``size`` values in all.
+
+    The flat's own error is the same in every time bin, so it is added only to a single image.
+    """
     flux, variance, totals = result.flux, result.variance, np.zeros(3)
+    dark, flat = setup.dark, setup.flat
     varying = np.bitwise_or.reduce(result.flags, axis=0) & np.uint8(PixelFlag.VARYING) > 0
     sample = flux.ravel()[:: size // _SAMPLED | 1].astype(float)
+    if setup.mask is not None:
+        flux[:, setup.mask] = np.nan
     if dark is not None:
         flux -= dark.level
         variance += dark.variance
+    if flat is not None:
+        flux /= flat.response
+        variance /= flat.response**2
+        if size == flux[0].size:
+            variance += flux**2 * flat.relative_variance
     if (mask := np.isnan(flux)).any():
         variance[mask] = np.nan
     if dark is not None:
@@ -113,11 +75,11 @@ def record_result(
     header: fits.Header,
     result: Estimate,
     summary: FluxSummary,
-    preprocessor: Preprocessor,
+    setup: Setup,
     statistics: FrameStatistics,
-    dark: Dark | None,
 ) -> None:
     """Record how the flux was made and the errors that its pixels share; warn if it is negative."""
+    preprocessor, dark = setup.preprocessor, setup.divided_dark
     n_varying = int(np.count_nonzero(summary.varying))
     drift, drift_error = preprocessor.drift.removed(
         statistics, statistics.n_frames / len(result.flux)
@@ -161,20 +123,29 @@ def _warn_if_negative(totals: np.ndarray, shared_error: float) -> None:
         )
 
 
+def counted_image(
+    setup: Setup, recipe: Recipe, result: Estimate, statistics: FrameStatistics, times: FrameTimes
+) -> CCDData:
+    """Return the estimate of all the frames as an image."""
+    header = setup.dated_header(recipe.label, times)
+    header["NCOMBINE"] = (statistics.n_frames - statistics.outliers.excluded, "number of frames")
+    wcs = None if setup.wcs is None else setup.wcs.deepcopy()
+    return to_ccddata(result, setup, statistics, header=header, wcs=wcs)
+
+
 def to_ccddata(
     result: Estimate,
-    preprocessor: Preprocessor,
+    setup: Setup,
     statistics: FrameStatistics,
     *,
     header: fits.Header,
     wcs: WCS | None,
-    dark: Dark | None,
 ) -> CCDData:
-    """Subtract the dark and wrap an image's estimate, whose arrays and header are taken over."""
-    summary = subtract_dark(result, dark, result.flux.size)
-    record_result(header, result, summary, preprocessor, statistics, dark)
+    """Apply the maps and wrap an image's estimate, whose arrays and header are taken over."""
+    summary = apply_maps(result, setup, result.flux.size)
+    record_result(header, result, summary, setup, statistics)
     image = wrap(result.flux[0], np.sqrt(result.variance[0]), result.flags[0], header, wcs)
-    keep_dark(image, dark)
+    keep_maps(image, setup)
     if result.counts is not None:
         keep_frame_counts(image, result.counts)
     if result.analogue_weight is not None and result.analogue_weight.any():

@@ -7,7 +7,7 @@ from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
 from .features import Features
 from .recurring_hits import RecurringHits
-from .result import Findings, Fluxes, PixelFlag
+from .result import Fluxes, PixelFindings, PixelFlag
 from .saturation import UnnamedSaturation
 
 
@@ -26,12 +26,12 @@ class Corrections:
         self._preprocessor, self._kept = preprocessor, preprocessor.options.exclude.kept(n_frames)
         width = int(n_frames[0]) if len(n_frames) > 1 else np.iinfo(np.int64).max
         self._hits = RecurringHits(statistics.outliers, width, preprocessor.geometry)
-        self.saturation = UnnamedSaturation(clip, preprocessor, features)
+        self._saturation = UnnamedSaturation(clip, preprocessor, features)
 
-    def apply(self, fluxes: Fluxes, bins: slice, untrimmed: np.ndarray | None) -> Findings:
+    def apply(self, fluxes: Fluxes, bins: slice, untrimmed: np.ndarray | None) -> PixelFindings:
         """Correct these time bins in place. ``untrimmed`` is as in `SumImages`."""
         self._hits.put_back(fluxes, bins, self._kept[bins])
-        findings = self.saturation.allow_for(fluxes, bins, self._kept[bins])
+        findings = self._saturation.allow_for(fluxes, bins, self._kept[bins])
         transfer, detector = self._preprocessor.frame_transfer, fluxes.detector
         if transfer is not None and untrimmed is not None:
             # Rows that were trimmed away smear the others too. Their analogue mean is good enough.

@@ -20,7 +20,7 @@ from .expected_flux import Noise, expected_flux
 from .gain_fit import GAIN_STEP
 from .recipe import Recipe
 from .response import Response
-from .result import Findings, PixelFlag, SumImages
+from .result import PixelFindings, PixelFlag, SumImages
 from .saturation import Saturation
 from .shrinkage import ramp
 from .steady import Steady, solve_steady
@@ -35,7 +35,7 @@ class Draft:
     variance: np.ndarray
     flags: np.ndarray
     detector: Detector
-    findings: Findings
+    findings: PixelFindings
     response: Response | None = None
     #: The analogue mean and its variance, if the strategy may fall back on them.
     fallback: tuple[np.ndarray, np.ndarray] | None = None
@@ -90,7 +90,7 @@ class Drafter:
             sums = replace(sums, counts=sums.counts * ~dead)
         usable = sums.counts > 0
 
-        draft = Draft(analogue, analogue, flags, detector, Findings(n_dead=n_dead))
+        draft = Draft(analogue, analogue, flags, detector, PixelFindings(n_dead=n_dead))
         if features.kind == LINEAR or (self.n_frames < FEWEST_FRAMES and len(features.used) > 1):
             usable &= ~saturation.lost
             noise = Noise.of_mean(detector)
@@ -160,7 +160,7 @@ class Drafter:
         """The analogue share of pixels that are too bright, or have too few frames, to count."""
         features, none = self.recipe.features, np.zeros((), np.float32)
         if features.bounded:
-            draft.findings += Findings(n_beyond=int(np.count_nonzero(steady.beyond)))
+            draft.findings += PixelFindings(n_beyond=int(np.count_nonzero(steady.beyond)))
             return none
         if len(features.used) == 1:
             # Past the table the response is linear, but only the analogue mean restores saturation.

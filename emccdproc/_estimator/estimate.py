@@ -15,7 +15,7 @@ from .conditions import Conditions, measure_conditions
 from .corrections import Corrections
 from .draft import Draft, Drafter
 from .recipe import Recipe
-from .result import Estimate, Findings, PixelFlag, SumImages
+from .result import Estimate, PixelFindings, PixelFlag, SumImages
 from .variation import BURST, Evidence, to_pixels
 
 #: Pixels are flagged as varying if the sky fits speckle, and its gain seems too high by this much.
@@ -55,7 +55,7 @@ class Variation:
 
     share: np.ndarray
     varying: np.ndarray
-    findings: Findings = field(default_factory=Findings)
+    findings: PixelFindings = field(default_factory=PixelFindings)
 
     @classmethod
     def of(
@@ -80,7 +80,7 @@ class Variation:
             return cls(
                 none,
                 none > 0,
-                Findings(n_misjudged=int(varying.sum()), shortfall=float(1 - counted / plain)),
+                PixelFindings(n_misjudged=int(varying.sum()), shortfall=float(1 - counted / plain)),
             )
         if recipe.steady is False:
             share = np.maximum(share, evidence.need(1.0) * evidence.near_sources())

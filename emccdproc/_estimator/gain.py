@@ -112,9 +112,7 @@ class GainCurve:
             cards |= {"EMGNMEAS": self.measured, "EMGNERR": self.measured_error}
         return cards
 
-    def warn_of_mismatch(
-        self, *, doubts: bool = True, remedy: str = "give follow_gain=True (--follow-gain yes)"
-    ) -> None:
+    def warn_of_mismatch(self, *, doubts: bool = True) -> None:
         """Warn if the model's gain is far off; with ``doubts``, also if it may be."""
         measured = self.response * self.measured
         found = f"their pulses give {measured:.4g} adu per electron, not {self.response:.4g}"
@@ -128,7 +126,8 @@ class GainCurve:
             warn(
                 f"The model's gain does not fit the frames (unless {other_cause}): {found}. Fluxes "
                 f"may all read {math.expm1(self.doubt):+.0%} off. Calibrate on darks of the same "
-                f"settings and temperature; or, if it can only be the gain, {remedy}.",
+                "settings and temperature; or, if it can only be the gain, give follow_gain=True "
+                "(--follow-gain yes).",
                 ModelMismatchWarning,
             )
         elif abs(math.log(self.cards()["EMGNUSED"])) > LARGE_MISMATCH:

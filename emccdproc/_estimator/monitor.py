@@ -63,7 +63,7 @@ class GainMonitor:
         return MonitorState(state.pieces | other.pieces, state.totals + other.totals)
 
     def finish(self, state: MonitorState, statistics: FrameStatistics) -> GainCurve:
-        """The gain along the run, with a warning if it is not the model's."""
+        """The gain along the run."""
         if not isinstance(state.totals, np.ndarray) or np.count_nonzero(state.totals[1]) < 2:
             return GainCurve()
         preprocessor, (total, counts) = self._preprocessor, state.totals[:, state.totals[1] > 0]
@@ -76,9 +76,7 @@ class GainMonitor:
         rows = np.array([state.pieces[start] for start in sorted(state.pieces)])
         sample = SkySample(pixels, classes, rows[:, 3:], rows[:, 1], rows[:, 0], rows[:, 2])
         fit = fit_gain(sample, self._features, sampling, preprocessor.model)
-        gain = weigh_gain(fit, preprocessor.model, pixels, self._follow)
-        gain.warn_of_mismatch()
-        return gain
+        return weigh_gain(fit, preprocessor.model, pixels, self._follow)
 
 
 def _flicker(samples: np.ndarray, counts: np.ndarray) -> float:

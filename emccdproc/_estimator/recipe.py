@@ -33,9 +33,9 @@ class Recipe:
 
 
 def result_header(
-    stream: FrameStream, preprocessor: Preprocessor, label: str, *, per_frame: bool = False
+    stream: FrameStream, preprocessor: Preprocessor, *, per_frame: bool = False
 ) -> fits.Header:
-    """The header from which every result of these frames starts. It has no times yet.
+    """The header from which every result of these frames starts. It has no times or strategy yet.
 
     With ``per_frame``, the frames are not combined, so a single one keeps its other clocks.
     """
@@ -43,7 +43,7 @@ def result_header(
     header = without_raw_cards(
         header, settings.exposure, settings.cycle, same_frame=per_frame and stream.is_one_frame
     )
-    return describe(header, preprocessor.model, label, settings.exposure)
+    return describe(header, preprocessor.model, "", settings.exposure)
 
 
 def header_of_mean(

@@ -104,7 +104,7 @@ class Fluxes(Protocol):
 
 
 @dataclass(frozen=True)
-class Findings:
+class PixelFindings:
     """What makes an estimate less than it seems. Those of its parts add."""
 
     #: Pixels whose mean lies so far below the bias that they cannot be measuring charge.
@@ -121,8 +121,10 @@ class Findings:
     n_misjudged: int = 0
     shortfall: float = 0.0
 
-    def __add__(self, other: Findings) -> Findings:
-        total = Findings(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
+    def __add__(self, other: PixelFindings) -> PixelFindings:
+        total = PixelFindings(
+            *map(sum, zip(vars(self).values(), vars(other).values(), strict=True))
+        )
         return replace(total, shortfall=max(self.shortfall, other.shortfall))
 
 
@@ -136,7 +138,7 @@ class Estimate:
     detector: Detector
     response: Response | None = None
     gain: GainCurve = field(default_factory=GainCurve)
-    findings: Findings = Findings()
+    findings: PixelFindings = PixelFindings()
     #: The number of frames in each pixel.
     counts: np.ndarray | None = None
     #: The weight that the analogue mean has in each pixel's flux because the light varies.

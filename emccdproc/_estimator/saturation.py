@@ -14,7 +14,7 @@ from .._preprocess.saturation import ClipLevel
 from .._preprocess.smear import downstream
 from .censored import Restored, restore_electrons
 from .features import Features
-from .result import Findings, Fluxes, PixelFlag, SumImages, within
+from .result import Fluxes, PixelFindings, PixelFlag, SumImages, within
 
 _SATURATED = np.uint8(PixelFlag.SATURATED)
 #: A register that fills gradually already loses charge at this share of the level at which
@@ -57,13 +57,15 @@ class Saturation:
         lost[self.pixels] = self.restored.lost
         return lost
 
-    def apply(self, result: Fluxes, features: Features, model: EMGainModel) -> Findings:
+    def apply(self, result: Fluxes, features: Features, model: EMGainModel) -> PixelFindings:
         """Give these pixels of a finished estimate their flags, restored values and errors."""
         if not self.counts.size:
-            return Findings()
+            return PixelFindings()
         result.flags[self.pixels] |= _SATURATED
         if features.bounded and self.ceiling >= features.knots[-1]:
-            return Findings()  # every saturated sample is above the top level, and counts rightly
+            return (
+                PixelFindings()
+            )  # every saturated sample is above the top level, and counts rightly
         usable = ~np.isnan(result.flux[self.pixels])
         variance = result.variance[self.pixels]
         if len(features.used) > 1:  # their weights would take the light to be steady
@@ -72,7 +74,7 @@ class Saturation:
             variance = np.maximum(variance, result.detector.analogue_variance(flux) / self.counts)
         result.variance[self.pixels] = variance + self.restored.variance
         _mask_smeared(result, model)
-        return Findings(n_saturated=usable.size, n_spoiled=int(np.count_nonzero(~usable)))
+        return PixelFindings(n_saturated=usable.size, n_spoiled=int(np.count_nonzero(~usable)))
 
 
 def _mask_smeared(result: Fluxes, model: EMGainModel) -> None:
@@ -97,7 +99,7 @@ class UnnamedSaturation:
         self._at, inside = preprocessor.geometry.locate(places)
         self._saturated, self._n_samples = saturated[inside], int(saturated.sum())
 
-    def allow_for(self, result: Fluxes, bins: slice, n_frames: np.ndarray) -> Findings:
+    def allow_for(self, result: Fluxes, bins: slice, n_frames: np.ndarray) -> PixelFindings:
         """Restore, flag or mask the pixels of these time bins, which have ``n_frames`` each."""
         clip, gain = self._clip, result.detector.gain
         if self._matters and self._saturated.size:
@@ -127,11 +129,11 @@ class UnnamedSaturation:
             result.flux[lost] = np.nan
             n_flagged = int(np.count_nonzero(low))
         else:
-            return Findings()
+            return PixelFindings()
         _mask_smeared(result, self._model)
-        return Findings(n_clipped=n_flagged, n_clipped_lost=int(np.count_nonzero(lost)))
+        return PixelFindings(n_clipped=n_flagged, n_clipped_lost=int(np.count_nonzero(lost)))
 
-    def warn(self, found: Findings) -> None:
+    def warn(self, found: PixelFindings) -> None:
         """Warn of what `allow_for` found in all the bins."""
         clip, n_flagged, n_lost = self._clip, found.n_clipped, found.n_clipped_lost
         if n_flagged and self._saturated.size:
@@ -156,7 +158,7 @@ class UnnamedSaturation:
             )
 
 
-def warn_of_saturation(found: Findings) -> None:
+def warn_of_saturation(found: PixelFindings) -> None:
     """Warn of the pixels that reach the known saturation."""
     if found.n_saturated:
         warn(_outcome(found.n_saturated, found.n_spoiled), SaturationWarning)

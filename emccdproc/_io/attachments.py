@@ -19,6 +19,8 @@ _OUTLIERS, _MAPS = "_emccdproc_outliers", "_emccdproc_maps"
 #: is the same in every time bin; that dark itself; each pixel's number of frames; and the weight
 #: that the analogue mean has in its flux because the light varies.
 DARK_VARIANCE, DARK, FRAME_COUNTS, ANALOGUE_WEIGHT = "DARKVAR", "DARK", "NFRAMES", "ANALOGUE"
+#: The flat field that the flux was divided by. The dark and its variance are divided by it too.
+FLAT = "FLAT"
 _COLUMNS = {"frame": int, "x": int, "y": int, "kind": "U10", "charge": float, "dropped": bool}
 
 
@@ -98,7 +100,7 @@ def read_attachments(result: Any, hdus: fits.HDUList, suffix: str = "") -> None:
     """Attach to a result what `attachment_hdus` wrote."""
     if f"OUTLIERS{suffix}" in hdus:
         setattr(result, _OUTLIERS, make_outlier_table(hdus[f"OUTLIERS{suffix}"].data))
-    for name in (DARK, DARK_VARIANCE, FRAME_COUNTS, ANALOGUE_WEIGHT):
+    for name in (DARK, DARK_VARIANCE, FLAT, FRAME_COUNTS, ANALOGUE_WEIGHT):
         if name + suffix in hdus:
             stored = hdus[name + suffix].data
             attach_map(result, name, stored.astype(stored.dtype.newbyteorder("=")))

@@ -45,6 +45,7 @@ CARDS = {
     "EMDARKSB": "dark subtracted",
     "EMDARKLV": "[electron] median of the dark subtracted",
     "EMDARKER": "[electron] median error of that dark",
+    "EMFLAT": "divided by a flat field",
     "EMCALREL": "relative calibration error of all pixels",
     "EMCALABS": "[electron] calibration error of the zero level",
     "EMLEVERR": "",

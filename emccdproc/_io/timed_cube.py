@@ -9,7 +9,7 @@ from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.wcs import WCS
 
-from .attachments import DARK, DARK_VARIANCE, FRAME_COUNTS, attach_map, attached_map
+from .attachments import DARK, DARK_VARIANCE, FLAT, FRAME_COUNTS, attach_map, attached_map
 from .header import as_header
 from .raw_cards import without_pixel_cards
 from .times.period import Period
@@ -57,7 +57,7 @@ class TimedCube(CCDData):
         )
         if is_cube:
             keep_periods(part, periods)
-        for name in (DARK, DARK_VARIANCE, FRAME_COUNTS) if is_window else ():
+        for name in (DARK, DARK_VARIANCE, FLAT, FRAME_COUNTS) if is_window else ():
             if (values := attached_map(self, name)) is not None:
                 attach_map(part, name, values[(planes, *pixels)[-values.ndim :]])
         return part

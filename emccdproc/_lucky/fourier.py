@@ -17,8 +17,8 @@ from scipy import fft, ndimage
 
 from .._estimator.expected_flux import Noise, expected_flux
 from .._estimator.result import Estimate
+from .._observation import Setup
 from .._preprocess.batch import Batch
-from .._preprocess.dark import Dark
 from .frequency_scores import FrequencyScores
 from .shifts import phase_ramps, shifted
 from .stack import Stacker
@@ -77,11 +77,11 @@ class FourierPass:
         scores: FrequencyScores,
         thresholds: dict[int, np.ndarray],
         table: QTable,
-        base: tuple[Estimate, Dark | None],
+        base: tuple[Estimate, Setup],
     ) -> None:
         self.stacker, self.scores, self.thresholds = stacker, scores, thresholds
         self.preprocessor, fine = stacker.preprocessor, stacker.oversample
-        self._base = self._by_phase(base[0].flux - (base[1].level if base[1] else 0))
+        self._base = self._by_phase(base[0].flux - (base[1].dark.level if base[1].dark else 0))
         self._gain = base[0].detector.gain
         self._steps = np.rint(table["shift"].value * fine).astype(int)
         self._anchor = np.rint([table.meta["mean_y"], table.meta["mean_x"]]).astype(int)
@@ -172,8 +172,8 @@ class FourierPass:
 
     def _light(self, batch: Batch, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The frames in electrons less dark and smear, NaN where missing; and their variance."""
-        preprocessor, detector, dark = self.preprocessor, self.scores.detector, self.stacker.dark
-        gain = self._gain
+        preprocessor, detector = self.preprocessor, self.scores.detector
+        gain, dark = self._gain, self.stacker.setup.dark
         light = preprocessor.samples(batch, frames=frames) / np.float32(gain)
         light -= np.float32(detector.serial_moments[0] / detector.gain)
         light[:, self.stacker.dead] = np.nan

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import astropy.units as u
@@ -14,19 +14,16 @@ from astropy.table import QTable
 
 from .._counting.pixel_maps import keep_dark
 from .._counting.reducer import Counter
-from .._counting.result import ResultTemplate, to_ccddata
-from .._detector.model import EMGainModel, conditioned_detector, require_model
+from .._counting.result import counted_image, to_ccddata
+from .._detector.model import EMGainModel, conditioned_detector
 from .._errors import InputError
-from .._estimator.findings import warn_of_findings
-from .._estimator.result import Estimate
-from .._io import FrameStream, open_frames
+from .._estimator.result import Estimate, PixelFindings
+from .._io import FrameStream
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
 from .._io.raw_cards import without_pixel_cards
+from .._observation import Findings, Observation, Setup, report
 from .._pipeline import Driver, Progress
-from .._preprocess.dark import Dark
-from .._preprocess.options import Options
-from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.threshold import Analogue
@@ -60,6 +57,8 @@ def lucky_image(
     fwhm: float | None = None,
     search_radius: float | None = None,
     dark: Any = None,
+    flat: Any = None,
+    mask: Any = None,
     overscan: Any = None,
     trim: Any = None,
     drift: str | None = "frame",
@@ -102,7 +101,7 @@ def lucky_image(
     search_radius : float, optional
         How far, in pixels, the guide star may wander. The default is 1.5 times the seeing, or
         half the size of an extended target.
-    dark, overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain
+    dark, flat, mask, overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain
         As in `count_photons`.
     threads, client, progress
         As in `count_photons`. ``progress`` counts each frame twice, or four times with Fourier
@@ -136,8 +135,8 @@ def lucky_image(
     >>> bool(result.image.data.max() > 2 * result.long_exposure.data.max())
     True
     """
-    model, fractions = require_model(model), _fractions(keep)
-    driver = Driver.of(threads, client, progress)
+    observation, fractions = Observation.of(frames, model, locals()), _fractions(keep)
+    stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     chosen = as_strategy(strategy)
     if isinstance(strategy, str) and isinstance(chosen, Optimal):
         chosen = Optimal(steady=False)
@@ -148,18 +147,8 @@ def lucky_image(
             raise InputError(f"{name} must be {' or '.join(map(repr, known))}, not {value!r}.")
     sizes = {"fwhm": fwhm, "search_radius": search_radius}
     fwhm, radius = (v if v is None else number(v, u.pix, k, least=1) for k, v in sizes.items())
-    stream = open_frames(frames)
-    if not stream.rereadable:
-        raise InputError(
-            "lucky_image reads the frames more than once, but an iterator or generator can be "
-            "read only once. Give files, an array or a list."
-        )
-    preprocessor = Preprocessor.for_stream(
-        stream, model, Options(overscan, trim, drift, cosmic_rays, protect, exclude)
-    )
+    observation.require_rereadable("lucky_image")
     counter = Counter(preprocessor, recipe_of(chosen, model, follow_gain), threads=driver.threads)
-    template = ResultTemplate.of(stream, preprocessor, counter.recipe.label)
-    level = template.parse_dark(dark)
     alignment, first = choose_alignment(
         stream,
         preprocessor,
@@ -179,14 +168,14 @@ def lucky_image(
     check_alignment(alignment, first, max(inflation.values()), stream.name)
     unaligned = counter.finish(counts)
     dead = np.isnan(unaligned.flux[0]) & (first.image.mean < 0)
-    long_exposure = template.image(unaligned, counts.statistics, level, stream.quiet_times())
+    times, recipe = stream.quiet_times(), counter.recipe
+    long_exposure = counted_image(observation, recipe, unaligned, counts.statistics, times)
 
-    recipe = counter.recipe
     if selection == "fourier":
         recipe = recipe_of(Analogue(), model)
-        template = ResultTemplate.of(stream, preprocessor, recipe.label)
     recipe = replace(recipe, run_gain=unaligned.gain)
-    stacker = Stacker(preprocessor, recipe, fine, counts.clip.onset, level, dead)
+    unusable = dead | observation.unusable
+    stacker = Stacker(observation.without_frames(), recipe, fine, counts.clip.onset, unusable)
     stacking = StackingPass(stacker, table, sorted(set(numbers)))
     needed = stacking.needed(drivers[0].batches(stream, preprocessor.batch_size))
     stacks = {
@@ -198,21 +187,28 @@ def lucky_image(
         scores = FrequencyScores(alignment, first, measures, table, detector, list(stacks))
         stacks = _select_frequencies(stacks, stacker, scores, table, stream, drivers[1:])
 
-    images = {}
+    clipped = {k: getattr(unaligned.findings, k) for k in ("n_clipped", "n_clipped_lost")}
+    found = [
+        PixelFindings(n_dead=int(dead.sum()), **clipped),
+        *(s[0].findings for s in stacks.values()),
+    ]
+    pixels = PixelFindings(*map(max, *map(astuple, found)))  # the worst of all the images
+    findings = Findings(
+        counts.statistics, counts.clip, unaligned.gain, recipe, pixels, long_exposure.data
+    )
+    outliers, images = report(observation, findings), {}
     for fraction, n in zip(fractions, numbers, strict=True):
-        result, aligned_dark = deepcopy(stacks[n]) if numbers.count(n) > 1 else stacks[n]
-        found = replace(result.findings, n_dead=max(result.findings.n_dead, int(dead.sum())))
-        warn_of_findings(replace(result, findings=found), recipe)
+        result, aligned = stacks[n]
+        result = deepcopy(result) if numbers.count(n) > 1 else result
         # Fourier selection takes some frequencies from every usable frame.
         used = np.isfinite(quality) if selection == "fourier" else np.asarray(table["rank"]) < n
-        dated = replace(template, header=template.dated_header(stream.quiet_times(), used))
-        image = _image(dated, result, aligned_dark, counts.statistics, table, fine)
+        dated = replace(aligned, header=aligned.dated_header(recipe.label, times, used))
+        image = _image(dated, result, counts.statistics, table, fine)
         image.meta["NCOMBINE"] = (n, "number of frames kept")
         set_cards(image.meta, EMKEEP=fraction, EMSELECT=selection, EMALIGN=alignment.method)
         if alignment.method == "star":
             set_cards(image.meta, EMINFLAT=round(inflation[n], 3))
         images[fraction] = image
-    outliers = preprocessor.cosmic_rays.report(counts.statistics)
     for image in (*images.values(), long_exposure):
         keep_outliers(image, outliers)
     return LuckyResult(
@@ -228,42 +224,40 @@ def _fractions(keep: Any) -> list[float]:
 
 
 def _select_frequencies(
-    stacks: dict[int, tuple[Estimate, Dark | None]],
+    stacks: dict[int, tuple[Estimate, Setup]],
     stacker: Stacker,
     scores: FrequencyScores,
     table: QTable,
     stream: FrameStream,
     drivers: list[Driver],
-) -> dict[int, tuple[Estimate, Dark | None]]:
+) -> dict[int, tuple[Estimate, Setup]]:
     """The stacks of whole frames, sharpened by Fourier selection in two more passes."""
     thresholds = drivers[0].run(ThresholdPass(stacker.preprocessor, scores), stream)
     fourier = FourierPass(stacker, scores, thresholds, table, base=stacks[max(stacks)])
     sums = drivers[1].run(fourier, stream)
-    return {n: (fourier.sharpen(stack, sums[n], n), dark) for n, (stack, dark) in stacks.items()}
+    return {n: (fourier.sharpen(stack, sums[n], n), maps) for n, (stack, maps) in stacks.items()}
 
 
 def _image(
-    template: ResultTemplate,
+    setup: Setup,
     result: Estimate,
-    dark: Dark | None,
     statistics: FrameStatistics,
     table: QTable,
     fine: int,
 ) -> CCDData:
     """An aligned estimate as an image, in electrons per pixel of the fine grid."""
-    preprocessor = template.preprocessor
     mean = np.array([table.meta["mean_x"], table.meta["mean_y"]])
-    corner = [part.start for part in preprocessor.geometry.trim[::-1]]
+    corner = [part.start for part in setup.geometry.trim[::-1]]
     x, y = (np.rint(mean) - corner + 0.5) * fine - 0.5
-    header = without_pixel_cards(template.header, resampled=fine > 1)
+    header = without_pixel_cards(setup.header, resampled=fine > 1)
     set_cards(header, EMFINE=fine, EMGUIDEX=float(x), EMGUIDEY=float(y))
-    wcs = aligned_wcs(template.wcs, np.rint(mean) - mean, fine)
-    image = to_ccddata(result, preprocessor, statistics, header=header, wcs=wcs, dark=dark)
+    wcs = aligned_wcs(setup.wcs, np.rint(mean) - mean, fine)
+    image = to_ccddata(result, setup, statistics, header=header, wcs=wcs)
     image.data /= fine**2
     image.uncertainty.array /= fine**2
     for card in {"EMCALABS", "EMDARKLV", "EMDARKER"}.intersection(image.meta):
         image.meta[card] /= fine**2
-    if dark is not None:
+    if (dark := setup.divided_dark) is not None:
         keep_dark(
             image, replace(dark, level=dark.level / fine**2, variance=dark.variance / fine**4)
         )

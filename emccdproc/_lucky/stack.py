@@ -16,8 +16,8 @@ from .._estimator.images import sampling_of, stacked
 from .._estimator.recipe import Recipe
 from .._estimator.result import Estimate
 from .._estimator.sums import PixelSums
+from .._observation import Setup
 from .._preprocess.batch import Batch
-from .._preprocess.dark import Dark
 from .._preprocess.lattice import PHASES
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
@@ -28,13 +28,17 @@ from .shifts import shifted
 class Stacker:
     """Adds frames to stacks. It holds no state, so threads can share it."""
 
-    preprocessor: Preprocessor
+    setup: Setup
     recipe: Recipe
     oversample: int
     saturation: float
-    dark: Dark | None
-    #: Pixels of the trimmed frames that measure nothing. Aligned, they could not be told.
+    #: Pixels of the trimmed frames that are masked or measure nothing.
     dead: np.ndarray
+
+    @property
+    def preprocessor(self) -> Preprocessor:
+        """The observation's."""
+        return self.setup.preprocessor
 
     @property
     def phases(self) -> list[tuple[int, ...]]:
@@ -54,7 +58,7 @@ class Stacker:
         self, stack: list[PixelSums], batch: Batch, frames: np.ndarray, steps: np.ndarray
     ) -> None:
         """Add some frames of a batch, each moved by (x, y) ``steps`` of the fine grid."""
-        preprocessor, dark = self.preprocessor, self.dark
+        preprocessor, dark, flat = self.preprocessor, self.setup.dark, self.setup.flat
         samples = preprocessor.samples(batch, frames=frames)
         samples[:, self.dead] = np.nan
         layers = {}
@@ -63,9 +67,10 @@ class Stacker:
             layers["saturated"] = (over >= 0) & ~np.isnan(samples)
             samples = samples - np.maximum(over, 0)
         if dark is not None and dark.level.ndim:
-            samples = np.where(np.isnan(dark.level), np.float32(np.nan), samples)
             for name, image in (("dark", dark.level), ("dark_variance", dark.variance)):
                 layers[name] = np.where(np.isnan(samples), 0, image)
+        if flat is not None:
+            layers["flat"] = np.where(np.isnan(samples), 0, flat.response)
         if preprocessor.frame_transfer is not None:
             streaks = preprocessor.streaks(batch, frames=frames)
             layers["streaks"] = np.where(np.isnan(samples), 0, streaks)
@@ -81,10 +86,8 @@ class Stacker:
             for name, layer in layers.items():
                 sums.extra(name)[:] += shifted(layer, moves, 0).sum(axis=0).ravel()
 
-    def finish(
-        self, stack: list[PixelSums], statistics: FrameStatistics
-    ) -> tuple[Estimate, Dark | None]:
-        """The flux in each pixel of the fine grid, and the dark that is still in it."""
+    def finish(self, stack: list[PixelSums], statistics: FrameStatistics) -> tuple[Estimate, Setup]:
+        """The flux in each pixel of the fine grid, and the dark and flat on that grid."""
         preprocessor = self.preprocessor
         shape = (1, *preprocessor.geometry.trimmed_shape)
         # An aligned pixel draws on many of the camera's, and so on all their lattice phases.
@@ -121,10 +124,13 @@ class Stacker:
         if preprocessor.frame_transfer is not None:
             streaks = aligned_mean("streaks") / result.detector.gain
             result = replace(result, flux=result.flux - streaks)
-        dark = self.dark
+        dark, flat = self.setup.dark, self.setup.flat
         if dark is not None and dark.level.ndim:
             dark = replace(dark, level=aligned_mean("dark"), variance=aligned_mean("dark_variance"))
-        return result, dark
+        if flat is not None:
+            response = aligned_mean("flat")[0]
+            flat = flat.on_grid(np.where(response > 0, response, np.nan))
+        return result, replace(self.setup, mask=None, dark=dark, flat=flat)
 
     def interleaved(self, parts: list[np.ndarray]) -> np.ndarray:
         """The fine grid, as (1, rows, columns), from an image for each of its phases."""

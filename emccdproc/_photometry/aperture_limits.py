@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import CCDData
 
-from .._counting.pixel_maps import frame_counts, subtracted_dark
+from .._counting.pixel_maps import flat_response, frame_counts, subtracted_dark
 from .._detector.model import EMGainModel, conditioned_detector, error_of, require_model
 from .._errors import InputError, warn
 from .._estimator.result import PixelFlag
@@ -62,12 +62,14 @@ class ApertureLimits:
 
         dark, dark_variance = subtracted_dark(image)
         self._counts, self._dark = flat(counts), flat(dark)
+        self._flat = flat(flat_response(image))
         self._usual_dark = _usual_dark(dark / self._area, dark_variance * oversampling)
         self._dark_variance = flat(dark_variance * oversampling)
         adapts = recipe.steady is not True and np.shape(image.flags) == image.shape
         self._flags = flat(image.flags if adapts else np.uint8(0))
         self._waiting: list[Sums] = []
         self._n_waiting = 0
+        self._responses: list[np.ndarray] = [np.empty(0)]
         self._known: list[np.ndarray] = []
         self._solved = [np.empty((3, 0))]
 
@@ -98,7 +100,8 @@ class ApertureLimits:
         known = np.concatenate(self._known)
         significance, lower, upper = result = np.full((3, len(known)), np.nan)
         result[:, known] = np.hstack(self._solved)
-        scale = self._electrons
+        scale = np.full(len(known), self._electrons)
+        scale[known] *= np.concatenate(self._responses)
         return {"significance": significance, "lower": lower / scale, "upper": upper / scale}
 
     def _sums(
@@ -113,12 +116,14 @@ class ApertureLimits:
 
         A dark with an error is itself a count of a few events, like a measured sky. Its part under
         the aperture becomes one more pixel, with a negative weight and as many samples as give that
-        error.
+        error. A flat field is undone by its mean over the aperture.
         """
         per_pixel, area = self._electrons / self._area, self._area
         inside, used = weights > 0, weights != 0
-        dark = np.where(used, self._dark[at], 0) / area
-        errors = weights**2 * np.where(used, self._dark_variance[at], 0)
+        self._responses.append(response := np.average(self._flat[at], 1, weights * inside))
+        flux, sky, data = flux * response, sky * response, data * response[:, None]
+        dark = np.where(used, self._dark[at], 0) * response[:, None] / area
+        errors = (weights * response[:, None]) ** 2 * np.where(used, self._dark_variance[at], 0)
         total, dark_variance = np.sum(weights * inside, axis=1), np.sum(errors * inside, axis=1)
         others = errors.sum(axis=1) - dark_variance
         # Where the darks happened to hold no event, their own error says too little.

@@ -16,18 +16,16 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.table import QTable
 from astropy.wcs import WCS
 
-from .._detector.model import EMGainModel, error_of, require_model
+from .._detector.model import EMGainModel, error_of
 from .._errors import InputError, warn
 from .._estimator.monitor import GainMonitor
-from .._io import FrameStream, PendingBatch, open_frames
+from .._io import FrameStream, PendingBatch
 from .._io.attachments import keep_outliers
+from .._observation import Findings, Observation, report
 from .._pipeline import Driver, Progress
 from .._preprocess.cosmic_rays import require_some_kept
-from .._preprocess.dark import Dark
 from .._preprocess.geometry import Section
-from .._preprocess.mismatch import warn_of_mismatch
 from .._preprocess.options import Options
-from .._preprocess.preprocessor import Preprocessor
 from .._units import number, whole_number
 from .._version import __version__
 from .barycentre import barycentric_dates, parse_site
@@ -118,12 +116,8 @@ def light_curve(
         table has the column ``bjd_tdb``.
     coordinates : `~astropy.coordinates.SkyCoord`, optional
         The target on the sky, for ``bjd_tdb``. The default is ``target``, or the frames' WCS.
-    dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
-        As for `count_photons`. Without it, the dark charge counts as sky.
-    flat : array or `~astropy.nddata.CCDData`, optional
-        The response of each pixel, on any scale. It may be trimmed or not.
-    mask : array of bool, optional
-        True for the pixels to leave out. It may be trimmed or not.
+    dark, flat, mask
+        As for `count_photons`. Without a dark, the dark charge counts as sky.
     overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads, client, progress
         As for `count_photons`.
 
@@ -156,20 +150,13 @@ def light_curve(
     >>> print(np.round(curve["relative_flux"].data, 2))
     [0.05 0.05 0.05]
     """
+    observation = Observation.of(frames, model, locals())
     if method not in _METHODS:
         raise InputError(f"method must be one of {_METHODS}, not {method!r}.")
     width = whole_number(frames_per_bin, "frames_per_bin")
     radius = _optional(aperture_radius, u.pix, "aperture_radius", least=1)
-    driver = Driver.of(threads, client, progress)
-    stream = open_frames(frames)
-    pixels, wcs = _pixels(
-        stream,
-        model,
-        Options(overscan, trim, drift, cosmic_rays, protect, exclude),
-        dark,
-        flat,
-        mask,
-    )
+    stream, driver, wcs = observation.stream, observation.driver, observation.wcs
+    pixels = Pixels.of(observation)
     if radius is not None and radius > max(pixels.mask.shape):
         raise InputError(f"An aperture_radius of {radius:g} pixels is larger than the frames.")
     geometry = pixels.preprocessor.geometry
@@ -208,9 +195,9 @@ def light_curve(
         serial = Driver(progress=progress)
         batches = serial.batches(stream, _batch_size(pixels))
         columns, sums = serial.run(replace(photometer, in_sequence=True), batches)
-    outliers = pixels.preprocessor.cosmic_rays.report(sums.statistics, width)
-    warn_of_mismatch(sums.statistics, pixels.preprocessor)
     gain = monitor.finish(sums.gain, sums.statistics)
+    findings = Findings(sums.statistics, sums.clip, gain)
+    outliers = report(observation, findings, frames_per_bin=width)
 
     first = np.arange(0, sums.statistics.n_frames, width)
     n_frames = np.diff(first, append=sums.statistics.n_frames)
@@ -295,15 +282,8 @@ def find_stars(
     >>> print(np.round(stars["x"]))
     [45. 15.] pix
     """
-    stream = open_frames(frames)
-    pixels, wcs = _pixels(
-        stream,
-        model,
-        Options(overscan, trim, drift, cosmic_rays, protect, exclude),
-        dark,
-        flat,
-        mask,
-    )
+    observation = Observation.of(frames, model, locals())
+    stream, pixels, wcs = observation.stream, Pixels.of(observation), observation.wcs
     request = Request(unlit=0.0 if dark is not None else float(model.dark_charge.value))
     fit = _piloted(stream, Driver(), pixels, request)[0].fit
     stars, mean = sorted(fit.stars, key=lambda star: -star.flux), fit.image
@@ -330,15 +310,6 @@ def find_stars(
 
 def _optional(value: Any, unit: u.UnitBase, name: str, least: float) -> float | None:
     return None if value is None else number(value, unit, name, least=least)
-
-
-def _pixels(
-    stream: FrameStream, model: EMGainModel, options: Options, dark: Any, flat: Any, mask: Any
-) -> tuple[Pixels, WCS | None]:
-    preprocessor = Preprocessor.for_stream(stream, require_model(model), options)
-    geometry = preprocessor.geometry
-    level = Dark.parse(dark, model, geometry.trimmed_shape, stream.settings.exposure)
-    return Pixels.of(preprocessor, level, flat, mask), geometry.trim_wcs(stream.wcs)
 
 
 def _positions(

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._detector.model import conditioned_detector
-from .._errors import InputError
 from .._kernels import stamps
+from .._observation import Setup
 from .._preprocess.batch import Batch
-from .._preprocess.dark import Dark
-from .._preprocess.geometry import orient, oriented_bounds, parse_mask, restore
+from .._preprocess.geometry import orient, oriented_bounds, restore
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 
-# A pixel with less than this share of the usual response is masked.
-_LEAST_RESPONSE = 0.05
 # The least variance of a sample, in electrons squared, so that no weight is infinite.
 _LEAST_VARIANCE = 1e-3
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
@@ -68,18 +64,11 @@ class Pixels:
     mask: np.ndarray
 
     @classmethod
-    def of(cls, preprocessor: Preprocessor, dark: Dark | None, flat: Any, mask: Any) -> Pixels:
-        """Check the user's maps."""
-        shape = preprocessor.geometry.trimmed_shape
-        if np.shape(flat) == preprocessor.geometry.shape:
-            flat = flat[preprocessor.geometry.trim] if hasattr(flat, "shape") else flat
-        if np.shape(mask) == preprocessor.geometry.shape:
-            mask = preprocessor.geometry.crop(np.asarray(mask))
-        response = _parse_flat(flat, shape)
-        level = np.broadcast_to(0.0 if dark is None else dark.level, shape)
-        bad = parse_mask(mask, shape) | ~(response > _LEAST_RESPONSE) | ~np.isfinite(level)
-        if bad.all():
-            raise InputError("The mask, the dark and the flat field leave no pixel to use.")
+    def of(cls, setup: Setup) -> Pixels:
+        """The observation's maps, as the kernels take them."""
+        preprocessor, bad = setup.preprocessor, setup.unusable
+        response = 1.0 if setup.flat is None else setup.flat.response
+        level = 0.0 if setup.dark is None else setup.dark.level
         response = np.ascontiguousarray(np.where(bad, 1, response), np.float32)
         return cls(
             preprocessor, response, np.ascontiguousarray(np.where(bad, 0, level), np.float32), bad
@@ -138,21 +127,3 @@ class Pixels:
         (frames, y, x), _ = self.preprocessor.geometry.locate(samples)
         kept = ~self.mask[y, x]
         return frames[kept], y[kept], x[kept]
-
-
-def _parse_flat(flat: Any, shape: tuple[int, int]) -> np.ndarray:
-    """The response of each pixel over the median one, and NaN where it is unknown."""
-    if flat is None:
-        return np.ones(shape)
-    try:
-        response = np.array(flat, float)
-    except (TypeError, ValueError):
-        raise InputError(f"flat must be an image, not {flat!r}.") from None
-    if response.shape != shape:
-        raise InputError(f"flat has shape {response.shape}, but the trimmed frames have {shape}.")
-    known = np.isfinite(response)
-    if getattr(flat, "mask", None) is not None:
-        known &= ~flat.mask
-    if not known.any() or (median := np.median(response[known])) <= 0:
-        raise InputError("flat must be positive: give an image of even light, less its bias.")
-    return np.where(known, response / median, np.nan)

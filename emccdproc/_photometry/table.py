@@ -10,8 +10,6 @@ import numpy as np
 
 from .._detector.model import conditioned_detector
 from .._errors import SaturationWarning, warn
-from .._preprocess.preprocessor import Preprocessor
-from .._preprocess.saturation import ClipLevel
 from .comparisons import relative_flux, varying_comparisons
 from .flags import LightCurveFlag
 from .identity import Stretch, doubtful_stretches
@@ -102,7 +100,6 @@ def measured_columns(
     table["flags"] = flags.astype(np.int16)
     _warn_of_stars(stars, lost, compare=not in_aperture and reason is None)
     _warn_of_glare(pilot)
-    _warn_of_clipping(sums.clip, pilot.pixels.preprocessor)
     if assumed := _assumptions(pilot, request):
         meta["assumed"] = " ".join(assumed)
     return table, meta
@@ -188,21 +185,6 @@ def _warn_of_glare(pilot: Pilot) -> None:
                 SaturationWarning,
             )
             return
-
-
-def _warn_of_clipping(clip: ClipLevel, preprocessor: Preprocessor) -> None:
-    """Warn of a saturation that the model does not name, as the flags may then miss some."""
-    if clip.is_clip:
-        level = clip.onset
-    elif np.isfinite(clip.surely_full):
-        level = clip.surely_full + preprocessor.bias.mean
-    else:
-        return
-    warn(
-        f"The camera seems to saturate at {preprocessor.value_in_frames(level):.0f} adu. Give the "
-        "model this saturation, so that every bin in which a star reaches it is flagged.",
-        SaturationWarning,
-    )
 
 
 def _assumptions(pilot: Pilot, request: Request) -> list[str]:

@@ -77,6 +77,12 @@ class Geometry:
         inside = (y >= 0) & (y < self.trimmed_shape[0]) & (x >= 0) & (x < self.trimmed_shape[1])
         return (planes[inside], y[inside], x[inside]), inside
 
+    def parse_mask(self, mask: Any) -> np.ndarray:
+        """Return the user's ``mask``, which may be trimmed or not, as a trimmed boolean image."""
+        if np.shape(mask) == self.shape:
+            return self.crop(parse_mask(mask, self.shape))
+        return parse_mask(mask, self.trimmed_shape)
+
     def trim_wcs(self, wcs: WCS | None) -> WCS | None:
         """A copy of the frames' WCS for the trimmed image."""
         if wcs is None:

@@ -32,10 +32,6 @@ def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) ->
     """Warn if the peak of empty pixels is not where, or as wide as, the model has it."""
     model, peak = preprocessor.model, preprocessor.drift.zero_peak(statistics)
     noise, drift = conditioned_detector(model).noise, statistics.drift / statistics.n_frames
-    warn_of_blank_frames(statistics)
-    warn_of_earlier_steps(statistics)
-    if statistics.earlier_steps:  # they change the peak, and are the cause to name
-        return
     preprocessor.drift.warn_of_unfollowed(statistics)
     advice = "Check that the darks match these frames in readout mode, window and temperature."
     from_image = preprocessor.options.overscan is None

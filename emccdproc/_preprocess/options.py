@@ -1,6 +1,9 @@
 """The choices about preprocessing that every task offers."""
 
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from .._errors import InputError
@@ -18,9 +21,16 @@ class Options:
     #: It may be an array, and says only where nothing is dropped, so it is not compared.
     protect: Any = field(default=None, compare=False)
     exclude: Any = None
+    #: The pixels to leave out of every frame. As an array it is compared apart from the rest.
+    mask: Any = field(default=None, compare=False)
     #: Whether drift includes structure in the rows that all frames of a batch share. A calibration
     #: leaves that in the samples, for its bias map to take up.
     static_shape: bool = True
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Options:
+        """Pick the options out of a task's arguments, which are given by name."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "exclude", FrameSet.parse(self.exclude))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import astropy.units as u
 import numpy as np
 
@@ -17,7 +19,16 @@ from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, skip_excluded
 from .drift import DriftTracker
 from .earlier_steps import find_earlier_steps
 from .frame_transfer import FrameTransfer
-from .geometry import Geometry, Section, oriented_bounds, oriented_copy, restore
+from .geometry import (
+    Geometry,
+    Section,
+    is_repeated,
+    orient,
+    oriented_bounds,
+    oriented_copy,
+    parse_section,
+    restore,
+)
 from .lattice import frames_by_phase
 from .missing_codes import fill_missing_codes
 from .nonlinearity import Linearizer
@@ -44,6 +55,9 @@ class Preprocessor:
     ) -> None:
         self.model, self.options = model, options
         self.geometry = Geometry.of(shape, model.readout, options.trim)
+        #: The pixels of the trimmed frames that the user has masked.
+        self.fixed_mask = self.geometry.parse_mask(options.mask)
+        self._hidden = _hidden_pixels(self.fixed_mask, self.geometry, options.overscan)
         conversion = model.conversion_gain
         self._per_adu = units_per_adu(None if conversion is None else float(conversion.value), unit)
         self.bias = BiasMap(model, self.geometry)
@@ -120,6 +134,8 @@ class Preprocessor:
             missing = turned(chunk.missing)
             raw = np.where(missing, self.bias.levels, raw).astype(np.float32)
             mask = mask_after_missing(mask, missing, smear_of(self.model))
+        if self._hidden is not None:
+            mask = _with_pixels_hidden(mask, self._hidden, raw.shape)
         ceiling = chunk.ceiling / self._per_adu
         batch = Batch(
             raw=raw,
@@ -174,3 +190,22 @@ class Preprocessor:
     def value_in_frames(self, value: float) -> float:
         """What a high value of a batch, such as its saturation, was before it was made linear."""
         return value if self._linearizer is None else self._linearizer.raw_value(value)
+
+
+def _hidden_pixels(mask: np.ndarray, geometry: Geometry, overscan: Any) -> np.ndarray | None:
+    """Return a trimmed mask as an oriented frame, or `None` if it hides nothing.
+
+    The overscan stays in use: a mask that was made from a flat marks it, as it has no light.
+    """
+    hidden = np.zeros(geometry.shape, bool)
+    hidden[geometry.trim] = mask
+    if overscan is not None:
+        hidden[parse_section(overscan, geometry.shape, "overscan")] = False
+    return np.ascontiguousarray(orient(hidden, geometry.readout)) if hidden.any() else None
+
+
+def _with_pixels_hidden(mask: np.ndarray, hidden: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Add the same pixels to each frame of a batch's mask, with no copies if it is one image."""
+    if mask.size and not is_repeated(mask):
+        return mask | hidden
+    return np.broadcast_to(mask[0] | hidden if mask.size else hidden, shape)

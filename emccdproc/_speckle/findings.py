@@ -5,12 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from astropy.table import QTable
 
 from .._errors import ModelMismatchWarning, SaturationWarning, warn
-from .._preprocess.mismatch import warn_of_blank_frames
 from .._preprocess.outliers import FLASH
-from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
 from .analysis import Analysis
 from .halo import Halo
@@ -31,8 +28,8 @@ _FEW_SUBSETS = 20
 _BRIGHTEST_SPECKLE = 50
 
 
-def report_outliers(statistics: FrameStatistics, preprocessor: Preprocessor) -> QTable:
-    """Warn of the outliers and list them, leaving out the flashes that are bright speckles.
+def without_speckles(statistics: FrameStatistics) -> FrameStatistics:
+    """Return the statistics without the flashes that are only bright speckles.
 
     No speckle is as sharp as a cosmic ray, so no hit is in doubt.
     """
@@ -41,12 +38,10 @@ def report_outliers(statistics: FrameStatistics, preprocessor: Preprocessor) -> 
         for event in statistics.outliers.events
         if event.kind != FLASH or event.aperture[0] > _BRIGHTEST_SPECKLE * event.aperture[1]
     )
-    warn_of_blank_frames(statistics)
-    outliers = replace(statistics.outliers, events=events)
-    return preprocessor.cosmic_rays.report(replace(statistics, outliers=outliers))
+    return replace(statistics, outliers=replace(statistics.outliers, events=events))
 
 
-def warn_of_findings(analysis: Analysis, name: str, *, is_reference: bool = False) -> None:
+def warn_of_spectra(analysis: Analysis, name: str, *, is_reference: bool = False) -> None:
     """Warn of whatever makes the analysis of the frames called ``name`` less than it seems."""
     spectra, search = analysis.spectra, analysis.search
     masked, saturated = _masked_share(analysis), spectra.saturated_frames > 0.01 * spectra.n_frames

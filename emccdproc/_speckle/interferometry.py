@@ -8,21 +8,23 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._counting.result import ResultTemplate
-from .._detector.model import EMGainModel, require_model
+from .._counting.alongside import WithCounts
+from .._counting.reducer import Counter
+from .._detector.model import EMGainModel
 from .._errors import InputError, warn
-from .._io import FrameStream, open_frames
+from .._io import open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
+from .._observation import Findings, Observation, report
 from .._pipeline import Driver, Progress
-from .._preprocess.options import Options
-from .._preprocess.preprocessor import Preprocessor
+from .._strategies.base import recipe_of
+from .._strategies.whole_stack import Optimal
 from .._units import number
 from .analysis import analyse
 from .astrometry import Plate
-from .findings import report_outliers, warn_of_findings
+from .findings import warn_of_spectra, without_speckles
 from .products import make_result
-from .reducer import SpectrumReducer
+from .reducer import Spectra, SpectrumReducer
 from .reference import Reference
 from .result import SpeckleResult
 
@@ -42,12 +44,15 @@ def speckle_interferometry(
     diffraction_limit: float | u.Quantity | None = None,
     bispectrum: bool = True,
     dark: Any = None,
+    flat: Any = None,
+    mask: Any = None,
     overscan: Any = None,
     trim: Any = None,
     drift: str | None = "frame",
     cosmic_rays: bool = True,
     protect: Any = None,
     exclude: Any = None,
+    follow_gain: bool | None = None,
     threads: int | None = None,
     client: Any = None,
     progress: Progress | None = None,
@@ -77,9 +82,11 @@ def speckle_interferometry(
         is measured from the power spectrum.
     bispectrum : bool
         `False` is faster, but leaves the quadrants open and gives no image.
-    dark, overscan, trim, drift, cosmic_rays, protect, exclude, threads, client, progress
+    dark, flat, mask, overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain
         As in `count_photons`. All but ``exclude`` hold for the reference too. Whatever is the same
         in every frame is left out of the fit, so ``dark`` does not change the companions.
+    threads, client, progress
+        As in `count_photons`.
 
     Returns
     -------
@@ -107,39 +114,46 @@ def speckle_interferometry(
     >>> print("{dx:.1f}, {dy:.1f}, {delta_mag:.1f}".format(**result.companions[0]))
     -5.0 pix, 3.0 pix, 1.5 mag
     """
-    model, driver = require_model(model), Driver.of(threads, client, progress)
-    options = Options(overscan, trim, drift, cosmic_rays, protect, exclude)
-    stream = open_frames(frames)
-    reducer = _reducer(stream, model, options, phases=bool(bispectrum))
-    template = ResultTemplate.of(stream, reducer.preprocessor, "speckle interferometry")
-    shape, level = reducer.preprocessor.geometry.trimmed_shape, template.parse_dark(dark)
+    arguments = dict(locals())
+    target = Observation.of(frames, model, arguments)
+    if min(shape := target.geometry.trimmed_shape) < _LEAST_SIZE:
+        raise InputError(
+            f"{target.name}: the frames are {shape[1]} by {shape[0]} pixels. Speckle "
+            f"interferometry needs at least {_LEAST_SIZE} each way, to hold the seeing disc."
+        )
     plate = Plate.given(pixel_scale, orientation, mirrored)
-    plate = plate or Plate.of_wcs(template.wcs, np.array(shape[::-1]) / 2)
+    plate = plate or Plate.of_wcs(target.wcs, np.array(shape[::-1]) / 2)
     cutoff, calibration = _cutoff(diffraction_limit, plate), None
     if reference is not None:
-        single = open_frames(reference)
-        calibration = _calibrate(single, reducer, cutoff, _part(driver, 0, stream.n_frames))
-        driver = _part(driver, single.n_frames, 0)
-    analysis = analyse(driver.run(reducer, stream), model, cutoff, calibration)
-    outliers = report_outliers(analysis.spectra.statistics, reducer.preprocessor)
-    warn_of_findings(analysis, stream.name)
-    template = replace(template, header=template.dated_header(stream.quiet_times()))
-    set_cards(template.header, EMSPKREF=calibration is not None)
-    result = make_result(analysis, template, level, plate)
+        single = _reference_frames(reference, target, arguments)
+        calibration = _calibrate(single, cutoff)
+        target = replace(target, driver=_part(target.driver, single.stream.n_frames, 0))
+    spectra, model, findings = _reduce(target, phases=bool(bispectrum))
+    analysis = analyse(spectra, model, cutoff, calibration)
+    outliers = report(target, findings)
+    warn_of_spectra(analysis, target.name)
+    header = target.dated_header("speckle interferometry", target.stream.quiet_times())
+    set_cards(header, EMSPKREF=calibration is not None, **findings.gain.cards())
+    result = make_result(analysis, replace(target, header=header), model, plate)
     keep_outliers(result.power_spectrum, outliers)
     return result
 
 
-def _reducer(
-    stream: FrameStream, model: EMGainModel, options: Options, *, phases: bool
-) -> SpectrumReducer:
-    preprocessor = Preprocessor.for_stream(stream, model, options)
-    if min(shape := preprocessor.geometry.trimmed_shape) < _LEAST_SIZE:
-        raise InputError(
-            f"{stream.name}: the frames are {shape[1]} by {shape[0]} pixels. Speckle "
-            f"interferometry needs at least {_LEAST_SIZE} each way, to hold the seeing disc."
-        )
-    return SpectrumReducer(preprocessor, stream.n_frames, phases, stream.name)
+def _reduce(observation: Observation, *, phases: bool) -> tuple[Spectra, EMGainModel, Findings]:
+    """Return the frames' spectra, the model at the gain that they show, and what else was found."""
+    stream, preprocessor, model = observation.stream, observation.preprocessor, observation.model
+    response = None
+    if observation.flat is not None or observation.unusable.any():
+        flat = 1.0 if observation.flat is None else observation.flat.response
+        response = np.where(observation.unusable, np.nan, flat).astype(np.float32)
+    reducer = SpectrumReducer(preprocessor, stream.n_frames, phases, stream.name, response)
+    counter = Counter(preprocessor, recipe_of(Optimal(False), model, observation.follow_gain))
+    sums, counts = observation.driver.run(WithCounts(reducer, counter), stream)
+    gain = counter.gain(counts)
+    if (ratio := gain.cards()["EMGNUSED"]) != 1:
+        model = model.replace(response=model.response * ratio)
+    findings = Findings(without_speckles(counts.statistics), counts.clip, gain, counter.recipe)
+    return reducer.spectra(sums, model, counts.clip), model, findings
 
 
 def _part(driver: Driver, before: int | None, after: int | None) -> Driver:
@@ -165,25 +179,29 @@ def _cutoff(limit: Any, plate: Plate | None) -> float | None:
     return 1 / number(limit, u.pix, "diffraction_limit, in pixels,", least=_LEAST_LIMIT)
 
 
-def _calibrate(
-    stream: FrameStream, target: SpectrumReducer, cutoff: float | None, driver: Driver
-) -> Reference:
-    """Reduce the reference star like the target, and check that it can serve."""
-    model, geometry = target.preprocessor.model, target.preprocessor.geometry
-    if stream.shape != geometry.shape:
+def _reference_frames(frames: Any, target: Observation, arguments: dict[str, Any]) -> Observation:
+    """Return the reference star's frames with the target's options."""
+    stream = open_frames(frames)
+    if stream.shape != target.shape:
         raise InputError(
             f"reference {stream.name}: the frames have shape {stream.shape}, but the target's have "
-            f"{geometry.shape}. Cut them to one size, or leave the reference out."
+            f"{target.shape}. Cut them to one size, or leave the reference out."
         )
-    options = replace(target.preprocessor.options, exclude=None)  # it numbers the target's frames
-    reducer = _reducer(stream, model, options, phases=False)
-    analysis = analyse(driver.run(reducer, stream), model, cutoff)
+    # These two belong to the target's frames, which may have another exposure.
+    single = Observation.of(stream, target.model, arguments | {"exclude": None, "dark": None})
+    return replace(single, driver=_part(target.driver, 0, target.stream.n_frames))
+
+
+def _calibrate(single: Observation, cutoff: float | None) -> Reference:
+    """Reduce the reference star like the target, and check that it can serve."""
+    stream, (spectra, model, _) = single.stream, _reduce(single, phases=False)
+    analysis = analyse(spectra, model, cutoff)
     if analysis.search is None:
         raise InputError(
             f"No speckles stand out of the noise in the reference {stream.name}. Give a brighter "
             "star, or leave the reference out."
         )
-    warn_of_findings(analysis, f"reference {stream.name}", is_reference=True)
+    warn_of_spectra(analysis, f"reference {stream.name}", is_reference=True)
     for dx, dy, log_ratio in analysis.search.model.stars[:1]:
         warn(
             f"reference {stream.name}: there is a companion at +/-({dx:.1f}, {dy:.1f}) with "

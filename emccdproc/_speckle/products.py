@@ -9,11 +9,10 @@ import numpy as np
 from astropy.nddata import CCDData
 from scipy import fft
 
-from .._counting.result import ResultTemplate
-from .._detector.model import raw_detector
+from .._detector.model import EMGainModel, raw_detector
 from .._io.cards import set_cards
 from .._io.raw_cards import without_pixel_cards
-from .._preprocess.dark import Dark
+from .._observation import Setup
 from .analysis import Analysis
 from .astrometry import Plate
 from .companions import companion_table, contrast_table
@@ -26,20 +25,22 @@ from .result import SpeckleResult
 
 
 def make_result(
-    analysis: Analysis, template: ResultTemplate, dark: Dark | None, plate: Plate | None
+    analysis: Analysis, setup: Setup, model: EMGainModel, plate: Plate | None
 ) -> SpeckleResult:
-    """Settle the quadrants, and make the tables and images. The template's header is taken over."""
+    """Settle the quadrants, and make the tables and images. The header is taken over."""
     spectra, bias, search = analysis.spectra, analysis.bias, analysis.search
-    shape, detector = spectra.shape, raw_detector(template.preprocessor.model)
+    shape, detector = spectra.shape, raw_detector(model)
     fit, quadrant_sigma = settle_quadrants(search, spectra) if search else (None, np.zeros(0))
-    unlit = np.zeros(shape) + detector.serial_moments[0] / detector.gain
-    mean = spectra.mean - fft.rfft2(unlit + (0 if dark is None else np.nan_to_num(dark.level)))
+    dark, unlit = setup.dark, np.zeros(shape) + detector.serial_moments[0] / detector.gain
+    unlit += 0 if dark is None else np.nan_to_num(dark.level)
+    unlit /= 1 if setup.flat is None else np.nan_to_num(setup.flat.response, nan=1)
+    mean = spectra.mean - fft.rfft2(unlit)
     power = spectra.variance * (1 - 1 / spectra.n_frames) + np.abs(mean) ** 2 - bias.level
     halo = Halo.of(
         mean, spectra.coverage, analysis.seeing_frequency, fit.stars if fit else np.zeros((0, 3))
     )
 
-    header = template.header
+    header = setup.header
     header["NCOMBINE"] = (spectra.n_frames, "number of frames")
     set_cards(
         header,
@@ -63,9 +64,9 @@ def make_result(
     if fit is not None:
         lags = centred(np.multiply(*object_power(fit)), shape)
     if fit is not None and spectra.bispectrum is not None:
-        shot = bispectrum_bias(spectra, template.preprocessor.model, bias)
+        shot = bispectrum_bias(spectra, model, bias)
         light, agreement = reconstruct(fit, spectra, power, shot)
-        image = centred_image(halo.flux * light, u.electron, halo.centred_wcs(template.wcs))
+        image = centred_image(halo.flux * light, u.electron, halo.centred_wcs(setup.wcs))
         set_cards(image.meta, EMPHASES=agreement)
     return SpeckleResult(
         companions=companion_table(fit, analysis.significance, quadrant_sigma, halo, plate),
@@ -74,6 +75,6 @@ def make_result(
         autocorrelation=centred_image(lags / (np.abs(lags).max() or 1), u.one),
         image=image,
         long_exposure=CCDData(
-            fft.irfft2(mean, shape), unit=u.electron, meta=header.copy(), wcs=template.wcs
+            fft.irfft2(mean, shape), unit=u.electron, meta=header.copy(), wcs=setup.wcs
         ),
     )

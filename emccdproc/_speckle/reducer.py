@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy import fft, ndimage
 
-from .._detector.model import raw_detector
+from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError
 from .._kernels import speckle
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
 from .holes import without_holes
 
@@ -28,8 +28,6 @@ OFFSETS = np.array(
 _GROUP_SAMPLES = 1 << 18
 # A masked sample gets the mean of a box this wide, in pixels, over this many frames.
 _FILL_WIDTH, _FILL_FRAMES = 7, 16
-# Frames that share their highest value are clipped, if it is at least a 12-bit converter's top.
-_LOWEST_CLIP, _FEWEST_CLIPPED = 4000, 3
 
 
 @dataclass
@@ -56,9 +54,8 @@ class FourierSums:
     bispectrum: np.ndarray
     subsets: dict[int, SubsetSums] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
-    saturated_frames: int = 0
-    #: The number of frames with each of the few highest raw peaks.
-    peaks: Counter[float] = field(default_factory=Counter)
+    #: The highest raw value in each frame, for each batch.
+    peaks: list[np.ndarray] = field(default_factory=list)
     #: For each pixel, the number of frames in which it was masked.
     holes: np.ndarray | int = 0
     #: The frame-transfer smear that was subtracted, in adu.
@@ -86,7 +83,8 @@ class Spectra:
     saturated_frames: int
     #: For each pixel, the share of the frames in which it was not masked.
     coverage: np.ndarray
-    #: Electrons per frame of frame-transfer smear. They were subtracted, but their noise stays.
+    #: Electrons per frame whose noise the frames hold beyond that of their mean: the smear of frame
+    #: transfer, which was subtracted, and the effect of a flat field.
     transferred: float
 
     @property
@@ -131,6 +129,8 @@ class SpectrumReducer:
     n_frames: int | None
     phases: bool
     name: str
+    #: The flat field, with NaN at the pixels that cannot be used.
+    response: np.ndarray | None = None
 
     @property
     def _half_plane(self) -> tuple[int, int]:
@@ -169,7 +169,11 @@ class SpectrumReducer:
                     streaks = self.preprocessor.streaks(batch, frames=group)
                     state.transferred += float(np.sum(streaks, where=~np.isnan(samples)))
                     samples -= streaks
-                if batch.mask.size and (holes := np.isnan(samples)).any():
+                if self.response is not None:
+                    samples /= self.response
+                if (batch.mask.size or self.response is not None) and (
+                    holes := np.isnan(samples)
+                ).any():
                     fill = self._typical_frame(batch) if fill is None else fill
                     np.copyto(samples, fill, where=holes)
                     usable = ~holes.all(axis=(1, 2))
@@ -179,18 +183,17 @@ class SpectrumReducer:
         state.statistics += batch.statistics
 
     def _note_peaks(self, state: FourierSums, batch: Batch) -> None:
-        """Count the frames that saturate, and those that reach the highest values below that."""
+        """Note each frame's highest value, to count the saturated once the level is known."""
         trimmed = self.preprocessor.geometry.to_result
         used = trimmed(~batch.mask) if batch.mask.size else True
-        peaks = np.max(trimmed(batch.raw), axis=(1, 2), where=used, initial=0)
-        state.saturated_frames += int(np.count_nonzero(peaks >= batch.saturation))
-        state.peaks.update(peaks[(peaks < batch.saturation) & (peaks > _LOWEST_CLIP)].tolist())
-        state.peaks = Counter(dict(sorted(state.peaks.items())[-8:]))
+        state.peaks.append(np.max(trimmed(batch.raw), axis=(1, 2), where=used, initial=0))
 
     def _typical_frame(self, batch: Batch) -> np.ndarray:
         """A smooth image to fill holes from. Neighbours would bring their noise, and colour it."""
         some = np.unique(np.linspace(0, len(batch) - 1, _FILL_FRAMES).astype(int))
         samples = self.preprocessor.samples(batch, frames=some)
+        if self.response is not None:
+            samples = samples / self.response
         light = ndimage.uniform_filter(np.nansum(samples, axis=0), _FILL_WIDTH)
         known = ndimage.uniform_filter(np.isfinite(samples).sum(axis=0, dtype="f4"), _FILL_WIDTH)
         return light / np.maximum(known, np.float32(1 / _FILL_WIDTH**2))
@@ -219,14 +222,17 @@ class SpectrumReducer:
                 state.subsets[subset].absorb(sums)
         state.bispectrum += other.bispectrum
         state.statistics += other.statistics
-        state.saturated_frames += other.saturated_frames
         state.peaks += other.peaks
         state.holes = state.holes + other.holes
         state.transferred += other.transferred
         return state
 
-    def finish(self, state: FourierSums) -> Spectra:
-        """The means, in electrons."""
+    def finish(self, state: FourierSums) -> FourierSums:
+        """The sums as they are, since their `spectra` need the gain that the run has shown."""
+        return state
+
+    def spectra(self, state: FourierSums, model: EMGainModel, clip: ClipLevel) -> Spectra:
+        """The means, in electrons of this model. ``clip`` is where the frames saturate."""
         subsets = [state.subsets[key] for key in sorted(state.subsets)]
         counts = np.array([sums.n_frames for sums in subsets], int)
         if len(subsets) < 4:
@@ -234,7 +240,7 @@ class SpectrumReducer:
                 f"{self.name}: too few usable frames ({counts.sum()}). Speckle interferometry "
                 "needs at least 4, spread over the run, and usually takes about a thousand."
             )
-        n, gain = int(counts.sum()), float(raw_detector(self.preprocessor.model).gain)
+        n, gain = int(counts.sum()), float(raw_detector(model).gain)
         mean = sum((sums.transform for sums in subsets), np.zeros(self._half_plane, complex)) / n
         variances = np.empty((len(subsets), *mean.shape), np.float32)
         for variance, sums in zip(variances, subsets, strict=True):
@@ -246,7 +252,9 @@ class SpectrumReducer:
             bispectrum = (state.bispectrum[:, 0] + 1j * state.bispectrum[:, 1]) / (n * gain**3)
         shape = self.preprocessor.geometry.trimmed_shape
         coverage = np.ones(shape) - state.holes / n
-        clipped = state.peaks[max(state.peaks, default=0)]
+        unseen = state.transferred / (n * gain)
+        if self.response is not None:  # light that is divided by less than 1 has more noise
+            unseen += float(np.nansum(fft.irfft2(mean, shape) * (1 / self.response - 1))) / gain
         return Spectra(
             shape=shape,
             counts=counts,
@@ -255,7 +263,7 @@ class SpectrumReducer:
             asymmetries=asymmetries,
             bispectrum=bispectrum,
             statistics=state.statistics,
-            saturated_frames=state.saturated_frames + clipped * (clipped >= _FEWEST_CLIPPED),
+            saturated_frames=sum(int(np.sum(peaks >= clip.onset)) for peaks in state.peaks),
             coverage=coverage,
-            transferred=state.transferred / (n * gain),
+            transferred=unseen,
         )

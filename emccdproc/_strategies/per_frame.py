@@ -15,22 +15,19 @@ from .._errors import SaturationWarning, warn
 from .._estimator.expected_flux import expected_flux_of_frames
 from .._estimator.features import Features
 from .._estimator.moments import Digitiser, moments_at
-from .._estimator.recipe import result_header
 from .._estimator.response import TOP_FLUX
 from .._estimator.sums import PixelSums
-from .._io import open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
 from .._io.timed_cube import TimedCube, keep_periods
-from .._io.times.period import bin_periods, record_times
+from .._io.times.period import bin_periods
 from .._kernels.accumulate import LINEAR
 from .._kernels.condition import peaks
+from .._observation import Findings, Observation, report
 from .._pipeline import Driver
 from .._preprocess.batch import Batch
 from .._preprocess.input_errors import beyond_read_noise
 from .._preprocess.lattice import PHASES
-from .._preprocess.mismatch import warn_of_earlier_steps
-from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
@@ -93,6 +90,8 @@ class FrameCounter:
             variance += beyond_read_noise(given, model) / gain**2
         full = np.zeros(batch.raw.shape, bool)
         full.flat[saturated] = True
+        if clip.is_clip:  # a saturation that the model does not name
+            full |= batch.raw >= clip.onset
         part = CountedBatch(
             counts=np.where(present, counts, 0).astype("f4"),
             errors=np.sqrt(variance, dtype="f4"),
@@ -136,26 +135,25 @@ class FrameCounter:
         return [data, error, mask]
 
 
-def apply_features(
-    frames: Any, strategy: Strategy, model: EMGainModel, options: Options
-) -> CCDData:
-    """Each sample's count, with the header that `PhotometricCorrector` needs."""
-    stream = open_frames(frames)
-    preprocessor = Preprocessor.for_stream(stream, model, options)
-    counter, geometry = FrameCounter(preprocessor, strategy._features(model)), preprocessor.geometry
+def apply_features(observation: Observation, strategy: Strategy, *, is_image: bool) -> CCDData:
+    """Each sample's count, with the header that `PhotometricCorrector` needs.
+
+    With ``is_image``, a single frame is returned as an image and not as a cube.
+    """
+    stream, preprocessor = observation.stream, observation.preprocessor
+    counter = FrameCounter(preprocessor, strategy._features(observation.model))
     state = Driver().accumulate(counter, stream)
     data, error, mask = counter.finish(state)
     total = float(data.sum(dtype=float)) / len(data)
-    warn_of_earlier_steps(state.statistics)
+    mask |= observation.unusable
+    outliers = report(observation, Findings(state.statistics), check_noise=False)
     if counter.features.knots and not state.statistics.earlier_steps:
         threshold, mean_count = counter.features.knots[0], total / data[0].size
         warn_of_added_noise(state.added, state.statistics, preprocessor, threshold, mean_count)
-    if len(data) == 1 and getattr(frames, "ndim", 2) == 2:
+    if len(data) == 1 and is_image:
         data, error, mask = data[0], error[0], mask[0]
-    header = result_header(stream, preprocessor, repr(strategy), per_frame=True)
     times = stream.quiet_times()
-    used = ~options.exclude.among(0, len(times))
-    record_times(header, times, used)
+    header = observation.dated_header(repr(strategy), times)
     if counter.features.knots:
         set_cards(header, EMTHRESH=counter.features.knots[0])
     set_cards(header, EMNPIX=math.prod(data.shape[-2:]), EMTOTAL=total)
@@ -164,13 +162,14 @@ def apply_features(
     set_cards(header, EMWHOLE=whole if on_lattice else -1.0)
     if np.isfinite(state.clip.saturation):
         set_cards(header, EMSATLEV=preprocessor.value_in_frames(state.clip.saturation))
-    wcs = geometry.trim_wcs(stream.wcs)
+    wcs = observation.wcs
     counts = (TimedCube if data.ndim == 3 else CCDData)(
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header
     )
     if isinstance(counts, TimedCube):
+        used = ~preprocessor.options.exclude.among(0, len(times))
         keep_periods(counts, bin_periods(times, used, 1))
-    keep_outliers(counts, preprocessor.cosmic_rays.report(state.statistics))
+    keep_outliers(counts, outliers)
     return counts
 
 

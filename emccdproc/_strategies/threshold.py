@@ -21,7 +21,7 @@ from .._detector.model import (
 from .._errors import InputError
 from .._estimator.features import Features
 from .._kernels.accumulate import LADDER, LINEAR, STEP
-from .._preprocess.options import Options
+from .._observation import Observation
 from .._units import number, values, whole_number
 from .base import Strategy
 from .levels import best_threshold, poisson_crossings
@@ -72,6 +72,7 @@ class ThresholdStrategy(Strategy):
         ccd: Any,
         model: EMGainModel,
         *,
+        mask: Any = None,
         overscan: Any = None,
         trim: Any = None,
         drift: str | None = "frame",
@@ -90,7 +91,7 @@ class ThresholdStrategy(Strategy):
             One frame or a cube.
         model : `EMGainModel`
             The camera. Its bias is subtracted.
-        overscan, trim, drift, cosmic_rays, protect, exclude
+        mask, overscan, trim, drift, cosmic_rays, protect, exclude
             As in `count_photons`.
 
         Returns
@@ -100,8 +101,8 @@ class ThresholdStrategy(Strategy):
             by a cosmic ray are masked. Saturated ones are not, as leaving them out of a mean would
             lower it; they are clipped, and the corrector allows for that.
         """
-        options = Options(overscan, trim, drift, cosmic_rays, protect, exclude)
-        return apply_features(ccd, self, require_model(model), options)
+        observation = Observation.of(ccd, model, locals(), per_frame=True)
+        return apply_features(observation, self, is_image=getattr(ccd, "ndim", 2) == 2)
 
 
 class Analogue(ThresholdStrategy):

@@ -4,7 +4,7 @@ import re
 from argparse import ArgumentParser
 from typing import Any
 
-from .shared import add_follow_gain, add_reduction
+from .shared import add_reduction
 
 SUMMARY = "measure a star's light curve, or list the stars to choose from"
 
@@ -35,8 +35,6 @@ def define(parser: ArgumentParser) -> None:
     add("--fwhm", type=float, metavar="PIXELS", help="needed only if no star can be seen")
     add("--sky", type=float, metavar="E", help="per pixel per frame; default: measured")
     add("--no-tracking", action="store_true", help="the position and the seeing are constant")
-    add_follow_gain(add)
-    add("--flat", metavar="FILE", help="an image of each pixel's response")
     add("--format", choices=["ecsv", "csv", "fits", "pyote", "sora"], help="default: by the name")
     add = parser.add_argument_group("barycentric times").add_argument
     add("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help="degrees east and north")

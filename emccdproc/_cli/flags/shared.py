@@ -23,6 +23,14 @@ def add_reduction(parser: ArgumentParser, *, strategies: bool = True, output: st
     else:
         parser.set_defaults(strategy="analogue", light=None, threshold=None)
     add("--subtract-dark", action="store_true", help="with --model: subtract its dark charge")
+    add("--flat", metavar="FILE", help="an image of each pixel's response, without its bias")
+    add("--mask", dest="pixel_mask", metavar="FILE", help="an image that is not 0 at bad pixels")
+    add(
+        "--follow-gain",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="use the gain that the sky shows: where it is proven, on your word, or not",
+    )
     add("--saturation", type=float, metavar="ADU", help="the raw value at which samples saturate")
     add("--threads", type=int, metavar="N", help="default: the cores, up to 8")
     add("--scheduler", metavar="ADDRESS", help="run on this dask cluster")
@@ -39,7 +47,6 @@ def _add_strategies(add: Any) -> None:
     names = ["optimal", "analogue", "analog", "pc", "pp", "combined"]
     add("--strategy", type=str.lower, choices=names, default="optimal", help="default: optimal")
     add("--light", choices=["auto", "steady", "varying"], help="what 'optimal' assumes of it")
-    add_follow_gain(add)
     add("--threshold", type=float, metavar="SIGMAS", help="for pc, pp and combined; default: best")
 
 
@@ -93,13 +100,3 @@ def add_camera(parser: ArgumentParser) -> None:
     add("--bias", type=float, metavar="ADU", help="default: 500")
     add("--dark-charge", type=float, metavar="E", help="per pixel per frame; default: 0.005")
     add("--serial-cic", type=float, metavar="EVENTS", help="per pixel; default: 0")
-
-
-def add_follow_gain(add: Any) -> None:
-    """The flag for tasks that follow the gain. ``add`` is a group's ``add_argument``."""
-    add(
-        "--follow-gain",
-        choices=["auto", "yes", "no"],
-        default="auto",
-        help="use the gain that the sky shows: where it is proven, on your word, or not",
-    )
