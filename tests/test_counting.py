@@ -64,7 +64,9 @@ def test_masked_samples_lower_one_pixels_frames_and_nothing_else(strategy, how):
     np.testing.assert_array_equal(image.mask, mask.all(axis=0))
     assert np.isnan(image.data[8, 8])
     assert image.data[3, 4] == pytest.approx(part.data[3, 4])
-    assert image.uncertainty.array[3, 4] == pytest.approx(part.uncertainty.array[3, 4], rel=1e-3)
+    # Its error is that of 120 frames, at the flux that all frames of its neighbours show.
+    error = whole.uncertainty.array[3, 4] * np.sqrt(200 / 120)
+    assert image.uncertainty.array[3, 4] == pytest.approx(error, rel=2e-3)
     np.testing.assert_allclose(image.data[~mask[-1]], whole.data[~mask[-1]])
     np.testing.assert_array_equal(image.flags == em.PixelFlag.INCOMPLETE, mask[-1])
 

@@ -240,7 +240,7 @@ def test_frames_that_ccdproc_combined(method, flux):
 
 def test_a_combination_with_no_uncertainty_shows_in_its_read_noise():
     median = np.median(gamma_frames(0.05, (9, 48, 48)), axis=0)
-    with pytest.warns(em.ModelMismatchWarning, match="combined from several"):
+    with pytest.warns(em.ModelMismatchWarning, match="read noise is about 0.4.*combining frames"):
         em.count_photons(median, CAMERA)
 
 

@@ -21,6 +21,7 @@ def test_smear(strategy, response, readout):
     image = em.count_photons(frames(scene, 300, model=model), model, strategy)
     assert_unbiased(image.data[scene > 0.1], 0.8, 0.005)
     assert_unbiased(image.data[scene < 0.1], 0.05, 0.005)
-    assert np.std(image.data - scene) == pytest.approx(
-        np.sqrt(np.mean(image.uncertainty.array**2)), rel=0.05
-    )
+    # Narrow lines keep their errors to themselves.
+    for part, tolerance in ((scene > 0, 0.05), (scene > 0.1, 0.1), (scene < 0.1, 0.1)):
+        error = np.sqrt(np.mean(image.uncertainty.array[part] ** 2))
+        assert np.std((image.data - scene)[part]) == pytest.approx(error, rel=tolerance)

@@ -95,7 +95,12 @@ def expected_flux(
     sums = _flat(
         _sum_of_nine(events, spare[0], centre=2), _sum_of_nine(prior, near_prior, centre=2)
     )
-    kernels.find_peaks(_flat(events, prior), sums, _single(4, *PIXEL_SIGMAS), peaks.ravel())
+    pixels, constants = _flat(events, prior), _single(4, *PIXEL_SIGMAS)
+    peaks[:] = rest[:] = 0
+    kernels.find_peaks(pixels, sums, rest.ravel(), constants, peaks.ravel())
+    if peaks.any():  # along a narrow line, the neighbours are peaks too
+        peak_sums = _sum_of_nine(peaks, rest, centre=2).ravel()
+        kernels.find_peaks(pixels, sums, peak_sums, constants, peaks.ravel())
     np.subtract(events, peaks, out=rest)
     ratio = np.ones_like(events)
 

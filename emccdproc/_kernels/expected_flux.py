@@ -47,17 +47,23 @@ def _ramp(value: np.float32, start: np.float32, stop: np.float32) -> np.float32:
 
 
 @finite_kernel
-def find_peaks(pixels: Pair, sums: Pair, constants: tuple, out: np.ndarray) -> None:
+def find_peaks(
+    pixels: Pair, sums: Pair, peak_sums: np.ndarray, constants: tuple, out: np.ndarray
+) -> None:
     """Give the events by which each pixel stands significantly above its neighbours and its prior.
 
     ``pixels`` are the events and the prior, and ``sums`` are their weighted sums around each pixel.
+    ``out`` holds the peaks that are known so far, and ``peak_sums`` are their sums. A peak's height
+    is measured from its neighbours without their own peaks.
     """
     (events, prior), (event_sums, prior_sums) = pixels, sums
     own_weight, start, stop = constants
     for p in range(events.size):
-        others = max(prior_sums[p] - own_weight * prior[p], _TINY)
-        around = prior[p] * max((event_sums[p] - own_weight * events[p]) / others, _ONE)
-        out[p] = _ramp(_sigmas(events[p], around), start, stop) * (events[p] - around)
+        per_prior = _ONE / max(prior_sums[p] - own_weight * prior[p], _TINY)
+        ratio = (event_sums[p] - own_weight * events[p]) * per_prior
+        in_peaks = (peak_sums[p] - own_weight * out[p]) * per_prior
+        share = _ramp(_sigmas(events[p], prior[p] * max(ratio, _ONE)), start, stop)
+        out[p] = share * (events[p] - prior[p] * max(ratio - in_peaks, _ZERO))
 
 
 @finite_kernel

@@ -104,7 +104,10 @@ def result_figure(image: CCDData, *, fig: Figure | None = None) -> Figure:
         return bins_figure(image, image, fig)
     fig, right = _beside(image, fig)
     errors = CCDData(image.uncertainty.array, unit=image.unit, mask=image.mask)
-    plot_image(errors, ax=right, title="uncertainty")
+    # An even field has even errors, which would be white if the scale ended at the highest.
+    known = np.ma.masked_invalid(errors.data).compressed()
+    limits = (0, max(known.max(), 2 * np.median(known))) if known.size else None
+    plot_image(errors, ax=right, title="uncertainty", limits=limits)
     return fig
 
 
