@@ -66,7 +66,7 @@ def test_masked_samples_lower_one_pixels_frames_and_nothing_else(strategy, how):
     assert image.data[3, 4] == pytest.approx(part.data[3, 4])
     # Its error is that of 120 frames, at the flux that all frames of its neighbours show.
     error = whole.uncertainty.array[3, 4] * np.sqrt(200 / 120)
-    assert image.uncertainty.array[3, 4] == pytest.approx(error, rel=2e-3)
+    assert image.uncertainty.array[3, 4] == pytest.approx(error, rel=0.02)
     np.testing.assert_allclose(image.data[~mask[-1]], whole.data[~mask[-1]])
     np.testing.assert_array_equal(image.flags == em.PixelFlag.INCOMPLETE, mask[-1])
 

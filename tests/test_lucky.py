@@ -185,9 +185,10 @@ def test_missing_samples_at_each_phase_of_the_grid(oversample):
     np.testing.assert_array_equal(result.image.flags == em.PixelFlag.INCOMPLETE, seen < len(kept))
     bright = mean > 20
     variance = (result.image.uncertainty.array * oversample**2) ** 2
-    # The errors follow a smoothed flux, which stays within 5.5 sigma of each pixel's own.
-    own = 2 * mean[bright] / seen[bright]
-    assert variance[bright].sum() == pytest.approx(own.sum(), rel=0.03)
+    own, errors = 2 * mean[bright] / seen[bright], em.expected_uncertainty
+    at_own_flux = (errors(result.image, LOW_GAIN, result.image).array * oversample**2) ** 2
+    np.testing.assert_allclose(at_own_flux[bright], own, rtol=0.05)
+    # The default errors follow a smoothed flux, which stays within 5.5 sigma of each pixel's own.
     assert np.abs((variance[bright] - own) * seen[bright] / 2 / np.sqrt(own)).max() < 5.5
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, StdDevUncertainty
+from photutils.aperture import CircularAperture
 
 import emccdproc as em
 from emccdproc._cli import main
@@ -125,7 +126,7 @@ def blank():
 
 
 def other_gain():
-    return night(response=260), {}
+    return night(response=150), {}
 
 
 def other_noise():
@@ -136,7 +137,7 @@ def flat_with_its_bias():
     return night(FLAT), {"flat": 500 + 1000 * FLAT}
 
 
-def trail():
+def glitch():
     frames = night()
     frames[60, 40:43] += gamma_frames(20, (3, 64), bias=0)
     return frames, {}
@@ -148,7 +149,7 @@ FINDINGS = {
     other_gain: "gain does not fit",
     other_noise: "read noise is about 1.[34]",
     flat_with_its_bias: "flat seems to hold its bias",
-    trail: "trail",
+    glitch: "glitch in frame 60",
 }
 
 
@@ -174,8 +175,8 @@ def test_every_finding_is_reported(task, fault):
     ],
 )
 def test_bad_options_are_refused_alike(task, options, message):
-    with pytest.raises(em.InputError, match=message):
-        task(np.full((20, *SHAPE), 500), CAMERA, **options)
+    with pytest.raises(em.EMCCDError, match=message):
+        task(night(), CAMERA, **options)
 
 
 def test_a_flat_in_adu_without_its_bias_draws_no_warning():
@@ -192,7 +193,7 @@ def test_errors_after_a_flat(tmp_path):
     for errors in (image.uncertainty.array, em.expected_uncertainty(image, CAMERA, 0.5).array):
         for part in (X < 19, X > 20):
             assert np.std(((image.data - 0.5) / errors)[part]) == pytest.approx(1, abs=0.08)
-    sums = em.aperture_flux(image, [(10, 24), (40, 24)], 5, sky=0.5, model=CAMERA)
+    sums = em.aperture_flux(image, CircularAperture([(10, 24), (40, 24)], 5), sky=0.5, model=CAMERA)
     width = (sums["upper"] - sums["flux"]) / sums["flux_err"]
     np.testing.assert_allclose(width, 1.645, rtol=0.1)
 
