@@ -14,7 +14,6 @@ from .._detector.model import (
     EMGainModel,
     conditioned_detector,
     raw_detector,
-    require_model,
     require_multiplication,
     smear_of,
 )
