@@ -150,6 +150,14 @@ def test_the_filter_averages_a_ramp_and_keeps_quiet_on_noise():
     assert sum(one.change.any() for one in quiet) <= 1
 
 
+def test_the_filter_follows_periodic_pickup_better_than_it_could_jitter():
+    rng, variance = np.random.default_rng(1), np.ones((4096, 1))
+    pickup = np.sqrt(2) * np.sin(0.6 * np.arange(4096))[:, None]
+    series = filter_series(pickup + rng.normal(size=(4096, 1)), variance, np.zeros(4096))
+    # Its octave holds 1/8 of the noise and has a gain of 8/9. Equal jitter would leave 1/2.
+    assert np.var(series.change - pickup) == pytest.approx(1 / 9, rel=4 * np.sqrt(2 / 512))
+
+
 def test_a_real_kinetic_series_is_evenly_lit():
     path = Path(os.environ.get("EMCCDPROC_TEST_DATA", "")) / "ixon_kinetic.fits"
     if not path.is_file():

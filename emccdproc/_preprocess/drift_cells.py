@@ -80,7 +80,7 @@ class Levels:
     step: np.ndarray
     #: Infinite where a cell shows no peak.
     variance: np.ndarray
-    #: How much of the value the cell's light may feign.
+    #: The offset that the cell's light may cause in the value.
     leak: np.ndarray
     #: Cells whose peak may lie beyond the reach of a Newton step.
     lost: np.ndarray

@@ -2,7 +2,11 @@
 
 To subtract a measured level adds its noise to every pixel. So nothing is subtracted unless the
 measurements show a change beyond doubt, and then each part is scaled by the share of its power
-that is real: a Wiener filter, with the powers taken from the data.
+that is real: a Wiener filter, with the powers taken from the data. With the numbers of
+``docs/reference/drift.rst``, measurements of variance v are multiplied by
+
+    G = max(1 - (v + L) / S, 0)    (5)  in an octave of power S, where light may cause the power L;
+    G = s^2 / (s^2 + v)            (6)  if they are of independent offsets with the variance s^2.
 """
 
 from __future__ import annotations
@@ -39,10 +43,10 @@ class Series:
 
 
 def filter_series(values: np.ndarray, variance: np.ndarray, leak: np.ndarray) -> Series:
-    """Filter measurements (frames, quantities) along the frames, octave by octave.
+    """Filter measurements (frames, quantities) along the frames, octave by octave; equation (5).
 
     A slow ramp is thus averaged over many frames, and jitter is followed frame by frame. ``leak``
-    is how much of each frame's values its light may feign; unlike noise it does not average down.
+    is the offset that light may cause in each frame. Unlike noise, it does not average down.
     """
     n_frames, middle = len(values), (len(values) - 1) // 2
     median = np.partition(values, middle, axis=0)[middle]
@@ -66,8 +70,8 @@ def filter_series(values: np.ndarray, variance: np.ndarray, leak: np.ndarray) ->
         powers = np.add.reduceat(terms**2, starts, axis=1) / sizes
         excess, evidence = powers[:2] / (noise + powers[2])
         overall = (evidence * sizes).sum(axis=0) / (n_frames - 1)
-        if _is_real(evidence, sizes) or _is_real(overall, n_frames - 1):
-            gain = np.repeat(_real_share(excess), sizes[:, 0], axis=0)
+        if _is_significant(evidence, sizes) or _is_significant(overall, n_frames - 1):
+            gain = np.repeat(1 - 1 / np.maximum(excess, 1), sizes[:, 0], axis=0)
             terms[0, 1:] *= gain
             change = fft.idct(terms[0], norm="ortho", axis=0)
             followed = gain.sum(axis=0) / n_frames
@@ -81,14 +85,8 @@ def filter_series(values: np.ndarray, variance: np.ndarray, leak: np.ndarray) ->
     )
 
 
-def filter_together(values: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """A few values that describe one thing: all 0, unless at least one is beyond doubt."""
-    excess = values**2 / variance
-    return values * _real_share(excess) * _is_real(excess, 1)
-
-
 def filter_independent(values: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Filter measurements of unrelated offsets; return them, and the variance of what is left.
+    """Filter independent offsets by equation (6); return them, and the variance of what is left.
 
     An infinite variance stands for an offset that could not be measured.
     """
@@ -99,7 +97,7 @@ def filter_independent(values: np.ndarray, variance: np.ndarray) -> tuple[np.nda
     n_measured, n_wild = int(np.count_nonzero(weights)), int(np.count_nonzero(outliers))
     n_usual, wild = n_measured - n_wild, n_wild > n_measured / 4
     scatter = 0.0
-    if wild or (n_usual and _is_real(np.sum(excess, where=~outliers) / n_usual, n_usual)):
+    if wild or (n_usual and _is_significant(np.sum(excess, where=~outliers) / n_usual, n_usual)):
         scatter = max(float((excess.sum() - n_measured) / weights.sum()), 0.0)
     elif not n_wild:
         return np.zeros_like(values), np.zeros_like(values)
@@ -107,12 +105,7 @@ def filter_independent(values: np.ndarray, variance: np.ndarray) -> tuple[np.nda
     return gain * values, np.where(outliers, variance, scatter * (1 - gain))
 
 
-def _is_real(excess: np.ndarray, n_terms: np.ndarray | int) -> bool:
-    """Whether any mean power, in units of the noise's and over this many terms, is no chance."""
+def _is_significant(excess: np.ndarray, n_terms: np.ndarray | int) -> bool:
+    """Whether any mean power of ``n_terms`` terms, in units of the noise's, is significant."""
     chance = special.chdtrc(n_terms, excess * n_terms)
     return bool(np.any((chance < FALSE_ALARM) & (excess > _LEAST_POWER)))
-
-
-def _real_share(excess: np.ndarray) -> np.ndarray:
-    """The share of a power, given in units of the noise's, that is not noise."""
-    return 1 - 1 / np.maximum(excess, 1)

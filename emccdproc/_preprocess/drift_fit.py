@@ -1,4 +1,11 @@
-"""Fitting the bias to measured cells: each frame's level and slow vertical shape, or each row."""
+"""Fitting the bias to measured cells: each frame's level and slow vertical shape, or each row.
+
+The bias in row y of frame t is equation (4) of ``docs/reference/drift.rst``:
+
+    b(t, y) = sum_k c_k(t) P_k(y) + r(t, y)
+
+`fit_frames` finds the coefficients c of the polynomials P, and `fit_rows` the row offsets r.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +15,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from .drift_cells import Cells, Levels
-from .drift_filter import filter_independent, filter_series, filter_together
+from .drift_filter import filter_independent, filter_series
 from .zero_peak import ZeroPeak
 
 # Newton steps converge in two or three, once a search has brought them near.
@@ -154,7 +161,7 @@ def _filter_frames(
     if len(projector) > 1:
         shape = filter_series(terms[:, 1:], variance[:, 1:], leaks[:, 0])
         doubt = shape.common_variance + leaks[:, 1:].mean(axis=0) ** 2 + model_error**2
-        static = filter_together(shape.common, doubt)
+        static = filter_independent(shape.common, doubt)[0]
         fitted = np.hstack([fitted, static + shape.change])
     level_variance = np.full(len(seen), level.scatter[0])
     level_variance[seen] = level.residual_variance[:, 0]

@@ -6,7 +6,12 @@ order, does a change of gain: it turns a share of the n-electron distribution in
 The level is therefore found by likelihood, with the amounts as nuisance parameters.
 
 The likelihood's score is written in the eight window functions of `_kernels.drift`, in which it
-keeps nearly all of its precision. One pass over the samples then gives a Newton step.
+keeps nearly all of its precision. One pass over the samples then gives a Newton step. With
+the numbers of ``docs/reference/drift.rst``, for a peak of N0 samples that is offset by d:
+
+    p(x) = sum_j a_j p_j(x - d)                  (1)  the density, summed over electrons j;
+    M = sum_x (1 - u^2)^2 u^k                    (2)  the moments, with u scaled to a window;
+    (N0, N0 d) = (D' C^-1 D)^-1 D' C^-1 M        (3)  where D is ``design`` and C ``covariance``.
 """
 
 from __future__ import annotations
@@ -90,7 +95,7 @@ class Locator:
     #: The variance that one empty sample, and one that holds electrons, adds to each of the three.
     empty_variance: np.ndarray
     lit_variance: np.ndarray
-    #: The offset in adu that light may feign, at each of `_LEAK_FLUXES`.
+    #: The offset in adu that light may cause, at each of `_LEAK_FLUXES`.
     leakage: np.ndarray
     #: An offset of d adu reads as d / (1 + bend d), which `straightened` undoes.
     bend: float
@@ -108,7 +113,7 @@ class Locator:
         return n_samples * (lit + (empty - lit) * share)
 
     def leak(self, share: np.ndarray) -> np.ndarray:
-        """The offset in adu that light may feign where this share of the samples are empty."""
+        """The offset in adu that light may cause where this share of the samples are empty."""
         return np.interp(share, np.exp(-_LEAK_FLUXES[::-1]), self.leakage[::-1])
 
 
@@ -116,7 +121,7 @@ class Locator:
 def make_locator(
     detector: Detector, flux: float, *, free_width: bool, near_only: bool = False
 ) -> Locator:
-    """The best weights for light of about this flux. A flux of 0 is an overscan's, which is sure.
+    """The weights of equation (3) for light of about this flux; 0 stands for an overscan.
 
     A free width makes the offset independent of the model's read noise, at some cost in precision.
     At high gain the near window alone, which takes half the time, loses little.
@@ -141,8 +146,8 @@ def make_locator(
     scaled = np.linalg.lstsq(covariance, design, rcond=1e-13)[0]
     weights = np.linalg.solve(design.T @ scaled, scaled.T)
 
-    feigned = weights[1] @ means @ poisson_weights(_LEAK_FLUXES, MOST_ELECTRONS).T
-    leakage = np.maximum.accumulate(np.abs(feigned).max(axis=0) * np.exp(_LEAK_FLUXES))
+    leaked = weights[1] @ means @ poisson_weights(_LEAK_FLUXES, MOST_ELECTRONS).T
+    leakage = np.maximum.accumulate(np.abs(leaked).max(axis=0) * np.exp(_LEAK_FLUXES))
     leakage += _PULSE_FLOOR * _LEAK_FLUXES * detector.noise**2 / detector.gain
     # What a peak at a trial offset to either side reads, under this light and somewhat other.
     trials = _TRIAL_OFFSET * detector.noise * np.array([[-1.0], [1.0]])
