@@ -247,3 +247,10 @@ def test_a_cluster_gives_the_result_of_threads(images, tmp_path, monkeypatch, ca
     out = capsys.readouterr().out
     assert "the brightest of 2 close stars" in out
     assert "Extended target at x = 3" in out
+
+
+def test_empty_sky_adds_nothing_to_the_flux_of_the_star(images):
+    """The darkest quarter of a noisy sky lies below its mean, and would add 40 % here."""
+    cube = observe(np.pad(300 * images[:100], [(0, 0), (48, 48), (48, 48)]) + 0.3)
+    flux = em.speckle_interferometry(cube, MODEL).power_spectrum.meta["EMFLUX"]
+    assert flux == pytest.approx(300, rel=0.08)  # the noise is 2 %, and the far wings hold 4 %

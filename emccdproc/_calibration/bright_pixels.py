@@ -26,6 +26,9 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
     A spread of fluxes raises the fitted gain by its variance over twice its mean; the margin keeps
     this below half a per cent. Flux is taken from the samples' height over a threshold, on which
     an error of the bias has little effect.
+
+    This is not `find_bad_pixels`, which compares a pixel with its surroundings. Smooth glow and
+    wide sources raise the fitted gain too, so the comparison here is with the darkest area.
     """
     flux, margin = fit.flux, 0.25 * math.sqrt(max(fit.flux, 0.005))
     detector = replace(

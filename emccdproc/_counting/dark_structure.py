@@ -18,9 +18,9 @@ import numpy as np
 from numpy.polynomial import Legendre
 from scipy import ndimage, special
 
-#: Hot pixels lie this many sigma above their surroundings, and so many events more for the long
-#: tail of small numbers. They keep their own value, and take no part in the rest.
-_HOT_SIGMAS, _HOT_EVENTS = 5.0, 10.0
+from .._estimator.neighbours import COUNT_VARIANCE
+from .._scene import Noise, find_bad_pixels
+
 #: The highest order of the polynomial that takes up gradients.
 _ORDER = 3
 #: The side of the aperture for which shared errors are stated, and the Gaussian sigma of that area.
@@ -40,8 +40,10 @@ def find_structure(
     Pixels with no value are NaN.
     """
     good = np.isfinite(data) & np.isfinite(variance)
+    # Hot pixels keep their own value, and take no part in the rest.
+    hot = find_bad_pixels(data, noise_of_count(data, variance, n_frames), fwhm=None).mask
+    used = good & ~hot if (good & ~hot).any() else good
     data, variance = np.where(good, data, 0), np.where(good, variance, 0)
-    used = good & ~_is_hot(data, variance, good, n_frames)
     local, noise = _local_mean(data, used, 3.0), _local_mean(variance, used, 3.0)
     noise_at = _variance_curve(local[used], noise[used])
     noise = noise_at(local)
@@ -90,16 +92,10 @@ def _local_mean(image: np.ndarray, used: np.ndarray, sigma: float) -> np.ndarray
     return np.where(weight > 1e-6, local, image[used].mean())
 
 
-def _is_hot(data: np.ndarray, variance: np.ndarray, good: np.ndarray, n_frames: int) -> np.ndarray:
-    """Pixels far from their surroundings, which are first judged without the brightest."""
-    used = good & (data <= np.quantile(data[good], 0.98))
-    for _ in range(3):
-        level, noise = _local_mean(data, used, 2.0), np.abs(_local_mean(variance, used, 2.0))
-        hot = np.abs(data - level) > _HOT_SIGMAS * np.sqrt(noise) + _HOT_EVENTS / n_frames
-        if not (good & ~hot).any():
-            return np.zeros_like(good)
-        used = good & ~hot
-    return hot
+def noise_of_count(data: np.ndarray, variance: np.ndarray, n_frames: int) -> Noise:
+    """The noise of a counted image as a function of the light, from the pixels that have values."""
+    per_electron = COUNT_VARIANCE[1] / n_frames
+    return Noise(max(float(np.nanmedian(variance - per_electron * data)), 0.0), per_electron)
 
 
 def _scatter_over_noise(data: np.ndarray, noise: np.ndarray, used: np.ndarray) -> float:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData, StdDevUncertainty
-from scipy import ndimage
 
 from .._detector.model import EMGainModel
 from .._errors import InputError, warn
@@ -12,15 +11,17 @@ from .._io import FEWEST_IN_BATCH
 from .._io.attachments import keep_outliers, outlier_table
 from .._io.cards import set_cards
 from .._observation import Observation
+from .._scene import find_stars
 from .._strategies.base import Strategy
 from .count import count
-from .dark_structure import find_structure
+from .dark_structure import find_structure, noise_of_count
 
-# A star in darks stands this many of a pixel's sigmas, and so many events, above its surroundings.
-_STAR_SIGMAS, _STAR_EVENTS = 4.0, 5.0
-# This many pixels away, in every direction, it has less than this share of its height. Glow is
-# wider, or lies at an edge.
-_STAR_REACH, _STAR_WINGS = 8, 0.15
+# Stars in darks are looked for with a filter of this FWHM, and are named from so many sigmas.
+_STAR_FWHM, _STAR_SIGMAS = 3.5, 10.0
+# Their FWHM lies in this range. A cluster of hot pixels is narrower, and glow is wider.
+_STAR_WIDTHS = (1.5, 10.0)
+# An amplifier's glow peaks within this many pixels of an edge.
+_GLOW_MARGIN = 8
 
 
 def master_dark(
@@ -78,7 +79,7 @@ def master_dark(
         )
     if len(stars := _stars_in(counted)):
         warn(
-            f"The darks hold what looks like a star, at x = {stars[0, 1]}, y = {stars[0, 0]} "
+            f"The darks hold what looks like a star, at x = {stars[0, 0]}, y = {stars[0, 1]} "
             f"({len(stars)} in all). If light reached them, subtracting them takes it "
             "from the stars. Check that the shutter was closed, and that these are the darks."
         )
@@ -96,25 +97,16 @@ def best_dark(darks: Any, model: EMGainModel, strategy: Strategy | str, **option
 
 
 def _stars_in(counted: CCDData) -> np.ndarray:
-    """The (y, x) of compact patches of light, from the brightest down."""
-    reach = _STAR_REACH
-    if min(counted.shape) <= 2 * reach or counted.mask.all():
+    """The pixels (x, y) of the stars that are no defects of the detector, the clearest first."""
+    if counted.mask.all():
         return np.zeros((0, 2), int)
-    level = np.median(counted.data[~counted.mask])
-    # The median removes hot pixels, their tails and bad lines.
-    light = ndimage.median_filter(np.where(counted.mask, level, counted.data), 3)
-    noise = np.median(counted.uncertainty.array[~counted.mask])
-    least = _STAR_SIGMAS * noise + _STAR_EVENTS / counted.meta["NCOMBINE"]
-    peaks = (light == ndimage.maximum_filter(light, reach + 1)) & (light > level + least)
-    labels, n_peaks = ndimage.label(peaks)  # a median leaves flat tops
-    places = np.array(ndimage.maximum_position(light, labels, range(1, n_peaks + 1)), int)
-    places = places.reshape(-1, 2)
-    places = places[np.all((places >= reach) & (places < np.subtract(light.shape, reach)), axis=1)]
-    steps = reach * np.array([(j, i) for j in (-1, 0, 1) for i in (-1, 0, 1) if i or j])
-    around = light[*(places[:, None] + steps).T]
-    heights = light[*places.T] - np.median(around, axis=0)
-    compact = (heights > least) & (around.max(axis=0) - level < _STAR_WINGS * heights + least)
-    return places[compact][np.argsort(-heights[compact])]
+    image = np.where(counted.mask, np.nan, counted.data)
+    noise = noise_of_count(image, counted.uncertainty.array**2, counted.meta["NCOMBINE"])
+    stars = find_stars(image, noise.widened_to(image), fwhm=_STAR_FWHM, threshold=_STAR_SIGMAS)
+    places = np.rint(stars.positions).astype(int)
+    to_edge = np.minimum(places, np.array(image.shape[::-1]) - 1 - places).min(axis=1)
+    starlike = (stars.widths > _STAR_WIDTHS[0]) & (stars.widths < _STAR_WIDTHS[1])
+    return places[starlike & (to_edge >= _GLOW_MARGIN)]
 
 
 def _denoised(counted: CCDData) -> CCDData:

@@ -27,7 +27,10 @@ N_PROBE_SUMS = 4
 
 @dataclass(frozen=True)
 class SkyProbe:
-    """Short segments of rows, spread over the trimmed frame. Tiny frames have none."""
+    """Short segments of rows, spread over the trimmed frame. Tiny frames have none.
+
+    They give the sky's variation in time. Its level in an image comes from `measure_sky`.
+    """
 
     starts: np.ndarray
     groups: int

@@ -40,6 +40,8 @@ class SkyPixels:
         """From the run's analogue image, and the frames in each pixel (0 for those to leave out).
 
         A pixel is chosen by its neighbours alone, so that its own samples are a fair draw.
+        This is not `measure_sky`, which follows a slope: the gain is fitted to the pooled samples
+        of pixels that all have one level, as a spread of levels would pass for a higher gain.
         """
         flux, counts = flux.astype(np.float32), counts.astype(np.float32)
         events = flux * counts

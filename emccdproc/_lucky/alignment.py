@@ -40,6 +40,8 @@ class Alignment:
     aligner: Aligner
     #: The width of a speckle, or of the finest detail.
     fwhm: float
+    #: The noise in one frame's position along each axis, in pixels. NaN if the frames are too few.
+    error: float
 
     @property
     def method(self) -> str:
@@ -119,14 +121,17 @@ def choose_alignment(
             aligner = single if extended else with_companions(single, cube, star.width)
             trial = _trial(aligner, cube) if aligner.companions else trial
             aligner = aligner.with_real_share(_for_trial(cube))
-            return Alignment(star, aligner, width), FirstFrames(image, cube, numbers, trial)
+            alignment = Alignment(star, aligner, width, trial.error if trial else math.nan)
+            return alignment, FirstFrames(image, cube, numbers, trial)
 
     target = Guide.extended(image, trim, position, radius)
     cube, numbers = target.first_windows(stream, preprocessor)
     cube = cleaned(cube, target.bad, target.sky, fwhm or _FINEST_DETAIL)
     reference = ReferenceAligner.build(cube, target.centre, target.radius)
-    alignment = Alignment(target, reference.numbered(numbers), fwhm or _FINEST_DETAIL)
-    return alignment, FirstFrames(image, cube, numbers, _trial(reference, cube))
+    trial = _trial(reference, cube)
+    error = trial.error if trial else math.nan
+    alignment = Alignment(target, reference.numbered(numbers), fwhm or _FINEST_DETAIL, error)
+    return alignment, FirstFrames(image, cube, numbers, trial)
 
 
 def _no_star(stream: FrameStream, which: str) -> InputError:

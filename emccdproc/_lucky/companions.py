@@ -66,7 +66,11 @@ class _Stack:
         self.height = max(float(self.cores[self.middle, self.middle]), 1e-9)
 
     def next_peak(self) -> Companion | None:
-        """The highest significant peak that is none of the aligner's stars."""
+        """The highest significant peak that is none of the aligner's stars.
+
+        This is not `find_stars`. The background is the guide star's own halo and rings, and the
+        noise is that of its speckles, which only the scatter between frames shows.
+        """
         fwhm, radius = self.aligner.fwhm, np.hypot(self.dx, self.dy)
         rings = np.rint(2 * radius).astype(int)
         labels = np.unique(rings)

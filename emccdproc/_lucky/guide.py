@@ -17,6 +17,7 @@ from .._io import FrameStream
 from .._preprocess.batch import Batch
 from .._preprocess.geometry import Section
 from .._preprocess.preprocessor import Preprocessor
+from .._scene import Noise, filled, find_bad_pixels, measure_sky
 from .._units import values
 
 #: The first frames are at least so many, and up to four times as many if they are small.
@@ -53,16 +54,14 @@ class FirstImage:
             count += seen.sum(axis=0, dtype=np.int32)
         n_frames = max(float(count.max()), 1.0)
         mean = total / np.maximum(count, 1) / raw_detector(preprocessor.model).gain
-        variance = conditioned_detector(preprocessor.model).analogue_variance
-        around = ndimage.rank_filter(mean, -4, size=3, mode="mirror")
-        noise = np.sqrt(variance(np.maximum(around, 0.01)) / n_frames)
-        hot = mean > 5 * np.maximum(around, 0) + 6 * noise + 8 / n_frames
-        bad = hot | (mean < np.minimum(around, 0) - 6 * noise)
-        smooth = ndimage.gaussian_filter(np.where(bad | (count == 0), around, mean), _SMOOTHING)
-        sky = float(np.quantile(smooth, 0.25))
-        samples_in_peak = n_frames * 4 * math.pi * _SMOOTHING**2
-        limit = 8 * math.sqrt(variance(np.array(max(sky, 0.01))) / samples_in_peak)
-        return cls(mean, smooth - sky, bad, sky, limit)
+        detector, image = conditioned_detector(preprocessor.model), np.where(count, mean, np.nan)
+        noise = Noise.of_mean(detector, n_frames if count.min() == n_frames else count)
+        bad = find_bad_pixels(image, noise).mask
+        image[bad] = np.nan
+        sky = float(measure_sky(image, noise, scale=None).level[0, 0])
+        light = ndimage.gaussian_filter(filled(image - np.float32(sky)), _SMOOTHING)
+        in_peak = Noise.of_mean(detector, n_frames * 4 * math.pi * _SMOOTHING**2)
+        return cls(mean, light, bad, sky, 8 * math.sqrt(in_peak.variance(max(sky, 0.01))))
 
     def half_maximum(self, position: np.ndarray) -> np.ndarray:
         """The (x, y) of the connected pixels above half the light at a position, as rows."""
@@ -78,7 +77,11 @@ class FirstImage:
         return math.sqrt(max(4 * area / math.pi - (2.355 * _SMOOTHING) ** 2, 4.0))
 
     def brightest(self) -> tuple[np.ndarray | None, bool]:
-        """The highest peak clear of the edges, or else the highest; and whether they cut it."""
+        """The highest peak clear of the edges, or else the highest; and whether they cut it.
+
+        This is not `find_stars`, because the target may be a planet or the Moon's surface, which
+        have no peak that stands above its surroundings as a star's does.
+        """
         light = self.light
         is_peak = (light == ndimage.maximum_filter(light, 9)) & (light > self.detection_limit)
         peaks = np.argwhere(is_peak)[np.argsort(-light[is_peak], kind="stable")[:20], ::-1]

@@ -8,6 +8,7 @@ from astropy.table import QTable
 
 from .._errors import InputError, warn
 from .._preprocess.geometry import Section
+from .._scene import Track
 from .alignment import Alignment
 from .guide import edge_margin
 from .measures import fair_brightness
@@ -39,6 +40,20 @@ def frame_quality(measures: np.ndarray, alignment: Alignment, trim: Section) -> 
     return np.where(usable, measures["sharpness"] / fair_brightness(measures["brightness"]), np.nan)
 
 
+def guide_track(measures: np.ndarray, quality: np.ndarray, alignment: Alignment) -> Track:
+    """The guide's motion about its mean place in the untrimmed frames, whichever aligner found it.
+
+    The frames that must not be kept count as lost.
+    """
+    if not (usable := np.isfinite(quality)).any():
+        raise InputError(
+            "The guide star is too near an edge in every frame. Choose another, or a larger window."
+        )
+    positions = np.column_stack([measures["x"], measures["y"]]) + alignment.guide.origin
+    mean = positions[usable].mean(axis=0)
+    return Track.of(positions - mean, error=alignment.error, lost=~usable, centre=mean)
+
+
 def select_frames(
     measures: np.ndarray,
     quality: np.ndarray,
@@ -47,18 +62,14 @@ def select_frames(
     oversample: int,
 ) -> tuple[QTable, list[int]]:
     """The frame table, and the number of frames for each fraction of those not masked whole."""
-    usable, present = np.isfinite(quality), np.isfinite(measures["x"])
-    if not usable.any():
-        raise InputError(
-            "The guide star is too near an edge in every frame. Choose another, or a larger window."
-        )
+    track = guide_track(measures, quality, alignment)
+    usable, present = track.found, np.isfinite(measures["x"])
     wanted = [max(round(fraction * int(present.sum())), 1) for fraction in fractions]
     numbers = [min(n, int(usable.sum())) for n in wanted]
     if max(numbers) < 0.95 * max(wanted):
         warn(f"The guide star is at an edge in many frames, so only {max(numbers)} are kept.")
     rank = np.argsort(np.argsort(-quality, kind="stable"), kind="stable")
-    positions = np.column_stack([measures["x"], measures["y"]]) + alignment.guide.origin
-    mean = positions[usable].mean(axis=0)
+    mean, positions = track.centre, track.to_frames(track.centre)
     shifts = np.rint(np.nan_to_num(np.rint(mean) - positions) * oversample) / oversample
     table = QTable(
         {
@@ -72,8 +83,8 @@ def select_frames(
             "kept": rank < numbers[0],
         },
         meta={
-            "mean_x": float(mean[0]),
-            "mean_y": float(mean[1]),
+            "mean_x": mean[0],
+            "mean_y": mean[1],
             "fwhm": alignment.fwhm,
             "align": alignment.method,
             "width": alignment.guide.width,

@@ -184,7 +184,11 @@ def is_usual_light(found: Judgement, charge: float, local: np.ndarray, wide: np.
 
 
 def _sky(usual: np.ndarray) -> float:
-    """The level of the area's sides, leaving out the brighter ones, where a source may lie."""
+    """The level of the area's sides, leaving out the brighter ones, where a source may lie.
+
+    This is not `measure_sky`: an event is judged against whatever smooth light lies under it, such
+    as a star's halo, and its area is too small to show the sky beyond that.
+    """
     sides = np.array([usual[:3], usual[-3:], usual[:, :3].T, usual[:, -3:].T]).reshape(4, -1)
     counts = np.sum(~np.isnan(sides), axis=1)
     if not counts.any():  # a window smaller than the area

@@ -8,15 +8,17 @@ import numpy as np
 from astropy.wcs import WCS
 from scipy import fft, ndimage, special
 
+from .._scene import Noise, measure_sky
 from .frequencies import half_plane
 
 _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 def above_sky(mean: np.ndarray, shape: tuple[int, int], low: float) -> np.ndarray:
-    """The long exposure, smoothed down to the frequency ``low``, less its darkest quarter."""
-    image = fft.irfft2(mean * np.exp(-((np.hypot(*half_plane(shape)) / low) ** 2)), shape)
-    return image - image[image <= np.quantile(image, 0.25)].mean()
+    """The long exposure less its sky, smoothed down to the frequency ``low``."""
+    exposure = fft.irfft2(mean, shape)
+    sky = measure_sky(exposure, Noise(0.0).widened_to(exposure), scale=None).level
+    return fft.irfft2(mean * np.exp(-((np.hypot(*half_plane(shape)) / low) ** 2)), shape) - sky
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,11 @@ class Halo:
 
     @classmethod
     def of(cls, mean: np.ndarray, coverage: np.ndarray, low: float, stars: np.ndarray) -> Halo:
-        """From the frames' mean transform, the end of its seeing peak, and rows (dx, dy, ln r)."""
+        """From the frames' mean transform, the end of its seeing peak, and rows (dx, dy, ln r).
+
+        This is not `find_stars`: the seeing blends the stars, so the primary is found by matching
+        the pattern that the fringes gave.
+        """
         shape = coverage.shape[0], coverage.shape[1]
         ux, uy = half_plane(shape)
         image = above_sky(mean, shape, low)
