@@ -17,7 +17,7 @@ from .count import count
 from .dark_structure import find_structure, noise_of_count
 
 # Stars in darks are looked for with a filter of this FWHM, and are named from so many sigmas.
-_STAR_FWHM, _STAR_SIGMAS = 3.5, 10.0
+_STAR_FWHM, _STAR_SIGMAS = 5.0, 8.0
 # Their FWHM lies in this range. A cluster of hot pixels is narrower, and glow is wider.
 _STAR_WIDTHS = (1.5, 10.0)
 # An amplifier's glow peaks within this many pixels of an edge.
