@@ -66,6 +66,11 @@ def real_cases(cube):
     for readout in readouts:
         label = f"smear, read along {readout}: time over the clean case"
         report(label, t[readout] / t["clean"], most=1.5)
+    for name in ("pc", "optimal"):
+        fewer = partial(em.count_photons, cube, CAMERA, name, exclude=range(7, 1000, 59))
+        t = best_times({"clean": count(cube, name), "fewer": fewer}, 15)
+        label = f"{name}, 17 frames excluded: time over the clean case"
+        report(label, t["fewer"] / t["clean"], most=1.1)
     bins = partial(em.count_photons, cube, CAMERA, frames_per_bin=10)
     t = best_times({"clean": count(cube), "bins": bins}, 3)
     report("bins of ten frames: time over the clean case", t["bins"] / t["clean"], most=8)

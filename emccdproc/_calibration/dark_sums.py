@@ -35,13 +35,15 @@ class DarkSums:
         self.counts, self.scores, self.heights, self.drifts = np.zeros((4, 2, *shape))
         self.neighbours, self.trails = np.zeros((2, kernel.N_COLUMNS)), TrailSums()
         self.statistics, self.saturation = FrameStatistics(), math.inf
-        self.frames = np.zeros(2)
+        #: The frames in each half, and the sum of their mean drifts.
+        self.frames, self.drift = np.zeros(2), 0.0
 
     def merge(self, other: DarkSums) -> None:
         """Add the sums of other frames to these."""
         for ours, theirs in zip(self._arrays(), other._arrays(), strict=True):
             ours += theirs
         self.statistics += other.statistics
+        self.drift += other.drift
         self.saturation = min(self.saturation, other.saturation)
 
     def _arrays(self) -> tuple[np.ndarray, ...]:
@@ -90,10 +92,13 @@ class DarkPass:
 
     def add(self, state: DarkSums, batch: Batch) -> None:
         """Add a batch, without its cosmic rays."""
-        hit_rows = self._hide_hits(batch)
+        if not (kept := np.flatnonzero(~batch.skipped)).size:
+            state.statistics += batch.statistics
+            return
+        hit_rows = self._hide_hits(batch)[kept]
         geometry, histogram = self.preprocessor.geometry, state.histogram
         whole = parse_section(None, geometry.shape, "frame")
-        samples = np.ascontiguousarray(self.preprocessor.samples(batch, whole))
+        samples = np.ascontiguousarray(self.preprocessor.samples(batch, whole, kept))
         if self.dither:
             lots = np.random.default_rng(batch.start).random(samples.shape, np.float32)
             samples += (lots - 0.5) * self.dither
@@ -116,9 +121,10 @@ class DarkPass:
             samples, (self.roles == kernel.FITTED).any(axis=0), levels, self.smear_axes
         )
         for half in (0, 1):
-            drift = batch.drift[(half + batch.start) % 2 :: 2]
+            drift = batch.drift[kept][(half + batch.start) % 2 :: 2]
             orient(state.drifts[half], geometry.readout)[...] += drift.sum(0, dtype=float)[:, None]
             state.frames[half] += len(drift)
+        state.drift += float(batch.drift[kept].mean(axis=1, dtype=float).sum())
         state.statistics += batch.statistics
         state.saturation = min(state.saturation, batch.saturation)
 
@@ -139,6 +145,7 @@ class DarkPass:
         flux, detector = self.flux, self.detector
         highest = (flux + 6 * math.sqrt(2 * flux) + 18) * detector.gain + 8 * detector.noise
         high = batch.raw > batch.bias + np.float32(highest + batch.drift.max())
+        high[batch.skipped] = False
         if np.count_nonzero(high) > _MOST_HITS * high.size + 20:
             used = orient(
                 (self.roles != kernel.UNUSED).any(axis=0), self.preprocessor.model.readout

@@ -5,24 +5,25 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._detector.model import EMGainModel
-from .._errors import NoTailError
+from .._errors import InputError, NoTailError
 from .._io import FEWEST_IN_BATCH, Readable, open_frames
 from .._kernels.histogram import BIAS_ONLY, FITTED, UNUSED
 from .._pipeline import Driver, Progress
 from .._preprocess.checks import check_countable
+from .._preprocess.cosmic_rays import warn_of_frames_beyond
 from .._preprocess.geometry import parse_mask, parse_section
 from .._preprocess.options import Options
 from .known import KnownParameters
+from .pilot import PILOT_SAMPLES, darkest_frames, read_pilot
 from .refinement import Refinement
 from .unmultiplied import calibrate_unmultiplied, warn_of_assumption
 
-# The first frames are kept in memory, and refined on until the model has settled.
-_PILOT_SAMPLES = 1 << 24
 _MOST_ROUNDS = 7
 
 
@@ -41,13 +42,16 @@ def calibrate_gain(
     row_time: Any = None,
     transfer: str | None = None,
     nonlinearity: Any = None,
+    exclude: Any = None,
+    threads: int | None = None,
 ) -> EMGainModel:
     """Measure a camera mode from darks, or from the dark parts of faint frames.
 
     Bias, read noise, response, dark charge and serial CIC come from a likelihood fit to the
     histogram, which needs no starting values. The bias map, smear or undershoot, the shape of the
     read noise and the converter's codes are measured with them. Sources, glow, hot pixels and
-    cosmic rays are found and left out.
+    cosmic rays are found and left out. So are frames that are blank, saturated, repeated or lit,
+    which a warning names.
 
     Darks of a camera without multiplication give its bias and read noise, and need a
     ``conversion_gain``. The model then has an ``em_gain`` of 1. Such darks are known by a header
@@ -78,6 +82,8 @@ def calibrate_gain(
         As in `count_photons`. It starts again if the frames are read a second time.
     row_time, transfer, nonlinearity : optional
         As in `EMGainModel`, which gets them. The darks are corrected for the non-linearity.
+    exclude, threads : optional
+        As in `count_photons`.
 
     Returns
     -------
@@ -111,37 +117,43 @@ def calibrate_gain(
         transfer=transfer,
     )
     options = Options(
-        overscan, region if overscan is None else None, drift, cosmic_rays=False, static_shape=False
+        overscan,
+        region if overscan is None else None,
+        drift,
+        cosmic_rays=False,
+        exclude=exclude,
+        static_shape=False,
+        darks=True,
     )
     roles = _roles(stream.shape, mask, region, overscan)
 
-    size = max(FEWEST_IN_BATCH, _PILOT_SAMPLES // 4 // math.prod(stream.shape))
-    driver = Driver(progress=progress)
-    batches, pilot = driver.batches(stream, size), []
-    for batch in batches:
-        pilot.append(batch.read())
-        if sum(raw.chunk.data.size for raw in pilot) >= _PILOT_SAMPLES:
-            break
+    size = max(FEWEST_IN_BATCH, PILOT_SAMPLES // 4 // math.prod(stream.shape))
+    driver = Driver.of(threads, progress=progress)
+    batches = driver.batches(stream, size)
+    if not (pilot := read_pilot(batches, options.exclude)):
+        raise InputError(f"exclude leaves out all the frames of {stream.name}.")
+    if stream.n_frames is not None:
+        warn_of_frames_beyond(options.exclude, stream.n_frames)
+    first = darkest_frames(pilot, options.exclude)
+    again = partial(driver.batches, stream, size) if stream.rereadable else None
     if known.multiplies is not False:
         try:
-            state = Refinement(stream, known, options, roles, pilot[0].chunk)
+            state = Refinement(stream, known, options, roles, first.chunk, driver.threads)
             for _ in range(_MOST_ROUNDS):
-                if not state.refine(pilot):
+                if not state.refine(pilot, lambda: pilot):
                     break
             following = next(batches, None)
             if following is not None:
-                changed = state.refine(itertools.chain(pilot, [following], batches))
-                if changed and stream.rereadable:
-                    state.refine(driver.batches(stream, size))
+                changed = state.refine(itertools.chain(pilot, [following], batches), again)
+                if changed and again is not None:
+                    state.refine(again(), again)
             return state.result()
         except NoTailError:
             if known.multiplies or known.conversion_gain is None:
                 raise
             warn_of_assumption(stream)
-    every: Iterable[Readable] = itertools.chain(pilot, batches)
-    if stream.rereadable:
-        every = driver.batches(stream, size)
-    return calibrate_unmultiplied(stream, pilot[0], every, known, options, roles, Driver.of())
+    every: Iterable[Readable] = itertools.chain(pilot, batches) if again is None else again()
+    return calibrate_unmultiplied(stream, first, every, known, options, roles, Driver.of(threads))
 
 
 def _roles(shape: tuple[int, int], mask: Any, region: Any, overscan: Any) -> np.ndarray:

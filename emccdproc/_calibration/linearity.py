@@ -94,7 +94,8 @@ def calibrate_nonlinearity(
             raise InputError(
                 f"{stream.name} does not say how long it was exposed. Give exposures (--exposures)."
             )
-        preprocessor = Preprocessor.for_stream(stream, raw_model, Options(overscan, trim))
+        options = Options(overscan, trim, keep_saturated=True)
+        preprocessor = Preprocessor.for_stream(stream, raw_model, options)
         levels.append(driver.run(_FlatReducer(preprocessor, stream.name, time), stream))
     detector = raw_detector(model)
     dark = float(model.dark_charge.value) * detector.gain + detector.serial_moments[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,9 @@ from .._detector.physics import Detector
 from .._io import Chunk, FrameStream, Readable
 from .._kernels.histogram import BIAS_ONLY, FITTED, UNUSED
 from .._pipeline import Driver
+from .._preprocess.bad_frames import RunFacts
 from .._preprocess.lattice import in_steps
+from .._preprocess.left_out import warn_of_lit_but_kept
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .bias_map import BiasMapFit, fit_bias_map
@@ -59,7 +61,9 @@ class Refinement:
         options: Options,
         roles: np.ndarray,
         chunk: Chunk,
+        threads: int,
     ) -> None:
+        self._driver, self._run = Driver(threads), RunFacts()
         self._stream, self._known, self._options, self._allowed = stream, known, options, roles
         self._start = start = first_guess(chunk, stream, known, roles == FITTED)
         self._fit, self._rounds = start.fit, 0
@@ -69,16 +73,26 @@ class Refinement:
             np.array([np.where(start.quiet, roles, UNUSED)] * 2, np.uint8),
         )
 
-    def refine(self, batches: Iterable[Readable]) -> bool:
-        """Sum these frames and fit them. Return whether another round would change the fit."""
+    def refine(
+        self, batches: Iterable[Readable], again: Callable[[], Iterable[Readable]] | None
+    ) -> bool:
+        """Sum these frames and fit them. Return whether another round would change the fit.
+
+        ``again`` gives the same batches once more, if that can be done.
+        """
         name, before, used = self._stream.name, self._fit, self._next
         bias = in_steps(used.bias_map.bias, before.detector.code_step)
         reducer = self._reducer(bias)
-        sums = Driver.of().run(reducer, batches)
+        sums, finder = self._driver.run(reducer, batches), reducer.preprocessor.cosmic_rays
+        finder.require_frames(sums.statistics)
+        self._lit_but_kept = finder.frames.lit_but_kept(sums.statistics.outliers.bad_frames)
+        if again and (stricter := reducer.preprocessor.without_lit_frames(sums.statistics)):
+            self._run = stricter.run
+            return self.refine(again(), again)
         self._rounds, self._statistics = self._rounds + 1, sums.statistics
         check_events(sums, name, rough=self._rounds == 1)
 
-        drift = sums.statistics.drift / sums.statistics.n_frames
+        drift = sums.drift / sums.frames.sum()
         clip_level = min(self._start.clip_level, sums.saturation)
         self._headroom = clip_level - float(bias.max()) - abs(drift) - before.detector.code_step
         start = replace(before.detector, noise=before.peak_width, noise_shape=GAUSSIAN)
@@ -115,7 +129,9 @@ class Refinement:
         peak = replace(detector, noise=self._fit.peak_width, noise_shape=GAUSSIAN).smoothed()
         readout = smear.readout if smear.smear else self._known.readout
         return DarkPass(
-            preprocessor=Preprocessor(model, self._stream.shape, self._stream.unit, self._options),
+            preprocessor=Preprocessor(
+                model, self._stream.shape, self._stream.unit, self._options, run=self._run
+            ),
             detector=peak,
             flux=flux,
             score=BiasScore.of(peak, flux),
@@ -183,7 +199,10 @@ class Refinement:
         """The model of the last fit, with any warnings."""
         fit, bias_map, smear = self._fit, self._fitted.bias_map, self._next.smear
         check_fit(fit, self._headroom, self._stream.name, final=True)
-        n_frames = self._statistics.n_frames
+        outliers = self._statistics.outliers
+        outliers.bad_frames.warn(self._stream.name)
+        warn_of_lit_but_kept(self._lit_but_kept)
+        n_frames = self._statistics.n_frames - outliers.excluded
         # The map has taken up some of the darks' own noise, and has errors of its own.
         extra = fit.detector.noise**2 * 2 * bias_map.absorbed / n_frames - bias_map.variance
         detector = fit.detector.with_extra_variance(max(extra, -0.75 * fit.detector.noise**2))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from astropy.stats import mad_std
@@ -24,6 +24,7 @@ from .._kernels.histogram import FITTED, UNUSED
 from .._pipeline import Driver
 from .._preprocess.batch import Batch
 from .._preprocess.checks import check_wrapped, units_per_adu
+from .._preprocess.left_out import BadFrames, warn_of_lit_but_kept
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .bias_map import fit_bias_map
@@ -52,6 +53,7 @@ class _PixelSums:
     offsets: list[float]
     #: The sum over those frames of what the overscan has taken from them.
     drift: float = 0.0
+    bad_frames: BadFrames = field(default_factory=BadFrames)
 
 
 @dataclass(frozen=True)
@@ -81,18 +83,21 @@ class _PixelPass:
 
     def add(self, state: _PixelSums, batch: Batch) -> None:
         """Add a batch."""
-        for i, samples in enumerate(_samples(self.preprocessor, batch)):
-            rest, offset = self.residuals(samples)
+        state.bad_frames += batch.statistics.outliers.bad_frames
+        cube = _samples(self.preprocessor, batch)
+        for order, i in enumerate(np.flatnonzero(~batch.skipped).tolist()):
+            rest, offset = self.residuals(cube[i])
             if math.isfinite(offset):
                 values = np.nan_to_num(rest)
-                state.moments[:, (batch.start + i) % 2] += ~np.isnan(rest), values, values**2
+                state.moments[:, (batch.start + order) % 2] += ~np.isnan(rest), values, values**2
                 state.offsets.append(offset)
                 state.drift += float(batch.drift[i].mean())
 
     def merge(self, state: _PixelSums, other: _PixelSums) -> _PixelSums:
         """The sums of both."""
         offsets = state.offsets + other.offsets
-        return _PixelSums(state.moments + other.moments, offsets, state.drift + other.drift)
+        drift, bad_frames = state.drift + other.drift, state.bad_frames + other.bad_frames
+        return _PixelSums(state.moments + other.moments, offsets, drift, bad_frames)
 
     def finish(self, state: _PixelSums) -> _PixelSums:
         """The sums are the result."""
@@ -108,7 +113,7 @@ def calibrate_unmultiplied(
     roles: np.ndarray,
     driver: Driver,
 ) -> EMGainModel:
-    """Measure all the ``batches``, of which ``first`` is the first. ``roles`` is (ny, nx)."""
+    """Measure all the ``batches``, and start from ``first``. ``roles`` is (ny, nx)."""
     if known.conversion_gain is None:
         raise CalibrationError(_no_conversion_gain(stream))
     fitted = roles == FITTED
@@ -116,13 +121,16 @@ def calibrate_unmultiplied(
     if options.overscan is None:  # each frame's offset is then measured here, on all its pixels
         options = replace(options, drift=None)
     preprocessor = Preprocessor(start, stream.shape, stream.unit, options)
-    cube = _samples(preprocessor, preprocessor.prepare(first))
+    chosen = Preprocessor(start, stream.shape, stream.unit, replace(options, exclude=None))
+    cube = _samples(chosen, chosen.prepare(first))
     level = _median_of_frames(cube)
     warm_charge = np.maximum(level - np.median(level[fitted]), 0) * start.response.value
     reach = _HIT_SIGMAS * np.sqrt(start.read_noise.value**2 + start.code_step**2 + warm_charge)
     reducer = _PixelPass(preprocessor, level, reach, fitted)
     sums = driver.run(reducer, batches)
 
+    sums.bad_frames.warn(stream.name)
+    warn_of_lit_but_kept(preprocessor.cosmic_rays.frames.lit_but_kept(sums.bad_frames))
     (counts, totals, _), n_frames = sums.moments, len(sums.offsets)
     if not n_frames:
         raise CalibrationError(f"{stream.name} has no usable frame.")

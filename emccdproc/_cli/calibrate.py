@@ -22,7 +22,9 @@ def run(args: Namespace) -> None:
     unlit = find_files(bias, raw=raw) if isinstance(bias, str) else []
     files.check_outputs(args, [*paths, *unlit, args.mask, args.instruments, args.nonlinearity])
     if args.photon_transfer:
-        refuse(args, ("region", "overscan", "readout"), "with --photon-transfer")
+        refuse(
+            args, ("region", "overscan", "readout", "exclude", "threads"), "with --photon-transfer"
+        )
         if bias is None:
             raise InputError("--photon-transfer needs --bias: a level in adu, or unlit frames.")
         options = register_options(args)
@@ -34,7 +36,7 @@ def run(args: Namespace) -> None:
         )
     else:
         refuse(args, ("bias", "read_noise"), "without --photon-transfer")
-        model = calibrated(args, files.layout_series(args, paths))
+        model = calibrated(args, files.layout_series(args, paths), args.exclude)
     model = with_effects(model, args)
     show_model(model)
     model.write(args.output, overwrite=args.overwrite)

@@ -21,7 +21,10 @@ def run(args: Namespace) -> None:
     with dask_client(args.scheduler) as client, progress_line() as progress:
         options |= {"client": client, "progress": progress}
         result = count(
-            Observation.of(stream, model, options), strategy, args.frames_per_bin, folder
+            Observation.of(stream, model, options, read_again=True),
+            strategy,
+            args.frames_per_bin,
+            folder,
         )
     print(summary(result))
     if isinstance(result, Cube):

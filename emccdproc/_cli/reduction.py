@@ -58,7 +58,7 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
             check_darks(darks, stream)
         else:
             refuse(args, ("subtract_dark",), "with --self-calibrate")
-        model = calibrated(args, darks or stream)
+        model = calibrated(args, darks or stream, None if darks else args.exclude)
         if model.em_gain == 1 and not darks:
             raise InputError(
                 "--self-calibrate needs EM gain: without it, the frames' sky cannot be told from "
@@ -116,7 +116,7 @@ def register_options(args: Namespace) -> dict[str, Any]:
     }
 
 
-def calibrated(args: Namespace, frames: Any) -> em.EMGainModel:
+def calibrated(args: Namespace, frames: Any, exclude: Any) -> em.EMGainModel:
     """The model of these darks."""
     with progress_line() as progress:
         return em.calibrate_gain(
@@ -125,6 +125,8 @@ def calibrated(args: Namespace, frames: Any) -> em.EMGainModel:
             overscan=args.overscan,
             drift=None if args.drift == "none" else args.drift,
             readout=args.readout,
+            exclude=exclude,
+            threads=args.threads,
             progress=progress,
             **register_options(args),
         )

@@ -17,6 +17,7 @@ from .._io.times.resolution import resolve
 from .._io.times.timeline import Timeline
 from .._observation import Observation, Setup
 from .._pipeline import Driver
+from .._preprocess.bad_frames import RunFacts
 from .._preprocess.checks import check_match
 from .._preprocess.cosmic_rays import LEAST_FRAMES
 from .._preprocess.options import Options
@@ -158,6 +159,7 @@ class PhotonAccumulator:
         left_out = [self._options.exclude.among(first, len(chunk.data)) for chunk, first in few]
         preprocessor = copy.copy(setup.preprocessor)
         preprocessor.options = replace(self._options, exclude=np.flatnonzero(np.hstack(left_out)))
+        preprocessor.run = RunFacts()  # these frames are not the whole run
         chunk = Chunk.join([chunk for chunk, _ in few])
         counter, added = self._counter(setup), Counts()
         counter.add(added, preprocessor.prepare(RawBatch(0, setup.name, chunk)))

@@ -99,14 +99,14 @@ def _frames(observation: Observation) -> Iterator[CCDData]:
         gain, driver = counter.gain(counts), driver.for_pass(1, 2, counts.statistics.n_frames)
     if stream.n_frames is not None:
         stream.times()  # so that any doubts on them come before the frames
-    header, total = observation.dated_header(repr(Analogue()), None), Counts()
+    total = Counts()
+    header = observation.dated_header(repr(Analogue()), None, total.statistics)
     set_cards(header, EMCORR="exact", EMDARKSB=getattr(observation.dark, "origin", "none"))
     reducer = WithCounts(FrameCounter(preprocessor, Analogue()._features(model)), counter)
     for state, counts in driver.states(reducer, stream):
         total.absorb(counts)
         for start, part in state.parts.items():
-            excluded = preprocessor.options.exclude.among(start, len(part.counts))
-            for i in np.flatnonzero(~excluded).tolist():
+            for i in np.flatnonzero(~part.skipped).tolist():
                 ratio = float(gain.adopted(start + i))
                 frame = _frame(observation, part, i, ratio)
                 frame.meta = header.copy()

@@ -112,7 +112,9 @@ def count_photons(
     >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
     0.30 +/- 0.045 electron
     """
-    result = count(Observation.of(frames, model, locals()), strategy, frames_per_bin)
+    result = count(
+        Observation.of(frames, model, locals(), read_again=True), strategy, frames_per_bin
+    )
     return result.to_ccddata() if isinstance(result, Cube) else result
 
 
@@ -129,12 +131,17 @@ def count(
     counter = Counter(observation.preprocessor, recipe, driver.threads)
     if width is None:
         counts = driver.accumulate(counter, stream)
+        if again := observation.without_lit_frames(counts.statistics):
+            return count(again, strategy, None)
         return reported_image(observation, counter, counts, stream.quiet_times())
 
     store, counts = count_bins(counter, stream, width, driver, folder)
-    times, exclude = stream.times(), observation.preprocessor.options.exclude
+    if again := observation.without_lit_frames(counts.statistics):
+        del store
+        return count(again, strategy, width, folder)
+    times, exclude = stream.times(), observation.preprocessor.left_out(counts.statistics)
     estimator = BinEstimator(counter, store, counts)
-    header = observation.dated_header(recipe.label, times)
+    header = observation.dated_header(recipe.label, times, counts.statistics)
     result, summary = estimator.run(observation)
     findings = Findings(counts.statistics, counts.clip, result.gain, recipe, result.findings)
     outliers = report(observation, findings, frames_per_bin=width, hits_restored=True)

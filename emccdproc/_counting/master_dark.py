@@ -70,7 +70,8 @@ def master_dark(
     >>> print(f"{dark.data[0, 0]:.2f} {dark.data[0, 1]:.0f} {dark.data[0, 2]:.2f}")
     0.02 3 0.02
     """
-    counted = count(Observation.of(frames, model, locals()), strategy, None)
+    observation = Observation.of(frames, model, locals() | {"darks": True}, read_again=True)
+    counted = count(observation, strategy, None)
     assert isinstance(counted, CCDData)
     if counted.meta["NCOMBINE"] < FEWEST_IN_BATCH:
         raise InputError(

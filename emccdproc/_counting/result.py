@@ -127,7 +127,7 @@ def counted_image(
     setup: Setup, recipe: Recipe, result: Estimate, statistics: FrameStatistics, times: FrameTimes
 ) -> CCDData:
     """Return the estimate of all the frames as an image."""
-    header = setup.dated_header(recipe.label, times)
+    header = setup.dated_header(recipe.label, times, statistics)
     header["NCOMBINE"] = (statistics.n_frames - statistics.outliers.excluded, "number of frames")
     wcs = None if setup.wcs is None else setup.wcs.deepcopy()
     return to_ccddata(result, setup, statistics, header=header, wcs=wcs)

@@ -23,7 +23,10 @@ class Corrections:
         n_frames: np.ndarray,
     ) -> None:
         """``n_frames`` is the length of each time bin."""
-        self._preprocessor, self._kept = preprocessor, preprocessor.options.exclude.kept(n_frames)
+        self._preprocessor, self._kept = (
+            preprocessor,
+            preprocessor.left_out(statistics).kept(n_frames),
+        )
         width = int(n_frames[0]) if len(n_frames) > 1 else np.iinfo(np.int64).max
         self._hits = RecurringHits(statistics.outliers, width, preprocessor.geometry)
         self._saturation = UnnamedSaturation(clip, preprocessor, features)

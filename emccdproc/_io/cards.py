@@ -35,7 +35,7 @@ CARDS = {
     "EMDRIFT": "[adu] mean bias drift removed",
     "EMCOSMIC": "cosmic rays dropped",
     "EMNOUT": "rows in the table of outliers",
-    "EMNEXCL": "frames left out on request",
+    "EMNEXCL": "frames left out, on request or as bad",
     "EMGNUSED": "mean gain used, over the model's",
     "EMGNSPAN": "range of that ratio along the run",
     "EMGNMEAS": "gain measured on the sky, over the model's",

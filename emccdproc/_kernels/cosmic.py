@@ -44,6 +44,11 @@ def _hidden(stack: Stack, frame: int, y: int, x: int) -> bool:
 
 
 @finite_kernel
+def _seen(stack: Stack, frame: int, y: int, x: int) -> float:
+    return 0.0 if _hidden(stack, frame, y, x) else _value(stack, frame, y, x)
+
+
+@finite_kernel
 def _usual(stack: Stack, frame: int, y: int, x: int) -> tuple[float, float, float]:
     """The lowest, mean and highest value of a pixel in the nearby frames, less any other hit."""
     n_frames = len(stack[0])
@@ -109,8 +114,8 @@ def find_seeds(
         for x in range(nx if _any_above(tops, levels, least) else 0):
             if tops[x] - levels[x] <= least:
                 continue
-            a, b = _value(stack, 0, y, x), _value(stack, n_frames // 2, y, x)
-            c = _value(stack, n_frames - 1, y, x)
+            a, b = _seen(stack, 0, y, x), _seen(stack, n_frames // 2, y, x)
+            c = _seen(stack, n_frames - 1, y, x)
             limit = floor + 2.5 * max(min(max(a, b), max(min(a, b), c)), 0.0)  # their median
             if tops[x] - levels[x] - (least - floor) <= limit:
                 continue

@@ -135,7 +135,9 @@ def lucky_image(
     >>> bool(result.image.data.max() > 2 * result.long_exposure.data.max())
     True
     """
-    observation, fractions = Observation.of(frames, model, locals()), _fractions(keep)
+    arguments = dict(locals())
+    observation = Observation.of(frames, model, arguments, read_again=True)
+    fractions = _fractions(keep)
     stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     chosen = as_strategy(strategy)
     if isinstance(strategy, str) and isinstance(chosen, Optimal):
@@ -161,6 +163,9 @@ def lucky_image(
 
     n_passes = _PASSES[selection]
     counts, measures = driver.for_pass(0, n_passes).run(MeasuringPass(counter, alignment), stream)
+    if again := observation.without_lit_frames(counts.statistics):
+        arguments["frames"] = again
+        return lucky_image(**arguments)
     drivers = [driver.for_pass(index, n_passes, len(measures)) for index in range(1, n_passes)]
     quality = frame_quality(measures, alignment, preprocessor.geometry.trim)
     table, numbers = select_frames(measures, quality, alignment, fractions, fine)

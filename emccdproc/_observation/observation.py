@@ -25,6 +25,7 @@ from .._preprocess.flat import Flat
 from .._preprocess.geometry import Geometry
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.statistics import FrameStatistics
 
 
 @dataclass(frozen=True)
@@ -85,19 +86,19 @@ class Setup:
         return setup
 
     def dated_header(
-        self, label: str, times: FrameTimes | None, used: np.ndarray | None = None
+        self, label: str, times: FrameTimes | None, used: np.ndarray | FrameStatistics
     ) -> fits.Header:
         """Return a header with the strategy's label and the times of the frames ``used``.
 
-        By default those are all but the excluded frames. Without ``times`` it has none.
+        Given a run's statistics, those are the frames not left out. Without ``times`` it has none.
         """
         header = self.header.copy()
         set_cards(header, EMSTRAT=card_text(label))
         if self.flat is not None:
             set_cards(header, EMFLAT=True)
         if times is not None:
-            if used is None:
-                used = ~self.preprocessor.options.exclude.among(0, len(times))
+            if isinstance(used, FrameStatistics):
+                used = ~self.preprocessor.left_out(used).among(0, len(times))
             record_times(header, times, used)
         return header
 
@@ -111,19 +112,29 @@ class Observation(Setup):
 
     @classmethod
     def of(
-        cls, frames: Any, model: Any, arguments: Mapping[str, Any], *, per_frame: bool = False
+        cls,
+        frames: Any,
+        model: Any,
+        arguments: Mapping[str, Any],
+        *,
+        per_frame: bool = False,
+        read_again: bool = False,
     ) -> Observation:
         """Open the frames, and check them and the shared options against the model.
 
         ``arguments`` are those of the task by name, as ``locals()`` gives them. The shared ones
         are picked out here, so that an option has one meaning in every task. With ``per_frame``,
-        the frames will not be combined, so a single one keeps all its header's clocks.
+        the frames will not be combined, so a single one keeps all its header's clocks. With
+        ``read_again``, the task calls `without_lit_frames` after its first pass, and may give what
+        that returns as the ``frames`` of a new start.
         """
+        if isinstance(frames, Observation):
+            return frames
         given = arguments.get
         model, follow_gain = require_model(model), parse_follow_gain(given("follow_gain"))
         driver = Driver.of(given("threads"), given("client"), given("progress"))
         options, stream = Options.among(arguments), open_frames(frames)
-        preprocessor = Preprocessor.for_stream(stream, model, options)
+        preprocessor = Preprocessor.for_stream(stream, model, options, read_again=read_again)
         observation = cls(
             preprocessor=preprocessor,
             name=stream.name,
@@ -140,6 +151,12 @@ class Observation(Setup):
             driver=driver,
         )
         return observation.with_maps(given("dark"), given("flat"))
+
+    def without_lit_frames(self, statistics: FrameStatistics) -> Observation | None:
+        """Return the observation to start again with, if a pass has kept frames that were lit."""
+        if self.stream.rereadable and (other := self.preprocessor.without_lit_frames(statistics)):
+            return replace(self, preprocessor=other)
+        return None
 
     def require_rereadable(self, task: str) -> None:
         """Refuse frames that can be read only once, for a ``task`` that needs more passes."""

@@ -25,7 +25,7 @@ from .._observation import Findings, Observation, report
 from .._pipeline import Driver, Progress
 from .._preprocess.cosmic_rays import require_some_kept
 from .._preprocess.geometry import Section
-from .._preprocess.options import Options
+from .._preprocess.selection import FrameSet
 from .._units import number, whole_number
 from .._version import __version__
 from .barycentre import barycentric_dates, parse_site
@@ -150,7 +150,8 @@ def light_curve(
     >>> print(np.round(curve["relative_flux"].data, 2))
     [0.05 0.05 0.05]
     """
-    observation = Observation.of(frames, model, locals())
+    arguments = dict(locals())
+    observation = Observation.of(frames, model, arguments, read_again=True)
     if method not in _METHODS:
         raise InputError(f"method must be one of {_METHODS}, not {method!r}.")
     width = whole_number(frames_per_bin, "frames_per_bin")
@@ -188,6 +189,10 @@ def light_curve(
         pilot.pixels, pilot.field, width, pilot.tracked, radius, monitor, stride
     )
     columns, sums = driver.run(photometer, batches)
+    if again := observation.without_lit_frames(sums.statistics):
+        del columns, sums
+        arguments["frames"] = again
+        return light_curve(**arguments)
     doubtful = doubtful_stretches(sums.stretches, pilot.field)
     if stream.rereadable and any(passage[0].opens_batch for passage in doubtful):
         # A batch took one star for another, which the frames before it would have prevented.
@@ -207,7 +212,8 @@ def light_curve(
     # The sums are freed before the times take up their room.
     measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
     del n_frames, gains
-    table = _time_columns(stream, width, pixels.preprocessor.options)
+    left_out = pixels.preprocessor.left_out(sums.statistics)
+    table = _time_columns(stream, width, left_out)
     if site is not None and "time" in table:
         table["bjd_tdb"] = barycentric_dates(table["time"], site, coordinates) << u.day
     elif site is not None:
@@ -216,20 +222,20 @@ def light_curve(
     meta["scaleerr"] = math.hypot(model_error, gain.scale_error, sums.check.scale_error)
     meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
     meta |= {key: value for key, value in stream.times().meta.items() if key != "assumed"}
-    meta |= provenance(stream, pixels.preprocessor, site, coordinates)
+    meta |= provenance(stream, pixels.preprocessor, left_out, site, coordinates)
     curve = QTable(table | measured, meta=meta, copy=False)
     keep_outliers(curve, outliers)
     return curve
 
 
-def _time_columns(stream: FrameStream, width: int, options: Options) -> dict[str, Any]:
+def _time_columns(stream: FrameStream, width: int, left_out: FrameSet) -> dict[str, Any]:
     """The frames and times of each bin, without the frames that are left out."""
     times = stream.times()
     table = times.columns(width)
-    if options.exclude.ranges:
-        table["n_frames"] = options.exclude.kept(table["n_frames"])
+    if left_out.ranges:
+        table["n_frames"] = left_out.kept(table["n_frames"])
         if "elapsed" in table:
-            table["elapsed"] = times.bin_middles(width, options.exclude.among(0, len(times))) * u.s
+            table["elapsed"] = times.bin_middles(width, left_out.among(0, len(times))) * u.s
         if "time" in table:
             table["time"] = times.start + table["elapsed"]
     return table

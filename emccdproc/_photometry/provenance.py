@@ -14,6 +14,7 @@ from .._io import FrameStream
 from .._io.header import Cards
 from .._io.times.period import Period
 from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.selection import FrameSet
 
 # Each name in the meta, with the cards of the first frame that may give it.
 _COPIED = {
@@ -36,6 +37,7 @@ _MOST_FILES = 1000
 def provenance(
     stream: FrameStream,
     preprocessor: Preprocessor,
+    left_out: FrameSet,
     site: EarthLocation | None,
     position: SkyCoord | None,
 ) -> dict[str, Any]:
@@ -45,7 +47,7 @@ def provenance(
     cards, times = Cards([stream.header, *in_wcs]), stream.times()
     meta: dict[str, Any] = {name: _first(cards, keys) for name, keys in _COPIED.items()}
     made = describe(fits.Header(), preprocessor.model, "", stream.settings.exposure)
-    Period.of(times, ~preprocessor.options.exclude.among(0, len(times))).write(made)
+    Period.of(times, ~left_out.among(0, len(times))).write(made)
     meta |= {key.lower(): made.get(key) for key in ("EXPTIME", *_FROM_PERIOD)}
     meta |= _stated_site(cards) if site is None else _site(site)
     if position is not None:

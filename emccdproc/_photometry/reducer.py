@@ -118,7 +118,7 @@ class Photometer:
         if frames.size:
             self.monitor.add(state.gain, first, _empty_sky(cube.samples, frames, stars, track))
 
-        kept = ~self.preprocessor.options.exclude.among(batch.start, len(batch))
+        kept = ~batch.skipped
         wanted = slice(stars.n_wanted)
         used, seeing = fluxes.usable[:, wanted], np.log(track.fwhm / stars.profile.fwhm)
         columns = {"used": used * 1.0}

@@ -19,10 +19,12 @@ from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError, OutlierWarning, warn
 from .._kernels import condition, cosmic
 from .._kernels.jit import read_only
+from .bad_frames import FrameScreen
 from .batch import Batch
 from .bright_events import BrightEvent, pulses_like
 from .event_shape import REACH, Nature
 from .geometry import Geometry, orient
+from .left_out import warn_of_lit_but_kept
 from .odd_frames import FrameMonitor
 from .options import Options
 from .outliers import FLASH, HIT, TRAIL, Event, Outliers, report
@@ -65,6 +67,16 @@ def require_some_kept(n_excluded: int, n_frames: int) -> None:
         raise InputError(f"exclude leaves out all {n_frames} frames.")
 
 
+def warn_of_frames_beyond(excluded: FrameSet, n_frames: int) -> None:
+    """Warn if the user left out frames that the run does not have."""
+    if beyond := excluded.beyond(n_frames):
+        warn(
+            f"exclude names frame {beyond[0]}, but the frames are numbered from 0 to "
+            f"{n_frames - 1}.",
+            OutlierWarning,
+        )
+
+
 def skip_excluded(batch: Batch, excluded: FrameSet) -> None:
     """Skip the frames that the user left out."""
     if excluded.ranges:
@@ -96,6 +108,8 @@ class CosmicRayFinder:
         #: Where an outlier that is not dropped is worth reporting.
         self._watched = orient(kept & ~protected, geometry.readout).ravel()
         self._monitor = FrameMonitor(self._detector, bias, self._watched)
+        #: Finds the frames to leave out whole.
+        self.frames = FrameScreen(self._detector, geometry, options, bias)
 
     def screen(self, batch: Batch) -> bool:
         """Mask the hits in a batch, unless it has been searched. Return whether there were any."""
@@ -139,8 +153,11 @@ class CosmicRayFinder:
 
     @staticmethod
     def require_frames(statistics: FrameStatistics) -> None:
-        """Refuse a run of which the user left out every frame."""
-        require_some_kept(statistics.outliers.excluded, statistics.n_frames)
+        """Refuse a run of which every frame was left out."""
+        outliers, n_frames = statistics.outliers, statistics.n_frames
+        if outliers.excluded == n_frames and (faults := outliers.bad_frames.describe()):
+            raise InputError(f"None of the {n_frames} frames can be used. {faults}")
+        require_some_kept(outliers.excluded, n_frames)
 
     def report(
         self,
@@ -159,12 +176,12 @@ class CosmicRayFinder:
         """
         n_frames = statistics.n_frames
         self.require_frames(statistics)
-        if finished and (beyond := self._excluded.beyond(n_frames)):
-            warn(
-                f"exclude names frame {beyond[0]}, but the frames are numbered from 0 to "
-                f"{n_frames - 1}.",
-                OutlierWarning,
-            )
+        if finished:
+            warn_of_frames_beyond(self._excluded, n_frames)
+        bad_frames = statistics.outliers.bad_frames
+        if bad_frames.n_masked + statistics.outliers.excluded == n_frames:
+            warn("The frames have no usable sample: all are masked or NaN, and so is the result.")
+        warn_of_lit_but_kept(self.frames.lit_but_kept(bad_frames))
         per_bin = min(per_bin or n_frames, n_frames)
         return report(
             statistics.outliers, self._geometry, n_frames, per_bin, restored=restored, flux=flux

@@ -20,12 +20,8 @@ def warn_of_earlier_steps(statistics: FrameStatistics) -> None:
 
 
 def warn_of_blank_frames(statistics: FrameStatistics) -> None:
-    """Warn of frames that the camera did not fill."""
-    if statistics.blank_frames:
-        warn(
-            f"{statistics.blank_frames} frames are wholly or partly zero. Those samples were "
-            "left out."
-        )
+    """Warn of the frames that were left out as blank, saturated, repeated or lit."""
+    statistics.outliers.bad_frames.warn()
 
 
 def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) -> None:

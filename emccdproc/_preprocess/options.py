@@ -26,6 +26,10 @@ class Options:
     #: Whether drift includes structure in the rows that all frames of a batch share. A calibration
     #: leaves that in the samples, for its bias map to take up.
     static_shape: bool = True
+    #: Whether the frames are darks, in which any frame with light is left out.
+    darks: bool = False
+    #: Whether frames that are saturated all over stay in, for a task that looks for saturation.
+    keep_saturated: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:

@@ -13,6 +13,7 @@ from astropy.table import QTable
 from .._errors import OutlierWarning, warn
 from .._io.attachments import make_outlier_table
 from .geometry import Geometry
+from .left_out import BadFrames
 from .recurrence import recurring
 
 HIT, FLASH, TRAIL, GLITCH = "cosmic ray", "flash", "trail", "glitch"
@@ -59,17 +60,19 @@ class Outliers:
     events: tuple[Event, ...] = ()
     #: By pixel, the number of events that were taken for a source's light.
     light: Counter[int] = field(default_factory=Counter)
-    #: The number of frames that the user left out.
+    #: The number of frames that were left out whole, by the user or as bad.
     excluded: int = 0
+    bad_frames: BadFrames = field(default_factory=BadFrames, compare=False)
 
     def __add__(self, other: Outliers) -> Outliers:
         light = self.light + other.light if other.light else self.light
-        return Outliers(self.events + other.events, light, self.excluded + other.excluded)
+        excluded, bad_frames = self.excluded + other.excluded, self.bad_frames + other.bad_frames
+        return Outliers(self.events + other.events, light, excluded, bad_frames)
 
     def renumbered(self, number_of: Callable[[int], int]) -> Outliers:
         """The same outliers, with other numbers for their frames."""
         events = tuple(replace(event, frame=number_of(event.frame)) for event in self.events)
-        return replace(self, events=events)
+        return replace(self, events=events, bad_frames=self.bad_frames.renumbered(number_of))
 
     def split(self, shape: tuple[int, ...]) -> tuple[list[Event], list[Event]]:
         """The events that stand alone in the whole run, and those that recur, by frame."""

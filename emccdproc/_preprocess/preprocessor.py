@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -11,13 +13,14 @@ from .._detector.model import EMGainModel, raw_detector, smear_of
 from .._io import FrameStream, RawBatch
 from .._kernels import condition
 from .._kernels.count_whole import GROUP
+from .bad_frames import RunFacts
 from .batch import Batch
 from .bias import BiasMap
-from .blank_frames import hide_blank_frames
 from .checks import check_averaged, check_combined, check_levels, check_match, units_per_adu
 from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, skip_excluded
 from .drift import DriftTracker
 from .earlier_steps import find_earlier_steps
+from .embedded_clock import without_clock
 from .frame_transfer import FrameTransfer
 from .geometry import (
     Geometry,
@@ -34,6 +37,7 @@ from .missing_codes import fill_missing_codes
 from .nonlinearity import Linearizer
 from .options import Options
 from .saturation import saturation_level
+from .selection import FrameSet
 from .smear import mask_after_missing
 from .statistics import FrameStatistics
 
@@ -52,8 +56,9 @@ class Preprocessor:
         unit: u.UnitBase,
         options: Options,
         frame_transfer: FrameTransfer | None = None,
+        run: RunFacts | None = None,
     ) -> None:
-        self.model, self.options = model, options
+        self.model, self.options, self.run = model, options, run or RunFacts()
         self.geometry = Geometry.of(shape, model.readout, options.trim)
         #: The pixels of the trimmed frames that the user has masked.
         self.fixed_mask = self.geometry.parse_mask(options.mask)
@@ -69,11 +74,26 @@ class Preprocessor:
         self.cosmic_rays = CosmicRayFinder(model, self.geometry, options, self.bias.levels)
 
     @classmethod
-    def for_stream(cls, stream: FrameStream, model: EMGainModel, options: Options) -> Preprocessor:
-        """Check a stream's headers against the model, and prepare to condition its frames."""
+    def for_stream(
+        cls, stream: FrameStream, model: EMGainModel, options: Options, *, read_again: bool = False
+    ) -> Preprocessor:
+        """Check a stream's headers against the model, and prepare to condition its frames.
+
+        ``read_again`` says that the task calls `without_lit_frames` after its first pass.
+        """
         check_match(stream, model)
         transfer = FrameTransfer.of(model, stream.settings.exposure, stream.name)
-        return cls(model, stream.shape, stream.unit, options, transfer)
+        run = RunFacts(stream.n_frames, read_again and stream.rereadable)
+        return cls(model, stream.shape, stream.unit, options, transfer, run)
+
+    def without_lit_frames(self, statistics: FrameStatistics) -> Preprocessor | None:
+        """Return one that skips the lit frames which a pass has kept, or `None` if it kept none."""
+        lit = self.cosmic_rays.frames.lit_but_kept(statistics.outliers.bad_frames)
+        if not lit.size or (known := self.run.lit.with_frames([lit])) == self.run.lit:
+            return None
+        other = copy.copy(self)
+        other.run = replace(self.run, lit=known)
+        return other
 
     @property
     def batch_size(self) -> int:
@@ -88,9 +108,8 @@ class Preprocessor:
                 batch, raw_detector(self.model), whole_numbers=whole_numbers
             )
         skip_excluded(batch, self.options.exclude)
+        self.cosmic_rays.frames.apply(batch, self.run)
         noise = raw_detector(self.model).noise
-        if self.bias.mean > 10 * noise + 1:  # so that a value of zero cannot be real
-            hide_blank_frames(batch)
         check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name)
         if not whole_numbers:
             check_averaged(batch.raw, raw.name, has_bias=self.bias.mean > 10 * noise + 1)
@@ -118,7 +137,7 @@ class Preprocessor:
         def turned(array: np.ndarray) -> np.ndarray:
             return oriented_copy(array, self.model.readout)
 
-        chunk = given.chunk
+        chunk = without_clock(given.chunk)
         spare = given.buffer and given.buffer.spare
         raw = np.ascontiguousarray(oriented_copy(chunk.data, self.model.readout, spare))
         whole_numbers = chunk.integers
@@ -151,6 +170,10 @@ class Preprocessor:
             statistics=FrameStatistics(len(raw)),
         )
         return batch, whole_numbers
+
+    def left_out(self, statistics: FrameStatistics) -> FrameSet:
+        """Return the frames of a run that were left out whole, by the user or as bad."""
+        return self.options.exclude.with_frames(statistics.outliers.bad_frames.skipped)
 
     def samples(
         self, batch: Batch, section: Section | None = None, frames: np.ndarray | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._errors import InputError
 from .geometry import Geometry, parse_section
 
 _NO_END = np.iinfo(np.int64).max
+_MOST_LISTED = 7
 _NUMBERS = (int, float, np.integer, np.floating)
 
 
@@ -29,6 +31,7 @@ class FrameSet:
         items: list[Any] = [frames] if single else list(frames)
         if len(items) > 1 and all(isinstance(item, bool | np.bool_) for item in items):
             items = np.flatnonzero(items).tolist()
+        _refuse_flags(items)
         ranges = set()
         for item in items:
             whole = isinstance(item, int | np.integer) and not isinstance(item, bool)
@@ -46,6 +49,17 @@ class FrameSet:
                 f"each frame, such as [77, range(100, 120)]. It cannot hold {item!r}."
             )
         return cls(tuple(sorted(ranges)))
+
+    def with_frames(self, frames: Sequence[np.ndarray]) -> FrameSet:
+        """Return the set with these frame numbers too. Evenly spaced ones share a range."""
+        ranges: list[tuple[int, int, int]] = []
+        for frame in np.unique(np.concatenate([np.zeros(0, int), *frames])).tolist():
+            first, stop, step = ranges[-1] if ranges else (0, 0, 0)
+            if ranges and (stop - first == 1 or frame == stop - 1 + step):
+                ranges[-1] = first, frame + 1, frame - (stop - 1)
+            else:
+                ranges.append((frame, frame + 1, 1))
+        return FrameSet(tuple(sorted({*self.ranges, *ranges})))
 
     def among(self, start: int, n_frames: int) -> np.ndarray:
         """For each of the frames from number ``start`` on, whether it is in the set."""
@@ -66,6 +80,19 @@ class FrameSet:
     def beyond(self, n_frames: int) -> list[int]:
         """The first frames of the ranges that lie wholly past the end of a run."""
         return [first for first, _, _ in self.ranges if first >= n_frames]
+
+
+def _refuse_flags(items: list[Any]) -> None:
+    """Refuse a column of 0 and 1, which as frame numbers would leave out two frames only."""
+    if len(items) <= 2 or not all(isinstance(i, int | np.integer) and i in (0, 1) for i in items):
+        return
+    # A table of outliers may list the first two frames a few times, but does so in order.
+    if len(items) > _MOST_LISTED or items != sorted(items):
+        raise InputError(
+            f"exclude has {len(items)} numbers that are all 0 or 1, which would leave out only "
+            "frames 0 and 1. To leave out the frames that a column marks, give it as "
+            "booleans, such as exclude=(column == 1)."
+        )
 
 
 def parse_region(region: Any, geometry: Geometry) -> np.ndarray:

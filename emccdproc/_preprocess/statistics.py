@@ -42,7 +42,6 @@ class FrameStatistics:
     noisy_frames: int = 0
     cosmic_rays: int = 0
     outliers: Outliers = field(default_factory=Outliers)
-    blank_frames: int = 0
     #: Messages on harmful steps that the frames went through before they came here.
     earlier_steps: Counter[str] = field(default_factory=Counter)
 

@@ -115,7 +115,7 @@ def speckle_interferometry(
     -5.0 pix, 3.0 pix, 1.5 mag
     """
     arguments = dict(locals())
-    target = Observation.of(frames, model, arguments)
+    target = Observation.of(frames, model, arguments, read_again=True)
     if min(shape := target.geometry.trimmed_shape) < _LEAST_SIZE:
         raise InputError(
             f"{target.name}: the frames are {shape[1]} by {shape[0]} pixels. Speckle "
@@ -132,7 +132,8 @@ def speckle_interferometry(
     analysis = analyse(spectra, model, cutoff, calibration)
     outliers = report(target, findings)
     warn_of_spectra(analysis, target.name)
-    header = target.dated_header("speckle interferometry", target.stream.quiet_times())
+    times = target.stream.quiet_times()
+    header = target.dated_header("speckle interferometry", times, findings.statistics)
     set_cards(header, EMSPKREF=calibration is not None, **findings.gain.cards())
     result = make_result(analysis, replace(target, header=header), model, plate)
     keep_outliers(result.power_spectrum, outliers)
@@ -149,6 +150,8 @@ def _reduce(observation: Observation, *, phases: bool) -> tuple[Spectra, EMGainM
     reducer = SpectrumReducer(preprocessor, stream.n_frames, phases, stream.name, response)
     counter = Counter(preprocessor, recipe_of(Optimal(False), model, observation.follow_gain))
     sums, counts = observation.driver.run(WithCounts(reducer, counter), stream)
+    if again := observation.without_lit_frames(counts.statistics):
+        return _reduce(again, phases=phases)
     gain = counter.gain(counts)
     if (ratio := gain.cards()["EMGNUSED"]) != 1:
         model = model.replace(response=model.response * ratio)
@@ -188,13 +191,16 @@ def _reference_frames(frames: Any, target: Observation, arguments: dict[str, Any
             f"{target.shape}. Cut them to one size, or leave the reference out."
         )
     # These two belong to the target's frames, which may have another exposure.
-    single = Observation.of(stream, target.model, arguments | {"exclude": None, "dark": None})
+    single = Observation.of(
+        stream, target.model, arguments | {"exclude": None, "dark": None}, read_again=True
+    )
     return replace(single, driver=_part(target.driver, 0, target.stream.n_frames))
 
 
 def _calibrate(single: Observation, cutoff: float | None) -> Reference:
     """Reduce the reference star like the target, and check that it can serve."""
-    stream, (spectra, model, _) = single.stream, _reduce(single, phases=False)
+    stream, (spectra, model, findings) = single.stream, _reduce(single, phases=False)
+    findings.statistics.outliers.bad_frames.warn(f"reference {stream.name}")
     analysis = analyse(spectra, model, cutoff)
     if analysis.search is None:
         raise InputError(

@@ -42,6 +42,8 @@ class CountedBatch(NamedTuple):
     errors: np.ndarray
     mask: np.ndarray
     saturated: np.ndarray
+    #: For each frame, whether it was left out whole.
+    skipped: np.ndarray
     times: Any
     #: The frame-transfer smear that the frames hold, in electrons, if the model has any.
     streaks: np.ndarray | None = None
@@ -97,6 +99,7 @@ class FrameCounter:
             errors=np.sqrt(variance, dtype="f4"),
             mask=~present,
             saturated=preprocessor.geometry.to_result(full),
+            skipped=batch.skipped,
             times=batch.times,
             streaks=preprocessor.streaks(batch) / gain if preprocessor.frame_transfer else None,
         )
@@ -153,7 +156,7 @@ def apply_features(observation: Observation, strategy: Strategy, *, is_image: bo
     if len(data) == 1 and is_image:
         data, error, mask = data[0], error[0], mask[0]
     times = stream.quiet_times()
-    header = observation.dated_header(repr(strategy), times)
+    header = observation.dated_header(repr(strategy), times, state.statistics)
     if counter.features.knots:
         set_cards(header, EMTHRESH=counter.features.knots[0])
     set_cards(header, EMNPIX=math.prod(data.shape[-2:]), EMTOTAL=total)
@@ -167,7 +170,7 @@ def apply_features(observation: Observation, strategy: Strategy, *, is_image: bo
         data, unit=u.electron, uncertainty=StdDevUncertainty(error), mask=mask, wcs=wcs, meta=header
     )
     if isinstance(counts, TimedCube):
-        used = ~preprocessor.options.exclude.among(0, len(times))
+        used = ~preprocessor.left_out(state.statistics).among(0, len(times))
         keep_periods(counts, bin_periods(times, used, 1))
     keep_outliers(counts, outliers)
     return counts

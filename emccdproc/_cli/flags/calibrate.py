@@ -4,6 +4,7 @@ from argparse import ArgumentParser
 
 from .effects import add_effects
 from .inputs import FRAMES_HELP, add_layout
+from .outliers import add_exclude
 from .shared import add_calibration, add_output, add_preprocessing
 
 SUMMARY = "measure a camera mode from darks or flats"
@@ -13,7 +14,9 @@ def define(parser: ArgumentParser) -> None:
     """Add the flags."""
     parser.add_argument("darks", nargs="+", metavar="DARKS", help=FRAMES_HELP)
     add_output(parser, "the model")
-    add_preprocessing(parser)
+    frames = add_preprocessing(parser)
+    add_exclude(frames)
+    frames.add_argument("--threads", type=int, metavar="N", help="default: the cores, up to 8")
     add_calibration(parser, "--mask")
     add_effects(parser)
     add_layout(parser)

@@ -16,7 +16,12 @@ def add_outliers(group: Any) -> None:
         metavar="REGION",
         help="drop nothing here: X,Y,RADIUS from 0, or a section; may be repeated",
     )
-    add(
+    add_exclude(group)
+
+
+def add_exclude(group: Any) -> None:
+    """Add the flag that leaves frames out."""
+    group.add_argument(
         "--exclude",
         action="extend",
         type=_frames,

@@ -1,0 +1,215 @@
+"""Finding the frames that are blank, saturated, repeated or lit, and leaving them out.
+
+A thin sample of every frame shows which are suspect. Only those are examined whole.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._detector.physics import Detector
+from .._kernels.jit import read_only
+from .._kernels.survey import MEDIAN, N_SEGMENTS, survey
+from .batch import Batch
+from .geometry import Geometry, is_repeated, oriented_bounds
+from .left_out import CONSTANT, LIT, REPEATED, SATURATED, ZERO, BadFrames
+from .lit_frames import LampTest
+from .options import Options
+from .outliers import Outliers
+from .saturation import _LOWEST_CLIP
+from .selection import FrameSet
+
+#: The pixels in each segment of the sample. Darks get more, as fainter light matters in them.
+_SEGMENT, _SEGMENT_IN_DARKS = 8, 64
+#: With so many pixels, and a read noise of so many codes, two frames are never equal by chance.
+_LEAST_PIXELS, _LEAST_NOISE = 64, 0.5
+#: A smaller window may be filled by one star, whose flare would pass for a lamp.
+_LEAST_FIELD = 256
+#: A frame is saturated from this share of its pixels, which leaves room for a prescan.
+_SATURATED_SHARE = 0.9
+#: From this share of zeros, the camera dropped part of a frame; dead pixels are fewer.
+_DROPPED_SHARE = 0.2
+#: The fewest frames that show a lamp to be rare, where they are not the whole run.
+_LEAST_FOR_LAMP = 64
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What the screening of one batch knows of the whole run."""
+
+    n_frames: int | None = None
+    #: Whether the task will read the frames again if the end of the run shows lit ones. The whole
+    #: run tells a lamp from recurring light better than a batch does.
+    read_again: bool = False
+    #: The frames that an earlier pass found to be lit.
+    lit: FrameSet = field(default_factory=FrameSet)
+
+
+class FrameScreen:
+    """Screens batches of one camera mode. It holds no state, so threads can share it."""
+
+    def __init__(
+        self, detector: Detector, geometry: Geometry, options: Options, bias: np.ndarray
+    ) -> None:
+        y0, y1, x0, x1 = oriented_bounds(geometry.trim, geometry.shape, geometry.readout)
+        self._image, size = (slice(y0, y1), slice(x0, x1)), (y1 - y0) * (x1 - x0)
+        length = min(_SEGMENT_IN_DARKS if options.darks else _SEGMENT, x1 - x0) // 2 * 2
+        order = np.arange(N_SEGMENTS) + 0.5
+        # Steps of the golden ratio keep the segments from lining up in a few columns.
+        columns = x0 + (order * 0.618034 % 1 * (x1 - x0 - length + 1)).astype(np.int64)
+        rows = y0 + (order * (y1 - y0) / N_SEGMENTS).astype(np.int64)
+        self._starts = rows * bias.shape[1] + columns
+        self._bias = bias.ravel()[self._starts[:, None] + np.arange(length)]
+        self._level, self._gain = float(bias.mean()), detector.gain
+        self._surveyed = length > 0 and size >= _LEAST_PIXELS
+        self._noisy = detector.noise >= _LEAST_NOISE * detector.code_step
+        self._zero_is_unreal = self._level > 10 * detector.noise + 1
+        self._keep_saturated, self._lamp = options.keep_saturated, None
+        if size >= _LEAST_FIELD and length and (options.cosmic_rays or options.darks):
+            self._lamp = LampTest(detector, min(N_SEGMENTS * length, size), options.darks)
+
+    def apply(self, batch: Batch, run: RunFacts) -> None:
+        """Leave out a batch's bad frames, and note them in its statistics."""
+        masked = _wholly_masked(batch) & ~batch.skipped
+        record = BadFrames(n_masked=int(masked.sum()))
+        if run.lit.ranges:
+            lit = run.lit.among(batch.start, len(batch)) & ~(batch.skipped | masked)
+            record += _leave_out(batch, LIT, np.flatnonzero(lit))
+        if self._zero_is_unreal:
+            record += _leave_out_zeros(batch)
+        if self._surveyed:
+            record += self._survey(batch, masked, run)
+        n_skipped = sum(map(len, record.skipped))
+        batch.statistics.outliers += Outliers(excluded=n_skipped, bad_frames=record)
+
+    def lit_but_kept(self, record: BadFrames) -> np.ndarray:
+        """Return the frames that the whole run shows to be lit, but that were not left out."""
+        if self._lamp is None or not record.skies:
+            return np.zeros(0, np.int64)
+        skies = sorted(record.skies, key=lambda entry: entry[0])
+        rows = np.concatenate([sky for _, _, sky in skies])
+        if self._lamp.is_steady(rows[~np.isnan(rows[:, MEDIAN])]):
+            return np.zeros(0, np.int64)
+        numbers = np.concatenate([first + np.arange(n) for first, n, _ in skies])
+        rows = np.concatenate([np.broadcast_to(sky, (n, sky.shape[1])) for _, n, sky in skies])
+        used = ~np.isnan(rows[:, MEDIAN])
+        return numbers[used][self._lamp.lit(rows[used])]
+
+    def _survey(self, batch: Batch, masked: np.ndarray, run: RunFacts) -> BadFrames:
+        n, record = len(batch), BadFrames()
+        ends = batch.start == 0, batch.start + n == run.n_frames
+        sky, (hashes, ties) = np.empty((n, 4), np.float32), np.empty((2, n), np.int64)
+        raw, work = read_only(batch.raw.reshape(n, -1)), np.empty((2, N_SEGMENTS), np.float32)
+        survey(raw, self._starts, self._bias, work, (sky, hashes, ties))
+
+        levels, flat = sky[:, MEDIAN] + self._level, ties >= N_SEGMENTS // 2
+        used = ~(batch.skipped | masked)
+        if (suspects := used & (flat | (levels >= _SATURATED_SHARE * batch.saturation))).any():
+            others = levels[used & ~suspects]
+            # A run that is saturated throughout is the estimator's to report.
+            if others.size or not all(ends):
+                record += self._leave_out_even(batch, suspects, others)
+            used &= ~batch.skipped
+        if self._noisy:
+            record += _leave_out_repeats(batch, np.flatnonzero(used & ~flat), hashes)
+            used &= ~batch.skipped
+        if self._lamp is None or not used.any():
+            return record
+
+        sky /= np.float32(self._gain) ** np.array([1, 1, 1, 2], np.float32)
+        kept = sky if used.all() else sky[used]
+        if self._lamp.is_steady(kept):
+            return record + BadFrames(skies=((batch.start, n, kept.mean(axis=0)[None]),))
+        if all(ends) or self._lamp.darks or (n >= _LEAST_FOR_LAMP and not run.read_again):
+            record += _leave_out(batch, LIT, np.flatnonzero(used)[self._lamp.lit(kept, ends)])
+        sky[batch.skipped | masked] = np.nan
+        return record + BadFrames(skies=((batch.start, n, sky),))
+
+    def _leave_out_even(self, batch: Batch, suspects: np.ndarray, others: np.ndarray) -> BadFrames:
+        """Leave out the suspects that are saturated or constant. ``others`` are the rest's levels.
+
+        Where the other frames are near saturation too, dropping the fullest would bias the flux.
+        """
+        full, constant, n_partly_full = [], [], 0
+        for frame in np.flatnonzero(suspects).tolist():
+            values = _given_values(batch, frame, self._image)
+            if not values.size:
+                continue
+            top = min(float(values.max()), batch.saturation)
+            if top >= min(max(_LOWEST_CLIP, 2 * self._level), batch.saturation):
+                share = np.count_nonzero(values >= top) / values.size
+                usual = np.median(others) if others.size else self._level
+                least = _SATURATED_SHARE if others.size else 1.0
+                if share >= least and usual - self._level < (top - self._level) / 2:
+                    full.append(frame)
+                else:
+                    n_partly_full += 1
+            elif (
+                self._noisy and others.size and values.size >= _LEAST_PIXELS and values.min() == top
+            ):
+                constant.append(frame)
+        full = [] if self._keep_saturated or n_partly_full > others.size else full
+        return _leave_out(batch, SATURATED, full) + _leave_out(batch, CONSTANT, constant)
+
+
+def _leave_out(batch: Batch, fault: str, frames: np.ndarray | list[int]) -> BadFrames:
+    """Skip these frames of a batch, and return their record."""
+    if not len(frames):
+        return BadFrames()
+    batch.skip(np.asarray(frames))
+    return BadFrames.of(fault, batch.start + np.asarray(frames, np.int64))
+
+
+def _given_values(batch: Batch, frame: int, part: tuple[slice, slice]) -> np.ndarray:
+    """Return the raw values in part of a frame, without those that came masked."""
+    values = batch.raw[frame][part]
+    return values[~batch.given_mask[frame][part]] if batch.given_mask.size else values
+
+
+def _wholly_masked(batch: Batch) -> np.ndarray:
+    """Return whether each frame came with all its samples masked."""
+    mask = batch.given_mask
+    if not mask.size or is_repeated(mask):
+        return np.full(len(batch), bool(mask.size and mask[0].all()))
+    masked = mask[:, 0, 0] & mask[:, -1, -1]
+    masked[masked] = [mask[frame].all() for frame in np.flatnonzero(masked)]
+    return masked
+
+
+def _leave_out_zeros(batch: Batch) -> BadFrames:
+    """Leave out the zeros that a camera writes for a frame, or the end of one, that it dropped."""
+    suspects = ((batch.raw[:, 0, 0] == 0) | (batch.raw[:, -1, -1] == 0)) & ~batch.skipped
+    whole, partial, samples = [], [], []
+    for frame in np.flatnonzero(suspects).tolist():
+        zeros, given = batch.raw[frame] == 0, batch.given_mask
+        masked = given[frame] if given.size else np.zeros(zeros.shape, bool)
+        if np.mean(zeros & ~masked) <= _DROPPED_SHARE:
+            continue
+        if np.all(zeros | masked):
+            whole.append(frame)
+        else:
+            partial.append(batch.start + frame)
+            samples.append(np.flatnonzero(zeros) + frame * zeros.size)
+    record = _leave_out(batch, ZERO, whole)
+    if partial:
+        batch.hide(np.concatenate(samples))
+        record += BadFrames(((ZERO, np.array(partial)),))
+    return record
+
+
+def _leave_out_repeats(batch: Batch, frames: np.ndarray, hashes: np.ndarray) -> BadFrames:
+    """Leave out those of these frames that equal an earlier one of them."""
+    codes = np.sort(hashes[frames])
+    if np.all(codes[1:] != codes[:-1]):
+        return BadFrames()
+    _, first, which = np.unique(hashes[frames], return_index=True, return_inverse=True)
+    originals, whole = frames[first[which]], (slice(None), slice(None))
+    pairs = zip(frames[originals != frames], originals[originals != frames], strict=True)
+    repeats = [
+        frame
+        for frame, original in pairs
+        if np.array_equal(_given_values(batch, frame, whole), _given_values(batch, original, whole))
+    ]
+    return _leave_out(batch, REPEATED, repeats)
