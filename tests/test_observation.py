@@ -193,7 +193,7 @@ def test_errors_after_a_flat(tmp_path):
     for errors in (image.uncertainty.array, em.expected_uncertainty(image, CAMERA, 0.5).array):
         for part in (X < 19, X > 20):
             assert np.std(((image.data - 0.5) / errors)[part]) == pytest.approx(1, abs=0.08)
-    sums = em.aperture_flux(image, CircularAperture([(10, 24), (40, 24)], 5), sky=0.5, model=CAMERA)
+    sums = em.aperture_flux(image, CircularAperture([(10, 24), (40, 24)], 5), sky=0.3, model=CAMERA)
     width = (sums["upper"] - sums["flux"]) / sums["flux_err"]
     np.testing.assert_allclose(width, 1.645, rtol=0.1)
 
