@@ -3,10 +3,13 @@
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.nddata import CCDData
+from photutils.aperture import CircularAperture
 from scipy import stats
 
 import emccdproc as em
+from emccdproc._cli import main
 
 CCD = em.EMGainModel(em_gain=1, conversion_gain=2, read_noise=4, bias=500)
 #: Read noise and rounding, in electrons squared.
@@ -151,3 +154,89 @@ def test_flats_give_the_conversion_gain(known):
         2, abs=3 * model.errors["conversion_gain"].value
     )
     assert model.read_noise.value == pytest.approx(4, rel=0.02)
+
+
+def star(x, y, flux, sigma=1.5):
+    rows, columns = np.mgrid[:48, :48]
+    profile = np.exp(-((columns - x) ** 2 + (rows - y) ** 2) / (2 * sigma**2))
+    return flux * profile / profile.sum()
+
+
+@pytest.mark.parametrize("sky", [0.3, 1000, 30_000])
+def test_cosmic_rays_are_dropped_from_any_sky(sky):
+    frames, sigma = read_out(sky, 40), np.sqrt(sky + FLOOR)
+    clean = em.count_photons(frames, CCD)
+    for frame, y, x in (3, 8, 30), (20, 40, 12), (33, 25, 41):
+        frames[frame, y, x] += round(30 * sigma / 2)
+    image = em.count_photons(frames, CCD)
+    assert (clean.meta["EMCOSMIC"], image.meta["EMCOSMIC"]) == (0, 3)
+    # A hit would add 30 sigma to a pixel's sum. Dropping its sample changes that by about one.
+    assert 40 * np.abs(image.data - clean.data).max() < 4.5 * sigma
+
+
+def test_sharp_stars_of_a_jumping_field_are_not_cosmic_rays():
+    rng = np.random.default_rng(3)
+    places = [(12, 14), (30, 11), (21, 25), (35, 33), (13, 36)]
+    jumps = rng.uniform(-8, 8, (16, 2))
+    light = [100 + sum(star(x + dx, y + dy, 9000, 0.6) for x, y in places) for dx, dy in jumps]
+    frames = read_out(np.array(light), 16)
+    frames[9, 2, 24] += 3000
+    image = em.count_photons(frames, CCD)
+    assert (image.data - 100).sum() == pytest.approx(45_000, abs=600)
+    assert list(em.outlier_table(image)["frame"]) == [9]
+
+
+def test_aperture_follows_the_ccd_equation():
+    image = em.count_photons(read_out(star(20, 22, 2000), 50), CCD)
+    (row,) = em.aperture_flux(image, CircularAperture([(20, 22)], 6), model=CCD)
+    empty = np.sqrt(np.pi * 6**2 * FLOOR / 50)
+    assert row["flux_err"].value == pytest.approx(np.hypot(empty, np.sqrt(2000 / 50)), rel=0.04)
+    assert row["flux"].value == pytest.approx(2000, abs=3 * row["flux_err"].value)
+    assert row["significance"] == pytest.approx(row["flux"].value / empty, rel=0.04)
+
+
+def test_photometry_from_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    light = WARM + 50 + star(14, 16, 20_000) + star(33, 30, 60_000)
+    header = fits.Header({"OUTPTAMP": "Conventional", "EXPTIME": 5.0})
+    fits.writeto("darks.fits", read_out(WARM, 40, seed=2), header)
+    fits.writeto("run.fits", read_out(light, 150), header)
+    camera = "run.fits --darks darks.fits --conversion-gain 2"
+    assert main(f"photometry {camera} --target 14 16 --comparison 33 30 -o a.ecsv".split()) == 0
+    curve = em.read_result("a.ecsv")
+    flux, error = curve["flux"].value, curve["flux_err"].value
+    assert flux.mean() == pytest.approx(20_000, rel=0.005)
+    assert flux.std() == pytest.approx(error.mean(), rel=3 / np.sqrt(2 * 150))
+    assert main(f"count {camera} -o a.fits".split()) == 0
+    image = em.read_result("a.fits")
+    pulls = (image.data - (light - WARM)) / image.uncertainty.array
+    assert pulls.std() == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize(("name", "noise"), [("opd_bias.fits", 2.46), ("proem_bias.spe", 2.70)])
+def test_real_bias_frames(real_data, name, noise):
+    # The noise is that of plain differences between neighbours or frames, less the rounding.
+    model = em.calibrate_gain(real_data / name, conversion_gain=3.36)
+    assert model.em_gain == 1
+    assert model.read_noise.value == pytest.approx(noise, rel=0.02)
+
+
+def test_real_stars_are_not_taken_for_darks(real_data):
+    with pytest.warns(em.EMCCDWarning, match="look like stars"):
+        em.calibrate_gain(real_data / "sparc4_conventional.fits", conversion_gain=3.4)
+
+
+@pytest.mark.parametrize("name", ["sparc4_bias.fits", "ixon_no_tail.fits"])
+def test_real_em_darks_without_a_tail_are_refused(real_data, name):
+    with pytest.raises(em.EMCCDError, match="no tail"):
+        em.calibrate_gain(real_data / name, conversion_gain=5)
+
+
+def test_real_lamp_without_gain(real_data):
+    with fits.open(real_data / "lanl_ladder.fits") as hdus:
+        frames, bias, noise = (hdus[name].data for name in ("G1", "BIAS1", "NOISE1"))
+        model = em.EMGainModel(em_gain=1, conversion_gain=3.86, read_noise=noise.mean(), bias=bias)
+        image = em.count_photons(frames, model)
+        scatter = 3.86 * frames.std(axis=0).mean() / np.sqrt(len(frames))
+    assert image.data.mean() == pytest.approx(369.9, rel=0.005)
+    assert image.uncertainty.array.mean() == pytest.approx(scatter, rel=0.03)

@@ -37,6 +37,8 @@ from .known import KnownParameters, settings_of
 _HIT_SIGMAS = 8.0
 # A pixel is warm if its mean lies this many times the scatter of the pixels above their level.
 _WARM_SIGMAS = 4.0
+# A star or a patch of glow makes most pixels warm in a box with this side.
+_BOX = 5
 # The faint wings of a star or of glow reach this many pixels beyond the part that stands out.
 _WINGS = 6
 # The histogram reaches this many sigmas from zero, in this many bins.
@@ -248,8 +250,8 @@ def _bright_pixels(
         rest -= np.ma.median(rest, axis=axis, keepdims=True)
     scatter = mad_std(rest[fitted].compressed())
     warm = rest.filled(0) > _WARM_SIGMAS * scatter
-    # The median of nine pixels is blind to single ones.
-    patches = ndimage.median_filter(rest.filled(0), 3) > _WARM_SIGMAS * scatter
+    # Even where a tenth of the pixels are warm, they do not fill half of a box by chance.
+    patches = ndimage.uniform_filter(warm.astype(float), _BOX, mode="constant") > 0.5
     patches = ndimage.maximum_filter(patches, 2 * _WINGS + 1)
     # Glow comes from the amplifiers, and so reaches an edge.
     glow = ndimage.binary_propagation(np.zeros_like(patches), mask=patches, border_value=1)

@@ -58,8 +58,13 @@ class BrightEvent:
     @property
     def charges(self) -> np.ndarray:
         """The electrons in each pixel."""
-        raw = self.batch.raw[self.frame, self.y, self.x]
-        return (raw - self.batch.bias[self.y, self.x].astype(float)) / self.detector.gain
+        return self._charges_at(self.y, self.x)
+
+    def _charges_at(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        batch = self.batch
+        drift = batch.drift[self.frame, np.minimum(y, batch.drift.shape[1] - 1)]
+        zero = batch.bias[y, x].astype(float) + drift
+        return (batch.raw[self.frame, y, x] - zero) / self.detector.gain
 
     def _top(self) -> tuple[np.ndarray, bool]:
         """Which pixels are as high as the peak, and whether that is because they saturate."""
@@ -71,10 +76,8 @@ class BrightEvent:
     def is_tail(self) -> bool:
         """Whether it goes on from as much charge in the pixel that was read before it."""
         first = int(self.pixels[self.y == self.y[0]].min())
-        raw, bias = self.batch.raw[self.frame].flat, self.batch.bias.flat
-        return first > 0 and bool(
-            raw[first - 1] - bias[first - 1] > 0.7 * self.charges[0] * self.detector.gain
-        )
+        before = np.divmod(first - 1, self.batch.raw.shape[2])
+        return first > 0 and bool(self._charges_at(*before) > 0.7 * self.charges[0])
 
     def is_long(self) -> bool:
         """Whether it is longer than a cosmic ray's track. A saturated one may have a long tail."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from astropy.table import QTable
@@ -22,9 +22,11 @@ from .._kernels.jit import read_only
 from .bad_frames import FrameScreen
 from .batch import Batch
 from .bright_events import BrightEvent, pulses_like
+from .bright_sky import with_sky_as_bias
 from .event_shape import REACH, Nature
 from .geometry import Geometry, orient
 from .left_out import warn_of_lit_but_kept
+from .moved_field import moved_with_field
 from .odd_frames import FrameMonitor
 from .options import Options
 from .outliers import FLASH, HIT, TRAIL, Event, Outliers, report
@@ -55,7 +57,7 @@ class _Findings:
     light: Counter[int] = field(default_factory=Counter)
     #: By frame, which of its pixels hits spoil.
     spoiled: dict[int, np.ndarray] = field(default_factory=dict)
-    #: The pixels of the events that recur, by frame.
+    #: The pixels of the events that recur, or that moved with the field, by frame.
     recurrent: dict[int, list[np.ndarray]] = field(default_factory=dict)
     #: Frames with an event that is too large to judge from its area.
     large: list[int] = field(default_factory=list)
@@ -90,6 +92,21 @@ def _stack_to_search(batch: Batch) -> condition.Stack:
     if batch.given_mask.size or batch.hidden.size or not batch.skipped.any():
         return batch.stack()
     return batch.stack_as_given()._replace(mask=read_only(batch.skipped.reshape(-1, 1, 1)))
+
+
+def _without_moved_stars(
+    events: list[BrightEvent], height: float, found: _Findings
+) -> list[BrightEvent]:
+    """The events, in order of frame, that a jump of the whole field does not explain."""
+    kept: list[BrightEvent] = []
+    for frame, group in itertools.groupby(events, lambda event: event.frame):
+        own = list(group)
+        places = np.array([(event.y[0], event.x[0]) for event in own]).T
+        moved = moved_with_field(own[0].batch, frame, places, height)
+        for event in itertools.compress(own, moved):
+            found.recurrent.setdefault(frame, []).append(event.pixels)
+        kept += itertools.compress(own, ~moved)
+    return kept
 
 
 class CosmicRayFinder:
@@ -128,13 +145,15 @@ class CosmicRayFinder:
         searched, batch.screened = batch.screened, True
         if searched or not self._enabled or len(batch) < LEAST_FRAMES:
             return _NO_SAMPLES
-        floor = _FLOOR[0] * self._detector.gain + _FLOOR[1] * self._detector.noise
+        view, detector = with_sky_as_bias(batch, self._detector)
+        floor = _FLOOR[0] * detector.gain + _FLOOR[1] * detector.noise
         seeds = _NO_SAMPLES
         if highest.max() - self._lowest_bias - batch.drift.min() > floor:
-            seeds = cosmic.find_seeds(_stack_to_search(batch), highest, floor, _RANGES)
+            seeds = cosmic.find_seeds(_stack_to_search(view), highest, floor, _RANGES)
         found = _Findings()
-        for event in self._single_events(BrightEvent.around(seeds, batch, self._detector), found):
-            self._examine(event, found)
+        events = _without_moved_stars(BrightEvent.around(seeds, view, detector), floor, found)
+        for event in self._single_events(events, found):
+            self._examine(event, batch, found)
         self._add_odd_frames(batch, found)
         self._pass_pulses(batch, found)
         batch.statistics.cosmic_rays += len([one for one in found.events if one.kind == HIT])
@@ -202,7 +221,7 @@ class CosmicRayFinder:
             found.recurrent.setdefault(event.frame, []).append(event.pixels)
         return list(itertools.compress(events, ~recurs))
 
-    def _examine(self, event: BrightEvent, found: _Findings) -> None:
+    def _examine(self, event: BrightEvent, batch: Batch, found: _Findings) -> None:
         """Add an event to the findings, after any higher ones in its frame."""
         frame = event.frame
 
@@ -232,7 +251,7 @@ class CosmicRayFinder:
         else:
             doubtful = judged.nature is Nature.DOUBTFUL_HIT and bool(self._watched[pixel])
             soft = judged.could_be_light and bool(self._watched[pixel])
-            samples = event.samples(spoil(), y, x)
+            samples = replace(event, batch=batch).samples(spoil(), y, x)
             found.events.append(Event(HIT, *record, doubtful=doubtful, soft=soft, samples=samples))
 
     def _add_odd_frames(self, batch: Batch, found: _Findings) -> None:
