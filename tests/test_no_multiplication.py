@@ -240,3 +240,24 @@ def test_real_lamp_without_gain(real_data):
         scatter = 3.86 * frames.std(axis=0).mean() / np.sqrt(len(frames))
     assert image.data.mean() == pytest.approx(369.9, rel=0.005)
     assert image.uncertainty.array.mean() == pytest.approx(scatter, rel=0.03)
+
+
+def test_a_wrong_gain_shows_in_the_noise_of_the_sky():
+    # Four times the conversion gain predicts a quarter of the variance in adu.
+    with pytest.warns(em.ModelMismatchWarning, match="frame to frame 2 times as much"):
+        em.count_photons(read_out(20_000, 10), CCD.replace(conversion_gain=8))
+    multiplied = em.simulate_frames(50, CCD.replace(em_gain=20), 10, seed=1)
+    with pytest.warns(em.ModelMismatchWarning, match="EM gain was off"):
+        em.count_photons(multiplied, CCD)
+
+
+def test_lucky_image_keeps_the_flux_under_read_noise():
+    rng = np.random.default_rng(1)
+    seeing = zip(*rng.normal(24, 2, (2, 1500)), rng.uniform(1, 3, 1500), strict=True)
+    light = np.array([star(x, y, 2000, sigma) for x, y, sigma in seeing])
+    image = em.lucky_image(read_out(light, 1500), CCD).image
+    error = np.sqrt((21**2 * FLOOR + 2000) / 150)
+    assert image.data[14:35, 14:35].sum() == pytest.approx(2000, abs=3 * error)
+    assert image.uncertainty.array[8:14, 8:40].mean() == pytest.approx(
+        np.sqrt(FLOOR / 150), rel=0.02
+    )

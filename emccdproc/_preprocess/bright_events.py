@@ -106,7 +106,8 @@ class BrightEvent:
             first = max(min(self.frame - _AREA_FRAMES // 2, len(batch) - len(cube)), 0)
             # The others are in order, so these are the frames just before and just after.
             adjacent = cube[max(self.frame - first, 1) : self.frame - first + 2]
-            found = replace(found, nature=Nature.FLASH) if lasts(cube[0], adjacent) else found
+            if lasts(cube[0], adjacent, detector.dark_variance):
+                found = replace(found, nature=Nature.FLASH)
         if found.nature is not Nature.LIGHT and max(batch.bias.shape) > REACH:
             local, wide = (
                 np.nansum(c, axis=(1, 2), where=~np.isnan(c[0]))

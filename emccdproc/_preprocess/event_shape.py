@@ -135,15 +135,15 @@ def judge(area: Area) -> Judgement:
     return Judgement(nature, max(source, 0.0), variance, sharpness)
 
 
-def lasts(frame: np.ndarray, adjacent: np.ndarray) -> bool:
+def lasts(frame: np.ndarray, adjacent: np.ndarray, dark_variance: float) -> bool:
     """Whether the frame before or after has a peak in the same place, as a flare's do."""
     peak = slice(REACH - 1, REACH + 2)
     own, centres = np.nansum(frame[peak, peak]), np.nansum(adjacent[:, peak, peak], axis=(1, 2))
     # A tail that crosses the place leaves under half of its charge in the middle.
     around = np.nansum(adjacent[:, _INNER, _INNER], axis=(1, 2))
-    return bool(
-        np.any((centres > max(_LASTING_SHARE * own, _LEAST_HIT)) & (centres > 0.6 * around))
-    )
+    # The last is four sigma of the read noise in the nine pixels.
+    least = max(_LASTING_SHARE * own, _LEAST_HIT, 4 * math.sqrt(9 * dark_variance))
+    return bool(np.any((centres > least) & (centres > 0.6 * around)))
 
 
 def _without_events(area: Area) -> np.ndarray:

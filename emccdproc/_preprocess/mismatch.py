@@ -4,6 +4,7 @@ from .._detector.model import conditioned_detector
 from .._errors import ModelMismatchWarning, warn
 from .._kernels.drift import FAR_BELOW, VALID
 from .preprocessor import Preprocessor
+from .sky_noise import warn_of_sky_noise
 from .statistics import FrameStatistics
 
 NOISE_STEPS = (
@@ -29,6 +30,7 @@ def warn_of_mismatch(statistics: FrameStatistics, preprocessor: Preprocessor) ->
     model, peak = preprocessor.model, preprocessor.drift.zero_peak(statistics)
     noise, drift = conditioned_detector(model).noise, statistics.drift / statistics.n_frames
     preprocessor.drift.warn_of_unfollowed(statistics)
+    warn_of_sky_noise(statistics)
     advice = "Check that the darks match these frames in readout mode, window and temperature."
     from_image = preprocessor.options.overscan is None
     if abs(drift) > 5 * noise and from_image:

@@ -9,7 +9,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._detector.model import EMGainModel, raw_detector, smear_of
+from .._detector.model import EMGainModel, conditioned_detector, raw_detector, smear_of
 from .._io import FrameStream, RawBatch
 from .._kernels import condition
 from .._kernels.count_whole import GROUP
@@ -38,6 +38,7 @@ from .nonlinearity import Linearizer
 from .options import Options
 from .saturation import saturation_level
 from .selection import FrameSet
+from .sky_noise import measure_sky_noise
 from .smear import mask_after_missing
 from .statistics import FrameStatistics
 
@@ -122,6 +123,7 @@ class Preprocessor:
         self.drift.follow(batch, rows=not screen_first)
         if screen_first and (self.cosmic_rays.screen(batch) or self.options.drift == "row"):
             self.drift.follow(batch)
+        measure_sky_noise(batch, conditioned_detector(self.model))
         batch.statistics.phases = frames_by_phase(
             batch.raw,
             batch.drift,

@@ -40,6 +40,8 @@ class FrameStatistics:
     imprecise_rows: float = 0.0
     #: The frames in which the other rows were found to scatter.
     noisy_frames: int = 0
+    #: Without multiplication: the sky's noise over the model's times its weight, and that weight.
+    sky_noise: np.ndarray = field(default_factory=lambda: np.zeros(2))
     cosmic_rays: int = 0
     outliers: Outliers = field(default_factory=Outliers)
     #: Messages on harmful steps that the frames went through before they came here.
