@@ -243,8 +243,9 @@ def test_real_lamp_without_gain(real_data):
 
 
 def test_a_wrong_gain_shows_in_the_noise_of_the_sky():
-    # Four times the conversion gain predicts a quarter of the variance in adu.
-    with pytest.warns(em.ModelMismatchWarning, match="frame to frame 2 times as much"):
+    # Four times the conversion gain predicts a quarter of the variance in adu. The ratio of
+    # the noises is 1.99, and is measured to 0.03.
+    with pytest.warns(em.ModelMismatchWarning, match=r"frame to frame (1\.9|2) times"):
         em.count_photons(read_out(20_000, 10), CCD.replace(conversion_gain=8))
     multiplied = em.simulate_frames(50, CCD.replace(em_gain=20), 10, seed=1)
     with pytest.warns(em.ModelMismatchWarning, match="EM gain was off"):

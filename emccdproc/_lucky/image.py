@@ -34,6 +34,7 @@ from .checks import check_alignment, core_inflation
 from .fourier import FourierPass
 from .frequency_scores import FrequencyScores, ThresholdPass
 from .grid import aligned_wcs
+from .measures import without_sky_noise
 from .passes import MeasuringPass, StackingPass
 from .result import LuckyResult
 from .selection import frame_quality, select_frames
@@ -167,6 +168,10 @@ def lucky_image(
         arguments["frames"] = again
         return lucky_image(**arguments)
     drivers = [driver.for_pass(index, n_passes, len(measures)) for index in range(1, n_passes)]
+    detector, guide_star = conditioned_detector(model), alignment.guide
+    if alignment.method == "star" and not detector.multiplies:  # its read noise is many electrons
+        noise = guide_star.bad.size * detector.analogue_variance(np.maximum(guide_star.sky, 0))
+        measures["brightness"] = without_sky_noise(measures["brightness"], float(noise))
     quality = frame_quality(measures, alignment, preprocessor.geometry.trim)
     table, numbers = select_frames(measures, quality, alignment, fractions, fine)
     inflation = {n: core_inflation(measures, quality, n) for n in numbers}
@@ -188,7 +193,6 @@ def lucky_image(
         for n, sums in drivers[0].run(stacking, needed).items()
     }
     if selection == "fourier":
-        detector = conditioned_detector(model)
         scores = FrequencyScores(alignment, first, measures, table, detector, list(stacks))
         stacks = _select_frequencies(stacks, stacker, scores, table, stream, drivers[1:])
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+from astropy.stats import mad_std
+from scipy import ndimage
 
 #: One row for each frame. Positions are pixels of the guide's window, and light is in electrons.
 #:
@@ -27,6 +29,8 @@ MEASURES = np.dtype(
 _NEIGHBOURS = np.array([(j, i) for j in (-1, 0, 1) for i in (-1, 0, 1) if j or i]).T
 #: In electrons. The register lifts one photon this high once in 20000 times.
 _LEAST_SPIKE = 10
+#: A median of so many frames follows clouds, and holds little of any one frame's noise.
+_RUNNING_FRAMES = 31
 
 
 def fair_brightness(brightness: np.ndarray) -> np.ndarray:
@@ -36,6 +40,19 @@ def fair_brightness(brightness: np.ndarray) -> np.ndarray:
     flux. It has a floor, so that a frame which has lost its light to cloud gains nothing by that.
     """
     return np.maximum(brightness, max(0.8 * float(np.nanmedian(brightness)), 1e-30))
+
+
+def without_sky_noise(brightness: np.ndarray, variance: float) -> np.ndarray:
+    """Shrink the frames' brightness towards its running median, by the share that is noise.
+
+    ``variance`` is what the sky and the read noise add to it. Frames whose noise happens to be
+    negative would otherwise seem sharpest, and the guide would lose flux in the image.
+    """
+    present, result = np.isfinite(brightness), brightness.copy()
+    usual = ndimage.median_filter(brightness[present], _RUNNING_FRAMES, mode="mirror")
+    change = brightness[present] - usual
+    result[present] = usual + change * (1 - variance / max(mad_std(change) ** 2, variance, 1e-30))
+    return result
 
 
 def cleaned(cube: np.ndarray, bad: np.ndarray, sky: float, fwhm: float) -> np.ndarray:

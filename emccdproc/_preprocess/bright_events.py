@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -109,12 +110,11 @@ class BrightEvent:
             if lasts(cube[0], adjacent, detector.dark_variance):
                 found = replace(found, nature=Nature.FLASH)
         if found.nature is not Nature.LIGHT and max(batch.bias.shape) > REACH:
-            local, wide = (
-                np.nansum(c, axis=(1, 2), where=~np.isnan(c[0]))
-                for c in (cube, self._cut_out(y, x, _JUMP, _JUMP_FRAMES))
-            )
+            area = self._cut_out(y, x, _JUMP, _JUMP_FRAMES)
+            local, wide = (np.nansum(c, axis=(1, 2), where=~np.isnan(c[0])) for c in (cube, area))
+            noise = math.sqrt(np.count_nonzero(~np.isnan(area[0])) * detector.dark_variance)
             within = np.maximum(np.abs(self.y - y), np.abs(self.x - x)) <= _JUMP
-            if is_usual_light(found, float(self.charges[within].sum()), local, wide):
+            if is_usual_light(found, float(self.charges[within].sum()), local, wide, noise):
                 found = replace(found, nature=Nature.LIGHT)
         return y, x, found
 

@@ -167,14 +167,17 @@ def _level_and_scatter(totals: np.ndarray) -> tuple[float, float]:
     return float(middle), max(float(high - low) / 1.35, 1.0)
 
 
-def is_usual_light(found: Judgement, charge: float, local: np.ndarray, wide: np.ndarray) -> bool:
+def is_usual_light(
+    found: Judgement, charge: float, local: np.ndarray, wide: np.ndarray, read_noise: float
+) -> bool:
     """Whether an event that its own area cannot explain is light from further around.
 
     ``local`` and ``wide`` are the electrons in its area and in a wider one: in its own frame, and
-    then in others.
+    then in others. ``read_noise`` is that of the wider area's sum, which a few frames may
+    understate.
     """
     level, scatter = _level_and_scatter(wide[1:])
-    if level - (wide[0] - charge) > max(charge / 2, 3 * scatter):
+    if level - (wide[0] - charge) > max(charge / 2, 3 * scatter, 3 * read_noise):
         return True  # a source that jumped
     if found.nature is Nature.FLASH:  # it must add light, where a speckle only moves it
         usual, usual_scatter = _level_and_scatter(local[1:])
