@@ -6,7 +6,7 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData
 from photutils.aperture import CircularAperture
-from scipy import stats
+from scipy import ndimage, stats
 
 import emccdproc as em
 from emccdproc._cli import main
@@ -127,6 +127,32 @@ def test_darks_give_bias_and_read_noise(n_frames):
     assert model.errors["read_noise"].value < 0.11 / np.sqrt(max(n_frames - 1, 1))
     # The warm pixels are not in the map, and a column's mean limits its error.
     assert np.std(model.bias.value - columns) < 2 * 4 / np.sqrt(48 * n_frames)
+
+
+def test_one_bright_dark_does_not_move_the_bias():
+    darks = read_out(0, 30)
+    darks[12] += 200
+    with pytest.warns(em.OutlierWarning, match="12"):
+        model = em.calibrate_gain(conventional(darks), conversion_gain=2)
+    assert model.bias.value == pytest.approx(500, abs=3 * 4 / np.sqrt(darks.size))
+
+
+def test_darks_of_a_small_window():
+    model = em.calibrate_gain(conventional(read_out(0, 2000, shape=(3, 3))), conversion_gain=2)
+    assert model.meta["bright_pixels"] == 0
+    assert model.meta["p_value"] > 0.001
+    assert model.read_noise.value == pytest.approx(4, abs=3 * 4 / np.sqrt(2 * 16_000))
+
+
+def test_speckle_pair():
+    pupil = np.hypot(*np.indices((24, 24)) - 11.5) < 12
+    white = np.random.default_rng(1).normal(0, 20, (300, 24, 24))
+    phases = ndimage.gaussian_filter(white, (0, 3, 3), mode="wrap")
+    point = np.fft.fftshift(abs(np.fft.fft2(pupil * np.exp(1j * phases), (48, 48))) ** 2, (1, 2))
+    light = 50 + (point + 0.25 * np.roll(point, (3, -5), axis=(1, 2))) / 200
+    pair = em.speckle_interferometry(read_out(light, 300), CCD).companions[0]
+    for name, truth in ("dx", -5), ("dy", 3), ("delta_mag", 2.5 * np.log10(4)):
+        assert pair[name].value == pytest.approx(truth, abs=3 * pair[f"{name}_err"].value)
 
 
 def test_darks_need_a_conversion_gain():
@@ -262,3 +288,12 @@ def test_lucky_image_keeps_the_flux_under_read_noise():
     assert image.uncertainty.array[8:14, 8:40].mean() == pytest.approx(
         np.sqrt(FLOOR / 150), rel=0.02
     )
+
+
+@pytest.mark.filterwarnings("ignore::emccdproc.EMCCDWarning")  # stars saturate, and the field moves
+def test_real_drifting_field_keeps_its_stars(real_data):
+    frames = fits.getdata(real_data / "hatp32.fits", "SCI")[50:80]
+    model = em.EMGainModel(em_gain=1, conversion_gain=10, read_noise=2, bias=320)
+    image, plain = em.count_photons(frames, model), 10 * (frames.mean(axis=0) - 320)
+    sky = np.median(plain)
+    assert np.nansum(image.data - sky) == pytest.approx(np.sum(plain - sky), rel=0.01)

@@ -18,7 +18,7 @@ from scipy import ndimage, special
 from .._detector.model import EMGainModel, with_fit
 from .._detector.parameters import FitRecord
 from .._detector.physics import ROUNDING_VARIANCE
-from .._errors import CalibrationError, warn
+from .._errors import CalibrationError, OutlierWarning, warn
 from .._io import FrameStream, RawBatch, Readable
 from .._kernels.histogram import FITTED, UNUSED
 from .._pipeline import Driver
@@ -43,6 +43,8 @@ _BOX = 5
 _WINGS = 6
 # The histogram reaches this many sigmas from zero, in this many bins.
 _HISTOGRAM_SIGMAS, _HISTOGRAM_BINS = 6.0, 48
+# With a read noise of fewer codes than this, the histogram has steps that no Gaussian fits.
+_SMOOTH_NOISE = 2.0
 
 
 @dataclass
@@ -51,8 +53,8 @@ class _PixelSums:
 
     #: The number of samples, their sum and their sum of squares: (3, even and odd frames, ny, nx).
     moments: np.ndarray
-    #: The offset of each frame that has samples.
-    offsets: list[float]
+    #: By its number, the offset of each frame that has samples.
+    offsets: dict[int, float]
     #: The sum over those frames of what the overscan has taken from them.
     drift: float = 0.0
     bad_frames: BadFrames = field(default_factory=BadFrames)
@@ -81,7 +83,7 @@ class _PixelPass:
 
     def empty(self) -> _PixelSums:
         """The sums of no frames."""
-        return _PixelSums(np.zeros((3, 2, *self.level.shape)), [])
+        return _PixelSums(np.zeros((3, 2, *self.level.shape)), {})
 
     def add(self, state: _PixelSums, batch: Batch) -> None:
         """Add a batch."""
@@ -92,12 +94,12 @@ class _PixelPass:
             if math.isfinite(offset):
                 values = np.nan_to_num(rest)
                 state.moments[:, (batch.start + order) % 2] += ~np.isnan(rest), values, values**2
-                state.offsets.append(offset)
+                state.offsets[batch.start + i] = offset
                 state.drift += float(batch.drift[i].mean())
 
     def merge(self, state: _PixelSums, other: _PixelSums) -> _PixelSums:
         """The sums of both."""
-        offsets = state.offsets + other.offsets
+        offsets = state.offsets | other.offsets
         drift, bad_frames = state.drift + other.drift, state.bad_frames + other.bad_frames
         return _PixelSums(state.moments + other.moments, offsets, drift, bad_frames)
 
@@ -138,12 +140,13 @@ def calibrate_unmultiplied(
         raise CalibrationError(f"{stream.name} has no usable frame.")
     seen = (roles != UNUSED) & (counts.sum(axis=0) > 0)
     mean = level + totals.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-    bright = _bright_pixels(mean, seen, fitted, start.code_step / n_frames, stream.name)
+    bright = _bright_pixels(mean, seen, fitted, start, n_frames, stream.name)
     quiet = seen & fitted & ~bright
     if counts[:, quiet].sum() < FEWEST_SAMPLES / 2:
         raise CalibrationError(f"{stream.name} has too few unlit pixels. Give darks, or mask less.")
     variance, dof = _noise_variance(sums, mean, quiet)
-    zero = float(start.bias.value) + (sum(sums.offsets) + sums.drift) / n_frames
+    offsets = _usual_offsets(sums.offsets, math.sqrt(variance), stream.name)
+    zero = float(start.bias.value) + offsets.mean() + sums.drift / n_frames
     bias_map = fit_bias_map(
         zero + level + totals / np.maximum(counts, 1), counts * (seen & ~bright), variance
     )
@@ -151,10 +154,10 @@ def calibrate_unmultiplied(
     rounding = ROUNDING_VARIANCE * start.code_step**2
     noise = math.sqrt(max(variance - rounding, 0.01 * start.code_step**2))
     # Offsets that differ from frame to frame limit how well the mean level is known.
-    level_variance = max(variance / quiet.sum(), np.var(sums.offsets, ddof=n_frames > 1))
+    level_variance = max(variance / quiet.sum(), np.var(offsets, ddof=offsets.size > 1))
     errors = {
         "read_noise": variance / noise / math.sqrt(2 * dof),
-        "bias": math.sqrt(level_variance / n_frames),
+        "bias": math.sqrt(level_variance / offsets.size),
     }
     if bias_map.bias.ndim:
         errors["bias_map"] = math.sqrt(bias_map.variance)
@@ -237,18 +240,21 @@ def _median_of_frames(cube: np.ndarray) -> np.ndarray:
 
 
 def _bright_pixels(
-    mean: np.ndarray, seen: np.ndarray, fitted: np.ndarray, rounding: float, name: str
+    mean: np.ndarray,
+    seen: np.ndarray,
+    fitted: np.ndarray,
+    start: EMGainModel,
+    n_frames: int,
+    name: str,
 ) -> np.ndarray:
-    """Find the warm pixels of a mean dark, and patches of glow or light with their wings.
-
-    ``rounding`` is the step between the values that the mean can have.
-    """
+    """Find the warm pixels of a mean dark, and patches of glow or light with their wings."""
     # Spread over their rounding, equal values have a median and a scatter that do not jump.
-    spread = rounding * (np.random.default_rng(0).random(mean.shape) - 0.5)
+    spread = start.code_step / n_frames * (np.random.default_rng(0).random(mean.shape) - 0.5)
     rest = np.ma.array(mean + spread, mask=~seen)
     for axis in (0, 1):
         rest -= np.ma.median(rest, axis=axis, keepdims=True)
-    scatter = mad_std(rest[fitted].compressed())
+    # In a small window the medians take up most of the scatter, but not of the true noise.
+    scatter = max(mad_std(rest[fitted].compressed()), start.read_noise.value / math.sqrt(n_frames))
     warm = rest.filled(0) > _WARM_SIGMAS * scatter
     # Even where a tenth of the pixels are warm, they do not fill half of a box by chance.
     patches = ndimage.uniform_filter(warm.astype(float), _BOX, mode="constant") > 0.5
@@ -264,6 +270,21 @@ def _bright_pixels(
             "and its noise for read noise. Use darks or bias frames."
         )
     return (warm | patches) & seen
+
+
+def _usual_offsets(by_frame: dict[int, float], noise: float, name: str) -> np.ndarray:
+    """The frames' offsets, without those that stand far apart, which a warning names."""
+    frames, offsets = np.array(sorted(by_frame.items())).T
+    apart = np.abs(offsets - np.median(offsets)) > max(_HIT_SIGMAS * mad_std(offsets), noise)
+    if apart.any():
+        warn(
+            f"In {name}, {apart.sum()} frames lie far from the level of the others, the first "
+            f"being frame {frames[apart][0]:.0f} (counted from 0). They were left out of the bias. "
+            "If light reached them, it raises the read noise too: leave them out with exclude= "
+            "(--exclude).",
+            OutlierWarning,
+        )
+    return offsets[~apart]
 
 
 def _noise_variance(sums: _PixelSums, mean: np.ndarray, quiet: np.ndarray) -> tuple[float, float]:
@@ -289,6 +310,8 @@ def _histogram(
     samples = samples + code_step * (np.random.default_rng(0).random(samples.shape) - 0.5)
     reach = _HISTOGRAM_SIGMAS * math.sqrt(variance + ROUNDING_VARIANCE * code_step**2)
     samples -= np.nanmedian(samples, axis=1, keepdims=True)
+    near = np.abs(samples) < reach
+    samples -= np.sum(samples, 1, where=near, keepdims=True) / np.maximum(near.sum(1)[:, None], 1)
     samples = samples[np.abs(samples) < reach]
     counts, edges = np.histogram(samples, _HISTOGRAM_BINS, (-reach, reach))
     fit = samples.size * np.diff(special.ndtr((edges - samples.mean()) / samples.std()))
@@ -298,4 +321,6 @@ def _histogram(
         int(filled.sum()) - 3,
     )
     columns = {"low": edges[:-1], "high": edges[1:], "counts": counts.astype(float), "fit": fit}
+    if variance < (_SMOOTH_NOISE * code_step) ** 2:
+        return columns, {}
     return columns, {"chi2": chi2, "dof": dof, "p_value": float(special.chdtrc(dof, chi2))}
