@@ -25,11 +25,13 @@ def _sum(a: int, b: int, c: int, d: int) -> np.uint32:
 
 @finite_kernel
 def _add_group(raw: np.ndarray, frames: np.ndarray, span: slice, tile: tuple) -> None:
+    """Add the first `GROUP` of the listed frames. The last one stands in for any that lack."""
+    end = len(frames) - 1
     limit, count, top, total = tile
-    a, b = raw[frames[0], span], raw[frames[1], span]
-    c, d = raw[frames[2], span], raw[frames[3], span]
-    e, f = raw[frames[4], span], raw[frames[5], span]
-    g, h = raw[frames[6], span], raw[frames[7], span]
+    a, b = raw[frames[0], span], raw[frames[min(1, end)], span]
+    c, d = raw[frames[min(2, end)], span], raw[frames[min(3, end)], span]
+    e, f = raw[frames[min(4, end)], span], raw[frames[min(5, end)], span]
+    g, h = raw[frames[min(6, end)], span], raw[frames[min(7, end)], span]
     for i in range(a.size):
         p, q, r, s, t, u, v, w = a[i], b[i], c[i], d[i], e[i], f[i], g[i], h[i]
         count[i] += _above(p, q, r, s, limit[i]) + _above(t, u, v, w, limit[i])
@@ -38,13 +40,11 @@ def _add_group(raw: np.ndarray, frames: np.ndarray, span: slice, tile: tuple) ->
 
 
 @finite_kernel
-def _add_frame(values: np.ndarray, tile: tuple) -> None:
-    limit, count, top, total = tile
+def _take_back(values: np.ndarray, times: int, tile: tuple) -> None:
+    limit, count, _, total = tile
     for i in range(values.size):
-        value = values[i]
-        count[i] += np.uint16(value > limit[i])
-        top[i] = max(value, top[i])
-        total[i] += np.uint32(value)
+        count[i] -= np.uint16(times) * np.uint16(values[i] > limit[i])
+        total[i] -= np.uint32(times) * np.uint32(values[i])
 
 
 @finite_kernel
@@ -66,17 +66,17 @@ def count_whole(
     limit, count, top, total = tile
     for first in range(0, len(frames), _FLUSH):
         last = min(first + _FLUSH, len(frames))
-        ungrouped = last - (last - first) % GROUP
+        surplus = (first - last) % GROUP
         for start in range(0, bias.size, TILE):
             span = slice(start, min(start + TILE, bias.size))
             level, plain, counted, highest = bias[span], sums[0, span], sums[1, span], peak[span]
             for i in range(level.size):
                 limit[i] = np.int32(min(level[i] + drift + threshold, 65535.0))
                 count[i] = top[i] = total[i] = 0
-            for at in range(first, ungrouped, GROUP):
-                _add_group(raw, frames[at:], span, tile)
-            for at in range(ungrouped, last):
-                _add_frame(raw[frames[at], span], tile)
+            for at in range(first, last, GROUP):
+                _add_group(raw, frames[at:last], span, tile)
+            if surplus:
+                _take_back(raw[frames[last - 1], span], surplus, tile)
             for i in range(level.size):
                 plain[i] += total[i] - (last - first) * (level[i] + drift)
                 counted[i] += count[i]

@@ -2,46 +2,71 @@
 
 import numpy as np
 
-from .jit import finite_kernel
+from .jit import finite_kernel, inlined
 
-N_SEGMENTS = 16
+#: The segments of a frame, and the pixels that a glance takes from each.
+N_SEGMENTS, GLANCED = 16, 8
 #: The columns of a frame's row: the quartiles of its segments' mean signals, and the variance from
 #: pixel to pixel in the darker half of the segments.
 LOW, MEDIAN, HIGH, VARIANCE = range(4)
 
 
+@inlined
+def _total(raw: np.ndarray, first: int, length: int) -> np.float32:
+    total = np.float32(0)
+    for i in range(length):
+        total += np.float32(raw[np.uint64(first + i)])
+    return total
+
+
+@finite_kernel
+def glance(
+    raw: np.ndarray, starts: np.ndarray, length: int, totals: np.ndarray, codes: np.ndarray
+) -> None:
+    """Sum each frame of (frames, pixels) over the segments that begin at ``starts``.
+
+    The two rows of ``codes`` get a hash of the segments' sums, and the number of segments whose
+    sum equals that of the one before.
+    """
+    values = raw.reshape(-1)
+    for frame in range(len(raw)):
+        code, ties, total, previous = np.int64(0), 0, np.float32(0), np.float32(-1)
+        for k in range(N_SEGMENTS):
+            first = frame * raw.shape[1] + starts[k]
+            # With a constant length, the loop becomes one vector operation.
+            part = (
+                _total(values, first, GLANCED)
+                if length == GLANCED
+                else _total(values, first, length)
+            )
+            code = code * 1_000_003 + np.int64(16 * part)
+            ties, total, previous = ties + (part == previous), total + part, part
+        totals[frame], codes[0, frame], codes[1, frame] = total, code, ties
+
+
 @finite_kernel
 def survey(
     raw: np.ndarray,
+    frames: np.ndarray,
     starts: np.ndarray,
     bias: np.ndarray,
     work: np.ndarray,
-    out: tuple[np.ndarray, np.ndarray, np.ndarray],
+    signals: np.ndarray,
 ) -> None:
-    """Describe each frame of (frames, pixels) by the segments that begin at ``starts``.
+    """Write a row of ``signals``, in adu, for each of the listed ``frames`` of (frames, pixels).
 
-    ``bias`` is (`N_SEGMENTS`, length), and ``work`` float32 room of (2, `N_SEGMENTS`). ``out``
-    gets for each frame a row of signals in adu, a hash of the segments' raw sums, and the number
-    of segments whose raw sum equals that of the one before.
+    ``bias`` is (`N_SEGMENTS`, length), for the segments that begin at ``starts``. ``work`` is
+    float32 room of (2, `N_SEGMENTS`).
     """
-    signals, hashes, ties = out
     sums, squares, length = work[0], work[1], bias.shape[1]
-    for frame in range(len(raw)):
-        code, tied, previous = np.int64(0), 0, np.float32(-1)
+    for row in range(len(frames)):
         for k in range(N_SEGMENTS):
-            values, levels = raw[frame, starts[k] :], bias[k]
-            total = level = square = np.float32(0)
-            for i in range(length // 2):
-                a, b = (
-                    np.float32(values[np.uint64(i)]),
-                    np.float32(values[np.uint64(length - 1 - i)]),
-                )
-                c, d = levels[np.uint64(i)], levels[np.uint64(length - 1 - i)]
-                total, level = total + (a + b), level + (c + d)
-                square += (a - c - (b - d)) ** 2
-            sums[k], squares[k] = total - level, square
-            code = code * 1_000_003 + np.int64(16 * total)
-            tied, previous = tied + (total == previous), total
+            values, levels = raw[frames[row], starts[k] :], bias[k]
+            total = square = np.float32(0)
+            for i in range(0, length, 2):
+                a, b = np.float32(values[i]) - levels[i], np.float32(values[i + 1]) - levels[i + 1]
+                total, square = total + (a + b), square + (a - b) ** 2
+            sums[k], squares[k] = total, square
         low = median = high = np.float32(-3e38)
         variance = n_dark = np.float32(0)
         for k in range(N_SEGMENTS):
@@ -53,6 +78,5 @@ def survey(
             high = max(high, sums[k] if rank < N_SEGMENTS * 3 // 4 else high)
             dark = np.float32(rank < N_SEGMENTS // 2)
             variance, n_dark = variance + dark * squares[k], n_dark + dark
-        signals[frame, LOW], signals[frame, MEDIAN] = low / length, median / length
-        signals[frame, HIGH], signals[frame, VARIANCE] = high / length, variance / (n_dark * length)
-        hashes[frame], ties[frame] = code, tied
+        signals[row, LOW], signals[row, MEDIAN] = low / length, median / length
+        signals[row, HIGH], signals[row, VARIANCE] = high / length, variance / (n_dark * length)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._detector.physics import Detector
 from .._kernels.jit import read_only
-from .._kernels.survey import MEDIAN, N_SEGMENTS, survey
+from .._kernels.survey import GLANCED, MEDIAN, N_SEGMENTS, glance, survey
 from .batch import Batch
 from .geometry import Geometry, is_repeated, oriented_bounds
 from .left_out import CONSTANT, LIT, REPEATED, SATURATED, ZERO, BadFrames
@@ -22,7 +22,7 @@ from .saturation import _LOWEST_CLIP
 from .selection import FrameSet
 
 #: The pixels in each segment of the sample. Darks get more, as fainter light matters in them.
-_SEGMENT, _SEGMENT_IN_DARKS = 8, 64
+_SEGMENT, _SEGMENT_IN_DARKS = GLANCED, 64
 #: With so many pixels, and a read noise of so many codes, two frames are never equal by chance.
 _LEAST_PIXELS, _LEAST_NOISE = 64, 0.5
 #: A smaller window may be filled by one star, whose flare would pass for a lamp.
@@ -31,6 +31,8 @@ _LEAST_FIELD = 256
 _SATURATED_SHARE = 0.9
 #: From this share of zeros, the camera dropped part of a frame; dead pixels are fewer.
 _DROPPED_SHARE = 0.2
+#: The frames that measure the sky of a batch in which it is steady.
+_STEADY_FRAMES = 8
 #: The fewest frames that show a lamp to be rare, where they are not the whole run.
 _LEAST_FOR_LAMP = 64
 
@@ -63,6 +65,7 @@ class FrameScreen:
         self._starts = rows * bias.shape[1] + columns
         self._bias = bias.ravel()[self._starts[:, None] + np.arange(length)]
         self._level, self._gain = float(bias.mean()), detector.gain
+        self._per_electron = np.array([*[detector.gain] * 3, detector.gain**2], np.float32)
         self._surveyed = length > 0 and size >= _LEAST_PIXELS
         self._noisy = detector.noise >= _LEAST_NOISE * detector.code_step
         self._zero_is_unreal = self._level > 10 * detector.noise + 1
@@ -100,11 +103,10 @@ class FrameScreen:
     def _survey(self, batch: Batch, masked: np.ndarray, run: RunFacts) -> BadFrames:
         n, record = len(batch), BadFrames()
         ends = batch.start == 0, batch.start + n == run.n_frames
-        sky, (hashes, ties) = np.empty((n, 4), np.float32), np.empty((2, n), np.int64)
-        raw, work = read_only(batch.raw.reshape(n, -1)), np.empty((2, N_SEGMENTS), np.float32)
-        survey(raw, self._starts, self._bias, work, (sky, hashes, ties))
-
-        levels, flat = sky[:, MEDIAN] + self._level, ties >= N_SEGMENTS // 2
+        totals, codes = np.empty(n, np.float32), np.empty((2, n), np.int64)
+        raw = read_only(batch.raw.reshape(n, -1))
+        glance(raw, self._starts, self._bias.shape[1], totals, codes)
+        levels, hashes, flat = totals / self._bias.size, codes[0], codes[1] >= N_SEGMENTS // 2
         used = ~(batch.skipped | masked)
         if (suspects := used & (flat | (levels >= _SATURATED_SHARE * batch.saturation))).any():
             others = levels[used & ~suspects]
@@ -115,17 +117,28 @@ class FrameScreen:
         if self._noisy:
             record += _leave_out_repeats(batch, np.flatnonzero(used & ~flat), hashes)
             used &= ~batch.skipped
-        if self._lamp is None or not used.any():
+        if self._lamp is None or not (kept := np.flatnonzero(used)).size:
             return record
 
-        sky /= np.float32(self._gain) ** np.array([1, 1, 1, 2], np.float32)
-        kept = sky if used.all() else sky[used]
-        if self._lamp.is_steady(kept):
-            return record + BadFrames(skies=((batch.start, n, kept.mean(axis=0)[None]),))
+        usual = self._sky(raw, kept[:: -(-len(kept) // _STEADY_FRAMES)].copy()).mean(axis=0)
+        light = levels[kept] / self._gain
+        lowest = float(usual[MEDIAN] - light.mean() + light.min())
+        if light.max() - light.min() < self._lamp.least_rise(lowest):
+            return record + BadFrames(skies=((batch.start, n, usual[None]),))
+        sky = np.full((n, len(usual)), np.nan, np.float32)
+        sky[kept] = self._sky(raw, kept)
+        if self._lamp.is_steady(sky[kept]):  # only the stars vary
+            return record + BadFrames(skies=((batch.start, n, usual[None]),))
         if all(ends) or self._lamp.darks or (n >= _LEAST_FOR_LAMP and not run.read_again):
-            record += _leave_out(batch, LIT, np.flatnonzero(used)[self._lamp.lit(kept, ends)])
-        sky[batch.skipped | masked] = np.nan
+            record += _leave_out(batch, LIT, lit := kept[self._lamp.lit(sky[kept], ends)])
+            sky[lit] = np.nan
         return record + BadFrames(skies=((batch.start, n, sky),))
+
+    def _sky(self, raw: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """Return the rows of `survey` for some frames, in electrons."""
+        sky, work = np.empty((len(frames), 4), np.float32), np.empty((2, N_SEGMENTS), np.float32)
+        survey(raw, frames, self._starts, self._bias, work, sky)
+        return sky / self._per_electron
 
     def _leave_out_even(self, batch: Batch, suspects: np.ndarray, others: np.ndarray) -> BadFrames:
         """Leave out the suspects that are saturated or constant. ``others`` are the rest's levels.

@@ -1,6 +1,7 @@
 """A conditioned batch: raw frames, with all that is needed to turn them into samples."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -96,11 +97,9 @@ class Batch:
 
     def kept_runs(self, frames: slice = slice(None)) -> list[slice]:
         """The runs of consecutive frames among these that are not skipped."""
-        first, kept = frames.indices(len(self))[0], ~self.skipped[frames]
-        if kept.all():
-            return [frames]
-        edges = first + np.flatnonzero(np.diff(kept, prepend=False, append=False))
-        return [slice(*pair) for pair in edges.reshape(-1, 2).tolist()]
+        first, stop, _ = frames.indices(len(self))
+        gaps = [first - 1, *(first + self.skipped[frames].nonzero()[0]).tolist(), stop]
+        return [slice(a + 1, b) for a, b in pairwise(gaps) if b > a + 1]
 
     def reaching(self, level: float, highest: np.ndarray) -> np.ndarray:
         """Flat indices of the unmasked samples at or above a raw level."""

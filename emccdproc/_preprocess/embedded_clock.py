@@ -19,15 +19,17 @@ def clock_length(cube: np.ndarray) -> int:
     never fall, except where they wrap. Its low ones range over all 16 bits or, if they are decimal
     digits, lie far below the bias.
     """
-    if len(cube) < FEWEST_IN_BATCH:
+    first = cube[:FEWEST_IN_BATCH, 0, :_LONGEST]
+    if (
+        len(cube) < FEWEST_IN_BATCH
+        or ((first[1:] < first[:-1]) & (first[1:] > 0)).any(axis=0).all()
+    ):
         return 0
     values = cube[:_FRAMES, 0, : 2 * _LONGEST].astype(np.int64)
     values = values[values[:, -1] != 0]  # not the frames that the camera dropped
     if len(values) < FEWEST_IN_BATCH:
         return 0
     falls = np.count_nonzero(np.diff(values, axis=0) % _WORD >= _WORD // 2, axis=0)
-    if falls[:_LONGEST].all():
-        return 0
     lowest, highest = values.min(axis=0), values.max(axis=0)
     far_below = highest < np.median(lowest[len(lowest) // 2 :]) / 2
     steps = np.median(np.abs(np.diff(values, axis=0)), axis=0)
