@@ -2,21 +2,12 @@
 
 import numpy as np
 
-from .jit import finite_kernel, inlined
+from .jit import finite_kernel
 
-#: The segments of a frame, and the pixels that a glance takes from each.
-N_SEGMENTS, GLANCED = 16, 8
+N_SEGMENTS = 16
 #: The columns of a frame's row: the quartiles of its segments' mean signals, and the variance from
 #: pixel to pixel in the darker half of the segments.
 LOW, MEDIAN, HIGH, VARIANCE = range(4)
-
-
-@inlined
-def _total(raw: np.ndarray, first: int, length: int) -> np.float32:
-    total = np.float32(0)
-    for i in range(length):
-        total += np.float32(raw[np.uint64(first + i)])
-    return total
 
 
 @finite_kernel
@@ -28,17 +19,12 @@ def glance(
     The two rows of ``codes`` get a hash of the segments' sums, and the number of segments whose
     sum equals that of the one before.
     """
-    values = raw.reshape(-1)
     for frame in range(len(raw)):
         code, ties, total, previous = np.int64(0), 0, np.float32(0), np.float32(-1)
-        for k in range(N_SEGMENTS):
-            first = frame * raw.shape[1] + starts[k]
-            # With a constant length, the loop becomes one vector operation.
-            part = (
-                _total(values, first, GLANCED)
-                if length == GLANCED
-                else _total(values, first, length)
-            )
+        for k in range(len(starts)):
+            values, part = raw[frame, starts[k] :], np.float32(0)
+            for i in range(length):
+                part += np.float32(values[i])
             code = code * 1_000_003 + np.int64(16 * part)
             ties, total, previous = ties + (part == previous), total + part, part
         totals[frame], codes[0, frame], codes[1, frame] = total, code, ties

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._detector.physics import Detector
 from .._kernels.jit import read_only
-from .._kernels.survey import GLANCED, MEDIAN, N_SEGMENTS, glance, survey
+from .._kernels.survey import MEDIAN, N_SEGMENTS, glance, survey
 from .batch import Batch
 from .geometry import Geometry, is_repeated, oriented_bounds
 from .left_out import CONSTANT, LIT, REPEATED, SATURATED, ZERO, BadFrames
@@ -22,7 +22,9 @@ from .saturation import _LOWEST_CLIP
 from .selection import FrameSet
 
 #: The pixels in each segment of the sample. Darks get more, as fainter light matters in them.
-_SEGMENT, _SEGMENT_IN_DARKS = GLANCED, 64
+_SEGMENT, _SEGMENT_IN_DARKS = 8, 64
+#: In frames with fewer pixels, the sample's cost is a notable part of a count's.
+_LARGE = 128 * 128
 #: With so many pixels, and a read noise of so many codes, two frames are never equal by chance.
 _LEAST_PIXELS, _LEAST_NOISE = 64, 0.5
 #: A smaller window may be filled by one star, whose flare would pass for a lamp.
@@ -63,6 +65,11 @@ class FrameScreen:
         columns = x0 + (order * 0.618034 % 1 * (x1 - x0 - length + 1)).astype(np.int64)
         rows = y0 + (order * (y1 - y0) / N_SEGMENTS).astype(np.int64)
         self._starts = rows * bias.shape[1] + columns
+        # A glance takes fewer and longer segments, as its time goes into waiting for memory.
+        step = 4 if size < _LARGE else 2
+        self._glanced = min(step * max(length, 1), x1 - x0)
+        glances = rows * bias.shape[1] + np.minimum(columns, x1 - self._glanced)
+        self._glances = glances[1::step].copy()
         self._bias = bias.ravel()[self._starts[:, None] + np.arange(length)]
         self._level, self._gain = float(bias.mean()), detector.gain
         self._per_electron = np.array([*[detector.gain] * 3, detector.gain**2], np.float32)
@@ -105,8 +112,9 @@ class FrameScreen:
         ends = batch.start == 0, batch.start + n == run.n_frames
         totals, codes = np.empty(n, np.float32), np.empty((2, n), np.int64)
         raw = read_only(batch.raw.reshape(n, -1))
-        glance(raw, self._starts, self._bias.shape[1], totals, codes)
-        levels, hashes, flat = totals / self._bias.size, codes[0], codes[1] >= N_SEGMENTS // 2
+        glance(raw, self._glances, self._glanced, totals, codes)
+        levels = totals / (len(self._glances) * self._glanced)
+        hashes, flat = codes[0], codes[1] >= len(self._glances) // 2
         used = ~(batch.skipped | masked)
         if (suspects := used & (flat | (levels >= _SATURATED_SHARE * batch.saturation))).any():
             others = levels[used & ~suspects]
