@@ -212,6 +212,17 @@ def test_sharp_stars_of_a_jumping_field_are_not_cosmic_rays():
     assert list(em.outlier_table(image)["frame"]) == [9]
 
 
+def test_hits_with_tails_are_not_taken_for_a_jumping_field():
+    model = em.EMGainModel(response=60, read_noise=8, bias=500)
+    frames = em.simulate_frames(0.1, model, 24, shape=(128, 128), seed=1).data
+    track = np.rint(60_000 * np.append([1, 1, 1], 0.05 * np.exp(-np.arange(60) / 25)))
+    for frame, y, x in (10, 20, 15), (11, 90, 50):
+        frames[frame, y, x : x + track.size] += track.astype(np.uint16)
+    image = em.count_photons(frames, model)
+    assert image.meta["EMCOSMIC"] == 2
+    assert image.data.mean() == pytest.approx(0.1, abs=0.003)
+
+
 def test_aperture_follows_the_ccd_equation():
     image = em.count_photons(read_out(star(20, 22, 2000), 50), CCD)
     (row,) = em.aperture_flux(image, CircularAperture([(20, 22)], 6), model=CCD)

@@ -13,8 +13,11 @@ from scipy import special
 from .batch import Batch
 from .bright_events import rows_of
 
-# So many of the highest peaks are matched.
-_MOST_PEAKS = 30
+# So many of the highest peaks are matched, and a pattern takes at least so many.
+_MOST_PEAKS, _FEWEST_PEAKS = 30, 3
+# Two hits look alike in their tails and tracks, so each must count once. A peak is ignored within
+# the first number of rows of a higher one, or within the second number of pixels.
+_TAIL_ROWS, _TRACK_PIXELS = 2, 8
 # A shift counts if unrelated peaks would agree on one as well less often than this.
 _CHANCE = 0.01
 # A star keeps at least this share of its light from one frame to the next, in any seeing.
@@ -27,13 +30,15 @@ def moved_with_field(batch: Batch, frame: int, places: np.ndarray, height: float
 
     ``places`` holds their y and x as two rows. ``height`` is that of the lowest peak, in adu.
     """
+    moved, n_rows = np.zeros(places.shape[1], bool), batch.bias.shape[0]
+    own = rows_of(batch, np.array([frame]), 0, n_rows)[0]
+    if _peaks(own, height, _FEWEST_PEAKS).shape[1] < _FEWEST_PEAKS:
+        return moved
     others = np.flatnonzero(~batch.skipped)
     others = others[others != frame]
     nearest = others[np.argsort(np.abs(others - frame), kind="stable")[:2]]
-    cube = rows_of(batch, np.append(frame, nearest), 0, batch.bias.shape[0])
-    moved = np.zeros(places.shape[1], bool)
-    for other in cube[1:]:
-        gained = cube[0] - other
+    for other in rows_of(batch, nearest, 0, n_rows):
+        gained = own - other
         shift = _common_shift(_peaks(gained, height), _peaks(-gained, height), gained.size)
         if shift is not None:
             here, there = (_around(gained, at) for at in (places, places + shift))
@@ -50,12 +55,15 @@ def _around(image: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.where(inside, image[y * inside, x * inside], np.nan)
 
 
-def _peaks(image: np.ndarray, height: float) -> np.ndarray:
-    """The y and x of the highest local maxima."""
-    places = np.array(np.divmod(np.flatnonzero(image > height), image.shape[1]))
-    values = image[*places]
-    highest = np.flatnonzero(~(_around(image, places) > values).any(axis=0))
-    return places[:, highest[np.argsort(-values[highest])[:_MOST_PEAKS]]]
+def _peaks(image: np.ndarray, height: float, most: int = _MOST_PEAKS) -> np.ndarray:
+    """The y and x of the highest separate peaks."""
+    pixels = np.flatnonzero(image > height)
+    places = np.array(np.divmod(pixels[np.argsort(-image.flat[pixels])], image.shape[1]))
+    peaks = places[:, :0]
+    while places.size and peaks.shape[1] < most:
+        peaks, apart = np.hstack([peaks, places[:, :1]]), np.abs(places - places[:, :1])
+        places = places[:, (apart[0] > _TAIL_ROWS) & (apart.max(axis=0) > _TRACK_PIXELS)]
+    return peaks
 
 
 def _common_shift(start: np.ndarray, end: np.ndarray, n_pixels: int) -> np.ndarray | None:
@@ -66,6 +74,6 @@ def _common_shift(start: np.ndarray, end: np.ndarray, n_pixels: int) -> np.ndarr
     agree = (np.abs(shifts[:, :, None] - shifts[:, None]) <= 1).all(axis=0)
     best = agree[np.argmax(agree.sum(axis=1))]
     n_others, expected = int(best.sum()) - 1, _AROUND.shape[1] * n_pairs / n_pixels
-    if n_others < 1 or n_pairs * special.pdtrc(n_others - 1, expected) > _CHANCE:
+    if n_others < _FEWEST_PEAKS - 1 or n_pairs * special.pdtrc(n_others - 1, expected) > _CHANCE:
         return None
     return np.rint(shifts[:, best].mean(axis=1, keepdims=True)).astype(int)
