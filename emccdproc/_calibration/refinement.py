@@ -85,8 +85,9 @@ class Refinement:
         reducer = self._reducer(bias)
         sums, finder = self._driver.run(reducer, batches), reducer.preprocessor.cosmic_rays
         finder.require_frames(sums.statistics)
-        self._lit_but_kept = finder.frames.lit_but_kept(sums.statistics.outliers.bad_frames)
-        if again and (stricter := reducer.preprocessor.without_lit_frames(sums.statistics)):
+        if again is None:  # before the checks, which such frames may make fail
+            warn_of_lit_but_kept(finder.frames.lit_but_kept(sums.statistics.outliers.bad_frames))
+        elif stricter := reducer.preprocessor.without_lit_frames(sums.statistics):
             self._run = stricter.run
             return self.refine(again(), again)
         self._rounds, self._statistics = self._rounds + 1, sums.statistics
@@ -201,7 +202,6 @@ class Refinement:
         check_fit(fit, self._headroom, self._stream.name, final=True)
         outliers = self._statistics.outliers
         outliers.bad_frames.warn(self._stream.name)
-        warn_of_lit_but_kept(self._lit_but_kept)
         n_frames = self._statistics.n_frames - outliers.excluded
         # The map has taken up some of the darks' own noise, and has errors of its own.
         extra = fit.detector.noise**2 * 2 * bias_map.absorbed / n_frames - bias_map.variance

@@ -27,6 +27,8 @@ _SEGMENT, _SEGMENT_IN_DARKS = 8, 64
 _LARGE = 128 * 128
 #: With so many pixels, and a read noise of so many codes, two frames are never equal by chance.
 _LEAST_PIXELS, _LEAST_NOISE = 64, 0.5
+#: A driver that has no new frame delivers again what one of its two buffers holds.
+_BUFFERS = 2
 #: A smaller window may be filled by one star, whose flare would pass for a lamp.
 _LEAST_FIELD = 256
 #: A frame is saturated from this share of its pixels, which leaves room for a prescan.
@@ -221,16 +223,11 @@ def _leave_out_zeros(batch: Batch) -> BadFrames:
 
 
 def _leave_out_repeats(batch: Batch, frames: np.ndarray, hashes: np.ndarray) -> BadFrames:
-    """Leave out those of these frames that equal an earlier one of them."""
-    codes = np.sort(hashes[frames])
-    if np.all(codes[1:] != codes[:-1]):
-        return BadFrames()
-    _, first, which = np.unique(hashes[frames], return_index=True, return_inverse=True)
-    originals, whole = frames[first[which]], (slice(None), slice(None))
-    pairs = zip(frames[originals != frames], originals[originals != frames], strict=True)
-    repeats = [
-        frame
-        for frame, original in pairs
-        if np.array_equal(_given_values(batch, frame, whole), _given_values(batch, original, whole))
-    ]
-    return _leave_out(batch, REPEATED, repeats)
+    """Leave out those of these frames that equal one of the last few before them."""
+    codes, whole, repeats = hashes[frames], (slice(None), slice(None)), set()
+    for lag in range(1, _BUFFERS + 1):
+        for index in np.flatnonzero(codes[lag:] == codes[:-lag]).tolist():
+            earlier, later = (_given_values(batch, frames[i], whole) for i in (index, index + lag))
+            if np.array_equal(earlier, later):
+                repeats.add(int(frames[index + lag]))
+    return _leave_out(batch, REPEATED, sorted(repeats))

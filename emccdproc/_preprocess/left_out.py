@@ -15,7 +15,7 @@ REPEATED, LIT = "repeated", "lit"
 _EXPLAINED = {
     CONSTANT: "blank, with one value in all pixels",
     SATURATED: "saturated all over",
-    REPEATED: "repeated, value for value, from earlier in the run",
+    REPEATED: "repeated, value for value, from just before",
     LIT: "lit all over, as by a lamp",
 }
 _MOST_NAMED = 12
