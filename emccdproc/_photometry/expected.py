@@ -1,22 +1,25 @@
-"""What the points around each one in a series lead us to expect of it.
+"""What the other points of a series lead us to expect of each one.
 
-Weights and errors that follow a point's own noise bias every average. They are therefore taken from
-its neighbours in time: from the widest window that agrees with all narrower ones and with the point
-itself. Only a point that clearly differs from its neighbours, as in a flare, speaks for itself.
+Weights and errors that follow a point's own noise bias every average. The expected value is
+therefore the sum of three parts, of which steady light has only the second:
+
+1. If the light repeats, as a pulsar's does, the mean of the points at the same phase. They lie at
+   the lags where the autocorrelation peaks, so no period or pulse shape is assumed.
+2. The mean of what that leaves, over the widest window in time that agrees with all narrower ones.
+3. If the points clearly scatter about this prediction by more than their noise, the share of the
+   point's own residual that is not noise. This approximates the posterior mean.
+
+A point that is far from every prediction, as in a flare, is its own expected value.
 """
 
 import itertools
 
 import numpy as np
+from scipy import fft
 
-from .._kernels.windows import widest_agreeing_mean
+from .._kernels.windows import REPEAT_SIGMAS, WIDEST, deviations, expectations
 
-# Sigmas by which a window must differ from the point, or from a narrower window, to be passed over.
-# Noise reaches the first so rarely that it biases no weighted mean.
-_POINT_SIGMAS = 5.0
-_WINDOW_SIGMAS = 4.0
-_HALF_WIDTHS = 3 ** np.arange(6)
-# Long series are taken in parts, to save memory.
+# So many points are taken at once, to save memory. Repetitions are sought within half as many.
 _AT_ONCE = 1 << 13
 
 
@@ -26,20 +29,33 @@ def expected_values(
     """The expected value of each point along the first axis, and where it is the point's own.
 
     A point whose mean is ``m`` has the variance ``floor + slope * m``. Points that are not
-    ``usable`` tell nothing, and get their neighbours' mean, or else zero.
+    ``usable`` tell nothing, and get what the others predict, or else zero.
     """
-    if values.ndim > 1:
-        arrays = zip(values.T, floor.T, slope.T, usable.T, strict=True)
-        columns = zip(*itertools.starmap(expected_values, arrays), strict=True)
-        expected, own = map(np.column_stack, columns)
+    expected, own = np.empty(values.shape), np.empty(values.shape, bool)
+    if not values.size:
         return expected, own
-    expected, own, margin = np.empty(len(values)), np.empty(len(values), bool), _HALF_WIDTHS[-1]
-    for start in range(0, len(values), _AT_ONCE):
-        rows = slice(max(start - margin, 0), start + _AT_ONCE + margin)
-        points = np.ones((len(values[rows]), 4))
-        points[:, 0], points[:, 1], points[:, 2] = values[rows], floor[rows], slope[rows]
-        points[~usable[rows]] = 0
-        found = widest_agreeing_mean(points, _HALF_WIDTHS, _POINT_SIGMAS, _WINDOW_SIGMAS)
-        for out, part in zip((expected, own), found, strict=True):
-            out[start : start + _AT_ONCE] = part[start - rows.start :][:_AT_ONCE]
+    n = len(values)
+    values, floor, slope, usable, *results = (
+        array.reshape(n, -1).T for array in (values, floor, slope, usable, expected, own)
+    )
+    n_parts, width = -(-n // _AT_ONCE), max(_AT_ONCE // n, 1)
+    for part, first in itertools.product(range(n_parts), range(0, len(values), width)):
+        start, stop = n * part // n_parts, n * (part + 1) // n_parts
+        before, columns = min(start, WIDEST), slice(first, first + width)
+        block = columns, slice(start - before, stop + WIDEST)
+        series = np.ones((*values[block].shape, 4))
+        series[..., 0], series[..., 1], series[..., 2] = values[block], floor[block], slope[block]
+        series[np.logical_not(usable[block])] = 0
+        for out, found in zip(results, expectations(series, _lag_products(series)), strict=True):
+            out[columns, start:stop] = found[:, before : before + stop - start]
     return expected, own
+
+
+def _lag_products(series: np.ndarray) -> np.ndarray:
+    """The sums of the products of each series' deviations, for lags up to half its length."""
+    n = series.shape[1]
+    if n < REPEAT_SIGMAS**2:  # not even a perfect repetition would be significant
+        return np.zeros((len(series), 1))
+    size = fft.next_fast_len(n + n // 2, real=True)
+    spectrum = fft.rfft(deviations(series), size)
+    return fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[:, : n // 2].copy()
