@@ -13,6 +13,7 @@ import emccdproc as em
 from emccdproc._cli import main
 
 from .helpers import CAMERA, gamma_frames
+from .speckle import speckle_images
 
 SHAPE, N_FRAMES = (48, 64), 160
 Y, X = np.indices(SHAPE)
@@ -129,6 +130,10 @@ def other_gain():
     return night(response=150), {}
 
 
+def higher_gain():
+    return night(response=260), {}
+
+
 def other_noise():
     return night(noise=14), {}
 
@@ -147,6 +152,7 @@ FINDINGS = {
     clipped: "saturates? at 16383",
     blank: "blank|zero",
     other_gain: "gain does not fit",
+    higher_gain: "gain does not fit",
     other_noise: "read noise is about 1.[34]",
     flat_with_its_bias: "flat seems to hold its bias",
     glitch: "glitch in frame 60",
@@ -177,6 +183,17 @@ def test_every_finding_is_reported(task, fault):
 def test_bad_options_are_refused_alike(task, options, message):
     with pytest.raises(em.EMCCDError, match=message):
         task(night(), CAMERA, **options)
+
+
+@pytest.mark.parametrize("selection", ["frame", "fourier"])
+def test_a_halo_that_fills_the_window_is_not_taken_for_a_higher_gain(selection):
+    light = 1500 * speckle_images(300, size=128, d_over_r0=20)[:, 48:80, 48:80] + 0.02
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", em.EMCCDWarning)
+        warnings.simplefilter("error", em.ModelMismatchWarning)
+        result = em.lucky_image(gamma_frames(light, light.shape), CAMERA, selection=selection)
+    assert result.long_exposure.meta["EMGNMEAS"] > 1.2
+    assert result.long_exposure.data.mean() == pytest.approx(light.mean(), rel=0.02)
 
 
 def test_a_flat_in_adu_without_its_bias_draws_no_warning():

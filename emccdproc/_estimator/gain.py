@@ -80,6 +80,8 @@ class GainCurve:
     unresolved: float = 0.0
     #: Whether the sky fits speckle clearly better than any gain.
     speckled: bool = False
+    #: Whether the doubt is large, and the speckles of a star's halo are no likelier a cause.
+    beyond_speckle: bool = False
     #: The frames between which the gain was measured. Beyond them it is held.
     span: tuple[float, float] = (0.0, 0.0)
 
@@ -208,6 +210,7 @@ def weigh_gain(
         doubt=left if notable else 0.0,
         unresolved=float(unresolved),
         speckled=speckled,
+        beyond_speckle=notable and left > LARGE_MISMATCH and fit.plain_speckle_lead < CLEAR_LEAD,
         span=span,
     )
 

@@ -55,6 +55,8 @@ class GainFit:
     misfit: float
     speckle_lead: float
     burst_lead: float
+    #: Speckle's lead without the allowance for a register that is not the model's.
+    plain_speckle_lead: float
 
 
 class _SkyModel:
@@ -179,12 +181,13 @@ def fit_gain(
     covariance = moments.covariance / np.minimum(n, most) + slack
     chi2 = _chi2(design, covariance, residual)
     dof = features.n_rows - 2
-    speckle_lead = burst_lead = 0.0
+    speckle_lead = burst_lead = plain_speckle_lead = 0.0
     if dof and fit.mean > GAIN_STEP / 2:
         exact = moments.covariance / n + slack
         own = float(np.sum(_chi2(design, exact, residual)))
+        speckle = float(np.sum(_speckle_chi2(sky, exact)))
         # If the register is not the model's all fit badly, so speckle must halve chi-squared.
-        speckle_lead = own - 2 * float(np.sum(_speckle_chi2(sky, exact)))
+        speckle_lead, plain_speckle_lead = own - 2 * speckle, own - speckle
         burst_lead = own - _burst_chi2(sky, exact)
     return GainFit(
         excess=fit.excess,
@@ -198,6 +201,7 @@ def fit_gain(
         misfit=float(np.mean(chi2)) / dof if dof else 0.0,
         speckle_lead=speckle_lead,
         burst_lead=burst_lead,
+        plain_speckle_lead=plain_speckle_lead,
     )
 
 

@@ -203,7 +203,13 @@ def lucky_image(
     ]
     pixels = PixelFindings(*map(max, *map(astuple, found)))  # the worst of all the images
     findings = Findings(
-        counts.statistics, counts.clip, unaligned.gain, recipe, pixels, long_exposure.data
+        counts.statistics,
+        counts.clip,
+        unaligned.gain,
+        recipe,
+        pixels,
+        long_exposure.data,
+        speckles=counter.recipe.steady is False,
     )
     outliers, images = report(observation, findings), {}
     for fraction, n in zip(fractions, numbers, strict=True):

@@ -34,6 +34,9 @@ class Findings:
     pixels: PixelFindings | None = None
     #: The mean flux in the trimmed frames, after the dark and the flat.
     image: np.ndarray | None = None
+    #: Whether the light was taken to vary for the sake of the stars' speckles. The sky is then
+    #: expected to be steady, apart from their halos.
+    speckles: bool = False
 
 
 def report(
@@ -100,6 +103,8 @@ def _warn_of_gain_and_light(findings: Findings) -> None:
     doubts = recipe is None or (
         recipe.steady is not False and (recipe.features.n_rows > 2 or not found.n_misjudged)
     )
+    if findings.speckles:
+        doubts = gain.beyond_speckle
     gain.warn_of_mismatch(doubts=doubts or gain.doubt < 0)
     if recipe is not None and found.n_misjudged and not (doubts and gain.doubt):
         warn(

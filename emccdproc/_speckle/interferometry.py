@@ -155,7 +155,8 @@ def _reduce(observation: Observation, *, phases: bool) -> tuple[Spectra, EMGainM
     gain = counter.gain(counts)
     if (ratio := gain.cards()["EMGNUSED"]) != 1:
         model = model.replace(response=model.response * ratio)
-    findings = Findings(without_speckles(counts.statistics), counts.clip, gain, counter.recipe)
+    statistics = without_speckles(counts.statistics)
+    findings = Findings(statistics, counts.clip, gain, counter.recipe, speckles=True)
     return reducer.spectra(sums, model, counts.clip), model, findings
 
 
