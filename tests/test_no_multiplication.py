@@ -308,3 +308,18 @@ def test_real_drifting_field_keeps_its_stars(real_data):
     image, plain = em.count_photons(frames, model), 10 * (frames.mean(axis=0) - 320)
     sky = np.median(plain)
     assert np.nansum(image.data - sky) == pytest.approx(np.sum(plain - sky), rel=0.01)
+
+
+@pytest.mark.parametrize("exclude", [None, range(0, 400, 2)])
+@pytest.mark.parametrize(("drift", "row_noise"), [("frame", 0), ("row", 0), ("row", 5)])
+def test_the_shared_error_is_that_of_the_overscan_in_the_frames_used(drift, row_noise, exclude):
+    rng = np.random.default_rng(2)
+    bias = rng.normal(500, 5, (400, 1, 1)) + rng.normal(0, row_noise, (400, 32, 1))
+    frames = read_out(np.pad(np.full((32, 32), 20.0), [(0, 0), (0, 8)]), 400, bias=bias)
+    options = {"overscan": "[33:40,:]", "trim": "[1:32,:]", "drift": drift, "exclude": exclude}
+    bins = em.count_photons(frames, CCD, frames_per_bin=2, **options)
+    n_used = 1 if exclude else 2
+    expected = np.sqrt(FLOOR / (32 * 8) / n_used)
+    assert bins.meta["EMCALABS"] == pytest.approx(expected, rel=0.15)
+    scatter = np.hypot(bins.meta["EMCALABS"], np.sqrt((20 + FLOOR) / 32**2 / n_used))
+    assert bins.data.mean(axis=(1, 2)).std() == pytest.approx(scatter, rel=3 / np.sqrt(400))

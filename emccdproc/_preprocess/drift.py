@@ -89,11 +89,14 @@ class DriftTracker:
         batch.level_variance, found = np.zeros(len(batch)), batch.statistics
         found.sample_drift_variance = found.common_drift_variance = 0.0
         rows &= self._options.drift == "row"
+        # A skipped frame's level is unknown, but it enters no result.
+        kept, n_kept = ~batch.skipped, int(np.count_nonzero(~batch.skipped))
+        found.skipped_frames = len(batch) - n_kept
         if self._strip is not None:
             if rows:
                 self._by_row(batch, (*self._image[:2], *self._strip[2:]), lit=False)
             self._by_frame(batch, self._strip, lit=False)
-            left = float(batch.level_variance.sum())
+            left = len(batch) * float(batch.level_variance[kept].sum()) / max(n_kept, 1)
             found.sample_drift_variance = max(found.sample_drift_variance, left)
         if self._from_image:
             if rows and self._strip is None:
@@ -108,7 +111,7 @@ class DriftTracker:
             self._allow_for_jitter(batch)
         per_frame = batch.drift.mean(axis=1, dtype=float)
         found.drift, found.drift_squared = float(per_frame.sum()), float(np.sum(per_frame**2))
-        found.frame_drift_variance = float(batch.level_variance.sum())
+        found.frame_drift_variance = float(batch.level_variance[kept].sum())
 
     def _look(
         self, batch: Batch, region: Region, *, lit: bool, after: FrameFit | None = None
@@ -172,9 +175,12 @@ class DriftTracker:
         if fit.offsets.any():
             trimmed_rows = region[0], len(batch.bias) - region[1]
             self._add(batch, np.pad(fit.offsets, [(0, 0), trimmed_rows], "edge"))
+        batch.level_variance = fit.level_variance
+        found.common_drift_variance = fit.common_variance * len(batch) ** 2
         if fit.noisy:
             found.noisy_frames = len(batch)
-            batch.level_variance = np.full(len(batch), fit.variance / len(rows))
+            # Both come from the same samples, so the larger holds the other.
+            batch.level_variance = np.maximum(fit.level_variance, fit.variance / len(rows))
             found.sample_drift_variance = len(batch) * fit.variance * (not lit)
 
     def _peak_was_weak(self, batch: Batch) -> bool:
@@ -227,7 +233,8 @@ class DriftTracker:
         if peak and not left and abs(peak.offset) > 2 * peak.error:  # too unsure to remove
             variance += peak.offset**2
         averaged = min(frames_per_bin or n_frames, n_frames)
-        variance += statistics.frame_drift_variance / n_frames / averaged
+        kept = averaged * (1 - statistics.skipped_frames / n_frames)
+        variance += statistics.level_variance / max(kept, 1)
         variance += (min(statistics.blind_frames / averaged, 1) * statistics.blind_error) ** 2
         return statistics.drift / n_frames + left, math.sqrt(variance)
 

@@ -188,6 +188,10 @@ class RowFit:
     noisy: bool
     #: The mean variance of what is left in a row.
     variance: float
+    #: The variance of each frame's level, and of the level that they share, from the offsets that
+    #: were measured for whole frames and for all frames at once.
+    level_variance: np.ndarray
+    common_variance: float
     #: The shares of the rows that show no peak, and that show it too poorly to be of use.
     unseen: float
     imprecise: float
@@ -208,13 +212,17 @@ def fit_rows(cells: Cells, *, static_shape: bool, from_overscan: bool) -> RowFit
 
     weights, present = 1 / levels.variance, cells.n_samples > 0
     offsets, rest = np.zeros((1, 1), np.float32), levels.value
+    errors = []
     # What all frames share in a row, and all rows in a frame, is measured better than one row.
     for axis in (0, 1):
         total = weights.sum(axis=axis, keepdims=True) + 1e-30
         mean = (weights * rest).sum(axis=axis, keepdims=True) / total
         leak = (weights * levels.leak).sum(axis=axis, keepdims=True) / total
         scatter = np.square(weights * (rest - mean) / total).sum(axis=axis, keepdims=True)
-        if (shared := filter_independent(mean, np.maximum(1 / total, scatter) + leak**2)[0]).any():
+        shared, left = filter_independent(mean, np.maximum(1 / total, scatter) + leak**2)
+        # The rows' own scatter is followed next, which leaves no more than the measurement's noise.
+        errors.append(np.minimum(left, 1 / total + leak**2).ravel())
+        if shared.any():
             offsets, rest = offsets + shared * (static_shape or axis == 1), rest - shared
     own, left = filter_independent(rest, levels.variance + levels.leak**2)
     worst = _WORST_ROW_ERROR * cells.detector.noise * (1 + from_overscan)
@@ -222,7 +230,9 @@ def fit_rows(cells: Cells, *, static_shape: bool, from_overscan: bool) -> RowFit
     return RowFit(
         offsets=offsets + own,
         noisy=bool(np.count_nonzero(left) > left.size / 2),
-        variance=float(left.mean()),
+        variance=float(left[present].mean()) if present.any() else 0.0,
+        level_variance=errors[1].astype(float),
+        common_variance=static_shape * float(errors[0].mean()) / len(errors[0]),
         unseen=(np.count_nonzero(present) - n_seen) / weights.size,
         imprecise=(n_seen - n_good) / weights.size,
     )

@@ -76,7 +76,7 @@ def warn_of_unfollowed(statistics: FrameStatistics, detector: Detector, *, overs
 
     n_unseen = statistics.unseen_frames + statistics.blind_frames
     squares = statistics.unseen_variance + statistics.blind_frames * statistics.blind_error**2
-    left = math.sqrt(statistics.frame_drift_variance / n_frames)
+    left = math.sqrt(statistics.level_variance)
     if n_unseen and (error := math.sqrt(squares / n_unseen)) > _HARMFUL_ELECTRONS * detector.gain:
         problem = f"{n_unseen} of the {n_frames} have too much light or too little gain to show it"
     elif (error := left) > _HARMFUL_SIGMAS * detector.noise:

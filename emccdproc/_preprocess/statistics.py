@@ -30,6 +30,8 @@ class FrameStatistics:
     #: The variance of each frame's own level, and of the sum of the levels that batches share.
     frame_drift_variance: float = 0.0
     common_drift_variance: float = 0.0
+    #: The frames that were left out before the bias was followed, and so have no such variance.
+    skipped_frames: int = 0
     #: Frames too bright to show their bias. The unseen ones took the level of others in their
     #: batch, with this variance. The blind ones had no such neighbours, and kept the model's.
     unseen_frames: int = 0
@@ -46,6 +48,11 @@ class FrameStatistics:
     outliers: Outliers = field(default_factory=Outliers)
     #: Messages on harmful steps that the frames went through before they came here.
     earlier_steps: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def level_variance(self) -> float:
+        """The mean variance of the level of a frame that was used, in adu squared."""
+        return self.frame_drift_variance / max(self.n_frames - self.skipped_frames, 1)
 
     @property
     def blind_error(self) -> float:
