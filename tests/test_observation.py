@@ -191,9 +191,37 @@ def test_a_halo_that_fills_the_window_is_not_taken_for_a_higher_gain(selection):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", em.EMCCDWarning)
         warnings.simplefilter("error", em.ModelMismatchWarning)
-        result = em.lucky_image(gamma_frames(light, light.shape), CAMERA, selection=selection)
+        frames = gamma_frames(light, light.shape)
+        result = em.lucky_image(frames, CAMERA, selection=selection, guide=(16, 16))
     assert result.long_exposure.meta["EMGNMEAS"] > 1.2
     assert result.long_exposure.data.mean() == pytest.approx(light.mean(), rel=0.02)
+
+
+@every_task
+def test_follow_gain_on_a_vignetted_sky_gives_the_flux_or_a_warning(task):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        flux, _ = task(night(FLAT, response=220), CAMERA, flat=FLAT, follow_gain=True)
+    warned = any("too uncertain to follow" in str(warning.message) for warning in caught)
+    assert warned != (flux == pytest.approx(FLUX * np.median(FLAT), rel=0.03))
+
+
+def test_the_plain_mean_says_that_it_cannot_follow_the_gain():
+    with pytest.warns(em.EMCCDWarning, match="follow_gain=True has no effect"):
+        em.count_photons(night(), CAMERA, "analogue", follow_gain=True)
+
+
+@pytest.mark.parametrize(
+    ("command", "flag"),
+    [
+        ("photometry run.npy --self-calibrate --list-stars -o a.ecsv", "--follow-gain yes"),
+        ("calibrate run.npy --photon-transfer --bias 500 -o a.fits", "--drift row"),
+    ],
+)
+def test_a_shared_flag_with_no_effect_is_refused(command, flag, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("run.npy", night())
+    assert main(f"{command} {flag}".split()) != 0
+    assert f"{flag.split()[0]} has no effect" in capsys.readouterr().err
 
 
 def test_a_flat_in_adu_without_its_bias_draws_no_warning():

@@ -25,6 +25,8 @@ def run(args: Namespace) -> None:
         refuse(
             args, ("region", "overscan", "readout", "exclude", "threads"), "with --photon-transfer"
         )
+        if args.drift == "row":
+            refuse(args, ("drift",), "with --photon-transfer")
         if bias is None:
             raise InputError("--photon-transfer needs --bias: a level in adu, or unlit frames.")
         options = register_options(args)

@@ -31,6 +31,8 @@ def run(args: Namespace) -> None:
     if args.list_stars:
         others = ("comparison", "comparison_sky", "auto_comparisons", "no_tracking", "coordinates")
         refuse(args, (*_OPTIONS, *others, "format", "scheduler"), "with --list-stars")
+        if args.follow_gain == "yes":
+            refuse(args, ("follow_gain",), "with --list-stars")
     elif args.auto_comparisons:
         refuse(args, ("comparison", "comparison_sky"), "with --auto-comparisons")
     target = args.target or _on_the_sky(args.target_sky)

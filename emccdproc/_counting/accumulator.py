@@ -117,7 +117,8 @@ class PhotonAccumulator:
         """
         stream, setup = open_frames(frames), self._setup
         if setup is None:
-            setup = Observation.of(stream, self._model, vars(self._options)).without_frames()
+            options = vars(self._options) | {"follow_gain": self._recipe.follow_gain}
+            setup = Observation.of(stream, self._model, options).without_frames()
         else:
             check_match(stream, self._model)
             check_alike(stream, setup)

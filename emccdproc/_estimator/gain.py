@@ -139,6 +139,24 @@ class GainCurve:
                 ModelMismatchWarning,
             )
 
+    def warn_if_not_followed(self) -> None:
+        """For ``follow_gain=True``: warn if the gain is unknown, or clearly not the one used."""
+        if math.isnan(self.measured):
+            warn(
+                "follow_gain=True has no effect, and the model's gain was used. The gain can be "
+                "measured only on a sky with enough electrons, and not by the 'analogue' strategy."
+            )
+            return
+        left = math.log(self.measured / self.cards()["EMGNUSED"])
+        if self.doubt or abs(left) > max(NOTABLE_MISMATCH, 2 * self.measured_error):
+            warn(
+                f"The sky gives {self.measured:.2f} +/- {self.measured_error:.2f} of the model's "
+                "gain, which is too uncertain to follow in full, even with follow_gain=True. "
+                f"Fluxes may all read {math.expm1(left):+.0%} off. The sky may be too faint or too "
+                "uneven. Calibrate on darks of the same settings and temperature.",
+                ModelMismatchWarning,
+            )
+
 
 def parse_follow_gain(follow_gain: Any) -> bool | None:
     """Check the ``follow_gain`` argument."""

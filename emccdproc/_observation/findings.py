@@ -70,7 +70,7 @@ def report(
     if check_noise and not statistics.earlier_steps:  # those change the noise, and are the cause
         warn_of_mismatch(statistics, preprocessor)
     _warn_of_clipping(setup, findings)
-    _warn_of_gain_and_light(findings)
+    _warn_of_gain_and_light(findings, follow=bool(setup.follow_gain) and setup.model.em_gain != 1)
     if findings.pixels is not None and findings.recipe is not None:
         _warn_of_pixels(findings.pixels, findings.recipe)
     if setup.flat is not None:
@@ -96,7 +96,7 @@ def _warn_of_clipping(setup: Setup, findings: Findings) -> None:
         )
 
 
-def _warn_of_gain_and_light(findings: Findings) -> None:
+def _warn_of_gain_and_light(findings: Findings, *, follow: bool) -> None:
     """Warn of a gain that is not the model's, or of varying light, which can look the same."""
     gain, recipe, found = findings.gain, findings.recipe, findings.pixels or PixelFindings()
     # With two features, a high gain and light that varies cannot be told apart at all.
@@ -105,7 +105,9 @@ def _warn_of_gain_and_light(findings: Findings) -> None:
     )
     if findings.speckles:
         doubts = gain.beyond_speckle
-    gain.warn_of_mismatch(doubts=doubts or gain.doubt < 0)
+    gain.warn_of_mismatch(doubts=not follow and (doubts or gain.doubt < 0))
+    if follow:
+        gain.warn_if_not_followed()
     if recipe is not None and found.n_misjudged and not (doubts and gain.doubt):
         warn(
             f"{recipe.label} assumes steady light, but reads {found.shortfall:.0%} below the "
