@@ -209,7 +209,8 @@ def lucky_image(
         recipe,
         pixels,
         long_exposure.data,
-        speckles=counter.recipe.steady is False,
+        # An extended target may fill the window, and the seeing then moves its texture about.
+        speckles=counter.recipe.steady is False and alignment.method == "star",
     )
     outliers, images = report(observation, findings), {}
     for fraction, n in zip(fractions, numbers, strict=True):
