@@ -144,7 +144,9 @@ def test_empty_axes_do_not_count_as_drawn(tmp_path):
 
 
 def test_calibrated_frames_warn_of_another_gain():
-    with pytest.warns(em.ModelMismatchWarning, match="gain does not fit.*give the model that"):
+    with pytest.warns(
+        em.ModelMismatchWarning, match="gain does not fit.*not 220.*follow_gain=True"
+    ):
         list(em.calibrated_frames(frames(0.3, 30, 64), CAMERA.replace(response=220)))
 
 

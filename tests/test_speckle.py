@@ -49,6 +49,11 @@ def assert_found(result, companions, largest_error=0.1):
     assert np.all(abs(found - companions) < 3.5 * errors), str(result)
 
 
+def warns_of_the_sky(text):
+    """The pulses on the sky draw the warning that they would in a count."""
+    return pytest.warns(em.ModelMismatchWarning, match=f"gain does not fit.*{text}")
+
+
 def streak(length):
     return lambda ux, uy: np.sinc(length * (0.8 * ux + 0.6 * uy))
 
@@ -210,11 +215,15 @@ def test_a_cluster_is_warned_of():
 
 
 @pytest.mark.parametrize(
-    ("changes", "text"), [({"response": 150}, r"floor is 1\.3\d times"), ({"smear": 0}, "not flat")]
+    ("changes", "text", "sky"),
+    [
+        ({"response": 150}, r"floor is 1\.3\d times", "not 150"),
+        ({"smear": 0}, "not flat", "more smear"),
+    ],
 )
-def test_a_wrong_model_is_warned_of_and_does_no_harm(changes, text):
+def test_a_wrong_model_is_warned_of_and_does_no_harm(changes, text, sky):
     frames = observe(points(), 300, PAIR)
-    with pytest.warns(em.ModelMismatchWarning, match=text):
+    with warns_of_the_sky(sky), pytest.warns(em.ModelMismatchWarning, match=text):
         assert_found(reduce(frames, SMEARED.replace(**changes)), PAIR, 0.15)
 
 
@@ -227,7 +236,8 @@ def test_patterns_hum_bad_pixels_and_cosmic_rays_do_no_harm():
     frames = np.rint(frames + hum + hot + rng.normal(0, 5, (400, 48, 1)) + rng.normal(0, 5, 48))
     mask = np.zeros(frames.shape, bool)
     mask[:, 5:40, 12] = mask[7] = True
-    result = reduce(np.ma.array(frames.astype("u2"), mask=mask), drift=None)
+    with warns_of_the_sky("or noise than the model"):
+        result = reduce(np.ma.array(frames.astype("u2"), mask=mask), drift=None)
     assert_found(result, PAIR)
     assert result.power_spectrum.meta["NCOMBINE"] == 399
     assert em.outlier_table(result)["dropped"].sum() > 3
@@ -406,7 +416,7 @@ def test_the_demo(tmp_path, capsys):
 def test_five_real_frames(real_data):
     """No truth is known. The peaks of the frames' own autocorrelation give the offset."""
     path = real_data / "bta_speckle.fits"
-    with pytest.warns(em.EMCCDWarning, match="only 5 subsets"):
+    with warns_of_the_sky("serial CIC"), pytest.warns(em.EMCCDWarning, match="only 5 subsets"):
         result = reduce(path, em.EMGainModel(response=52.3, read_noise=3.2, bias=388.5))
     meta = result.power_spectrum.meta
     assert meta["EMFLOOR"] == pytest.approx(1, abs=0.04)
