@@ -1,5 +1,7 @@
 """Flux and errors under steady light."""
 
+from functools import lru_cache
+
 import numpy as np
 import pytest
 
@@ -7,13 +9,17 @@ import emccdproc as em
 
 from .helpers import CAMERA, STRATEGIES, assert_honest, assert_unbiased, frames, gamma_frames
 
-CASES = [(s, mu) for s in STRATEGIES for mu in (0.01, 0.1, 1, 3, 18, 50) if s != "pc" or mu <= 1]
+CASES = [(s, mu) for mu in (0.01, 0.1, 1, 3, 18, 50) for s in STRATEGIES if s != "pc" or mu <= 1]
+
+
+@lru_cache(1)
+def even_field(flux):
+    return gamma_frames(flux, (100, *[256 if flux < 0.5 else 96] * 2))
 
 
 @pytest.mark.parametrize(("strategy", "flux"), CASES)
 def test_unbiased_with_honest_errors(strategy, flux):
-    cube = gamma_frames(flux, (100, *[256 if flux < 0.5 else 96] * 2))
-    image = em.count_photons(cube, CAMERA.replace(stages=None), strategy)
+    image = em.count_photons(even_field(flux), CAMERA.replace(stages=None), strategy)
     assert_unbiased(image.data, flux, 0.002)
     assert_honest(image)
     assert not image.mask.any()
