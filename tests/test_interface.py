@@ -18,6 +18,7 @@ LAYERS = [
     "_lucky _photometry _speckle",
     "_counting _calibration _simulation theory",
     "_strategies",
+    "_field",
     "_observation",
     "_estimator",
     "_pipeline",

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from emccdproc._photometry.pixels import Pixels, Workspace
 
 import emccdproc as em
 from emccdproc._io import open_frames
 from emccdproc._observation import Observation
-from emccdproc._photometry.pixels import Pixels, Workspace
 
 from .star_runs import Night, camera, measure
 

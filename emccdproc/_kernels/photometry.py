@@ -1,95 +1,45 @@
-"""The weighted sums over stars and their sky, in each frame. See `stamps` for terms.
+"""The sky around stars, and one linear fit of each star with its neighbours, in each frame.
 
 *Tables* are ``(nodes, corrections, node_scale, lowest, steps)``, from `PixelEstimator`. A pixel
 that is expected to hold ``mean`` electrons uses the row ``sqrt(mean) * node_scale`` of both arrays.
 Its signal plus the correction at column ``(signal - lowest) * steps`` estimates its mean.
+
+``docs/guide/photometry.rst`` has the equations. See `stamps` and `stacking` for terms.
 """
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from . import stamps
 from .jit import finite_kernel, inlined, kernel
-from .stamps import (
-    BEND,
-    CORRECTION,
-    DARK,
-    DX,
-    DY,
-    FLAT,
-    MEAN,
-    OTHERS,
-    PROFILE,
-    RADIUS,
-    VALUE,
-    WEIGHT,
-    Camera,
-    Layout,
-    Shape,
-)
+from .stacking import look_up
+from .stamps import Camera, PsfTable, draw
 
 Tables = tuple[np.ndarray, np.ndarray, float, float, float]
-
 #: The columns of ``nodes``.
-NODE_MEAN, NODE_VARIANCE, NODE_VARIANCE_SLOPE, NODE_CURVATURE = range(4)
-#: What `quick_fit` adds to the results of `stamps.linear_fit`.
-QUICK_SKY, QUICK_SKY_PIXELS = stamps.FIT_RESULTS, stamps.FIT_RESULTS + 1
-
-#: The results of `measure` for a star's sky: its excess over the expected one, by likelihood and by
-#: the plain mean, and the variances of both.
-SKY_EXCESS, PLAIN_SKY_EXCESS, SKY_VARIANCE, PLAIN_SKY_VARIANCE = range(4)
-#: With w the weight, p the profile and r the residual, the sums of: w p, w r, w times the plain
-#: residual, (w r)^2, (w p)^2, w p^2 times the curvature, w^2 times the plain variance, w, and p.
-INFORMATION, SCORE, PLAIN_SCORE, SCORE_SQUARES, INFORMATION_SQUARES = range(4, 9)
-CURVATURE, PLAIN_VARIANCE, AREA, COVERAGE = range(9, 13)
-#: The same for the aperture's weights, with plain residuals: w p, w r, w^2 times the variance, w.
-APERTURE_LIGHT, APERTURE_SCORE, APERTURE_VARIANCE, APERTURE_AREA = range(13, 17)
-#: The bits of `stamps.cut_stamp`; and the most by which the root of a sample exceeds the root of
-#: twice what is expected.
-FAULTS, SPIKE = range(17, 19)
-MEASURE_RESULTS = 19
-#: For each ring around the reference star: its pixels, and the sums of the profile, of the plain
-#: residuals, of their variance, of their squares, of their products with the profile, and of the
-#: profile's squares.
-RING_PIXELS, RING_LIGHT, RING_RESIDUAL, RING_VARIANCE, RING_SQUARES = range(5)
-RING_PRODUCTS, RING_LIGHT_SQUARES = range(5, 7)
-RING_RESULTS = 7
+NODE_MEAN, NODE_VARIANCE, NODE_VARIANCE_SLOPE, NODE_CURVATURE, NODE_GAIN_SLOPE = range(5)
+#: What may be wrong with a star's samples, as bits.
+SATURATED, HIT, MASKED = 1, 2, 4
 
 
-@kernel
-def quick_fit(
-    cube: np.ndarray,
-    camera: Camera,
-    shape: Shape,
-    layout: Layout,
-    track: np.ndarray,
-    usual_fluxes: np.ndarray,
-    blended: np.ndarray,
-    radius: float,
-    sky_stride: int,
-    fixed_sky: float,
-) -> np.ndarray:
-    """A quick linear fit of each star in each frame, at the (dx, dy, FWHM) of ``track``."""
-    xs, ys, _, _, _ = layout
-    out = np.zeros((len(cube), xs.size, stamps.FIT_RESULTS + 2))
-    stamp, fluxes = stamps.new_stamp(radius * track[:, 2].max()), usual_fluxes.copy()
-    for frame in range(len(cube)):
-        image, fwhm = cube[frame], track[frame, 2]
-        for sweep in range(3):  # blended stars need each other's flux
-            for star in range(xs.size):
-                if sweep and not blended[star]:
-                    continue
-                x, y = xs[star] + track[frame, 0], ys[star] + track[frame, 1]
-                fit = out[frame, star]
-                if not sweep:
-                    sky, count = stamps.mean_sky(image, camera, layout, star, x, y, sky_stride)
-                    fit[QUICK_SKY], fit[QUICK_SKY_PIXELS] = sky if count else fixed_sky, count
-                size, _ = stamps.cut_stamp(image, camera, x, y, radius * fwhm, 0.0, stamp)
-                stamps.draw_star(shape, fwhm, stamp, size)
-                stamps.draw_others(shape, layout, star, fwhm, fluxes, stamp, size)
-                usual, sky = usual_fluxes[star], fit[QUICK_SKY]
-                stamps.linear_fit(camera, shape, fwhm, usual, sky, stamp, size, fit)
-                fluxes[star] = fit[stamps.FLUX]
-    return out
+class Stars(NamedTuple):
+    """What is expected of the stars in each frame. The stars that are measured come first."""
+
+    #: (frames, stars)
+    places: np.ndarray
+    fluxes: np.ndarray
+    #: The log of each frame's seeing, and each star's own shape as in `stamps.add_stars`.
+    seeing: np.ndarray
+    shapes: np.ndarray
+    #: How far each star's flux may be from the expected one, when it is fitted as a neighbour.
+    leeways: np.ndarray
+    #: For each star that is measured: itself, the neighbours that are fitted with it, those that
+    #: are only subtracted, and then -1. ``n_fitted`` counts the first two kinds.
+    groups: np.ndarray
+    n_fitted: np.ndarray
+    #: The star that moves among the others, or -1.
+    mover: int
 
 
 @inlined
@@ -117,267 +67,486 @@ def _moments(tables: Tables, node: np.uint32, mean: np.float32) -> tuple[np.floa
     return nodes[node, NODE_CURVATURE] * off * off, variance
 
 
-@kernel
-def _is_even(camera: Camera) -> bool:
-    return camera.flat.min() == camera.flat.max() == 1 and camera.dark.min() == camera.dark.max()
+#: The sums of `sum_sky` over a ring's pixels: of the flat; of the plain residuals and of their
+#: variances; the same by likelihood; of the flat times dx, dy, dx^2 and dy^2; and of the plain
+#: residuals times dx and dy.
+SKY_PIXELS, SKY_PLAIN, SKY_PLAIN_VARIANCE, SKY_COUNTED, SKY_VARIANCE = range(5)
+SKY_X, SKY_Y, SKY_XX, SKY_YY, SKY_BY_X, SKY_BY_Y = range(5, 11)
 
 
 @kernel
-def _copy_sky(
-    image: np.ndarray, annulus: np.ndarray, column: int, row: int, out: np.ndarray
-) -> int:
-    """Copy a star's sky pixels. Return their number, or zero if any is unusable."""
-    count, unusable = np.uint64(0), np.uint32(0)
-    for at in range(len(annulus)):
-        j, start, stop = stamps.span_at(image, annulus, at, column, row)
-        for i in range(np.uint64(stop - start)):
-            out[count + i] = image[np.uint64(j), np.uint64(start) + i]
-        count += np.uint64(stop - start)
-    for i in range(count):
-        unusable |= np.uint32(not abs(out[i]) < np.float32(np.inf))
-    return 0 if unusable else int(count)
-
-
-@finite_kernel
-def _sum_even_sky(
-    camera: Camera, tables: Tables, values: np.ndarray, sky: float, out: np.ndarray
-) -> None:
-    """`_measure_sky` for raw pixels that all have the same response and dark."""
-    f, n = np.float32, values.size
-    scale, zero, mean = f(camera.scale), f(camera.zero), f(sky) + camera.dark[0, 0]
-    node = _node(tables, mean)
-    offset, variance = _moments(tables, node, mean)
-    plain = corrections = f(0)
-    for i in range(n):
-        signal = values[i] * scale - zero
-        plain, corrections = plain + signal - mean, corrections + _correction(tables, node, signal)
-    out[SKY_EXCESS], out[PLAIN_SKY_EXCESS] = (plain + corrections) / n + offset, plain / n
-    out[SKY_VARIANCE] = variance / n
-    out[PLAIN_SKY_VARIANCE] = (camera.excess * max(mean, f(0)) + camera.floor) / n
-
-
-@kernel
-def _measure_sky(
-    image: np.ndarray,
-    camera: Camera,
-    tables: Tables,
-    annulus: np.ndarray,
-    column: int,
-    row: int,
-    sky: float,
-    signals: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """The results for a star's sky, which are NaN if it has no usable pixel."""
-    flat, dark, scale, zero, _, _ = camera
-    values, means, gain, offset, level = (
-        signals[0],
-        signals[1],
-        np.float32(scale),
-        np.float32(zero),
-        np.float32(sky),
-    )
-    count, response = np.uint64(0), np.float32(0)
-    for at in range(len(annulus)):
-        signed, start, stop = stamps.span_at(image, annulus, at, column, row)
-        j = np.uint64(signed)
-        for i in range(np.uint64(start), np.uint64(stop)):
-            if abs(image[j, i]) < np.inf:
-                values[count] = image[j, i] * gain - offset
-                means[count] = flat[j, i] * level + dark[j, i]
-                response += flat[j, i]
-                count += np.uint64(1)
-    if count:
-        _sum_sky(camera, tables, values[:count], means[:count], response, out)
-    elif len(annulus):
-        out[SKY_EXCESS] = out[PLAIN_SKY_EXCESS] = np.nan
-
-
-@finite_kernel
-def _sum_sky(
-    camera: Camera,
-    tables: Tables,
-    values: np.ndarray,
-    means: np.ndarray,
-    response: np.float32,
-    out: np.ndarray,
-) -> None:
-    f = np.float32
-    plain = light = corrections = variances = f(0)
-    for i in range(values.size):
-        node = _node(tables, means[i])
-        offset, variance = _moments(tables, node, means[i])
-        plain, light = plain + values[i] - means[i], light + max(means[i], f(0))
-        corrections += _correction(tables, node, values[i]) + offset
-        variances += variance
-    out[SKY_EXCESS], out[PLAIN_SKY_EXCESS] = (plain + corrections) / response, plain / response
-    out[SKY_VARIANCE] = variances / response**2
-    out[PLAIN_SKY_VARIANCE] = (camera.excess * light + camera.floor * values.size) / response**2
-
-
-@finite_kernel
-def _weigh(
-    camera: Camera,
-    tables: Tables,
-    flux: float,
-    sky: float,
-    radius: float,
-    aperture: float,
-    stamp: np.ndarray,
-    size: int,
-    out: np.ndarray,
-) -> None:
-    """The sums over a drawn stamp's pixels within ``radius``. It keeps the weights."""
-    f = np.float32
-    excess, floor, bright, level = f(camera.excess), f(camera.floor), f(flux), f(sky)
-    sky_excess, plain_excess = f(out[SKY_EXCESS]), f(out[PLAIN_SKY_EXCESS])
-    edge, limit = f(aperture + 0.5), f(radius * radius)
-    spike = f(0)
-    for i in range(size):  # the look-ups come first, so that the sums below vectorise
-        if stamp[DX, i] * stamp[DX, i] + stamp[DY, i] * stamp[DY, i] > limit:
-            stamp[MEAN, i] = stamp[CORRECTION, i] = stamp[WEIGHT, i] = stamp[BEND, i] = f(0)
-            continue
-        flat, signal, share = stamp[FLAT, i], stamp[VALUE, i], stamp[PROFILE, i]
-        mean = flat * (level + stamp[OTHERS, i] + bright * share) + stamp[DARK, i]
-        node = _node(tables, mean)
-        offset, variance = _moments(tables, node, mean)
-        stamp[MEAN, i], stamp[CORRECTION, i] = mean, _correction(tables, node, signal) + offset
-        stamp[WEIGHT, i], stamp[BEND, i] = flat * share / variance, tables[0][node, NODE_CURVATURE]
-        if signal > mean + mean + f(9):
-            spike = max(spike, np.sqrt(signal) - np.sqrt(f(2) * max(mean, f(0)) + floor))
-    information = score = plain_score = squares = shares = curvature = plain_variance = f(0)
-    area = coverage = light = total = aperture_variance = aperture_area = f(0)
-    for i in range(size):
-        flat, mean, w = stamp[FLAT, i], stamp[MEAN, i], stamp[WEIGHT, i]
-        p, above = flat * stamp[PROFILE, i], stamp[VALUE, i] - mean
-        residual, plain = (
-            above + stamp[CORRECTION, i] - flat * sky_excess,
-            above - flat * plain_excess,
-        )
-        noise = excess * max(mean, f(0)) + floor
-        information, shares = information + w * p, shares + w * p * w * p
-        score, squares = score + w * residual, squares + w * residual * w * residual
-        plain_score, plain_variance = plain_score + w * plain, plain_variance + w * w * noise
-        curvature += w * p * p * stamp[BEND, i]
-        area, coverage = area + w * flat, coverage + stamp[PROFILE, i]
-        distance = np.sqrt(stamp[DX, i] * stamp[DX, i] + stamp[DY, i] * stamp[DY, i])
-        a = min(max(edge - distance, f(0)), f(1)) / flat
-        light, total, aperture_area = light + a * p, total + a * plain, aperture_area + a * flat
-        aperture_variance += a * a * noise
-    out[INFORMATION], out[SCORE], out[PLAIN_SCORE] = information, score, plain_score
-    out[SCORE_SQUARES], out[INFORMATION_SQUARES], out[CURVATURE] = squares, shares, curvature
-    out[PLAIN_VARIANCE], out[AREA], out[COVERAGE] = plain_variance, area, coverage
-    out[APERTURE_LIGHT], out[APERTURE_SCORE], out[SPIKE] = light, total, spike
-    out[APERTURE_VARIANCE], out[APERTURE_AREA] = aperture_variance, aperture_area
-
-
-@finite_kernel
-def _sum_rings(
-    camera: Camera,
-    flux: float,
-    sky: float,
-    per_fwhm: float,
-    stamp: np.ndarray,
-    size: int,
-    rings: np.ndarray,
-) -> None:
-    f = np.float32
-    excess, floor, bright, level = f(camera.excess), f(camera.floor), f(flux), f(sky)
-    scale, last = f(per_fwhm), f(len(rings) - 1)
-    pixels = light = residuals = variances = f(0)  # of the last ring, which holds the most
-    for i in range(size):
-        flat, p, position = stamp[FLAT, i], stamp[PROFILE, i], stamp[RADIUS, i] * scale
-        mean, inverse = flat * (level + stamp[OTHERS, i] + bright * p) + stamp[DARK, i], f(1) / flat
-        residual = (stamp[VALUE, i] - mean) * inverse
-        variance = (excess * max(mean, f(0)) + floor) * inverse * inverse
-        if position >= last:
-            pixels, light = pixels + f(1), light + p
-            residuals, variances = residuals + residual, variances + variance
-            continue
-        k = np.uint32(position)
-        rings[k, RING_PIXELS] += f(1)
-        rings[k, RING_LIGHT] += p
-        rings[k, RING_RESIDUAL] += residual
-        rings[k, RING_VARIANCE] += variance
-        if position < scale:
-            rings[k, RING_SQUARES] += residual * residual
-            rings[k, RING_PRODUCTS] += residual * p
-            rings[k, RING_LIGHT_SQUARES] += p * p
-    rings[-1, RING_PIXELS], rings[-1, RING_LIGHT] = pixels, light
-    rings[-1, RING_RESIDUAL], rings[-1, RING_VARIANCE] = residuals, variances
-
-
-@kernel
-def measure(
+def sum_sky(
     cube: np.ndarray,
-    streaks: np.ndarray,
-    steady_camera: Camera,
-    shape: Shape,
-    layout: Layout,
+    camera: Camera,
     tables: Tables,
+    places: np.ndarray,
+    rings: np.ndarray,
+    starlight: np.ndarray,
+    views: np.ndarray,
     wings: np.ndarray,
-    shifts: np.ndarray,
-    widths: np.ndarray,
-    fluxes: np.ndarray,
+    planes: np.ndarray,
+    stride: int,
+) -> np.ndarray:
+    """Sum the residuals from the expected sky around each star, in every ``stride``-th row.
+
+    A row of ``rings`` is the inner and outer radius, and the most ``starlight`` that a pixel may
+    have. That light, times each frame's factor in ``wings``, is subtracted. ``planes`` holds the
+    expected level and its slopes. The sums by likelihood are made only if all rows are used.
+    """
+    f = np.float32
+    n_frames, ny, nx = cube.shape
+    out = np.zeros((n_frames, len(rings), SKY_BY_Y + 1))
+    scale, zero, excess, floor = f(camera.scale), f(camera.zero), f(camera.excess), f(camera.floor)
+    for frame in range(n_frames):
+        image, dark = cube[frame], camera.dark[frame % len(camera.dark)]
+        origin, step, wing = views[frame, 0], views[frame, 1], f(wings[frame])
+        for star in range(len(rings)):
+            x, y = places[frame, star].real, places[frame, star].imag
+            inner, outer, most = rings[star, 0], rings[star, 1], f(rings[star, 2])
+            level, by_x, by_y = (
+                planes[frame, star, 0],
+                planes[frame, star, 1],
+                planes[frame, star, 2],
+            )
+            sums, first = out[frame, star], max(math.ceil(y - outer), 0)
+            for row in range(first + frame % stride, min(math.floor(y + outer) + 1, ny), stride):
+                dy, j = row - y, np.uint64(row)
+                far = math.sqrt(max(outer * outer - dy * dy, 0.0))
+                near = math.sqrt(max(inner * inner - dy * dy, 0.0))
+                pixels = plain = light = counted = variances = xs = squares = moment = f(0)
+                for low, high in ((x - far, x - near), (x + near, x + far)):
+                    for column in range(max(math.ceil(low), 0), min(math.ceil(high), nx)):
+                        i, dx = np.uint64(column), f(column - x)
+                        stars = look_up(starlight, origin + step * complex(column, row), f(0))
+                        if not (
+                            abs(image[j, i]) < np.inf and stars <= most and camera.usable[j, i]
+                        ):
+                            continue
+                        flat, signal = camera.flat[j, i], image[j, i] * scale - zero
+                        mean = (
+                            flat * (f(level + by_y * dy) + f(by_x) * dx + wing * stars) + dark[j, i]
+                        )
+                        pixels, plain = pixels + flat, plain + (signal - mean)
+                        light += max(mean, f(0)) * excess + floor
+                        if stride == 1:
+                            node = _node(tables, mean)
+                            offset, variance = _moments(tables, node, mean)
+                            counted += _correction(tables, node, signal) + offset
+                            variances += variance
+                        else:
+                            xs, squares = xs + flat * dx, squares + flat * dx * dx
+                            moment += (signal - mean) * dx
+                sums[SKY_PIXELS] += pixels
+                sums[SKY_PLAIN] += plain
+                sums[SKY_PLAIN_VARIANCE] += light
+                sums[SKY_COUNTED] += plain + counted
+                sums[SKY_VARIANCE] += variances
+                sums[SKY_X] += xs
+                sums[SKY_Y] += pixels * dy
+                sums[SKY_XX] += squares
+                sums[SKY_YY] += pixels * dy * dy
+                sums[SKY_BY_X] += moment
+                sums[SKY_BY_Y] += plain * dy
+    return out
+
+
+# The rows of the work array. The stamps of the fitted stars, times the flat, follow them.
+_SIGNAL, _FLAT, _MEAN, _DISTANCE, _USED, _INVERSE, _PLAIN, _COUNTED, _NOISE = range(9)
+_WEIGHT, _APERTURE, _BY_X, _BY_Y, _BY_WIDTH, _STARS = range(9, 15)
+
+
+@finite_kernel
+def _dot(work: np.ndarray, first: int, second: int, size: int) -> float:
+    total, a, b = np.float32(0), work[first], work[second]
+    for i in range(size):
+        total += a[i] * b[i]
+    return total
+
+
+@finite_kernel
+def _dot3(work: np.ndarray, first: int, second: int, third: int, size: int) -> float:
+    total, a, b, c = np.float32(0), work[first], work[second], work[third]
+    for i in range(size):
+        total += a[i] * b[i] * c[i]
+    return total
+
+
+@kernel
+def _cut(
+    image: np.ndarray,
+    dark: np.ndarray,
+    camera: Camera,
+    place: complex,
+    half: int,
+    core: float,
+    plane: np.ndarray,
+    work: np.ndarray,
+) -> int:
+    """Fill the signal, flat, distance and the mean without stars. Return the faults in ``core``.
+
+    A pixel that cannot be used has zeros for all but its distance.
+    """
+    f, (ny, nx), side, faults = np.float32, image.shape, 2 * half + 1, 0
+    left, bottom = round(place.real) - half, round(place.imag) - half
+    for y in range(bottom, bottom + side):
+        dy = f(y - place.imag)
+        for x in range(left, left + side):
+            dx, at = f(x - place.real), np.uint64((y - bottom) * side + x - left)
+            work[_DISTANCE, at] = np.sqrt(dx * dx + dy * dy)
+            work[_SIGNAL, at] = work[_FLAT, at] = work[_MEAN, at] = f(0)
+            if 0 <= x < nx and 0 <= y < ny:
+                j, i = np.uint64(y), np.uint64(x)
+                value, flat = image[j, i], camera.flat[j, i]
+                if abs(value) < np.inf and camera.usable[j, i]:
+                    work[_SIGNAL, at], work[_FLAT, at] = value * camera.scale - camera.zero, flat
+                    work[_MEAN, at] = flat * (plane[0] + plane[1] * dx + plane[2] * dy) + dark[j, i]
+                elif work[_DISTANCE, at] <= core:
+                    faults |= SATURATED if value == np.inf else HIT if value == -np.inf else MASKED
+    return faults
+
+
+@finite_kernel
+def _draw_group(
+    psf: PsfTable,
+    stars: Stars,
+    frame: int,
+    star: int,
+    half: int,
+    radius: float,
+    width: float,
+    with_slopes: bool,
+    stamp: np.ndarray,
+    work: np.ndarray,
+) -> float:
+    """Add a group's stars to the mean, and choose the pixels to use.
+
+    Those lie within ``radius`` of the star, or ``width`` of a fitted neighbour. The slopes are those
+    of the mean with the group's shift and log width. Return the star's light within the radius.
+    """
+    f, side, centre = np.float32, 2 * half + 1, stars.places[frame, star]
+    size, corner, whole = side * side, complex(round(centre.real), round(centre.imag)), f(0)
+    for i in range(size):
+        work[_USED, i] = f(work[_DISTANCE, i] <= radius)
+        work[_BY_X, i] = work[_BY_Y, i] = work[_BY_WIDTH, i] = f(0)
+    for k in range(stars.groups.shape[1]):
+        other = stars.groups[star, k]
+        if other < 0:
+            break
+        place = stars.places[frame, other] - corner + complex(half, half)
+        shape = stars.shapes[other]
+        stretch, flux = stars.seeing[frame] + shape[0], f(stars.fluxes[frame, other])
+        slopes = with_slopes and (other == stars.mover) == (star == stars.mover)
+        draw(psf, place, stretch, complex(shape[1], shape[2]), side, slopes, stamp)
+        for i in range(size):
+            work[_MEAN, i] += flux * stamp[0, i] * work[_FLAT, i]
+        if k < stars.n_fitted[star]:
+            for i in range(size):
+                work[_STARS + k, i] = stamp[0, i] * work[_FLAT, i]
+        if k == 0:
+            for i in range(size):
+                whole += stamp[0, i] * min(max(f(radius + 0.5) - work[_DISTANCE, i], f(0)), f(1))
+        for row in range(side if slopes or 0 < k < stars.n_fitted[star] else 0):
+            dy = f(row - place.imag)
+            for column in range(side):
+                dx, at = f(column - place.real), np.uint64(row * side + column)
+                if k < stars.n_fitted[star] and dx * dx + dy * dy < f(width * width):
+                    work[_USED, at] = f(1)
+                if slopes:
+                    light, by_x, by_y = flux * work[_FLAT, at], stamp[1, at], stamp[2, at]
+                    work[_BY_X, at] -= light * by_x
+                    work[_BY_Y, at] -= light * by_y
+                    work[_BY_WIDTH, at] -= light * (f(2) * stamp[0, at] + dx * by_x + dy * by_y)
+    return whole
+
+
+@finite_kernel
+def _residuals(
+    camera: Camera, tables: Tables, counting: bool, sky: np.ndarray, size: int, work: np.ndarray
+) -> None:
+    """Fill the residuals and their variances. ``sky`` is its excess, by likelihood and plain."""
+    f = np.float32
+    for i in range(size):
+        work[_NOISE, i] = f(camera.excess) * max(work[_MEAN, i], f(0)) + f(camera.floor)
+        work[_PLAIN, i] = work[_SIGNAL, i] - work[_MEAN, i] - work[_FLAT, i] * f(sky[1])
+        work[_INVERSE, i], work[_COUNTED, i] = work[_USED, i] / work[_NOISE, i], f(0)
+    for i in range(size if counting else 0):
+        if work[_USED, i] and work[_FLAT, i]:
+            mean, signal = work[_MEAN, i], work[_SIGNAL, i]
+            node = _node(tables, mean)
+            offset, variance = _moments(tables, node, mean)
+            above = signal - mean - work[_FLAT, i] * f(sky[0])
+            work[_COUNTED, i] = above + _correction(tables, node, signal) + offset
+            work[_INVERSE, i] = f(1) / variance
+
+
+@finite_kernel
+def _solve(stars: Stars, star: int, size: int, work: np.ndarray, inverse: np.ndarray) -> None:
+    """Fill the covariance of the group's fluxes, and the weights that give the star's own."""
+    n = stars.n_fitted[star]
+    for j in range(n):
+        for k in range(j + 1):
+            inverse[j, k] = inverse[k, j] = _dot3(work, _STARS + j, _STARS + k, _INVERSE, size)
+        inverse[j, j] += stars.leeways[stars.groups[star, j]] ** -2 if j else 1e-30
+    for p in range(n):  # Gauss-Jordan in place, which a positive definite matrix allows
+        pivot = 1 / max(inverse[p, p], 1e-30)
+        inverse[p, p] = 1
+        for k in range(n):
+            inverse[p, k] *= pivot
+        for j in range(n):
+            if j != p:
+                factor, inverse[j, p] = inverse[j, p], 0.0
+                for k in range(n):
+                    inverse[j, k] -= factor * inverse[p, k]
+    for i in range(size):
+        work[_WEIGHT, i] = 0
+    for k in range(n):
+        for i in range(size):
+            work[_WEIGHT, i] += np.float32(inverse[0, k]) * work[_STARS + k, i] * work[_INVERSE, i]
+
+
+#: The results of `fit_groups`. The step from the expected flux by the analogue signal, its variance
+#: and that variance's slope with the flux; the share of the light on usable pixels; and the faults.
+PLAIN_STEP, PLAIN_VARIANCE, VARIANCE_SLOPE, COVERAGE, FAULTS = range(5)
+#: Without counting: for x, y and the log of the width, the score and then the information.
+SCORES, INFORMATION = 5, 8
+#: With counting, for the weights w, the star's image p and the residuals r: the step by likelihood;
+#: its variance; and the sums of w, (w r)^2, (w p)^2, w p^2 times the curvature, and w p times the
+#: slope with the gain. Then the light within the weights' radius, and the most by which the root of
+#: a sample exceeds the root of twice its mean.
+STEP, VARIANCE, AREA, SCORE_SQUARES, SHARE_SQUARES, CURVATURE, TO_GAIN, WHOLE, SPIKE = range(5, 14)
+#: The aperture's step, variance and area, the variance of its difference from the plain step, and
+#: the light of the neighbours in it.
+APERTURE_STEP, APERTURE_VARIANCE, APERTURE_AREA, DIFFERENCE_VARIANCE, CROWDING = range(14, 19)
+#: What the weights make of the reference star's residuals, in the place of the star and of its
+#: neighbours; and in the reference's own row, its wide aperture less the usual one. Each is followed
+#: by its variance.
+OWN_MISFIT, NEIGHBOUR_MISFIT, WIDE_EXCESS, N_RESULTS = 19, 21, 23, 25
+
+
+@finite_kernel
+def _scores(n: int, size: int, work: np.ndarray, inverse: np.ndarray, out: np.ndarray) -> None:
+    """The scores and information for the shift and the width, with the fluxes fitted too."""
+    sums, along = inverse[-1], inverse[-2]
+    for k in range(n):
+        sums[k] = _dot3(work, _STARS + k, _PLAIN, _INVERSE, size)
+    for p in range(3):
+        score = _dot3(work, _BY_X + p, _PLAIN, _INVERSE, size)
+        information = _dot3(work, _BY_X + p, _BY_X + p, _INVERSE, size)
+        for k in range(n):
+            along[k] = _dot3(work, _STARS + k, _BY_X + p, _INVERSE, size)
+        for j in range(n):
+            for k in range(n):
+                score -= along[j] * inverse[j, k] * sums[k]
+                information -= along[j] * inverse[j, k] * along[k]
+        out[SCORES + p], out[INFORMATION + p] = score, max(information, 0.0)
+
+
+@finite_kernel
+def _count(tables: Tables, flux: float, size: int, work: np.ndarray, out: np.ndarray) -> None:
+    """The results by likelihood."""
+    f, nodes = np.float32, tables[0]
+    variance = slope = squares = shares = curvature = to_gain = spike = f(0)
+    for i in range(size):
+        w = work[_WEIGHT, i]
+        if w:
+            p, mean, signal = work[_STARS, i], work[_MEAN, i], work[_SIGNAL, i]
+            node = _node(tables, mean)
+            variance += w * w / work[_INVERSE, i]
+            slope += w * w * p * nodes[node, NODE_VARIANCE_SLOPE]
+            squares, shares = squares + (w * work[_COUNTED, i]) ** 2, shares + (w * p) ** 2
+            curvature += w * p * p * nodes[node, NODE_CURVATURE]
+            to_gain += w * p * nodes[_node(tables, mean - f(flux / 2) * p), NODE_GAIN_SLOPE]
+            if signal > mean + mean + f(9):
+                spike = max(spike, np.sqrt(signal) - np.sqrt(max(mean + mean, work[_NOISE, i])))
+    out[STEP], out[AREA] = _dot(work, _WEIGHT, _COUNTED, size), _dot(work, _WEIGHT, _FLAT, size)
+    out[VARIANCE], out[VARIANCE_SLOPE], out[SPIKE] = variance, slope, spike
+    out[SCORE_SQUARES], out[SHARE_SQUARES] = squares, shares
+    out[CURVATURE], out[TO_GAIN] = curvature, to_gain
+
+
+@finite_kernel
+def _aperture(
+    stars: Stars,
+    frame: int,
+    star: int,
+    radius: float,
+    size: int,
+    row: int,
+    work: np.ndarray,
+    inverse: np.ndarray,
+) -> float:
+    """Fill a row with the weights of an aperture less the fitted neighbours, for the whole star.
+
+    Return the neighbours' light in it.
+    """
+    f, n, crowding = np.float32, stars.n_fitted[star], 0.0
+    for i in range(size):
+        inside = min(max(f(radius + 0.5) - work[_DISTANCE, i], f(0)), f(1))
+        work[row, i] = inside / work[_FLAT, i] if work[_FLAT, i] else f(0)
+    along = inverse[-1]
+    for k in range(n):
+        along[k] = _dot(work, row, _STARS + k, size)
+        crowding += along[k] * stars.fluxes[frame, stars.groups[star, k]] if k else 0.0
+    for j in range(n if n > 1 else 0):
+        factor = 0.0
+        for k in range(1, n):
+            factor += along[k] * inverse[k, j]
+        for i in range(size):
+            work[row, i] -= f(factor) * work[_STARS + j, i] * work[_INVERSE, i]
+    normal = f(1 / max(_dot(work, row, _STARS, size), 1e-3))
+    for i in range(size):
+        work[row, i] *= normal
+    return crowding
+
+
+@finite_kernel
+def _add_moved(
+    source: np.ndarray, side: int, move: complex, factor: float, out: np.ndarray, spare: np.ndarray
+) -> None:
+    """Add a flat stamp, moved by cubic interpolation, to the square image ``out``."""
+    x, y = math.floor(move.real), math.floor(move.imag)
+    taps, row = spare[:8], spare[8:]
+    for k, t in ((0, move.real - x), (4, move.imag - y)):
+        taps[k], taps[k + 3] = -0.5 * t * (1 - t) ** 2, -0.5 * t * t * (1 - t)
+        taps[k + 1], taps[k + 2] = 1 + t * t * (1.5 * t - 2.5), t * (0.5 + t * (2 - 1.5 * t))
+    first, stop = max(1 - x, 0), min(side + 3, len(out) + 1 - x)
+    for j in range(side if stop > first else 0):
+        row[: side + 3] = 0
+        for k in range(4):
+            for i in range(side):
+                row[i + k] += taps[k] * source[j * side + i]
+        for k in range(4):
+            if 0 <= y + j + k - 1 < len(out):
+                target, weight = (
+                    out[y + j + k - 1, x - 1 + first :],
+                    taps[4 + k] * np.float32(factor),
+                )
+                for i in range(stop - first):
+                    target[i] += weight * row[first + i]
+
+
+@kernel
+def fit_groups(
+    cube: np.ndarray,
+    camera: Camera,
+    tables: Tables,
+    psf: PsfTable,
+    stars: Stars,
+    planes: np.ndarray,
     skies: np.ndarray,
     radii: np.ndarray,
-    reference: tuple[int, float, int],
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each frame's sums about the expected ``widths``, ``fluxes`` and ``skies`` (frames, stars).
+    order: np.ndarray,
+    counting: bool,
+) -> np.ndarray:
+    """Fit the stars that ``order`` lists, each with its neighbours, in every frame.
 
-    ``streaks`` is empty, or a dark for each frame that takes the place of the camera's.
-    ``wings`` is the stars' light in each star's sky. ``radii`` holds each frame's radius of the
-    weights, of the aperture, and of the rings or else zero. ``reference`` is the star that has the
-    rings, the rings in a FWHM, and their number. Returns the stars' results, the sums of each
-    star's weights times each other star's profile, and the rings.
+    ``planes`` is the expected sky as in `sum_sky`, and ``skies`` its excess by likelihood and by the
+    plain mean. A row of ``radii`` is a frame's width of the stars, and its radius of the weights, of
+    the aperture and of the wide aperture. With ``counting``, the first star is the reference.
     """
-    xs, ys, overlaps, annuli, bounds = layout
-    n_frames, n_stars = fluxes.shape
-    out = np.zeros((n_frames, n_stars, MEASURE_RESULTS))
-    cross = np.zeros((n_frames, n_stars, n_stars))
-    rings = np.zeros((n_frames, reference[2], RING_RESULTS))
-    stamp, even = stamps.new_stamp(radii.max()), not streaks.size and _is_even(steady_camera)
-    signals = np.empty((2, np.sum(annuli[:, 2] - annuli[:, 1])), np.float32)
+    n_frames, most = len(cube), stars.n_fitted.max()
+    out = np.zeros((n_frames, len(stars.groups), N_RESULTS))
+    inverse, spare = np.zeros((most + 2, most)), np.zeros(1, np.float32)
+    work = stamp = np.zeros((1, 1), np.float32)
+    reference = np.zeros((4, 1), np.float32)  # its residuals, their variance, its aperture; weights
+    reference_side, reference_place = 1, 0j
     for frame in range(n_frames):
-        image, expected, camera = cube[frame], fluxes[frame], steady_camera
-        radius, aperture = radii[frame, 0], radii[frame, 1]
-        if streaks.size:
-            camera = Camera(
-                camera.flat,
-                streaks[frame],
-                camera.scale,
-                camera.zero,
-                camera.excess,
-                camera.floor,
+        width, radius, aperture = radii[frame, 0], radii[frame, 1], radii[frame, 2]
+        for star in order:
+            place, result, n = stars.places[frame, star], out[frame, star], stars.n_fitted[star]
+            is_reference, reach = counting and star == order[0], radius
+            if counting:
+                reach = max(reach, aperture + 0.5, (radii[frame, 3] + 0.5) * is_reference)
+            for k in range(1, n):
+                distance = abs(stars.places[frame, stars.groups[star, k]] - place)
+                reach = max(reach, min(distance, radius + width) + width)
+            half = int(reach + 0.5)
+            side, size = 2 * half + 1, (2 * half + 1) ** 2
+            if size > work.shape[1]:
+                work = np.zeros((_STARS + most, size), np.float32)
+                stamp, spare = np.zeros((3, size), np.float32), np.zeros(side + 11, np.float32)
+            dark = camera.dark[frame % len(camera.dark)]
+            result[FAULTS] = _cut(
+                cube[frame], dark, camera, place, half, aperture, planes[frame, star], work
             )
-        for star in range(n_stars):
-            x, y = xs[star] + shifts[frame, 0], ys[star] + shifts[frame, 1]
-            fwhm, sky, result = widths[frame, star], skies[frame, star], out[frame, star]
-            annulus = annuli[bounds[star] : bounds[star + 1]]
-            column, row = round(x), round(y)
-            count = _copy_sky(image, annulus, column, row, signals[0]) if even else 0
-            if count:
-                _sum_even_sky(camera, tables, signals[0, :count], sky, result)
-            else:
-                _measure_sky(image, camera, tables, annulus, column, row, sky, signals, result)
-            if np.isnan(result[SKY_EXCESS]):
-                result[SKY_EXCESS] = result[PLAIN_SKY_EXCESS] = 0.0
-                result[FAULTS] = stamps.MASKED
+            whole = _draw_group(
+                psf, stars, frame, star, half, radius, width, not counting, stamp, work
+            )
+            _residuals(camera, tables, counting, skies[frame, star], size, work)
+            covered = 0.0
+            for i in range(size):
+                covered += work[_STARS, i] * work[_USED, i] / max(work[_FLAT, i], np.float32(1e-9))
+            result[COVERAGE] = covered
+            if covered < 1e-3:
+                if is_reference:
+                    reference[:] = 0
                 continue
-            result[SKY_EXCESS] -= wings[frame, star]
-            result[PLAIN_SKY_EXCESS] -= wings[frame, star]
-            reach = max(radius, radii[frame, 2]) if star == reference[0] else radius
-            size, result[FAULTS] = stamps.cut_stamp(image, camera, x, y, reach, aperture, stamp)
-            stamps.draw_star(shape, fwhm, stamp, size)
-            stamps.draw_others(shape, layout, star, fwhm, expected, stamp, size)
-            if star == reference[0] and radii[frame, 2]:
-                level = sky + result[PLAIN_SKY_EXCESS]
-                _sum_rings(camera, expected[star], level, reference[1], stamp, size, rings[frame])
-            _weigh(camera, tables, expected[star], sky, radius, aperture, stamp, size, result)
-            for other in range(n_stars):
-                if overlaps[star, other]:
-                    dx, dy = xs[other] - xs[star], ys[other] - ys[star]
-                    for i in range(size):
-                        p = stamps.profile_at(shape, stamp[DX, i] - dx, stamp[DY, i] - dy, fwhm)
-                        cross[frame, star, other] += stamp[WEIGHT, i] * stamp[FLAT, i] * p
-    return out, cross, rings
+            _solve(stars, star, size, work, inverse)
+            result[PLAIN_STEP] = _dot(work, _WEIGHT, _PLAIN, size)
+            result[PLAIN_VARIANCE] = _dot3(work, _WEIGHT, _WEIGHT, _NOISE, size)
+            if not counting:
+                result[VARIANCE_SLOPE] = camera.excess * _dot3(work, _WEIGHT, _WEIGHT, _STARS, size)
+                _scores(n, size, work, inverse, result)
+                continue
+
+            result[WHOLE] = whole
+            _count(tables, stars.fluxes[frame, star], size, work, result)
+            result[CROWDING] = _aperture(
+                stars, frame, star, aperture, size, _APERTURE, work, inverse
+            )
+            result[APERTURE_STEP] = _dot(work, _APERTURE, _PLAIN, size)
+            result[APERTURE_VARIANCE] = _dot3(work, _APERTURE, _APERTURE, _NOISE, size)
+            result[APERTURE_AREA] = _dot(work, _APERTURE, _FLAT, size)
+            for i in range(size):
+                work[_BY_X, i] = work[_APERTURE, i] - work[_WEIGHT, i]
+            result[DIFFERENCE_VARIANCE] = _dot3(work, _BY_X, _BY_X, _NOISE, size)
+            inside = place - complex(round(place.real) - half, round(place.imag) - half)
+            if is_reference:
+                _aperture(stars, frame, star, radii[frame, 3], size, _BY_X, work, inverse)
+                for i in range(size):
+                    work[_BY_X, i] -= work[_APERTURE, i]
+                result[WIDE_EXCESS] = _dot(work, _BY_X, _PLAIN, size)
+                result[WIDE_EXCESS + 1] = _dot3(work, _BY_X, _BY_X, _NOISE, size)
+                if size > reference.shape[1]:
+                    reference = np.zeros((4, size), np.float32)
+                _keep_reference(n, size, work, inverse, result[APERTURE_STEP], reference)
+                reference_side, reference_place = side, inside
+            for i in range(size):
+                work[_WEIGHT, i] *= work[_FLAT, i]
+            square = reference_side**2
+            moved = reference[3, :square].reshape(reference_side, reference_side)
+            for column, first, stop in ((OWN_MISFIT, 0, 1), (NEIGHBOUR_MISFIT, 1, n)):
+                if stop > first:
+                    for i in range(square):
+                        reference[3, i] = -reference[2, i] if column == OWN_MISFIT else 0
+                    for k in range(first, stop):
+                        other = stars.groups[star, k]
+                        move = reference_place - (inside + stars.places[frame, other] - place)
+                        factor = stars.fluxes[frame, other] if k else 1.0
+                        _add_moved(work[_WEIGHT], side, move, factor, moved, spare)
+                    result[column] = _dot(reference, 3, 0, square)
+                    result[column + 1] = _dot3(reference, 3, 3, 1, square)
+    return out
+
+
+@finite_kernel
+def _keep_reference(
+    n: int, size: int, work: np.ndarray, inverse: np.ndarray, step: float, out: np.ndarray
+) -> None:
+    """Keep the residuals from the star at its aperture's flux and from its fitted neighbours."""
+    sums = inverse[-1]
+    for k in range(n):
+        sums[k] = _dot3(work, _STARS + k, _PLAIN, _INVERSE, size)
+    for i in range(size):
+        out[0, i] = work[_PLAIN, i] - np.float32(step) * work[_STARS, i]
+    for j in range(1, n):
+        change = 0.0
+        for k in range(n):
+            change += inverse[j, k] * sums[k]
+        for i in range(size):
+            out[0, i] -= np.float32(change) * work[_STARS + j, i]
+    for i in range(size):
+        flat = work[_FLAT, i]
+        scale = np.float32(1) / flat if flat else np.float32(0)
+        out[0, i], out[1, i] = out[0, i] * scale, work[_NOISE, i] * scale * scale
+        out[2, i] = work[_APERTURE, i] * flat

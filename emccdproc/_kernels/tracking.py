@@ -1,277 +1,226 @@
-"""Fitting the shift and width of a pattern of stars, frame after frame. See `stamps` for terms."""
+"""Following guide stars from one frame to the next. See `stamps` for terms.
+
+A *pose* is ``(shift, rotation)``, two complex numbers: a star at ``place`` in the reference lies at
+``shift + rotation * place`` in the frame. An *amplitude* is a star's flux as a Gaussian filter
+measures it.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from . import stamps
-from .jit import kernel
-from .stamps import Camera, Layout, Shape
-
-#: The columns of `follow`'s result. Each star's share in the position's weight comes after them.
-SHIFT_X, SHIFT_Y, FWHM, SIGNAL, POSITION_VARIANCE, WIDTH_VARIANCE = range(6)
-TRACK_COLUMNS = 6
+from .jit import finite_kernel, kernel
+from .stamps import Camera
 
 
 class Rules(NamedTuple):
-    """The caller's choices. Lengths are in FWHM unless they say otherwise; signals are (S/N)^2."""
+    """The statistical constants of `follow`; ``_field/follower.py`` gives their reasons."""
 
-    radius: float
-    #: The limits of the FWHM, in pixels.
-    narrowest: float
-    widest: float
-    least_signal: float
-    #: The same for a match that a search of the whole frame finds.
-    least_found_signal: float
-    #: A star with less than this share of the signal is left out, until the next search.
-    least_share: float
-    longest_step: float
-    converged_step: float
-    iterations: int
-    #: Whether every fit starts from the usual fluxes, and not from the last ones.
-    afresh: bool
-    #: The whole frame is searched in one of this many blocks, and whenever the signal halves.
-    search_every: int
-    #: The factor by which a match that is found elsewhere must be better.
-    search_margin: float
-    #: It is also searched if the `_change` from the stars' recent S/N is this share of the signal.
-    upheaval: float
-    #: At least this share of that change must be of stars that have dimmed.
-    least_fall: float
-    #: A match whose change is then smaller by this factor is taken, even with no more signal.
-    likeness: float
-    #: The weight of each new block in the recent S/N.
-    recent_weight: float
-    sky_stride: int
-    #: The sky of a star that has no pixels for it.
-    sky: float
+    wanted_sigmas: float
+    least_sigmas: float
+    telling_sigmas: float
+    least_change: float
+    changed_share: float
+    memory: float
+    widest_window: int
+    turn_per_block: float
+    farthest: float
+
+
+#: The entries of a follower's state. All are complex, but only the pose has imaginary parts.
+SHIFT, ROTATION, JITTER, SKY_VARIANCE = range(4)
 
 
 @kernel
-def _mean_frame(cube: np.ndarray, start: int, stop: int) -> np.ndarray:
-    size = cube.shape[1] * cube.shape[2]
-    total, count = np.zeros(size, np.float32), np.zeros(size, np.float32)
-    for frame in range(start, stop):
-        values = cube[frame].reshape(size)
-        for i in range(size):
-            usable = abs(values[i]) < np.inf
-            total[i] += values[i] if usable else np.float32(0)
-            count[i] += np.float32(1) if usable else np.float32(0)
-    for i in range(size):
-        total[i] = total[i] / count[i] if count[i] else np.nan
-    return total.reshape(cube.shape[1], cube.shape[2])
-
-
-@kernel
-def _fit_pattern(
-    image: np.ndarray,
-    n_frames: int,
-    camera: Camera,
-    shape: Shape,
-    layout: Layout,
-    guides: np.ndarray,
-    rules: Rules,
-    fluxes: np.ndarray,
-    signals: np.ndarray,
-    stamp: np.ndarray,
-    fit: np.ndarray,
+def mean_box(
+    cube: np.ndarray, camera: Camera, frames: np.ndarray, left: int, bottom: int, out: np.ndarray
 ) -> None:
-    """Improve ``fit`` and the stars' fluxes and signals, on a mean. Failure leaves no signal."""
-    xs, ys, _, _, _ = layout
-    skies, counts, sums = np.full(xs.size, np.nan), np.zeros(xs.size), np.zeros(stamps.FIT_RESULTS)
-    total = signals.sum()
-    for iteration in range(rules.iterations):
-        fwhm = fit[FWHM]
-        x_score = y_score = width_score = x_weight = y_weight = width_weight = 0.0
-        for star in guides:
-            fit[TRACK_COLUMNS + star] = 0.0
-            if signals[star] < rules.least_share * total:
-                continue
-            x, y = xs[star] + fit[SHIFT_X], ys[star] + fit[SHIFT_Y]
-            if np.isnan(skies[star]):
-                sky, count = stamps.mean_sky(image, camera, layout, star, x, y, rules.sky_stride)
-                skies[star], counts[star] = sky if count else rules.sky, count
-            size, _ = stamps.cut_stamp(image, camera, x, y, rules.radius * fwhm, 0.0, stamp)
-            stamps.draw_star(shape, fwhm, stamp, size)
-            stamps.draw_others(shape, layout, star, fwhm, fluxes, stamp, size)
-            flux, sky = float(fluxes[star]), float(skies[star])
-            stamps.linear_fit(camera, shape, fwhm, flux, sky, stamp, size, sums)
-            flux = fluxes[star] = max(sums[stamps.FLUX], 0.0)
-            variance = sums[stamps.SKY_VARIANCE] + flux * sums[stamps.VARIANCE_SLOPE]
-            if counts[star]:  # the sky's own error
-                per_pixel = camera.excess * max(sky, 0.0) + camera.floor
-                variance += sums[stamps.SKY_VARIANCE] ** 2 / (per_pixel * counts[star])
-            signals[star] = n_frames * flux * flux / variance
-            x_score += flux * sums[stamps.X_SCORE]
-            y_score += flux * sums[stamps.Y_SCORE]
-            width_score += flux * sums[stamps.WIDTH_SCORE]
-            x_weight += flux * flux * sums[stamps.X_INFORMATION]
-            y_weight += flux * flux * sums[stamps.Y_INFORMATION]
-            width_weight += flux * flux * sums[stamps.WIDTH_INFORMATION]
-            fit[TRACK_COLUMNS + star] = flux * flux * sums[stamps.X_INFORMATION]
-        total = signals.sum()
-        if min(x_weight, y_weight, width_weight) <= 0 or (iteration and total < 4):
-            fit[SIGNAL] = 0.0
-            return
-        dx, dy, widening = x_score / x_weight, y_score / y_weight, width_score / width_weight
-        step = math.hypot(dx, dy) / fwhm
-        damping = min(1.0, rules.longest_step / max(step, 1e-9))
-        fit[SHIFT_X] += damping * dx
-        fit[SHIFT_Y] += damping * dy
-        if step < rules.longest_step / 2:  # a star that is off centre looks too wide
-            limit = rules.longest_step / 2
-            fwhm *= math.exp(min(max(widening, -limit), limit))
-            fit[FWHM] = min(max(fwhm, rules.narrowest), rules.widest)
-        fit[POSITION_VARIANCE] = (1 / x_weight + 1 / y_weight) / (2 * n_frames)
-        fit[WIDTH_VARIANCE] = 1 / (width_weight * n_frames)
-        for star in guides:
-            fit[TRACK_COLUMNS + star] /= x_weight
-        if max(step, abs(widening)) < rules.converged_step:
-            break
-    fit[SIGNAL] = total if rules.narrowest < fit[FWHM] < rules.widest else 0.0
+    """Fill ``out[0]`` with the mean light of some frames in a box, and ``out[1]`` with its counts."""
+    _, ny, nx = cube.shape
+    out[:] = 0
+    scale, zero, top = np.float32(camera.scale), np.float32(camera.zero), np.float32(camera.top)
+    start, stop = max(left, 0), min(left + out.shape[2], nx)
+    for y in range(max(bottom, 0), min(bottom + out.shape[1], ny) if stop > start else 0):
+        light, count = out[0, y - bottom, start - left :], out[1, y - bottom, start - left :]
+        for frame in frames:
+            values, dark = cube[frame, y, start:], camera.dark[frame % len(camera.dark), y, start:]
+            for i in range(stop - start):
+                seen = values[i] > -np.inf
+                light[i] += min(values[i], top) * scale - zero - dark[i] if seen else np.float32(0)
+                count[i] += np.float32(seen)
+        flat, usable = camera.flat[y, start:], camera.usable[y, start:]
+        for i in range(stop - start):
+            count[i] *= np.float32(usable[i])
+            light[i] = light[i] / (count[i] * flat[i]) if count[i] else np.float32(0)
 
 
-@kernel
-def _smoothed(image: np.ndarray, camera: Camera, cell: int) -> np.ndarray:
-    """The light above the mean, in cells of ``cell`` pixels, smoothed and with an empty border."""
-    flat, dark, scale, zero, _, _ = camera
-    ny, nx = image.shape
-    rows, columns = (ny + cell - 1) // cell, (nx + cell - 1) // cell
-    light, response = np.zeros((rows + 2, columns + 2)), np.zeros((rows + 2, columns + 2))
-    cells = np.arange(nx) // cell + 1
-    for j in range(ny):
-        lights, responses = light[j // cell + 1], response[j // cell + 1]
-        for i in range(nx):
-            if abs(image[j, i]) < np.inf:
-                lights[cells[i]] += image[j, i] * scale - zero - dark[j, i]
-                responses[cells[i]] += flat[j, i]
-    sky = light.sum() / max(response.sum(), 1e-9)
-    for j in range(1, rows + 1):
-        for i in range(1, columns + 1):
-            light[j, i] -= sky * response[j, i]
-    for j in range(1, rows + 1):
-        for i in range(1, columns + 1):
-            sides = light[j - 1, i] + light[j + 1, i] + light[j, i - 1] + light[j, i + 1]
-            corners = light[j - 1, i - 1] + light[j - 1, i + 1]
-            corners += light[j + 1, i - 1] + light[j + 1, i + 1]
-            response[j, i] = light[j, i] + sides / 2 + corners / 4
-    return response
+@finite_kernel
+def _filter(box: np.ndarray, taps: np.ndarray, rows: np.ndarray, out: np.ndarray) -> float:
+    """Filter a box less its sky, which is the mean of its border. Return that sky."""
+    light, count = box[0], box[1]
+    side, window = len(light), len(out)
+    total = seen = np.float32(0)
+    for k in range(side):
+        for j, i in ((0, k), (side - 1, k), (k, 0), (k, side - 1)):
+            total, seen = total + light[j, i], seen + np.float32(count[j, i] > 0)
+    sky = total / max(seen, np.float32(1))
+    for j in range(side):
+        for i in range(side):
+            light[j, i] -= sky * np.float32(count[j, i] > 0)
+    for j in range(window):
+        rows[:] = 0
+        for k in range(len(taps)):
+            for i in range(side):
+                rows[i] += taps[k] * light[j + k, i]
+        out[j] = 0
+        for k in range(len(taps)):
+            for i in range(window):
+                out[j, i] += taps[k] * rows[i + k]
+    return sky
 
 
-@kernel
-def _search(
-    image: np.ndarray, camera: Camera, pattern: np.ndarray, fwhm: float, x: float, y: float
-) -> tuple[float, float]:
-    """The shift that puts the most light on ``pattern``, with one star on one of the three highest
-    peaks. Between matches that are alike, it is the one nearest to the shift (x, y).
-    """
-    cell = max(int(fwhm / 2 + 0.5), 1)
-    light = _smoothed(image, camera, cell)
-    rows, columns = light.shape
-    unseen, reach = light.copy(), int(1.5 * fwhm / cell) + 1
-    noise = math.sqrt(np.mean(np.minimum(light, 0.0) ** 2) * 2)
-    best, best_x, best_y = -np.inf, x, y
-    for _ in range(3):
-        row, column = divmod(np.argmax(unseen), columns)
-        unseen[
-            max(row - reach, 0) : row + reach + 1, max(column - reach, 0) : column + reach + 1
-        ] = 0
-        for anchor in range(len(pattern)):
-            dx = (column - 0.5) * cell - 0.5 - pattern[anchor, 0]
-            dy = (row - 0.5) * cell - 0.5 - pattern[anchor, 1]
-            score = -2 * noise * math.log1p(math.hypot(dx - x, dy - y) / (3 * fwhm))
-            for star in range(len(pattern)):
-                i = column + round((pattern[star, 0] - pattern[anchor, 0]) / cell)
-                j = row + round((pattern[star, 1] - pattern[anchor, 1]) / cell)
-                if 0 <= i < columns and 0 <= j < rows:
-                    score += max(light[j, i] - 2 * noise, 0.0)
-            if score > best:
-                best, best_x, best_y = score, dx, dy
-    return best_x, best_y
+@finite_kernel
+def _sigmas(amplitude: float, variance: float, slope: float) -> float:
+    """The significance of an amplitude, on the scale on which its noise is even."""
+    return 2 * amplitude / (math.sqrt(variance) + math.sqrt(variance + slope * max(amplitude, 0.0)))
 
 
-@kernel
-def _change(signals: np.ndarray, recent: np.ndarray) -> float:
-    """The chi-squared of the stars' S/N against their ``recent`` ones."""
-    total = 0.0
-    for star in range(signals.size):
-        total += (math.sqrt(signals[star]) - recent[star]) ** 2
-    return total
+@finite_kernel
+def _vertex(before: float, middle: float, after: float) -> float:
+    curvature = 2 * middle - before - after
+    return min(max((after - before) / (2 * curvature), -1.0), 1.0) if curvature > 0 else 0.0
 
 
 @kernel
 def follow(
     cube: np.ndarray,
-    blocks: np.ndarray,
     camera: Camera,
-    shape: Shape,
-    layout: Layout,
-    guides: np.ndarray,
-    pattern: np.ndarray,
-    usual_fluxes: np.ndarray,
+    frames: np.ndarray,
+    places: np.ndarray,
+    recent: np.ndarray,
+    scatter: np.ndarray,
+    sigma: float,
     rules: Rules,
-    guess: np.ndarray,
-) -> np.ndarray:
-    """Fit the guide stars on the mean of each block (start, stop) of frames.
+    origin: complex,
+    trusted: bool,
+    state: np.ndarray,
+    poses: np.ndarray,
+    pooled: np.ndarray,
+    amplitudes: np.ndarray,
+) -> tuple[int, bool]:
+    """Follow the stars through ``frames``, in blocks of as few frames as show them clearly.
 
-    Each fit starts from the last good one, and the first from ``guess`` (dx, dy, FWHM).
+    ``recent`` holds the stars' amplitudes, and ``scatter`` the variance of their changes in the
+    logarithm. These and the ``state`` are kept up. The first block is not doubted if ``trusted``.
+    Return the number of frames done, and whether it stopped because the stars had gone or changed.
+    It also stops when the first star is far from ``origin``.
     """
-    out = np.zeros((len(blocks), TRACK_COLUMNS + usual_fluxes.size))
-    stamp = stamps.new_stamp(rules.radius * rules.widest)
-    x, y, fwhm, signal, fluxes = guess[0], guess[1], guess[2], 0.0, usual_fluxes.copy()
-    signals, recent = np.zeros(fluxes.size), np.zeros(fluxes.size)
-    for number in range(len(blocks)):
-        start, stop = blocks[number, 0], blocks[number, 1]
-        image = cube[start] if stop == start + 1 else _mean_frame(cube, start, stop)
-        n, fit = stop - start, out[number]
-        fit[SHIFT_X], fit[SHIFT_Y], fit[FWHM] = x, y, fwhm
-        if rules.afresh:
-            fluxes = usual_fluxes.copy()
-        due = number % rules.search_every == 0
-        if due:
-            signals[:] = 0
-        _fit_pattern(image, n, camera, shape, layout, guides, rules, fluxes, signals, stamp, fit)
-        # A jump may bring one star into the place of another, and so keep the signal up.
-        change = _change(signals, recent) if signal else 0.0
-        upset = change > max(rules.upheaval * signal, rules.least_signal)
-        if upset:  # it also dims some place, which a star that only brightens does not
-            fall = _change(np.minimum(signals, recent * recent), recent)
-            upset = fall > rules.least_fall * change
-        doubtful = upset or fit[SIGNAL] < max(rules.least_signal, signal / 2)
-        # All stars get a say: where the field was, where a search finds it, and where it is if the
-        # clearest star is still the same one.
-        for attempt in range(3):
-            if not (doubtful, doubtful or due, upset)[attempt]:
+    _, ny, nx = cube.shape
+    n_stars, half = len(places), math.ceil(2.2 * sigma)
+    taps = np.empty(2 * half + 1, np.float32)
+    for k in range(len(taps)):
+        taps[k] = math.sqrt(2) * math.exp(-0.5 * ((k - half) / sigma) ** 2)
+    area, slope = 4 * math.pi * sigma**2, 4 / 3 * camera.excess
+    expected, variances, found = np.zeros(n_stars), np.zeros(n_stars), np.zeros(n_stars)
+    centres, done, reach = np.zeros(n_stars, np.complex128), 0, -1
+    box, maps = np.empty((2, 1, 1), np.float32), np.empty((1, 1, 1), np.float32)
+    while done < len(frames):
+        shift, rotation, jitter = state[SHIFT], state[ROTATION], state[JITTER].real
+        if done and abs(shift + rotation * places[0] - origin) > rules.farthest:
+            break
+        needed = min(math.ceil(2 + 1.5 * sigma + 3.5 * jitter), rules.widest_window + half)
+        if not reach - 2 <= needed <= reach:
+            reach = needed
+            box = np.empty((2, 2 * (reach + half) + 1, 2 * (reach + half) + 1), np.float32)
+            maps = np.empty((n_stars + 1, 2 * reach + 1, 2 * reach + 1), np.float32)
+        signal = 1e-9
+        for k in range(n_stars):
+            at = shift + rotation * places[k]
+            inside = min(at.real, at.imag, nx - 1 - at.real, ny - 1 - at.imag) > -0.5
+            expected[k] = _sigmas(recent[k], state[SKY_VARIANCE].real * area, slope) * inside
+            signal += expected[k] ** 2
+        size = int(min(rules.wanted_sigmas**2 / signal + 1, len(frames)))
+        stop = len(frames) if done + 2 * size > len(frames) else done + size
+        block = frames[max(min(done, stop - size), 0) : stop]
+        n = len(block)
+
+        # The score of a shift is the sum of the stars' significances, weighted by the expected.
+        scores, norm, sky_variance = maps[n_stars], 1e-9, np.inf
+        scores[:] = 0
+        for k in range(n_stars):
+            expected[k] *= math.sqrt(n)
+            if expected[k] > 0:
+                at = shift + rotation * places[k]
+                x, y = round(at.real), round(at.imag)
+                mean_box(cube, camera, block, x - reach - half, y - reach - half, box)
+                sky = _filter(box, taps, np.empty(box.shape[1], np.float32), maps[k])
+                dark = camera.dark[0, min(max(y, 0), ny - 1), min(max(x, 0), nx - 1)]
+                variance = camera.floor + camera.excess * max(sky + dark, 0.0)
+                centres[k], variances[k] = complex(x, y), variance * area / n
+                weight = min(expected[k], rules.wanted_sigmas)
+                norm, sky_variance = norm + weight**2, min(sky_variance, variance)
+                for j in range(2 * reach + 1):
+                    for i in range(2 * reach + 1):
+                        scores[j, i] += weight * _sigmas(maps[k, j, i], variances[k], slope / n)
+        best, best_x, best_y = -np.inf, reach, reach
+        for j in range(1, 2 * reach):
+            for i in range(1, 2 * reach):
+                evidence = max(scores[j, i], 0.0) ** 2 / (2 * norm)
+                if evidence > best:  # steps are taken to have a Cauchy distribution
+                    step = ((i - reach) ** 2 + (j - reach) ** 2) / (jitter + sigma) ** 2
+                    evidence -= 1.5 * math.log1p(step)
+                    if evidence > best:
+                        best, best_x, best_y = evidence, i, j
+
+        # Each star's own peak near that shift gives its amplitude and its place.
+        total = changed = telling = arm_squares = 0.0
+        mean_place = mean_step = torque = 0j
+        for k in range(n_stars):
+            if expected[k] <= 0:
                 continue
-            other, trial, unknown = np.zeros(fit.size), usual_fluxes.copy(), np.zeros(signals.size)
-            other[SHIFT_X], other[SHIFT_Y], other[FWHM] = x, y, fwhm
-            if attempt == 1:
-                other[SHIFT_X], other[SHIFT_Y] = _search(image, camera, pattern, guess[2], x, y)
-                distance = math.hypot(other[SHIFT_X] - fit[SHIFT_X], other[SHIFT_Y] - fit[SHIFT_Y])
-                if fit[SIGNAL] >= rules.least_signal and distance < fwhm:
-                    continue
-                other[FWHM] = guess[2]
-            elif attempt == 2:
-                was, seems = np.argmax(recent), np.argmax(signals)
-                if was == seems:
-                    continue
-                other[SHIFT_X] = fit[SHIFT_X] + layout[0][seems] - layout[0][was]
-                other[SHIFT_Y] = fit[SHIFT_Y] + layout[1][seems] - layout[1][was]
-            _fit_pattern(
-                image, n, camera, shape, layout, guides, rules, trial, unknown, stamp, other
-            )
-            least = rules.least_found_signal if attempt else 0.0
-            alike = upset and _change(unknown, recent) < rules.likeness * change
-            if other[SIGNAL] > max(0.0 if alike else rules.search_margin * fit[SIGNAL], least):
-                fluxes, signals, change = trial, unknown, _change(unknown, recent)
-                for k in range(fit.size):
-                    fit[k] = other[k]
-        if fit[SIGNAL] >= rules.least_signal:
-            weight = rules.recent_weight if signal else 1.0
-            x, y, fwhm, signal = fit[SHIFT_X], fit[SHIFT_Y], fit[FWHM], fit[SIGNAL]
-            for star in guides:
-                recent[star] += weight * (math.sqrt(signals[star]) - recent[star])
-        else:
-            fluxes, signals = usual_fluxes.copy(), np.zeros(signals.size)
-    return out
+            peak, x, y = maps[k], best_x, best_y
+            for j in range(max(best_y - 1, 1), min(best_y + 2, 2 * reach)):
+                for i in range(max(best_x - 1, 1), min(best_x + 2, 2 * reach)):
+                    if peak[j, i] > peak[y, x] and expected[k] > rules.least_sigmas:
+                        x, y = i, j
+            found[k] = max(peak[y, x], 0.0)
+            dx = _vertex(peak[y, x - 1], peak[y, x], peak[y, x + 1])
+            dy = _vertex(peak[y - 1, x], peak[y, x], peak[y + 1, x])
+            at = shift + rotation * places[k]
+            step = centres[k] + complex(x + dx - reach, y + dy - reach) - at
+            seen = _sigmas(found[k], variances[k], slope / n)
+            weight = min(seen, 2 * rules.wanted_sigmas) ** 2 / (2 * sigma**2) + 1e-9
+            total, mean_place = total + weight, mean_place + weight * at
+            mean_step, torque = mean_step + weight * step, torque + weight * step * at.conjugate()
+            arm_squares += weight * abs(at) ** 2
+            if expected[k] > rules.telling_sigmas:
+                change = math.log(max(found[k] / recent[k], 1e-3))
+                limit = max(rules.least_change, 3 * math.sqrt(scatter[k])) + 5 / expected[k]
+                telling, changed = telling + 1, changed + (abs(change) > limit)
+                scatter[k] += rules.memory / 8 * (min(change**2, 1.0) - scatter[k])
+        gone = scores[best_y, best_x] < rules.least_sigmas * math.sqrt(norm)
+        at_edge = max(abs(best_x - reach), abs(best_y - reach)) == reach - 1
+        first = trusted and not done
+        if not total or (
+            not first and (gone or at_edge or changed > rules.changed_share * telling)
+        ):
+            return done, True
+
+        mean_place, mean_step = mean_place / total, mean_step / total
+        torque -= total * mean_step * mean_place.conjugate()
+        turn = torque.imag / (arm_squares - total * abs(mean_place) ** 2 + rules.turn_per_block**-2)
+        turning = complex(math.cos(turn), math.sin(turn))
+        state[SHIFT] = mean_place + mean_step + turning * (shift - mean_place)
+        state[ROTATION], state[SKY_VARIANCE] = rotation * turning, sky_variance
+        state[JITTER] = jitter + rules.memory / 2 * (abs(mean_step) - jitter)
+        for k in range(n_stars):
+            if expected[k] > 0:
+                recent[k] += (1.0 if first else rules.memory) * (found[k] - recent[k])
+                recent[k] = max(recent[k], 1e-9)
+        for frame in frames[done:stop]:
+            poses[frame, 0], poses[frame, 1], pooled[frame] = state[SHIFT], state[ROTATION], n
+            for k in range(n_stars):
+                amplitudes[frame, k] = found[k] if expected[k] > 0 else np.nan
+        done = stop
+    return done, False

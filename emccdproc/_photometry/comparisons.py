@@ -9,11 +9,15 @@ import numpy as np
 from .flags import LightCurveFlag
 from .series import Series
 
-_UNSOUND = LightCurveFlag.SATURATED | LightCurveFlag.EDGE
+_UNSOUND = LightCurveFlag.SATURATED | LightCurveFlag.EDGE | LightCurveFlag.BAD_SKY
 # These flags pass to the ratio if the comparisons that have them hold this share of a bin's
 # combination. Below it, a fault of 10 % in all of them moves the ratio by less than 1 %.
-_FLOODED = 128
-_PASSED_ON = (LightCurveFlag.BLENDED, LightCurveFlag.COSMIC_RAY, LightCurveFlag.MASKED, _FLOODED)
+_PASSED_ON = (
+    LightCurveFlag.BLENDED,
+    LightCurveFlag.COSMIC_RAY,
+    LightCurveFlag.MASKED,
+    LightCurveFlag.BAD_SKY,
+)
 _NOTABLE_SHARE = 0.1
 # Below this S/N a bin's own comparison flux is too noisy to divide by; below the second, even the
 # expected one is of no use, and below twice that it is flagged.

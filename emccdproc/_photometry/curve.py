@@ -6,46 +6,43 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.nddata import CCDData, StdDevUncertainty
+from astropy.nddata import CCDData
 from astropy.table import QTable
 from astropy.wcs import WCS
 
 from .._detector.model import EMGainModel, error_of
 from .._errors import InputError, warn
 from .._estimator.monitor import GainMonitor
-from .._io import FrameStream, PendingBatch
+from .._field.pixels import Cube, CubeReader, Pixels
+from .._io import FrameStream
 from .._io.attachments import keep_outliers
 from .._observation import Findings, Observation, report
-from .._pipeline import Driver, Progress
+from .._pipeline import Progress
 from .._preprocess.cosmic_rays import require_some_kept
 from .._preprocess.geometry import Section
 from .._preprocess.selection import FrameSet
 from .._units import number, whole_number
 from .._version import __version__
 from .barycentre import barycentric_dates, parse_site
-from .field import is_isolated, is_sound
-from .identity import doubtful_stretches
-from .matching import Request, parse_positions
-from .pilot import Pilot, look_ahead
-from .pixels import Pixels
+from .field import Field
+from .finder import finder_chart
+from .matching import Request, parse_motion, parse_positions
 from .provenance import provenance
-from .reducer import Photometer
 from .series import Gains
+from .sums import BinSums
 from .table import measured_columns
 
 _METHODS = ("auto", "weighted", "aperture")
 # Small windows would otherwise come in batches of many minutes.
 _LONGEST_BATCH = 4096
-# The pilot reads up to this many batches, or this share of a run that can be read again.
-_PILOT_BATCHES, _PILOT_SHARE = 4, 0.25
-# This many electrons of sky show the gain to 0.3 %. A run with more skips frames for it.
-_GAIN_ELECTRONS, _LONGEST_GAIN_STRIDE = 5e5, 8
+# The field is learnt from up to this many batches, which are kept in memory, or from this share of a
+# run that can be read again.
+_KEPT_BATCHES, _LEARNING_SHARE = 4, 0.25
 _NO_COORDINATES = "Barycentric times need the target's place on the sky: give its coordinates."
 _NO_DATE = (
     "{} has no date, so there are no barycentric times. Give the start of the first frame "
@@ -66,6 +63,7 @@ def light_curve(
     fwhm: float | None = None,
     sky: Any = None,
     track: bool = True,
+    motion: Any = None,
     site: Any = None,
     coordinates: SkyCoord | None = None,
     dark: Any = None,
@@ -111,6 +109,10 @@ def light_curve(
         A known sky in electrons per pixel per frame. The default is to measure it in each frame.
     track : bool
         Follow the field's position and the seeing.
+    motion : 0, (float, float) or `~astropy.units.Quantity`, optional
+        The target's motion among the stars. By default it is measured, and 0 holds the target
+        fixed. For one that is too faint to see, give its rate (dx, dy) in pixels per frame, or as a
+        Quantity in pixels per second.
     site : `~astropy.coordinates.EarthLocation` or (float, float, float), optional
         The observatory, or its longitude, latitude and height in degrees and metres. With it, the
         table has the column ``bjd_tdb``.
@@ -162,6 +164,7 @@ def light_curve(
         raise InputError(f"An aperture_radius of {radius:g} pixels is larger than the frames.")
     geometry = pixels.preprocessor.geometry
     automatic = isinstance(comparisons, str) and comparisons == "auto"
+    rate, per_second = parse_motion(motion)
     request = Request(
         positions=_positions(target, () if automatic else comparisons, stream.wcs, geometry.trim),
         choose_comparisons=automatic,
@@ -170,6 +173,10 @@ def light_curve(
         sky=_optional(sky, u.electron, "sky", least=0),
         unlit=0.0 if dark is not None else float(model.dark_charge.value),
         track=track,
+        motion=rate,
+        motion_per_second=per_second,
+        aperture_radius=radius,
+        in_aperture=method == "aperture",
     )
     if site is not None:
         site = parse_site(site)
@@ -181,36 +188,27 @@ def light_curve(
         raise InputError("coordinates are for barycentric times, which also need the site.")
     coordinates = _coordinates(coordinates, target, request.positions[0], wcs)
 
-    monitor = GainMonitor(pixels.preprocessor, follow_gain)
-    pilot, batches = _piloted(stream, driver, pixels, request)
-    electrons = (stream.n_frames or 0) * len(pilot.field.empty_pixels) * min(pilot.field.sky, 0.5)
-    stride = int(np.clip(electrons / _GAIN_ELECTRONS, 1, _LONGEST_GAIN_STRIDE))
-    photometer = Photometer(
-        pilot.pixels, pilot.field, width, pilot.tracked, radius, monitor, stride
-    )
-    columns, sums = driver.run(photometer, batches)
+    field, monitor = Field(pixels, request), GainMonitor(pixels.preprocessor, follow_gain)
+    cubes = _learn(field, observation)
+    sums = BinSums(field, width, monitor, stream.n_frames)
+    for cube in cubes:
+        sums.add(cube)
+        del cube
     if again := observation.without_lit_frames(sums.statistics):
-        del columns, sums
+        del sums, field
         arguments["frames"] = again
         return light_curve(**arguments)
-    doubtful = doubtful_stretches(sums.stretches, pilot.field)
-    if stream.rereadable and any(passage[0].opens_batch for passage in doubtful):
-        # A batch took one star for another, which the frames before it would have prevented.
-        del columns, sums
-        serial = Driver(progress=progress)
-        batches = serial.batches(stream, _batch_size(pixels))
-        columns, sums = serial.run(replace(photometer, in_sequence=True), batches)
     gain = monitor.finish(sums.gain, sums.statistics)
     findings = Findings(sums.statistics, sums.clip, gain)
     outliers = report(observation, findings, frames_per_bin=width)
 
     first = np.arange(0, sums.statistics.n_frames, width)
     n_frames = np.diff(first, append=sums.statistics.n_frames)
-    middles = (first + (n_frames - 1) / 2) / stride
+    middles = (first + (n_frames - 1) / 2) / sums.gain_stride
     gains = Gains(*(ratio(middles).astype(np.float32) for ratio in (gain.apparent, gain.adopted)))
     del first, middles
     # The sums are freed before the times take up their room.
-    measured, meta = measured_columns(columns, sums, n_frames, pilot, request, method, gains)
+    measured, meta = measured_columns(sums, n_frames, field, gains)
     del n_frames, gains
     left_out = pixels.preprocessor.left_out(sums.statistics)
     table = _time_columns(stream, width, left_out)
@@ -219,7 +217,7 @@ def light_curve(
     elif site is not None:
         warn(_NO_DATE.format(stream.name))
     model_error = gain.error_kept * error_of(model, "response") / float(model.response.value)
-    meta["scaleerr"] = math.hypot(model_error, gain.scale_error, sums.check.scale_error)
+    meta["scaleerr"] = math.hypot(model_error, gain.scale_error, field.catalogue.psf.scale_error)
     meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
     meta |= {key: value for key, value in stream.times().meta.items() if key != "assumed"}
     meta |= provenance(stream, pixels.preprocessor, left_out, site, coordinates)
@@ -289,29 +287,11 @@ def find_stars(
     [45. 15.] pix
     """
     observation = Observation.of(frames, model, locals())
-    stream, pixels, wcs = observation.stream, Pixels.of(observation), observation.wcs
+    pixels = Pixels.of(observation)
     request = Request(unlit=0.0 if dark is not None else float(model.dark_charge.value))
-    fit = _piloted(stream, Driver(), pixels, request)[0].fit
-    stars, mean = sorted(fit.stars, key=lambda star: -star.flux), fit.image
-    left, top = pixels.corner
-    table = {
-        "number": np.arange(1, len(stars) + 1),
-        "x": [star.x - mean.offset[0] + left for star in stars] * u.pix,
-        "y": [star.y - mean.offset[1] + top for star in stars] * u.pix,
-        "flux": [star.flux for star in stars] * u.electron,
-        "flux_err": [star.flux_error for star in stars] * u.electron,
-        "saturated": [star.saturated for star in stars],
-        "suitable": [is_sound(star, fit) and is_isolated(star, fit) for star in stars],
-    }
-    count = np.where(mean.count > 0, mean.count, np.nan)
-    image = CCDData(
-        np.where(mean.count > 0, mean.light, np.nan),
-        unit=u.electron,
-        uncertainty=StdDevUncertainty(np.sqrt(mean.variance(mean.light) / count)),
-        mask=mean.count == 0,
-        wcs=wcs,
-    )
-    return QTable(table, meta={"fwhm": fit.profile.fwhm, "left": left, "top": top}), image
+    field = Field(pixels, request, fit_all=True)
+    _learn(field, observation)
+    return finder_chart(field, observation.wcs)
 
 
 def _optional(value: Any, unit: u.UnitBase, name: str, least: float) -> float | None:
@@ -350,30 +330,28 @@ def _coordinates(
     return given.reshape(())
 
 
-def _batch_size(pixels: Pixels) -> int:
-    return min(pixels.preprocessor.batch_size, _LONGEST_BATCH)
-
-
-def _piloted(
-    stream: FrameStream, driver: Driver, pixels: Pixels, request: Request
-) -> tuple[Pilot, Iterator[PendingBatch]]:
-    """The pilot, and all batches from the first. Those that cannot be read twice are kept."""
-    size, n_frames = _batch_size(pixels), stream.n_frames
+def _learn(field: Field, observation: Observation) -> Iterator[Cube]:
+    """Learn the field from the start of the run, and return all the cubes from the first."""
+    stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
+    size, n_frames = min(preprocessor.batch_size, _LONGEST_BATCH), stream.n_frames
     if n_frames:
-        require_some_kept(
-            int(pixels.preprocessor.options.exclude.among(0, n_frames).sum()), n_frames
-        )
-    patience = _PILOT_BATCHES * size
-    if stream.rereadable:
-        patience = max(patience, int(_PILOT_SHARE * (n_frames or 0)))
-        pilot = look_ahead(stream.batches(size), pixels, request, patience, stream.name)
-        return pilot, driver.batches(stream, size)
-    unread, kept = driver.batches(stream, size), deque[PendingBatch]()
+        require_some_kept(int(preprocessor.options.exclude.among(0, n_frames).sum()), n_frames)
 
-    def keeping() -> Iterator[PendingBatch]:
-        for batch in itertools.islice(unread, 2 * _PILOT_BATCHES):
-            kept.append(batch)
-            yield batch
+    def read() -> Iterator[Cube]:
+        for cubes in driver.states(CubeReader(field.pixels), driver.batches(stream, size)):
+            yield cubes.pop()
 
-    pilot = look_ahead(keeping(), pixels, request, patience, stream.name)
-    return pilot, itertools.chain((kept.popleft() for _ in range(len(kept))), unread)
+    unread, kept, n_read, n_used = read(), deque[Cube](), 0, 0
+    patience = max(_KEPT_BATCHES * size, _LEARNING_SHARE * (n_frames or 0) * stream.rereadable)
+    for cube in unread:
+        field.learn(cube)
+        n_read, n_used = n_read + 1, n_used + int(cube.kept.sum())
+        kept.append(cube)
+        if n_read > _KEPT_BATCHES and stream.rereadable:
+            kept.clear()
+        if field.is_known or field.is_spent or n_used >= patience:
+            break
+    field.start(stream.name)
+    if len(kept) < n_read:
+        return read()
+    return itertools.chain((kept.popleft() for _ in range(len(kept))), unread)

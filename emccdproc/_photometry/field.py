@@ -1,335 +1,454 @@
-"""The stars that are measured in each frame, and the pixels that give their sky."""
+"""The field of stars through a run: found in the first frames, and kept up as it moves."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from .._kernels import stamps
-from .image import MeanImage
-from .profile import Profile
-from .stars import Star, StarFit
+from .._detector.model import conditioned_detector
+from .._errors import InputError
+from .._field.follower import (
+    WANTED_SIGMAS,
+    Follower,
+    Guides,
+    Path,
+    amplitudes_of,
+    mean_image,
+    places_of,
+)
+from .._field.pixels import Cube, Pixels, noise_of
+from .._field.seed import first_stars
+from .._field.stack import AlignedStack, BadPixelMap, Grid
+from .._kernels.stamps import Camera
+from .._scene import Stars
+from .hits import restore_hits
+from .layout import lay_out
+from .likelihood import pixel_estimator
+from .matching import Request, search_radius
+from .motion import find_motion
+from .stretch import Scene, Stretch
+from .survey import MOST_GUIDES, Catalogue, Survey
 
-#: Radii in FWHM: of the weighted pixels, and of the aperture.
-WEIGHT_RADIUS, APERTURE_RADIUS = 2.25, 1.75
-#: Stars that are nearer than this many FWHM are blended.
-BLEND = 2.0
-# The inner radius of the sky's annulus in FWHM. Small windows take the later ones.
-_SKY_RADII = (4.0, 3.0, 2.25, 1.75)
-# The annulus has this many times the star's own area, so that it adds 2 % to a faint star's noise.
-_SKY_AREA = 30
-_SKY_PIXELS = (300, 12_000)
-_FEWEST_SKY_PIXELS = 12
-#: Linear fits use one in this many of the sky's pixels.
-SKY_STRIDE = 4
-# A slope of the sky counts from these sigmas. An annulus that is balanced for it keeps this share
-# of its pixels at least.
-_SLOPE_SIGMAS, _LEAST_BALANCED = 4.0, 0.25
-_GAIN_PIXELS = (500, 8000)
-# Another star's light is modelled if it would change a flux by more than this share.
-_NEGLIGIBLE = 1e-3
-_MOST_NEIGHBOURS, _MOST_GUIDES, _MOST_IN_PATTERN = 24, 3, 8
-# In choosing the star for the profile, its S/N counts by these factors if the user did not name it,
-# if it is unsound, and if it has a neighbour.
-_UNNAMED, _UNSOUND, _CROWDED = 0.5, 0.1, 0.3
-# Others' light is modelled to a few per cent, so a star's wings are lost under this much of it.
-_SWAMPED = 0.5
-# A weighted flux has about this many times the photon variance of a plain sum of the star's light.
-_WEIGHTED_VARIANCE = 1.2
-# A star whose log width is off the profile's by more than this does not guide or compare.
-_MOST_MISFIT = 0.15
-# Light that is below this many electrons, or this share of the sky, is left in the sky's pixels.
-_FAINT_LIGHT, _FAINT_SHARE = 0.002, 0.01
-# The seeing, over the usual one, at which the stars' light in the sky's pixels is tabulated.
-_WIDTHS = 2 ** np.linspace(-1.5, 1.5, 10)
+#: The field is known well enough when each wanted star has this S/N in the stack, so that the error
+#: of its place costs 0.2 % of its flux; and when the reference star has the second.
+_CENTRED, _PROFILED = 25.0, 150.0
+#: After that it is surveyed again once in this many cubes, and when it has moved off the last stack.
+_SURVEY_EVERY = 32
+#: A stack has room for a further drift of this many widths.
+_MARGIN = 3.0
+#: A star guides if it has this share of the clearest one's significance, or is one of the first.
+_USEFUL_GUIDE, _FEWEST_GUIDES = 0.15, 3
+#: A target that has strayed by this many widths from where it was found is taken to be moving.
+_STRAYED = 1.0
+#: Pixels are empty sky if the stars give them less than this share of a sample's noise, and count
+#: half in the search for hot pixels at the second share.
+_EMPTY, _CLEAR = 0.05, 0.3
+#: The stars are taken to be no wider than this when hot pixels are looked for.
+_SHARPEST_STAR = 1.8
 
 
-@dataclass(frozen=True)
 class Field:
-    """The target comes first, then the comparisons, and then other guide stars and neighbours."""
+    """Takes the cubes of a run in order, and gives their stretches."""
 
-    x: np.ndarray
-    y: np.ndarray
-    fluxes: np.ndarray
-    #: The target and the comparisons.
-    n_wanted: int
-    profile: Profile
-    #: The usual sky, which is also that of stars with no pixels to measure it in.
-    sky: float
-    #: The stars that are tracked, the clearest first; and the (S/N)^2 of all of them in one frame.
-    guides: np.ndarray
-    signal: float
-    #: The factor by which the guide stars' overlap raises the variance of the shift.
-    shift_penalty: float
-    #: The star whose light checks the profile, and the radius in pixels out to which it does.
-    reference: int
-    wide_radius: float
-    #: The (x, y) of the brightest stars, by which the field is found, and their fluxes.
-    pattern: np.ndarray
-    pattern_fluxes: np.ndarray
-    #: At [j, k]: whether star k lights star j's pixels; and for each of ``_WIDTHS``, the mean share
-    #: of its light in star j's sky pixels.
-    overlaps: np.ndarray
-    wings: np.ndarray
-    annuli: np.ndarray
-    bounds: np.ndarray
-    #: Flat indices of the pixels that are farthest from the stars, which show the gain.
-    empty_pixels: np.ndarray
+    def __init__(self, pixels: Pixels, request: Request, *, fit_all: bool = False) -> None:
+        self.pixels, self.request, self._fit_all = pixels, request, fit_all
+        self._tables = pixel_estimator(conditioned_detector(pixels.preprocessor.model)).tables
+        self._bad = BadPixelMap(pixels.mask.shape)
+        self._catalogue: Catalogue | None = None
+        self._follower: Follower | None = None
+        self._stack: AlignedStack | None = None
+        #: Whether any star was seen, and the number of frames in the last survey.
+        self.seen, self.n_frames = False, 0
+        #: The velocity of a target that moves, per unit of the clock; and the time of its place.
+        self.velocity: complex | None = request.motion or None
+        self._epoch, self._seeing, self._since_survey = 0.0, 0.0, 0
+        self.uses_times: bool | None = None
 
     @property
-    def layout(self) -> stamps.Layout:
-        """The kernels' form of the field."""
-        return self.x, self.y, self.overlaps, self.annuli, self.bounds
+    def catalogue(self) -> Catalogue:
+        """The latest catalogue. There is one once any frames have been learnt from."""
+        assert self._catalogue is not None
+        return self._catalogue
 
     @property
-    def has_sky(self) -> bool:
-        """Whether the target's sky is measured."""
-        return bool(self.bounds[1])
+    def tracked(self) -> bool:
+        """Whether the field is followed, or stays where it is."""
+        return self._follower is not None
 
     @property
-    def nearest(self) -> np.ndarray:
-        """Each star's distance from the nearest one that lights it, in pixels."""
-        distances = np.hypot(self.x - self.x[:, None], self.y - self.y[:, None])
-        return np.where(self.overlaps, distances, np.inf).min(axis=1)
+    def is_known(self) -> bool:
+        """Whether more frames would add little to the catalogue."""
+        if self._catalogue is None:
+            return False
+        stars = self._catalogue.stars[self.velocity is not None : self._catalogue.n_wanted]
+        centred = all(star.sigmas >= _CENTRED or star.errors[1] < 0.05 for star in stars)
+        return centred and self._catalogue.psf_sigmas >= _PROFILED
 
-    def light_in_sky(self, fluxes: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-        """The stars' light in each star's sky pixels, for each frame's fluxes and seeing."""
-        steps = np.arange(len(_WIDTHS))
-        position = np.interp(np.log(fwhm / self.profile.fwhm), np.log(_WIDTHS), steps)
-        below = np.minimum(position.astype(int), len(steps) - 2)
-        logs, part = np.log(self.wings + 1e-30), (position - below)[:, None, None]
-        shares = np.exp(logs[below] * (1 - part) + logs[below + 1] * part)
-        return np.einsum("fjk,fk->fj", shares, fluxes)
+    def learn(self, cube: Cube) -> None:
+        """Add a cube from the start of the run to the stack, and survey that when it has doubled."""
+        if self._catalogue is None or not self.seen:
+            self._first_look(cube)
+            return
+        for _ in self._stretches(cube, learning=True):
+            pass
 
-    def moved(self, steps: np.ndarray) -> Field:
-        """The field with each star moved by a step, dx + i dy."""
-        return replace(self, x=self.x + steps.real, y=self.y + steps.imag)
+    def start(self, name: str) -> None:
+        """Finish learning, and go back to the start of the run."""
+        if self._stack is None:
+            raise InputError(f"{name} has no usable frames at its start.")
+        if not self.seen and (self.request.fwhm is None or not self.request.positions):
+            raise InputError(
+                f"No star can be seen in the {self._stack.n_frames} frames of {name} that were "
+                "searched. Check the frames and the model. To measure a fixed position anyway, give "
+                "the fwhm."
+            )
+        if self._catalogue is None or self._stack.n_frames > self.n_frames:
+            self._survey(self._last_camera, self.start_path, None, afresh=self._catalogue is None)
+        self._rewind()
+        self.first_catalogue, self.n_first_frames = self.catalogue, self.n_frames
+        self._first_places = self.start_path.to_frames(self.catalogue.places)[0]
+        if self.velocity is not None:
+            self._first_places[0] = self.start_path.to_frames(np.array([self._target]))[0, 0]
 
+    def first_places(self, *, of_all: bool = False) -> np.ndarray:
+        """Return where the wanted stars, or all the stars, lie in the first frame."""
+        return self._first_places[: None if of_all else self.first_catalogue.n_wanted]
 
-def is_sound(star: Star, fit: StarFit) -> bool:
-    """Whether a star is unsaturated, has the common profile and lies clear of the edge."""
-    (ny, nx), margin = fit.image.light.shape, fit.profile.fwhm
-    inside = margin - 0.5 < star.x < nx - 0.5 - margin and margin - 0.5 < star.y < ny - 0.5 - margin
-    return inside and star.free and not star.saturated and star.misfit < _MOST_MISFIT
+    def stretches(self, cube: Cube) -> Iterator[tuple[slice, Stretch]]:
+        """Yield the stretches of the next cube, each with its frames."""
+        self._since_survey += 1
+        return self._stretches(cube, learning=False)
 
+    def empty_sky(self) -> tuple[np.ndarray, Grid]:
+        """Return an image that is 1 where the field is known to be empty, and its grid."""
+        return self._empty, self._grid
 
-def is_isolated(star: Star, fit: StarFit) -> bool:
-    """Whether no star with over a twentieth of its flux lies within its weighted pixels."""
-    reach = WEIGHT_RADIUS * fit.profile.fwhm
-    rivals = (s for s in fit.stars if s is not star and s.flux > star.flux / 20)
-    return all(rival.distance(star.x, star.y) > reach for rival in rivals)
+    def bad_pixels(self) -> np.ndarray:
+        """Return the pixels that are masked, or whose level is subtracted."""
+        return self.pixels.mask | ~self._bad.usable | (self._bad.level > 0)
 
+    def _camera(self, cube: Cube, frames: slice = slice(None)) -> Camera:
+        camera = self.pixels.camera(cube)
+        if len(camera.dark) > 1:
+            camera = camera._replace(dark=camera.dark[frames])
+        self._last_camera = self._bad.applied_to(camera)
+        return self._last_camera
 
-def best_for_profile(fit: StarFit, wanted: list[Star]) -> Star:
-    """The star that shows the profile best. The user's own stars are known to be stars."""
+    def _clock(self, cube: Cube) -> np.ndarray:
+        """Return the frames' times on the scale on which the target's velocity is counted."""
+        request = self.request
+        if self.uses_times is None:
+            self.uses_times = cube.times is not None and (
+                request.motion_per_second or not request.motion
+            )
+            self._zero = float(cube.times[0]) if self.uses_times and cube.times is not None else 0.0
+        if (self.uses_times or request.motion_per_second) and cube.times is None and self.velocity:
+            raise InputError(
+                "The target moves, but some frames have no time. Give motion per frame."
+            )
+        if self.uses_times and cube.times is not None:
+            return cube.times - self._zero
+        return cube.start + np.arange(len(cube), dtype=float)
 
-    def merit(star: Star) -> float:
-        trust = 1.0 if star in wanted else _UNNAMED
-        trust *= 1.0 if is_sound(star, fit) else _UNSOUND
-        return star.sigmas * trust * (1.0 if is_isolated(star, fit) else _CROWDED)
+    def _track(self, clock: np.ndarray) -> np.ndarray | None:
+        """Return where a target that moves is expected, in the reference."""
+        if self.velocity is None:
+            return None
+        return self._target + self.velocity * (clock - self._epoch)
 
-    return max(sorted(fit.stars, key=lambda star: -star.sigmas)[:20] + wanted, key=merit)
+    def _first_look(self, cube: Cube) -> None:
+        """Find the first stars, follow them, and survey the field twice: roughly, and then well."""
+        request, kept, clock = self.request, np.flatnonzero(cube.kept), self._clock(cube)
+        if not kept.size:
+            return
+        self._bad.usable[:] = True
+        mean = mean_image(cube.samples, self._camera(cube), kept)
+        self._bad.mask(*mean, request.places)
+        seed = first_stars(cube.samples, self._camera(cube), kept, None)
+        if seed is not None and seed[0].fwhm > _SHARPEST_STAR:  # no star resembles a hot pixel
+            self._bad.mask(*mean, request.places[:0])
+        camera, path = self._camera(cube), Path.still(len(cube))
+        self._target = complex(request.places[0]) if request.positions else 0j
+        if seed is not None and request.track:
+            path = self._follow_seed(cube, camera, clock, *seed)
+        elif seed is None or self._stack is not None:  # the stars may show in several cubes
+            self._stack = self._stack or AlignedStack(Grid(0j, 1 + 0j, self.pixels.mask.shape))
+            self._stack.add(cube.samples, camera, path, kept)
+            self.start_path = path[:1]
+            self._survey(camera, path, self._track(clock), afresh=True, width=request.fwhm)
+            self.seen = any(star.sigmas > WANTED_SIGMAS * 0.7 for star in self.catalogue.stars)
+            return
+        self.seen, self.start_path = True, path[:1]
+        frames = slice(len(path))
+        samples, clock, kept = cube.samples[frames], clock[frames], cube.kept[frames]
+        self._stack = AlignedStack(Grid.covering(path, samples.shape[1:], 0))
+        self._stack.add(samples, camera, path, np.flatnonzero(kept & (path.pooled > 0)))
+        self._survey(camera, path, self._track(clock), afresh=True)
+        if self._follower is not None:
+            self._rewind()
+            path = self._follower.follow(samples, camera, kept)
+        frames = slice(len(path))
+        stretch = self._stretch(cube, frames, path, clock)
+        self._stack, self.start_path, known = None, stretch.path[:1], self.bad_pixels()
+        self._add_to_stack(stretch, kept[frames])
+        if np.any(self.bad_pixels() & ~known):
+            self._stack, stretch.camera = None, self._camera(cube, frames)
+            self._bad.sums[:] = 0
+            self._add_to_stack(stretch, kept[frames])
+        self._survey(stretch.camera, stretch.path, self._track_of(stretch), afresh=True)
+        self._carry_on(stretch, clock[frames])
+        if self.velocity is not None:
+            self._first_target = complex(stretch.in_reference[0, 0] - self.velocity * clock[0])
+        if len(path) < len(cube):
+            self.is_spent = True
 
+    #: Whether the field has moved too far for more of the run to add to the first stack.
+    is_spent = False
 
-def sky_radius(fit: StarFit, star: Star) -> float | None:
-    """The inner radius of the sky's annulus in pixels, or `None` if the window is too small."""
-    rows, columns = np.nonzero(fit.image.count)
-    distances = np.hypot(columns - star.x, rows - star.y) / fit.profile.fwhm
-    for radius in _SKY_RADII:
-        enough = (
-            _FEWEST_SKY_PIXELS if radius == _SKY_RADII[-1] else _SKY_AREA * fit.profile.area / 2
+    def _follow_seed(
+        self, cube: Cube, camera: Camera, clock: np.ndarray, stars: Stars, n_frames: int
+    ) -> Path:
+        """Follow the first stars, and find out whether the target moves among them."""
+        request, width = self.request, stars.fwhm
+        places, amplitudes = places_of(stars), amplitudes_of(stars, width)
+        radius = search_radius(request, width)
+        others = np.abs(places - self._target) > radius
+        useful = stars.significances > _USEFUL_GUIDE * stars.significances[0]
+        if not (request.positions and np.any(others & useful)):
+            others[:] = True
+        chosen = np.flatnonzero(others)[:MOST_GUIDES]
+        if stars.significances[0] * math.sqrt(cube.kept.sum() / n_frames) < WANTED_SIGMAS:
+            return Path.still(len(cube))
+        wanted = request.places if request.positions else places[:1]
+        self._follower = Follower(Guides(places[chosen], amplitudes[chosen], width, wanted))
+        path = self._follower.follow(cube.samples, camera, cube.kept)
+        if not path.pooled.any():
+            self._follower = None
+            return Path.still(len(cube))
+        first = int(np.argmax(path.pooled > 0))
+        path.shift[:first], path.rotation[:first] = path.shift[first], path.rotation[first]
+        if (
+            request.motion is None
+            and request.positions
+            and np.abs(places[chosen] - self._target).min() > radius
+        ):
+            motion = find_motion(
+                cube.samples, camera, path, clock, self._target, radius, width, places[chosen]
+            )
+            if motion is not None:
+                self._target, self.velocity = motion
+        return path
+
+    def _rewind(self) -> None:
+        """Go back to the first frame."""
+        if self.velocity is not None:
+            self._target, self._epoch = getattr(self, "_first_target", self._target), 0.0
+        self._choose_guides(self.start_path)
+        if self._follower is not None:
+            start = self.start_path
+            self._follower = Follower(
+                self._guides(), complex(start.shift[0]), complex(start.rotation[0])
+            )
+
+    def _stretches(self, cube: Cube, *, learning: bool) -> Iterator[tuple[slice, Stretch]]:
+        start, clock = 0, self._clock(cube)
+        while start < len(cube):
+            rest = slice(start, None)
+            if self._follower is None:
+                path = replace(Path.still(len(cube) - start), pooled=cube.kept[rest].astype(int))
+            else:
+                path = self._follower.follow(
+                    cube.samples[rest], self._camera(cube, rest), cube.kept[rest]
+                )
+            frames = slice(start, start + len(path))
+            stretch, kept = self._stretch(cube, frames, path, clock), cube.kept[frames]
+            found = stretch.path[path.pooled > 0]
+            has_left = len(found) and not self._grid.holds(found, cube.samples.shape[1:])
+            if learning and has_left:
+                self.is_spent = True
+                return
+            if len(found) and (learning or has_left or self._since_survey >= _SURVEY_EVERY):
+                self._stack = self._stack if learning else None
+                self._add_to_stack(stretch, kept)
+                assert self._stack is not None
+                if not learning or self._stack.n_frames >= 2 * self.n_frames:
+                    self._survey(stretch.camera, found, self._track_of(stretch), afresh=learning)
+                    if not learning:
+                        stretch = self._stretch(cube, frames, stretch.path, clock)
+            self._carry_on(stretch, clock[frames])
+            yield frames, stretch
+            start = frames.stop
+
+    def _stretch(self, cube: Cube, frames: slice, path: Path, clock: np.ndarray) -> Stretch:
+        camera, track = self._camera(cube, frames), self._track(clock[frames])
+        if self._layout is None or track is not None:
+            variance = float(noise_of(camera, 1).variance(self.catalogue.sky))
+            some = None if track is None else track[:: len(track) // 32 + 1]
+            self._layout = lay_out(
+                self.catalogue, self.guide_numbers, self._starlight, self._covered, self._grid, some,
+                variance, camera.excess,
+            )  # fmt: skip
+        scene = Scene(self.catalogue, self._layout, self._starlight, self._grid, track)
+        stretch = Stretch(cube.samples[frames], camera, self._tables, scene, path, self._seeing)
+        stretch.refine(tracked=self.tracked)
+        if restore_hits(stretch, cube, frames.start or 0):
+            stretch.refine(tracked=self.tracked)
+        return stretch
+
+    def _track_of(self, stretch: Stretch) -> np.ndarray | None:
+        return (
+            None
+            if self.velocity is None
+            else stretch.in_reference[:: len(stretch.path) // 32 + 1, 0]
         )
-        if np.count_nonzero(distances > radius) >= enough:
-            return radius * fit.profile.fwhm
-    return None
 
+    def _carry_on(self, stretch: Stretch, clock: np.ndarray) -> None:
+        """Take from the end of a stretch what the next starts with."""
+        catalogue, offsets, path = self.catalogue, stretch.offsets, stretch.path
+        is_same = stretch.scene.catalogue is catalogue
+        self._seeing = float(stretch.seeing[-1]) if is_same else 0.0
+        if self._follower is not None:
+            self._follower.settle_at(complex(path.shift[-1]), complex(path.rotation[-1]))
+        places = {k: catalogue.stars[k].place + offsets[-1, k] for k in range(offsets.shape[1])}
+        if self.velocity is not None:
+            track = stretch.scene.track
+            assert track is not None
+            self._target, self._epoch = complex(track[-1] + offsets[-1, 0]), float(clock[-1])
+            if clock[-1] > clock[0] and not self.request.motion:
+                self.velocity += complex(offsets[-1, 0] - offsets[0, 0]) / float(
+                    clock[-1] - clock[0]
+                )
+            stars = [
+                replace(catalogue.stars[0], flux=float(stretch.fluxes[:, 0].mean())),
+                *catalogue.stars[1:],
+            ]
+            catalogue, places[0] = replace(catalogue, stars=stars), self._target
+        elif not is_same:
+            return
+        elif (
+            self.request.motion is None
+            and np.any(self.guide_numbers > 0)
+            and hasattr(self, "first_catalogue")
+        ):
+            strayed = places[0] - self.first_catalogue.stars[0].place
+            if abs(strayed) > _STRAYED * catalogue.psf.width and clock[-1] > 0:
+                self.velocity, self._target, self._epoch = (
+                    strayed / clock[-1],
+                    places[0],
+                    float(clock[-1]),
+                )
+                self._since_survey = _SURVEY_EVERY
+        self._catalogue = catalogue.with_places(places if is_same else {0: places[0]})
+        if self._follower is not None:
+            self._follower.move_guides(self.catalogue.places[self.guide_numbers])
 
-def build_field(fit: StarFit, wanted: list[Star], *, measure_sky: bool) -> Field:
-    """Choose the guide stars, the neighbours and the sky for the target and its comparisons."""
-    profile, reference = fit.profile, best_for_profile(fit, wanted)
-    by_sigmas = sorted(fit.stars, key=lambda star: -star.sigmas)
-    guides = [
-        s for s in by_sigmas if s is reference or (s in wanted and s.free) or is_sound(s, fit)
-    ]
-    # Isolated stars are the surer guides, unless they are far fainter.
-    alone = [star for star in guides[: 3 * _MOST_GUIDES] if is_isolated(star, fit)]
-    guides = (alone if alone and alone[0].sigmas > guides[0].sigmas / 3 else guides)[:_MOST_GUIDES]
-    chosen = list(dict.fromkeys([*wanted, reference, *guides]))
-    sky = float(np.median(fit.sky))
-    noise = math.sqrt(profile.area * fit.image.variance(sky))
-    # A faint star's flux matters down to its noise in a long run.
-    scales = {star: max(star.flux, noise / 30) for star in fit.stars}
-
-    inner = sky_radius(fit, wanted[0])
-    wide = _wide_radius(fit, reference, inner or _SKY_RADII[0] * profile.fwhm)
-
-    def spill(source: Star, onto: Star) -> float:
-        """The share by which one star's light, if a FWHM nearer, changes another's flux."""
-        if onto is reference and source.distance(onto.x, onto.y) < wide + 1.5 * profile.fwhm:
-            return source.flux / scales[onto]
-        distance = max(source.distance(onto.x, onto.y) / profile.fwhm - 1, 0.0)
-        return float(
-            source.flux * profile.at(distance) * profile.area / profile.fwhm**2 / scales[onto]
+    def _add_to_stack(self, stretch: Stretch, kept: np.ndarray) -> None:
+        path, shape, catalogue = stretch.path, stretch.samples.shape[1:], stretch.scene.catalogue
+        frames = np.flatnonzero(kept & (path.pooled > 0))
+        frames = frames if frames.size else np.flatnonzero(kept)
+        if self._stack is None:
+            margin = math.ceil(_MARGIN * catalogue.psf.width) * self.tracked
+            self._stack = AlignedStack(Grid.covering(path[frames], shape, margin))
+        stack = self._stack
+        noise = math.sqrt(noise_of(stretch.camera, 1).variance(catalogue.sky))
+        clearness = 1 / (1 + (self._draw(catalogue, stack.grid) / (_CLEAR * noise)) ** 2)
+        frames = stack.add(
+            stretch.samples, stretch.camera, path, frames, self._bad, clearness.astype(np.float32)
         )
+        if self.velocity is not None:
+            light, shapes = np.zeros(stack.grid.shape), np.outer(stretch.seeing[frames], [1, 0, 0])
+            places = stack.grid.to_grid(stretch.in_reference[frames, 0])
+            catalogue.psf.add_stars(light, places, stretch.fluxes[frames, 0], shapes)
+            stack.sums[..., 0] -= light * stack.sums[..., 1] / stack.n_frames
+        self._bad.update(stretch.camera, stack.sky, min(_SHARPEST_STAR, 0.9 * catalogue.psf.fwhm))
 
-    spills = {s: max(spill(s, onto) for onto in chosen) for s in fit.stars if s not in chosen}
-    neighbours = sorted((s for s in spills if spills[s] > _NEGLIGIBLE), key=lambda s: -spills[s])
-    stars = chosen + neighbours[:_MOST_NEIGHBOURS]
-    overlaps = np.array([[k is not j and spill(k, j) > _NEGLIGIBLE for k in stars] for j in stars])
-    close = [s for s in stars if any(0 < s.distance(g.x, g.y) < 3 * profile.fwhm for g in guides)]
-
-    annuli = [np.zeros((0, 2), np.int32)] * len(stars)
-    wings = np.zeros((len(_WIDTHS), *overlaps.shape))
-    if inner is not None and measure_sky:
-        for j, star in enumerate(stars):
-            # A bright star needs less sky; but the target may fade.
-            share = min(9 / (1 + 2 * scales[star] / noise**2), 1) if star in wanted else 0
-            share = 1 if star is wanted[0] else max(share, 1 / 3)
-            annuli[j] = _annulus(fit, star, inner, max(_FAINT_LIGHT, _FAINT_SHARE * sky), share)
-            wings[:, j] = _wings(fit, annuli[j], star, stars)
-    spans = [_spans(annulus) for annulus in annuli]
-    x, y = np.transpose([(s.x, s.y) for s in stars]) - fit.image.offset[:, None]
-    brightest = sorted(fit.stars, key=lambda star: -star.flux)[:_MOST_IN_PATTERN]
-    fluxes = np.array([max(star.flux, 0.0) for star in stars])
-    variances = noise**2 + _WEIGHTED_VARIANCE * fit.image.camera.excess * fluxes
-    tracked = np.array([stars.index(star) for star in dict.fromkeys(guides + close)])
-    return Field(
-        x=np.ascontiguousarray(x),
-        y=np.ascontiguousarray(y),
-        fluxes=fluxes,
-        n_wanted=len(wanted),
-        profile=profile,
-        sky=sky,
-        guides=tracked,
-        signal=float(np.sum((fluxes**2 / variances)[tracked])),
-        shift_penalty=_shift_penalty(fit, [stars[number] for number in tracked]),
-        reference=stars.index(reference),
-        wide_radius=wide,
-        pattern=np.array([(s.x, s.y) for s in brightest]) - fit.image.offset,
-        pattern_fluxes=np.array([star.flux for star in brightest]),
-        empty_pixels=_empty_pixels(fit, inner),
-        overlaps=overlaps,
-        wings=wings,
-        annuli=np.concatenate(spans),
-        bounds=np.cumsum([0, *map(len, spans)]),
-    )
-
-
-def _wide_radius(fit: StarFit, star: Star, widest: float) -> float:
-    """The radius in pixels out to which a star's light is not swamped by that of others."""
-    reach = math.ceil(widest)
-    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
-    brighter = [s for s in fit.stars if s is not star and s.flux > star.flux]
-    light = sum(
-        (s.flux * fit.profile(dx + star.x - s.x, dy + star.y - s.y) for s in brighter), 0 * dx
-    )
-    radii = [min(radius * fit.profile.fwhm, widest) for radius in _SKY_RADII]
-    clear = (r for r in radii if light[np.hypot(dx, dy) < r].sum() <= _SWAMPED * abs(star.flux))
-    return next(clear, radii[-1])
-
-
-def _shift_penalty(fit: StarFit, guides: list[Star]) -> float:
-    """The variance of the shift with all fluxes fitted too, over that for stars that are apart."""
-    profile, reach = fit.profile, math.ceil(3 * fit.profile.fwhm)
-    group = [s for s in guides if s.distance(guides[0].x, guides[0].y) < reach and s.flux > 0]
-    if len(group) < 2:
-        return 1.0
-    y, x = np.mgrid[-2 * reach : 2 * reach, -2 * reach : 2 * reach]
-    shares = np.array([profile(x + group[0].x - s.x, y + group[0].y - s.y) for s in group])
-    lights = shares * np.array([star.flux for star in group])[:, None, None]
-    weights = 1 / fit.image.variance(np.median(fit.sky) + lights.sum(axis=0))
-    slopes = np.array(np.gradient(lights, axis=(1, 2)))
-    design = np.concatenate([slopes.sum(axis=1), shares]).reshape(len(group) + 2, -1)
-    covariance = np.linalg.pinv((design * weights.ravel()) @ design.T)
-    return float(np.linalg.eigvalsh(covariance[:2, :2])[-1] * np.sum(slopes**2 * weights) / 2)
-
-
-def _annulus(fit: StarFit, star: Star, inner: float, faint: float, share: float) -> np.ndarray:
-    """The offsets (dy, dx) of a star's sky pixels: the nearest that are clear of all stars."""
-    profile, (ny, nx) = fit.profile, fit.image.light.shape
-    wanted = int(np.clip(_SKY_AREA * profile.area * share, *_SKY_PIXELS))
-    reach = min(math.ceil(math.sqrt(inner**2 + 3 * wanted / math.pi)), max(ny, nx))
-    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1]
-    x, y, radius = dx + round(star.x), dy + round(star.y), np.hypot(dx, dy)
-    inside = (x >= 0) & (x < nx) & (y >= 0) & (y < ny)
-    clear = ring = (radius > inner) & (radius <= reach)
-    for widest in (2.0, 1.0, 0.5):  # in a crowded field, more of the wings must be let in
-        clear = ring.copy()
-        for other in fit.stars:
-            if other is not star and other.distance(star.x, star.y) < reach + 2 * inner:
-                limit = profile.radius_of(faint / max(other.flux, 1e-9))
-                limit = min(max(limit, APERTURE_RADIUS * profile.fwhm), widest * inner)
-                clear &= np.hypot(x - other.x, y - other.y) > limit
-        if np.count_nonzero(clear & inside) > min(wanted, int(np.sum(ring & inside))) / 2:
-            break
-    radii = np.sort(radius[clear & inside])
-    nearer = [r * profile.fwhm for r in _SKY_RADII if r * profile.fwhm < inner]
-    if len(radii) < _FEWEST_SKY_PIXELS * SKY_STRIDE and nearer:  # other stars fill the far corners
-        return _annulus(fit, star, nearer[0], faint, share)
-    if len(radii) > wanted:
-        clear &= radius <= radii[wanted]
-    used = clear & inside
-    clear[used] = _balanced(fit.image, star, x[used], y[used])
-    return np.column_stack([dy[clear], dx[clear]])
-
-
-def _balanced(image: MeanImage, star: Star, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Which of these pixels to keep, so that on a sloping sky their mean is the sky at the star.
-
-    The frame's edge and other stars make an annulus lopsided. Its heavy side is cut back.
-    """
-    kept, light, usable = np.ones(len(x), bool), image.light[y, x], image.usable[y, x]
-    if np.count_nonzero(usable) < _FEWEST_SKY_PIXELS * SKY_STRIDE:
-        return kept
-    offsets = np.column_stack([x - star.x, y - star.y])
-    centred = offsets[usable] - offsets[usable].mean(axis=0)
-    slope = np.linalg.lstsq(centred, light[usable], rcond=None)[0]
-    noise = np.std(light[usable] - centred @ slope)
-    if np.linalg.norm(centred @ slope) > _SLOPE_SIGMAS * noise:
-        heights = offsets @ slope
-        heights *= np.sign(heights.sum())
-        order = np.argsort(heights)
-        n_kept = np.count_nonzero(np.cumsum(heights[order]) <= 0)
-        kept[order[max(n_kept, int(_LEAST_BALANCED * len(x))) :]] = False
-    return kept
-
-
-def _empty_pixels(fit: StarFit, inner: float | None) -> np.ndarray:
-    """Flat indices of some pixels of even sky, as far from all stars as can be."""
-    image = fit.image
-    if inner is None:
-        return np.zeros(0, np.int64)
-    empty = np.ones(image.light.shape, bool)
-    for star in fit.stars:
-        empty.flat[np.ravel_multi_index((round(star.y), round(star.x)), empty.shape, "clip")] = (
-            False
+    def _draw(self, catalogue: Catalogue, grid: Grid) -> np.ndarray:
+        """Return the light of the stars that stand still."""
+        light, standing = np.zeros(grid.shape), slice(self.velocity is not None, None)
+        shapes = [star.shape for star in catalogue.stars[standing]]
+        catalogue.psf.add_stars(
+            light, grid.to_grid(catalogue.places[standing]), catalogue.fluxes[standing], shapes
         )
-    distances = np.minimum(ndimage.distance_transform_edt(empty), 3 * inner)
-    even = image.significance(image.light - fit.sky, fit.sky, image.count) < 4
-    distances[~(image.usable & even & (image.camera.flat > 0.9) & (image.camera.flat < 1.1))] = 0
-    distances[image.camera.dark > 2 * image.dark + _FAINT_SHARE] = 0
-    # The first samples of a row are read out unlike the rest.
-    distances[:2] = distances[-2:] = distances[:, :2] = distances[:, -2:] = 0
-    count = min(int(np.clip(empty.size // 24, *_GAIN_PIXELS)), int(np.sum(distances > inner)))
-    return np.sort(np.argsort(-distances, axis=None, kind="stable")[:count])
+        return light
 
+    def _survey(
+        self,
+        camera: Camera,
+        path: Path,
+        track: np.ndarray | None,
+        *,
+        afresh: bool,
+        width: float | None = None,
+    ) -> None:
+        """Make the catalogue from the stack, and all that follows from the catalogue."""
+        stack, before = self._stack, self._catalogue
+        assert stack is not None
+        if self.velocity is not None and track is None:
+            track = np.array([self._target])
+        self.survey = Survey(stack, camera, self.request, track)
+        if afresh or before is None:
+            width = width or (before.psf.filter_width if before and self.seen else None)
+            self._catalogue = self.survey.first(width, fit_all=self._fit_all)
+        else:
+            self._catalogue = self.survey.again(before)
+        catalogue = self._catalogue
+        if self.velocity is not None:
+            flux = before.stars[0].flux if before else 0.0
+            target = replace(
+                catalogue.stars[0], flux=flux or catalogue.fluxes.max() / 10, place=self._target
+            )
+            catalogue = self._catalogue = replace(catalogue, stars=[target, *catalogue.stars[1:]])
+        self.n_frames, self._since_survey, self._seeing = stack.n_frames, 0, 0.0
+        self._grid, self._layout = stack.grid, None
+        self._starlight = self._draw(catalogue, stack.grid).astype(np.float32)
+        self._covered = stack.sums[..., 1] > stack.n_frames / 2
+        noise = math.sqrt(noise_of(camera, 1).variance(catalogue.sky))
+        empty = (self._starlight < _EMPTY * noise) & ~stack.unknown(2 * catalogue.psf.width)
+        self._empty = ndimage.minimum_filter(empty, 3).astype(np.float32)
+        self._choose_guides(path)
+        if self._follower is not None:
+            self._follower.guide_on(self._guides())
 
-def _wings(fit: StarFit, annulus: np.ndarray, star: Star, stars: list[Star]) -> np.ndarray:
-    """The mean share of each star's light in one star's sky pixels, at each of ``_WIDTHS``."""
-    profile, (ny, nx) = fit.profile, fit.image.light.shape
-    y, x = (annulus + np.array([round(star.y), round(star.x)])).T
-    inside = np.flatnonzero((x >= 0) & (x < nx) & (y >= 0) & (y < ny))
-    inside = inside[:: len(inside) // 1000 + 1]
-    radii = np.array([profile.form.radius(x[inside] - s.x, y[inside] - s.y) for s in stars])
-    sums = [profile.at(radii / fwhm).sum(axis=1) / fwhm**2 for fwhm in profile.fwhm * _WIDTHS]
-    return np.array(sums) / max(len(inside), 1)
+    def _choose_guides(self, path: Path) -> None:
+        """Choose the clearest stars that lie in the last frame of a path."""
+        catalogue, (ny, nx) = self.catalogue, self.pixels.mask.shape
+        if not catalogue.stars:
+            self.guide_numbers = np.zeros(0, int)
+            return
+        places, width = catalogue.places, catalogue.psf.width
+        noise = noise_of(self._last_camera, 1)
+        sigmas = catalogue.fluxes / np.sqrt(
+            catalogue.psf.area * noise.variance(catalogue.sky)
+            + noise.per_electron * catalogue.fluxes
+        )
+        at = path[-1:].to_frames(places)[0]
+        inside = (np.minimum(at.real, nx - 1 - at.real) > 0) & (
+            np.minimum(at.imag, ny - 1 - at.imag) > 0
+        )
+        merit = (
+            sigmas
+            * np.where(inside, 1, 0.01)
+            * np.where([s.saturated for s in catalogue.stars], 0.01, 1)
+        )
+        merit[0] *= self.velocity is None
+        chosen: list[int] = []
+        for k in np.argsort(-merit)[: 4 * MOST_GUIDES].tolist():
+            needed = _USEFUL_GUIDE * merit.max() * (len(chosen) >= _FEWEST_GUIDES)
+            is_seen = catalogue.stars[k].sigmas > WANTED_SIGMAS and merit[k] > needed
+            if (is_seen or not chosen) and all(
+                abs(places[k] - places[j]) > 2 * width for j in chosen
+            ):
+                chosen.append(k)
+        self.guide_numbers, self._layout = np.array(chosen[:MOST_GUIDES]), None
 
-
-def _spans(offsets: np.ndarray) -> np.ndarray:
-    """Offsets (dy, dx) in the order of an image's pixels, as the kernels' spans."""
-    starts = np.flatnonzero(np.any(np.diff(offsets, axis=0, prepend=np.nan) != (0, 1), axis=1))
-    dy, dx = offsets[starts].T
-    return np.column_stack([dy, dx, dx + np.diff(starts, append=len(offsets))]).astype(np.int64)
+    def _guides(self) -> Guides:
+        catalogue, numbers = self.catalogue, self.guide_numbers
+        width, places, fluxes = catalogue.psf.filter_width, catalogue.places, catalogue.fluxes
+        # A filter also sees the light of close neighbours.
+        overlaps = np.exp(-math.log(4) * np.abs(places[numbers, None] - places) ** 2 / width**2)
+        amplitudes = np.maximum(overlaps @ fluxes * catalogue.psf.amplitude(width), 1e-6)
+        return Guides(places[numbers], amplitudes, width, places[: catalogue.n_wanted])

@@ -2,7 +2,7 @@
 
 from enum import IntFlag
 
-from .._kernels import stamps
+from .._kernels import photometry
 
 
 class LightCurveFlag(IntFlag):
@@ -16,17 +16,20 @@ class LightCurveFlag(IntFlag):
     """
 
     #: Samples of the star were saturated. The flux is from its other pixels.
-    SATURATED = stamps.SATURATED
+    SATURATED = photometry.SATURATED
     #: A cosmic ray hit the star. Its samples were left out, unless they might be the star's light.
-    COSMIC_RAY = stamps.HIT
+    COSMIC_RAY = photometry.HIT
     #: Samples of the star were masked. The flux is from its other pixels, or NaN if too few remain.
-    MASKED = stamps.MASKED
-    #: The field could not be found, so the star was measured where it was last seen; or, after a
-    #: jump, another star may have been taken for it.
+    MASKED = photometry.MASKED
+    #: The field could not be found or identified, so the star was measured where it was last
+    #: seen; or the star has left the frame.
     LOST = 8
     #: The star is within one FWHM of the frame's edge, or beyond it.
     EDGE = 16
-    #: Another star overlaps this one. Both were fitted, which relies on the profile's shape.
+    #: Another star overlaps this one, and was fitted with it; or this one is wider than the other
+    #: stars, and may be a close pair or lie on a galaxy.
     BLENDED = 32
     #: No comparison star was both sound and seen, so the relative flux is not to be trusted.
     NO_COMPARISON = 64
+    #: Stray light raised the sky far above that of the frames around this one.
+    BAD_SKY = 128

@@ -43,21 +43,10 @@ class PixelEstimator:
     #: At each node, the change of the estimate's mean with the log of the true gain.
     gain_slopes: np.ndarray
 
-    def variance(self, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate's variance at these means, and its slope with the mean."""
-        nodes, mean = self.tables[0], np.maximum(mean, _DARKEST)
-        node = self._node(mean)
-        slope = nodes[:, photometry.NODE_VARIANCE_SLOPE][node]
-        off = mean - nodes[:, photometry.NODE_MEAN][node]
-        return nodes[:, photometry.NODE_VARIANCE][node] + slope * off, slope
-
     def gain_slope(self, mean: np.ndarray) -> np.ndarray:
         """The change of the estimate's mean with the log of the true gain, at these means."""
         means = self.tables[0][:, photometry.NODE_MEAN]
         return np.interp(mean, means, self.gain_slopes) + np.maximum(mean - means[-1], 0)
-
-    def _node(self, mean: np.ndarray) -> np.ndarray:
-        return np.minimum(np.sqrt(mean) * self.tables[2], _NODES - 1).astype(np.intp)
 
 
 @lru_cache(maxsize=4)
@@ -95,7 +84,7 @@ def pixel_estimator(detector: Detector) -> PixelEstimator:
     level = np.sum((fine - tilt * signals) * chance, axis=1, keepdims=True)
     corrections, fine = corrections - tilt * knots - level, fine - tilt * signals - level
     squares = fine * (fine + 2 * (signals - means[:, None]))
-    nodes = np.empty((_NODES, 4))
+    nodes = np.empty((_NODES, 5))
     nodes[:, photometry.NODE_MEAN] = means
     variance = detector.analogue_variance(means) + np.sum(squares * chance, axis=1)
     nodes[:, photometry.NODE_VARIANCE] = variance
@@ -109,6 +98,8 @@ def pixel_estimator(detector: Detector) -> PixelEstimator:
         rise, signals, axis=1
     )
     gain_slopes = means + zero + np.sum(stretch * chance, axis=1)
+    nodes[:, photometry.NODE_GAIN_SLOPE] = np.gradient(gain_slopes, means)
+    nodes[-1, photometry.NODE_GAIN_SLOPE] = 1
     tables = (
         nodes.astype(np.float32),
         corrections.astype(np.float32),

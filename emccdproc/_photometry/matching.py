@@ -2,26 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
 from .._errors import InputError
 from .._preprocess.geometry import Section
-from .stars import DETECTION_SIGMAS, Star, StarFit
 
 # A star is looked for within this many pixels, or this many FWHM if that is more.
 _SEARCH_PIXELS, _SEARCH_FWHM = 4.5, 1.5
 # If several stars agree on it, all positions may be off together by this many times as much.
 _COMMON_REACH = 4
-# Noise seldom makes a peak of this many sigmas within the search radius.
-_LEAST_SIGMAS = 4.0
-# In FWHM.
-_UNRESOLVED = 1.6
+# The stars around this many of the positions suggest that error.
+_MOST_TRIED = 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +34,16 @@ class Request:
     #: The light in a pixel with no sky: the dark charge, unless a dark takes it away.
     unlit: float = 0.0
     track: bool = True
+    #: The target's motion among the stars, in pixels per frame or per second; `None` measures it.
+    motion: complex | None = None
+    motion_per_second: bool = False
+    aperture_radius: float | None = None
+    in_aperture: bool = False
+
+    @property
+    def places(self) -> np.ndarray:
+        """The positions as complex numbers."""
+        return np.array([complex(*position) for position in self.positions], complex)
 
 
 def parse_positions(
@@ -72,6 +79,27 @@ def parse_positions(
     return positions
 
 
+def parse_motion(motion: Any) -> tuple[complex | None, bool]:
+    """Return the ``motion`` argument as a complex rate, and whether that is per second."""
+    if motion is None:
+        return None, False
+    try:
+        rate = u.Quantity(motion, dtype=float)
+        per_second = rate.unit.is_equivalent(u.pix / u.s)
+        unit = u.pix / u.s if per_second else u.pix if rate.unit == u.pix else u.one
+        pair = rate.to_value(unit)
+    except (TypeError, ValueError):
+        pair, per_second = np.nan, False
+    if np.ndim(pair) == 0 and pair == 0:
+        return 0j, False
+    if np.shape(pair) != (2,) or not np.isfinite(pair).all():
+        raise InputError(
+            "motion must be None, 0, or the target's rate (dx, dy) in pixels per frame or as a "
+            f"Quantity in pixels per second, not {motion!r}."
+        )
+    return complex(*pair), per_second
+
+
 def search_radius(request: Request, fwhm: float) -> float:
     """How far from its given position a star is looked for, in pixels."""
     if request.search_radius is not None:
@@ -79,62 +107,22 @@ def search_radius(request: Request, fwhm: float) -> float:
     return max(_SEARCH_PIXELS, _SEARCH_FWHM * fwhm)
 
 
-def close_stars(request: Request, fwhm: float) -> list[Star]:
-    """Stars at the given positions that are too near each other to make peaks of their own."""
-    return [
-        Star(*position)
-        for position in request.positions
-        if any(0 < math.dist(position, other) < _UNRESOLVED * fwhm for other in request.positions)
-    ]
-
-
-def match_stars(fit: StarFit, request: Request) -> list[Star]:
-    """The star nearest to each position. Where there is none, one that cannot move is added."""
-    if not request.positions:
-        if not fit.stars:
-            fit.add(fit.peaks(0)[:1])
-        return [max(fit.stars, key=lambda star: star.sigmas)]
-    given = np.array([complex(*position) for position in request.positions])
-    radius = search_radius(request, fit.profile.fwhm)
-    places = np.array([complex(star.x, star.y) for star in fit.stars], complex)
-    pairs = _paired(given, places, radius)
-    # Stars that are all off the same way, as after a pointing error, are found by their pattern.
-    shifts = (places - given[:, None]).ravel()
+def common_shift(given: np.ndarray, places: np.ndarray, radius: float) -> complex:
+    """Return the pointing error of the given positions, as far as the stars' pattern shows one."""
+    best, pairs = 0j, paired(given, places, radius)
+    shifts = (places - given[:_MOST_TRIED, None]).ravel()
     for shift in sorted(shifts[abs(shifts) < _COMMON_REACH * radius], key=abs):
-        other = _paired(given + shift, places, radius / 2)
+        other = paired(given + shift, places, radius / 2)
         if len(other) > max(len(pairs), 1):
-            pairs = other
-    stars = {number: fit.stars[match] for number, match in pairs.items()}
-    clear = [places[pairs[n]] - given[n] for n in pairs if stars[n].sigmas > 3 * DETECTION_SIGMAS]
-    predicted = given + (np.mean(clear) if clear else 0)
-    for number, place in enumerate(predicted):
-        star = stars.get(number)
-        if star is None:
-            faint = [
-                s for s in fit.peaks(_LEAST_SIGMAS) if s.distance(place.real, place.imag) < radius
-            ]
-            star = stars[number] = faint[0] if faint else Star(place.real, place.imag, free=False)
-            fit.add([star])
-            if not star.free and star.sigmas > 2 * DETECTION_SIGMAS and radius:  # hidden in a blend
-                star.free = True
-                fit.refine([star])
-        if star.free and star.sigmas < 3 * DETECTION_SIGMAS:
-            _trust_given(fit, star, place)
-    return [stars[number] for number in range(len(given))]
+            best, pairs = shift, other
+    return best
 
 
-def _paired(given: np.ndarray, places: np.ndarray, radius: float) -> dict[int, int]:
-    """Each position's nearest place within a radius. No place is taken twice."""
-    distances, pairs = abs(places - given[:, None]), dict[int, int]()
+def paired(given: np.ndarray, places: np.ndarray, radius: float) -> dict[int, int]:
+    """Return each position's nearest place within a radius. No place is taken twice."""
+    distances, pairs, taken = abs(places - given[:, None]), dict[int, int](), set()
     for number, match in sorted(np.argwhere(distances <= radius), key=lambda at: distances[*at]):
-        if number not in pairs and match not in pairs.values():
+        if number not in pairs and match not in taken:
             pairs[int(number)] = int(match)
+            taken.add(match)
     return pairs
-
-
-def _trust_given(fit: StarFit, star: Star, place: complex) -> None:
-    """Put a faint star back where it was said to be, if its own light cannot tell otherwise."""
-    if star.distance(place.real, place.imag) < 2.5 * star.position_error:
-        fit.remove(star)
-        star.x, star.y, star.free = place.real, place.imag, False
-        fit.add([star])

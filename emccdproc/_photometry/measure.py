@@ -1,248 +1,200 @@
-"""The flux of each star in each frame of a batch.
-
-A quick linear fit shows what to expect of each frame. The weights come from that expectation, and
-so owe nothing to the frame's own noise. docs/guide/photometry.rst has the equations.
-"""
+"""The flux of each wanted star in each frame of a stretch. The guide has the equations."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
+from .._field.stack import is_flooded
 from .._kernels import photometry as kernels
-from .._kernels import stamps
-from .expected import expected_values
-from .field import APERTURE_RADIUS, BLEND, SKY_STRIDE, WEIGHT_RADIUS, Field
 from .flags import LightCurveFlag
-from .likelihood import PixelEstimator
-from .pixels import Cube
-from .tracking import FIT_RADIUS, LEAST_MARGIN, Track, drift_between_stars, track_field
+from .layout import WEIGHT_RADIUS
+from .smoothing import smooth
+from .stretch import LEAST_COVERAGE, Stretch
 
-#: The reference star is also summed in rings. The last holds all that lies beyond the others.
-RINGS_PER_FWHM, N_RINGS = 4, 13
-# A frame counts for a star if this share of its light falls on usable pixels.
-_LEAST_COVERAGE = 0.1
-# The step between stars, in FWHM, that is worth a new fit.
-_SMALL_STEP = 0.02
 # Between these sigmas from the expected flux, the analogue signal takes over from the likelihood.
 _UNLIKE = (1.5, 3.5)
 # It does so only where the curvature changes the step by these shares; less is undone well enough.
 _BENT = (0.07, 0.14)
 # A sample whose root exceeds the root of twice its mean by this much has a chance below e^-25.
-_SPIKE = 5.0
-# A hit is the star's own light if the profile leaves less than this share of it unexplained. Shot
-# noise leaves 0.35 of 100 electrons, and a hit on one pixel of the sharpest star leaves 1.4.
-_STARLIKE = 0.7
+# Under speckle it must also exceed what is usual by the second factor.
+_SPIKE, _USUAL_SPIKES = 5.0, 3.0
+# How far the stars' response to the true image is expected to be from that to the model, over a
+# stretch. The catalogue has already taken out most of it.
+_MISFIT = 0.01
+# The neighbours' light in an aperture is known to this share.
+_NEIGHBOUR_ERROR = 0.05
+# A star is blended if a neighbour within its weighted pixels has this share of its flux.
+_RIVAL = 0.03
+# A frame's sky is compared with the median of this many around it.
+_SKY_FRAMES = 31
 
 
 @dataclass(frozen=True)
 class FrameFluxes:
-    """Arrays of (frames, stars), in electrons per frame."""
+    """Arrays of (frames, wanted stars), in electrons per frame."""
 
     usable: np.ndarray
     flags: np.ndarray
-    #: The flux by likelihood, by the same weights on the analogue signal, and in the aperture.
+    #: The flux, and the same from the analogue signal alone.
     flux: np.ndarray
     plain: np.ndarray
-    aperture: np.ndarray
-    #: Their variances, if the star has the expected flux.
+    #: Their variances if the star has the expected flux, and the first one's slope with that flux.
     variance: np.ndarray
     plain_variance: np.ndarray
-    aperture_variance: np.ndarray
+    variance_slope: np.ndarray
     expected: np.ndarray
-    expected_sky: np.ndarray
+    #: The change of the log flux with the log of the true gain.
+    to_gain: np.ndarray
+    #: The aperture's flux less the weighted one, before the second was corrected; and its variance.
+    excess: np.ndarray
+    excess_variance: np.ndarray
     sky: np.ndarray
-    sky_variance: np.ndarray
-    #: The kernel's sums in rings around the reference star, and the aperture's radius in pixels.
-    rings: np.ndarray
-    aperture_radius: np.ndarray
+    #: For each frame, the relative variance that all its stars share.
+    shared_variance: np.ndarray
 
 
-def quick_fit(cube: np.ndarray, camera: stamps.Camera, field: Field, track: Track) -> np.ndarray:
-    """The linear fit of every star in every frame."""
-    blended = field.nearest < 2 * FIT_RADIUS * field.profile.fwhm
-    return kernels.quick_fit(
-        cube, camera, field.profile.shape, field.layout, track.table, field.fluxes, blended,
-        FIT_RADIUS, SKY_STRIDE, field.sky,
-    )  # fmt: skip
+def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> FrameFluxes:
+    """Measure the wanted stars, with the weights that the stretch expects or in an aperture."""
+    layout, psf, n = stretch.scene.layout, stretch.psf, stretch.offsets.shape[1]
+    reference, wanted = layout.reference, np.s_[:, :n]
+    sums = stretch.sum_sky(max(n, reference + 1), 1)
+    pixels = np.maximum(sums[kernels.SKY_PIXELS], 1e-9)
+    skies = np.zeros((*stretch.own.shape, 2))
+    skies[:, : pixels.shape[1]] = (
+        sums[[kernels.SKY_COUNTED, kernels.SKY_PLAIN]] / pixels
+    ).transpose(1, 2, 0)
+    sky_variance = (sums[kernels.SKY_VARIANCE] / pixels**2)[wanted]
+    plain_sky_variance = (sums[kernels.SKY_PLAIN_VARIANCE] / pixels**2)[wanted]
+    order = np.array(list(dict.fromkeys([reference, *range(n)])))
+    results = np.moveaxis(stretch.fit(order, skies, counting=True, aperture=radius), -1, 0)
+    fit, expected = results[:, :, :n], stretch.fluxes[wanted]
+    usable = fit[kernels.COVERAGE] > LEAST_COVERAGE
+    if stretch.scene.catalogue.has_sky:
+        usable &= sums[kernels.SKY_PIXELS][wanted] > 0
 
-
-def locate(
-    cube: np.ndarray, camera: stamps.Camera, field: Field, guess: complex, *, tracked: bool
-) -> tuple[Field, Track, np.ndarray]:
-    """The field as this batch shows it, its track from a first ``guess``, and its `quick_fit`."""
-    if not tracked:
-        track = Track.fixed(field, len(cube), found=True)
-        return field, track, quick_fit(cube, camera, field, track)
-    for attempts_left in range(4, -1, -1):
-        track = track_field(cube, camera, field, guess)
-        fits = quick_fit(cube, camera, field, track)
-        # The place of a star that the edge cuts can be traded for its flux.
-        whole = track.found[:, None] & (track.margins(field, cube.shape[1:]) > LEAST_MARGIN)
-        flux = _expected_flux(fits)[0] * whole
-        scores = fits[..., stamps.X_SCORE] + 1j * fits[..., stamps.Y_SCORE]
-        information = (fits[..., stamps.X_INFORMATION] + fits[..., stamps.Y_INFORMATION]) / 2
-        weights = np.sum(flux**2 * information, axis=0)
-        offsets = np.sum(flux * scores, axis=0) / np.maximum(weights, 1e-30)
-        # Neighbours only follow the others: a piece of a warm column would slide along it.
-        led = np.arange(len(offsets)) >= field.n_wanted
-        led[field.guides] = False
-        steps = drift_between_stars(field, offsets, np.where(led, 0, np.maximum(weights, 0)))
-        steps -= steps[field.guides[0]]
-        longest = np.abs(steps).max() / field.profile.fwhm
-        if longest < _SMALL_STEP or not attempts_left:
-            break
-        field = field.moved(steps * min(1, 0.6 / longest))
-    return field, track, fits
-
-
-def _expected_flux(fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    floor = fits[..., stamps.SKY_VARIANCE]
-    # A frame that shows little of the star would swamp the mean of its neighbours.
-    usable = (floor < 30 * np.median(floor, axis=0)) & (floor < stamps.NO_FIT)
-    return expected_values(fits[..., stamps.FLUX], floor, fits[..., stamps.VARIANCE_SLOPE], usable)
-
-
-def restore_flares(cube: Cube, camera: stamps.Camera, field: Field, track: Track) -> np.ndarray:
-    """Put back the hits that look like one of the wanted stars. Return where, (frames, stars)."""
-    restored = np.zeros((len(cube.samples), field.n_wanted), bool)
-    frames, rows, columns = cube.hits
-    for star in range(field.n_wanted):
-        x, y = (track.shifts + np.array([field.x[star], field.y[star]])).T
-        distances = np.hypot(columns - x[frames], rows - y[frames])
-        for frame in np.unique(frames[distances < 1]):
-            fwhm = track.fwhm[frame]
-            near = (frames == frame) & (distances < (WEIGHT_RADIUS + 0.5) * fwhm)
-            signal = cube.hit_values[near] * camera.scale
-            share = field.profile(columns[near] - x[frame], rows[near] - y[frame], fwhm)
-            if np.abs(signal - signal.sum() * share / share.sum()).sum() < _STARLIKE * signal.sum():
-                cube.samples[frame, rows[near], columns[near]] = cube.hit_values[near]
-                restored[frame, star] = True
-    return restored
-
-
-def measure(
-    cube: Cube,
-    camera: stamps.Camera,
-    estimator: PixelEstimator,
-    field: Field,
-    track: Track,
-    fits: np.ndarray,
-    aperture_radius: float | None,
-    ring_stride: int,
-) -> FrameFluxes:
-    """Measure all stars, with the weights that their `quick_fit` calls for.
-
-    The rings are summed in one frame of every ``ring_stride``.
-    """
-    expected, own = _expected_flux(fits)
-    expected = np.maximum(expected, 0)
-    count = np.maximum(fits[..., kernels.QUICK_SKY_PIXELS], 1)
-    floor = camera.floor + camera.excess * max(float(np.median(camera.dark[::4, ::4])), 0)
-    has_sky = (fits[..., kernels.QUICK_SKY_PIXELS] > 0) | (np.diff(field.bounds) == 0)
-    sky = expected_values(
-        fits[..., kernels.QUICK_SKY], floor / count, camera.excess / count, has_sky
-    )[0]
-    aperture = APERTURE_RADIUS * track.fwhm
-    aperture = aperture if aperture_radius is None else np.full(len(aperture), aperture_radius)
-    wide = np.where(np.arange(len(aperture)) % ring_stride, 0, field.wide_radius)
-    radii = np.column_stack(
-        [np.maximum(WEIGHT_RADIUS * track.fwhm, aperture + 0.5), aperture, wide]
-    )
-    streaks = (
-        cube.streaks * np.float32(camera.scale) + camera.dark if cube.streaks.size else cube.streaks
-    )
-    sums, cross, rings = kernels.measure(
-        cube.samples, streaks, camera, field.profile.shape, field.layout, estimator.tables,
-        field.light_in_sky(expected, track.fwhm), track.shifts, track.widths, expected, sky, radii,
-        (field.reference, float(RINGS_PER_FWHM), N_RINGS),
-    )  # fmt: skip
-    total = np.moveaxis(sums, -1, 0)
-    usable = total[kernels.COVERAGE] > _LEAST_COVERAGE
-    information = np.where(usable, total[kernels.INFORMATION], 1)
-
-    # Each star's estimate also responds to the flux of its neighbours; this undoes that.
-    unmix, blending = None, np.zeros(1)
-    if field.overlaps.any():
-        mixing = cross / information[..., None] * usable[..., None] * usable[:, None]
-        unmix = np.linalg.inv(mixing + np.eye(len(field.x)) * (1 + 1e-6))
-        blending = _blending_variance(mixing, unmix, expected, field, track)
-
-    def unmixed(sum_index: int) -> np.ndarray:
-        steps = np.where(usable, total[sum_index], 0) / information
-        return steps if unmix is None else np.einsum("fjk,fk->fj", unmix, steps)
-
-    step, plain_step, area = map(unmixed, (kernels.SCORE, kernels.PLAIN_SCORE, kernels.AREA))
-    penalty = 1 if unmix is None else np.abs(np.einsum("fjj->fj", unmix))
-    sky_variance, plain_sky_variance = (
-        total[kernels.SKY_VARIANCE],
-        total[kernels.PLAIN_SKY_VARIANCE],
-    )
-    variance = penalty / information + area**2 * sky_variance + blending
-    plain_variance = penalty * total[kernels.PLAIN_VARIANCE] / information**2
-    plain_variance += area**2 * plain_sky_variance + blending
-
+    area, plain_step, curvature = fit[kernels.AREA], fit[kernels.PLAIN_STEP], fit[kernels.CURVATURE]
+    variance = fit[kernels.VARIANCE] + area**2 * sky_variance + 1e-30
+    plain_variance = fit[kernels.PLAIN_VARIANCE] + area**2 * plain_sky_variance
     # The likelihood reads low by a curvature times the square of the true flux's distance from the
     # expected one. Products of different pixels estimate that square free of their noise.
-    alone = total[kernels.SCORE] / information
-    square = alone**2 - total[kernels.SCORE_SQUARES] / information**2 - area**2 * sky_variance
-    square /= np.maximum(1 - total[kernels.INFORMATION_SQUARES] / information**2, 0.3)
-    step += total[kernels.CURVATURE] / information * square
-
+    square = fit[kernels.STEP] ** 2 - fit[kernels.SCORE_SQUARES] - area**2 * sky_variance
+    step = fit[kernels.STEP] + curvature * square / np.maximum(1 - fit[kernels.SHARE_SQUARES], 0.3)
     # Only the analogue signal is linear enough for a frame that is unlike its neighbours. Its
     # difference from the likelihood is independent of the likelihood, so this choice adds no bias.
-    slope = np.minimum(fits[..., stamps.VARIANCE_SLOPE], variance / np.maximum(expected, 1e-9))
-    after = variance + slope * np.maximum(step, -expected)
-    sigmas = 2 * np.abs(step) / (np.sqrt(variance) + np.sqrt(np.maximum(after, 0)))
-    bend = total[kernels.CURVATURE] / information * np.abs(step)
-    unlike = np.interp(sigmas, _UNLIKE, (0, 1)) * np.interp(bend, _BENT, (0, 1))
+    slope = np.clip(fit[kernels.VARIANCE_SLOPE], 0, variance / np.maximum(expected, 1e-9))
+    after = np.maximum(variance + slope * np.maximum(step, -expected), 0)
+    sigmas = 2 * np.abs(step) / (np.sqrt(variance) + np.sqrt(after))
+    unlike = np.interp(sigmas, _UNLIKE, (0, 1)) * np.interp(curvature * np.abs(step), _BENT, (0, 1))
+    own = stretch.own[wanted]
+    flux, plain = (
+        expected + step + np.where(own, 1, unlike) * (plain_step - step),
+        expected + plain_step,
+    )
+    variance = np.where(own, plain_variance, variance)
 
-    light = np.maximum(total[kernels.APERTURE_LIGHT], 1e-3)
-    aperture_variance = total[kernels.APERTURE_VARIANCE]
-    aperture_variance = aperture_variance + total[kernels.APERTURE_AREA] ** 2 * plain_sky_variance
-    x, y = field.x + track.shifts[:, :1], field.y + track.shifts[:, 1:]
-    whole = field.profile.pixel_sum(x, y, track.widths)
+    # The reference star shows what the weights make of the true image in each frame.
+    bright = np.maximum(stretch.fluxes[:, reference], 1e-9)[:, None]
+    sound = results[kernels.COVERAGE, :, reference] > 0.7
+    sound &= results[kernels.FAULTS, :, reference].astype(int) & kernels.SATURATED == 0
+    sound = (sound & (stretch.path.pooled > 0))[:, None]
+
+    def on_reference(
+        rows: np.ndarray, column: int, leeway: np.ndarray | float
+    ) -> tuple[np.ndarray, ...]:
+        errors = np.where(sound & (rows[column + 1] > 0), rows[column + 1] / bright**2, np.inf)
+        return smooth(rows[column] / bright, errors, 0, leeway)[:2]
+
+    misfit, misfit_variance = on_reference(fit, kernels.OWN_MISFIT, _MISFIT)
+    crowding = np.abs(fit[kernels.CROWDING])
+    leak, leak_variance = on_reference(
+        fit, kernels.NEIGHBOUR_MISFIT, _MISFIT * crowding.mean(axis=0)
+    )
+    wide, wide_variance = on_reference(results[:, :, [reference]], kernels.WIDE_EXCESS, _MISFIT)
+    response = np.clip(1 + misfit, 0.3, 3)
+    flux, plain = (flux - leak) / response, (plain - leak) / response
+    added = misfit_variance * expected**2 + leak_variance
+    variance, plain_variance = variance / response**2, plain_variance / response**2
+
+    # A star that is bright enough shows its own image, which may differ from the reference's.
+    aperture, aperture_area = expected + fit[kernels.APERTURE_STEP], fit[kernels.APERTURE_AREA]
+    excess = aperture - plain
+    excess_variance = (
+        fit[kernels.DIFFERENCE_VARIANCE] + (aperture_area - area) ** 2 * plain_sky_variance
+    )
+    excess_variance += len(flux) * (_NEIGHBOUR_ERROR * crowding) ** 2 + 1e-30
+    to_gain = fit[kernels.TO_GAIN]
+    if in_aperture:
+        flux = plain = aperture
+        variance = fit[kernels.APERTURE_VARIANCE] + aperture_area**2 * plain_sky_variance
+        plain_variance, to_gain = variance, np.ones(flux.shape)
+        slope = stretch.camera.excess / psf.enclosed(
+            stretch.radii(radius)[:, 2:3] / stretch.stretches(slice(n))
+        )
+    else:
+        clear = np.maximum(expected, 1e-9)
+        is_checked = (
+            usable & (np.arange(n) != reference) & (fit[kernels.FAULTS] != kernels.SATURATED)
+        )
+        rest = smooth(
+            excess / clear, np.where(is_checked, excess_variance / clear**2, np.inf), 0, 1e-4
+        )
+        flux, plain = flux + rest.value * expected, plain + rest.value * expected
+        taken = np.minimum(rest.scatter * clear**2 / excess_variance, 1)
+        added = added * (1 - taken) + rest.scatter * expected**2 * is_checked
+        variance, plain_variance = variance + added, plain_variance + added
+
+    # The sum of a sharp star's model over the pixels depends on where it lies between them.
+    enclosed = psf.enclosed(stretch.radii()[:, 1:2] / stretch.stretches(slice(n)))
+    whole = fit[kernels.WHOLE] / enclosed * np.clip(1 + wide, 0.5, 2)
+    sky = stretch.planes[:, :n, 0] + skies[:, :n, 0]
     return FrameFluxes(
         usable=usable,
-        flags=_flags(total, usable, field, track, cube.samples.shape[1:]),
-        flux=whole * (expected + step + np.where(own, 1, unlike) * (plain_step - step)),
-        plain=whole * (expected + plain_step),
-        aperture=whole * (expected + total[kernels.APERTURE_SCORE] / light),
-        variance=np.where(own, plain_variance, variance),
-        plain_variance=plain_variance,
-        aperture_variance=aperture_variance / light**2,
+        flags=_flags(stretch, fit, usable, sky, np.sqrt(plain_sky_variance)),
+        flux=whole * flux,
+        plain=whole * plain,
+        variance=whole**2 * variance,
+        plain_variance=whole**2 * plain_variance,
+        variance_slope=slope,
         expected=expected,
-        expected_sky=sky,
-        sky=sky + total[kernels.SKY_EXCESS],
-        sky_variance=plain_sky_variance,
-        rings=rings,
-        aperture_radius=aperture,
+        to_gain=to_gain,
+        excess=excess,
+        excess_variance=excess_variance,
+        sky=sky,
+        shared_variance=wide_variance[:, 0],
     )
-
-
-def _blending_variance(
-    mixing: np.ndarray, unmix: np.ndarray, fluxes: np.ndarray, field: Field, track: Track
-) -> np.ndarray:
-    """The variance that the error of the shift adds, by moving light between neighbours."""
-    places = field.x + 1j * field.y
-    offsets = places - places[:, None]
-    # The slope of the overlap with the offset is taken to be that of a Gaussian.
-    overlap = np.clip(mixing, 1e-9, 1)
-    slopes = 2 * overlap * np.log(overlap) * offsets / np.maximum(abs(offsets), 0.1) ** 2
-    moved = np.einsum("fjk,fkl,fl->fj", unmix, slopes, fluxes, optimize=True)
-    return abs(moved) ** 2 * track.shift_variance[:, None] * field.shift_penalty
 
 
 def _flags(
-    total: np.ndarray, usable: np.ndarray, field: Field, track: Track, shape: tuple[int, ...]
+    stretch: Stretch, fit: np.ndarray, usable: np.ndarray, sky: np.ndarray, sky_error: np.ndarray
 ) -> np.ndarray:
-    fwhm = track.fwhm[:, None]
-    flags = total[kernels.FAULTS].astype(np.uint8)
+    layout, (ny, nx), n = stretch.scene.layout, stretch.samples.shape[1:], usable.shape[1]
+    places, seeing = stretch.places, np.exp(stretch.seeing)[:, None]
+    x, y = places[:, :n].real, places[:, :n].imag
+    margin = np.minimum(np.minimum(x, nx - 1 - x), np.minimum(y, ny - 1 - y)) + 0.5
+    blended, means = np.zeros(usable.shape, bool), stretch.fluxes.mean(axis=0)
+    for star in np.flatnonzero(layout.n_fitted[:n] > 1):
+        others = layout.groups[star, 1 : layout.n_fitted[star]]
+        others = others[means[others] > _RIVAL * means[star]]
+        distances = np.abs(places[:, others] - places[:, [star]])
+        blended[:, star] = np.any(distances < WEIGHT_RADIUS * stretch.psf.width, axis=1)
+    spikes, seen = fit[kernels.SPIKE], usable.any(axis=1)
+    usual_spike = np.median(spikes[seen], axis=0) if seen.any() else 0
+    flooded = np.zeros(usable.shape, bool)
+    if seen.any() and sky[seen].max() > 2 * np.median(sky[seen], axis=0).min():
+        usual = ndimage.median_filter(
+            sky[seen], (min(_SKY_FRAMES, int(seen.sum())), 1), mode="mirror"
+        )
+        flooded[seen] = is_flooded(sky[seen], usual, sky_error[seen]) & usable[seen]
+    flags = fit[kernels.FAULTS].astype(np.uint8)
     for flag, where in (
-        (LightCurveFlag.COSMIC_RAY, total[kernels.SPIKE] > _SPIKE),
-        (LightCurveFlag.EDGE, track.margins(field, shape) < 1),
-        (LightCurveFlag.BLENDED, field.nearest < BLEND * fwhm),
+        (LightCurveFlag.COSMIC_RAY, spikes > _SPIKE + _USUAL_SPIKES * usual_spike),
+        (LightCurveFlag.COSMIC_RAY, stretch.flares),
+        (LightCurveFlag.EDGE, margin < stretch.psf.fwhm * seeing),
+        (LightCurveFlag.BLENDED, blended),
+        (LightCurveFlag.BAD_SKY, flooded),
     ):
         flags |= np.uint8(flag) * where
     return flags | np.uint8(LightCurveFlag.MASKED) * (~usable & (flags == 0))

@@ -8,15 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .expected import expected_values
-from .field import Field
 from .flags import LightCurveFlag
-from .reducer import Columns
-from .rings import ProfileCheck
-
-# Light whose pixels vary by this share of their mean squared is speckled.
-_SPECKLED = 0.12
-# A star whose brightest ring has this share of its FWHM as radius is defocused.
-_DEFOCUSED = 0.12
+from .sums import Columns
 
 
 @dataclass(frozen=True)
@@ -47,59 +40,26 @@ class Gains:
     adopted: np.ndarray | float = 1.0
 
 
-def why_not_weighted(check: ProfileCheck, field: Field) -> str | None:
-    """What makes the stars unfit for weights that follow a smooth profile, if anything does."""
-    if check.speckle_contrast > _SPECKLED:
-        return "are speckled, or change their shape from frame to frame"
-    if field.profile.form.ring > _DEFOCUSED * field.profile.fwhm:
-        return "are defocused"
-    return None
-
-
-def star_series(
-    columns: Columns,
-    n_frames: np.ndarray,
-    star: int,
-    check: ProfileCheck,
-    gains: Gains,
-    aperture_slope: float | None,
-) -> Series:
-    """A star's series by its weights; or in the aperture, if its variance's slope is given."""
+def star_series(columns: Columns, n_frames: np.ndarray, star: int, gains: Gains) -> Series:
+    """Return one star's series."""
     used = columns["used"][:, star]
     good, count = used > 0, np.where(used > 0, used, np.nan)
 
     def mean(name: str) -> np.ndarray:
         return columns[name][:, star] / count
 
-    n_frames = n_frames.astype(np.float32)
-    seeing, square = columns["seeing"] / n_frames, columns["seeing_square"] / n_frames
-    to_weighted = 1 / (1 + check.excess(star, seeing, square, mean("spread"))) / gains.adopted
-    to_aperture = 1 / (1 + check.excess(-1, seeing, square, np.zeros(1))) / gains.adopted
-    to_weighted, to_aperture = to_weighted.astype(np.float32), to_aperture.astype(np.float32)
-    design = mean("expected")
-    del seeing, square
-    flux = mean("flux") * to_weighted * gains.apparent ** (1 - mean("to_gain"))
+    design, scale = mean("expected"), 1 / gains.adopted
+    flux = mean("flux") * scale * gains.apparent ** (1 - mean("to_gain"))
     variance = mean("variance") / count
 
     # The analogue signal is linear whatever the light and the camera do. Where it clearly differs
     # from the likelihood over the run, its scale is taken.
     extra = mean("plain_variance") / count - variance
-    excess, error = _excess(mean("plain") * to_weighted - flux, extra, design, variance, good)
+    excess, error = _excess(mean("plain") * scale - flux, extra, design, variance, good)
     if abs(excess) > 2 * error:
         flux *= 1 + excess - 4 * error**2 / excess
-    aperture, aperture_variance = mean("aperture") * to_aperture, mean("aperture_variance") / count
-    difference = aperture - flux
-    disagreement = _excess(
-        difference, aperture_variance - variance, design, aperture_variance, good
-    )
-    del difference, extra
-
-    if aperture_slope is None:
-        scale, slope, to_seeing = to_weighted, mean("variance_slope") / count, mean("to_seeing")
-    else:
-        flux, variance, scale = aperture, aperture_variance, to_aperture
-        slope, to_seeing = aperture_slope / count, np.zeros(1)
-    del aperture, aperture_variance, to_aperture, to_weighted
+    del extra
+    slope = mean("variance_slope") / count
     # The variance is for the flux expected within the batch, which holds this bin's own noise.
     slope = np.minimum(slope, 0.98 * variance / np.maximum(design, 1e-9))
     floor = (variance - slope * design) * scale**2 * gains.apparent
@@ -107,11 +67,11 @@ def star_series(
     expected = np.where(good, expected_values(flux, floor, slope, good)[0], np.nan).astype(
         np.float32
     )
-    seeing_error = np.sqrt(columns["seeing_variance"]) / n_frames * to_seeing * expected
+    shared_error = columns["shared_error"] / n_frames.astype(np.float32) ** 1.5 * expected
     variance = floor + slope * np.maximum(expected, 0)
     flags = columns["flags"][:, star]
     flags = flags | np.uint8(LightCurveFlag.MASKED) * (~good & (flags == 0))
-    return Series(flux, expected, variance, seeing_error, flags, disagreement)
+    return Series(flux, expected, variance, shared_error, flags, (0.0, 0.0))
 
 
 def _excess(

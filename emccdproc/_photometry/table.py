@@ -11,62 +11,52 @@ import numpy as np
 from .._detector.model import conditioned_detector
 from .._errors import SaturationWarning, warn
 from .comparisons import relative_flux, varying_comparisons
+from .field import Field
 from .flags import LightCurveFlag
-from .identity import Stretch, doubtful_stretches
 from .likelihood import pixel_estimator
-from .matching import Request, search_radius
-from .pilot import Pilot
-from .reducer import BinSums, Columns
-from .series import Gains, Series, star_series, why_not_weighted
-from .tracking import STILL, runs
+from .matching import search_radius
+from .patch import LOCATED_SIGMAS
+from .series import Gains, Series, star_series
+from .sums import BinSums
 
-# The aperture and the weights disagree if they differ by this share, and by this many sigmas.
-_DISAGREEMENT, _DISAGREEMENT_SIGMAS = 0.03, 4.0
+# A star is flagged as blended if its log width, its log axis ratio or its aperture's flux exceeds
+# the other stars' by these, and by this many sigmas. Optics make smaller differences across a field.
+_WIDER, _LONGER, _MORE_IN_APERTURE, _SURELY = 0.065, 0.13, 0.03, 3.0
+# A width or a flux that is this many times as far off also draws a warning.
+_FAR = 2.0
 # The share of the bins in which the field may be lost with no warning; their flags tell of it.
 _OFTEN_LOST = 0.2
-# The same for bins that may be of the wrong star, which look like sound ones.
-_OFTEN_MIXED_UP = 0.01
+# A field that is found again within this many FWHM of where it vanished has not moved in between.
+_STILL = 0.75
 # A saturated star biases the target within this many FWHM, if it is this many times as bright.
 _GLARE, _GLARING = 6.0, 10.0
-# The share of the light within the usual aperture, which sets how its variance follows the flux.
-_ENCLOSED = 0.94
 
 
 def measured_columns(
-    columns: Columns,
-    sums: BinSums,
-    n_frames: np.ndarray,
-    pilot: Pilot,
-    request: Request,
-    method: str,
-    gains: Gains,
+    sums: BinSums, n_frames: np.ndarray, field: Field, gains: Gains
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The table's columns from ``flux`` on, and its meta. ``columns`` is emptied to save memory."""
-    field = pilot.field
-    reason = why_not_weighted(sums.check, field)
-    if reason and method != "aperture":
-        action = "an aperture was used" if method == "auto" else "the weighted flux may be biased"
-        warn(f"The stars {reason}, so {action}. Choose the method 'aperture' for such frames.")
-    in_aperture = method == "aperture" or (method == "auto" and reason is not None)
-    slope = pilot.pixels.camera.excess / _ENCLOSED if in_aperture else None
-    stars = [
-        star_series(columns, n_frames, n, sums.check, gains, slope) for n in range(field.n_wanted)
-    ]
+    """The table's columns from ``flux`` on, and its meta. The sums are emptied to save memory."""
+    catalogue, request, columns = field.first_catalogue, field.request, sums.columns()
+    stars = [star_series(columns, n_frames, n, gains) for n in range(catalogue.n_wanted)]
     used = columns["used"][:, 0]
     sky = columns["sky"] / np.where(used > 0, used, np.nan)
-    if field.has_sky:
-        level = max(field.sky + pilot.fit.image.dark, 1e-3)
-        estimator = pixel_estimator(conditioned_detector(pilot.pixels.preprocessor.model))
+    if catalogue.has_sky:
+        level = max(catalogue.sky + float(np.median(field.pixels.dark)), 1e-3)
+        estimator = pixel_estimator(conditioned_detector(field.pixels.preprocessor.model))
         to_gain = min(float(estimator.gain_slope(np.array(level))) / level, 1)
         sky = sky * gains.apparent ** (1 - to_gain) / gains.adopted
-    left, top = pilot.pixels.corner
+    left, top = field.pixels.corner
     x, y = columns["x"] / n_frames + left, columns["y"] / n_frames + top
-    fwhm = field.profile.fwhm * np.exp(columns["seeing"] / n_frames)
+    fwhm = columns["fwhm"] / n_frames
     lost = _lost(columns["missed"] / n_frames, x + 1j * y, fwhm)
-    mixed_up = _mixed_up(doubtful_stretches(sums.stretches, field), columns)
     columns.clear()
+    height, width = field.pixels.mask.shape
+    gone = (np.minimum(x - left, width - 1 - x + left) < -0.5) | (
+        np.minimum(y - top, height - 1 - y + top) < -0.5
+    )
+    _flag_wide_stars(stars, field, sums.excess)
 
-    target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | mixed_up)
+    target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | gone)
     table = {
         "flux": target.flux.astype(float) << u.electron,
         "flux_err": target.error.astype(float) << u.electron,
@@ -76,17 +66,14 @@ def measured_columns(
         "fwhm": fwhm << u.pix,
         "flags": flags,
     }
-    meta = {"method": "aperture" if in_aperture else "weighted", "fwhm": field.profile.fwhm}
-    for number in range(field.n_wanted):
+    meta = {"method": "aperture" if request.in_aperture else "weighted", "fwhm": catalogue.psf.fwhm}
+    for number, place in enumerate(field.first_places()):
         suffix = f"_{number}" if number else ""
-        meta |= {
-            f"x{suffix}": float(field.x[number] + left),
-            f"y{suffix}": float(field.y[number] + top),
-        }
+        meta |= {f"x{suffix}": float(place.real + left), f"y{suffix}": float(place.imag + top)}
     if len(stars) > 1:
         kept = _steady_comparisons(stars, drop=request.choose_comparisons)
         relative = relative_flux(target, [stars[number] for number in kept])
-        flags |= np.uint8(LightCurveFlag.NO_COMPARISON) * relative.unreliable
+        flags |= np.uint8(LightCurveFlag.NO_COMPARISON) * relative.unreliable | relative.flags
         table |= {
             "relative_flux": relative.flux.astype(float),
             "relative_flux_err": relative.error.astype(float),
@@ -98,9 +85,9 @@ def measured_columns(
             table[f"flags_{number}"] = star.flags.copy()
             meta[f"share_{number}"] = float(shares.get(number, 0))
     table["flags"] = flags.astype(np.int16)
-    _warn_of_stars(stars, lost, compare=not in_aperture and reason is None)
-    _warn_of_glare(pilot)
-    if assumed := _assumptions(pilot, request):
+    _warn_of_stars(stars, lost)
+    _warn_of_glare(field)
+    if assumed := _assumptions(field):
         meta["assumed"] = " ".join(assumed)
     return table, meta
 
@@ -108,26 +95,38 @@ def measured_columns(
 def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
     """The bins in which the field was not found, unless it stood still while it was hidden."""
     lost = missed > 0
-    for start, stop in runs(lost):
+    for start, stop in np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2):
         if start and stop < len(lost):
             around = places[start - 1 : stop + 1]
-            lost[start:stop] = np.abs(around - around[0]).max() > STILL * fwhm[start - 1]
+            lost[start:stop] = np.abs(around - around[0]).max() > _STILL * fwhm[start - 1]
     return lost
 
 
-def _mixed_up(passages: list[list[Stretch]], columns: Columns) -> np.ndarray:
-    """The bins in which the stars may have been mistaken for each other, with a warning."""
-    bins, width = np.zeros(columns.n_bins, bool), columns.frames_per_bin
-    for passage in passages:
-        bins[passage[0].start // width : (passage[-1].stop - 1) // width + 1] = True
-    if bins.mean() > _OFTEN_MIXED_UP:
+def _flag_wide_stars(stars: list[Series], field: Field, excess: np.ndarray) -> None:
+    """Flag the stars whose image is not that of the others, and warn of those that are far wider."""
+    catalogue, sureness = field.catalogue, np.sqrt(np.maximum(excess[1], 1e-30))
+    known = [k for k, star in enumerate(catalogue.stars) if star.errors[3] < _WIDER / 2]
+    for number, (series, star) in enumerate(zip(stars, catalogue.stars, strict=False)):
+        others = [catalogue.stars[k].shape for k in known if k != number] or [np.zeros(3)]
+        differences, error = star.shape - np.array(others), _SURELY * star.errors[3]
+        wider = float(np.quantile(differences[:, 0], 0.25, method="lower"))
+        longer = 2 * np.quantile(np.hypot(*differences[:, 1:].T), 0.25, method="lower")
+        more = excess[0, number] / sureness[number] ** 2
+        wider, longer = wider * (wider > error), longer * (longer > 2.5 * error)
+        more *= abs(more) * sureness[number] > _SURELY + 1
+        if wider > _WIDER or longer > _LONGER or abs(more) > _MORE_IN_APERTURE:
+            series.flags[:] |= np.uint8(LightCurveFlag.BLENDED)
+        if wider > _FAR * _WIDER:
+            how = f"{math.expm1(wider):.0%} wider than the other stars"
+        elif more > _FAR * _MORE_IN_APERTURE:
+            how = f"wider than the other stars, with {more:.0%} more light around it"
+        else:
+            continue
         warn(
-            f"After a jump at frame {passages[0][0].start}, the stars do not have the fluxes that "
-            "they had, and may have been mistaken for each other: the field may have turned over, "
-            f"or a star may have left it. {bins.sum()} of {len(bins)} bins are flagged as lost. "
-            "Measure those frames by themselves, with the stars' new positions."
+            f"{f'Comparison {number}' if number else 'The target'} is {how}. It may be a close "
+            "pair, lie on a galaxy, or be extended. All that light is in its flux. Look at the "
+            "finder chart."
         )
-    return bins
 
 
 def _steady_comparisons(stars: list[Series], *, drop: bool) -> list[int]:
@@ -150,16 +149,9 @@ def _steady_comparisons(stars: list[Series], *, drop: bool) -> list[int]:
     return kept
 
 
-def _warn_of_stars(stars: list[Series], lost: np.ndarray, *, compare: bool) -> None:
+def _warn_of_stars(stars: list[Series], lost: np.ndarray) -> None:
     for number, star in enumerate(stars):
         name = f"comparison {number}" if number else "the target"
-        share, error = star.disagreement
-        if compare and abs(share) > max(_DISAGREEMENT, _DISAGREEMENT_SIGMAS * error):
-            warn(
-                f"An aperture reads {name} {abs(share):.1%} {'higher' if share > 0 else 'lower'} "
-                "than the weighted pixels do. It may be blended, extended, off its position or on "
-                "an uneven sky. Look at the finder chart, and compare with the method 'aperture'."
-            )
         if saturated := np.count_nonzero(star.flags & np.uint8(LightCurveFlag.SATURATED)):
             warn(
                 f"{name.capitalize()} is saturated in {saturated} of {len(lost)} bins, which are "
@@ -173,12 +165,12 @@ def _warn_of_stars(stars: list[Series], lost: np.ndarray, *, compare: bool) -> N
         )
 
 
-def _warn_of_glare(pilot: Pilot) -> None:
+def _warn_of_glare(field: Field) -> None:
     """Warn of a saturated star whose wings, which cannot be fitted well, reach the target."""
-    target, fwhm = pilot.wanted[0], pilot.field.profile.fwhm
-    for star in pilot.fit.stars:
-        distance = star.distance(target.x, target.y)
-        if star.saturated and 0 < distance < _GLARE * fwhm and star.flux > _GLARING * target.flux:
+    (target, *others), fwhm = field.catalogue.stars, field.catalogue.psf.fwhm
+    for star in others:
+        distance = abs(star.place - target.place)
+        if star.saturated and distance < _GLARE * fwhm and star.flux > _GLARING * target.flux:
             warn(
                 f"A saturated star lies {distance:.0f} pixels from the target. Its wings are known "
                 "only roughly, and may add to the target's flux or take from it.",
@@ -187,39 +179,45 @@ def _warn_of_glare(pilot: Pilot) -> None:
             return
 
 
-def _assumptions(pilot: Pilot, request: Request) -> list[str]:
+def _assumptions(field: Field) -> list[str]:
     """What had to be taken on trust. Whatever the user did not ask for is also a warning."""
-    field, unasked, asked = pilot.field, [], []
-    if not field.has_sky and request.sky is None:
+    request, catalogue, unasked, asked = field.request, field.first_catalogue, [], []
+    radius, standing = search_radius(request, catalogue.psf.fwhm), field.velocity is not None
+    if not catalogue.has_sky and request.sky is None:
         unasked.append(
             "The frames have no room to measure the sky, so it is taken to be zero beyond the dark "
             "charge, and the flux is all the light within the window. If there is sky, give "
             "its level."
         )
-    if not pilot.seen:
+    if not field.seen:
         unasked.append("No star was seen, so the given positions and FWHM hold for the whole run.")
-    elif not pilot.tracked:
+    elif not field.tracked:
         text = "The position and the seeing are taken to be constant"
         if request.track:
             unasked.append(f"{text}, as no star is bright enough to follow.")
         else:
             asked.append(f"{text}.")
-    for number, star in enumerate(pilot.wanted):
-        if pilot.seen and star.sigmas < 3:
+    for number, star in list(enumerate(field.catalogue.stars[: catalogue.n_wanted]))[standing:]:
+        if field.seen and max(star.sigmas, catalogue.stars[number].sigmas) < LOCATED_SIGMAS - 0.5:
             name = f"Comparison {number}" if number else "The target"
-            radius = search_radius(request, field.profile.fwhm)
             unasked.append(
                 f"{name} was not seen within {radius:.1f} pixels of its position in the first "
-                f"{pilot.n_frames} frames, so it keeps its given offset from the other stars."
+                f"{field.n_first_frames} frames, so it keeps its given offset from the other stars."
             )
-    shift = math.dist(request.positions[0], (field.x[0], field.y[0]))
-    if shift > search_radius(request, field.profile.fwhm):
+    shift = abs(request.places[0] - field.first_places()[0])
+    if shift > radius:
         asked.append(f"The stars' pattern was found {shift:.0f} pixels from the given positions.")
-    elif shift > field.profile.fwhm:
+    elif shift > catalogue.psf.fwhm:
         asked.append(f"The target is taken to be the star {shift:.1f} pixels from its position.")
-    if request.choose_comparisons and field.n_wanted == 1:
+    if request.choose_comparisons and catalogue.n_wanted == 1:
         warn("No star is fit to be a comparison, so the light curve has no relative flux.")
-    if pilot.tracked and list(field.guides) == [0]:
+    if field.velocity is not None:
+        unit = "second" if field.uses_times else "frame"
+        asked.append(
+            f"The target moves among the stars by ({field.velocity.real:.3g}, "
+            f"{field.velocity.imag:.3g}) pixels per {unit}, and was followed."
+        )
+    if field.tracked and field.guide_numbers.tolist() == [0]:
         asked.append(
             "The target is its own guide star; while it is hidden it is taken to be still."
         )

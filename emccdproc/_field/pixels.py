@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,27 +13,15 @@ from .._preprocess.batch import Batch
 from .._preprocess.geometry import orient, oriented_bounds, restore
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
+from .._preprocess.statistics import FrameStatistics
+from .._scene import Noise
 
 # The least variance of a sample, in electrons squared, so that no weight is infinite.
 _LEAST_VARIANCE = 1e-3
+# No converter gives more adu than this.
+_HIGHEST_VALUE = 2.0**32
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
 Indices = tuple[np.ndarray, ...]
-
-
-class Workspace:
-    """The memory of one thread's cubes. Fresh memory would cost as much as measuring them."""
-
-    def __init__(self) -> None:
-        self._values = np.empty(0, np.float32)
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Workspace, ()  # a copy starts empty
-
-    def cube(self, shape: tuple[int, ...]) -> np.ndarray:
-        """An array that is valid until the next call."""
-        if self._values.size < math.prod(shape):
-            self._values = np.empty(math.prod(shape), np.float32)
-        return self._values[: math.prod(shape)].reshape(shape)
 
 
 @dataclass
@@ -48,10 +35,14 @@ class Cube:
     clip: ClipLevel
     #: The smear of frame transfer in adu, or empty.
     streaks: np.ndarray
+    #: The number of the first frame, the frames that are not left out, and their times if known.
+    start: int
+    kept: np.ndarray
+    times: np.ndarray | None
+    statistics: FrameStatistics
 
-    def without_streaks(self) -> np.ndarray:
-        """The samples for linear fits, which may simply subtract the smear."""
-        return self.samples - self.streaks if self.streaks.size else self.samples
+    def __len__(self) -> int:
+        return len(self.samples)
 
 
 @dataclass(frozen=True)
@@ -80,26 +71,24 @@ class Pixels:
         rows, columns = self.preprocessor.geometry.trim
         return columns.start, rows.start
 
-    def masking(self, pixels: np.ndarray) -> Pixels:
-        """The same, with more pixels masked."""
-        return replace(self, mask=self.mask | pixels)
-
-    @property
-    def camera(self) -> stamps.Camera:
-        """The kernels' form of the maps and the noise."""
-        detector = conditioned_detector(self.preprocessor.model)
-        zero = (detector.serial_moments[0] + self.preprocessor.bias.excess) / detector.gain
+    def camera(self, cube: Cube) -> stamps.Camera:
+        """Return the kernels' form of the maps and the noise, for the frames of this cube."""
+        detector, bias = conditioned_detector(self.preprocessor.model), self.preprocessor.bias
+        zero = (detector.serial_moments[0] + bias.excess) / detector.gain
         excess, floor = 1 + detector.excess_variance, max(detector.dark_variance, _LEAST_VARIANCE)
-        return stamps.Camera(
-            self.flat, self.dark, *map(float, (1 / detector.gain, zero, excess, floor))
-        )
+        dark = self.dark[None]
+        if cube.streaks.size:
+            dark = dark + cube.streaks / np.float32(detector.gain)
+        top = min(cube.clip.onset, _HIGHEST_VALUE) - bias.mean
+        scalars = map(float, (1 / detector.gain, zero, excess, floor, top))
+        return stamps.Camera(self.flat, dark, np.ones(self.mask.shape, bool), *scalars)
 
-    def read(self, batch: Batch, workspace: Workspace) -> Cube:
+    def read(self, batch: Batch) -> Cube:
         """A batch's samples, with the spoiled ones marked."""
         preprocessor = self.preprocessor
         geometry = preprocessor.geometry
         top, bottom, left, right = oriented_bounds(geometry.trim, geometry.shape, geometry.readout)
-        samples = workspace.cube((len(batch), bottom - top, right - left))
+        samples = np.empty((len(batch), bottom - top, right - left), np.float32)
         highest = stamps.fill_images(batch.stack(), top, left, samples)
         samples = np.ascontiguousarray(restore(samples, geometry.readout))
         spoiled = preprocessor.cosmic_rays.find(batch, highest)
@@ -120,10 +109,45 @@ class Pixels:
         if self.mask.any():
             rows, columns = np.nonzero(self.mask)
             samples[:, rows, columns] = np.nan
-        return Cube(samples, hits, hit_values, clip, streaks)
+        frames = batch.start, ~batch.skipped, batch.times, batch.statistics
+        return Cube(samples, hits, hit_values, clip, streaks, *frames)
 
     def _in_cube(self, samples: np.ndarray) -> Indices:
         """Flat indices into a batch, as the indices of those that are in the trimmed cube."""
         (frames, y, x), _ = self.preprocessor.geometry.locate(samples)
         kept = ~self.mask[y, x]
         return frames[kept], y[kept], x[kept]
+
+
+@dataclass(frozen=True)
+class CubeReader:
+    """A reducer whose state is the cubes themselves, for a task that needs them in order."""
+
+    pixels: Pixels
+
+    @property
+    def preprocessor(self) -> Preprocessor:
+        """What prepares the batches."""
+        return self.pixels.preprocessor
+
+    def empty(self) -> list[Cube]:
+        """No cubes."""
+        return []
+
+    def add(self, state: list[Cube], batch: Batch) -> None:
+        """Read a batch."""
+        state.append(self.pixels.read(batch))
+
+    def merge(self, state: list[Cube], other: list[Cube]) -> list[Cube]:
+        """The cubes of both."""
+        return state + other
+
+    def finish(self, state: list[Cube]) -> list[Cube]:
+        """The cubes."""
+        return state
+
+
+def noise_of(camera: stamps.Camera, n_frames: np.ndarray | float) -> Noise:
+    """Return the noise of a mean of so many frames, with the camera's typical dark."""
+    n, dark = np.maximum(n_frames, 1e-3), max(float(np.median(camera.dark[0, ::4, ::4])), 0)
+    return Noise((camera.floor + camera.excess * dark) / n, camera.excess / n)

@@ -1,0 +1,146 @@
+"""A Kalman smoother for a series that is a trend, plus a random walk, plus white jitter.
+
+Each value is measured with a known variance, which is infinite where it was not measured.
+"""
+
+import math
+
+import numpy as np
+
+from .jit import kernel
+
+#: A variance that stands for no knowledge, in units of the series' own scale.
+_UNKNOWN = 1e8
+#: The variances of the walk's step that are tried, and the trials of the jitter over a first guess.
+_N_WALKS, _JITTERS = 8, (0.0, 0.25, 0.6, 1.0)
+
+
+@kernel
+def _forward(
+    values: np.ndarray,
+    variances: np.ndarray,
+    breaks: np.ndarray,
+    start: tuple[float, float],
+    walk: float,
+    jitter: float,
+    out: np.ndarray,
+) -> float:
+    """Fill ``out`` with the filtered level and its variance. Return -2 ln(likelihood)."""
+    (level, spread), cost, product = start, 0.0, 1.0
+    for t in range(len(values)):
+        spread += _UNKNOWN if breaks[t] else walk
+        if variances[t] < np.inf:
+            total, surprise = spread + jitter + variances[t], values[t] - level
+            gain = spread / total
+            cost, product = cost + surprise * surprise / total, product * total
+            level, spread = level + gain * surprise, gain * (jitter + variances[t])
+            if not 1e-200 < product < 1e200:
+                cost, product = cost + math.log(product), 1.0
+        out[t, 0], out[t, 1] = level, spread
+    return cost + math.log(product)
+
+
+@kernel
+def _backward(breaks: np.ndarray, walk: float, out: np.ndarray) -> None:
+    """Turn the filtered levels and variances into those that all the values give."""
+    for t in range(len(out) - 2, -1, -1):
+        step = _UNKNOWN if breaks[t + 1] else walk
+        gain = out[t, 1] / (out[t, 1] + step + 1e-300)
+        out[t, 0] += gain * (out[t + 1, 0] - out[t, 0])
+        out[t, 1] = gain * step + gain * gain * out[t + 1, 1]
+
+
+@kernel
+def _trend(
+    values: np.ndarray, variances: np.ndarray, breaks: np.ndarray, jitter: float, sigmas: float
+) -> float:
+    """The slope that all the stretches between breaks share, or 0 if it is not significant."""
+    spread = product = w = wt = wtt = wy = wty = 0.0
+    for t in range(len(values) + 1):
+        if (t == len(values) or breaks[t]) and w > 0:
+            spread, product = spread + wtt - wt * wt / w, product + wty - wt * wy / w
+            w = wt = wtt = wy = wty = 0.0
+        if t < len(values) and variances[t] < np.inf:
+            weight = 1 / (variances[t] + jitter)
+            w, wt, wtt = w + weight, wt + weight * t, wtt + weight * t * t
+            wy, wty = wy + weight * values[t], wty + weight * t * values[t]
+    return product / spread if spread > 1e-9 and product**2 > sigmas**2 * spread else 0.0
+
+
+@kernel
+def smooth(
+    series: np.ndarray,
+    noises: np.ndarray,
+    breaks: np.ndarray,
+    priors: np.ndarray,
+    jitters: bool,
+    sigmas: tuple[float, float, float],
+) -> np.ndarray:
+    """Smooth each row of ``series``, with the walk and the jitter that are likeliest for it.
+
+    ``priors`` has each row's level at the start, and its variance. ``sigmas`` are the significances
+    that a walk or a jitter needs; that a trend or a departure from the prior needs; and from which
+    a single value is believed. Return (rows, values, 4): the estimate, the variance that the jitter
+    leaves in it, the slow level alone, and the variance of that.
+    """
+    n = series.shape[1]
+    result, out = np.zeros((len(series), n, 4)), np.empty((n, 2))
+    for row in range(len(series)):
+        information = squares = noise = pairs = 0.0
+        last = -1
+        for t in range(n):
+            last = -1 if breaks[t] else last
+            if noises[row, t] < np.inf:
+                information += 1 / noises[row, t] / n
+                if last >= 0:
+                    weight = 1 / (noises[row, t] + noises[row, last])
+                    squares += weight * (series[row, t] - series[row, last]) ** 2
+                    noise, pairs = noise + weight, pairs + 1
+                last = t
+        if not information:
+            for t in range(n):
+                result[row, t, 0] = result[row, t, 2] = priors[row, 0]
+                result[row, t, 3] = priors[row, 1]
+            continue
+        # The work is done in units of the typical noise and jitter together.
+        excess = max(squares - pairs, 0.0) / (2 * noise) if pairs else 0.0
+        unit = 1 / information + excess
+        scale, excess = math.sqrt(unit), excess / unit
+        values, variances = np.empty(n), np.empty(n)
+        for t in range(n):
+            values[t], variances[t] = (
+                (series[row, t] - priors[row, 0]) / scale,
+                noises[row, t] / unit,
+            )
+        slope = _trend(values, variances, breaks, excess, sigmas[1])
+        for t in range(n):
+            values[t] -= slope * t
+        best, walk, jitter = np.inf, 0.0, 0.0
+        for k in range(_N_WALKS + 1):
+            step = 2 * (1 / n) ** (2 * (_N_WALKS - k) / _N_WALKS) if k else 0.0
+            for share in _JITTERS:
+                if share and not (jitters and excess):
+                    break
+                cost = _forward(
+                    values, variances, breaks, (0.0, _UNKNOWN), step, share * excess, out
+                )
+                cost += sigmas[0] ** 2 * ((k > 0) + (share > 0))
+                if cost < best:
+                    best, walk, jitter = cost, step, share * excess
+        for spread in (_UNKNOWN, priors[row, 1] / unit):
+            _forward(values, variances, breaks, (0.0, spread), walk, jitter, out)
+            _backward(breaks, walk, out)
+            if out[0, 0] ** 2 > sigmas[1] ** 2 * (out[0, 1] + priors[row, 1] / unit):
+                break  # the values contradict the prior
+        for t in range(n):
+            share, rest = 0.0, 0.0
+            if variances[t] < np.inf:
+                rest, total = values[t] - out[t, 0], jitter + variances[t]
+                share = max(
+                    jitter / total, jitters * (1 - sigmas[2] ** 2 * total / (rest**2 + 1e-30))
+                )
+            level = priors[row, 0] + scale * (out[t, 0] + slope * t)
+            result[row, t, 0], result[row, t, 2] = level + scale * share * rest, level
+            result[row, t, 1] = share * noises[row, t] if share else jitter * unit
+            result[row, t, 3] = out[t, 1] * unit
+    return result

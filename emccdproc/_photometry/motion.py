@@ -1,0 +1,132 @@
+"""Whether the target moves among the stars, and how fast.
+
+The frames are aligned on the other stars and summed in a few slices of time. Whatever stands still
+is the same in every slice, or only changes in brightness. A target that moves leaves its first place
+and arrives at another, and lies on the straight line between them in the slices between.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from .._field.follower import Path
+from .._field.stack import AlignedStack, Grid
+from .._kernels.stamps import Camera
+from .._scene.stars import FWHM_PER_SIGMA
+
+_SLICES = 8
+#: The target is looked for within this many widths of its first place. A faster one is found in a
+#: shorter part of the run, each a quarter of the last.
+_REACH = 8.0
+#: It must have left one place and arrived at the other, each with this significance.
+_SIGMAS = 5.0
+#: It must have gone this many widths, and its flux may change by this factor on the way.
+_LEAST_TRAVEL, _MOST_CHANGE = 0.5, 3.0
+#: With a single other star, this much rotation of the field, in radians, can pass for a motion.
+_UNSEEN_TURN = 0.1
+
+
+def find_motion(
+    cube: np.ndarray,
+    camera: Camera,
+    path: Path,
+    clock: np.ndarray,
+    place: complex,
+    radius: float,
+    width: float,
+    guides: np.ndarray,
+) -> tuple[complex, complex] | None:
+    """Return the target's place at ``clock`` 0 and its velocity, or `None` if it stands still.
+
+    It is within ``radius`` of ``place`` in the first frame. ``guides`` are the other stars' places.
+    """
+    frames, half = np.flatnonzero(path.pooled), math.ceil(_REACH * width + radius)
+    half = min(half, max(cube.shape[1:]))
+    grid = Grid(half * (1 + 1j) - place, 1 + 0j, (2 * half + 1,) * 2)
+    while len(frames) >= 4:
+        parts = np.array_split(frames, min(_SLICES, len(frames)))
+        maps, errors = zip(
+            *(_filtered(cube, camera, path, p, grid, width) for p in parts), strict=True
+        )
+        times = np.array([clock[part].mean() for part in parts])
+        line = _best_line(np.array(maps), np.array(errors), times, clock[frames[0]], radius, width)
+        if line is not None:
+            start, velocity = line[0] - half * (1 + 1j) + place, line[1]
+            travel = velocity * (times[-1] - times[0])
+            arm = place - guides.mean()
+            if np.abs(guides - guides.mean()).max() < abs(arm) / 4:
+                turn = np.clip((travel / arm).imag, -_UNSEEN_TURN, _UNSEEN_TURN)
+                travel -= 1j * turn * arm
+            return (start, velocity) if abs(travel) > _LEAST_TRAVEL * width else None
+        if np.median([m[half, half] / e for m, e in zip(maps, errors, strict=True)][1:]) > 2:
+            return None  # it is still at its place
+        frames = frames[: len(frames) // 4]
+    return None
+
+
+def _filtered(
+    cube: np.ndarray, camera: Camera, path: Path, frames: np.ndarray, grid: Grid, width: float
+) -> tuple[np.ndarray, float]:
+    """Return the flux that a star would have at each pixel, under a clear sky, and its error."""
+    stack = AlignedStack(grid)
+    used = stack.add(cube, camera, path, frames)
+    image, noise, _ = stack.mean(camera)
+    known, sigma = np.isfinite(image), width / FWHM_PER_SIGMA
+    if not known.any():
+        return np.zeros(grid.shape), math.inf
+    light = ndimage.gaussian_filter(np.where(known, image - np.mean(image[known]), 0), sigma)
+    light -= ndimage.gaussian_filter(light, 4 * sigma)
+    area, clear = 4 * math.pi * sigma**2, max(float(path.transparency[used].mean()), 1e-3)
+    variance = float(np.median(np.broadcast_to(noise.variance(stack.sky), grid.shape)[known]))
+    return light * area / clear, math.sqrt(variance * area) / clear
+
+
+def _best_line(
+    maps: np.ndarray,
+    errors: np.ndarray,
+    times: np.ndarray,
+    first: float,
+    radius: float,
+    width: float,
+) -> tuple[complex, complex] | None:
+    """Return the place on the grid at time 0 and the velocity of a source that moves, if any does."""
+    if times[-1] <= times[0]:
+        return None
+    half, weights = maps.shape[1] // 2, 1 / (errors**2 + np.median(errors) ** 2)
+    changes = (maps - np.tensordot(weights / weights.sum(), maps, 1)) * weights[:, None, None]
+    shares = (times - first) / (times[-1] - first)
+
+    def lattice(middle: complex, reach: float, step: float) -> np.ndarray:
+        axis = np.arange(-round(reach / step), round(reach / step) + 1) * step
+        return middle + (axis + 1j * axis[:, None]).ravel()
+
+    def along(images: np.ndarray, places: np.ndarray) -> np.ndarray:
+        slices = np.broadcast_to(np.arange(len(images)), places.shape)
+        return ndimage.map_coordinates(images, [slices, places.imag, places.real], order=1)
+
+    start = end = half * (1 + 1j)
+    for near, far, step in ((radius, half, width / 2), (width / 2, width / 2, width / 8)):
+        starts, ends = lattice(start, near, max(step, near / 2)), lattice(end, far, step)
+        lines = starts[:, None, None] + (ends - starts[:, None])[..., None] * shares
+        # The root keeps one bright slice, as on a star that flares, from deciding.
+        values = along(changes, lines)
+        scores = (np.sign(values) * np.sqrt(np.abs(values))).sum(axis=-1)
+        j, k = np.unravel_index(np.argmax(scores), scores.shape)
+        start, end = starts[j], ends[k]
+    line, n = start + (end - start) * shares, max(len(times) // 4, 1)
+    here, there = along(maps, line), along(maps, line[::-1])
+    left, arrived = (np.mean((here - there)[part]) for part in (slice(n), slice(-n, None)))
+    error = math.sqrt((np.mean(errors[:n] ** 2) + np.mean(errors[-n:] ** 2)) / n)
+    least = min(left, arrived)
+    if least < max(_SIGMAS * error, max(left, arrived, np.median(here) / 2) / _MOST_CHANGE):
+        return None
+    if (
+        np.median(here) < least / _MOST_CHANGE
+        or np.median(here[n:-n] if len(here) > 2 else here) < least / 2
+    ):
+        return None
+    velocity = (end - start) / (times[-1] - first)
+    return complex(start - velocity * first), complex(velocity)

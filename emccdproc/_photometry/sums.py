@@ -1,0 +1,179 @@
+"""From the cubes of a run, in order, to a few sums for each star in each time bin."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._estimator.monitor import GainMonitor
+from .._field.pixels import Cube
+from .._kernels import stacking
+from .._preprocess.saturation import ClipLevel
+from .._preprocess.statistics import FrameStatistics
+from .field import Field
+from .flags import LightCurveFlag
+from .hits import claim_outliers
+from .measure import FrameFluxes, measure
+from .psf import WIDE_RADIUS
+from .stretch import Stretch
+
+Part = dict[str, np.ndarray]
+# In bins of one frame, these are small numbers for which three digits are enough.
+_ROUGH = ("used", "variance_slope", "to_gain", "shared_error", "missed")
+# The pixels on which the gain is followed: this share of the frame, within these limits.
+_GAIN_SHARE, _GAIN_PIXELS = 1 / 24, (500, 8000)
+# Their response is within this share of the typical one.
+_EVEN_FLAT = 0.1
+# This many electrons of sky show the gain to 0.3 %. A run with more skips frames for it.
+_GAIN_ELECTRONS, _LONGEST_GAIN_STRIDE = 5e5, 8
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The sums of all bins. A column is put together when it is needed, to save memory."""
+
+    #: The columns of each batch's bins, by the number of its first frame.
+    parts: dict[int, Part]
+    frames_per_bin: int
+    n_bins: int
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        dtype, combine = (np.uint8, np.bitwise_or) if name == "flags" else (np.float32, np.add)
+        column = np.zeros((self.n_bins, *self.parts[0][name].shape[1:]), dtype)
+        for start in sorted(self.parts):
+            values = self.parts[start][name]
+            rows = column[start // self.frames_per_bin :][: len(values)]
+            combine(rows, values, out=rows)
+        return column
+
+    def clear(self) -> None:
+        """Free the memory."""
+        self.parts.clear()
+
+
+class BinSums:
+    """Sums over the frames of each bin, and over the run.
+
+    A column has a row for each bin, and a second axis if it differs between the wanted stars.
+    """
+
+    def __init__(
+        self, field: Field, frames_per_bin: int, monitor: GainMonitor, n_frames: int | None
+    ) -> None:
+        self._field, self._frames_per_bin, self._monitor = field, frames_per_bin, monitor
+        self._parts: dict[int, Part] = {}
+        self.statistics, self.clip, self.gain = FrameStatistics(), ClipLevel(), monitor.empty()
+        #: For each wanted star, sums over the frames with the weights w of its aperture's excess e
+        #: and its flux f: of w e f and of w f^2.
+        self.excess = np.zeros((2, field.catalogue.n_wanted))
+        self._gain_pixels: np.ndarray | None = None
+        #: The monitor sees every frame whose number this divides, and numbers them from 0.
+        self.gain_stride, self._n_frames = 1, n_frames or 0
+
+    def add(self, cube: Cube) -> None:
+        """Measure the next cube."""
+        for frames, stretch in self._field.stretches(cube):
+            start, request = cube.start + frames.start, self._field.request
+            claim_outliers(stretch, cube, frames.start, self._field.pixels.preprocessor.geometry)
+            fluxes = measure(stretch, request.aperture_radius, in_aperture=request.in_aperture)
+            self._add_fluxes(start, stretch, fluxes, cube.kept[frames])
+            flooded = np.any(fluxes.flags & np.uint8(LightCurveFlag.BAD_SKY), axis=1)
+            self._follow_gain(start, stretch, flooded)
+        self.statistics += cube.statistics
+        self.clip += cube.clip
+
+    def columns(self) -> Columns:
+        """Return the columns of all the bins so far."""
+        n_bins = -(-self.statistics.n_frames // self._frames_per_bin)
+        return Columns(self._parts, self._frames_per_bin, n_bins)
+
+    def _add_fluxes(
+        self,
+        start: int,
+        stretch: Stretch,
+        fluxes: FrameFluxes,
+        kept: np.ndarray,
+    ) -> None:
+        used, pooled, target = fluxes.usable, stretch.path.pooled, stretch.places[:, 0]
+        # A block of frames that was pooled beside a jump may lie on either side of it.
+        missed = pooled == 0
+        for at in np.flatnonzero(stretch.jumps):
+            missed[max(at - pooled[at - 1], 0) : at] |= pooled[at - 1] > 1
+            missed[at : at + pooled[at]] |= pooled[at] > 1
+        columns = {"used": used * 1.0}
+        for name in (
+            "flux",
+            "plain",
+            "expected",
+            "variance",
+            "plain_variance",
+            "variance_slope",
+            "to_gain",
+        ):
+            columns[name] = np.where(used, getattr(fluxes, name), 0)
+        columns |= {
+            "sky": np.where(used[:, 0], fluxes.sky[:, 0], 0),
+            "x": target.real,
+            "y": target.imag,
+            "fwhm": stretch.psf.fwhm * np.exp(stretch.seeing),
+            "shared_error": np.sqrt(fluxes.shared_variance),
+            "missed": (kept & missed) * 1.0,
+        }
+        bins = (start + np.arange(len(kept))) // self._frames_per_bin
+        starts = np.flatnonzero(np.diff(bins, prepend=-1))
+        part = {k: np.add.reduceat(v, starts).astype(np.float32) for k, v in columns.items()}
+        if self._frames_per_bin == 1:
+            part |= {name: np.clip(part[name], -1e4, 1e4).astype(np.float16) for name in _ROUGH}
+        flags = fluxes.flags * kept[:, None]
+        self._parts[start] = part | {"flags": np.bitwise_or.reduceat(flags, starts)}
+        unsound = LightCurveFlag.SATURATED | LightCurveFlag.EDGE | LightCurveFlag.BAD_SKY
+        sound = used & ~missed[:, None] & (flags & np.uint8(unsound) == 0)
+        weighted = np.where(sound, fluxes.expected / fluxes.excess_variance, 0)
+        self.excess += [
+            np.sum(weighted * a, axis=0, where=sound) for a in (fluxes.excess, fluxes.expected)
+        ]
+
+    def _follow_gain(self, start: int, stretch: Stretch, flooded: np.ndarray) -> None:
+        """Give the monitor the samples of the same pixels as ever, while no star is on them."""
+        empty, grid = self._field.empty_sky()
+        views = grid.views(stretch.path)
+        if self._gain_pixels is None:
+            self._gain_pixels = self._choose_gain_pixels(stretch, views, empty)
+            sky = min(stretch.scene.catalogue.sky, 0.5)
+            electrons = self._n_frames * len(self._gain_pixels) * sky
+            self.gain_stride = int(np.clip(electrons / _GAIN_ELECTRONS, 1, _LONGEST_GAIN_STRIDE))
+        first, skipped = divmod(start + self.gain_stride - 1, self.gain_stride)
+        frames = np.arange(self.gain_stride - 1 - skipped, len(views), self.gain_stride)
+        if frames.size:
+            samples = stacking.empty_sky(
+                stretch.samples, frames, views[frames], self._gain_pixels, empty
+            )
+            samples[flooded[frames]] = np.nan
+            if self._field.tracked:
+                samples[stretch.path.pooled[frames] == 0] = np.nan
+            if stretch.scene.track is not None:
+                distances = np.abs(self._gain_pixels - stretch.places[frames, :1])
+                samples[distances < WIDE_RADIUS * stretch.psf.width] = np.nan
+            self._monitor.add(self.gain, first, samples)
+
+    def _choose_gain_pixels(
+        self, stretch: Stretch, views: np.ndarray, empty: np.ndarray
+    ) -> np.ndarray:
+        """Return the places of good pixels that are on empty sky for most of the first stretch."""
+        pixels = self._field.pixels
+        good = ~self._field.bad_pixels() & (np.abs(pixels.flat - 1) < _EVEN_FLAT)
+        good &= pixels.dark < 2 * np.median(pixels.dark) + 0.01
+        # The first samples of a row are read out unlike the rest.
+        good[:2] = good[-2:] = good[:, :2] = good[:, -2:] = False
+        if not stretch.scene.catalogue.has_sky and self._field.request.sky is None:
+            good[:] = False
+        y, x = np.nonzero(good)
+        wanted = int(np.clip(good.size * _GAIN_SHARE, *_GAIN_PIXELS))
+        places = (x + 1j * y)[:: len(x) // (4 * wanted) + 1].copy()
+        frames = np.linspace(0, len(views) - 1, 8).astype(int)
+        samples = stacking.empty_sky(stretch.samples, frames, views[frames], places, empty)
+        times = np.isfinite(samples).sum(axis=0)
+        middle = stretch.places[0, 0]
+        best = np.lexsort((np.abs(places - middle), -times))[: min(wanted, int(np.sum(times > 2)))]
+        return places[np.sort(best)]
