@@ -358,7 +358,7 @@ def package_curve(night):
         np.asarray(table["relative_flux"], float),
         np.asarray(table["relative_flux_err"], float),
         usable=flags & ~int(flag.MASKED | flag.BLENDED) == 0,
-        blended=np.mean(flags & int(flag.BLENDED) > 0) > 0.5,
+        blended=bool(np.mean(flags & int(flag.BLENDED) > 0) > 0.5),
         doubts=doubts,
     )
 
@@ -454,7 +454,7 @@ def judge(night, curve):
     """Hold a curve's mean level, its event's size and each eighth of the run against the truth."""
     truth = night.fluxes[0] / night.fluxes[1]
     used = curve.usable & np.isfinite(curve.ratio) & (curve.error > 0)
-    warned = bool(curve.doubts) or used.mean() < MANY_FLAGS
+    warned = bool(curve.doubts or used.mean() < MANY_FLAGS)
     if used.mean() < FEWEST_POINTS:
         return Verdict((f"only {used.sum()} points are usable",), warned, curve.blended)
     change = np.abs(night.variation - 1)

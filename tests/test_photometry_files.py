@@ -14,6 +14,7 @@ from astropy.timeseries import TimeSeries
 import emccdproc as em
 from emccdproc._cli import main
 
+from . import random_nights as nights
 from .helpers import assert_drawn, sky_wcs
 from .star_runs import Night, camera, measure
 
@@ -83,6 +84,16 @@ def test_a_result_file_keeps_units_and_meta(curve, tmp_path):
     assert np.all(again["flux_err_1"] == curve["flux_err_1"])
 
 
+def test_the_gain_ratio_is_not_written_as_electrons_per_adu(curve, tmp_path):
+    em.write_light_curve(curve, path := tmp_path / "curve.fits")
+    header = fits.getheader(path, "LIGHTCURVE")
+    assert "GAIN" not in header
+    assert header["EMGNUSED"] == em.read_result(path).meta["gain"] == curve.meta["gain"]
+    header.rename_keyword("EMGNUSED", "GAIN")  # as in older files
+    fits.update(path, fits.getdata(path, "LIGHTCURVE"), header, "LIGHTCURVE")
+    assert em.read_result(path).meta["gain"] == curve.meta["gain"]
+
+
 def test_occultation_layouts(curve, tmp_path):
     em.write_light_curve(curve, tmp_path / "a.csv", format="pyote")
     lines = (tmp_path / "a.csv").read_text().splitlines()
@@ -123,6 +134,20 @@ def test_the_command(curve, folder, tmp_path, capsys):
     assert_drawn(tmp_path / "a.png")
 
 
+@pytest.mark.parametrize(("words", "rate"), [([0.04, -0.02], (0.04, -0.02)), ([0], (0, 0))])
+def test_the_command_takes_the_motion(tmp_path, words, rate):
+    """The target is too faint to see, so only the given rate can move it."""
+    frame, rng = np.arange(160), np.random.default_rng(2)
+    stars = [(20 + rate[0] * frame, 30 + rate[1] * frame, 0.2), (52, 40, 1500), (50, 14, 900)]
+    fits.writeto(tmp_path / "run.fits", nights.read_out(nights.round_stars(stars, 160, rng), rng))
+    nights.camera().write(tmp_path / "model.fits")
+    given = ["--target", 20, 30, "--comparison", 52, 40, "--motion", *words]
+    assert command(tmp_path, *given, "-o", tmp_path / "a.ecsv") == 0
+    curve = QTable.read(tmp_path / "a.ecsv")
+    moved = [np.polyfit(frame, curve[axis].value, 1)[0] for axis in "xy"]
+    assert moved == pytest.approx(rate, abs=0.002)
+
+
 def test_the_list_of_stars(folder, tmp_path):
     assert (
         command(folder, "--list-stars", "-o", tmp_path / "a.csv", "--plot", tmp_path / "a.png") == 0
@@ -137,6 +162,9 @@ def test_the_list_of_stars(folder, tmp_path):
         (["--target", 16, 20, "-o", "a.txt"], "must end in .ecsv"),
         (["--target-sky", "noon", 3, "-o", "a.csv"], "not a place on the sky"),
         (["--list-stars", "--sky", 1, "-o", "a.csv"], "--sky has no effect"),
+        (["--list-stars", "--motion", 0, "-o", "a.csv"], "--motion has no effect"),
+        (["--target", 16, 20, "--motion", 0.5, "-o", "a.csv"], "--motion takes 0, or two"),
+        (["--target", 16, 20, "--motion", 1, 2, 3, "-o", "a.csv"], "--motion takes 0, or two"),
     ],
 )
 def test_mistakes_get_one_line(folder, tmp_path, monkeypatch, capsys, words, message):

@@ -30,16 +30,16 @@ def run(args: Namespace) -> None:
     given = [*(args.comparison or []), *map(_on_the_sky, args.comparison_sky or [])]
     if args.list_stars:
         others = ("comparison", "comparison_sky", "auto_comparisons", "no_tracking", "coordinates")
-        refuse(args, (*_OPTIONS, *others, "format", "scheduler"), "with --list-stars")
+        refuse(args, (*_OPTIONS, *others, "motion", "format", "scheduler"), "with --list-stars")
         if args.follow_gain == "yes":
             refuse(args, ("follow_gain",), "with --list-stars")
     elif args.auto_comparisons:
         refuse(args, ("comparison", "comparison_sky"), "with --auto-comparisons")
     target = args.target or _on_the_sky(args.target_sky)
-    coordinates = _on_the_sky(args.coordinates)
+    coordinates, motion = _on_the_sky(args.coordinates), _motion(args.motion)
     stream, _, model, options = prepare(args, light="varying")
     if args.list_stars:
-        del options["threads"], options["follow_gain"]
+        del options["follow_gain"]
         _list_stars(args, layout, *em.find_stars(stream, model, **options))
         return
     options |= {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
@@ -50,6 +50,7 @@ def run(args: Namespace) -> None:
             target,
             comparisons="auto" if args.auto_comparisons else given,
             track=not args.no_tracking,
+            motion=motion,
             coordinates=coordinates,
             client=client,
             progress=progress,
@@ -101,6 +102,8 @@ def _list_stars(args: Namespace, layout: str, stars: QTable, image: Any) -> None
         note = "saturated" if star["saturated"] else "" if star["suitable"] else "no comparison"
         x, y, flux = (star[name].value for name in ("x", "y", "flux"))
         print(f"{star['number']:8d}{x:8.1f}{y:8.1f}{flux:12.4g}  {note}".rstrip())
+    if len(stars) > _MOST_LISTED:
+        print(f"The {len(stars) - _MOST_LISTED} fainter stars are only in the file.")
     with atomic_output(args.output, overwrite=args.overwrite) as temporary, leniently():
         stars.write(temporary, format=layout if layout == "fits" else f"ascii.{layout}")
     print(f"Wrote {args.output}")
@@ -109,6 +112,14 @@ def _list_stars(args: Namespace, layout: str, stars: QTable, image: Any) -> None
         lambda plots, fig: plots.plot_finder_chart(stars, image, ax=fig.add_subplot()),
         overwrite=args.overwrite,
     )
+
+
+def _motion(numbers: list[float] | None) -> list[float] | None:
+    if numbers == [0]:
+        return [0, 0]
+    if numbers is not None and (len(numbers) != 2 or not np.isfinite(numbers).all()):
+        raise InputError("--motion takes 0, or two numbers: DX DY in pixels per frame.")
+    return numbers
 
 
 def _on_the_sky(words: list[str] | None) -> SkyCoord | None:

@@ -14,6 +14,7 @@ from astropy.coordinates import SkyCoord
 from astropy.nddata import CCDData
 from astropy.table import QTable
 from astropy.wcs import WCS
+from scipy import spatial
 
 from .._detector.model import EMGainModel, error_of
 from .._errors import InputError, warn
@@ -40,8 +41,8 @@ from .table import measured_columns
 _METHODS = ("auto", "weighted", "aperture")
 # Small windows would otherwise come in batches of many minutes.
 _LONGEST_BATCH = 4096
-# The field is learnt from up to this many batches, which are kept in memory, or from this share of a
-# run that can be read again.
+# The field is learnt from up to this many batches, which are kept in memory, or from this share
+# of a run that can be read again.
 _KEPT_BATCHES, _LEARNING_SHARE = 4, 0.25
 _NO_COORDINATES = "Barycentric times need the target's place on the sky: give its coordinates."
 _NO_DATE = (
@@ -82,8 +83,9 @@ def light_curve(
 ) -> QTable:
     """Measure a star in every frame or time bin of raw EMCCD frames, in bounded memory.
 
-    The field is followed through drift, jitter, jumps and cloud. Pixels are weighted by the stars'
-    measured profile and by the camera's true noise. See :doc:`/guide/photometry`.
+    The field is followed through drift, jitter, jumps, rotation, a meridian flip and cloud. Each
+    star is fitted together with its neighbours. Pixels are weighted by the stars' measured image,
+    whatever its shape, and by the camera's true noise. See :doc:`/guide/photometry`.
 
     Parameters
     ----------
@@ -98,9 +100,12 @@ def light_curve(
     frames_per_bin : int
         The frames that are averaged into each row; the last row holds the remainder.
     method : {"auto", "weighted", "aperture"}
-        ``"auto"`` weights the pixels, unless the stars are speckled or defocused.
+        ``"auto"`` is the same as ``"weighted"``, which has the least noise. ``"aperture"`` sums
+        the light in a circle, less that of the neighbours, and suits a target that is extended.
     aperture_radius : float, optional
-        In pixels. The default is 1.75 FWHM, which follows the seeing.
+        In pixels. The default follows the seeing, and is 1.6 times the stars' width. In ordinary
+        seeing, that width is a little more than the FWHM. The weighted method uses the aperture to
+        check and correct its fluxes.
     search_radius : float, optional
         How far from its given position a star may be. The default is 4.5 pixels or 1.5 FWHM.
     fwhm : float, optional
@@ -137,8 +142,8 @@ def light_curve(
     Warns
     -----
     EMCCDWarning
-        When a comparison varies, a star is not seen, the aperture and the weights disagree, or the
-        frames have no room for the sky.
+        When a star is not seen, is saturated or is much wider than the others; when a comparison
+        varies; when the field is often lost; or when the frames have no room for the sky.
 
     Examples
     --------
@@ -158,7 +163,7 @@ def light_curve(
         raise InputError(f"method must be one of {_METHODS}, not {method!r}.")
     width = whole_number(frames_per_bin, "frames_per_bin")
     radius = _optional(aperture_radius, u.pix, "aperture_radius", least=1)
-    stream, driver, wcs = observation.stream, observation.driver, observation.wcs
+    stream, wcs = observation.stream, observation.wcs
     pixels = Pixels.of(observation)
     if radius is not None and radius > max(pixels.mask.shape):
         raise InputError(f"An aperture_radius of {radius:g} pixels is larger than the frames.")
@@ -252,24 +257,26 @@ def find_stars(
     cosmic_rays: bool = True,
     protect: Any = None,
     exclude: Any = None,
+    threads: int | None = None,
 ) -> tuple[QTable, CCDData]:
     """Find the stars at the start of a run, to choose a target and comparisons for `light_curve`.
 
     Parameters
     ----------
     frames : frames in any form
-        Only the first are read: as many as it takes to measure the brightest star well.
+        Only the first are read: as many as it takes to measure the stars' image well.
     model : `EMGainModel`
         The camera.
-    dark, flat, mask, overscan, trim, drift, cosmic_rays, protect, exclude
+    dark, flat, mask, overscan, trim, drift, cosmic_rays, protect, exclude, threads
         As for `light_curve`.
 
     Returns
     -------
     stars : `~astropy.table.QTable`
-        From the brightest down: ``number``, ``x``, ``y``, a rough ``flux`` and ``flux_err`` in
-        electrons per frame, ``saturated``, and ``suitable`` for stars that would make good
-        comparisons. Its rows can be given to `light_curve` as positions. ``meta["fwhm"]`` is the
+        Every star in the first frame, from the brightest down: ``number``, ``x``, ``y``, a rough
+        ``flux`` and ``flux_err`` in electrons per frame, ``saturated``, and ``suitable``. A star is
+        suitable as a comparison if it is unsaturated, isolated, clear of the edge and as wide as
+        the others. The rows can be given to `light_curve` as positions. ``meta["fwhm"]`` is the
         seeing in pixels, and ``left`` and ``top`` are the first pixel of a trimmed image.
     image : `~astropy.nddata.CCDData`
         The mean of the aligned frames, for `~emccdproc.plots.plot_finder_chart`.
@@ -307,9 +314,9 @@ def _positions(
     positions += parse_positions(
         () if comparisons is None else comparisons, "A comparison", wcs, trim
     )
-    for first, second in itertools.combinations(positions, 2):
-        if math.dist(first, second) < 1:
-            x, y = first[0] + trim[1].start, first[1] + trim[0].start
+    for first, second in sorted(spatial.KDTree(positions).query_pairs(1)):
+        if math.dist(positions[first], positions[second]) < 1:
+            x, y = positions[first][0] + trim[1].start, positions[first][1] + trim[0].start
             raise InputError(f"The star at x = {x:g}, y = {y:g} is given twice.")
     return tuple(positions)
 

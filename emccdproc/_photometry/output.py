@@ -21,6 +21,9 @@ FORMATS = ("ecsv", "csv", "fits", "pyote", "sora")
 LIGHT_CURVE = "LIGHTCURVE"
 # The columns, less any number, whose unit FITS has no name for.
 _IN_ELECTRONS = ("flux", "flux_err", "sky")
+# The card for ``meta["gain"]``, as in an image. That is the gain over the model's, and other
+# programs would read a card named GAIN as electrons per adu.
+_GAIN_CARD = "EMGNUSED"
 
 
 def output_format(path: PathLike, format: str | None) -> str:
@@ -92,6 +95,7 @@ def _table_hdu(curve: QTable) -> fits.BinTableHDU:
     table = _with_text_times(curve)
     if "time" in table.colnames:
         table.add_column(curve["time"].utc.mjd * u.day, table.index_column("time") + 1, "mjd")
+    table.meta = {_GAIN_CARD if key == "gain" else key: value for key, value in curve.meta.items()}
     with leniently():  # FITS has no unit for electrons, so those columns go without
         hdu = fits.table_to_hdu(table)
     hdu.name = LIGHT_CURVE
@@ -103,7 +107,11 @@ def _table_hdu(curve: QTable) -> fits.BinTableHDU:
 def read_light_curve_hdus(hdus: fits.HDUList) -> QTable:
     """The table that `write_light_curve` wrote as FITS."""
     curve = QTable.read(hdus[LIGHT_CURVE], mask_invalid=False, character_as_bytes=False)
-    curve.meta = {k.lower(): v for k, v in curve.meta.items() if k not in ("EXTNAME", "TIMESYS")}
+    curve.meta = {
+        "gain" if key == _GAIN_CARD else key.lower(): value
+        for key, value in curve.meta.items()
+        if key not in ("EXTNAME", "TIMESYS")
+    }
     if "time" in curve.colnames:
         curve["time"] = Time(np.asarray(curve["time"], str), scale="utc", precision=6)
         del curve["mjd"]

@@ -28,10 +28,18 @@ def define(parser: ArgumentParser) -> None:
     add("--comparison-sky", action="append", help="the same by the frames' WCS", **place)
     add("--auto-comparisons", action="store_true", help="choose up to five bright, isolated stars")
     add("--search-radius", type=float, metavar="PIXELS", help="default: 4.5, or 1.5 FWHM if more")
+    add(
+        "--motion",
+        type=float,
+        nargs="+",
+        metavar=("DX", "DY"),
+        help="the target's motion among the stars: DX DY in pixels per frame, or 0 to hold it "
+        "fixed; default: measured",
+    )
     add = parser.add_argument_group("photometry").add_argument
     add("--frames-per-bin", type=int, metavar="N", help="default: 1")
-    add("--method", choices=["auto", "weighted", "aperture"], help="default: auto")
-    add("--aperture-radius", type=float, metavar="PIXELS", help="default: 1.75 FWHM")
+    add("--method", choices=["auto", "weighted", "aperture"], help="auto, the default, is weighted")
+    add("--aperture-radius", type=float, metavar="PIXELS", help="default: 1.6 star widths")
     add("--fwhm", type=float, metavar="PIXELS", help="needed only if no star can be seen")
     add("--sky", type=float, metavar="E", help="per pixel per frame; default: measured")
     add("--no-tracking", action="store_true", help="the position and the seeing are constant")
