@@ -113,7 +113,7 @@ def places_of(stars: Stars) -> np.ndarray:
 
 
 def amplitudes_of(stars: Stars, width: float) -> np.ndarray:
-    """Return the fluxes of stars that were found with a filter of this width, as it measured them."""
+    """Return the fluxes of stars as the filter that found them, of this width, measured them."""
     return stars.fluxes * 2 * width**2 / (width**2 + stars.fwhm**2)
 
 
@@ -141,7 +141,7 @@ class Follower:
     def follow(self, cube: np.ndarray, camera: Camera, kept: np.ndarray) -> Path:
         """Return the path through the first frames of a cube, of which ``kept`` can be used.
 
-        It ends early where the field turns over, or has moved so far that it needs new guide stars.
+        It ends early where the field turns over, or has moved far enough to need new guides.
         """
         n, frames, state = len(cube), np.flatnonzero(kept), self._state
         poses, pooled = np.tile(state[: tracking.JITTER], (n, 1)), np.zeros(n, int)

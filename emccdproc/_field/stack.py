@@ -23,7 +23,7 @@ _CLIP_SIGMAS, _CLIP_ELECTRONS = 3.0, 3.0
 _OFTEN_SATURATED = 0.02
 #: A frame is flooded if its sky exceeds the usual one by this factor, and by these sigmas.
 _FLOOD_FACTOR, _FLOOD_SIGMAS = 2.5, 8.0
-#: A pixel's level is taken from its neighbours unless stars cover it for more than this of the time.
+#: A hot pixel's level is subtracted unless stars cover it for more than this share of the time.
 _MOSTLY_COVERED = 0.7
 _RING = np.argwhere(np.maximum(*np.abs(np.indices((5, 5)) - 2)) == 2)
 
@@ -142,7 +142,7 @@ class AlignedStack:
     ) -> np.ndarray:
         """Add these frames, and return those that were not flooded, which are left out.
 
-        The frames are also added to the sums of ``bad``, with the weights in ``clearness``: an image
+        They are also added to the sums of ``bad``, with the weights in ``clearness``: an image
         on the grid that is 1 on empty sky, and falls towards 0 on stars.
         """
         if not frames.size:
@@ -178,7 +178,7 @@ class AlignedStack:
 def _frame_skies(
     cube: np.ndarray, camera: Camera, frames: np.ndarray, views: np.ndarray, clearness: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return a rough level of each frame, and its error. It need only follow the frames' changes."""
+    """Return a rough level of each frame, which need only follow its changes; and its error."""
     step = max(int(math.sqrt(cube[0].size / _SKY_SAMPLES)), 1)
     y, x = np.mgrid[: cube.shape[1] : step, : cube.shape[2] : step]
     pixels = (x + 1j * y)[camera.usable[y, x]]

@@ -36,7 +36,7 @@ SHIFT, ROTATION, JITTER, SKY_VARIANCE = range(4)
 def mean_box(
     cube: np.ndarray, camera: Camera, frames: np.ndarray, left: int, bottom: int, out: np.ndarray
 ) -> None:
-    """Fill ``out[0]`` with the mean light of some frames in a box, and ``out[1]`` with its counts."""
+    """Fill ``out[0]`` with the mean light of some frames in a box, and ``out[1]`` with counts."""
     _, ny, nx = cube.shape
     out[:] = 0
     scale, zero, top = np.float32(camera.scale), np.float32(camera.zero), np.float32(camera.top)

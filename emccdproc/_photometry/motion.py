@@ -1,8 +1,8 @@
 """Whether the target moves among the stars, and how fast.
 
 The frames are aligned on the other stars and summed in a few slices of time. Whatever stands still
-is the same in every slice, or only changes in brightness. A target that moves leaves its first place
-and arrives at another, and lies on the straight line between them in the slices between.
+is the same in every slice, or only changes in brightness. A target that moves leaves one place for
+another, and lies on the straight line between them in the slices between.
 """
 
 from __future__ import annotations
@@ -92,7 +92,7 @@ def _best_line(
     radius: float,
     width: float,
 ) -> tuple[complex, complex] | None:
-    """Return the place on the grid at time 0 and the velocity of a source that moves, if any does."""
+    """Return a moving source's place on the grid at time 0 and its velocity, if there is one."""
     if times[-1] <= times[0]:
         return None
     half, weights = maps.shape[1] // 2, 1 / (errors**2 + np.median(errors) ** 2)

@@ -1,0 +1,60 @@
+"""The choice of the stars by which the field is followed."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._field.follower import WANTED_SIGMAS, Guides, Path, amplitudes_of, places_of
+from .._scene import Noise, Stars
+from .matching import Request, search_radius
+from .survey import MOST_GUIDES, Catalogue
+
+#: A star guides if it has this share of the clearest one's significance, or is one of the first.
+_USEFUL_GUIDE, _FEWEST_GUIDES = 0.15, 3
+#: A star's significance counts by this factor if it is saturated or outside the frame.
+_LAST_RESORT = 0.01
+
+
+def first_guides(stars: Stars, request: Request) -> Guides:
+    """Return guides from the first stars that are seen, without the target if others will do."""
+    places, width = places_of(stars), stars.fwhm
+    chosen = np.arange(len(places))
+    if request.positions:
+        others = np.abs(places - request.places[0]) > search_radius(request, width)
+        if np.any(others & (stars.significances > _USEFUL_GUIDE * stars.significances[0])):
+            chosen = chosen[others]
+    chosen, wanted = chosen[:MOST_GUIDES], request.places if request.positions else places[:1]
+    return Guides(places[chosen], amplitudes_of(stars, width)[chosen], width, wanted)
+
+
+def choose_guides(
+    catalogue: Catalogue, noise: Noise, path: Path, shape: tuple[int, ...], *, target_moves: bool
+) -> np.ndarray:
+    """Return the numbers of the clearest stars in a path's last frame, which has this noise."""
+    if not catalogue.stars:
+        return np.zeros(0, int)
+    places, fluxes, psf = catalogue.places, catalogue.fluxes, catalogue.psf
+    merit = fluxes / np.sqrt(psf.area * noise.variance(catalogue.sky) + noise.per_electron * fluxes)
+    at = path[-1:].to_frames(places)[0]
+    inside = (at.real > 0) & (at.real < shape[1] - 1) & (at.imag > 0) & (at.imag < shape[0] - 1)
+    merit[~inside] *= _LAST_RESORT
+    merit[[star.saturated for star in catalogue.stars]] *= _LAST_RESORT
+    merit[0] *= not target_moves
+    chosen: list[int] = []
+    for k in np.argsort(-merit)[: 4 * MOST_GUIDES].tolist():
+        needed = _USEFUL_GUIDE * merit.max() * (len(chosen) >= _FEWEST_GUIDES)
+        is_seen = catalogue.stars[k].sigmas > WANTED_SIGMAS and merit[k] > needed
+        if not chosen or (is_seen and np.abs(places[chosen] - places[k]).min() > 2 * psf.width):
+            chosen.append(k)
+    return np.array(chosen[:MOST_GUIDES])
+
+
+def guides_of(catalogue: Catalogue, numbers: np.ndarray) -> Guides:
+    """Return these stars of a catalogue as the follower's filter sees them."""
+    width, places, fluxes = catalogue.psf.filter_width, catalogue.places, catalogue.fluxes
+    # A filter also sees the light of close neighbours.
+    overlaps = np.exp(-math.log(4) * np.abs(places[numbers, None] - places) ** 2 / width**2)
+    amplitudes = np.maximum(overlaps @ fluxes * catalogue.psf.amplitude(width), 1e-6)
+    return Guides(places[numbers], amplitudes, width, places[: catalogue.n_wanted])
