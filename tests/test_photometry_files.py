@@ -10,6 +10,7 @@ from astropy.io import fits
 from astropy.table import QTable, Table
 from astropy.time import Time
 from astropy.timeseries import TimeSeries
+from matplotlib.figure import Figure
 
 import emccdproc as em
 from emccdproc._cli import main
@@ -154,6 +155,16 @@ def test_the_list_of_stars(folder, tmp_path):
     )
     assert list(np.round(QTable.read(tmp_path / "a.csv")["x"])) == [46, 16]
     assert_drawn(tmp_path / "a.png")
+
+
+def test_the_chart_of_a_rich_field_numbers_only_the_brightest(folder):
+    stars, image = em.find_stars(folder / "run.fits", camera(), threads=1)
+    many = stars[np.arange(1200) % 2]
+    many["number"] = np.arange(1, 1201)
+    many["x"], many["y"] = np.random.default_rng(0).uniform(0, 39, (2, 1200)) * u.pix
+    ax = em.plots.plot_finder_chart(many, image, ax=Figure().add_subplot())
+    assert [int(text.get_text()) for text in ax.texts] == list(range(1, 41))
+    assert "40 of 1200" in ax.get_title()
 
 
 @pytest.mark.parametrize(

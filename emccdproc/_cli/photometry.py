@@ -22,6 +22,8 @@ from .terminal import dask_client, progress_line
 
 _OPTIONS = ("frames_per_bin", "method", "aperture_radius", "search_radius", "fwhm", "sky", "site")
 _MOST_LISTED = 20
+# The longer side of the finder chart's image.
+_CHART_INCHES = 9
 
 
 def run(args: Namespace) -> None:
@@ -107,11 +109,13 @@ def _list_stars(args: Namespace, layout: str, stars: QTable, image: Any) -> None
     with atomic_output(args.output, overwrite=args.overwrite) as temporary, leniently():
         stars.write(temporary, format=layout if layout == "fits" else f"ascii.{layout}")
     print(f"Wrote {args.output}")
-    files.write_figure(
-        args.plot,
-        lambda plots, fig: plots.plot_finder_chart(stars, image, ax=fig.add_subplot()),
-        overwrite=args.overwrite,
-    )
+
+    def draw(plots: Any, fig: Any) -> None:
+        ny, nx = image.shape
+        fig.set_size_inches(np.maximum(_CHART_INCHES * np.array([nx, ny]) / max(nx, ny), 4) + 1)
+        plots.plot_finder_chart(stars, image, ax=fig.add_subplot())
+
+    files.write_figure(args.plot, draw, overwrite=args.overwrite)
 
 
 def _motion(numbers: list[float] | None) -> list[float] | None:

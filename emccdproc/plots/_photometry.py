@@ -11,12 +11,17 @@ from astropy.table import QTable
 from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from ._canvas import new_axes, new_figure
 
 # More points than this are drawn small and without their error bars.
 _MOST_ERROR_BARS = 1000
 _MOST_LABELS = 40
+# The comparisons that are drawn, which is as many as the legend has room for.
+_MOST_COMPARISONS = 6
+# A label is taken to lie this share of the image's longer side from its star.
+_LABEL_REACH = 0.025
 
 
 def _plain(column: Any) -> np.ndarray:
@@ -70,7 +75,7 @@ def plot_photometry(curve: QTable, *, relative: bool = True, ax: Axes | None = N
 
 
 def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
-    """`plot_photometry` above the comparisons, the seeing, the drift and the sky.
+    """`plot_photometry` above the first six comparisons, the seeing, the drift and the sky.
 
     Parameters
     ----------
@@ -85,7 +90,7 @@ def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
     """
     comparisons = {}
     for name in curve.colnames:
-        if name[:5] == "flux_" and name[5:].isdigit():
+        if name[:5] == "flux_" and name[5:].isdigit() and len(comparisons) < _MOST_COMPARISONS:
             flux = _plain(curve[name])
             level = np.nanmedian(flux) if np.isfinite(flux).any() else 1
             comparisons[name[5:]] = flux / (level or 1)
@@ -111,12 +116,12 @@ def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
 
 
 def plot_finder_chart(stars: QTable, image: CCDData, *, ax: Axes | None = None) -> Axes:
-    """The field with its stars numbered: green if they would make good comparisons.
+    """The field with its 40 brightest stars numbered: green if they would make good comparisons.
 
     Parameters
     ----------
     stars, image : `~astropy.table.QTable`, `~astropy.nddata.CCDData`
-        From `~emccdproc.find_stars`.
+        From `~emccdproc.find_stars`. To number fainter stars, give only their rows.
     ax : `~matplotlib.axes.Axes`, optional
         Where to draw.
 
@@ -130,14 +135,32 @@ def plot_finder_chart(stars: QTable, image: CCDData, *, ax: Axes | None = None) 
     left, top = stars.meta["left"] - 0.5, stars.meta["top"] - 0.5
     extent = (left, left + light.shape[1], top, top + light.shape[0])
     ax.imshow(light, origin="lower", cmap="gray_r", norm=norm, extent=extent)
-    turn, radius = np.exp(np.linspace(0, 2j * np.pi, 50)), 1.5 * stars.meta["fwhm"]
-    for star in stars[:_MOST_LABELS]:
-        centre, colour = (
-            complex(star["x"].value, star["y"].value),
-            "C2" if star["suitable"] else "C3",
-        )
-        circle, corner = centre + radius * turn, centre + radius * (0.8 + 0.8j)
+    shown, size = stars[:_MOST_LABELS], max(light.shape)
+    centres = _plain(shown["x"]) + 1j * _plain(shown["y"])
+    turn = np.exp(np.linspace(0, 2j * np.pi, 50))
+    radius = max(1.5 * stars.meta["fwhm"], _LABEL_REACH * size / 2)
+    sides, taken = np.exp(1j * np.pi * np.array([1, 3, -1, -3]) / 4), list(centres)
+    for k, (star, centre) in enumerate(zip(shown, centres, strict=True)):
+        # The label goes to the first corner that is clear of the other stars and labels.
+        spots = centre + sides * (radius + _LABEL_REACH * size / 2)
+        room = np.abs(spots[:, None] - np.delete(taken, k)).min(axis=1, initial=np.inf)
+        best = np.argmax(np.minimum(room, 2 * _LABEL_REACH * size))
+        taken.append(spots[best])
+        circle, corner = centre + radius * turn, centre + radius * sides[best]
+        colour = "C2" if star["suitable"] else "C3"
         ax.plot(circle.real, circle.imag, colour, lw=1, scalex=False, scaley=False)
-        ax.annotate(str(star["number"]), (corner.real, corner.imag), color=colour, weight="bold")
-    ax.set(xlabel="x", ylabel="y", title="green: fit to be a comparison")
+        ax.text(
+            corner.real,
+            corner.imag,
+            str(star["number"]),
+            color=colour,
+            size="small",
+            weight="bold",
+            ha="left" if sides[best].real > 0 else "right",
+            va="bottom" if sides[best].imag > 0 else "top",
+            path_effects=[withStroke(linewidth=2, foreground="w")],
+        )
+    among = f"{len(shown)} of {len(stars)} stars; " if len(shown) < len(stars) else ""
+    ax.set(xlabel="x", ylabel="y")
+    ax.set_title(f"{among}green: fit to be a comparison", pad=12)
     return ax
