@@ -34,6 +34,8 @@ _RULES = tracking.Rules(
     farthest=math.inf,
 )
 _PEAK_SIGMAS = 5.0
+#: A star with less than this share of its usual flux counts as hidden, as in an occultation.
+_HIDDEN = 0.2
 #: While the field is lost, it is searched for at least once in this many blocks.
 _LONGEST_WAIT = 32
 #: The most frames that are pooled in a search, over those of a block.
@@ -83,6 +85,21 @@ class Path:
     def to_frames(self, places: np.ndarray) -> np.ndarray:
         """Return where places of the reference lie in each frame, as (frames, places)."""
         return self.shift[:, None] + self.rotation[:, None] * places
+
+    def doubtful(self, jumps: np.ndarray) -> np.ndarray:
+        """Return the frames whose pose may be wrong, given those at which the field has jumped.
+
+        ``jumps`` may have one more entry, for the frame that follows the last. Frames that were
+        pooled beside a jump may lie on either side of it.
+        """
+        pooled = self.pooled
+        doubtful = pooled == 0
+        for at in np.flatnonzero(jumps):
+            if at and pooled[at - 1] > 1:
+                doubtful[max(at - pooled[at - 1], 0) : at] = True
+            if at < len(self) and pooled[at] > 1:
+                doubtful[at : at + pooled[at]] = True
+        return doubtful
 
     def track(self) -> Track:
         """Return the same as the type that all tasks share."""
@@ -154,10 +171,13 @@ class Follower:
         origin = complex(before[0] + before[1] * self._guides.places[0])
 
         def step(some: np.ndarray, *, trusted: bool, back: bool = False) -> tuple[int, bool]:
-            own = [a.copy() if back else a for a in (self._recent, self._scatter, state)]
+            recent, scatter, own = (
+                a.copy() if back else a for a in (self._recent, self._scatter, state)
+            )
             return tracking.follow(
-                cube, camera, np.array(some[::-1] if back else some), self._guides.places, *own[:2],
-                sigma, _RULES if back else rules, origin, trusted, own[2], poses, pooled, amplitudes,
+                cube, camera, np.array(some[::-1] if back else some), self._guides.places, recent,
+                scatter, sigma, _RULES if back else rules, origin, trusted, own, poses, pooled,
+                amplitudes,
             )  # fmt: skip
 
         done, stop, trusted = 0, n, False
@@ -203,7 +223,11 @@ class Follower:
         noise = Noise(state[tracking.SKY_VARIANCE].real * area, 4 / 3 * camera.excess)
         signal = np.sum(noise.sigmas(guides.amplitudes[:3], 0) ** 2) / len(guides.amplitudes[:3])
         block = max(min(int(WANTED_SIGMAS**2 / signal) + 1, len(frames)), 1)
-        pattern = Pattern(guides.places, guides.amplitudes, guides.wanted, 1 + guides.width / 4)
+        expected = guides.amplitudes * self._transparency
+        hidden = noise.sigmas(expected, 0) * math.sqrt(block) > _RULES.telling_sigmas
+        hidden &= self._recent < _HIDDEN * expected
+        tolerance = 1 + guides.width / 4
+        pattern = Pattern(guides.places, guides.amplitudes, hidden, guides.wanted, tolerance)
         start, pooled_to = 0, 0
         while start < len(frames):
             stop = min(start + block, len(frames))

@@ -26,7 +26,7 @@ _JUMP_NORM = 2 * math.pi * math.log(100)
 #: A rotation within this many radians of none, or of a flip, is an instance of that.
 _SMALL_TURN = 0.1
 #: The scatter of a steady star's log flux, with the seeing; the chance that a star has changed by
-#: more; and the chance that it has gone.
+#: more, typically by a factor of e; and the chance that it has just gone, or just come back.
 _FLUX_SCATTER, _VARIES, _VANISHES = 0.22, 0.2, 0.03
 #: The range of log flux of peaks of a similar rank, and of the transparency under cloud.
 _FLUX_RANGE, _CLOUD_RANGE = 3.0, 4.5
@@ -56,6 +56,8 @@ class Pattern:
 
     places: np.ndarray
     amplitudes: np.ndarray
+    #: The stars that had vanished while the others were still followed.
+    hidden: np.ndarray
     #: Two poses are the same if they agree on these places.
     wanted: np.ndarray
     #: How far a peak may lie from a star's place, in pixels.
@@ -80,9 +82,13 @@ def find_pose(
     spread = pattern.tolerance + jitter
     density = _STAY * _normal(step, spread) ** 2 * math.sqrt(2)
     density += _JUMP / (_JUMP_NORM * (step**2 + spread**2))
+    # After a flip the telescope is as likely to point at the same place as anywhere in the frame.
+    middle = complex(peaks.shape[1] - 1, peaks.shape[0] - 1) / 2
     turned = rotation / last[1]
+    miss = np.abs(shift + turned * (middle - last[0]) - middle)
+    recentred = (1 / area + 1 / (_JUMP_NORM * (miss**2 + spread**2))) / 2
     density = np.where(np.abs(turned - 1) < _SMALL_TURN, density, _TURN / area)
-    density = np.where(np.abs(turned + 1) < _SMALL_TURN, _FLIP / area, density)
+    density = np.where(np.abs(turned + 1) < _SMALL_TURN, _FLIP * recentred, density)
     change = np.log(transparency / clear)
     # Cloud can lift, but the sky is never much clearer than it was for the catalogue.
     possible = np.where(transparency < 1.6 * max(clear, 1), 1, _VANISHES)
@@ -97,9 +103,12 @@ def find_pose(
     expected = transparency[:, None] * pattern.amplitudes
     sigmas = expected / peaks.limit * peaks.limit_sigmas
     scatter = np.hypot(_FLUX_SCATTER, 1.5 / np.maximum(sigmas, peaks.limit_sigmas))
-    like = _normal(np.log(peaks.amplitudes[match] / expected), scatter) * _FLUX_RANGE
-    seen = ((1 - _VARIES) * like + _VARIES) * np.maximum(area / (disc * (match + 1)), 1)
+    excess = np.log(peaks.amplitudes[match] / expected)
+    like = (1 - _VARIES) * _normal(excess, scatter) + _VARIES * np.exp(-np.abs(excess)) / 2
+    seen = like * _FLUX_RANGE * np.maximum(area / (disc * (match + 1)), 1)
+    seen *= np.where(pattern.hidden, _VANISHES, 1)
     unseen = np.maximum(special.ndtr(peaks.limit_sigmas - sigmas), _VANISHES)
+    unseen[:, pattern.hidden] = 1
     inside = np.all((pairs > 0) & (pairs < np.subtract(peaks.shape[::-1], 1)), axis=-1)
     odds += np.log(np.where(matched, seen, np.where(inside, unseen, 1))).sum(axis=1)
 

@@ -77,7 +77,7 @@ def _filter(box: np.ndarray, taps: np.ndarray, rows: np.ndarray, out: np.ndarray
         for k in range(len(taps)):
             for i in range(window):
                 out[j, i] += taps[k] * rows[i + k]
-    return sky
+    return float(sky)
 
 
 @finite_kernel
@@ -209,7 +209,9 @@ def follow(
 
         mean_place, mean_step = mean_place / total, mean_step / total
         torque -= total * mean_step * mean_place.conjugate()
-        turn = torque.imag / (arm_squares - total * abs(mean_place) ** 2 + rules.turn_per_block**-2)
+        # The angle is taken to walk at random. This is the settled gain of a Kalman filter for it.
+        leverage = max(arm_squares - total * abs(mean_place) ** 2, 1.0)
+        turn = torque.imag / (leverage + math.sqrt(leverage) / rules.turn_per_block)
         turning = complex(math.cos(turn), math.sin(turn))
         state[SHIFT] = mean_place + mean_step + turning * (shift - mean_place)
         state[ROTATION], state[SKY_VARIANCE] = rotation * turning, sky_variance

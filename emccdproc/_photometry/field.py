@@ -20,8 +20,9 @@ from .guides import choose_guides, first_guides, guides_of
 from .hits import restore_hits
 from .layout import Layout, lay_out
 from .likelihood import pixel_estimator
-from .matching import Request, search_radius
-from .motion import find_motion
+from .matching import Request, require_distinct, search_radius
+from .motion import MotionSearch
+from .patch import LOCATED_SIGMAS
 from .starlight import SHARPEST_STAR, Starlight, add_stretch
 from .stretch import Scene, Stretch
 from .survey import Catalogue, Survey
@@ -76,6 +77,7 @@ class Field:
         self._tables = pixel_estimator(conditioned_detector(pixels.preprocessor.model)).tables
         self._bad, self._target = BadPixelMap(pixels.mask.shape), Target(request)
         self._follower: Follower | None = None
+        self._motion_search: MotionSearch | None = None
         self._stack: AlignedStack | None = None
         self._knowledge: _Knowledge | None = None
         self._start: _Start | None = None
@@ -163,6 +165,9 @@ class Field:
             )
         if self._stack.n_frames > self._known.n_frames:
             self._survey(self._known.camera, self.start_path, None, afresh=False)
+        sigmas = [star.sigmas for star in self.catalogue.stars]
+        unseen = np.less(sigmas[: len(self.request.positions)], LOCATED_SIGMAS)
+        require_distinct(self.request, unseen, self.catalogue.psf.fwhm, self.pixels.corner)
         self._rewind()
         places = self.catalogue.places
         if self._target.moves:
@@ -215,13 +220,10 @@ class Field:
             self.seen = any(star.sigmas > _SEEN_SIGMAS for star in self.catalogue.stars)
             return
         self.seen, self.start_path, n = True, path[:1], len(path)
-        samples, is_kept = cube.samples[:n], cube.kept[:n]
-        self._stack = AlignedStack(Grid.covering(path, samples.shape[1:], 0))
-        self._stack.add(samples, camera, path, np.flatnonzero(is_kept & (path.pooled > 0)))
-        self._survey(camera, path, target.track(clock[:n]), afresh=True)
+        self._survey_roughly(cube, slice(n), path, clock)
         if self._follower is not None:
             self._rewind()
-            path = self._follower.follow(samples, camera, is_kept)
+            path = self._follower.follow(cube.samples[:n], camera, cube.kept[:n])
         frames = slice(len(path))
         stretch = self._stretch(cube, frames, path, clock)
         self._stack, self.start_path, known = None, stretch.path[:1], self.bad_pixels()
@@ -251,12 +253,28 @@ class Field:
         place, radius = self._target.place, search_radius(request, guides.width)
         may_move = request.motion is None and request.positions
         if may_move and np.abs(guides.places - place).min() > radius:
-            motion = find_motion(
-                cube.samples, camera, path, clock, place, radius, guides.width, guides.places
-            )
-            if motion is not None:
-                self._target.set_off(*motion)
+            self._motion_search = MotionSearch(place, radius, guides.width, guides.places)
+            self._finds_motion(cube.samples, camera, path, clock)
         return path
+
+    def _finds_motion(
+        self, samples: np.ndarray, camera: Camera, path: Path, clock: np.ndarray
+    ) -> bool:
+        """Return whether these frames, after the earlier ones, show that the target moves."""
+        motion = self._motion_search and self._motion_search.add(samples, camera, path, clock)
+        if motion:
+            self._target.set_off(*motion)
+            self._motion_search = None
+        return bool(motion)
+
+    def _survey_roughly(self, cube: Cube, frames: slice, path: Path, clock: np.ndarray) -> None:
+        """Survey a new stack of these frames, without using what is known of the stars."""
+        samples, camera = cube.samples[frames], self._camera(cube, frames)
+        self._stack = AlignedStack(Grid.covering(path, samples.shape[1:], 0))
+        self._stack.add(
+            samples, camera, path, np.flatnonzero(cube.kept[frames] & (path.pooled > 0))
+        )
+        self._survey(camera, path, self._target.track(clock[frames]), afresh=True)
 
     def _rewind(self) -> None:
         """Go back to the first frame."""
@@ -279,7 +297,13 @@ class Field:
                 self.is_spent = True
                 return
             if len(found) and learning:
-                if self._add_to_stack(stretch, kept).n_frames >= 2 * known.n_frames:
+                moves = self._finds_motion(
+                    stretch.samples, stretch.camera, stretch.path, clock[frames]
+                )
+                if moves:  # the stack so far holds the target's trail
+                    self._survey_roughly(cube, frames, stretch.path, clock)
+                    self._stack, stretch = None, self._stretch(cube, frames, stretch.path, clock)
+                if self._add_to_stack(stretch, kept).n_frames >= 2 * known.n_frames or moves:
                     self._survey(stretch.camera, found, _track_of(stretch), afresh=True)
             elif len(found) and (has_left or known.age >= _SURVEY_EVERY):
                 self._stack = None

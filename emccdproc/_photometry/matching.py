@@ -107,6 +107,17 @@ def search_radius(request: Request, fwhm: float) -> float:
     return max(_SEARCH_PIXELS, _SEARCH_FWHM * fwhm)
 
 
+def require_distinct(
+    request: Request, unseen: np.ndarray, fwhm: float, corner: tuple[int, int]
+) -> None:
+    """Refuse a position that has no star of its own, and lies on the core of another named one."""
+    places = request.places
+    for number in np.flatnonzero(unseen):
+        if np.any((np.abs(places - places[number]) < fwhm / 2) & ~unseen):
+            place = places[number] + complex(*corner)
+            raise InputError(f"The star at x = {place.real:g}, y = {place.imag:g} is given twice.")
+
+
 def common_shift(given: np.ndarray, places: np.ndarray, radius: float) -> complex:
     """Return the pointing error of the given positions, as far as the stars' pattern shows one."""
     best, pairs = 0j, paired(given, places, radius)

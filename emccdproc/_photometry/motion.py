@@ -8,6 +8,7 @@ another, and lies on the straight line between them in the slices between.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -17,10 +18,12 @@ from .._field.stack import AlignedStack, Grid
 from .._kernels.stamps import Camera
 from .._scene.stars import FWHM_PER_SIGMA
 
-_SLICES = 8
+_SLICES, _FEWEST_FRAMES = 8, 4
 #: The target is looked for within this many widths of its first place. A faster one is found in a
 #: shorter part of the run, each a quarter of the last.
 _REACH = 8.0
+#: That is not tried if the slices typically show it at its first place with this significance.
+_IN_PLACE_SIGMAS = 2.0
 #: It must have left one place and arrived at the other, each with this significance.
 _SIGMAS = 5.0
 #: It must have gone this many widths, and its flux may change by this factor on the way.
@@ -29,42 +32,78 @@ _LEAST_TRAVEL, _MOST_CHANGE = 0.5, 3.0
 _UNSEEN_TURN = 0.1
 
 
-def find_motion(
-    cube: np.ndarray,
-    camera: Camera,
-    path: Path,
-    clock: np.ndarray,
-    place: complex,
-    radius: float,
-    width: float,
-    guides: np.ndarray,
-) -> tuple[complex, complex] | None:
-    """Return the target's place at ``clock`` 0 and its velocity, or `None` if it stands still.
+class _Slice(NamedTuple):
+    """The results of `_filtered` for consecutive frames, their mean time and that of the first."""
 
-    It is within ``radius`` of ``place`` in the first frame. ``guides`` are the other stars' places.
+    fluxes: np.ndarray
+    error: float
+    time: float
+    start: float
+
+
+class MotionSearch:
+    """Looks for a motion of the target in one part of the run after another.
+
+    The target is within ``radius`` of ``place`` in the first frame. ``guides`` are the places of
+    the other stars, and ``width`` is their FWHM.
     """
-    frames, half = np.flatnonzero(path.pooled), math.ceil(_REACH * width + radius)
-    half = min(half, max(cube.shape[1:]))
-    grid = Grid(half * (1 + 1j) - place, 1 + 0j, (2 * half + 1,) * 2)
-    while len(frames) >= 4:
-        parts = np.array_split(frames, min(_SLICES, len(frames)))
-        maps, errors = zip(
-            *(_filtered(cube, camera, path, p, grid, width) for p in parts), strict=True
-        )
-        times = np.array([clock[part].mean() for part in parts])
-        line = _best_line(np.array(maps), np.array(errors), times, clock[frames[0]], radius, width)
-        if line is not None:
-            start, velocity = line[0] - half * (1 + 1j) + place, line[1]
-            travel = velocity * (times[-1] - times[0])
-            arm = place - guides.mean()
-            if np.abs(guides - guides.mean()).max() < abs(arm) / 4:
-                turn = np.clip((travel / arm).imag, -_UNSEEN_TURN, _UNSEEN_TURN)
-                travel -= 1j * turn * arm
-            return (start, velocity) if abs(travel) > _LEAST_TRAVEL * width else None
-        if np.median([m[half, half] / e for m, e in zip(maps, errors, strict=True)][1:]) > 2:
-            return None  # it is still at its place
-        frames = frames[: len(frames) // 4]
-    return None
+
+    def __init__(self, place: complex, radius: float, width: float, guides: np.ndarray) -> None:
+        self._place, self._radius, self._width, self._guides = place, radius, width, guides
+        self._slices: list[_Slice] = []
+
+    def add(
+        self, cube: np.ndarray, camera: Camera, path: Path, clock: np.ndarray
+    ) -> tuple[complex, complex] | None:
+        """Add frames. Return the target's place at ``clock`` 0 and its velocity, if it moves."""
+        half = min(math.ceil(_REACH * self._width + self._radius), max(cube.shape[1:]))
+        grid = Grid(half * (1 + 1j) - self._place, 1 + 0j, (2 * half + 1,) * 2)
+
+        def sliced(frames: np.ndarray) -> list[_Slice]:
+            return [
+                _Slice(
+                    *_filtered(cube, camera, path, p, grid, self._width),
+                    clock[p].mean(),
+                    clock[p[0]],
+                )
+                for p in np.array_split(frames, min(_SLICES, len(frames)))
+            ]
+
+        frames, is_first = np.flatnonzero(path.pooled), not self._slices
+        if len(frames) < _FEWEST_FRAMES:
+            return None
+        self._slices += sliced(frames)
+        slices = _merged(self._slices)
+        while True:
+            maps, errors, times, starts = (np.array(part) for part in zip(*slices, strict=True))
+            line = _best_line(maps, errors, times, starts[0], self._radius, self._width)
+            if line is not None:
+                moves = self._is_motion(line[1] * (times[-1] - times[0]))
+                return (complex(grid.to_reference(np.array(line[0]))), line[1]) if moves else None
+            frames = frames[: len(frames) // 4]
+            is_in_place = np.median((maps[:, half, half] / errors)[1:]) > _IN_PLACE_SIGMAS
+            if is_in_place or not is_first or len(frames) < _FEWEST_FRAMES:
+                return None
+            slices = sliced(frames)
+
+    def _is_motion(self, travel: complex) -> bool:
+        """Return whether the target has gone further than a turn of the field can explain."""
+        middle = self._guides.mean()
+        arm = self._place - middle
+        if np.abs(self._guides - middle).max() < abs(arm) / 4:
+            travel -= 1j * arm * np.clip((travel / arm).imag, -_UNSEEN_TURN, _UNSEEN_TURN)
+        return abs(travel) > _LEAST_TRAVEL * self._width
+
+
+def _merged(slices: list[_Slice]) -> list[_Slice]:
+    """Return the weighted means of consecutive slices, so that `_SLICES` remain at most."""
+    merged = []
+    for group in np.array_split(np.arange(len(slices)), min(_SLICES, len(slices))):
+        maps, errors, times, starts = zip(*(slices[k] for k in group), strict=True)
+        weights = np.array(errors) ** -2.0 + 1e-30
+        shares, error = weights / weights.sum(), weights.sum() ** -0.5
+        merged.append(_Slice(np.tensordot(shares, maps, 1), error, shares @ times, starts[0]))
+    return merged
 
 
 def _filtered(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._estimator.monitor import GainMonitor
+from .._field.follower import Path
 from .._field.pixels import Cube
 from .._kernels import stacking
 from .._preprocess.saturation import ClipLevel
@@ -16,7 +17,7 @@ from .flags import LightCurveFlag
 from .hits import claim_outliers
 from .measure import FrameFluxes, measure
 from .psf import WIDE_RADIUS
-from .stretch import Stretch
+from .stretch import JUMP, Stretch
 
 Part = dict[str, np.ndarray]
 # In bins of one frame, these are small numbers for which three digits are enough.
@@ -68,6 +69,7 @@ class BinSums:
         #: and its flux f: of w e f and of w f^2.
         self.excess = np.zeros((2, field.catalogue.n_wanted))
         self._gain_pixels: np.ndarray | None = None
+        self._last_path: Path | None = None
         #: The monitor sees every frame whose number this divides, and numbers them from 0.
         self.gain_stride, self._n_frames = 1, n_frames or 0
 
@@ -95,12 +97,8 @@ class BinSums:
         fluxes: FrameFluxes,
         kept: np.ndarray,
     ) -> None:
-        used, pooled, target = fluxes.usable, stretch.path.pooled, stretch.places[:, 0]
-        # A block of frames that was pooled beside a jump may lie on either side of it.
-        missed = pooled == 0
-        for at in np.flatnonzero(stretch.jumps):
-            missed[max(at - pooled[at - 1], 0) : at] |= pooled[at - 1] > 1
-            missed[at : at + pooled[at]] |= pooled[at] > 1
+        used, target = fluxes.usable, stretch.places[:, 0]
+        missed = self._doubtful(start, stretch)
         columns = {"used": used * 1.0}
         for name in (
             "flux",
@@ -133,6 +131,20 @@ class BinSums:
         self.excess += [
             np.sum(weighted * a, axis=0, where=sound) for a in (fluxes.excess, fluxes.expected)
         ]
+
+    def _doubtful(self, start: int, stretch: Stretch) -> np.ndarray:
+        """Return the frames in which the pose may be wrong, and mark those of the last stretch."""
+        path, jumps, place = stretch.path, stretch.jumps.copy(), stretch.in_reference[0, :1]
+        if self._last_path is not None:
+            last, ends = self._last_path, np.array([place[0], place[0] + stretch.psf.width])
+            step = np.abs(path[:1].to_frames(ends) - last[-1:].to_frames(ends)).max()
+            jumps[0] = step > JUMP * stretch.psf.width
+            frames = np.flatnonzero(last.doubtful(np.append(np.zeros(len(last)), jumps[0])))
+            first, width = start - len(last), self._frames_per_bin
+            bins = (first + frames[last.pooled[frames] > 0]) // width - first // width
+            np.add.at(self._parts[first]["missed"], bins, 1)
+        self._last_path = path
+        return path.doubtful(jumps)
 
     def _follow_gain(self, start: int, stretch: Stretch, flooded: np.ndarray) -> None:
         """Give the monitor the samples of the same pixels as ever, while no star is on them."""
