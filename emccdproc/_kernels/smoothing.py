@@ -73,12 +73,12 @@ def smooth(
     noises: np.ndarray,
     breaks: np.ndarray,
     priors: np.ndarray,
-    jitters: bool,
+    most_jitter: float,
     sigmas: tuple[float, float, float],
 ) -> np.ndarray:
     """Smooth each row of ``series``, with the walk and the jitter that are likeliest for it.
 
-    ``priors`` has each row's level at the start, and its variance. ``sigmas`` are the significances
+    ``priors`` has each row's level at the start, and its variance. ``most_jitter`` is a variance too. ``sigmas`` are the significances
     that a walk or a jitter needs; that a trend or a departure from the prior needs; and from which
     a single value is believed. Return (rows, values, 4): the estimate, the variance that the jitter
     leaves in it, the slow level alone, and the variance of that.
@@ -103,7 +103,7 @@ def smooth(
                 result[row, t, 3] = priors[row, 1]
             continue
         # The work is done in units of the typical noise and jitter together.
-        excess = max(squares - pairs, 0.0) / (2 * noise) if pairs else 0.0
+        excess = min(max(squares - pairs, 0.0) / (2 * noise), most_jitter) if pairs else 0.0
         unit = 1 / information + excess
         scale, excess = math.sqrt(unit), excess / unit
         values, variances = np.empty(n), np.empty(n)
@@ -119,7 +119,7 @@ def smooth(
         for k in range(_N_WALKS + 1):
             step = 2 * (1 / n) ** (2 * (_N_WALKS - k) / _N_WALKS) if k else 0.0
             for share in _JITTERS:
-                if share and not (jitters and excess):
+                if share and not excess:
                     break
                 cost = _forward(
                     values, variances, breaks, (0.0, _UNKNOWN), step, share * excess, out
@@ -136,9 +136,8 @@ def smooth(
             share, rest = 0.0, 0.0
             if variances[t] < np.inf:
                 rest, total = values[t] - out[t, 0], jitter + variances[t]
-                share = max(
-                    jitter / total, jitters * (1 - sigmas[2] ** 2 * total / (rest**2 + 1e-30))
-                )
+                share = 1 - sigmas[2] ** 2 * total / (rest**2 + 1e-30)
+                share = max(jitter / total, min(share, 1 / (1 + noises[row, t] / most_jitter)))
             level = priors[row, 0] + scale * (out[t, 0] + slope * t)
             result[row, t, 0], result[row, t, 2] = level + scale * share * rest, level
             result[row, t, 1] = share * noises[row, t] if share else jitter * unit

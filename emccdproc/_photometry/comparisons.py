@@ -9,7 +9,7 @@ import numpy as np
 from .flags import LightCurveFlag
 from .series import Series
 
-_UNSOUND = LightCurveFlag.SATURATED | LightCurveFlag.EDGE | LightCurveFlag.BAD_SKY
+_UNSOUND = LightCurveFlag.SATURATED | LightCurveFlag.EDGE
 # These flags pass to the ratio if the comparisons that have them hold this share of a bin's
 # combination. Below it, a fault of 10 % in all of them moves the ratio by less than 1 %.
 _PASSED_ON = (
@@ -162,7 +162,8 @@ def _block_curves(stars: list[Series]) -> tuple[np.ndarray, np.ndarray]:
     """
     n = len(stars[0].flux)
     starts = np.linspace(0, n, min(_PARTS * _BLOCKS_PER_PART, n), endpoint=False).astype(int)
-    sound = np.array([_sound(star) for star in stars])
+    flooded = np.uint8(LightCurveFlag.BAD_SKY)
+    sound = np.array([_sound(star) & (star.flags & flooded == 0) for star in stars])
     levels = _levels(stars[1:], sound[1:])
     seen, whole = np.zeros(n), np.zeros(n)
     for star, level, ok in zip(stars[1:], levels, sound[1:] & (levels[:, None] > 0), strict=True):

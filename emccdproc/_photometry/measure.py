@@ -24,12 +24,14 @@ _SPIKE, _USUAL_SPIKES = 5.0, 3.0
 # How far the stars' response to the true image is expected to be from that to the model, over a
 # stretch. The catalogue has already taken out most of it.
 _MISFIT = 0.01
+# In one frame it may be this far off, as under speckle.
+_MOST_MISFIT = 0.15
 # The neighbours' light in an aperture is known to this share.
 _NEIGHBOUR_ERROR = 0.05
 # A star is blended if a neighbour within its weighted pixels has this share of its flux.
 _RIVAL = 0.03
-# A frame's sky is compared with the median of this many around it.
-_SKY_FRAMES = 31
+# A frame's sky, and a star's distance from the edge, are judged by the median of this many frames.
+_SKY_FRAMES, _EDGE_FRAMES = 31, 5
 
 
 @dataclass(frozen=True)
@@ -102,15 +104,15 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
     sound = (sound & (stretch.path.pooled > 0))[:, None]
 
     def on_reference(
-        rows: np.ndarray, column: int, leeway: np.ndarray | float
+        rows: np.ndarray, column: int, leeway: np.ndarray | float, most: float = _MOST_MISFIT
     ) -> tuple[np.ndarray, ...]:
         errors = np.where(sound & (rows[column + 1] > 0), rows[column + 1] / bright**2, np.inf)
-        return smooth(rows[column] / bright, errors, 0, leeway)[:2]
+        return smooth(rows[column] / bright, errors, 0, leeway, most_jitter=most)[:2]
 
     misfit, misfit_variance = on_reference(fit, kernels.OWN_MISFIT, _MISFIT)
     crowding = np.abs(fit[kernels.CROWDING])
     leak, leak_variance = on_reference(
-        fit, kernels.NEIGHBOUR_MISFIT, _MISFIT * crowding.mean(axis=0)
+        fit, kernels.NEIGHBOUR_MISFIT, _MISFIT * crowding.mean(axis=0), np.inf
     )
     wide, wide_variance = on_reference(results[:, :, [reference]], kernels.WIDE_EXCESS, _MISFIT)
     response = np.clip(1 + misfit, 0.3, 3)
@@ -139,7 +141,7 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
             usable & (np.arange(n) != reference) & (fit[kernels.FAULTS] != kernels.SATURATED)
         )
         rest = smooth(
-            excess / clear, np.where(is_checked, excess_variance / clear**2, np.inf), 0, 1e-4
+            excess / clear, np.where(is_checked, excess_variance / clear**2, np.inf), 0, 1e-4, most_jitter=_MOST_MISFIT
         )
         flux, plain = flux + rest.value * expected, plain + rest.value * expected
         taken = np.minimum(rest.scatter * clear**2 / excess_variance, 1)
@@ -174,6 +176,9 @@ def _flags(
     places, seeing = stretch.places, np.exp(stretch.seeing)[:, None]
     x, y = places[:, :n].real, places[:, :n].imag
     margin = np.minimum(np.minimum(x, nx - 1 - x), np.minimum(y, ny - 1 - y)) + 0.5
+    margin /= stretch.psf.fwhm * seeing
+    # A faint star's place in a single frame is too noisy to tell whether it is just too close.
+    margin = np.minimum(ndimage.median_filter(margin, (_EDGE_FRAMES, 1)), 2 * margin)
     blended, means = np.zeros(usable.shape, bool), stretch.fluxes.mean(axis=0)
     for star in np.flatnonzero(layout.n_fitted[:n] > 1):
         others = layout.groups[star, 1 : layout.n_fitted[star]]
@@ -192,7 +197,7 @@ def _flags(
     for flag, where in (
         (LightCurveFlag.COSMIC_RAY, spikes > _SPIKE + _USUAL_SPIKES * usual_spike),
         (LightCurveFlag.COSMIC_RAY, stretch.flares),
-        (LightCurveFlag.EDGE, margin < stretch.psf.fwhm * seeing),
+        (LightCurveFlag.EDGE, margin < 1),
         (LightCurveFlag.BLENDED, blended),
         (LightCurveFlag.BAD_SKY, flooded),
     ):

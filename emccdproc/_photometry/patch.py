@@ -28,6 +28,8 @@ _HIDDEN = 10.0
 #: Stars cannot be told apart if their images correlate by more than the first of these, nor be told
 #: from one trailed star above the second.
 _MOST_OVERLAP, _CLEAR_OVERLAP = 0.72, 0.25
+#: No new star is looked for within this many widths of a saturated one.
+_GLARE = 2.5
 _MOST_STEPS, _MOST_NEW_STARS = 8, 4
 
 
@@ -189,6 +191,8 @@ class Patch:
         information = np.maximum(information, 0.1 * np.median(information) + 1e-30)
         sigmas = score / np.sqrt(information)
         sigmas[np.abs(self._pixels - self._middle) > FITTED_REACH * self._psf.width] = 0
+        for star in fit.stars:  # too little is known of a saturated star to find anything on it
+            sigmas[np.abs(self._pixels - star.place) < _GLARE * self._psf.width * star.saturated] = 0
         at = int(np.argmax(sigmas))
         if sigmas[at] < LOCATED_SIGMAS:
             return None

@@ -167,21 +167,25 @@ def measure_psf(
     light: np.ndarray,
     weights: np.ndarray,
     others: np.ndarray,
-    place: complex,
+    group: dict[complex, float],
     width: float,
     *,
     fit_sky: bool,
     round_only: bool,
 ) -> Psf | None:
-    """Measure the image of the star at ``place``, or return `None` if it has no light.
+    """Measure the image of a star, or return `None` if it has no light.
+
+    ``group`` has its place first, and those of any stars that share the image, with their fluxes
+    over its own.
 
     ``light`` is a cut-out without the light of the ``others``, and ``weights`` are its inverse
     variances, with 0 for pixels that have no value. Unless ``fit_sky``, it has no sky, and holds
     the whole star.
     """
     y, x = np.indices(light.shape)
+    place = next(iter(group))
     offsets = x + 1j * y - place
-    columns = _components(np.abs(offsets), width)
+    columns = np.sum([k * _components(np.abs(x + 1j * y - at), width) for at, k in group.items()], 0)
     n = len(columns)
     if fit_sky:
         columns = np.concatenate([columns, [np.ones(light.shape), offsets.real, offsets.imag]])
@@ -209,7 +213,8 @@ def measure_psf(
         values += ndimage.map_coordinates(detail, at, order=3, mode="grid-constant")
     flux += detail.sum()
     if not fit_sky:
-        flux = float(np.tensordot(terms, columns, 1).sum() + detail.sum())
+        flux = np.sum(np.tensordot(terms, columns, 1) + detail, where=weights > 0)
+        flux = float(flux) / sum(group.values())
     if not (flux > 0 and values.max() > 0):
         return None
     return Psf(values / flux, step, error / flux)

@@ -7,6 +7,7 @@ they stay the same.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._kernels import smoothing
 
 #: The significance that a walk or a jitter needs; that a trend, or a departure from what was
 #: expected, needs; and from which a single value is believed whatever the others are.
-_SIGMAS = (2.0, 3.0, 4.0)
+_SIGMAS = (2.5, 3.0, 4.0)
 
 
 class Smoothed(NamedTuple):
@@ -36,16 +37,17 @@ def smooth(
     leeway: np.ndarray | float,
     *,
     breaks: np.ndarray | None = None,
-    jitter: bool = True,
+    most_jitter: float = math.inf,
 ) -> Smoothed:
     """Smooth along the first axis. A value is passed over if it or its variance is not finite.
 
     Each series is ``expected`` to start within ``leeway`` of a level, and may jump at ``breaks``.
+    No value is taken to jitter by more than ``most_jitter``, whatever outliers the noise has.
     The parts of complex values are smoothed apart, and each has the variance that is given.
     """
     if np.iscomplexobj(values):
         parts = (
-            smooth(part(values), variances, part(expected), leeway, breaks=breaks, jitter=jitter)
+            smooth(part(values), variances, part(expected), leeway, breaks=breaks, most_jitter=most_jitter)
             for part in (np.real, np.imag)
         )
         x, y = parts
@@ -57,5 +59,5 @@ def smooth(
     priors = np.empty((len(series), 2))
     priors[:, 0], priors[:, 1] = np.ravel(expected), np.ravel(leeway) ** 2
     breaks = np.zeros(len(values), bool) if breaks is None else breaks
-    result = smoothing.smooth(series, noises, breaks, priors, jitter, _SIGMAS)
+    result = smoothing.smooth(series, noises, breaks, priors, most_jitter**2, _SIGMAS)
     return Smoothed(*(part.reshape(values.shape) for part in result.T))

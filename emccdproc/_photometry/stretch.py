@@ -237,7 +237,7 @@ class Stretch:
         torque = np.sum(weights * (arms * path.rotation[:, None]).conj() * measured, axis=1).imag
         angle = np.angle(path.rotation / first.rotation[0]) + torque / np.maximum(leverage, 1e-20)
         errors = np.where(leverage > 1e-3, 1 / np.maximum(leverage, 1e-3), np.inf)
-        angle = smooth(angle, errors, 0, 1e-4, jitter=False).value
+        angle = smooth(angle, errors, 0, 1e-4, most_jitter=0).value
         rotation = first.rotation[0] * np.exp(1j * angle)
         middle = np.sum(weights * known) / total.sum()
         moved = np.sum(weights * (measured - rotation[:, None] * (known - middle)), axis=1)

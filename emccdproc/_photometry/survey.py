@@ -21,6 +21,8 @@ _MODEL_ERROR, _OTHERS_ERROR = 0.02, 0.3
 #: The most stars that are fitted together, and the most that guide.
 _MOST_IN_PATCH, MOST_GUIDES = 10, 12
 _MOST_COMPARISONS = 5
+#: The steps towards the peak of a blend, which is flat for an equal pair.
+_PEAK_STEPS = 12
 #: The error of a position that the user gives, in pixels.
 _GIVEN_ERROR = 1.0
 #: Between two surveys, a star's flux may change by this share, and its place by this many widths.
@@ -63,6 +65,15 @@ class Catalogue:
     def fluxes(self) -> np.ndarray:
         """Their fluxes, with 0 for one that was measured to be negative."""
         return np.maximum([star.flux for star in self.stars], 0.0)
+
+    def peaks(self, numbers: np.ndarray) -> np.ndarray:
+        """Return where these stars peak in a filtered image, drawn aside by close neighbours."""
+        places, fluxes, peaks = self.places, self.fluxes + 1e-9, self.places[numbers]
+        for _ in range(_PEAK_STEPS):
+            squares = np.abs((peaks[:, None] - places) / self.psf.filter_width) ** 2
+            weights = fluxes * np.exp(-math.log(4) * np.minimum(squares, 100))
+            peaks = weights @ places / weights.sum(axis=1)
+        return peaks
 
     def with_places(self, places: dict[int, complex]) -> Catalogue:
         """Return the catalogue with some of its stars moved."""
@@ -203,16 +214,23 @@ class Survey:
         return stars
 
     def _match(self, given: np.ndarray, radius: float) -> None:
-        """Take the nearest star for each position, and put one at each position that has none."""
+        """Take the nearest star for each position, and put one at each position that has none.
+
+        Each position is corrected in place by the error that the other positions show.
+        """
         pairs = paired(given, self._places(), radius)
         matched = [self._stars[pairs[k]] if k in pairs else None for k in range(len(given))]
-        clear = [s.place - at for s, at in zip(matched, given, strict=True) if s and s.sigmas > 15]
-        # The positions' common error is the smallest offset, and those that agree with it. The
-        # others may belong to a brighter neighbour.
-        if clear:
-            agreeing = [o for o in clear if abs(o - min(clear, key=abs)) < 2 * _GIVEN_ERROR]
-            error = complex(np.mean(agreeing))
-            given += error if len(agreeing) > 1 or abs(error) > _GIVEN_ERROR else error / 2
+        offsets = {
+            k: star.place - given[k]
+            for k, star in enumerate(matched)
+            if star and star.sigmas > _CLEAR_SIGMAS / 2
+        }
+        for k in range(len(given)):
+            # Large offsets may belong to a brighter neighbour.
+            if others := sorted((offsets[j] for j in offsets if j != k), key=abs)[:MOST_GUIDES]:
+                error = np.mean([o for o in others if abs(o - others[0]) < 2 * _GIVEN_ERROR])
+                if k not in offsets or abs(offsets[k] - error) < abs(offsets[k]):
+                    given[k] += error if abs(error) > _GIVEN_ERROR else error / 2
         for star, place in zip(matched, given, strict=True):
             if star is None:
                 star = Star(0j, 0.0).expected_at(complex(place), _GIVEN_ERROR)
@@ -323,7 +341,7 @@ class Survey:
             return
         others = [s for s in self._brightest(3) if s is not self._reference]
         alone = not any(self._photon_sigmas(star) > _CLEAR_SIGMAS for star in others)
-        for attempt in range(5):
+        for attempt in range(8):
             blended = not is_isolated(self._stars, 0.8 * self._psf.width)[
                 self._stars.index(self._reference)
             ]
@@ -333,36 +351,38 @@ class Survey:
             self._measure_psf(round_only=blended or searching)
             n_stars = len(self._stars)
             self._fit_around([self._reference], deblend=searching and known is None, wide=True)
-            settled = abs(math.log(self._psf.width / before.width)) < (0.02 if blended else 0.15)
+            settled = abs(math.log(self._psf.width / before.width)) < (0.005 if blended else 0.15)
             if settled and not searching and n_stars == len(self._stars):
                 break
 
     def _measure_psf(self, *, round_only: bool) -> None:
+        """Measure the image. A round one is fitted to the reference's close neighbours too."""
         assert self._reference is not None
         star, width = self._reference, self._psf.width
         corner, half = self._corner(star.place, FIT_REACH * width)
-        own = np.zeros((2 * half + 1,) * 2)
-        self._psf.add_stars(own, np.array([star.place - corner]), [star.flux], [star.shape])
-        others = self._cut(self._model, corner, half) - own * self._cut(np.ones(1), corner, half)
+        close = np.abs(self._places() - star.place) < _ISOLATION * width * round_only
+        group = [star, *(s for s, ok in zip(self._stars, close, strict=True) if ok and s is not star)]
+        own = self._drawn(group, corner, half) * self._cut(np.ones(1), corner, half)
+        others = self._cut(self._model, corner, half) - own
         variance = self._cut(self._variance, corner, half, np.inf) + (_OTHERS_ERROR * others) ** 2
+        if not self._has_sky:  # the flux is then the light within the window
+            variance[self._cut(self._count, corner, half) < self._count.max() / 2] = np.inf
         light = self._cut(self._light, corner, half) - others - self._known_sky()
-        place = complex(star.place - corner)
+        shares = {complex(s.place - corner): max(s.flux, 0) / star.flux for s in group}
         psf = measure_psf(
-            light, 1 / variance, others, place, width, fit_sky=self._has_sky, round_only=round_only
+            light, 1 / variance, others, shares, width, fit_sky=self._has_sky, round_only=round_only
         )
         if psf is not None:
             self._psf = psf
             # Shapes were relative to the last image, which this star's now replaces.
             moved = [
-                self._reshaped(s, star.shape) if s.errors[3] < SHAPE_LEEWAY or s is star else s
+                replace(s, shape=0 * s.shape if s in group else s.shape - star.shape)
+                if s.errors[3] < SHAPE_LEEWAY or s in group
+                else s
                 for s in self._stars
             ]
             self._exchange(self._stars, moved)
             self._draw()
-
-    @staticmethod
-    def _reshaped(star: Star, by: np.ndarray) -> Star:
-        return replace(star, shape=star.shape - by)
 
     def _known_sky(self) -> float:
         request = self._request
