@@ -11,7 +11,7 @@ from scipy import ndimage
 from .._kernels import stacking
 from .._kernels.stamps import Camera
 from .._scene import Noise, find_bad_pixels
-from .._scene.bad_pixels import median_of_known
+from .._scene.bad_pixels import BadPixels, median_of_known
 from .follower import Path
 from .pixels import noise_of
 
@@ -86,7 +86,7 @@ class BadPixelMap:
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.sums = np.zeros((*shape, 4))
+        self.sums = np.zeros((*shape, 5))
         self.level, self.usable = np.zeros(shape, np.float32), np.ones(shape, bool)
 
     def applied_to(self, camera: Camera) -> Camera:
@@ -105,12 +105,17 @@ class BadPixelMap:
 
     def update(self, camera: Camera, sky: float, fwhm: float) -> None:
         """Judge the pixels again from the sums. ``fwhm`` is that of the sharpest stars."""
-        light, weight, squares, count = np.moveaxis(self.sums, -1, 0)
+        light, weight, squares, count, plain = np.moveaxis(self.sums, -1, 0)
         weight = np.where(count > 0, weight, np.nan)
         image = light / weight + sky
         noise = noise_of(camera, np.nan_to_num(weight**2 / squares)).widened_to(image)
         bad = find_bad_pixels(image, noise, fwhm=fwhm)
-        subtracted = bad.hot & (weight > (1 - _MOSTLY_COVERED) * count)
+        clear = weight > (1 - _MOSTLY_COVERED) * count
+        if np.any(bad.mask & ~clear):  # the weights distort a star, so the plain mean must agree
+            plain = plain / np.where(count > 0, count, np.nan) + sky
+            sure = clear | find_bad_pixels(plain, noise_of(camera, count), fwhm=fwhm).mask
+            bad = BadPixels(bad.hot & sure, bad.dead & sure)
+        subtracted = bad.hot & clear
         y, x = np.nonzero(subtracted)
         padded = np.pad(np.where(bad.mask, np.nan, image), 2, constant_values=np.nan)
         under = median_of_known(padded[y[:, None] + _RING[:, 0], x[:, None] + _RING[:, 1]])
@@ -154,10 +159,11 @@ class AlignedStack:
         frames, skies, views = frames[dry], skies[dry], views[dry]
         # Only changes that stand above the noise are taken out, lest they mark the frames' edges.
         skies -= (skies - skies.mean()) * min(2 * error**2 / (skies.var() + 1e-30), 1)
-        sums = np.zeros((*cube.shape[1:], 4))
+        sums = np.zeros((*cube.shape[1:], 5))
         stacking.add_aligned(cube, camera, frames, views, skies, clearness, self.sums, sums)
         if bad is not None:
             sums[..., 0] += bad.level * sums[..., 1]
+            sums[..., 4] += bad.level * sums[..., 3]
             bad.sums += sums
         self.n_frames, self._skies = self.n_frames + len(frames), self._skies + float(skies.sum())
         return frames

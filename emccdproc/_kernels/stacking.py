@@ -33,7 +33,8 @@ def add_aligned(
 
     ``field_sums`` holds along its last axis the light less each frame's sky, the number of samples,
     and the number of saturated ones. ``detector_sums`` holds the weighted light, the weights, their
-    squares, and the number of samples. A sample's weight is the field's ``clearness`` there.
+    squares, the number of samples and the plain light. A sample's weight is the ``clearness`` of
+    the field there.
     """
     f = np.float32
     _, ny, nx = cube.shape
@@ -56,6 +57,7 @@ def add_aligned(
                 detector_sums[y, x, 1] += weight
                 detector_sums[y, x, 2] += weight * weight
                 detector_sums[y, x, 3] += f(1)
+                detector_sums[y, x, 4] += light
                 if camera.usable[y, x]:
                     field_sums[j, i, 0] += light
                     field_sums[j, i, 1] += f(1)

@@ -355,7 +355,7 @@ class Field:
                 known.age = _SURVEY_EVERY
         known.catalogue = catalogue.with_places(places)
         if self._follower is not None:
-            self._follower.move_guides(known.catalogue.places[known.guides])
+            self._follower.move_guides(known.catalogue.peaks(known.guides))
 
     def _add_to_stack(self, stretch: Stretch, kept: np.ndarray) -> AlignedStack:
         frames = np.flatnonzero(kept & (stretch.path.pooled > 0))

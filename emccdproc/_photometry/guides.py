@@ -53,8 +53,10 @@ def choose_guides(
 
 def guides_of(catalogue: Catalogue, numbers: np.ndarray) -> Guides:
     """Return these stars of a catalogue as the follower's filter sees them."""
-    width, places, fluxes = catalogue.psf.filter_width, catalogue.places, catalogue.fluxes
+    width, places, fluxes = catalogue.guiding_width(numbers[0]), catalogue.places, catalogue.fluxes
     # A filter also sees the light of close neighbours.
-    overlaps = np.exp(-math.log(4) * np.abs(places[numbers, None] - places) ** 2 / width**2)
+    peaks = catalogue.peaks(numbers)
+    square = (width**2 + catalogue.psf.filter_width**2) / 2
+    overlaps = np.exp(-math.log(4) * np.abs(peaks[:, None] - places) ** 2 / square)
     amplitudes = np.maximum(overlaps @ fluxes * catalogue.psf.amplitude(width), 1e-6)
-    return Guides(places[numbers], amplitudes, width, places[: catalogue.n_wanted])
+    return Guides(peaks, amplitudes, width, places[: catalogue.n_wanted])

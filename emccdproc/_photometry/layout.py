@@ -72,6 +72,7 @@ def lay_out(
         dict.fromkeys([*range(catalogue.n_wanted), catalogue.reference, *guides.tolist()])
     )
     numbers, noise = {k: at for at, k in enumerate(measured)}, math.sqrt(psf.area * sky_variance)
+    sizes = np.exp(np.maximum([star.shape[0] for star in catalogue.stars], 0))
     groups, n_fitted, rings, far_light = [], [], [], []
     for k in measured:
         offsets = places - places[k]
@@ -80,10 +81,13 @@ def lay_out(
             offsets[: len(passing)] = passing[
                 np.arange(len(passing)), np.abs(passing).argmin(axis=1)
             ]
+        offsets /= sizes  # an extended neighbour reaches further
         distances = np.abs(offsets) / psf.width
         wide = WIDE_RADIUS - WEIGHT_RADIUS if k == catalogue.reference else 0
         nearer = offsets * np.maximum(1 - (1 + wide) / np.maximum(distances, 1e-9), 0)
-        spill = fluxes * psf.at(nearer) * psf.area / max(fluxes[k], noise * _LONG_RUN_NOISE)
+        spill = (
+            fluxes / sizes**2 * psf.at(nearer) * psf.area / max(fluxes[k], noise * _LONG_RUN_NOISE)
+        )
         spill[: catalogue.n_wanted] += _FITTED_SPILL * (distances[: catalogue.n_wanted] < _FITTED)
         spill[k] = 0
         drawn = (spill > _DRAWN_SPILL) & (
@@ -97,7 +101,7 @@ def lay_out(
         n_fitted.append(1 + len(fitted))
         drawn[k] = True
         drawn[0] |= track is not None
-        far_light.append(float(fluxes[~drawn] @ psf.at(-offsets[~drawn])))
+        far_light.append(float((fluxes / sizes**2)[~drawn] @ psf.at(-offsets[~drawn])))
         # A bright star needs less sky; but the target may fade.
         share = 1.0 if k == 0 else np.clip(9 / (1 + excess * fluxes[k] / noise**2), 0.3, 1)
         n_pixels = np.clip(_SKY_AREA * psf.area * share * (k < catalogue.n_wanted), *_SKY_PIXELS)

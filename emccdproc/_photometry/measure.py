@@ -141,7 +141,11 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
             usable & (np.arange(n) != reference) & (fit[kernels.FAULTS] != kernels.SATURATED)
         )
         rest = smooth(
-            excess / clear, np.where(is_checked, excess_variance / clear**2, np.inf), 0, 1e-4, most_jitter=_MOST_MISFIT
+            excess / clear,
+            np.where(is_checked, excess_variance / clear**2, np.inf),
+            0,
+            1e-4,
+            most_jitter=_MOST_MISFIT,
         )
         flux, plain = flux + rest.value * expected, plain + rest.value * expected
         taken = np.minimum(rest.scatter * clear**2 / excess_variance, 1)
@@ -180,10 +184,11 @@ def _flags(
     # A faint star's place in a single frame is too noisy to tell whether it is just too close.
     margin = np.minimum(ndimage.median_filter(margin, (_EDGE_FRAMES, 1)), 2 * margin)
     blended, means = np.zeros(usable.shape, bool), stretch.fluxes.mean(axis=0)
+    sizes = stretch.stretches(slice(None)).mean(axis=0)
     for star in np.flatnonzero(layout.n_fitted[:n] > 1):
         others = layout.groups[star, 1 : layout.n_fitted[star]]
         others = others[means[others] > _RIVAL * means[star]]
-        distances = np.abs(places[:, others] - places[:, [star]])
+        distances = np.abs(places[:, others] - places[:, [star]]) / np.maximum(sizes[others], 1)
         blended[:, star] = np.any(distances < WEIGHT_RADIUS * stretch.psf.width, axis=1)
     spikes, seen = fit[kernels.SPIKE], usable.any(axis=1)
     usual_spike = np.median(spikes[seen], axis=0) if seen.any() else 0

@@ -15,6 +15,9 @@ from .psf import Psf
 FITTED_REACH, PATCH_REACH = 3.5, 5.0
 #: How far a star's log width and its elongation are expected to differ from the reference star's.
 SHAPE_LEEWAY = 0.07
+#: The optics are the same for stars within this many widths. So their shapes agree to this error,
+#: unless one is wider by the third number in the logarithm, and is no star.
+_TIED_REACH, _TIED_ERROR, _EXTENDED = 2.5, 0.003, 0.3
 #: A star is moved and given a shape only if its flux has this many sigmas. A fainter one would
 #: climb to the nearest peak of the noise.
 LOCATED_SIGMAS = 3.5
@@ -121,6 +124,9 @@ class Patch:
         values[:, 3:] *= shapes
         free, longest = np.zeros((n, 6), bool), np.array([np.inf, *[width / 3] * 2, *[0.15] * 3])
         free[:, 0] = True
+        places = values[:, 1] + 1j * values[:, 2]
+        alike = np.abs(places - places[:, None]) < _TIED_REACH * width
+        alike &= np.abs(values[:, 3] - values[:, 3:4]) < _EXTENDED
         for step in range(_MOST_STEPS + 1):
             stars = [
                 replace(s, place=complex(*v[1:3]), shape=v[3:].copy())
@@ -131,11 +137,14 @@ class Patch:
             columns[:, 1:] *= values[:, :1, None]
             design = np.vstack([columns[free], self._sky])
             weighted, rest = design * self._weights, self._light - values[:, 0] @ images
-            tie = np.pad(precision[free], (0, len(self._sky)))
-            pull = tie * np.pad((centres - values)[free], (0, len(self._sky)))
+            held = (np.diag(precision.ravel()) + self._ties(alike & free[:, 3] & free[:, 3:4]))[
+                free.ravel()
+            ]
+            pull = np.pad((precision * centres)[free] - held @ values.ravel(), (0, len(self._sky)))
             normal = weighted @ design.T
-            normal[np.diag_indices(len(tie))] *= 1 + 1e-9
-            covariance = np.linalg.inv(normal + np.diag(tie + 1e-30))
+            normal[np.diag_indices(len(normal))] *= 1 + 1e-9
+            normal += np.pad(held[:, free.ravel()], (0, len(self._sky)))
+            covariance = np.linalg.inv(normal + 1e-30 * np.eye(len(normal)))
             change, count = covariance @ (weighted @ rest + pull), int(free.sum())
             errors[free] = np.sqrt(np.abs(np.diag(covariance)[:count]))
             moves = np.zeros((n, 6))
@@ -159,6 +168,12 @@ class Patch:
             for star, v, e in zip(stars, values, errors, strict=True)
         ]
         return Fit(stars, float(chi_squared), residuals, images)
+
+    @staticmethod
+    def _ties(alike: np.ndarray) -> np.ndarray:
+        """Return the prior precision of all the values that gives these pairs the same shape."""
+        pairs = np.diag(alike.sum(axis=1)) - alike
+        return np.kron(pairs, np.diag([0, 0, 0, 1, 1, 1])) / _TIED_ERROR**2
 
     def deblend(self, stars: list[Star], trials: list[Star]) -> Fit:
         """Fit the stars, without those that are not there and with any others that are.
@@ -191,17 +206,23 @@ class Patch:
         information = np.maximum(information, 0.1 * np.median(information) + 1e-30)
         sigmas = score / np.sqrt(information)
         sigmas[np.abs(self._pixels - self._middle) > FITTED_REACH * self._psf.width] = 0
-        for star in fit.stars:  # too little is known of a saturated star to find anything on it
-            sigmas[np.abs(self._pixels - star.place) < _GLARE * self._psf.width * star.saturated] = 0
+        sigmas[self._in_glare(fit, self._pixels)] = 0
         at = int(np.argmax(sigmas))
         if sigmas[at] < LOCATED_SIGMAS:
             return None
         return Star(complex(self._pixels[at]), float(score[at] / information[at]))
 
+    def _in_glare(self, fit: Fit, places: np.ndarray) -> np.ndarray:
+        """Return which places lie on a saturated star, of whose image too little is known."""
+        saturated = np.array([star.place for star in fit.stars if star.saturated])
+        return np.any(np.abs(places[:, None] - saturated) < _GLARE * self._psf.width, axis=1)
+
     def _is_better(self, fit: Fit, before: Fit) -> bool:
         """Whether a fit with one more star is to be believed."""
         fluxes = np.array([star.flux for star in fit.stars])
         if before.chi_squared - fit.chi_squared < _NEW_STAR_GAIN or fluxes[-1] <= 0:
+            return False
+        if self._in_glare(fit, np.array([fit.stars[-1].place])).any():
             return False
         # The fit may have moved the new star onto an old one, so the fainter of them is judged.
         overlaps = fit.images @ fit.images[-1] / (fit.images[-1] @ fit.images[-1])

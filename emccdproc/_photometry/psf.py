@@ -40,6 +40,8 @@ _ENCLOSED, _WIDTH_PER_RADIUS, _WIDTHS = 0.8, 1.07, (0.6, 1.15)
 _MISFIT_AREA = 0.5
 #: An uneven sky does this many times the harm of its lumps of one width, as most lumps are larger.
 _LUMP_AREAS = 10.0
+#: A sharper Gaussian than of this variance, or a smaller width in pixels, would be undersampled.
+_SHARPEST_VARIANCE, _LEAST_WIDTH = 0.25, 1.7
 #: Light below this many electrons per pixel is left out of a drawing of the field.
 _FAINTEST_LIGHT = 2e-4
 
@@ -99,7 +101,8 @@ class Psf:
         radii = self.filter_width * np.linspace(0.5, 2.5, 101)
         enclosed = self.enclosed(radii)
         radius = radii[np.argmax(enclosed >= _ENCLOSED * enclosed[-1])]
-        return float(np.clip(_WIDTH_PER_RADIUS * radius, *np.multiply(_WIDTHS, self.filter_width)))
+        least, most = np.multiply(_WIDTHS, self.filter_width)
+        return max(float(np.clip(_WIDTH_PER_RADIUS * radius, least, most)), _LEAST_WIDTH)
 
     @cached_property
     def fwhm(self) -> float:
@@ -158,6 +161,7 @@ def _grid(width: float) -> tuple[float, np.ndarray]:
 def _components(radii: np.ndarray, width: float) -> np.ndarray:
     """Return the round components at these radii, each of unit flux."""
     variances = (_GAUSSIANS * width / FWHM_PER_SIGMA).reshape(-1, *[1] * radii.ndim) ** 2
+    variances = np.maximum(variances, _SHARPEST_VARIANCE)
     gaussians = np.exp(-0.5 * radii**2 / variances) / (2 * np.pi * variances)
     core = (_WING_CORE * width) ** 2
     return np.concatenate([gaussians, [core / np.pi / (core + radii**2) ** 2]])
@@ -185,7 +189,9 @@ def measure_psf(
     y, x = np.indices(light.shape)
     place = next(iter(group))
     offsets = x + 1j * y - place
-    columns = np.sum([k * _components(np.abs(x + 1j * y - at), width) for at, k in group.items()], 0)
+    columns = np.sum(
+        [k * _components(np.abs(x + 1j * y - at), width) for at, k in group.items()], 0
+    )
     n = len(columns)
     if fit_sky:
         columns = np.concatenate([columns, [np.ones(light.shape), offsets.real, offsets.imag]])
@@ -217,7 +223,8 @@ def measure_psf(
         flux = float(flux) / sum(group.values())
     if not (flux > 0 and values.max() > 0):
         return None
-    return Psf(values / flux, step, error / flux)
+    # A pixel that was expected to lose light to a bright star would get an enormous weight.
+    return Psf(np.maximum(values, 0) / flux, step, error / flux)
 
 
 def _fit_round(

@@ -47,7 +47,14 @@ def smooth(
     """
     if np.iscomplexobj(values):
         parts = (
-            smooth(part(values), variances, part(expected), leeway, breaks=breaks, most_jitter=most_jitter)
+            smooth(
+                part(values),
+                variances,
+                part(expected),
+                leeway,
+                breaks=breaks,
+                most_jitter=most_jitter,
+            )
             for part in (np.real, np.imag)
         )
         x, y = parts

@@ -63,7 +63,7 @@ def add_stretch(
         places = stack.grid.to_grid(stretch.in_reference[frames, 0])
         catalogue.psf.add_stars(light, places, stretch.fluxes[frames, 0], shapes)
         stack.sums[..., 0] -= light * stack.sums[..., 1] / stack.n_frames
-    bad.update(camera, stack.sky, min(SHARPEST_STAR, 0.9 * catalogue.psf.fwhm))
+    bad.update(camera, stack.sky, min(SHARPEST_STAR, 0.7 * catalogue.psf.fwhm))
 
 
 def _sky_noise(catalogue: Catalogue, camera: Camera) -> float:

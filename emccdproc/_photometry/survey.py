@@ -11,6 +11,7 @@ from scipy import ndimage, spatial
 from .._field.follower import amplitudes_of, places_of, stars_in
 from .._field.stack import AlignedStack
 from .._kernels.stamps import Camera
+from .._scene.stars import FWHM_PER_SIGMA
 from .matching import Request, common_shift, paired, search_radius
 from .patch import FITTED_REACH, LOCATED_SIGMAS, PATCH_REACH, SHAPE_LEEWAY, Fit, Patch, Star
 from .psf import FIT_REACH, Psf, measure_psf
@@ -66,11 +67,20 @@ class Catalogue:
         """Their fluxes, with 0 for one that was measured to be negative."""
         return np.maximum([star.flux for star in self.stars], 0.0)
 
+    def guiding_width(self, star: int) -> float:
+        """Return the FWHM of a filter in which this star and its close neighbours make one peak."""
+        width, offsets = self.psf.filter_width, self.places - self.stars[star].place
+        shares = (self.fluxes + 1e-9) * (np.abs(offsets) < _ISOLATION * width)
+        offsets -= np.average(offsets, weights=shares)
+        spread = math.sqrt(np.average(np.abs(offsets) ** 2, weights=shares))
+        return math.hypot(width, FWHM_PER_SIGMA * spread)
+
     def peaks(self, numbers: np.ndarray) -> np.ndarray:
-        """Return where these stars peak in a filtered image, drawn aside by close neighbours."""
+        """Return where these guide stars peak in a filtered image, drawn aside by neighbours."""
         places, fluxes, peaks = self.places, self.fluxes + 1e-9, self.places[numbers]
+        width = math.hypot(self.guiding_width(numbers[0]), self.psf.filter_width) / math.sqrt(2)
         for _ in range(_PEAK_STEPS):
-            squares = np.abs((peaks[:, None] - places) / self.psf.filter_width) ** 2
+            squares = np.abs((peaks[:, None] - places) / width) ** 2
             weights = fluxes * np.exp(-math.log(4) * np.minimum(squares, 100))
             peaks = weights @ places / weights.sum(axis=1)
         return peaks
@@ -361,7 +371,10 @@ class Survey:
         star, width = self._reference, self._psf.width
         corner, half = self._corner(star.place, FIT_REACH * width)
         close = np.abs(self._places() - star.place) < _ISOLATION * width * round_only
-        group = [star, *(s for s, ok in zip(self._stars, close, strict=True) if ok and s is not star)]
+        group = [
+            star,
+            *(s for s, ok in zip(self._stars, close, strict=True) if ok and s is not star),
+        ]
         own = self._drawn(group, corner, half) * self._cut(np.ones(1), corner, half)
         others = self._cut(self._model, corner, half) - own
         variance = self._cut(self._variance, corner, half, np.inf) + (_OTHERS_ERROR * others) ** 2

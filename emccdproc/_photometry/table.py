@@ -105,7 +105,11 @@ def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarra
 def _flag_wide_stars(stars: list[Series], field: Field, excess: np.ndarray) -> None:
     """Flag the stars whose image is not that of the others, and warn of those that are far wider."""
     catalogue, sureness = field.catalogue, np.sqrt(np.maximum(excess[1], 1e-30))
-    known = [k for k, star in enumerate(catalogue.stars) if star.errors[3] < _WIDER / 2 and not star.saturated]
+    known = [
+        k
+        for k in {*range(len(stars)), catalogue.reference}
+        if catalogue.stars[k].errors[3] < _WIDER / 2 and not catalogue.stars[k].saturated
+    ]
     for number, (series, star) in enumerate(zip(stars, catalogue.stars, strict=False)):
         others = [catalogue.stars[k].shape for k in known if k != number]
         if star.saturated or not (others or number != catalogue.reference):
