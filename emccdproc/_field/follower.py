@@ -56,6 +56,9 @@ class Guides:
     width: float
     #: The places in the reference that must be found rightly.
     wanted: np.ndarray
+    #: The places and amplitudes of further stars, which only help to recognise the field.
+    other_places: np.ndarray
+    other_amplitudes: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -226,8 +229,13 @@ class Follower:
         expected = guides.amplitudes * self._transparency
         hidden = noise.sigmas(expected, 0) * math.sqrt(block) > _RULES.telling_sigmas
         hidden &= self._recent < _HIDDEN * expected
-        tolerance = 1 + guides.width / 4
-        pattern = Pattern(guides.places, guides.amplitudes, hidden, guides.wanted, tolerance)
+        pattern = Pattern(
+            np.append(guides.places, guides.other_places),
+            np.append(guides.amplitudes, guides.other_amplitudes),
+            np.pad(hidden, (0, len(guides.other_places))),
+            guides.wanted,
+            1 + guides.width / 4,
+        )
         start, pooled_to = 0, 0
         while start < len(frames):
             stop = min(start + block, len(frames))

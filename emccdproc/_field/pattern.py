@@ -36,6 +36,9 @@ _CLOUDED = 0.3
 _ELSEWHERE = -4.0
 #: A pose is accepted if its log odds lead those of every other by this, which is 12 to 1.
 _LEAD = 2.5
+#: Another that fits the peaks better, by the first number, is only ruled out at 1000 to 1, since
+#: the priors are rough. Until then more frames are pooled, and fainter stars decide.
+_BETTER_FIT, _LEAD_AGAINST_FIT = 0.5, 7.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Peaks:
 
 @dataclass(frozen=True)
 class Pattern:
-    """The guide stars in the reference, from the brightest down, and the stars that matter."""
+    """The known stars in the reference, with the guide stars first; and the stars that matter."""
 
     places: np.ndarray
     amplitudes: np.ndarray
@@ -93,7 +96,6 @@ def find_pose(
     # Cloud can lift, but the sky is never much clearer than it was for the catalogue.
     possible = np.where(transparency < 1.6 * max(clear, 1), 1, _VANISHES)
     cloud = (1 - _CLOUDED) * _normal(change, _FLUX_SCATTER) + _CLOUDED * possible / _CLOUD_RANGE
-    odds = np.log(density * disc * turn_chance * cloud / _normal(0, _FLUX_SCATTER))
 
     places = shift[:, None] + rotation[:, None] * pattern.places
     tree = spatial.KDTree(np.column_stack([peaks.places.real, peaks.places.imag]))
@@ -110,12 +112,15 @@ def find_pose(
     unseen = np.maximum(special.ndtr(peaks.limit_sigmas - sigmas), _VANISHES)
     unseen[:, pattern.hidden] = 1
     inside = np.all((pairs > 0) & (pairs < np.subtract(peaks.shape[::-1], 1)), axis=-1)
-    odds += np.log(np.where(matched, seen, np.where(inside, unseen, 1))).sum(axis=1)
+    support = np.log(np.where(matched, seen, np.where(inside, unseen, 1))).sum(axis=1)
+    support += np.log(cloud / _normal(0, _FLUX_SCATTER))
+    odds = support + np.log(density * disc * turn_chance)
 
     best = int(np.argmax(odds))
     wanted = shift[:, None] + rotation[:, None] * pattern.wanted
     differs = np.abs(wanted - wanted[best]).max(axis=1) > 3 * pattern.tolerance
-    if odds[best] - odds.max(where=differs, initial=_ELSEWHERE) < _LEAD:
+    needed = np.where(support > support[best] + _BETTER_FIT, _LEAD_AGAINST_FIT, _LEAD)
+    if odds[best] < np.max(odds + needed, where=differs, initial=_ELSEWHERE + _LEAD):
         return None
     return complex(shift[best]), complex(rotation[best]), float(transparency[best])
 

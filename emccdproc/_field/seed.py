@@ -6,13 +6,15 @@ import numpy as np
 
 from .._kernels.stamps import Camera
 from .._scene import Stars
-from .follower import mean_image, stars_in
+from .follower import WANTED_SIGMAS, mean_image, stars_in
 
 #: A star of this significance is clear enough to start from.
 _CLEAR_SIGMAS = 12.0
-#: Each try takes this many times the frames of the last. That doubles a still star's significance,
-#: and a deeper try is kept if it gains the second number.
-_DEEPER, _STILL_GAIN = 4, 1.5
+#: Each try takes this many times the frames of the last.
+_DEEPER = 4
+#: A still star's significance grows as the root of the frames. A deeper try is kept if that of the
+#: first number of stars grows at least with the second power of them.
+_JUDGES, _STILL_POWER = 3, 0.29
 #: Up to this many frames are averaged even for bright stars, which smooths out their speckles.
 _SMOOTHING_FRAMES = 16
 
@@ -21,20 +23,26 @@ def first_stars(
     cube: np.ndarray, camera: Camera, frames: np.ndarray, width: float | None
 ) -> tuple[Stars, int] | None:
     """Return the stars in the mean of the first frames and the number of those, if any are seen."""
-    best, best_sigmas, n = None, 0.0, 1
+    best: tuple[Stars, int] | None = None
+    n = 1
     while frames.size:
+        n = min(n, len(frames))
         stars = stars_in(*mean_image(cube, camera, frames[:n]), width)[0]
-        sigmas = float(np.mean(stars.significances[:3])) if len(stars) else 0.0
+        if len(stars) and (best is None or _is_better(stars, n, *best)):
+            best = stars, n
+        elif best is not None and best[0].significances[0] > WANTED_SIGMAS:
+            break
         is_clear = best is not None and best[0].significances[0] > _CLEAR_SIGMAS
-        if is_clear and sigmas < _STILL_GAIN * best_sigmas:
-            break
-        if len(stars) and (
-            is_clear or best is None or stars.significances[0] > best[0].significances[0]
-        ):
-            best, best_sigmas = (stars, min(n, len(frames))), sigmas
-        if n >= len(frames):
-            break
-        if best and best[0].significances[0] > _CLEAR_SIGMAS and n >= _SMOOTHING_FRAMES:
+        if n == len(frames) or (is_clear and n >= _SMOOTHING_FRAMES):
             break
         n *= _DEEPER
     return best
+
+
+def _is_better(stars: Stars, n: int, before: Stars, n_before: int) -> bool:
+    """Return whether a deeper mean shows more, and is not that of a field that has moved."""
+    if before.significances[0] <= WANTED_SIGMAS:
+        return bool(stars.significances[0] > before.significances[0])
+    k = min(len(stars), len(before), _JUDGES)
+    gain = stars.significances[:k].mean() / before.significances[:k].mean()
+    return bool(gain >= (n / n_before) ** _STILL_POWER)

@@ -282,7 +282,7 @@ class Field:
         self._target.rewind()
         known.guides, known.layout = self._guides(known.catalogue, known.camera, start), None
         if self._follower is not None:
-            guides = guides_of(known.catalogue, known.guides)
+            guides = guides_of(known.catalogue, known.guides, target_moves=self._target.moves)
             self._follower = Follower(guides, complex(start.shift[0]), complex(start.rotation[0]))
 
     def _stretches(self, cube: Cube) -> Iterator[tuple[slice, Stretch]]:
@@ -395,7 +395,7 @@ class Field:
         guides = self._guides(catalogue, camera, path)
         self._knowledge = _Knowledge(survey, catalogue, starlight, camera, stack.n_frames, guides)
         if self._follower is not None:
-            self._follower.guide_on(guides_of(catalogue, guides))
+            self._follower.guide_on(guides_of(catalogue, guides, target_moves=target.moves))
 
     def _guides(self, catalogue: Catalogue, camera: Camera, path: Path) -> np.ndarray:
         noise, shape = noise_of(camera, 1), self.pixels.mask.shape

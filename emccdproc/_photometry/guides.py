@@ -9,6 +9,7 @@ import numpy as np
 from .._field.follower import WANTED_SIGMAS, Guides, Path, amplitudes_of, places_of
 from .._scene import Noise, Stars
 from .matching import Request, search_radius
+from .patch import LOCATED_SIGMAS
 from .survey import MOST_GUIDES, Catalogue
 
 #: A star guides if it has this share of the clearest one's significance, or is one of the first.
@@ -26,7 +27,9 @@ def first_guides(stars: Stars, request: Request) -> Guides:
         if np.any(others & (stars.significances > _USEFUL_GUIDE * stars.significances[0])):
             chosen = chosen[others]
     chosen, wanted = chosen[:MOST_GUIDES], request.places if request.positions else places[:1]
-    return Guides(places[chosen], amplitudes_of(stars, width)[chosen], width, wanted)
+    return Guides(
+        places[chosen], amplitudes_of(stars, width)[chosen], width, wanted, places[:0], np.zeros(0)
+    )
 
 
 def choose_guides(
@@ -51,12 +54,18 @@ def choose_guides(
     return np.array(chosen[:MOST_GUIDES])
 
 
-def guides_of(catalogue: Catalogue, numbers: np.ndarray) -> Guides:
-    """Return these stars of a catalogue as the follower's filter sees them."""
+def guides_of(catalogue: Catalogue, numbers: np.ndarray, *, target_moves: bool) -> Guides:
+    """Return these stars of a catalogue, and its next brightest, as the follower sees them."""
     width, places, fluxes = catalogue.guiding_width(numbers[0]), catalogue.places, catalogue.fluxes
+    known, n = numbers.tolist(), len(numbers)
+    for k in np.argsort(-fluxes)[: 4 * MOST_GUIDES].tolist():
+        is_seen = catalogue.stars[k].sigmas > LOCATED_SIGMAS and (k or not target_moves)
+        if is_seen and np.abs(places[known] - places[k]).min() > 2 * width:
+            known.append(k)
     # A filter also sees the light of close neighbours.
-    peaks = catalogue.peaks(numbers)
+    peaks = catalogue.peaks(np.array(known))
     square = (width**2 + catalogue.psf.filter_width**2) / 2
     overlaps = np.exp(-math.log(4) * np.abs(peaks[:, None] - places) ** 2 / square)
     amplitudes = np.maximum(overlaps @ fluxes * catalogue.psf.amplitude(width), 1e-6)
-    return Guides(peaks, amplitudes, width, places[: catalogue.n_wanted])
+    wanted = places[: catalogue.n_wanted]
+    return Guides(peaks[:n], amplitudes[:n], width, wanted, peaks[n:], amplitudes[n:])

@@ -140,6 +140,7 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
         is_checked = (
             usable & (np.arange(n) != reference) & (fit[kernels.FAULTS] != kernels.SATURATED)
         )
+        is_checked &= ~stretch.path.doubtful(stretch.jumps)[:, None]
         rest = smooth(
             excess / clear,
             np.where(is_checked, excess_variance / clear**2, np.inf),

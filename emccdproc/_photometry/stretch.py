@@ -187,7 +187,7 @@ class Stretch:
             middle = sums[first] / n
             spread = np.maximum(sums[second] - middle * sums[first], 1e-9)
             slopes = (sums[product] - middle * sums[kernels.SKY_PLAIN]) / spread
-            errors = np.where(n > 8, variance / spread, np.inf)
+            errors = np.where((n > 8) & (self.path.pooled > 0)[:, None], variance / spread, np.inf)
             self.planes[..., axis] = smooth(
                 slopes, errors, 0, _SKY_SLOPE * (abs(usual) + floor)
             ).value
