@@ -8,7 +8,9 @@ which that fails are pooled until it succeeds, and are then followed backwards f
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -137,6 +139,19 @@ def amplitudes_of(stars: Stars, width: float) -> np.ndarray:
     return stars.fluxes * 2 * width**2 / (width**2 + stars.fwhm**2)
 
 
+def _tries(n_frames: int, block: int) -> Iterator[tuple[int, int]]:
+    """Yield the ranges of frames to search: single blocks, and now and then all frames so far."""
+    start = pooled_to = 0
+    while start < n_frames:
+        stop = min(start + block, n_frames)
+        yield max(stop - block, 0), stop
+        if stop > block and (stop >= 3 * pooled_to or stop == n_frames):
+            yield max(stop - _MOST_POOLED * block, 0), stop
+            pooled_to = stop
+        start = stop + min(start // 2, _LONGEST_WAIT * block)
+        start = min(start, n_frames - 1) if stop < n_frames else start
+
+
 class Follower:
     """Follows guide stars through one cube after another, starting at a pose that is known."""
 
@@ -236,26 +251,28 @@ class Follower:
             guides.wanted,
             1 + guides.width / 4,
         )
-        start, pooled_to = 0, 0
-        while start < len(frames):
-            stop = min(start + block, len(frames))
-            tries = [max(stop - block, 0)]
-            if stop > block and (stop >= 3 * pooled_to or stop == len(frames)):
-                tries, pooled_to = [*tries, max(stop - _MOST_POOLED * block, 0)], stop
-            for first in tries:
-                peaks = self._peaks(cube, camera, frames[first:stop])
-                last = complex(state[tracking.SHIFT]), complex(state[tracking.ROTATION])
-                jitter = state[tracking.JITTER].real
-                if pose := find_pose(peaks, pattern, last, jitter, self._transparency):
-                    self.settle_at(pose[0], pose[1])
-                    step = abs(pose[0] - last[0] + (pose[1] - last[1]) * guides.places[0])
-                    state[tracking.JITTER] += (
-                        _RULES.memory * min(step / 3, guides.width) * (not first)
-                    )
-                    self._recent[:] = guides.amplitudes * pose[2]
-                    return first
-            start = stop + min(start // 2, _LONGEST_WAIT * block)
-            start = min(start, len(frames) - 1) if stop < len(frames) else start
+        last = complex(state[tracking.SHIFT]), complex(state[tracking.ROTATION])
+        judge = partial(
+            find_pose, pattern=pattern, last=last, jitter=state[tracking.JITTER].real,
+            clear=self._transparency,
+        )  # fmt: skip
+        # The brightest peak of the tries that left the pose in doubt, and the first frame of those.
+        doubted, since = complex(math.inf), 0
+        for first, stop in _tries(len(frames), block):
+            peaks = self._peaks(cube, camera, frames[first:stop])
+            pose = judge(peaks)
+            is_same = np.any(np.abs(peaks.places - doubted) < pattern.tolerance)
+            if pose and is_same and since < first:  # chance must not decide among many tries
+                first = max(since, stop - _MOST_POOLED * block)
+                pose = judge(self._peaks(cube, camera, frames[first:stop]))
+            if pose:
+                self.settle_at(pose[0], pose[1])
+                step = abs(pose[0] - last[0] + (pose[1] - last[1]) * guides.places[0])
+                state[tracking.JITTER] += _RULES.memory * min(step / 3, guides.width) * (not first)
+                self._recent[:] = guides.amplitudes * pose[2]
+                return first
+            if len(peaks.places) and not is_same:
+                doubted, since = complex(peaks.places[0]), first
         return None
 
     def _peaks(self, cube: np.ndarray, camera: Camera, frames: np.ndarray) -> Peaks:
