@@ -88,7 +88,7 @@ def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
     -------
     `~matplotlib.figure.Figure`
     """
-    comparisons = {}
+    comparisons: dict[str, np.ndarray] = {}
     for name in curve.colnames:
         if name[:5] == "flux_" and name[5:].isdigit() and len(comparisons) < _MOST_COMPARISONS:
             flux = _plain(curve[name])
