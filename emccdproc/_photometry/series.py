@@ -55,7 +55,8 @@ def star_series(columns: Columns, n_frames: np.ndarray, star: int, gains: Gains)
     # The analogue signal is linear whatever the light and the camera do. Where it clearly differs
     # from the likelihood over the run, its scale is taken.
     extra = mean("plain_variance") / count - variance
-    excess, error = _excess(mean("plain") * scale - flux, extra, design, variance, good)
+    placed = good & (columns["missed"] == 0)
+    excess, error = _excess(mean("plain") * scale - flux, extra, design, variance, placed)
     if abs(excess) > 2 * error:
         flux *= 1 + excess - 4 * error**2 / excess
     del extra
