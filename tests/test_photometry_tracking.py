@@ -1,5 +1,6 @@
 """Light curves: finding and following stars, flags, and comparisons."""
 
+from dataclasses import replace
 from functools import cache
 
 import astropy.units as u
@@ -11,7 +12,11 @@ from distributed import Client, LocalCluster
 
 import emccdproc as em
 from emccdproc import LightCurveFlag as Flag
+from emccdproc._field.pixels import Pixels
+from emccdproc._observation import Observation
 from emccdproc._photometry import curve as module
+from emccdproc._photometry.field import Field
+from emccdproc._photometry.matching import Request
 
 from . import star_runs as sim
 from .helpers import sky_wcs
@@ -94,11 +99,12 @@ def test_a_target_that_drifts_into_the_place_of_a_star_that_has_left(comparison)
 
 
 @pytest.mark.usefixtures("short_batches")
-def test_frames_that_cannot_be_read_again_are_flagged_instead():
+def test_frames_that_can_be_read_only_once_are_followed_as_well():
     night = Night([(16, 20, 200), (46, 20, 1500)], 640, dx=np.arange(640) / 18, **SMALL)
-    with pytest.warns(em.EMCCDWarning, match="mistaken for each other"):
-        curve = measure(night, iter(night.frames()))
-    assert_tracked(curve, night, curve["flags"] & Flag.LOST == 0, within=1)
+    curve = measure(night, iter(night.frames()))
+    assert_tracked(curve, night, within=1)
+    assert not np.any(curve["flags"] & Flag.LOST)
+    assert curve["flux"].value[-200:].mean() == pytest.approx(200, rel=0.03)
 
 
 AFTER = np.arange(300) >= 150
@@ -197,30 +203,118 @@ def flipped(*stars):
     return [(np.where(AFTER, 63 - x, x), np.where(AFTER, 39 - y, y), flux) for x, y, flux in stars]
 
 
+def measure_from_the_first_frame(night, **options):
+    first = [(np.ravel(x + night.dx)[0], np.ravel(y + night.dy)[0]) for x, y, _ in night.stars]
+    return measure(night, positions=first, **options)
+
+
+def assert_right_unless_lost(curve, night, most_lost=0, within=1):
+    """All the frames that are not flagged as lost are on the target, and have its flux."""
+    found = curve["flags"] & Flag.LOST == 0
+    assert np.count_nonzero(~found) <= most_lost
+    assert_tracked(curve, night, found, within)
+    true, error = night.flux(0)[found], curve["flux_err"].value[found]
+    allowed = 0.03 * true.mean() + 3 * np.sqrt(np.sum(error**2)) / len(true)
+    assert curve["flux"].value[found].mean() == pytest.approx(true.mean(), abs=allowed)
+
+
 @pytest.mark.parametrize(
     ("stars", "dx"),
     [
         ([(16, 20, 100), (46, 20, 1000)], 24 * AFTER),
-        ([(16, 20, 300), (46, 20, 400)], -24 * AFTER),
         (flipped((24, 14, 100), (38, 22, 1000)), 0),
         (flipped((12, 10, 100), (40, 16, 1000), (25, 31, 400)), 0),
     ],
-    ids=["the comparison leaves", "the target leaves", "two stars turn over", "three do"],
+    ids=["the comparison leaves", "two stars turn over", "three do"],
 )
-def test_stars_that_a_jump_may_have_mixed_up_are_flagged(stars, dx):
-    first = [(np.ravel(x)[0], np.ravel(y)[0]) for x, y, _ in stars[:2]]
-    with pytest.warns(em.EMCCDWarning, match="After a jump at frame 150"):
-        curve = measure(Night(stars, 300, dx=dx, **SMALL), positions=first)
+def test_stars_are_not_mixed_up_by_a_jump_or_a_flip(stars, dx):
+    night = Night(stars, 300, dx=dx, **SMALL)
+    assert_right_unless_lost(measure_from_the_first_frame(night), night)
+
+
+def test_a_lone_star_that_could_be_either_is_flagged_and_spoils_no_other_frame():
+    night = Night([(16, 20, 300), (46, 20, 400)], 300, dx=-24 * AFTER, **SMALL)
+    with pytest.warns(em.EMCCDWarning, match="not found in 50%") as caught:
+        curve = measure(night)
+    assert len(caught) == 1
     np.testing.assert_array_equal(curve["flags"] & Flag.LOST > 0, AFTER)
+    assert_right_unless_lost(curve, night, most_lost=150)
 
 
-@pytest.mark.parametrize("eclipse", [1, 1.0 * (abs(np.arange(300) - 150) > 40)], ids=["", "total"])
-def test_a_jump_into_cloud_or_in_an_eclipse_is_no_mix_up(eclipse):
+ECLIPSE = 1.0 * (abs(np.arange(300) - 150) > 40)
+
+
+@pytest.mark.parametrize(
+    ("eclipse", "cloud", "most_lost"),
+    [(1, 0.7, 0), (ECLIPSE, 0, 0), (ECLIPSE, 0.7, 41)],
+    ids=["cloud", "eclipse", "both"],
+)
+def test_a_jump_into_cloud_or_in_an_eclipse_is_no_mix_up(eclipse, cloud, most_lost):
+    """With both, the star that is left has the target's flux, and stays in doubt for a while."""
     stars = [(16, 20, 300 * eclipse), (46, 20, 1000)]
-    night = Night(stars, 300, dx=9 * AFTER, dy=-7 * AFTER, clear=1 - 0.7 * AFTER, **SMALL)
+    night = Night(stars, 300, dx=9 * AFTER, dy=-7 * AFTER, clear=1 - cloud * AFTER, **SMALL)
     curve = measure(night)
-    assert_tracked(curve, night)
-    assert not curve["flags"].any()
+    assert_right_unless_lost(curve, night, most_lost, within=0.5)
+    assert np.count_nonzero(curve["flags"]) <= most_lost
+
+
+# No star of this field is clear in one frame, and a flip of the two brighter resembles a shift.
+FAINT = [(22, 20, 8), (44, 15, 25), (36, 34, 15)]
+ROOMY = {"shape": (48, 64), "fwhm": 3.0}
+
+
+def faint_field(move):
+    places = [move(complex(x, y) - (32.5 + 24.5j)) + (32.5 + 24.5j) for x, y, _ in FAINT]
+    stars = [(at.real, at.imag, star[2]) for at, star in zip(places, FAINT, strict=True)]
+    return Night(stars, len(places[0]), **ROOMY)
+
+
+@pytest.mark.parametrize("frame", [20, 127, 129, 131])
+@pytest.mark.parametrize(("turn", "step"), [(1, 10 - 5j), (-1, 0)], ids=["jump", "flip"])
+@pytest.mark.usefixtures("short_batches")
+def test_a_faint_field_that_jumps_or_flips_near_the_end_of_a_batch(turn, step, frame):
+    t = np.arange(200)
+    night = faint_field(lambda at: np.where(t >= frame, turn * at + step, at) + 0.01 * t)
+    assert_right_unless_lost(measure_from_the_first_frame(night), night, most_lost=16, within=1.5)
+
+
+def test_a_faint_field_that_turns_by_20_degrees():
+    night = faint_field(lambda at: at * np.exp(1j * np.linspace(0, np.radians(20), 300)))
+    curve = measure_from_the_first_frame(night)
+    assert_right_unless_lost(curve, night)
+    assert "moves" not in curve.meta.get("assumed", "")
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_a_faint_target_whose_motion_shows_only_in_several_batches():
+    x, y = np.outer((-0.014, 0.022), np.arange(1000))
+    night = Night([(22 + x, 20 + y, 8), *FAINT[1:]], 1000, **ROOMY)
+    assert_right_unless_lost(measure_from_the_first_frame(night), night, within=1.5)
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_a_field_that_drifts_out_of_the_frame():
+    night = Night([(22, 20, 100), (44, 15, 800)], 300, dx=np.arange(300) / 4, **ROOMY)
+    with pytest.warns(em.EMCCDWarning, match="not found"):
+        curve = measure(night)
+    gone = 22 + night.dx > 63.5
+    assert np.all(curve["flags"][gone] & Flag.LOST)
+    assert_right_unless_lost(curve[:150], replace(night, n_frames=150, dx=night.dx[:150]))
+
+
+def test_a_dithered_field_is_followed_with_no_star_named_and_none_seen_in_one_frame():
+    rng = np.random.default_rng(2)
+    stars = [(*rng.uniform(15, 49, 2), flux) for flux in (6, 4, 4, 3, 2, 2)]
+    dither = np.repeat([0, 12 + 5j, -10 + 8j, 3 - 14j], 150)
+    night = Night(stars, 600, shape=(64, 64), fwhm=3.0, sky=0.1, dx=dither.real, dy=dither.imag)
+    observation = Observation.of(night.frames(), camera(), {})
+    field = Field(Pixels.of(observation), Request())
+    stretches = [s for cube in module._learn(field, observation) for _, s in field.stretches(cube)]
+    star = field.first_catalogue.places[:1]
+    places = np.concatenate([s.path.to_frames(star)[:, 0] for s in stretches])
+    sure = ~np.concatenate([s.path.doubtful(s.jumps) for s in stretches])
+    assert sure.mean() > 0.75
+    assert np.abs(places - dither - complex(*stars[0][:2]))[sure].max() < 1
 
 
 @pytest.mark.parametrize("left_out", [range(200), range(100, 230), range(260, 300)])
@@ -342,6 +436,7 @@ def test_find_stars():
     night, frames = crowd()
     stars, image = em.find_stars(frames, camera())
     truth = np.array([night.stars[n][:2] for n in (1, 2, 3, 4, 0)])
+    truth = np.add(truth, (night.dx[0], night.dy[0]))  # the places are those in the first frame
     np.testing.assert_allclose(np.column_stack([stars["x"], stars["y"]]).value, truth, atol=0.4)
     assert stars["suitable"].all()
     assert image.data[14, 40] == np.nanmax(image.data)

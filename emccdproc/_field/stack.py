@@ -25,6 +25,8 @@ _OFTEN_SATURATED = 0.02
 _FLOOD_FACTOR, _FLOOD_SIGMAS = 2.5, 8.0
 #: A hot pixel's level is subtracted unless stars cover it for more than this share of the time.
 _MOSTLY_COVERED = 0.7
+#: Both rows beside the trail of a star of 1.8 pixels have at least this share of its light.
+_TRAIL = 0.2
 _RING = np.argwhere(np.maximum(*np.abs(np.indices((5, 5)) - 2)) == 2)
 
 
@@ -97,6 +99,8 @@ class BadPixelMap:
     def mask(self, image: np.ndarray, noise: Noise, spared: np.ndarray) -> None:
         """Mask the bad pixels of a plain mean, except beside the places of known stars."""
         bad = find_bad_pixels(image, noise)
+        for hot, light in ((bad.hot, image), (bad.hot.T, image.T)):
+            _spare_trails(hot, light)
         y, x = np.nonzero(bad.hot)
         for place in spared:
             near = np.abs(x + 1j * y - place) < 1.5
@@ -122,6 +126,15 @@ class BadPixelMap:
         self.level = np.zeros(image.shape, np.float32)
         self.level[y, x] = np.nan_to_num(image[y, x] - under)
         self.usable = ~(bad.dead | (bad.hot & (self.level <= 0)))
+
+
+def _spare_trails(hot: np.ndarray, image: np.ndarray) -> None:
+    """Clear the warm rows that also light the rows beside them: stars have moved along those."""
+    for y in np.flatnonzero(hot.mean(axis=1) > 0.5):
+        around = np.clip(y + np.array([0, -1, 1, -4, 4]), 0, len(image) - 1)
+        rows = np.ma.masked_invalid(image[around]).mean(axis=1).filled(np.nan)
+        level = rows[3:].mean()
+        hot[y] &= not rows[1:3].min() - level > _TRAIL * (rows[0] - level)
 
 
 class AlignedStack:

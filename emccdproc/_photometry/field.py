@@ -358,8 +358,8 @@ class Field:
             self._follower.move_guides(known.catalogue.peaks(known.guides))
 
     def _add_to_stack(self, stretch: Stretch, kept: np.ndarray) -> AlignedStack:
-        frames = np.flatnonzero(kept & (stretch.path.pooled > 0))
-        frames = frames if frames.size else np.flatnonzero(kept)
+        choices = kept & ~stretch.path.doubtful(stretch.jumps), kept & (stretch.path.pooled > 0)
+        frames = np.flatnonzero(next((some for some in choices if some.any()), kept))
         if self._stack is None:
             margin = math.ceil(_MARGIN * stretch.psf.width) * self.tracked
             grid = Grid.covering(stretch.path[frames], stretch.samples.shape[1:], margin)
