@@ -329,7 +329,8 @@ class Field:
                 catalogue, known.guides, starlight.light, starlight.covered, starlight.grid,
                 None if track is None else _thinned(track), variance, camera.excess,
             )  # fmt: skip
-        scene = Scene(catalogue, known.layout, starlight.light, starlight.grid, track)
+        held = self.request.motion == 0
+        scene = Scene(catalogue, known.layout, starlight.light, starlight.grid, track, held)
         stretch = Stretch(cube.samples[frames], camera, self._tables, scene, path, known.seeing)
         stretch.refine(tracked=self.tracked)
         if restore_hits(stretch, cube, frames.start or 0):

@@ -54,6 +54,8 @@ class Scene:
     grid: Grid
     #: Where a target that moves is expected in each frame, in the reference.
     track: np.ndarray | None
+    #: Whether the target was said not to move among the stars.
+    holds_target: bool
 
 
 class Stretch:
@@ -262,7 +264,7 @@ class Stretch:
         # Each wanted star may also stray from its place, unless its neighbours would be confused.
         wanted = slice(self.offsets.shape[1])
         strays = layout.n_fitted[wanted] == 1
-        strays[0] |= self.scene.track is not None
+        strays[0] = (strays[0] or self.scene.track is not None) and not self.scene.holds_target
         offsets = (measured[:, wanted] - self.path.shift[:, None]) / rotation[:, None] - known[
             :, wanted
         ]
