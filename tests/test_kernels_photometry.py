@@ -65,13 +65,13 @@ def on_the_grid(frame, shape):
 def test_shifted_flipped_and_turned_frames_are_summed_on_both_grids(spoiled):
     cube, maps, light = spoiled
     clearness = np.random.default_rng(3).random((8, 9), np.float32)
-    skies, field, detector = np.array([0.1, 0.5, 0, 2]), np.zeros((8, 9, 3)), np.zeros((6, 7, 4))
+    skies, field, detector = np.array([0.1, 0.5, 0, 2]), np.zeros((8, 9, 3)), np.zeros((6, 7, 5))
     stacking.add_aligned(cube, maps, np.arange(4), VIEWS, skies, clearness, field, detector)
     for frame in range(4):
         j, i, inside = on_the_grid(frame, clearness.shape)
         for y, x in np.argwhere(inside & np.isfinite(light[frame])):
             value, weight = light[frame, y, x] - skies[frame], clearness[j[y, x], i[y, x]]
-            detector[y, x] -= weight * value, weight, weight**2, 1
+            detector[y, x] -= weight * value, weight, weight**2, 1, value
             if maps.usable[y, x]:
                 field[j[y, x], i[y, x]] -= value, 1, cube[frame, y, x] == np.inf
     np.testing.assert_allclose(field, 0, atol=1e-4)

@@ -439,7 +439,8 @@ def test_find_stars():
     truth = np.add(truth, (night.dx[0], night.dy[0]))  # the places are those in the first frame
     np.testing.assert_allclose(np.column_stack([stars["x"], stars["y"]]).value, truth, atol=0.4)
     assert stars["suitable"].all()
-    assert image.data[14, 40] == np.nanmax(image.data)
+    peak = np.unravel_index(np.nanargmax(image.data), image.shape)
+    np.testing.assert_allclose(peak[::-1], truth[0], atol=0.6)
     curve = em.light_curve(frames[:50], camera(), stars[4], comparisons=stars[:1])
     assert curve["relative_flux"].mean() == pytest.approx(0.05, rel=0.07)
 

@@ -30,6 +30,7 @@ _RULES = tracking.Rules(
     telling_sigmas=6.0,  # from this, a star's flux tells whether it is still the same star
     least_change=0.4,  # in the log of that flux; seeing and scintillation make less between frames
     changed_share=0.25,  # of those stars, which one eclipse among many does not reach
+    least_share=0.75,  # of the usual score after a long step, or one star may be in another's place
     memory=0.3,  # the weight of the newest block in the running amplitudes
     widest_window=24,  # pixels; a longer step is found faster by its pattern
     turn_per_block=1e-3,  # radians

@@ -22,6 +22,7 @@ class Rules(NamedTuple):
     telling_sigmas: float
     least_change: float
     changed_share: float
+    least_share: float
     memory: float
     widest_window: int
     turn_per_block: float
@@ -146,7 +147,7 @@ def follow(
         n = len(block)
 
         # The score of a shift is the sum of the stars' significances, weighted by the expected.
-        scores, norm, sky_variance = maps[n_stars], 1e-9, np.inf
+        scores, norm, usual_score, sky_variance = maps[n_stars], 1e-9, 0.0, np.inf
         scores[:] = 0
         for k in range(n_stars):
             expected[k] *= math.sqrt(n)
@@ -160,6 +161,7 @@ def follow(
                 centres[k], variances[k] = complex(x, y), variance * area / n
                 weight = min(expected[k], rules.wanted_sigmas)
                 norm, sky_variance = norm + weight**2, min(sky_variance, variance)
+                usual_score += weight * expected[k]
                 for j in range(2 * reach + 1):
                     for i in range(2 * reach + 1):
                         scores[j, i] += weight * _sigmas(maps[k, j, i], variances[k], slope / n)
@@ -200,6 +202,8 @@ def follow(
                 telling, changed = telling + 1, changed + (abs(change) > limit)
                 scatter[k] += rules.memory / 8 * (min(change**2, 1.0) - scatter[k])
         gone = scores[best_y, best_x] < rules.least_sigmas * math.sqrt(norm)
+        if math.hypot(best_x - reach, best_y - reach) > sigma + 2 * jitter:
+            gone |= scores[best_y, best_x] < rules.least_share * usual_score
         at_edge = max(abs(best_x - reach), abs(best_y - reach)) == reach - 1
         first = trusted and not done
         if not total or (
