@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from .._kernels import tracking
 from .._kernels.stamps import Camera
@@ -282,6 +283,6 @@ class Follower:
         area = 4 * math.pi * (width / FWHM_PER_SIGMA) ** 2
         sigma = math.sqrt(area * float(noise.variance(sky[::8, ::8].mean())))
         limit = _PEAK_SIGMAS * sigma + _PEAK_SIGMAS**2 / 3 * float(noise.per_electron)
-        return Peaks(
-            places_of(stars), amplitudes_of(stars, width), limit, _PEAK_SIGMAS, image.shape
-        )
+        light = area * ndimage.gaussian_filter(np.nan_to_num(image - sky), width / FWHM_PER_SIGMA)
+        sigmas = Noise(sigma**2, 4 / 3 * noise.per_electron).sigmas(light, 0)
+        return Peaks(places_of(stars), amplitudes_of(stars, width), limit, _PEAK_SIGMAS, sigmas)

@@ -6,7 +6,7 @@ of two with two suggests a shift and a rotation. A suggestion's log odds are
     ln p(pose) + ln p(transparency) + the sum over the guide stars of ln L,
 
 where L compares the chance of a peak of that flux at the star's place with the chance of one that
-has nothing to do with the star. A star that should have been seen, and was not, counts against it.
+has nothing to do with the star. A star with no peak counts by the light that is at its place.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import spatial, special
+from scipy import spatial
 
 #: The peaks and the guide stars that suggest poses, from the brightest down.
 _PEAKS, _ANCHORS = 30, 5
@@ -50,7 +50,8 @@ class Peaks:
     #: The amplitude at the limit of detection, and its number of sigmas.
     limit: float
     limit_sigmas: float
-    shape: tuple[int, ...]
+    #: The significance of a star at each pixel, which tells of those that are below the limit.
+    sigmas: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -79,14 +80,15 @@ def find_pose(
     peak, star, rotation, turn_chance = _suggestions(peaks, pattern, last[1])
     shift = peaks.places[peak] - rotation * pattern.places[star]
     transparency = peaks.amplitudes[peak] / pattern.amplitudes[star]
-    area, disc = math.prod(peaks.shape), math.pi * pattern.tolerance**2
+    ny, nx = peaks.sigmas.shape
+    area, disc = nx * ny, math.pi * pattern.tolerance**2
 
     step = np.abs(peaks.places[peak] - last[0] - last[1] * pattern.places[star])
     spread = pattern.tolerance + jitter
     density = _STAY * _normal(step, spread) ** 2 * math.sqrt(2)
     density += _JUMP / (_JUMP_NORM * (step**2 + spread**2))
     # After a flip the telescope is as likely to point at the same place as anywhere in the frame.
-    middle = complex(peaks.shape[1] - 1, peaks.shape[0] - 1) / 2
+    middle = complex(nx - 1, ny - 1) / 2
     turned = rotation / last[1]
     miss = np.abs(shift + turned * (middle - last[0]) - middle)
     recentred = (1 / area + 1 / (_JUMP_NORM * (miss**2 + spread**2))) / 2
@@ -109,9 +111,12 @@ def find_pose(
     like = (1 - _VARIES) * _normal(excess, scatter) + _VARIES * np.exp(-np.abs(excess)) / 2
     seen = like * _FLUX_RANGE * np.maximum(area / (disc * (match + 1)), 1)
     seen *= np.where(pattern.hidden, _VANISHES, 1)
-    unseen = np.maximum(special.ndtr(peaks.limit_sigmas - sigmas), _VANISHES)
+    inside = np.all((pairs > 0) & (pairs < (nx - 1, ny - 1)), axis=-1)
+    x, y = np.moveaxis(np.rint(pairs).astype(int) * inside[..., None], -1, 0)
+    # A star that gave no peak may still show faintly, but so may one that is not known.
+    faint = np.exp(sigmas * np.minimum(peaks.sigmas[y, x], peaks.limit_sigmas) - sigmas**2 / 2)
+    unseen = np.clip(faint, _VANISHES, max(area / (disc * (len(peaks.places) + _PEAKS)), 1))
     unseen[:, pattern.hidden] = 1
-    inside = np.all((pairs > 0) & (pairs < np.subtract(peaks.shape[::-1], 1)), axis=-1)
     support = np.log(np.where(matched, seen, np.where(inside, unseen, 1))).sum(axis=1)
     support += np.log(cloud / _normal(0, _FLUX_SCATTER))
     odds = support + np.log(density * disc * turn_chance)

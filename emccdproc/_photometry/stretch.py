@@ -215,7 +215,7 @@ class Stretch:
     def _move(self, fits: np.ndarray, ratio: np.ndarray, first: Path, first_seeing: float) -> float:
         """Take one step in the pose, the seeing and the stars' offsets. Return its size in widths."""
         width, layout, path = self.psf.width, self.scene.layout, self.path
-        n, found = layout.n_measured, (path.pooled > 0)[:, None]
+        n, found = layout.n_measured, ~path.doubtful(self.jumps)[:, None]
         ratio = np.clip(ratio, 0, 4) * found * (fits[..., kernels.COVERAGE] > 5 * LEAST_COVERAGE)
         scores = fits[..., kernels.SCORES : kernels.SCORES + 3] * ratio[..., None]
         information = (
