@@ -245,17 +245,14 @@ ECLIPSE = 1.0 * (abs(np.arange(300) - 150) > 40)
 
 
 @pytest.mark.parametrize(
-    ("eclipse", "cloud", "most_lost"),
-    [(1, 0.7, 0), (ECLIPSE, 0, 0), (ECLIPSE, 0.7, 41)],
-    ids=["cloud", "eclipse", "both"],
+    ("eclipse", "cloud"), [(1, 0.7), (ECLIPSE, 0), (ECLIPSE, 0.7)], ids=["cloud", "eclipse", "both"]
 )
-def test_a_jump_into_cloud_or_in_an_eclipse_is_no_mix_up(eclipse, cloud, most_lost):
-    """With both, the star that is left has the target's flux, and stays in doubt for a while."""
+def test_a_jump_into_cloud_or_in_an_eclipse_is_no_mix_up(eclipse, cloud):
     stars = [(16, 20, 300 * eclipse), (46, 20, 1000)]
     night = Night(stars, 300, dx=9 * AFTER, dy=-7 * AFTER, clear=1 - cloud * AFTER, **SMALL)
     curve = measure(night)
-    assert_right_unless_lost(curve, night, most_lost, within=0.5)
-    assert np.count_nonzero(curve["flags"]) <= most_lost
+    assert_right_unless_lost(curve, night, within=0.5)
+    assert not curve["flags"].any()
 
 
 # No star of this field is clear in one frame, and a flip of the two brighter resembles a shift.
