@@ -193,16 +193,15 @@ def test_the_aperture_is_that_of_photutils():
     assert np.std(curve["flux"].value / sums) < 0.003
 
 
-def test_defocused_stars_fall_back_to_an_aperture():
+def test_defocused_stars_are_weighted_by_their_own_image():
     night = Night.rough([(30, 32, 1000), (72, 30, 3000)], 150, profile=sim.doughnut, fwhm=3)
-    with pytest.warns(em.EMCCDWarning, match="defocused"):
-        curve = measure(night)
-    assert curve.meta["method"] == "aperture"
+    curve = measure(night)
+    assert not curve["flags"].any()
     for star in (0, 1):
         assert_mean(*flux_of(curve, star), night.flux(star))
 
 
-def test_speckled_stars_fall_back_to_an_aperture():
+def test_speckled_stars_have_the_right_ratio_and_errors():
     night, rng = (
         Night([(20, 20, 300), (60, 20, 1000)], 400, shape=(40, 80), fwhm=5),
         np.random.default_rng(1),
@@ -210,9 +209,7 @@ def test_speckled_stars_fall_back_to_an_aperture():
     shares = night.star_image(0, slice(None))[..., :40] * rng.exponential(1, (400, 40, 40))
     shares /= shares.sum(axis=(1, 2), keepdims=True)
     frames = sim.read_out(0.3 + np.concatenate([300 * shares, 1000 * shares], axis=2), rng)
-    with pytest.warns(em.EMCCDWarning, match="speckled"):
-        curve = measure(night, frames)
-    assert curve.meta["method"] == "aperture"
+    curve = measure(night, frames)
     assert curve["relative_flux"].mean() == pytest.approx(0.3, rel=0.02)
     assert_honest(curve["relative_flux"] - 0.3, curve["relative_flux_err"])
 
@@ -222,7 +219,7 @@ def test_an_extended_target_draws_a_warning():
     blob = Night([(18, 20, 100)], 300, shape=(40, 72), fwhm=4.3, sky=0)
     light = night.light(slice(None)) + blob.light(slice(None))
     frames = sim.read_out(light, np.random.default_rng(1))
-    with pytest.warns(em.EMCCDWarning, match="An aperture reads the target .* higher"):
+    with pytest.warns(em.EMCCDWarning, match="The target is 4.% wider than the other stars"):
         measure(night, frames, positions=[(18, 20), (52, 19)])
 
 
@@ -295,7 +292,7 @@ def test_the_pixel_estimator_against_direct_simulation(gain_over_noise):
     knots, rng = lowest + np.arange(corrections.shape[1]) / steps, np.random.default_rng(3)
     means, information = sim.information(gain_over_noise)
     for node in (4, 15, 30):
-        mean, variance, _, curvature = nodes[node]
+        mean, variance, _, curvature, _ = nodes[node]
         assert variance == pytest.approx(np.interp(mean, means, 1 / information), rel=0.01)
         for true in (mean, mean + 0.15):
             signal = (

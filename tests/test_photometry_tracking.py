@@ -194,8 +194,7 @@ def test_wide_rings_that_leave_no_room_for_a_far_sky():
 
     stars = [(40, 40, 3000), (110, 42, 6000)]
     night = Night.rough(stars, 150, shape=(84, 150), fwhm=1.5, profile=ring)
-    with pytest.warns(em.EMCCDWarning, match="defocused"):
-        curve = measure(night)
+    curve = measure(night)
     assert curve["flux"].value.sum() == pytest.approx(night.flux(0).sum(), rel=0.02)
 
 

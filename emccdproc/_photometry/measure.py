@@ -24,11 +24,14 @@ _SPIKE, _USUAL_SPIKES = 5.0, 3.0
 # How far the stars' response to the true image is expected to be from that to the model, over a
 # stretch. The catalogue has already taken out most of it.
 _MISFIT = 0.01
+# Another star's response may differ from the reference's by about this.
+_OWN_IMAGE = 0.03
 # In one frame it may be this far off, as under speckle.
 _MOST_MISFIT = 0.15
 # The neighbours' light in an aperture is known to this share.
 _NEIGHBOUR_ERROR = 0.05
-# A star is blended if a neighbour within its weighted pixels has this share of its flux.
+# A star is blended if a neighbour within its weighted pixels has this share of its flux, or if
+# the neighbours put as much into its aperture.
 _RIVAL = 0.03
 # A frame's sky, and a star's distance from the edge, are judged by the median of this many frames.
 _SKY_FRAMES, _EDGE_FRAMES = 31, 5
@@ -141,14 +144,12 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
             usable & (np.arange(n) != reference) & (fit[kernels.FAULTS] != kernels.SATURATED)
         )
         is_checked &= ~stretch.path.doubtful(stretch.jumps)[:, None]
-        rest = smooth(
-            excess / clear,
-            np.where(is_checked, excess_variance / clear**2, np.inf),
-            0,
-            1e-4,
-            most_jitter=_MOST_MISFIT,
-        )
-        flux, plain = flux + rest.value * expected, plain + rest.value * expected
+        errors = np.where(is_checked, excess_variance / clear**2, np.inf)
+        rest = smooth(excess / clear, errors, 0, 1e-4, most_jitter=_MOST_MISFIT)
+        # For a faint star a large excess is more likely an error of its sky.
+        precision = np.sum(1 / errors, axis=0) * _OWN_IMAGE**2
+        more = (rest.value - rest.level / (1 + precision)) * expected
+        flux, plain = flux + more, plain + more
         taken = np.minimum(rest.scatter * clear**2 / excess_variance, 1)
         added = added * (1 - taken) + rest.scatter * expected**2 * is_checked
         variance, plain_variance = variance + added, plain_variance + added
@@ -191,6 +192,7 @@ def _flags(
         others = others[means[others] > _RIVAL * means[star]]
         distances = np.abs(places[:, others] - places[:, [star]]) / np.maximum(sizes[others], 1)
         blended[:, star] = np.any(distances < WEIGHT_RADIUS * stretch.psf.width, axis=1)
+    blended |= np.mean(fit[kernels.CROWDING], axis=0) > np.maximum(_RIVAL * means[:n], 1e-9)
     spikes, seen = fit[kernels.SPIKE], usable.any(axis=1)
     usual_spike = np.median(spikes[seen], axis=0) if seen.any() else 0
     flooded = np.zeros(usable.shape, bool)

@@ -24,8 +24,9 @@ _MOST_IN_PATCH, MOST_GUIDES = 10, 12
 _MOST_COMPARISONS = 5
 #: The steps towards the peak of a blend, which is flat for an equal pair.
 _PEAK_STEPS = 12
-#: The error of a position that the user gives, in pixels.
-_GIVEN_ERROR = 1.0
+#: The error of a position that the user gives, in pixels. From the second distance on, the position
+#: may mean a fainter star than the one that was found.
+_GIVEN_ERROR, _ASTRAY = 1.0, 2.0
 #: Between two surveys, a star's flux may change by this share, and its place by this many widths.
 _FLUX_DRIFT, _PLACE_DRIFT = 0.5, 0.03
 #: In the choice of the reference star, a star's significance counts by these factors if it is the
@@ -116,6 +117,7 @@ class Survey:
         self._count = stack.sums[..., 1]
         self._stars: list[Star] = []
         self._wanted: list[Star] = []
+        self._given = np.zeros(0, complex)
 
     def first(self, width: float | None, *, fit_all: bool = False) -> Catalogue:
         """Return the catalogue of a field of which only the given positions are known."""
@@ -128,6 +130,7 @@ class Survey:
             given = given[1:]
         given = given + common_shift(given, self._places(), radius)
         self._match(given, radius)
+        self._given = given
         self._learn_psf()
         self._rematch(given, radius)
         if self._choose_reference() is not self._reference:
@@ -155,7 +158,7 @@ class Survey:
         """Start the list of stars from the image's peaks, and from those that are known."""
         found, self._sky = stars_in(self.image, self.noise, width)
         self._psf = known.psf if known else Psf.usual(width or found.fwhm)
-        used = width or found.fwhm
+        used = self._filter_width = width or found.fwhm
         places = places_of(found)
         fluxes = amplitudes_of(found, used) / self._psf.amplitude(used)
         # A peak that is clearly wider than the rest is a blend, a galaxy or a saturated star.
@@ -239,7 +242,7 @@ class Survey:
             # Large offsets may belong to a brighter neighbour.
             if others := sorted((offsets[j] for j in offsets if j != k), key=abs)[:MOST_GUIDES]:
                 error = np.mean([o for o in others if abs(o - others[0]) < 2 * _GIVEN_ERROR])
-                if k not in offsets or abs(offsets[k] - error) < abs(offsets[k]):
+                if not abs(offsets.get(k, np.inf)) < min(abs(offsets.get(k, 0) - error), _ASTRAY):
                     given[k] += error if abs(error) > _GIVEN_ERROR else error / 2
         for star, place in zip(matched, given, strict=True):
             if star is None:
@@ -260,7 +263,7 @@ class Survey:
         trials = [
             Star(0j, 0.0).expected_at(complex(place), _GIVEN_ERROR)
             for star, place in zip(standing, given, strict=False)
-            if abs(star.place - place) > max(width / 2, _GIVEN_ERROR)
+            if abs(star.place - place) > max(width / 2, _ASTRAY)
         ]
         self._fit_around(standing, deblend=True, trials=trials)
         pairs = paired(given, self._places(), max(radius, _GIVEN_ERROR))
@@ -317,6 +320,9 @@ class Survey:
         def merit(star: Star) -> float:
             trust = _TARGET if star in self._wanted[:1] else 1 if star.is_wanted else _UNNAMED
             trust *= (1 if isolated[star] else _CROWDED) * (1 if self.is_sound(star) else _UNSOUND)
+            aside = np.abs(self._given - star.place) / self._psf.width
+            if np.any((aside > max(0.5, _ASTRAY / self._psf.width)) & (aside < _ISOLATION)):
+                trust *= _CROWDED
             trust *= _KEPT if star is self._reference else 1
             excess = max(star.shape[0] - usual, 0) + math.hypot(*star.shape[1:]) / 2
             sigmas = self._photon_sigmas(star)
@@ -385,17 +391,21 @@ class Survey:
         psf = measure_psf(
             light, 1 / variance, others, shares, width, fit_sky=self._has_sky, round_only=round_only
         )
-        if psf is not None:
-            self._psf = psf
-            # Shapes were relative to the last image, which this star's now replaces.
-            moved = [
-                replace(s, shape=0 * s.shape if s in group else s.shape - star.shape)
-                if s.errors[3] < SHAPE_LEEWAY or s in group
-                else s
-                for s in self._stars
-            ]
-            self._exchange(self._stars, moved)
-            self._draw()
+        if psf is None:
+            return
+        factor = self._psf.amplitude(self._filter_width) / psf.amplitude(self._filter_width)
+
+        def with_new_image(other: Star) -> Star:
+            """Shapes were relative to the last image, and the rough fluxes assumed it."""
+            if other in group:
+                return replace(other, shape=np.zeros(3))
+            if other.errors[3] < SHAPE_LEEWAY:
+                return replace(other, shape=other.shape - star.shape)
+            return replace(other, flux=other.flux * factor)
+
+        self._psf = psf
+        self._exchange(self._stars, [with_new_image(other) for other in self._stars])
+        self._draw()
 
     def _known_sky(self) -> float:
         request = self._request

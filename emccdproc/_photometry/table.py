@@ -22,8 +22,11 @@ from .sums import BinSums
 # A star is flagged as blended if its log width, its log axis ratio or its aperture's flux exceeds
 # the other stars' by these, and by this many sigmas. Optics make smaller differences across a field.
 _WIDER, _LONGER, _MORE_IN_APERTURE, _SURELY = 0.065, 0.13, 0.03, 3.0
-# A width or a flux that is this many times as far off also draws a warning.
-_FAR = 2.0
+# A width or a flux that is this many times as far off also draws a warning: for the target, and for a
+# comparison, in which extra light does less harm.
+_FAR = (2.0, 3.5)
+# A star that the first frames did not show is warned of if its mean flux has fewer sigmas.
+_SEEN_SIGMAS = 2.0
 # The share of the bins in which the field may be lost with no warning; their flags tell of it.
 _OFTEN_LOST = 0.2
 # A field that is found again within this many FWHM of where it vanished has not moved in between.
@@ -87,7 +90,7 @@ def measured_columns(
     table["flags"] = flags.astype(np.int16)
     _warn_of_stars(stars, lost)
     _warn_of_glare(field)
-    if assumed := _assumptions(field):
+    if assumed := _assumptions(field, stars):
         meta["assumed"] = " ".join(assumed)
     return table, meta
 
@@ -123,9 +126,10 @@ def _flag_wide_stars(stars: list[Series], field: Field, excess: np.ndarray) -> N
         more *= abs(more) * sureness[number] > _SURELY + 1
         if wider > _WIDER or longer > _LONGER or abs(more) > _MORE_IN_APERTURE:
             series.flags[:] |= np.uint8(LightCurveFlag.BLENDED)
-        if wider > _FAR * _WIDER:
+        far = _FAR[number > 0]
+        if wider > far * _WIDER:
             how = f"{math.expm1(wider):.0%} wider than the other stars"
-        elif more > _FAR * _MORE_IN_APERTURE:
+        elif more > far * _MORE_IN_APERTURE:
             how = f"wider than the other stars, with {more:.0%} more light around it"
         else:
             continue
@@ -186,7 +190,7 @@ def _warn_of_glare(field: Field) -> None:
             return
 
 
-def _assumptions(field: Field) -> list[str]:
+def _assumptions(field: Field, stars: list[Series]) -> list[str]:
     """What had to be taken on trust. Whatever the user did not ask for is also a warning."""
     request, catalogue, unasked, asked = field.request, field.first_catalogue, [], []
     radius, standing = search_radius(request, catalogue.psf.fwhm), field.velocity is not None
@@ -207,7 +211,8 @@ def _assumptions(field: Field) -> list[str]:
     for number, star in list(enumerate(field.catalogue.stars[: catalogue.n_wanted]))[standing:]:
         if field.seen and max(star.sigmas, catalogue.stars[number].sigmas) < LOCATED_SIGMAS - 0.5:
             name = f"Comparison {number}" if number else "The target"
-            unasked.append(
+            total, error = np.nansum(stars[number].flux), np.nansum(stars[number].variance) ** 0.5
+            (asked if total > _SEEN_SIGMAS * error else unasked).append(
                 f"{name} was not seen within {radius:.1f} pixels of its position in the first "
                 f"{field.n_first_frames} frames, so it keeps its given offset from the other stars."
             )
