@@ -156,7 +156,7 @@ _WEIGHT, _APERTURE, _BY_X, _BY_Y, _BY_WIDTH, _STARS = range(9, 15)
 
 
 @finite_kernel
-def _dot(work: np.ndarray, first: int, second: int, size: int) -> float:
+def _dot(work: np.ndarray, first: int, second: int, size: int) -> np.float32:
     total, a, b = np.float32(0), work[first], work[second]
     for i in range(size):
         total += a[i] * b[i]
@@ -164,7 +164,7 @@ def _dot(work: np.ndarray, first: int, second: int, size: int) -> float:
 
 
 @finite_kernel
-def _dot3(work: np.ndarray, first: int, second: int, third: int, size: int) -> float:
+def _dot3(work: np.ndarray, first: int, second: int, third: int, size: int) -> np.float32:
     total, a, b, c = np.float32(0), work[first], work[second], work[third]
     for i in range(size):
         total += a[i] * b[i] * c[i]
@@ -217,11 +217,11 @@ def _draw_group(
     with_slopes: bool,
     stamp: np.ndarray,
     work: np.ndarray,
-) -> float:
+) -> np.float32:
     """Add a group's stars to the mean, and choose the pixels to use.
 
-    Those lie within ``radius`` of the star, or ``width`` of a fitted neighbour. The slopes are those
-    of the mean with the group's shift and log width. Return the star's light within the radius.
+    Those lie within ``radius`` of the star, or ``width`` of a fitted neighbour. The slopes are
+    those of the fitted stars with their shift and log width. Return the light within the radius.
     """
     f, side, centre = np.float32, 2 * half + 1, stars.places[frame, star]
     size, corner, whole = side * side, complex(round(centre.real), round(centre.imag)), f(0)
@@ -235,7 +235,8 @@ def _draw_group(
         place = stars.places[frame, other] - corner + complex(half, half)
         shape = stars.shapes[other]
         stretch, flux = stars.seeing[frame] + shape[0], f(stars.fluxes[frame, other])
-        slopes = with_slopes and (other == stars.mover) == (star == stars.mover)
+        slopes = with_slopes and k < stars.n_fitted[star]
+        slopes &= (other == stars.mover) == (star == stars.mover)
         draw(psf, place, stretch, complex(shape[1], shape[2]), side, slopes, stamp)
         for i in range(size):
             work[_MEAN, i] += flux * stamp[0, i] * work[_FLAT, i]
@@ -318,8 +319,8 @@ STEP, VARIANCE, AREA, SCORE_SQUARES, SHARE_SQUARES, CURVATURE, TO_GAIN, WHOLE, S
 #: the light of the neighbours in it.
 APERTURE_STEP, APERTURE_VARIANCE, APERTURE_AREA, DIFFERENCE_VARIANCE, CROWDING = range(14, 19)
 #: What the weights make of the reference star's residuals, in the place of the star and of its
-#: neighbours; and in the reference's own row, its wide aperture less the usual one. Each is followed
-#: by its variance.
+#: neighbours; and in the reference's own row, its wide aperture less the usual one. Each is
+#: followed by its variance.
 OWN_MISFIT, NEIGHBOUR_MISFIT, WIDE_EXCESS, N_RESULTS = 19, 21, 23, 25
 
 
@@ -440,9 +441,9 @@ def fit_groups(
 ) -> np.ndarray:
     """Fit the stars that ``order`` lists, each with its neighbours, in every frame.
 
-    ``planes`` is the expected sky as in `sum_sky`, and ``skies`` its excess by likelihood and by the
-    plain mean. A row of ``radii`` is a frame's width of the stars, and its radius of the weights, of
-    the aperture and of the wide aperture. With ``counting``, the first star is the reference.
+    ``planes`` is the expected sky as in `sum_sky`, and ``skies`` its excess by likelihood and by
+    the plain mean. A row of ``radii`` is a frame's width of the stars, and the radii of its weights
+    and of its two apertures. With ``counting``, the first star is the reference.
     """
     n_frames, most = len(cube), stars.n_fitted.max()
     out = np.zeros((n_frames, len(stars.groups), N_RESULTS))

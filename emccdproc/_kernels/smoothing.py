@@ -78,10 +78,10 @@ def smooth(
 ) -> np.ndarray:
     """Smooth each row of ``series``, with the walk and the jitter that are likeliest for it.
 
-    ``priors`` has each row's level at the start, and its variance. ``most_jitter`` is a variance too. ``sigmas`` are the significances
-    that a walk or a jitter needs; that a trend or a departure from the prior needs; and from which
-    a single value is believed. Return (rows, values, 4): the estimate, the variance that the jitter
-    leaves in it, the slow level alone, and the variance of that.
+    ``priors`` has each row's level at the start, and its variance. ``most_jitter`` is a variance
+    too. ``sigmas`` are the significances that a walk or a jitter needs; that a trend or a departure
+    from the prior needs; and from which a single value is believed. Return (rows, values, 4): the
+    estimate, the variance that the jitter leaves in it, the slow level alone, and its variance.
     """
     n = series.shape[1]
     result, out = np.zeros((len(series), n, 4)), np.empty((n, 2))

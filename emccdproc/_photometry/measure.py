@@ -10,7 +10,7 @@ from scipy import ndimage
 from .._field.stack import is_flooded
 from .._kernels import photometry as kernels
 from .flags import LightCurveFlag
-from .layout import WEIGHT_RADIUS
+from .layout import APERTURE_RADIUS, WEIGHT_RADIUS
 from .smoothing import smooth
 from .stretch import LEAST_COVERAGE, Stretch
 
@@ -19,8 +19,9 @@ _UNLIKE = (1.5, 3.5)
 # It does so only where the curvature changes the step by these shares; less is undone well enough.
 _BENT = (0.07, 0.14)
 # A sample whose root exceeds the root of twice its mean by this much has a chance below e^-25.
-# Under speckle it must also exceed what is usual by the second factor.
-_SPIKE, _USUAL_SPIKES = 5.0, 3.0
+# Under speckle it must also exceed what is usual by the second factor. In the wings of a bright
+# star, a spike below the third share of its flux is an error of the model.
+_SPIKE, _USUAL_SPIKES, _SMALL_SPIKE = 5.0, 3.0, 0.002
 # How far the stars' response to the true image is expected to be from that to the model, over a
 # stretch. The catalogue has already taken out most of it.
 _MISFIT = 0.01
@@ -156,7 +157,9 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
 
     # The sum of a sharp star's model over the pixels depends on where it lies between them.
     enclosed = psf.enclosed(stretch.radii()[:, 1:2] / stretch.stretches(slice(n)))
-    whole = fit[kernels.WHOLE] / enclosed * np.clip(1 + wide, 0.5, 2)
+    outside = 1 - psf.enclosed(np.array(APERTURE_RADIUS * psf.width))
+    most = _MISFIT + max(outside, _MISFIT) + 3 * np.sqrt(wide_variance.mean())
+    whole = fit[kernels.WHOLE] / enclosed * (1 + np.clip(wide, -most, most))
     sky = stretch.planes[:, :n, 0] + skies[:, :n, 0]
     return FrameFluxes(
         usable=usable,
@@ -195,6 +198,7 @@ def _flags(
     blended |= np.mean(fit[kernels.CROWDING], axis=0) > np.maximum(_RIVAL * means[:n], 1e-9)
     spikes, seen = fit[kernels.SPIKE], usable.any(axis=1)
     usual_spike = np.median(spikes[seen], axis=0) if seen.any() else 0
+    small = np.sqrt(_SMALL_SPIKE * means[:n])
     flooded = np.zeros(usable.shape, bool)
     if seen.any() and sky[seen].max() > 2 * np.median(sky[seen], axis=0).min():
         usual = ndimage.median_filter(
@@ -203,7 +207,7 @@ def _flags(
         flooded[seen] = is_flooded(sky[seen], usual, sky_error[seen]) & usable[seen]
     flags = fit[kernels.FAULTS].astype(np.uint8)
     for flag, where in (
-        (LightCurveFlag.COSMIC_RAY, spikes > _SPIKE + _USUAL_SPIKES * usual_spike),
+        (LightCurveFlag.COSMIC_RAY, spikes > _SPIKE + _USUAL_SPIKES * usual_spike + small),
         (LightCurveFlag.COSMIC_RAY, stretch.flares),
         (LightCurveFlag.EDGE, margin < 1),
         (LightCurveFlag.BLENDED, blended),

@@ -188,7 +188,7 @@ def measure_psf(
     """
     y, x = np.indices(light.shape)
     place = next(iter(group))
-    offsets = x + 1j * y - place
+    offsets: np.ndarray = x + 1j * y - place
     columns = np.sum(
         [k * _components(np.abs(x + 1j * y - at), width) for at, k in group.items()], 0
     )
@@ -217,13 +217,13 @@ def measure_psf(
         at = (np.indices(values.shape) - len(values) // 2) * step
         at += np.reshape([place.imag, place.real], (2, 1, 1))
         values += ndimage.map_coordinates(detail, at, order=3, mode="grid-constant")
-    flux += detail.sum()
+    # A pixel that was expected to lose light to a bright star would get an enormous weight.
+    flux += detail.sum() - np.minimum(values, 0).sum() * step**2
     if not fit_sky:
         flux = np.sum(np.tensordot(terms, columns, 1) + detail, where=weights > 0)
         flux = float(flux) / sum(group.values())
     if not (flux > 0 and values.max() > 0):
         return None
-    # A pixel that was expected to lose light to a bright star would get an enormous weight.
     return Psf(np.maximum(values, 0) / flux, step, error / flux)
 
 

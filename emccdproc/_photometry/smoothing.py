@@ -33,7 +33,7 @@ class Smoothed(NamedTuple):
 def smooth(
     values: np.ndarray,
     variances: np.ndarray,
-    expected: np.ndarray | float,
+    expected: np.ndarray | complex,
     leeway: np.ndarray | float,
     *,
     breaks: np.ndarray | None = None,

@@ -29,6 +29,9 @@ _SKY_SLOPE = 0.01
 _FIT_RADIUS = 1.5
 #: No star's place is known better than this many widths, as its image is not quite the model's.
 _BEST_PLACE = 0.02
+#: A star that stands still strays from its place by about this many widths, through the optics'
+#: distortion and the atmosphere.
+_STRAY = 0.1
 #: The longest step of one iteration, in widths and in the log of the seeing; and the steps that
 #: are small enough to stop at.
 _LONGEST_STEP, _LONGEST_WIDENING, _SMALL_STEP = 0.6, 0.4, 0.05
@@ -213,7 +216,7 @@ class Stretch:
         self.fluxes[:, :n] = expected
 
     def _move(self, fits: np.ndarray, ratio: np.ndarray, first: Path, first_seeing: float) -> float:
-        """Take one step in the pose, the seeing and the stars' offsets. Return its size in widths."""
+        """Step the pose, the seeing and the stars' offsets. Return the step's size in widths."""
         width, layout, path = self.psf.width, self.scene.layout, self.path
         n, found = layout.n_measured, ~path.doubtful(self.jumps)[:, None]
         ratio = np.clip(ratio, 0, 4) * found * (fits[..., kernels.COVERAGE] > 5 * LEAST_COVERAGE)
@@ -269,10 +272,13 @@ class Stretch:
             :, wanted
         ]
         errors = np.where(strays & (variance[:, wanted] < 1e20), variance[:, wanted], np.inf)
-        smoothed = smooth(offsets, errors + (_BEST_PLACE * width) ** 2, 0j, 1e-4)
-        self.in_reference[:, wanted], self.offsets = (
-            known[:, wanted] + smoothed.value,
-            smoothed.level,
-        )
+        leeways = np.full(len(strays), _STRAY * width)
+        leeways[0] = width if self.scene.track is not None else leeways[0]
+        errors += (_BEST_PLACE * width) ** 2
+        smoothed = smooth(offsets, errors, 0j, 1e-4, most_jitter=leeways.max())
+        # A faint star that followed its own noise would seem too bright.
+        trust = leeways**2 / (leeways**2 + smoothed.level_variance)
+        self.offsets = smoothed.level * trust
+        self.in_reference[:, wanted] = known[:, wanted] + smoothed.value * trust
         moves = np.abs(self.places[:, :n] - before).max(axis=1) / width
         return float(np.quantile(np.maximum(moves, np.abs(change)), 0.9))

@@ -114,7 +114,7 @@ class BinSums:
             "sky": np.where(used[:, 0], fluxes.sky[:, 0], 0),
             "x": target.real,
             "y": target.imag,
-            # A mean of frames is narrower than its typical frame, as the sharp ones have high peaks.
+            # A mean of frames is narrower than a typical frame, as the sharp ones peak high.
             "fwhm": stretch.psf.fwhm * np.exp(stretch.seeing + 2 * np.var(stretch.seeing)),
             "shared_error": np.sqrt(fluxes.shared_variance),
             "missed": (kept & missed) * 1.0,

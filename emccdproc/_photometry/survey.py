@@ -27,8 +27,9 @@ _PEAK_STEPS = 12
 #: The error of a position that the user gives, in pixels. From the second distance on, the position
 #: may mean a fainter star than the one that was found.
 _GIVEN_ERROR, _ASTRAY = 1.0, 2.0
-#: Between two surveys, a star's flux may change by this share, and its place by this many widths.
-_FLUX_DRIFT, _PLACE_DRIFT = 0.5, 0.03
+#: Between two surveys, a star's flux may change by this share, and its place by these widths.
+#: The second is for a clear star, which can follow the distortion of a field that drifts far.
+_FLUX_DRIFT, _PLACE_DRIFT = 0.5, (0.05, 0.5)
 #: In the choice of the reference star, a star's significance counts by these factors if it is the
 #: target, was not named, has a neighbour, is saturated or at the edge, or was the last reference.
 _TARGET, _UNNAMED, _CROWDED, _UNSOUND, _KEPT = 0.45, 0.7, 0.3, 0.05, 2.0
@@ -46,7 +47,7 @@ FEWEST_SKY_PIXELS, LEAST_SKY_RADIUS = 12, 1.6
 
 @dataclass(frozen=True)
 class Catalogue:
-    """The stars at their places in the reference: the target, the comparisons, and then the rest."""
+    """The stars at their places in the reference: the target, the comparisons, then the rest."""
 
     stars: list[Star]
     n_wanted: int
@@ -96,7 +97,7 @@ class Catalogue:
 
 def is_isolated(stars: list[Star], width: float) -> np.ndarray:
     """Return for each star whether it has no neighbour that matters."""
-    places = np.array([(star.place.real, star.place.imag) for star in stars])
+    places = np.array([(star.place.real, star.place.imag) for star in stars]).reshape(-1, 2)
     fluxes, isolated = np.array([star.flux for star in stars]), np.ones(len(stars), bool)
     pairs = spatial.KDTree(places).query_pairs(_ISOLATION * width, output_type="ndarray")
     for one, other in (pairs.T, pairs.T[::-1]):
@@ -110,7 +111,7 @@ class Survey:
     def __init__(
         self, stack: AlignedStack, camera: Camera, request: Request, track: np.ndarray | None
     ) -> None:
-        """``track`` has the places in the reference of a target that moves, and is not in the stack."""
+        """``track`` has places in the reference of a target that moves. It is not in the stack."""
         self._stack, self._grid, self._request = stack, stack.grid, request
         self._track = None if track is None else stack.grid.to_grid(track)
         self.image, self.noise, self._saturated = stack.mean(camera)
@@ -118,6 +119,8 @@ class Survey:
         self._stars: list[Star] = []
         self._wanted: list[Star] = []
         self._given = np.zeros(0, complex)
+        self._psf: Psf
+        self._listed: list[Star] = []
 
     def first(self, width: float | None, *, fit_all: bool = False) -> Catalogue:
         """Return the catalogue of a field of which only the given positions are known."""
@@ -145,13 +148,13 @@ class Survey:
     def again(self, known: Catalogue) -> Catalogue:
         """Return a catalogue that is brought up to date with this stack.
 
-        No blend is split or merged, and the scale of the fluxes is kept, so the curves have no step.
+        No blend is split or merged, and the scale of the fluxes is kept, so that no curve steps.
         """
         self._detect(known.psf.filter_width, known)
         self._learn_psf(known)
         self._psf = self._psf.scaled_like(known.psf)
         self._draw()
-        self._fit_around(self._standing())
+        self._fit_around(list(dict.fromkeys([*self._standing(), *filter(None, [self._reference])])))
         return self._catalogue()
 
     def _detect(self, width: float | None, known: Catalogue | None) -> None:
@@ -213,11 +216,8 @@ class Survey:
         for k, (star, place) in enumerate(zip(known.stars, old, strict=True)):
             star = replace(star, place=complex(place), flux=star.flux * scale, prior=None)
             if np.isfinite(star.errors).all():
-                drift = [
-                    _FLUX_DRIFT * star.flux,
-                    *[_PLACE_DRIFT * width] * 2,
-                    *[SHAPE_LEEWAY / 5] * 3,
-                ]
+                moved = _PLACE_DRIFT[star.sigmas > _CLEAR_SIGMAS] * width
+                drift = [_FLUX_DRIFT * star.flux, moved, moved, *[SHAPE_LEEWAY / 5] * 3]
                 errors = np.hypot(star.errors * [scale, 1, 1, 1, 1, 1], drift)
                 errors[3:] = np.minimum(errors[3:], SHAPE_LEEWAY)
                 star = replace(star, prior=np.array([star.values, errors]))
@@ -343,13 +343,14 @@ class Survey:
         return star.flux / math.sqrt(variance)
 
     def _learn_psf(self, known: Catalogue | None = None) -> None:
-        """Measure the stars' image on the reference star, in turn with the fit of its neighbours."""
+        """Measure the image of the reference star, in turn with the fit of its neighbours."""
         self._reference = self._choose_reference()
         self._draw()
         if self._reference is None:
             return
+        self._fit_around([self._reference])
         sigmas = self._photon_sigmas(self._reference)
-        if known is not None and sigmas < min(known.psf_sigmas, 4 * _CLEAR_SIGMAS):
+        if known is not None and sigmas < min(known.psf_sigmas / math.sqrt(2), 4 * _CLEAR_SIGMAS):
             self._psf_sigmas = known.psf_sigmas
             return
         self._psf_sigmas = sigmas
@@ -423,7 +424,7 @@ class Survey:
         return complex(round(place.real) - half, round(place.imag) - half), half
 
     def _window(self, corner: complex, half: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-        """Return the part of a square that lies on the image, as slices of the image and of itself."""
+        """Return the part of a square that lies on the image, as slices of both."""
         outer, inner = [], []
         for start, size in zip((int(corner.imag), int(corner.real)), self.image.shape, strict=True):
             first, stop = min(max(start, 0), size), max(min(start + 2 * half + 1, size), 0)
@@ -500,13 +501,16 @@ class Survey:
         self._stars = [star for star in self._stars if star not in gone]
         self._stars += [star for star in fit.stars if star.number < 0]
 
-    def is_suitable(self) -> np.ndarray:
-        """Return for each star whether it would make a good comparison."""
-        like = [abs(s.shape[0]) < 2 * SHAPE_LEEWAY and self.is_sound(s) for s in self._stars]
-        return np.array(like, bool) & is_isolated(self._stars, self._psf.width)
+    def suitable(self) -> np.ndarray:
+        """Return for each star of the last catalogue whether it would make a good comparison."""
+        return self._are_suitable(self._listed)
+
+    def _are_suitable(self, stars: list[Star]) -> np.ndarray:
+        like = [abs(s.shape[0]) < 2 * SHAPE_LEEWAY and self.is_sound(s) for s in stars]
+        return np.array(like, bool) & is_isolated(stars, self._psf.width)
 
     def _choose_comparisons(self) -> None:
-        pairs = zip(self._stars, self.is_suitable(), strict=True)
+        pairs = zip(self._stars, self._are_suitable(self._stars), strict=True)
         stars = [star for star, is_good in pairs if is_good and not star.is_wanted]
         stars = [star for star in stars if star.sigmas > 3 * LOCATED_SIGMAS]
         self._wanted += sorted(stars, key=lambda star: -star.flux)[:_MOST_COMPARISONS]
@@ -515,14 +519,15 @@ class Survey:
     def _catalogue(self) -> Catalogue:
         wanted = set(self._wanted)
         stars = [*self._wanted, *(star for star in self._stars if star not in wanted)]
-        self.suitable = dict(
-            zip(self._stars, self.is_suitable() if self._stars else [], strict=True)
-        )
-        self.suitable = [self.suitable.get(star, False) for star in stars]
+        self._listed = stars
         reference = stars.index(self._reference) if self._reference else 0
         sky = float(np.median(self._sky[self._count > 0])) if self._has_sky else self._known_sky()
+        # Any width that the reference has beyond its own image belongs to the seeing.
+        seeing = np.array([self._reference.shape[0] if self._reference else 0, 0, 0])
+        places = self._grid.to_reference(np.array([star.place for star in stars]))
         stars = [
-            replace(star, place=complex(self._grid.to_reference(star.place))) for star in stars
+            replace(s, place=complex(at), shape=s.shape - seeing * (s.errors[3] < SHAPE_LEEWAY))
+            for s, at in zip(stars, places, strict=True)
         ]
         return Catalogue(
             stars, len(wanted), self._psf, reference, self._psf_sigmas, self._has_sky, sky

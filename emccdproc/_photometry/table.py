@@ -20,10 +20,10 @@ from .series import Gains, Series, star_series
 from .sums import BinSums
 
 # A star is flagged as blended if its log width, its log axis ratio or its aperture's flux exceeds
-# the other stars' by these, and by this many sigmas. Optics make smaller differences across a field.
+# the other stars' by these, and by this many sigmas. Optics vary less than that across a field.
 _WIDER, _LONGER, _MORE_IN_APERTURE, _SURELY = 0.065, 0.13, 0.03, 3.0
-# A width or a flux that is this many times as far off also draws a warning: for the target, and for a
-# comparison, in which extra light does less harm.
+# A width or a flux that is this many times as far off also draws a warning: for the target, and for
+# a comparison, in which extra light does less harm.
 _FAR = (2.0, 3.5)
 # A star that the first frames did not show is warned of if its mean flux has fewer sigmas.
 _SEEN_SIGMAS = 2.0
@@ -58,6 +58,7 @@ def measured_columns(
         np.minimum(y - top, height - 1 - y + top) < -0.5
     )
     _flag_wide_stars(stars, field, sums.excess)
+    _flag_glare(stars[0], field)
 
     target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | gone)
     table = {
@@ -89,7 +90,6 @@ def measured_columns(
             meta[f"share_{number}"] = float(shares.get(number, 0))
     table["flags"] = flags.astype(np.int16)
     _warn_of_stars(stars, lost)
-    _warn_of_glare(field)
     if assumed := _assumptions(field, stars):
         meta["assumed"] = " ".join(assumed)
     return table, meta
@@ -106,7 +106,7 @@ def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarra
 
 
 def _flag_wide_stars(stars: list[Series], field: Field, excess: np.ndarray) -> None:
-    """Flag the stars whose image is not that of the others, and warn of those that are far wider."""
+    """Flag the stars whose image is unlike the others', and warn of those that are far wider."""
     catalogue, sureness = field.catalogue, np.sqrt(np.maximum(excess[1], 1e-30))
     known = [
         k
@@ -176,12 +176,13 @@ def _warn_of_stars(stars: list[Series], lost: np.ndarray) -> None:
         )
 
 
-def _warn_of_glare(field: Field) -> None:
-    """Warn of a saturated star whose wings, which cannot be fitted well, reach the target."""
+def _flag_glare(series: Series, field: Field) -> None:
+    """Tell of a saturated star whose wings, which cannot be fitted well, reach the target."""
     (target, *others), fwhm = field.catalogue.stars, field.catalogue.psf.fwhm
     for star in others:
         distance = abs(star.place - target.place)
         if star.saturated and distance < _GLARE * fwhm and star.flux > _GLARING * target.flux:
+            series.flags[:] |= np.uint8(LightCurveFlag.BLENDED)
             warn(
                 f"A saturated star lies {distance:.0f} pixels from the target. Its wings are known "
                 "only roughly, and may add to the target's flux or take from it.",
