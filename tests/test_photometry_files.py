@@ -198,7 +198,10 @@ def test_the_ion_fades_and_goes_dark(real_data, tmp_path):
     assert main(["photometry", *map(str, words)]) == 0
     curve = QTable.read(tmp_path / "ion.ecsv")
     flux, seconds = curve["flux"].value, curve["elapsed"].value
-    assert flux[:4].mean() == pytest.approx(11, abs=1)
+    # The window has no room for the sky, so the flux is all its light above the darks'.
+    ion, dark = (fits.getdata(words[k]) for k in (0, 2))
+    summed = np.sum(ion[:200].mean(axis=0) - dark.mean(axis=0)) / 29.8
+    assert flux[:4].mean() == pytest.approx(summed, rel=0.08)
     assert flux[-20:].mean() == pytest.approx(8, abs=0.7)
     assert np.all(flux[(seconds > 36.5) & (seconds < 37.5)] < 3)
     assert not curve["flags"].any()

@@ -384,6 +384,11 @@ def test_a_real_field_through_an_emccd(hatp32, electrons, sky, repeats):
     assert_true_in_thirds(curve, truth, on_star)
 
 
+def test_one_position_holds_for_the_first_frame_though_the_field_jumps_after_it(hatp32):
+    curve, _ = with_doubts(em.light_curve, hatp32.frames[:30], hatp32.model, hatp32.positions[0, 0])
+    assert distance(curve, *hatp32.positions[:30, 0].T).max() < 1
+
+
 def test_a_real_asteroid(asteroid):
     curve, doubts = with_doubts(em.light_curve, asteroid.frames, asteroid.model, **asteroid.stars)
     assert np.flatnonzero(curve["flags"]).tolist() == [real_fields.FLOODED]

@@ -345,7 +345,8 @@ def _learn(field: Field, observation: Observation) -> Iterator[Cube]:
         require_some_kept(int(preprocessor.options.exclude.among(0, n_frames).sum()), n_frames)
 
     def read() -> Iterator[Cube]:
-        for cubes in driver.states(CubeReader(field.pixels), driver.batches(stream, size)):
+        batches = driver.batches(stream, size)
+        for cubes in driver.states(CubeReader(field.pixels), batches, most_ahead=1):
             yield cubes.pop()
 
     unread, kept, n_read, n_used = read(), deque[Cube](), 0, 0

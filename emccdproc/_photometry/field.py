@@ -250,6 +250,11 @@ class Field:
             return Path.still(len(cube))
         self._follower, first = follower, int(np.argmax(path.pooled > 0))
         path.shift[:first], path.rotation[:first] = path.shift[first], path.rotation[first]
+        if np.abs(path[:1].to_frames(guides.places) - guides.places).max() > guides.width:
+            # The seed is from later frames, but the given positions are those of the first.
+            guides = replace(guides, places=path[:1].to_frames(guides.places)[0])
+            rotation = path.rotation / path.rotation[0]
+            path = replace(path, shift=path.shift - rotation * path.shift[0], rotation=rotation)
         place, radius = self._target.place, search_radius(request, guides.width)
         may_move = request.motion is None and request.positions
         if may_move and np.abs(guides.places - place).min() > radius:

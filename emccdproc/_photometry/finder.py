@@ -28,7 +28,7 @@ def finder_chart(field: Field, wcs: WCS | None) -> tuple[QTable, CCDData]:
         "flux": [star.flux for star in stars] * u.electron,
         "flux_err": [star.errors[0] for star in stars] * u.electron,
         "saturated": [star.saturated for star in stars],
-        "suitable": [bool(survey.suitable[k]) for k in order],
+        "suitable": survey.suitable()[order],
     }
     origin, step = field.empty_sky()[1].views(field.start_path)[0]
     y, x = np.indices((ny, nx))

@@ -81,8 +81,10 @@ class Driver:
         run_parallel(add, batches, self.threads)
         return reduce(reducer.merge, (states.pop(worker) for worker in sorted(states)))
 
-    def states(self, reducer: Reducer[State, Any], frames: Frames) -> Iterator[State]:
-        """A fresh state for each batch, in the order of the frames. Only a few are made ahead."""
+    def states(
+        self, reducer: Reducer[State, Any], frames: Frames, *, most_ahead: int | None = None
+    ) -> Iterator[State]:
+        """A fresh state for each batch, in order. By default each thread makes one ahead."""
         batches = self._batches_for(reducer, frames)
         if self.client is not None:
             yield from cluster.states(self.client, reducer, batches)
@@ -101,7 +103,7 @@ class Driver:
         with ThreadPoolExecutor(self.threads) as pool:
             for batch in batches:
                 ahead.append(pool.submit(state_of, batch))
-                if len(ahead) > self.threads:
+                if len(ahead) > (most_ahead or self.threads):
                     yield ahead.popleft().result()
             while ahead:
                 yield ahead.popleft().result()
