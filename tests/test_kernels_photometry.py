@@ -119,4 +119,4 @@ def test_two_stars_under_a_cloud(uneven):
         night, night.frames(flat=flat if uneven else 1), flat=flat, drift=None, follow_gain=False
     )
     assert np.abs((curve["flux"].value - night.flux(0)) / curve["flux_err"].value).max() < 4
-    assert curve["flags"][2] == em.LightCurveFlag.NO_COMPARISON
+    assert curve["flags"][2] & ~em.LightCurveFlag.BLENDED == em.LightCurveFlag.NO_COMPARISON

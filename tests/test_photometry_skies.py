@@ -373,9 +373,9 @@ def test_the_command_draws_a_real_transit(hatp32, real_data, tmp_path, monkeypat
     assert_drawn("transit.png")
 
 
-@pytest.mark.parametrize(("electrons", "sky", "repeats"), [(300, 1, 2), (30, 0.1, 8)])
+@pytest.mark.parametrize(("electrons", "sky", "repeats"), [(300, 1, 2), (30, 0.1, 16)])
 def test_a_real_field_through_an_emccd(hatp32, electrons, sky, repeats):
-    """The repeats give each third of the run a standard error of 1 % and of 1.6 %."""
+    """The repeats give each third of the run a standard error of about 1 %."""
     images = real_fields.less_median(hatp32)
     frames, truth, track = real_fields.through_emccd(hatp32, images, electrons, sky, repeats, 100)
     curve, _ = with_doubts(em.light_curve, frames, camera(100), **hatp32.stars)

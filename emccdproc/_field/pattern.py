@@ -97,7 +97,8 @@ def find_pose(
     change = np.log(transparency / clear)
     # Cloud can lift, but the sky is never much clearer than it was for the catalogue.
     possible = np.where(transparency < 1.6 * max(clear, 1), 1, _VANISHES)
-    cloud = (1 - _CLOUDED) * _normal(change, _FLUX_SCATTER) + _CLOUDED * possible / _CLOUD_RANGE
+    usual = np.maximum(*(_normal(c, _FLUX_SCATTER) for c in (change, np.log(transparency))))
+    cloud = (1 - _CLOUDED) * usual + _CLOUDED * possible / _CLOUD_RANGE
 
     places = shift[:, None] + rotation[:, None] * pattern.places
     tree = spatial.KDTree(np.column_stack([peaks.places.real, peaks.places.imag]))

@@ -394,7 +394,7 @@ def _aperture(
             factor += along[k] * inverse[k, j]
         for i in range(size):
             work[row, i] -= f(factor) * work[_STARS + j, i] * work[_INVERSE, i]
-    normal = f(1 / max(_dot(work, row, _STARS, size), 1e-3))
+    normal = f(1 / max(_dot(work, row, _STARS, size), f(1e-3)))
     for i in range(size):
         work[row, i] *= normal
     return crowding

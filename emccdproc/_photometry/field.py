@@ -23,6 +23,7 @@ from .likelihood import pixel_estimator
 from .matching import Request, require_distinct, search_radius
 from .motion import MotionSearch
 from .patch import LOCATED_SIGMAS
+from .psf import Psf
 from .starlight import SHARPEST_STAR, Starlight, add_stretch
 from .stretch import Scene, Stretch
 from .survey import Catalogue, Survey
@@ -390,8 +391,8 @@ class Field:
             track = np.array([target.place])
         survey = Survey(stack, camera, self.request, track)
         if afresh or before is None:
-            width = width or (before.psf.filter_width if before and self.seen else None)
-            catalogue = survey.first(width, fit_all=self._fit_all)
+            guess = Psf.usual(width) if width else before.psf if before and self.seen else None
+            catalogue = survey.first(guess, fit_all=self._fit_all)
         else:
             catalogue = survey.again(before)
         if target.moves:

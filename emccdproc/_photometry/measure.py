@@ -73,7 +73,8 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
         sums[[kernels.SKY_COUNTED, kernels.SKY_PLAIN]] / pixels
     ).transpose(1, 2, 0)
     sky_variance = (sums[kernels.SKY_VARIANCE] / pixels**2)[wanted]
-    plain_sky_variance = (sums[kernels.SKY_PLAIN_VARIANCE] / pixels**2)[wanted]
+    plain_sky_variances = sums[kernels.SKY_PLAIN_VARIANCE] / pixels**2
+    plain_sky_variance = plain_sky_variances[wanted]
     order = np.array(list(dict.fromkeys([reference, *range(n)])))
     results = np.moveaxis(stretch.fit(order, skies, counting=True, aperture=radius), -1, 0)
     fit, expected = results[:, :, :n], stretch.fluxes[wanted]
@@ -118,7 +119,9 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
     leak, leak_variance = on_reference(
         fit, kernels.NEIGHBOUR_MISFIT, _MISFIT * crowding.mean(axis=0), np.inf
     )
-    wide, wide_variance = on_reference(results[:, :, [reference]], kernels.WIDE_EXCESS, _MISFIT)
+    own_row, ring = results[:, :, [reference]], np.pi * np.diff(stretch.radii(radius)[:, 2:] ** 2)
+    own_row[kernels.WIDE_EXCESS + 1] += ring**2 * plain_sky_variances[:, [reference]]
+    wide, wide_variance = on_reference(own_row, kernels.WIDE_EXCESS, _MISFIT)
     response = np.clip(1 + misfit, 0.3, 3)
     flux, plain = (flux - leak) / response, (plain - leak) / response
     added = misfit_variance * expected**2 + leak_variance

@@ -92,6 +92,7 @@ class MotionSearch:
         arm = self._place - middle
         if np.abs(self._guides - middle).max() < abs(arm) / 4:
             travel -= 1j * arm * np.clip((travel / arm).imag, -_UNSEEN_TURN, _UNSEEN_TURN)
+            travel /= 2  # what is left of a long travel is known less well
         return abs(travel) > _LEAST_TRAVEL * self._width
 
 

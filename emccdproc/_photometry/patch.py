@@ -31,6 +31,8 @@ _HIDDEN = 10.0
 #: Stars cannot be told apart if their images correlate by more than the first of these, nor be told
 #: from one trailed star above the second.
 _MOST_OVERLAP, _CLEAR_OVERLAP = 0.72, 0.25
+#: A pair is close if they correlate by more than this, as within 0.9 FWHM.
+_CLOSE_OVERLAP = 0.38
 #: No new star is looked for within this many widths of a saturated one.
 _GLARE = 2.5
 _MOST_STEPS, _MOST_NEW_STARS = 8, 4
@@ -233,6 +235,12 @@ class Patch:
         near &= self._weights > 0
         after, misfit = (self._weights[near] @ f.residuals[near] ** 2 for f in (fit, before))
         explains = after - near.sum() < _MISFIT_LEFT * (misfit - near.sum())
+        # A close pair that needs a shape of its own shows that the optics differ here, and then
+        # they are the likelier cause of the whole misfit.
+        star = fit.stars[rival]
+        misshapen = abs(star.shape[0]) / 2 + math.hypot(*star.shape[1:]) - star.errors[3]
+        if overlaps[rival] > _CLOSE_OVERLAP and misshapen > SHAPE_LEEWAY / 2:
+            return False
         allowed = _HIDDEN if explains else _MOST_CONTAMINATION
         return self._are_distinct(fit) and bool(contamination < allowed)
 

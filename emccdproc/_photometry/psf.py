@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from .._kernels import stamps
@@ -142,7 +143,7 @@ class Psf:
         return np.where(np.abs(steps) < middle - 1, inner, outer) * math.exp(-2 * stretch)
 
     def add_stars(
-        self, image: np.ndarray, places: np.ndarray, fluxes: np.ndarray, shapes: np.ndarray
+        self, image: np.ndarray, places: np.ndarray, fluxes: ArrayLike, shapes: ArrayLike
     ) -> None:
         """Draw stars into an image, each as far as its light matters."""
         if len(places):
@@ -188,7 +189,7 @@ def measure_psf(
     """
     y, x = np.indices(light.shape)
     place = next(iter(group))
-    offsets: np.ndarray = x + 1j * y - place
+    offsets = np.asarray(x + 1j * y - place)
     columns = np.sum(
         [k * _components(np.abs(x + 1j * y - at), width) for at, k in group.items()], 0
     )

@@ -29,6 +29,9 @@ _SKY_SLOPE = 0.01
 _FIT_RADIUS = 1.5
 #: No star's place is known better than this many widths, as its image is not quite the model's.
 _BEST_PLACE = 0.02
+#: The field's jitter is followed only if a frame's place is known to these widths. A faint field
+#: would follow single photons.
+_WORST_JITTER = 0.16
 #: A star that stands still strays from its place by about this many widths, through the optics'
 #: distortion and the atmosphere.
 _STRAY = 0.1
@@ -248,7 +251,10 @@ class Stretch:
         moved = np.sum(weights * (measured - rotation[:, None] * (known - middle)), axis=1)
         errors = np.where(total[:, 0] > 1e-20, 1 / total[:, 0], np.inf)
         start = first.shift[0] + first.rotation[0] * middle
-        centre = smooth(moved / total[:, 0], errors, start, width, breaks=self.jumps).value
+        most = np.inf if np.median(errors) < (_WORST_JITTER * width) ** 2 else 0
+        centre = smooth(
+            moved / total[:, 0], errors, start, width, breaks=self.jumps, most_jitter=most
+        ).value
         # A part of the path in which no star was measured stays as the follower left it.
         parts = np.cumsum(self.jumps)
         blind = np.bincount(parts, np.isfinite(errors))[parts] == 0

@@ -122,10 +122,10 @@ class Survey:
         self._psf: Psf
         self._listed: list[Star] = []
 
-    def first(self, width: float | None, *, fit_all: bool = False) -> Catalogue:
-        """Return the catalogue of a field of which only the given positions are known."""
+    def first(self, psf: Psf | None, *, fit_all: bool = False) -> Catalogue:
+        """Return the catalogue from the given positions, and any guess of the stars' image."""
         request = self._request
-        self._detect(width, None)
+        self._detect(psf, None)
         radius = search_radius(request, self._psf.fwhm)
         given = self._grid.to_grid(request.places)
         if self._track is not None:
@@ -150,17 +150,18 @@ class Survey:
 
         No blend is split or merged, and the scale of the fluxes is kept, so that no curve steps.
         """
-        self._detect(known.psf.filter_width, known)
+        self._detect(known.psf, known)
         self._learn_psf(known)
         self._psf = self._psf.scaled_like(known.psf)
         self._draw()
         self._fit_around(list(dict.fromkeys([*self._standing(), *filter(None, [self._reference])])))
         return self._catalogue()
 
-    def _detect(self, width: float | None, known: Catalogue | None) -> None:
+    def _detect(self, psf: Psf | None, known: Catalogue | None) -> None:
         """Start the list of stars from the image's peaks, and from those that are known."""
+        width = psf.filter_width if psf else None
         found, self._sky = stars_in(self.image, self.noise, width)
-        self._psf = known.psf if known else Psf.usual(width or found.fwhm)
+        self._psf = psf or Psf.usual(found.fwhm)
         used = self._filter_width = width or found.fwhm
         places = places_of(found)
         fluxes = amplitudes_of(found, used) / self._psf.amplitude(used)
@@ -348,7 +349,7 @@ class Survey:
         self._draw()
         if self._reference is None:
             return
-        self._fit_around([self._reference])
+        self._fit_around([self._reference], shapes=known is not None)
         sigmas = self._photon_sigmas(self._reference)
         if known is not None and sigmas < min(known.psf_sigmas / math.sqrt(2), 4 * _CLEAR_SIGMAS):
             self._psf_sigmas = known.psf_sigmas
@@ -368,9 +369,18 @@ class Survey:
             self._measure_psf(round_only=blended or searching)
             n_stars = len(self._stars)
             self._fit_around([self._reference], deblend=searching and known is None, wide=True)
+            self._fit_around(self._bright_neighbours(), shapes=False)
             settled = abs(math.log(self._psf.width / before.width)) < (0.005 if blended else 0.15)
             if settled and not searching and n_stars == len(self._stars):
                 break
+
+    def _bright_neighbours(self) -> list[Star]:
+        """Return the stars outside the reference's own patch whose light matters to its wings."""
+        assert self._reference is not None
+        place, least = self._reference.place, _RIVAL * self._reference.flux
+        reach = np.array([FITTED_REACH, FIT_REACH]) * self._psf.width
+        bright = (star for star in self._brightest(len(self._stars)) if star.flux > least)
+        return [s for s in bright if reach[0] < abs(s.place - place) < reach[1]][:_MOST_COMPARISONS]
 
     def _measure_psf(self, *, round_only: bool) -> None:
         """Measure the image. A round one is fitted to the reference's close neighbours too."""
@@ -446,6 +456,7 @@ class Survey:
         *,
         deblend: bool = False,
         trials: list[Star] | None = None,
+        shapes: bool = True,
         wide: bool = False,
     ) -> None:
         """Fit a patch around each of these stars. If ``wide``, only clear pairs are split."""
@@ -481,7 +492,7 @@ class Survey:
             )
             numbered = [replace(s, number=k) for k, s in enumerate(stars)]
             own = [t for t in trials or [] if abs(t.place - middle) < FITTED_REACH * width]
-            fit = patch.deblend(numbered, own) if deblend else patch.fit(numbered)
+            fit = patch.deblend(numbered, own) if deblend else patch.fit(numbered, shapes=shapes)
             self._take(stars, fit)
             outer, inner = self._window(corner, half)
             self._model[outer] += (self._drawn(fit.stars, corner, half) - before)[inner]

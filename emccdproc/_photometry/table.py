@@ -115,10 +115,14 @@ def _flag_wide_stars(stars: list[Series], field: Field, excess: np.ndarray) -> N
     ]
     for number, (series, star) in enumerate(zip(stars, catalogue.stars, strict=False)):
         others = [catalogue.stars[k].shape for k in known if k != number]
+        theirs = min((catalogue.stars[k].errors[3] for k in known if k != number), default=0)
         if star.saturated or not (others or number != catalogue.reference):
             continue
         others = others or [np.zeros(3)]
-        differences, error = star.shape - np.array(others), _SURELY * star.errors[3]
+        differences, error = (
+            star.shape - np.array(others),
+            _SURELY * math.hypot(star.errors[3], theirs),
+        )
         wider = float(np.quantile(differences[:, 0], 0.25, method="lower"))
         longer = 2 * np.quantile(np.hypot(*differences[:, 1:].T), 0.25, method="lower")
         more = excess[0, number] / sureness[number] ** 2
