@@ -220,6 +220,7 @@ class Field:
             self._survey(camera, path, target.track(clock), afresh=True, width=request.fwhm)
             self.seen = any(star.sigmas > _SEEN_SIGMAS for star in self.catalogue.stars)
             return
+        self._knowledge = None  # any survey before this one had no star
         self.seen, self.start_path, n = True, path[:1], len(path)
         self._survey_roughly(cube, slice(n), path, clock)
         if self._follower is not None:

@@ -115,7 +115,7 @@ class BinSums:
             "x": target.real,
             "y": target.imag,
             # A mean of frames is narrower than a typical frame, as the sharp ones peak high.
-            "fwhm": stretch.psf.fwhm * np.exp(stretch.seeing + 2 * np.var(stretch.seeing)),
+            "fwhm": stretch.psf.fwhm * np.exp(stretch.seeing + np.var(stretch.seeing)),
             "shared_error": np.sqrt(fluxes.shared_variance),
             "missed": (kept & missed) * 1.0,
         }

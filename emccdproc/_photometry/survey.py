@@ -255,7 +255,7 @@ class Survey:
             self._wanted = self._brightest(1)
         y, x = np.nonzero(self._count > self._count.max() / 2)
         for star in self._wanted[:1]:
-            far = np.abs(x + 1j * y - star.place) > LEAST_SKY_RADIUS * self._psf.width
+            far = np.abs(x + 1j * y - star.place) > LEAST_SKY_RADIUS * self._psf.width + 0.5
             self._has_sky = self._request.sky is None and far.sum() >= FEWEST_SKY_PIXELS
 
     def _rematch(self, given: np.ndarray, radius: float) -> None:
