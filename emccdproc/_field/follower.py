@@ -208,7 +208,7 @@ class Follower:
                 if not self._lost:
                     stop = frames[done] if done < len(frames) else n
                     break
-                done += trusted and not count  # it was found, but no guide star is in the frame
+                done += trusted and not count  # it was found, but this frame shows no guide star
                 self._note_transparency(amplitudes[frames[max(done - 1, 0)]])
             found = self._search(cube, camera, frames[done:])
             if found is None:

@@ -206,8 +206,12 @@ def follow(
             gone |= scores[best_y, best_x] < rules.least_share * usual_score
         at_edge = max(abs(best_x - reach), abs(best_y - reach)) == reach - 1
         first = trusted and not done
-        if not total or (
-            not first and (gone or at_edge or changed > rules.changed_share * telling)
+        if first:  # the search may have found the field in later frames that it pooled with these
+            gone = scores[best_y, best_x] < rules.least_share / 2 * usual_score
+        if (
+            not total
+            or gone
+            or (not first and (at_edge or changed > rules.changed_share * telling))
         ):
             return done, True
 
