@@ -30,6 +30,7 @@ if _TYPE_CHECKING:
         VaryingLightWarning,
     )
     from ._estimator.result import PixelFlag
+    from ._flat.master import master_flat
     from ._io.attachments import outlier_table
     from ._io.frame_times import frame_times
     from ._io.instruments import Instrument, register_instrument
@@ -91,6 +92,7 @@ __all__ = [
     "light_curve",
     "lucky_image",
     "master_dark",
+    "master_flat",
     "outlier_table",
     "read_result",
     "register_instrument",
@@ -114,6 +116,7 @@ _HOMES = {
     "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",
     "_detector.nonlinearity": "NonLinearity",
+    "_flat.master": "master_flat",
     "_io.frame_times": "frame_times",
     "_io.series": "FrameSeries",
     "_errors": "AlignmentWarning EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning "

@@ -15,7 +15,7 @@ PACKAGE = Path(em.__file__).parent
 LAYERS = [
     "_cli",
     "plots _results",
-    "_lucky _photometry _speckle",
+    "_flat _lucky _photometry _speckle",
     "_counting _calibration _simulation theory",
     "_strategies",
     "_field",

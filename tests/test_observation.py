@@ -116,6 +116,23 @@ def test_all_the_options_together(task):
     assert sky == pytest.approx(SKY * median, rel=0.05)
 
 
+def test_master_flat_takes_the_shared_options():
+    shared = dict(inspect.signature(em.count_photons).parameters)
+    own = dict(inspect.signature(em.master_flat).parameters)
+    assert {"strategy", "frames_per_bin", "flat"} <= shared.keys() - own.keys()
+    assert all(own[name].default == shared[name].default for name in own)
+    frames = gamma_frames(30 * FLAT + 5, (N_FRAMES, *SHAPE)).astype(int)
+    frames[:, :, 60:] = gamma_frames(0, (N_FRAMES, 48, 4), seed=2)  # an overscan
+    frames += np.random.default_rng(3).integers(0, 400, (N_FRAMES, 1, 1))
+    frames[7, :, :30] += 30000
+    options = {"overscan": "[61:64, :]", "trim": "[1:56, :]", "exclude": 7, "threads": 2}
+    flat = em.master_flat(frames, CAMERA, dark=5, mask=X == 34, **options)
+    np.testing.assert_array_equal(flat.mask, X[:, :56] == 34)
+    assert flat.meta["NCOMBINE"] == N_FRAMES - 1
+    ratio = flat.data / FLAT[:, :56]
+    assert ratio[:, -10:].mean() == pytest.approx(ratio[:, :10].mean(), rel=0.005)
+
+
 def clipped():
     return np.minimum(night(flux=2000), 16383), {}
 
@@ -183,6 +200,11 @@ def test_every_finding_is_reported(task, fault):
 def test_bad_options_are_refused_alike(task, options, message):
     with pytest.raises(em.EMCCDError, match=message):
         task(night(), CAMERA, **options)
+
+
+@pytest.mark.parametrize("fault", [clipped, blank, other_gain, higher_gain, other_noise, glitch])
+def test_master_flat_reports_the_findings_too(fault):
+    test_every_finding_is_reported(em.master_flat, fault)
 
 
 @pytest.mark.parametrize("selection", ["frame", "fourier"])

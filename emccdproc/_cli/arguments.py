@@ -13,6 +13,7 @@ _COMMANDS = [
     "info",
     "calibrate",
     "linearity",
+    "flat",
     "count",
     "photometry",
     "lucky",

@@ -24,10 +24,13 @@ from .terminal import progress_line
 _CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stages", "readout")
 
 
-def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainModel, dict[str, Any]]:
+def prepare(
+    args: Namespace, light: str, *, same_exposure: bool = True
+) -> tuple[FrameStream, Any, em.EMGainModel, dict[str, Any]]:
     """The frames, strategy and model, and the options that all tasks share."""
     files.load_instruments(args.instruments)
-    strategy, stream = _chosen_strategy(args, light), files.open_science(args)
+    strategy = _chosen_strategy(args, light)
+    stream = files.open_science(args, same_exposure=same_exposure)
     check_countable(stream)
     darks = files.open_darks(args)
     inputs = [
@@ -53,7 +56,8 @@ def prepare(args: Namespace, light: str) -> tuple[FrameStream, Any, em.EMGainMod
             ):
                 raise InputError(
                     f"{shared.pop()} is given as both frames and darks, which would subtract its "
-                    "light. With no darks, use --self-calibrate."
+                    "light. With no darks, use "
+                    + ("--model." if args.command == "flat" else "--self-calibrate.")
                 )
             check_darks(darks, stream)
         else:

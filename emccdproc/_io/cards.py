@@ -49,6 +49,11 @@ CARDS = {
     "EMCALREL": "relative calibration error of all pixels",
     "EMCALABS": "[electron] calibration error of the zero level",
     "EMLEVERR": "",
+    # A flat field
+    "EMFLPREC": "median relative error of a pixel's response",
+    "EMFLLOW": "[electron] light in the faintest flats",
+    "EMFLHIGH": "[electron] light in the brightest flats",
+    "EMFLREJ": "share of the samples left out under stars",
     # Times
     "EMNTIMED": "frames that the dates and airmass describe",
     "EMTDOUBT": "",

@@ -20,11 +20,15 @@ from .timed_cube import TimedCube, period_hdus, read_periods
 
 _COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _FITS_BLOCK = 2880
+#: BUNIT for a pure number. astropy writes no card for one, and then cannot read the file.
+NO_UNIT = "1"
 
 
 def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
     """The image, mask, uncertainty and flags. With a suffix, they are all extensions."""
     hdus = list(image.to_hdu(hdu_mask=f"MASK{suffix}", hdu_uncertainty=f"UNCERT{suffix}"))
+    if image.unit == u.one:
+        hdus[0].header["BUNIT"] = NO_UNIT
     if suffix:
         hdus[0] = fits.ImageHDU(hdus[0].data, hdus[0].header, f"IMAGE{suffix}")
     if image.flags is not None:

@@ -14,7 +14,7 @@ from .._errors import InputError, warn
 from .geometry import Geometry
 
 #: A pixel with less than this share of the median response is masked.
-_LEAST_RESPONSE = 0.05
+LEAST_RESPONSE = 0.05
 #: Header cards that show that an image's bias has been removed.
 _BIAS_REMOVED = ("SUBBIAS", "SUBOSCAN", "SUBDARK", "EMSTRAT")
 #: A bias left in the flat is worth a warning if it changes a pixel's response by this share.
@@ -54,7 +54,7 @@ class Flat:
         known = values[np.isfinite(values)]
         if not known.size or (median := float(np.median(known))) <= 0:
             raise InputError("flat must be positive: give an image of even light, less its bias.")
-        values[~(values > _LEAST_RESPONSE * median) | np.isinf(values)] = np.nan
+        values[~(values > LEAST_RESPONSE * median) | np.isinf(values)] = np.nan
         variance: Any = 0.0
         if getattr(flat, "uncertainty", None) is not None:
             variance = flat.uncertainty.represent_as(VarianceUncertainty).array / values**2
@@ -94,7 +94,7 @@ class Flat:
         warn(
             "The flat seems to hold its bias: it is not in electrons, and none of it lies below "
             f"the model's bias. Fluxes would then be off by up to {most:.0%}. Give "
-            "count_photons(flats, model), or subtract the bias. If the flat is free of bias, "
+            "master_flat(flats, model), or subtract the bias. If the flat is free of bias, "
             "divide it by its median."
         )
 

@@ -11,10 +11,11 @@ from .._errors import OutlierWarning, warn
 
 #: The faults, in the words of the warning. Of a frame that is only partly zero, the rest is used.
 ZERO, CONSTANT, SATURATED = "wholly or partly zero", "blank", "saturated"
-REPEATED, LIT = "repeated", "lit"
+REPEATED, LIT, OVEREXPOSED = "repeated", "lit", "overexposed"
 _EXPLAINED = {
     CONSTANT: "blank, with one value in all pixels",
     SATURATED: "saturated all over",
+    OVEREXPOSED: "saturated in too many pixels for a flat",
     REPEATED: "repeated, value for value, from just before",
     LIT: "lit all over, as by a lamp",
 }

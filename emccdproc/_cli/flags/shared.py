@@ -8,13 +8,19 @@ from .inputs import FRAMES_HELP, add_instruments, add_series
 from .outliers import add_outliers
 
 
-def add_reduction(parser: ArgumentParser, *, strategies: bool = True, output: str = "") -> Any:
+def add_reduction(
+    parser: ArgumentParser, *, strategies: bool = True, output: str = "", makes_flat: bool = False
+) -> Any:
     """The frames, model, output and options that all reducing commands take."""
     parser.add_argument("frames", nargs="+", metavar="FRAMES", help=FRAMES_HELP)
     add = parser.add_mutually_exclusive_group(required=True).add_argument
-    add("--model", metavar="FILE", help="a model from 'calibrate'; no dark is subtracted")
+    dark = "its dark charge" if makes_flat else "no dark"
+    add("--model", metavar="FILE", help=f"a model from 'calibrate'; {dark} is subtracted")
     add("--darks", nargs="+", metavar="DARKS", help="calibrate on these, and subtract them")
-    add("--self-calibrate", action="store_true", help="calibrate on the frames' darkest parts")
+    if makes_flat:
+        parser.set_defaults(self_calibrate=False, subtract_dark=False, flat=None)
+    else:
+        add("--self-calibrate", action="store_true", help="calibrate on the frames' darkest parts")
     add_output(parser, "the result", text=output)
     counting = parser.add_argument_group("counting" if strategies else "reduction")
     add = counting.add_argument
@@ -22,8 +28,9 @@ def add_reduction(parser: ArgumentParser, *, strategies: bool = True, output: st
         _add_strategies(add)
     else:
         parser.set_defaults(strategy="analogue", light=None, threshold=None)
-    add("--subtract-dark", action="store_true", help="with --model: subtract its dark charge")
-    add("--flat", metavar="FILE", help="an image of each pixel's response, without its bias")
+    if not makes_flat:
+        add("--subtract-dark", action="store_true", help="with --model: subtract its dark charge")
+        add("--flat", metavar="FILE", help="an image of each pixel's response, without its bias")
     add("--mask", dest="pixel_mask", metavar="FILE", help="an image that is not 0 at bad pixels")
     add(
         "--follow-gain",

@@ -1,0 +1,68 @@
+"""The pixels of a flat that cannot be trusted."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from .._preprocess.dark import Dark
+from .._preprocess.flat import LEAST_RESPONSE
+from .._scene import Noise, filled, find_bad_pixels, find_stars
+from .response import ResponseFit
+
+#: A pixel that stands out in the dark is hot from so many electrons per frame above the median.
+#: Less than that is subtracted well enough.
+_LEAST_HOT = 0.5
+#: Stars that stayed in place are looked for with a filter of this FWHM, from so many sigmas.
+_STAR_FWHM, _STAR_SIGMAS = 4.0, 8.0
+#: Their FWHM lies in this range, and their peak is at least so many times their surroundings.
+#: Whatever is wider or lower may well be the response itself.
+_STAR_WIDTHS, _LEAST_PEAK = (1.2, 10.0), 1.05
+#: They are masked out to so many times their FWHM.
+_STAR_REACH = 2.0
+
+
+def unlit_pixels(response: np.ndarray) -> np.ndarray:
+    """Return where next to no light arrives, for a response whose usual value is 1."""
+    # The median keeps noise from lighting single pixels of an unlit area.
+    return ~(np.minimum(response, ndimage.median_filter(filled(response), 3)) > LEAST_RESPONSE)
+
+
+def noise_of_flat(response: np.ndarray, variance: np.ndarray) -> Noise:
+    """Return the noise against which pixels are judged, with the scatter of their responses."""
+    per_electron = variance / np.maximum(response, LEAST_RESPONSE)
+    return Noise(0.0, np.nan_to_num(per_electron, nan=np.nanmedian(per_electron))).widened_to(
+        response
+    )
+
+
+def hot_in_time(fit: ResponseFit, dark: Dark) -> np.ndarray:
+    """Return the pixels that are hot in the dark, or whose charge does not fade with the light."""
+    hot = find_bad_pixels(*fit.offsets(), fwhm=None).hot
+    if dark.level.ndim:
+        noise = Noise(np.nan_to_num(dark.variance)).widened_to(dark.level)
+        in_dark = find_bad_pixels(dark.level, noise, fwhm=None).hot
+        hot |= in_dark & (dark.level > np.nanmedian(dark.level) + _LEAST_HOT)
+    return hot
+
+
+def fixed_stars(
+    response: np.ndarray, noise: Noise, bad: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the positions of the stars that the flat still holds, and the pixels under them."""
+    stars = find_stars(response, noise, fwhm=_STAR_FWHM, threshold=_STAR_SIGMAS, bad=bad)
+    image = filled(np.where(bad, np.nan, response))
+    found, covered = [], np.zeros(response.shape, bool)
+    for (x, y), width in zip(stars.positions, stars.widths, strict=True):
+        if not _STAR_WIDTHS[0] < width < _STAR_WIDTHS[1]:
+            continue
+        radius = _STAR_REACH * max(width, 2)
+        box = tuple(slice(max(int(c - 2 * radius), 0), int(c + 2 * radius) + 1) for c in (y, x))
+        rows, columns = (np.arange(n)[part] for n, part in zip(bad.shape, box, strict=True))
+        distance = np.hypot(columns - x, rows[:, None] - y)
+        core, around = image[box][distance < 1.5], image[box][distance > radius]
+        # The middle of a ring of dust is a peak too, but no higher than the field outside it.
+        if core.size and around.size and core.mean() > _LEAST_PEAK * np.quantile(around, 0.75):
+            found.append((x, y))
+            covered[box] |= distance < radius
+    return np.array(found), covered
