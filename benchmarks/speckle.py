@@ -14,12 +14,14 @@ from emccdproc._pipeline import Driver
 from emccdproc._preprocess.options import Options
 from emccdproc._preprocess.preprocessor import Preprocessor
 from emccdproc._speckle.reducer import SpectrumReducer
+from emccdproc._speckle.window import Window
 from tests.pairs import SMEARED, measured, observe
 from tests.speckle import speckle_images
 
 from .common import best_times, beyond_sampling, report
 
 _FRAMES, _POOL = 1000, 4000
+_WHOLE = Window((256, 256), (256, 256))
 _SIZES = {7: 64, 20: 128}
 # D/r0, electrons, separation in pixels (2 is the diffraction limit), delta-mag, runs
 PAIRS = [
@@ -123,7 +125,9 @@ def speed():
     calls = {
         # The fastest way to call it: on float32, a few frames at a time.
         "fft": lambda: [fft.rfft2(part).shape for part in np.split(floats, 250)],
-        "power": lambda: Driver().run(SpectrumReducer(preprocessor, _FRAMES, False, ""), stream),
+        "power": lambda: Driver().run(
+            SpectrumReducer(preprocessor, _FRAMES, False, "", _WHOLE), stream
+        ),
         "all": lambda: em.speckle_interferometry(cube, SMEARED, threads=1),
     }
     times = best_times(calls, 3, time.process_time)
@@ -149,9 +153,13 @@ def memory(cube):
     for repeats in (1, 10):
         stream = open_frames(np.split(cube, 5) * repeats)
         preprocessor = Preprocessor.for_stream(stream, SMEARED, Options())
-        reducer = SpectrumReducer(preprocessor, stream.n_frames, True, "")
+        reducer = SpectrumReducer(preprocessor, stream.n_frames, True, "", _WHOLE)
         peaks.append(peak_megabytes(Driver().run, reducer, stream))
     report("memory of the pass at ten times the frames, ratio", peaks[1] / peaks[0], most=1.1)
+    large = em.simulate_frames(0, SMEARED, 48, shape=(1024, 1024), seed=1).data
+    large[:, 448:576, 448:576] = cube[:48, 64:192, 64:192]
+    peak = peak_megabytes(em.speckle_interferometry, large, SMEARED, threads=1)
+    report("memory beside frames of 1024x1024, MB", peak, most=500)
 
 
 def run(folder):

@@ -22,7 +22,7 @@ def run(args: Namespace) -> None:
         check_countable(reference := open_frames(files.borrowed_layout(args, args.reference)))
         files.check_outputs(args, reference.paths)
     stream, _, model, options = prepare(args, light="varying")
-    for name in ("pixel_scale", "orientation", "mirrored", "diffraction_limit"):
+    for name in ("pixel_scale", "orientation", "mirrored", "diffraction_limit", "whole_frame"):
         options[name] = getattr(args, name)
     options |= {"reference": reference, "bispectrum": not args.no_bispectrum}
     with dask_client(args.scheduler) as client, progress_line() as progress:

@@ -39,7 +39,7 @@ class Analysis:
     search: SearchMap | None
     #: Of each companion, in standard deviations.
     significance: np.ndarray
-    #: Whether one star with streaked speckles would fit as well as a close pair that was found.
+    #: Whether one star with streaked speckles fits nearly as well as a close pair that was found.
     may_be_streak: bool = False
 
 
@@ -71,10 +71,11 @@ def analyse(
     first = search_with(cutoff := given or fitted_cutoff(1.0), np.zeros(variance.shape, bool))
     if first.search is None:
         return first
-    # A close pair's fringes change the radial profile that the cutoff came from.
+    # A close pair's fringes, or a streak, change the radial profile that the cutoff came from.
     fit, better = first.search.model, cutoff
-    if not given and len(fit.stars):
-        better = fitted_cutoff(np.abs(fit.visibility_at(*half_plane(shape))) ** 2)
+    if not given and (len(fit.stars) or fit.streak.size):
+        plane = half_plane(shape)
+        better = fitted_cutoff(np.abs(fit.visibility_at(*plane)) ** 2 * fit.streak_at(*plane))
     spikes = _spikes(fit)
     return (
         search_with(better, spikes) if spikes.any() or abs(better / cutoff - 1) > 0.025 else first

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import FK5, SkyCoord
+from astropy.time import Time
 
 from .._errors import InputError
 from .._units import number
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
+
+#: The pole of angles that rest on the user's own ``orientation``.
+AS_GIVEN = "as given"
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,10 @@ class Plate:
 
     #: Turns (dx, dy) in pixels into (east, north) in arcseconds.
     matrix: np.ndarray
+    #: The point at which that holds, in the equatorial frame whose north it uses, if it is known.
+    place: SkyCoord | None = None
+    #: The Julian year of the observation, if it and the place are known.
+    year: float | None = None
 
     @classmethod
     def given(cls, pixel_scale: Any, orientation: Any, mirrored: bool) -> Plate | None:
@@ -47,7 +56,34 @@ class Plate:
         if "ra" not in points.representation_component_names:
             points = points.icrs  # position angles count from the celestial pole
         angle, length = points[0].position_angle(points[1:]), points[0].separation(points[1:])
-        return cls(length.arcsec * np.array([np.sin(angle.rad), np.cos(angle.rad)]))
+        return cls(length.arcsec * np.array([np.sin(angle.rad), np.cos(angle.rad)]), points[0])
+
+    def dated(self, mjd: float | None) -> Plate:
+        """The same for an observation at this time, which gives position angles of the date."""
+        if mjd is None or self.place is None:
+            return self
+        return replace(self, year=float(Time(mjd, format="mjd", scale="tt").jyear))
+
+    @property
+    def pole(self) -> str:
+        """The name of the pole from which position angles count, such as ICRS or FK5 J2000.0."""
+        if self.place is None:
+            return AS_GIVEN
+        frame = self.place.frame
+        if "equinox" not in frame.frame_attributes:
+            return str(frame.name.upper())
+        year = (
+            f"J{frame.equinox.jyear:.1f}" if frame.name == "fk5" else f"B{frame.equinox.byear:.1f}"
+        )
+        return f"{frame.name.upper()} {year}"
+
+    def of_date(self, angle: u.Quantity) -> u.Quantity:
+        """The same position angles from the mean pole of the date, which must be known."""
+        assert self.place is not None
+        frame = FK5(equinox=Time(self.year, format="jyear", scale="tt"))
+        place = self.place.transform_to(frame)
+        north = self.place.directional_offset_by(0 * u.deg, 1 * u.arcsec).transform_to(frame)
+        return (angle.value + place.position_angle(north).deg) % 360 * u.deg
 
     @property
     def scale(self) -> float:

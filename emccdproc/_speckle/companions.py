@@ -58,7 +58,7 @@ def companion_table(
         moved = _SHIFT_PER_MAG * loss / model.data.band.cutoff
         covariances = covariances + moved[:, None, None] ** 2 * np.diag([1, 1, 0])
     errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-    return QTable(
+    table = QTable(
         {
             "dx": offsets[:, 0] * u.pix,
             "dx_err": errors[:, 0] * u.pix,
@@ -72,6 +72,12 @@ def companion_table(
             "quadrant_sure": quadrant_sigma >= SURE,
         }
     )
+    if plate is not None:
+        table.meta["EMPAPOLE"] = plate.pole
+        if plate.year is not None:
+            table["position_angle_of_date"] = plate.of_date(table["position_angle"])
+            table.meta["EMPADATE"] = round(plate.year, 3)
+    return table
 
 
 def contrast_table(search: SearchMap | None, halo: Halo, plate: Plate | None) -> QTable:

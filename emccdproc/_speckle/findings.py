@@ -72,8 +72,8 @@ def warn_of_spectra(analysis: Analysis, name: str, *, is_reference: bool = False
         )
     if analysis.may_be_streak:
         warn(
-            f"{name}: one star, with speckles stretched by dispersion or vibration, fits as well "
-            "as the close equal pair that was found. More frames, or a reference star, would tell."
+            f"{name}: one star, with speckles stretched by dispersion or vibration, fits nearly as "
+            "well as the close pair that was found. More frames, or a reference star, would tell."
         )
     if (subsets := len(spectra.counts)) < _FEW_SUBSETS:
         warn(
@@ -97,8 +97,8 @@ def _masked_share(analysis: Analysis) -> float:
 
 def _warn_of_structure(search: SearchMap, name: str) -> None:
     model, along = search.model, None
-    if model.data.streak.any():
-        along = complex(*model.data.streak)
+    if model.streak.size:
+        along = complex(*model.streak)
     elif abs(model.elongation) > _STRETCHED + _SIGMAS * model.elongation_error():
         along = 1j * np.sqrt(model.elongation)
     if along is not None:

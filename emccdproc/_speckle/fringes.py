@@ -5,14 +5,16 @@
 V is the variance of the frames' transforms and B its photon bias. Companion j lies at d_j and has
 r_j times the primary's flux. The speckle transfer function S is a known part (the pupil's, and what
 a reference star adds) times the exponential of a smooth function. That function is fitted along
-with the stars, so the seeing need not be known, nor be the reference's.
+with the stars, so the seeing need not be known, nor be the reference's. S may also hold the factor
+sinc^2(u . L) of a streak L, along which atmospheric dispersion draws out every speckle.
 """
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import interpolate, linalg
@@ -32,6 +34,12 @@ _QUARTIC_PER_ELONGATION, _QUARTIC_RANGE = 0.2, (0.02, 0.5)
 # The noise of the power is in proportion to the power. This share of S is added to it, so that the
 # darkest fringes and the last frequencies before the cutoff do not take all the weight.
 _SOFTENING = 0.1
+# The terms of ln S: the radial ones, and six that are not round.
+_N_TERMS = _N_RADIAL + 6
+# No real streak is so even that its zeros are quite dark. This share of the power is left in them.
+_DARKEST = 1e-3
+# The prior on a streak's length, in diffraction limits. It only keeps the equations solvable.
+_LONGEST_STREAK = 30.0
 _MOST_STEPS, _CONVERGED = 30, 1e-3
 
 
@@ -51,13 +59,6 @@ class FringeData:
     independent_frames: float
     n_frames: int
     n_subsets: int
-    #: The (x, y) in pixels of a line along which every speckle is drawn out.
-    streak: np.ndarray = field(default_factory=lambda: np.zeros(2))
-
-    @cached_property
-    def streak_factor(self) -> np.ndarray:
-        """What the streak does to the power. Its zeros are never quite dark."""
-        return (np.sinc(self.streak @ self.band.u) ** 2 + 1e-3) / (1 + 1e-3)
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -78,23 +79,42 @@ class FringeModel:
     """One choice of the transfer function and the companions, beside the data."""
 
     data: FringeData
-    #: The coefficients of `FringeData.basis`.
+    #: The coefficients of `FringeData.basis`, and then the `streak` if one is fitted.
     smooth: np.ndarray
     #: A row (dx, dy, ln r) for each companion.
     stars: np.ndarray
 
     @classmethod
-    def first_guess(cls, data: FringeData, stars: np.ndarray) -> FringeModel:
+    def first_guess(cls, data: FringeData, stars: np.ndarray, streak: Any = ()) -> FringeModel:
         """These companions, and the known part of the transfer function at the right height."""
-        height = data.power @ data.known / (data.known @ data.known)
-        smooth = np.zeros(len(data.basis))
+        model = cls(data, np.concatenate([np.zeros(_N_TERMS), streak]), stars)
+        height = data.power @ model.envelope / (model.envelope @ model.envelope)
+        smooth = model.smooth.copy()
         smooth[:_N_RADIAL] = np.log(max(height, 1e-6 * data.bias.mean()))
         return cls(data, smooth, stars)
 
     @classmethod
-    def single_star(cls, data: FringeData) -> FringeModel:
-        """The best fit with no companion."""
-        return cls.first_guess(data, np.zeros((0, 3))).fitted()
+    def single_star(cls, data: FringeData, streak: Any = ()) -> FringeModel:
+        """The best fit with no companion. A ``streak`` is fitted if its start is given."""
+        return cls.first_guess(data, np.zeros((0, 3)), streak).fitted()
+
+    @property
+    def streak(self) -> np.ndarray:
+        """The (x, y) in pixels of the line along which speckles are drawn out; empty if none."""
+        return self.smooth[_N_TERMS:]
+
+    def streak_at(self, ux: np.ndarray, uy: np.ndarray) -> np.ndarray | float:
+        """The factor by which the streak lowers the power."""
+        if not self.streak.size:
+            return 1.0
+        return (np.sinc(self.streak[0] * ux + self.streak[1] * uy) ** 2 + _DARKEST) / (1 + _DARKEST)
+
+    def _streak_slopes(self) -> np.ndarray:
+        """The slope of ln S with each part of the streak, one to a row."""
+        phase = self.streak @ self.data.band.u
+        sinc = np.sinc(phase)
+        slope = (np.cos(np.pi * phase) - sinc) / np.where(phase == 0, 1, phase)
+        return 2 * sinc * slope / (sinc**2 + _DARKEST) * self.data.band.u
 
     @cached_property
     def waves(self) -> np.ndarray:
@@ -120,7 +140,8 @@ class FringeModel:
     @cached_property
     def envelope(self) -> np.ndarray:
         """The power averaged over the fringes."""
-        return self.data.known * self.data.streak_factor * np.exp(self.smooth @ self.data.basis)
+        smooth = np.exp(self.smooth[:_N_TERMS] @ self.data.basis)
+        return self.data.known * self.streak_at(*self.data.band.u) * smooth
 
     @property
     def transfer(self) -> np.ndarray:
@@ -151,8 +172,8 @@ class FringeModel:
     @property
     def stretch(self) -> np.ndarray:
         """The factor in S that is not round."""
-        angular = self.smooth[_N_RADIAL:] @ self.data.basis[_N_RADIAL:]
-        return self.data.streak_factor * np.exp(angular)
+        angular = self.smooth[_N_RADIAL:_N_TERMS] @ self.data.basis[_N_RADIAL:]
+        return self.streak_at(*self.data.band.u) * np.exp(angular)
 
     @cached_property
     def prior(self) -> np.ndarray:
@@ -160,6 +181,7 @@ class FringeModel:
         bends = np.diff(np.eye(_N_RADIAL), 2, axis=0) / _BEND
         quartic = np.clip(_QUARTIC_PER_ELONGATION * abs(self.elongation) ** 2, *_QUARTIC_RANGE)
         widths = np.repeat([_ELONGATION, quartic, quartic], 2)
+        widths = np.append(widths, [_LONGEST_STREAK / self.data.band.cutoff] * self.streak.size)
         free = np.zeros((self.stars.size, self.stars.size))
         return linalg.block_diag(bends.T @ bends, np.diag(widths**-2), free)
 
@@ -172,6 +194,8 @@ class FringeModel:
     def jacobian(self) -> np.ndarray:
         """The slope of `power` with each of the `parameters`, one to a row."""
         rows = [self.data.basis * self.power]
+        if self.streak.size:
+            rows.append(self._streak_slopes() * self.power)
         for star, wave in zip(self.stars, self.waves, strict=True):
             beat = 2 * self.transfer * self.visibility.conj() * wave
             share = np.exp(2 * star[2]) / self.mean_fringe
@@ -186,7 +210,7 @@ class FringeModel:
 
     def misfit(self, other: FringeModel) -> float:
         """The chi-squared of a model, with this one's weights."""
-        prior = other.prior[: len(self.smooth), : len(self.smooth)]
+        prior = other.prior[: len(other.smooth), : len(other.smooth)]
         return float(self.weights @ other.residual**2 + other.smooth @ prior @ other.smooth)
 
     def fitted(self, most_steps: int = _MOST_STEPS) -> FringeModel:

@@ -10,6 +10,7 @@ from scipy import fft, ndimage, special
 
 from .._scene import Noise, measure_sky
 from .frequencies import half_plane
+from .window import Window
 
 _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
@@ -29,8 +30,6 @@ class Halo:
     #: Its (x, y) and FWHM, in pixels.
     centre: np.ndarray
     fwhm: float
-    #: The electrons per frame of all the stars, above the sky.
-    flux: float
     #: As in `Spectra`.
     coverage: np.ndarray
 
@@ -51,15 +50,15 @@ class Halo:
         # The disc's minor axis, because a companion's light widens it along the other.
         disc = np.argwhere(discs == discs[y, x])
         fwhm = 4 * np.sqrt(np.linalg.eigvalsh(np.cov(disc.T, bias=True))[0] + 1 / 12)
-        return cls(shape, np.array([x, y], float), float(fwhm), float(image.sum()), coverage)
+        return cls(shape, np.array([x, y], float), float(fwhm), coverage)
 
-    def centred_wcs(self, wcs: WCS | None) -> WCS | None:
-        """The frames' WCS for an image that has the primary at ``(nx // 2, ny // 2)``."""
+    def centred_wcs(self, wcs: WCS | None, window: Window) -> WCS | None:
+        """The frames' WCS for an image of their size with the primary at ``(nx // 2, ny // 2)``."""
         if wcs is None:
             return None
         moved = wcs.deepcopy()
         moved.sip = None  # the image is too small for distortion, which is tied to the raw pixels
-        moved.wcs.crpix += np.array(self.shape[::-1]) // 2 - self.centre
+        moved.wcs.crpix += np.array(window.frame[::-1]) // 2 - self.centre - window.corner[::-1]
         return moved
 
     def unwrapped(self, offsets: np.ndarray) -> np.ndarray:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,7 @@ from .._counting.alongside import WithCounts
 from .._counting.reducer import Counter
 from .._detector.model import EMGainModel
 from .._errors import InputError, warn
-from .._io import open_frames
+from .._io import Readable, open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
 from .._observation import Findings, Observation, report
@@ -27,6 +29,7 @@ from .products import make_result
 from .reducer import Spectra, SpectrumReducer
 from .reference import Reference
 from .result import SpeckleResult
+from .window import LEAST_SIDE, Discs, Window
 
 _LEAST_SIZE = 16
 # Frames with fewer pixels to the diffraction limit are aliased at every frequency.
@@ -43,6 +46,7 @@ def speckle_interferometry(
     mirrored: bool = False,
     diffraction_limit: float | u.Quantity | None = None,
     bispectrum: bool = True,
+    whole_frame: bool = False,
     dark: Any = None,
     flat: Any = None,
     mask: Any = None,
@@ -59,8 +63,8 @@ def speckle_interferometry(
 ) -> SpeckleResult:
     """Find and measure a star's close companions in short exposures.
 
-    The frames are read once. Their mean power spectrum, less the camera's photon bias, is fitted
-    with the fringes of as many stars as it shows, and the bispectrum tells on which side each lies.
+    The frames' mean power spectrum, less the camera's photon bias, is fitted with the fringes of
+    as many stars as it shows, and the bispectrum tells on which side each lies.
     Errors come from the scatter of 32 subsets of the frames.
 
     Parameters
@@ -82,6 +86,9 @@ def speckle_interferometry(
         is measured from the power spectrum.
     bispectrum : bool
         `False` is faster, but leaves the quadrants open and gives no image.
+    whole_frame : bool
+        Whether to search all of each frame. The default is a window about the stars that the long
+        exposure shows, which has less noise and needs less memory. The contrast curve ends there.
     dark, flat, mask, overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain
         As in `count_photons`. All but ``exclude`` hold for the reference too. Whatever is the same
         in every frame is left out of the fit, so ``dark`` does not change the companions.
@@ -123,12 +130,12 @@ def speckle_interferometry(
         )
     plate = Plate.given(pixel_scale, orientation, mirrored)
     plate = plate or Plate.of_wcs(target.wcs, np.array(shape[::-1]) / 2)
-    cutoff, calibration = _cutoff(diffraction_limit, plate), None
+    cutoff, single = _cutoff(diffraction_limit, plate), None
     if reference is not None:
         single = _reference_frames(reference, target, arguments)
-        calibration = _calibrate(single, cutoff)
-        target = replace(target, driver=_part(target.driver, single.stream.n_frames, 0))
-    spectra, model, findings = _reduce(target, phases=bool(bispectrum))
+        target = replace(target, driver=_part(target.driver, 0, single.stream.n_frames))
+    spectra, model, findings = _reduce(target, bool(bispectrum), shape if whole_frame else None)
+    calibration = None if single is None else _calibrate(single, cutoff, spectra.shape)
     analysis = analyse(spectra, model, cutoff, calibration)
     outliers = report(target, findings)
     warn_of_spectra(analysis, target.name)
@@ -140,18 +147,58 @@ def speckle_interferometry(
     return result
 
 
-def _reduce(observation: Observation, *, phases: bool) -> tuple[Spectra, EMGainModel, Findings]:
+def _reduce(
+    observation: Observation, phases: bool, shape: tuple[int, int] | None
+) -> tuple[Spectra, EMGainModel, Findings]:
+    """Reduce the frames in a window about the stars, of a given shape or of one that holds them.
+
+    The first frames place the window. If the whole run shows that to be wrong, it is read again.
+    """
+    stream, preprocessor = observation.stream, observation.preprocessor
+    frame = preprocessor.geometry.trimmed_shape
+    if shape == frame or max(frame) <= LEAST_SIDE:
+        return _reduce_in(Window(frame, frame), observation, phases)
+    batches = observation.driver.batches(stream, preprocessor.batch_size)
+    head = [next(batches)]
+    discs = Discs.in_batch(head[0], preprocessor)
+    window = Window.around(discs, frame, shape)
+    if discs is None and shape is None and stream.rereadable:
+        # This pass only has to find the star, so a small window will do.
+        window = Window(frame, (min(frame[0], LEAST_SIDE), min(frame[1], LEAST_SIDE)))
+    rejoined = itertools.chain((head.pop() for _ in range(1)), batches)  # frees the first batch
+    reduced = _reduce_in(window, observation, phases, rejoined)
+    if window.is_whole:
+        return reduced
+    first, discs = discs, Discs.of(reduced[0].exposure)
+    better = Window.around(discs, frame, shape)
+    if first is not None and window.holds(discs):
+        return reduced
+    if stream.rereadable and better != window:
+        del reduced
+        reduced, window = _reduce_in(better, observation, phases), better
+    if shape is None and not window.holds(discs):
+        warn(
+            f"{stream.name}: the window {window.label} was chosen from the first frames, but the "
+            "whole run shows light outside it: the star moves, or there is another. An iterator "
+            "cannot be read again. Give files or an array, or whole_frame=True."
+        )
+    return reduced
+
+
+def _reduce_in(
+    window: Window, observation: Observation, phases: bool, begun: Iterator[Readable] | None = None
+) -> tuple[Spectra, EMGainModel, Findings]:
     """Return the frames' spectra, the model at the gain that they show, and what else was found."""
     stream, preprocessor, model = observation.stream, observation.preprocessor, observation.model
     response = None
     if observation.flat is not None or observation.unusable.any():
         flat = 1.0 if observation.flat is None else observation.flat.response
         response = np.where(observation.unusable, np.nan, flat).astype(np.float32)
-    reducer = SpectrumReducer(preprocessor, stream.n_frames, phases, stream.name, response)
+    reducer = SpectrumReducer(preprocessor, stream.n_frames, phases, stream.name, window, response)
     counter = Counter(preprocessor, recipe_of(Optimal(False), model, observation.follow_gain))
-    sums, counts = observation.driver.run(WithCounts(reducer, counter), stream)
+    sums, counts = observation.driver.run(WithCounts(reducer, counter), begun or stream)
     if again := observation.without_lit_frames(counts.statistics):
-        return _reduce(again, phases=phases)
+        return _reduce_in(window, again, phases)
     gain = counter.gain(counts)
     if (ratio := gain.cards()["EMGNUSED"]) != 1:
         model = model.replace(response=model.response * ratio)
@@ -195,12 +242,12 @@ def _reference_frames(frames: Any, target: Observation, arguments: dict[str, Any
     single = Observation.of(
         stream, target.model, arguments | {"exclude": None, "dark": None}, read_again=True
     )
-    return replace(single, driver=_part(target.driver, 0, target.stream.n_frames))
+    return replace(single, driver=_part(target.driver, target.stream.n_frames, 0))
 
 
-def _calibrate(single: Observation, cutoff: float | None) -> Reference:
+def _calibrate(single: Observation, cutoff: float | None, shape: tuple[int, int]) -> Reference:
     """Reduce the reference star like the target, and check that it can serve."""
-    stream, (spectra, model, findings) = single.stream, _reduce(single, phases=False)
+    stream, (spectra, model, findings) = single.stream, _reduce(single, False, shape)
     findings.statistics.outliers.bad_frames.warn(f"reference {stream.name}")
     analysis = analyse(spectra, model, cutoff)
     if analysis.search is None:
@@ -215,4 +262,4 @@ def _calibrate(single: Observation, cutoff: float | None) -> Reference:
             f"{np.exp(log_ratio):.2g} of its flux. It is divided out of the target, which is right "
             "for a ghost of the optics. If it is a star, choose another reference or none."
         )
-    return Reference.of(analysis.search.model.data)
+    return Reference.of(analysis.search.model)

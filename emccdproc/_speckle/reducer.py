@@ -16,6 +16,7 @@ from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
 from .holes import without_holes
+from .window import Window
 
 #: The scatter of this many subsets gives an error that is itself good to 13 %.
 N_SUBSETS = 32
@@ -52,6 +53,8 @@ class FourierSums:
     """The reducer's state."""
 
     bispectrum: np.ndarray
+    #: The sum of the whole trimmed frames. All else is for the window.
+    light: np.ndarray
     subsets: dict[int, SubsetSums] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     #: The highest raw value in each frame, for each batch.
@@ -66,7 +69,9 @@ class FourierSums:
 class Spectra:
     """Means over frames in electrons, on the half plane. All still hold their photon bias."""
 
-    shape: tuple[int, int]
+    window: Window
+    #: The mean of the whole trimmed frames, as an image.
+    exposure: np.ndarray
     #: The number of frames in each subset.
     counts: np.ndarray
     #: The mean transform.
@@ -86,6 +91,11 @@ class Spectra:
     #: Electrons per frame whose noise the frames hold beyond that of their mean: the smear of frame
     #: transfer, which was subtracted, and the effect of a flat field.
     transferred: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the window, of which these are the spectra."""
+        return self.window.shape
 
     @property
     def n_frames(self) -> int:
@@ -129,17 +139,19 @@ class SpectrumReducer:
     n_frames: int | None
     phases: bool
     name: str
+    window: Window
     #: The flat field, with NaN at the pixels that cannot be used.
     response: np.ndarray | None = None
 
     @property
     def _half_plane(self) -> tuple[int, int]:
-        ny, nx = self.preprocessor.geometry.trimmed_shape
+        ny, nx = self.window.shape
         return ny, nx // 2 + 1
 
     def empty(self) -> FourierSums:
         """The state before any frame."""
-        return FourierSums(np.zeros((len(OFFSETS) * self.phases, 2, *self._half_plane), np.float32))
+        bispectrum = np.zeros((len(OFFSETS) * self.phases, 2, *self._half_plane), np.float32)
+        return FourierSums(bispectrum, np.zeros(self.window.frame))
 
     def subset_of(self, frames: np.ndarray) -> np.ndarray:
         """The subset that each frame belongs to.
@@ -161,13 +173,16 @@ class SpectrumReducer:
         self._note_peaks(state, batch)
         subsets = self.subset_of(batch.start + np.arange(len(batch)))
         size, fill = max(_GROUP_SAMPLES // batch.bias.size, 1), None
+        inside = (slice(None), *self.window.section)
         for subset in np.unique(subsets).tolist():
             members = np.flatnonzero(subsets == subset)
             for group in np.split(members, range(size, len(members), size)):
                 samples = np.ascontiguousarray(self.preprocessor.samples(batch, frames=group))
                 if self.preprocessor.frame_transfer is not None:
                     streaks = self.preprocessor.streaks(batch, frames=group)
-                    state.transferred += float(np.sum(streaks, where=~np.isnan(samples)))
+                    state.transferred += float(
+                        streaks[inside].sum(where=~np.isnan(samples[inside]))
+                    )
                     samples -= streaks
                 if self.response is not None:
                     samples /= self.response
@@ -176,17 +191,19 @@ class SpectrumReducer:
                 ).any():
                     fill = self._typical_frame(batch) if fill is None else fill
                     np.copyto(samples, fill, where=holes)
+                    holes = holes[inside]
                     usable = ~holes.all(axis=(1, 2))
                     samples, state.holes = samples[usable], state.holes + holes[usable].sum(axis=0)
                 if len(samples):
-                    self._add_frames(state, subset, samples)
+                    state.light += samples.sum(axis=0)
+                    self._add_frames(state, subset, np.ascontiguousarray(samples[inside]))
         state.statistics += batch.statistics
 
     def _note_peaks(self, state: FourierSums, batch: Batch) -> None:
         """Note each frame's highest value, to count the saturated once the level is known."""
-        trimmed = self.preprocessor.geometry.to_result
-        used = trimmed(~batch.mask) if batch.mask.size else True
-        state.peaks.append(np.max(trimmed(batch.raw), axis=(1, 2), where=used, initial=0))
+        trimmed, inside = self.preprocessor.geometry.to_result, (slice(None), *self.window.section)
+        used = ~trimmed(batch.mask)[inside] if batch.mask.size else True
+        state.peaks.append(np.max(trimmed(batch.raw)[inside], axis=(1, 2), where=used, initial=0))
 
     def _typical_frame(self, batch: Batch) -> np.ndarray:
         """A smooth image to fill holes from. Neighbours would bring their noise, and colour it."""
@@ -221,6 +238,7 @@ class SpectrumReducer:
             if state.subsets.setdefault(subset, sums) is not sums:
                 state.subsets[subset].absorb(sums)
         state.bispectrum += other.bispectrum
+        state.light += other.light
         state.statistics += other.statistics
         state.peaks += other.peaks
         state.holes = state.holes + other.holes
@@ -250,13 +268,15 @@ class SpectrumReducer:
         if self.phases:
             asymmetries = np.array([sums.asymmetry / sums.n_frames / gain**3 for sums in subsets])
             bispectrum = (state.bispectrum[:, 0] + 1j * state.bispectrum[:, 1]) / (n * gain**3)
-        shape = self.preprocessor.geometry.trimmed_shape
+        shape = self.window.shape
         coverage = np.ones(shape) - state.holes / n
         unseen = state.transferred / (n * gain)
         if self.response is not None:  # light that is divided by less than 1 has more noise
-            unseen += float(np.nansum(fft.irfft2(mean, shape) * (1 / self.response - 1))) / gain
+            response = self.response[self.window.section]
+            unseen += float(np.nansum(fft.irfft2(mean, shape) * (1 / response - 1))) / gain
         return Spectra(
-            shape=shape,
+            window=self.window,
+            exposure=state.light / (n * gain),
             counts=counts,
             mean=mean / gain,
             variances=without_holes(variances, mean, coverage),

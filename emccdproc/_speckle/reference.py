@@ -32,9 +32,10 @@ class Reference:
     noise: np.ndarray
 
     @classmethod
-    def of(cls, data: FringeData) -> Reference:
-        """From the reference star's power."""
-        model = FringeModel.single_star(data)
+    def of(cls, fit: FringeModel) -> Reference:
+        """From the fit of the reference star's power. Any companions count as structure."""
+        data = fit.data
+        model = FringeModel.single_star(data, fit.streak)
         search = SearchMap(model)
         grid = search.grid
         squares = ndimage.gaussian_filter(search.significance**2, grid.sampling / 2, mode="wrap")

@@ -11,6 +11,7 @@ from astropy.nddata import CCDData
 from astropy.table import QTable
 
 from .._io.results import image_hdus, read_image_hdus, table_hdu
+from .astrometry import AS_GIVEN
 
 # The extension of each image besides the power spectrum, which is the primary one.
 _SUFFIXES = {"autocorrelation": "_AUTOCORR", "image": "_OBJECT", "long_exposure": "_LONG"}
@@ -29,6 +30,8 @@ class SpeckleResult:
     #: ``delta_mag``; ``separation`` and ``position_angle`` if the scale is known; each with its
     #: ``_err``. ``significance`` is that of the detection. ``quadrant_sigma`` says by how much this
     #: side of the primary beats the opposite one, and ``quadrant_sure`` whether that is 3 or more.
+    #: ``meta["EMPAPOLE"]`` names the pole from which ``position_angle`` counts. With a WCS and a
+    #: date, ``position_angle_of_date`` counts from the mean pole of the year ``meta["EMPADATE"]``.
     companions: QTable
     #: The ``delta_mag`` of a companion that would be found half of the time, against ``radius`` in
     #: pixels, and ``separation`` if the scale is known. It is NaN where none would be found.
@@ -72,6 +75,12 @@ class SpeckleResult:
         return "\n".join([*lines, f"Contrast: {', '.join(limits)}"])
 
 
+def pole_name(meta: Any) -> str:
+    """In words, where a table's position angles count from; empty if it does not say."""
+    pole = meta.get("EMPAPOLE", "")
+    return "north as given by the orientation" if pole == AS_GIVEN else pole and f"the {pole} pole"
+
+
 def _describe(row: Any) -> list[str]:
     """A few lines on one companion."""
 
@@ -88,6 +97,11 @@ def _describe(row: Any) -> list[str]:
             f"  separation {measured('separation', 5)} arcsec, "
             f"position angle {measured('position_angle', 2)} deg"
         )
+    if pole := pole_name(row.meta):
+        lines.append(f"  the angle counts from {pole}")
+    if "position_angle_of_date" in row.colnames:
+        angle, year = row["position_angle_of_date"], row.meta["EMPADATE"]
+        lines.append(f"  from the pole of the date, J{year:.2f}, it is {angle:.2f}")
     verdict = "sure" if row["quadrant_sure"] else "unsure, so it may lie 180 degrees away"
     return [*lines, f"  the quadrant is {verdict} ({row['quadrant_sigma']:.1f} sigma)"]
 

@@ -216,7 +216,8 @@ def _best_addition(search: SearchMap) -> tuple[FringeModel, np.ndarray, float] |
     if abs(model.elongation) > _MAY_BE_A_PAIR:
         along = 1j * np.sqrt(model.elongation / abs(model.elongation)) / cutoff
         peaks.append(np.array([along.real, along.imag, -1.0]))
-        trials.append(FringeModel.first_guess(model.data, np.vstack([model.stars, peaks[-1]])))
+        stars = np.vstack([model.stars, peaks[-1]])
+        trials.append(FringeModel.first_guess(model.data, stars, model.streak))
     best = None
     for star, trial in zip(peaks, trials, strict=True):
         fit, separation = trial.fitted(_TRIAL_STEPS), float(np.hypot(*star[:2]) * cutoff)

@@ -7,41 +7,77 @@ a pair that is L / 2 apart, but the power does not come back beyond them.
 from __future__ import annotations
 
 import itertools
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
 from .fringes import FringeModel
-from .search import SearchMap, find_companions
+from .search import THRESHOLD, SearchMap, find_companions
 
-# Only a pair within this many diffraction limits, and this difference in ln(flux), can be a streak.
-_WIDEST, _MOST_UNEQUAL = 2.5, 0.7
-# The streak's lengths that are tried, over the pair's separation.
-_LENGTHS = (1.7, 1.85, 2.0, 2.15)
-# The chi-squared by which the streak must fit better, against the pair's separation in diffraction
-# limits. A resolved pair is kept unless it loses by 4 sigma; a closer one must itself win by 5.
-_HANDICAP = (0.75, 0.9), (-25.0, 16.0)
-# From this chi-squared in the streak's favour, a pair that is kept is in doubt.
-_DOUBT = 2.0
+# Stars within this many diffraction limits of each other may be parts of one streak.
+_WIDEST = 4.0
+# From this elongation a streak is fitted. Shorter ones are well described by the smooth terms.
+_STRETCHED = 1.0
+# The lengths in diffraction limits from which a streak's fit may start.
+_LENGTHS = np.geomspace(0.8, 10, 20)
+# The chi-squared by which stars must beat a streak that needs fewer of them, against their least
+# separation in diffraction limits. That is 2 sigma, and up to 5 for a pair that is not resolved.
+_MARGIN = (0.75, 0.9), (THRESHOLD**2, 4.0)
+# A pair that wins by less than 4 sigma is in doubt.
+_DOUBT = 16.0
 
 
 def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap, np.ndarray, bool]:
     """Take what `find_companions` gave, and search again with streaked speckles if they may fit.
 
-    Returns the better outcome, and whether it holds a pair that a streak would fit as well.
+    Returns the better outcome, and whether it holds a pair that a streak fits nearly as well.
     """
-    model, band = search.model, search.model.data.band
-    stars = np.vstack([np.zeros(3), model.stars])
-    for step in (a - b for a, b in itertools.combinations(stars, 2)):
-        separation = np.hypot(*step[:2]) * band.cutoff
-        if separation < _WIDEST and abs(step[2]) < _MOST_UNEQUAL:
-            streaked = [replace(model.data, streak=length * step[:2]) for length in _LENGTHS]
-            other = find_companions(min(map(FringeModel.single_star, streaked), key=model.misfit))
-            if len(other[1]) >= len(model.stars):
-                continue
-            lead = model.misfit(model) - model.misfit(other[0].model)
-            lead /= search.noise_scale[search.grid.index(step[:2])]
-            if lead > np.interp(separation, *_HANDICAP):
-                return *other, False
-            return search, significance, bool(lead > _DOUBT)
-    return search, significance, False
+    outcomes = [(search, significance)]
+    outcomes += [find_companions(start) for start in _streaked_starts(search.model)]
+    outcomes.sort(key=lambda outcome: len(outcome[1]))
+    best, doubt = outcomes[0], False
+    for other in outcomes[1:]:
+        held, rival = best[0].model, other[0].model
+        lead = _lead(other[0], best[0])
+        if more := len(rival.stars) - len(held.stars):
+            # Only one star can take the place of a streak. Any other must be detected as usual.
+            swapped = held.streak.size > rival.streak.size
+            margin = np.interp(rival.least_separation(), *_MARGIN) if swapped else THRESHOLD**2
+            if lead > margin + (more - 1) * THRESHOLD**2:
+                best, doubt = other, lead < _DOUBT
+        elif lead > _DOUBT * np.sign(rival.streak.size - held.streak.size):
+            best = other
+    return *best, doubt
+
+
+def _lead(search: SearchMap, other: SearchMap) -> float:
+    """The chi-squared by which one search's model beats another's, judged by both their weights."""
+    one, two = search.model, other.model
+    gain = np.mean([judge.misfit(two) - judge.misfit(one) for judge in (one, two)])
+    # Speckle noise is correlated between frequencies, so the subsets give the scale.
+    difference = one.power - two.power
+    weighted = difference * (one.weights + two.weights) / 2
+    scale = np.sum((search.residual_noise @ weighted) ** 2) / max(weighted @ difference, 1e-300)
+    return float(gain / max(scale, 1))
+
+
+def _streaked_starts(model: FringeModel) -> Iterator[FringeModel]:
+    """Single stars with a streak: one in place of the closest stars, and one beside all stars."""
+    data, stars = model.data, np.vstack([np.zeros(2), model.stars[:, :2]])
+    close = model.least_separation() < _WIDEST
+    if not close and abs(model.elongation) < _STRETCHED:
+        return
+    if close:
+        steps = (a - b for a, b in itertools.combinations(stars, 2))
+        step = min(steps, key=lambda step: np.hypot(*step))
+        yield _streak_along(model.with_stars(np.zeros((0, 3))), complex(*step)).fitted()
+    if abs(model.elongation) >= _STRETCHED:
+        fit = _streak_along(model, 1j * np.sqrt(model.elongation)).fitted()
+        yield FringeModel.first_guess(data, np.zeros((0, 3)), fit.streak).fitted()
+
+
+def _streak_along(model: FringeModel, direction: complex) -> FringeModel:
+    """A model's stars with the streak in a direction x + iy whose length suits the data best."""
+    unit = np.array([direction.real, direction.imag]) / abs(direction) / model.data.band.cutoff
+    trials = (FringeModel.first_guess(model.data, model.stars, n * unit) for n in _LENGTHS)
+    return min((trial.fitted(2) for trial in trials), key=model.misfit)

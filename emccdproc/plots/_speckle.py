@@ -9,7 +9,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from .._speckle.result import GOOD_PHASES, SpeckleResult
+from .._speckle.result import GOOD_PHASES, SpeckleResult, pole_name
 from ._canvas import FLUX_LABEL, new_axes, new_figure
 from ._images import plot_image
 
@@ -116,6 +116,7 @@ def _headlines(result: SpeckleResult) -> list[str]:
         place = f"({row['dx'].value:+.2f}, {row['dy'].value:+.2f}) pixels"
         if "separation" in row.colnames:
             place = f"{row['separation']:.4f}, position angle {row['position_angle']:.1f}"
+            place += f" from {pole}" if (pole := pole_name(row.meta)) else ""
         brightness = f"{row['delta_mag'].value:.2f} $\\pm$ {row['delta_mag_err'].value:.2f}"
         doubt = "" if row["quadrant_sure"] else " (quadrant unsure)"
         lines.append(f"Companion at {place}{doubt}, delta-mag {brightness}")

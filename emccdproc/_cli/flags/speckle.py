@@ -16,4 +16,5 @@ def define(parser: ArgumentParser) -> None:
     add("--orientation", type=float, metavar="DEG", help="position angle of +y; default: 0")
     add("--mirrored", action="store_true", help="east is clockwise from north")
     add("--diffraction-limit", type=float, metavar="PIXELS", help="lambda / D; default: measured")
+    add("--whole-frame", action="store_true", help="default: a window about the stars")
     add("--no-bispectrum", action="store_true", help="faster, but no quadrants and no image")
