@@ -184,10 +184,80 @@ def test_a_faint_reference_adds_no_noise():
     assert np.all(measured(result)[1] < 1.3 * measured(pair_result())[1])
 
 
-@pytest.mark.parametrize("length", [2, 5])
+@pytest.mark.parametrize("length", [2, 3.5, 5, 8])
 def test_streaked_speckles_are_not_a_pair(length):
     with pytest.warns(em.EMCCDWarning, match=r"stretched along a line (3\d|4[0-4]) degrees"):
         assert len(reduce(observe(points(), 3000, blur=streak(length))).companions) == 0
+
+
+@pytest.mark.parametrize("separation", [2, 3.5])
+def test_an_equal_pair_is_not_a_streak(separation):
+    offset = separation * np.array([0.8, 0.6])
+    (found,), _ = measured(reduce(observe(points(), 3000, [(*offset, 0)])))
+    assert_allclose(abs(found[:2]), offset, atol=0.05)
+
+
+def test_a_streaked_pair_is_measured():
+    companions = [(-2.1, 2.8, 0.5)]
+    with pytest.warns(em.EMCCDWarning, match="stretched along a line"):
+        assert_found(reduce(observe(points(), 3000, companions, blur=streak(3.5))), companions)
+
+
+def test_a_faint_companion_is_found_beside_a_streak():
+    """Its offset along the streak is biased, as the guide says, so only its brightness is tested."""
+    with pytest.warns(em.EMCCDWarning, match="stretched along a line"):
+        result = reduce(observe(points(), 3000, [(8, 3, 2.5)], blur=streak(3.5)))
+    (found,), (errors,) = measured(result)
+    assert np.rint(found[:2]).tolist() == [8, 3]
+    assert abs(found[2] - 2.5) < 3.5 * errors[2]
+
+
+def on_sky(*stars, n_frames=40):
+    """Frames of 200 by 256 pixels with cubes of light whose corners lie at (x, y)."""
+    light = np.full((n_frames, 200, 256), 0.02, np.float32)
+    for cube, x, y in stars:
+        light[:, y : y + 48, x : x + 48] += cube
+    return em.simulate_frames(light, SMEARED, n_frames, seed=1).data
+
+
+def test_empty_sky_changes_nothing():
+    frames, wcs = on_sky((light_of(points()[:40], 3000, [(4, 0, 1)]), 150, 60)), sky_wcs()
+    result = reduce([CCDData(frame, unit="adu", wcs=wcs) for frame in frames])
+    trimmed, whole = reduce(frames, trim="[111:240,21:150]"), reduce(frames, whole_frame=True)
+    assert_found(result, [(4, 0, 1)], 0.15)
+    assert_allclose(measured(result), measured(trimmed), atol=1e-3)
+    assert_allclose(result.contrast["delta_mag"], trimmed.contrast["delta_mag"], atol=0.01)
+    assert len(result.contrast) < len(whole.contrast) / 2
+    assert whole.power_spectrum.meta["EMWINDOW"] == "[1:256,1:200]"
+    assert_allclose(result.long_exposure.data, whole.long_exposure.data, atol=1e-4)
+    assert result.image.data.sum() == pytest.approx(3000, rel=0.05)
+    for image in (result.image, result.autocorrelation, result.power_spectrum):
+        assert image.shape == (200, 256)
+        assert image.data.argmax() == 100 * 256 + 128
+    assert_allclose(
+        wcs.world_to_pixel(result.image.wcs.pixel_to_world(128, 100)), (174, 84), atol=2
+    )
+    radius = np.hypot(*np.ix_(*(fft.fftshift(fft.fftfreq(n)) for n in (200, 256))))
+    for ring in (radius < 0.05, (radius > 0.1) & (radius < 0.3)):
+        ours, theirs = (r.power_spectrum.data[ring] for r in (result, whole))
+        assert ours.sum() == pytest.approx(theirs.sum(), rel=0.03)
+        assert np.corrcoef(ours, theirs)[0, 1] > 0.9
+
+
+def test_the_window_holds_a_wide_companion_and_serves_the_reference():
+    star = 3000 * points()[:40]
+    frames, single = on_sky((star, 60, 70), (star / 10, 130, 80)), on_sky((star[::-1], 190, 20))
+    assert_found(reduce(frames, reference=single), [(70, 10, 2.5)], 0.15)
+
+
+def test_a_star_that_leaves_the_first_window():
+    light, early = light_of(points()[:40], 3000, PAIR), np.arange(40)[:, None, None] < 20
+    frames = on_sky((light * early, 40, 60), (light * ~early, 120, 60))
+    result = reduce(frames)
+    assert_found(result, PAIR, 0.15)
+    assert result.image.data.sum() == pytest.approx(3000, rel=0.05)
+    with pytest.warns(em.EMCCDWarning, match="light outside it"):
+        reduce(iter(frames))
 
 
 def test_a_clip_that_the_model_lacks_is_named():
@@ -334,6 +404,25 @@ def test_separation_and_position_angle(parity):
     given = reduce(pair_frames()[:100], trim="[3:48,:]", diffraction_limit=2, **plate).companions[0]
     for name in ("separation", "position_angle"):
         assert u.isclose(given[name], row[name], rtol=1e-4)
+
+
+def test_position_angles_name_their_pole(tmp_path):
+    """North turns by 20.04 arcseconds a year, times sin(ra) / cos(dec)."""
+    wcs = sky_wcs()
+    wcs.wcs.crval = [90, 70]
+    header = wcs.to_header()
+    header.update({"DATE-OBS": "2024-01-01T00:00:00", "EXPTIME": 0.02, "KCT": 0.02})
+    fits.writeto(tmp_path / "run.fits", pair_frames()[:100], header)
+    em.write_result(reduce(tmp_path / "run.fits"), tmp_path / "result.fits")
+    result = em.read_result(tmp_path / "result.fits")
+    (row,) = result.companions
+    turn = 24 * 20.04 * u.arcsec / np.cos(70 * u.deg)
+    assert u.isclose(row["position_angle_of_date"] - row["position_angle"], turn, rtol=0.01)
+    assert row.meta["EMPAPOLE"] == result.power_spectrum.meta["EMPAPOLE"] == "ICRS"
+    assert "from the ICRS pole" in str(result)
+    assert "J2024.00" in str(result)
+    assert "north as given" in str(pair_result())
+    assert "position_angle_of_date" not in pair_result().companions.colnames
 
 
 @pytest.mark.parametrize(

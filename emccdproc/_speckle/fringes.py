@@ -59,6 +59,8 @@ class FringeData:
     independent_frames: float
     n_frames: int
     n_subsets: int
+    #: The width of the prior on `FringeModel.elongation`.
+    likely_elongation: float = _ELONGATION
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -180,7 +182,7 @@ class FringeModel:
         """The inverse covariance of the prior on all parameters: `smooth`, then the stars'."""
         bends = np.diff(np.eye(_N_RADIAL), 2, axis=0) / _BEND
         quartic = np.clip(_QUARTIC_PER_ELONGATION * abs(self.elongation) ** 2, *_QUARTIC_RANGE)
-        widths = np.repeat([_ELONGATION, quartic, quartic], 2)
+        widths = np.repeat([self.data.likely_elongation, quartic, quartic], 2)
         widths = np.append(widths, [_LONGEST_STREAK / self.data.band.cutoff] * self.streak.size)
         free = np.zeros((self.stars.size, self.stars.size))
         return linalg.block_diag(bends.T @ bends, np.diag(widths**-2), free)

@@ -8,22 +8,26 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from .fringes import FringeModel
 from .search import THRESHOLD, SearchMap, find_companions
 
-# Stars within this many diffraction limits of each other may be parts of one streak.
-_WIDEST = 4.0
+# Stars within this many diffraction limits, and this difference in ln(flux), may be one streak.
+_WIDEST, _MOST_UNEQUAL = 4.0, 1.5
 # From this elongation a streak is fitted. Shorter ones are well described by the smooth terms.
 _STRETCHED = 1.0
 # The lengths in diffraction limits from which a streak's fit may start.
 _LENGTHS = np.geomspace(0.8, 10, 20)
 # The chi-squared by which stars must beat a streak that needs fewer of them, against their least
-# separation in diffraction limits. That is 2 sigma, and up to 5 for a pair that is not resolved.
-_MARGIN = (0.75, 0.9), (THRESHOLD**2, 4.0)
-# A pair that wins by less than 4 sigma is in doubt.
+# separation in diffraction limits. That is 3 sigma, and up to 5 for a pair that is not resolved.
+_MARGIN = (0.75, 0.9), (THRESHOLD**2, 9.0)
+# With a free elongation, a pair can pass for a streak and a streak for a pair. So they are compared
+# with a prior of this width on it, which makes each explain the stretching by itself.
+_NEARLY_ROUND = 0.15
+# A pair that wins by less than 4 sigma is in doubt. A streak that replaces no star needs as much.
 _DOUBT = 16.0
 
 
@@ -33,15 +37,17 @@ def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap
     Returns the better outcome, and whether it holds a pair that a streak fits nearly as well.
     """
     outcomes = [(search, significance)]
-    outcomes += [find_companions(start) for start in _streaked_starts(search.model)]
+    streaked = map(find_companions, _streaked_starts(search.model))
+    outcomes += [outcome for outcome in streaked if _is_stretched(outcome[0].model)]
     outcomes.sort(key=lambda outcome: len(outcome[1]))
     best, doubt = outcomes[0], False
     for other in outcomes[1:]:
         held, rival = best[0].model, other[0].model
-        lead = _lead(other[0], best[0])
-        if more := len(rival.stars) - len(held.stars):
-            # Only one star can take the place of a streak. Any other must be detected as usual.
-            swapped = held.streak.size > rival.streak.size
+        more = len(rival.stars) - len(held.stars)
+        # Only one star can take the place of a streak. Any other must be detected as usual.
+        swapped = more > 0 and held.streak.size > rival.streak.size
+        lead = _lead(other[0], best[0], nearly_round=swapped)
+        if more:
             margin = np.interp(rival.least_separation(), *_MARGIN) if swapped else THRESHOLD**2
             if lead > margin + (more - 1) * THRESHOLD**2:
                 best, doubt = other, lead < _DOUBT
@@ -50,27 +56,35 @@ def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap
     return *best, doubt
 
 
-def _lead(search: SearchMap, other: SearchMap) -> float:
+def _is_stretched(model: FringeModel) -> bool:
+    """Whether a model's streak is real, and not undone by an elongation across it."""
+    of_streak = -((np.pi * complex(*model.streak) * model.data.band.cutoff) ** 2) / 6
+    return abs(model.elongation + of_streak) >= _STRETCHED
+
+
+def _lead(search: SearchMap, other: SearchMap, *, nearly_round: bool) -> float:
     """The chi-squared by which one search's model beats another's, judged by both their weights."""
     one, two = search.model, other.model
+    if nearly_round:
+        data = replace(one.data, likely_elongation=_NEARLY_ROUND)
+        one, two = (replace(model, data=data).fitted() for model in (one, two))
     gain = np.mean([judge.misfit(two) - judge.misfit(one) for judge in (one, two)])
     # Speckle noise is correlated between frequencies, so the subsets give the scale.
     difference = one.power - two.power
     weighted = difference * (one.weights + two.weights) / 2
     scale = np.sum((search.residual_noise @ weighted) ** 2) / max(weighted @ difference, 1e-300)
-    return float(gain / max(scale, 1))
+    # Structure that neither model describes counts as noise.
+    unexplained = min(s.excess_scatter.max() for s in (search, other))
+    return float(gain / max(scale, 1) / unexplained**2)
 
 
 def _streaked_starts(model: FringeModel) -> Iterator[FringeModel]:
     """Single stars with a streak: one in place of the closest stars, and one beside all stars."""
-    data, stars = model.data, np.vstack([np.zeros(2), model.stars[:, :2]])
-    close = model.least_separation() < _WIDEST
-    if not close and abs(model.elongation) < _STRETCHED:
-        return
-    if close:
-        steps = (a - b for a, b in itertools.combinations(stars, 2))
-        step = min(steps, key=lambda step: np.hypot(*step))
-        yield _streak_along(model.with_stars(np.zeros((0, 3))), complex(*step)).fitted()
+    data, stars = model.data, np.vstack([np.zeros(3), model.stars])
+    steps = [a - b for a, b in itertools.combinations(stars, 2)]
+    alike = [complex(*step[:2]) for step in steps if abs(step[2]) < _MOST_UNEQUAL]
+    if alike and abs(step := min(alike, key=abs)) * data.band.cutoff < _WIDEST:
+        yield _streak_along(model.with_stars(np.zeros((0, 3))), step).fitted()
     if abs(model.elongation) >= _STRETCHED:
         fit = _streak_along(model, 1j * np.sqrt(model.elongation)).fitted()
         yield FringeModel.first_guess(data, np.zeros((0, 3)), fit.streak).fitted()
