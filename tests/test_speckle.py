@@ -204,7 +204,7 @@ def test_a_streaked_pair_is_measured():
 
 
 def test_a_faint_companion_is_found_beside_a_streak():
-    """Its offset along the streak is biased, as the guide says, so only its brightness is tested."""
+    """Its offset along the streak is biased, so it is tested only to the nearest pixel."""
     with pytest.warns(em.EMCCDWarning, match="stretched along a line"):
         result = reduce(observe(points(), 3000, [(8, 3, 2.5)], blur=streak(3.5)))
     (found,), (errors,) = measured(result)
