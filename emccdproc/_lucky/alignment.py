@@ -15,6 +15,7 @@ from .._preprocess.preprocessor import Preprocessor
 from .companions import with_companions
 from .guide import FirstImage, Guide, given_position
 from .measures import cleaned
+from .path import Path
 from .reference import ReferenceAligner
 from .shifts import shifted
 from .speckles import Companion, SpeckleAligner, speckle_width
@@ -78,6 +79,8 @@ class FirstFrames:
 def choose_alignment(
     stream: FrameStream,
     preprocessor: Preprocessor,
+    image: FirstImage,
+    path: Path,
     *,
     method: str,
     guide: Any,
@@ -93,13 +96,13 @@ def choose_alignment(
             f"{shape[1]} x {shape[0]} pixels of {stream.name}."
         )
     radius = radius and min(radius, math.hypot(*shape))  # which reaches every pixel
-    image, trim = FirstImage.of(stream, preprocessor), preprocessor.geometry.trim
+    trim = preprocessor.geometry.trim
     position, cut = (
         image.brightest() if guide is None else (given_position(guide, image, trim), False)
     )
     if position is None:
         raise _no_star(stream, "")
-    star = Guide.star(image, trim, position, radius)
+    star = Guide.star(image, trim, position, radius).along(path, image)
     rows, columns = (
         slice(w.start - t.start, w.stop - t.start) for w, t in zip(star.window, trim, strict=True)
     )
@@ -124,7 +127,7 @@ def choose_alignment(
             alignment = Alignment(star, aligner, width, trial.error if trial else math.nan)
             return alignment, FirstFrames(image, cube, numbers, trial)
 
-    target = Guide.extended(image, trim, position, radius)
+    target = Guide.extended(image, trim, position, radius).along(path, image)
     cube, numbers = target.first_windows(stream, preprocessor)
     cube = cleaned(cube, target.bad, target.sky, fwhm or _FINEST_DETAIL)
     reference = ReferenceAligner.build(cube, target.centre, target.radius)

@@ -69,7 +69,7 @@ def _noise(alignment: Alignment, first: FirstFrames, name: str) -> str | None:
     start = f"The alignment of {name} is no better than noise: "
     if alignment.method == "reference":
         motion = math.sqrt(max(trial.scatter**2 - trial.error**2, 0))
-        if trial.error < motion:
+        if trial.error < motion or alignment.guide.path.offsets is not None:
             return None
         return (
             f"{start}the frames' positions are uncertain by {trial.error:.1f} pixels, which is "

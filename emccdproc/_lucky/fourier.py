@@ -126,7 +126,9 @@ class FourierPass:
     def _add_frames(self, state: dict[int, FourierSums], batch: Batch, frames: np.ndarray) -> None:
         numbers = batch.start + frames
         scores, covariance = self.scores.of(self.preprocessor, batch, frames)
-        light, variance = self._light(batch, frames)
+        light, variance = (
+            self.stacker.path.upright(cube, numbers) for cube in self._light(batch, frames)
+        )
         weights = {n: self._weigh(sums, n, scores, numbers) for n, sums in state.items()}
         for index, phase in enumerate(self.stacker.phases):
             moves = self.stacker.moves(self._steps[numbers], phase)

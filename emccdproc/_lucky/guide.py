@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import astropy.units as u
@@ -19,6 +19,8 @@ from .._preprocess.geometry import Section
 from .._preprocess.preprocessor import Preprocessor
 from .._scene import Noise, filled, find_bad_pixels, measure_sky
 from .._units import values
+from .measures import in_groups
+from .path import Path
 
 #: The first frames are at least so many, and up to four times as many if they are small.
 _FIRST_FRAMES = 128
@@ -42,13 +44,16 @@ class FirstImage:
     sky: float
     #: Below this, ``light`` may be the sky's noise.
     detection_limit: float
+    #: The frames that were read.
+    n_frames: int
 
     @classmethod
     def of(cls, stream: FrameStream, preprocessor: Preprocessor) -> FirstImage:
         """Read the first frames."""
         total, count = np.zeros((2, *preprocessor.geometry.trimmed_shape), np.float32)
-        for batch in _first_batches(stream, preprocessor):
-            samples = preprocessor.samples(batch)
+        n_read = 0
+        for batch in first_batches(stream, preprocessor):
+            samples, n_read = preprocessor.samples(batch), n_read + len(batch)
             seen = ~np.isnan(samples)
             total += (np.where(seen, samples, 0) if batch.mask.size else samples).sum(axis=0)
             count += seen.sum(axis=0, dtype=np.int32)
@@ -61,7 +66,24 @@ class FirstImage:
         sky = float(measure_sky(image, noise, scale=None).level[0, 0])
         light = ndimage.gaussian_filter(filled(image - np.float32(sky)), _SMOOTHING)
         in_peak = Noise.of_mean(detector, n_frames * 4 * math.pi * _SMOOTHING**2)
-        return cls(mean, light, bad, sky, 8 * math.sqrt(in_peak.variance(max(sky, 0.01))))
+        limit = 8 * math.sqrt(in_peak.variance(max(sky, 0.01)))
+        return cls(mean, light, bad, sky, limit, n_read)
+
+    def along(self, path: Path, stream: FrameStream, preprocessor: Preprocessor) -> FirstImage:
+        """The same with the ``light`` of a field that is held where it starts."""
+        if path.is_still:
+            return self
+        total, count = np.zeros((2, *self.bad.shape), np.float32)
+        for batch in first_batches(stream, preprocessor):
+            for frames in in_groups(np.arange(len(batch)), self.bad.size):
+                samples = np.where(self.bad, np.nan, preprocessor.samples(batch, frames=frames))
+                samples = path.steadied(samples, batch.start + frames, np.nan)
+                total += np.nansum(samples, axis=0)
+                count += np.sum(~np.isnan(samples), axis=0, dtype=np.int32)
+        light = total / raw_detector(preprocessor.model).gain - count * self.sky
+        # Parts that few frames cover are dimmed, so that their noise makes no star.
+        light = np.where(count, light / np.maximum(count, max(count.max() / 2, 1)), np.nan)
+        return replace(self, light=ndimage.gaussian_filter(filled(light), _SMOOTHING))
 
     def half_maximum(self, position: np.ndarray) -> np.ndarray:
         """The (x, y) of the connected pixels above half the light at a position, as rows."""
@@ -107,6 +129,9 @@ class Guide:
     #: Electrons per frame: in one pixel of the sky, and from the guide.
     sky: float
     flux: float
+    #: The window moves along this path, and then passes over other pixels of the trimmed frames.
+    path: Path = field(default_factory=Path)
+    bad_in_frames: np.ndarray | None = None
 
     @classmethod
     def star(
@@ -157,6 +182,17 @@ class Guide:
             flux=float(np.sum(first.light[rows, columns])),
         )
 
+    def along(self, path: Path, first: FirstImage) -> Guide:
+        """The same guide, with a window that follows a path."""
+        if path.is_still:
+            return self
+        return replace(self, path=path, bad=np.zeros_like(self.bad), bad_in_frames=first.bad)
+
+    def positions(self, measures: np.ndarray) -> np.ndarray:
+        """Its (x, y) in all the upright frames, from the `MEASURES` of their windows."""
+        offsets = 0 if self.path.offsets is None else self.path.offsets
+        return np.column_stack([measures["x"], measures["y"]]) + self.origin + offsets
+
     @property
     def origin(self) -> np.ndarray:
         """The (x, y) of the window's first pixel."""
@@ -172,7 +208,18 @@ class Guide:
     ) -> np.ndarray:
         """A batch's samples in the window, in electrons, with NaN where there is none."""
         gain = np.float32(raw_detector(preprocessor.model).gain)
-        return preprocessor.samples(batch, self.window, frames) / gain
+        if self.bad_in_frames is None:
+            return preprocessor.samples(batch, self.window, frames) / gain
+        (rows, columns), parts = preprocessor.geometry.trim, []
+        corner = self.window[0].start - rows.start, self.window[1].start - columns.start
+        frames = np.arange(len(batch)) if frames is None else frames
+        for group in in_groups(frames, self.bad_in_frames.size):
+            light = preprocessor.samples(batch, frames=group) / gain
+            light[:, self.bad_in_frames] = np.nan
+            part = self.path.steadied(light, batch.start + group, self.sky, corner, self.bad.shape)
+            part[np.isnan(light).all(axis=(1, 2))] = np.nan
+            parts.append(part)
+        return np.concatenate(parts)
 
     def first_windows(
         self, stream: FrameStream, preprocessor: Preprocessor
@@ -181,7 +228,7 @@ class Guide:
         most = max(_MOST_SAMPLES // self.bad.size, _FEWEST_FRAMES)
         cubes: list[np.ndarray] = []
         numbers: list[int] = []
-        for batch in _first_batches(stream, preprocessor):
+        for batch in first_batches(stream, preprocessor):
             cube = self.windows(preprocessor, batch)
             present = np.flatnonzero(~np.isnan(cube).all(axis=(1, 2)))[: most - len(numbers)]
             cubes.append(cube[present])
@@ -211,7 +258,7 @@ def given_position(given: Any, first: FirstImage, trim: Section) -> np.ndarray:
     return np.minimum(position, size - 1)
 
 
-def _first_batches(stream: FrameStream, preprocessor: Preprocessor) -> Iterator[Batch]:
+def first_batches(stream: FrameStream, preprocessor: Preprocessor) -> Iterator[Batch]:
     """Batches from the start, until they hold enough frames that are not masked whole."""
     n_frames = 0
     for pending in stream.batches(min(preprocessor.batch_size, 4 * _FIRST_FRAMES)):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import astuple, replace
+from functools import partial
 from typing import Any
 
 import astropy.units as u
@@ -35,10 +36,12 @@ from .fourier import FourierPass
 from .frequency_scores import FrequencyScores, ThresholdPass
 from .grid import aligned_wcs
 from .measures import without_sky_noise
-from .passes import MeasuringPass, StackingPass
+from .passes import StackingPass
+from .pointings import Pointings
 from .result import LuckyResult
-from .selection import frame_quality, select_frames
+from .selection import frame_quality, mark_flips, select_frames
 from .stack import Stacker
+from .survey import survey
 
 _MOST_OVERSAMPLE = 8
 #: How often each kind of selection reads the frames.
@@ -89,8 +92,8 @@ def lucky_image(
         sharper if the guide is bright. It averages analogue values, so faint sky is noisier, and
         ``strategy`` holds only for the long exposure.
     guide : (float, float), optional
-        The guide star's ``(x, y)`` in the untrimmed frames, from 0. The default is the brightest
-        source that is clear of the edges.
+        The guide star's ``(x, y)`` in the first untrimmed frames, from 0. The default is the
+        brightest source that is clear of the edges.
     align : {"auto", "star", "reference"}
         Rank and align by the guide star's brightest speckle, or against a reference image of an
         extended target, which is made from the first frames. The default tries both on those.
@@ -100,8 +103,8 @@ def lucky_image(
     fwhm : float, optional
         The width of one speckle in pixels. The default is measured from the frames.
     search_radius : float, optional
-        How far, in pixels, the guide star may wander. The default is 1.5 times the seeing, or
-        half the size of an extended target.
+        How far, in pixels, the seeing may move the guide star; drift and jumps are followed. The
+        default is 1.5 times the seeing, or half the size of an extended target.
     dark, flat, mask, overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain
         As in `count_photons`.
     threads, client, progress
@@ -115,8 +118,8 @@ def lucky_image(
     Warns
     -----
     AlignmentWarning
-        If the alignment is no better than noise, if noise inflates a faint guide star's core, or if
-        the guide is a pair whose flux ratio the image may not show truly.
+        If the alignment is no better than noise, if noise inflates a faint guide star's core, if
+        the guide is a pair whose flux ratio the image may not show truly, or if the field turns.
 
     References
     ----------
@@ -152,7 +155,8 @@ def lucky_image(
     fwhm, radius = (v if v is None else number(v, u.pix, k, least=1) for k, v in sizes.items())
     observation.require_rereadable("lucky_image")
     counter = Counter(preprocessor, recipe_of(chosen, model, follow_gain), threads=driver.threads)
-    alignment, first = choose_alignment(
+    choose = partial(
+        choose_alignment,
         stream,
         preprocessor,
         method=align,
@@ -163,10 +167,13 @@ def lucky_image(
     )
 
     n_passes = _PASSES[selection]
-    counts, measures = driver.for_pass(0, n_passes).run(MeasuringPass(counter, alignment), stream)
+    pointings = Pointings.of(stream)
+    run = survey(observation, counter, driver.for_pass(0, n_passes), pointings, choose)
+    alignment, first, counts, measures = run.alignment, run.first, run.counts, run.measures
     if again := observation.without_lit_frames(counts.statistics):
         arguments["frames"] = again
         return lucky_image(**arguments)
+    run.warn()
     drivers = [driver.for_pass(index, n_passes, len(measures)) for index in range(1, n_passes)]
     detector, guide_star = conditioned_detector(model), alignment.guide
     if alignment.method == "star" and not detector.multiplies:  # its read noise is many electrons
@@ -185,7 +192,8 @@ def lucky_image(
         recipe = recipe_of(Analogue(), model)
     recipe = replace(recipe, run_gain=unaligned.gain)
     unusable = dead | observation.unusable
-    stacker = Stacker(observation.without_frames(), recipe, fine, counts.clip.onset, unusable)
+    path = alignment.guide.path
+    stacker = Stacker(observation.without_frames(), recipe, fine, counts.clip.onset, unusable, path)
     stacking = StackingPass(stacker, table, sorted(set(numbers)))
     needed = stacking.needed(drivers[0].batches(stream, preprocessor.batch_size))
     stacks = {
@@ -195,6 +203,10 @@ def lucky_image(
     if selection == "fourier":
         scores = FrequencyScores(alignment, first, measures, table, detector, list(stacks))
         stacks = _select_frequencies(stacks, stacker, scores, table, stream, drivers[1:])
+    if path.flipped is not None:
+        mark_flips(table, path.flipped, preprocessor.geometry.trim)
+    positions = np.column_stack([table["x"].value, table["y"].value])
+    place = pointings.guide_place(positions, np.isfinite(quality))
 
     clipped = {k: getattr(unaligned.findings, k) for k in ("n_clipped", "n_clipped_lost")}
     found = [
@@ -219,7 +231,7 @@ def lucky_image(
         # Fourier selection takes some frequencies from every usable frame.
         used = np.isfinite(quality) if selection == "fourier" else np.asarray(table["rank"]) < n
         dated = replace(aligned, header=aligned.dated_header(recipe.label, times, used))
-        image = _image(dated, result, counts.statistics, table, fine)
+        image = _image(dated, result, counts.statistics, table, fine, place)
         image.meta["NCOMBINE"] = (n, "number of frames kept")
         set_cards(image.meta, EMKEEP=fraction, EMSELECT=selection, EMALIGN=alignment.method)
         if alignment.method == "star":
@@ -260,14 +272,18 @@ def _image(
     statistics: FrameStatistics,
     table: QTable,
     fine: int,
+    place: np.ndarray | None,
 ) -> CCDData:
-    """An aligned estimate as an image, in electrons per pixel of the fine grid."""
+    """An aligned estimate as an image, in electrons per pixel of the fine grid.
+
+    ``place`` is the guide's (x, y) under the first file's WCS, if other files have their own.
+    """
     mean = np.array([table.meta["mean_x"], table.meta["mean_y"]])
     corner = [part.start for part in setup.geometry.trim[::-1]]
     x, y = (np.rint(mean) - corner + 0.5) * fine - 0.5
     header = without_pixel_cards(setup.header, resampled=fine > 1)
     set_cards(header, EMFINE=fine, EMGUIDEX=float(x), EMGUIDEY=float(y))
-    wcs = aligned_wcs(setup.wcs, np.rint(mean) - mean, fine)
+    wcs = aligned_wcs(setup.wcs, np.rint(mean) - (mean if place is None else place), fine)
     image = to_ccddata(result, setup, statistics, header=header, wcs=wcs)
     image.data /= fine**2
     image.uncertainty.array /= fine**2

@@ -31,6 +31,14 @@ _NEIGHBOURS = np.array([(j, i) for j in (-1, 0, 1) for i in (-1, 0, 1) if j or i
 _LEAST_SPIKE = 10
 #: A median of so many frames follows clouds, and holds little of any one frame's noise.
 _RUNNING_FRAMES = 31
+#: Measuring takes some 60 bytes for each sample, so a group of so many takes about 30 MB.
+_GROUP_SAMPLES = 1 << 19
+
+
+def in_groups(frames: np.ndarray, samples: int) -> list[np.ndarray]:
+    """Frames of so many ``samples`` each, in groups that are small enough to measure at once."""
+    most = max(_GROUP_SAMPLES // samples, 1)
+    return [frames[start : start + most] for start in range(0, len(frames), most)]
 
 
 def fair_brightness(brightness: np.ndarray) -> np.ndarray:

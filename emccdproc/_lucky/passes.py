@@ -1,8 +1,8 @@
-"""The two passes over the frames that every lucky image needs, as reducers."""
+"""The passes over the frames that select and stack whole frames, as reducers."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,10 +15,12 @@ from .._io import PendingBatch
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .alignment import Alignment
+from .flips import Asymmetry, Blocks, add_blocks
+from .measures import in_groups
 from .stack import Stacker
 
-#: The long exposure's counts, and each batch's measures by its first frame.
-Measured = tuple[Counts, dict[int, np.ndarray]]
+#: The long exposure's counts, each group's measures by its first frame, and the asymmetry.
+Measured = tuple[Counts, dict[int, np.ndarray], Blocks]
 #: For each tier of frames, the sums at each phase of the fine grid.
 Stacks = list[list[PixelSums]]
 
@@ -29,6 +31,7 @@ class MeasuringPass:
 
     counter: Counter
     alignment: Alignment
+    asymmetry: Asymmetry
 
     @property
     def preprocessor(self) -> Preprocessor:
@@ -37,25 +40,58 @@ class MeasuringPass:
 
     def empty(self) -> Measured:
         """The state before any frame."""
-        return self.counter.empty(), {}
+        return self.counter.empty(), {}, {}
 
     def add(self, state: Measured, batch: Batch) -> None:
         """Count and measure a batch."""
-        counts, measures = state
+        (counts, measures, blocks), alignment = state, self.alignment
         batch.hide(self.counter.add_and_screen(counts, batch))
-        windows = self.alignment.guide.windows(self.preprocessor, batch)
-        found = self.alignment.aligner.measure(self.alignment.clean(windows), batch.start)
-        found[np.isnan(windows).all(axis=(1, 2))] = np.nan
-        measures[batch.start] = found
+        for frames in in_groups(np.arange(len(batch)), alignment.guide.bad.size):
+            windows = alignment.guide.windows(self.preprocessor, batch, frames)
+            clean, start = alignment.clean(windows), batch.start + int(frames[0])
+            measures[start] = alignment.aligner.measure(clean, start)
+            measures[start][np.isnan(windows).all(axis=(1, 2))] = np.nan
+            self.asymmetry.add(blocks, batch, frames, clean)
 
     def merge(self, state: Measured, other: Measured) -> Measured:
         """The state of both."""
-        return self.counter.merge(state[0], other[0]), state[1] | other[1]
+        counts = self.counter.merge(state[0], other[0])
+        return counts, state[1] | other[1], add_blocks(state[2], other[2])
 
-    def finish(self, state: Measured) -> tuple[Counts, np.ndarray]:
-        """The counts, and `MEASURES` for each frame: NaN if it is masked whole."""
-        counts, measures = state
-        return counts, np.concatenate([measures[start] for start in sorted(measures)])
+    def finish(self, state: Measured) -> tuple[Counts, np.ndarray, Blocks]:
+        """The counts; `MEASURES` for each frame, NaN if it is masked whole; and the asymmetry."""
+        return state[0], _in_order(state[1]), state[2]
+
+
+@dataclass(frozen=True)
+class FramePass:
+    """Gathers a row for each frame, which ``measure`` gives for some frames of a batch."""
+
+    preprocessor: Preprocessor
+    measure: Callable[[Batch, np.ndarray], np.ndarray]
+
+    def empty(self) -> dict[int, np.ndarray]:
+        """The rows of each group, by its first frame."""
+        return {}
+
+    def add(self, state: dict[int, np.ndarray], batch: Batch) -> None:
+        """Measure a batch."""
+        for frames in in_groups(np.arange(len(batch)), batch.bias.size):
+            state[batch.start + int(frames[0])] = self.measure(batch, frames)
+
+    def merge(
+        self, state: dict[int, np.ndarray], other: dict[int, np.ndarray]
+    ) -> dict[int, np.ndarray]:
+        """The rows of both."""
+        return state | other
+
+    def finish(self, state: dict[int, np.ndarray]) -> np.ndarray:
+        """The rows of all frames."""
+        return _in_order(state)
+
+
+def _in_order(groups: dict[int, np.ndarray]) -> np.ndarray:
+    return np.concatenate([groups[start] for start in sorted(groups)])
 
 
 class StackingPass:

@@ -21,6 +21,7 @@ class LuckyResult:
     #: One row per frame: ``quality`` (NaN if it cannot be kept) and its ``rank`` from 0; the guide
     #: star's ``flux``, ``x`` and ``y``; the ``shift`` (x, y) that aligns it; and ``kept``.
     #: With Fourier selection, ``kept`` marks the frames that give the flux and the coarse detail.
+    #: After a meridian flip, ``flipped`` marks the frames that are turned back before the shift.
     frames: QTable
 
     def __repr__(self) -> str:

@@ -25,8 +25,11 @@ def frame_quality(measures: np.ndarray, alignment: Alignment, trim: Section) -> 
         raise InputError(
             "The guide star is missing from most frames. If it moves far, raise the search radius."
         )
-    x, y = measures["x"] + guide.origin[0], measures["y"] + guide.origin[1]
-    strayed = np.hypot(x - guide.x, y - guide.y) > guide.radius - 0.5
+    x, y = guide.positions(measures).T
+    from_centre = np.hypot(measures["x"] - guide.centre[0], measures["y"] - guide.centre[1])
+    if guide.path.lost is not None:
+        present &= ~guide.path.lost
+    strayed = from_centre > guide.radius - 0.5
     if (share := np.mean(strayed[present])) > 0.1:
         warn(
             f"In {share:.0%} of the frames the guide star is at or beyond the search radius of "
@@ -49,7 +52,7 @@ def guide_track(measures: np.ndarray, quality: np.ndarray, alignment: Alignment)
         raise InputError(
             "The guide star is too near an edge in every frame. Choose another, or a larger window."
         )
-    positions = np.column_stack([measures["x"], measures["y"]]) + alignment.guide.origin
+    positions = alignment.guide.positions(measures)
     mean = positions[usable].mean(axis=0)
     return Track.of(positions - mean, error=alignment.error, lost=~usable, centre=mean)
 
@@ -67,7 +70,7 @@ def select_frames(
     wanted = [max(round(fraction * int(present.sum())), 1) for fraction in fractions]
     numbers = [min(n, int(usable.sum())) for n in wanted]
     if max(numbers) < 0.95 * max(wanted):
-        warn(f"The guide star is at an edge in many frames, so only {max(numbers)} are kept.")
+        warn(f"The guide is at an edge or unseen in many frames, so only {max(numbers)} are kept.")
     rank = np.argsort(np.argsort(-quality, kind="stable"), kind="stable")
     mean, positions = track.centre, track.to_frames(track.centre)
     shifts = np.rint(np.nan_to_num(np.rint(mean) - positions) * oversample) / oversample
@@ -92,3 +95,10 @@ def select_frames(
         },
     )
     return table, numbers
+
+
+def mark_flips(table: QTable, flipped: np.ndarray, trim: Section) -> None:
+    """Add the column ``flipped``, and give the guide's place in those frames as they were read."""
+    table["flipped"] = flipped
+    for name, span in zip("yx", trim, strict=True):
+        table[name][flipped] = (span.start + span.stop - 1) * u.pix - table[name][flipped]

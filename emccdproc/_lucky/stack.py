@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from .._preprocess.batch import Batch
 from .._preprocess.lattice import PHASES
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
+from .path import Path
 from .shifts import shifted
 
 
@@ -34,6 +36,7 @@ class Stacker:
     saturation: float
     #: Pixels of the trimmed frames that are masked or measure nothing.
     dead: np.ndarray
+    path: Path
 
     @property
     def preprocessor(self) -> Preprocessor:
@@ -79,6 +82,9 @@ class Stacker:
             if batch.variance is None
             else preprocessor.geometry.to_result(batch.variance[frames])
         )
+        upright = partial(self.path.upright, numbers=batch.start + frames)
+        samples, variance = upright(samples), None if variance is None else upright(variance)
+        layers = {name: upright(layer) for name, layer in layers.items()}
         for sums, phase in zip(stack, self.phases, strict=True):
             moves = self.moves(steps, phase)
             moved_variance = None if variance is None else shifted(variance, moves, 0)
