@@ -19,6 +19,7 @@ from tests.speckle import (
 )
 
 from .common import CAMERA, best_times, report
+from .memory import measure
 
 _COMPANION, _TRIALS = 300, 24
 
@@ -51,6 +52,7 @@ def run(folder):
     fourier(skies[0], 7)
     fourier(speckle_images(2000, d_over_r0=10), 10)
     speed(skies[0], folder)
+    memory(skies[0], folder)
 
 
 def observe(light, camera=CAMERA, seed=1, **options):
@@ -133,3 +135,10 @@ def speed(images, folder):
     fits.writeto(folder / "cube.fits", cube)
     seconds = best_times({"": lambda: em.lucky_image(folder / "cube.fits", CAMERA)}, 2)[""]
     report("frames of 512x512 per second, from a file", 2000 / seconds, least=500)
+
+
+def memory(images, folder):
+    light = np.tile(1000 * images[:, 16:48, 16:48] + 0.02, (10, 1, 1))
+    frames = em.simulate_frames(light, CAMERA, len(light), seed=1).data
+    peak = measure(folder, frames, 1, task="lucky_image")[1]
+    report("peak memory for 20000 frames of 32x32, MB", peak / 1e6, most=400)

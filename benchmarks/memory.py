@@ -20,7 +20,7 @@ path = sys.argv[1]
 times = []
 for _ in range(3):
     start = time.perf_counter()
-    em.count_photons({arguments})
+    em.{task}({arguments})
     times.append(time.perf_counter() - start)
 print(min(times), re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
@@ -38,10 +38,15 @@ def write_cube(path, frames, repeats):
             file.write(words)
 
 
-def measure(folder, frames, repeats, arguments="path, model"):
+def measure(folder, frames, repeats, arguments="path, model", task="count_photons"):
     """The seconds and the peak bytes of a process that counts the frames, repeated in a file."""
     write_cube(folder / "cube.fits", frames, repeats)
-    command = [sys.executable, "-c", _COUNT.format(arguments=arguments), folder / "cube.fits"]
+    command = [
+        sys.executable,
+        "-c",
+        _COUNT.format(task=task, arguments=arguments),
+        folder / "cube.fits",
+    ]
     seconds, kilobytes = map(float, subprocess.check_output(command).split())
     return seconds, kilobytes * 1024
 

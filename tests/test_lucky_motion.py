@@ -91,17 +91,18 @@ def test_a_drifting_planet_is_followed():
     ids=["companion", "close pair", "field star, flipped twice"],
 )
 def test_a_flip_is_seen_in_the_stars_and_undone(images, star, flipped, selection):
-    ratio, dx, dy = star
-    light = moved(close_stars(2000 * images, (1, 0, 0), star), 0 * FRAME)[:, :, :96]
+    cube = observe(moved(close_stars(2000 * images, (1, 0, 0), star), 0 * FRAME)[:, :, :96])
+    options = {"keep": 0.5, "selection": selection}
     with pytest.warns(em.AlignmentWarning, match=f"at frame {flipped.argmax()}.* turned back"):
-        result = em.lucky_image(
-            observe(turned(light, flipped)), MODEL, keep=0.5, selection=selection
-        )
+        result = em.lucky_image(turned(cube, flipped), MODEL, **options)
     np.testing.assert_array_equal(result.frames["flipped"], flipped)
     assert np.median(result.frames["x"].value[flipped]) == pytest.approx(95 - 32, abs=2)
-    real, ghost = (core_height(result.image, side * dx, side * dy) for side in (1, -1))
-    assert real / core_height(result.image) == pytest.approx(ratio, rel=0.15)
-    assert abs(ghost) / core_height(result.image) < 0.05
+    unflipped = em.lucky_image(cube, MODEL, **options).image
+    for side in (0, 1, -1):
+        heights = [
+            core_height(i, side * star[1], side * star[2]) for i in (result.image, unflipped)
+        ]
+        assert heights[0] == pytest.approx(heights[1], abs=0.01 * core_height(unflipped))
 
 
 @pytest.mark.parametrize("stars", [[], [(1, 6, 4)]], ids=["single", "equal pair"])

@@ -72,7 +72,7 @@ class Asymmetry:
         step = min(math.ceil(self.viewer.first.bad.size / _PIXELS_PER_FRAME), self._block)
         scales = [("window", numbers, self._speckles(windows))]
         for some in in_groups(frames[numbers % step == 0], self.viewer.first.bad.size):
-            scales.append(("field", batch.start + some, self.viewer.views(batch, some)))
+            scales.append(("field", batch.start + some, self._field(batch, some)))
         for scale, which, images in scales:
             spectra, cubes = _asymmetry(images)
             for block in np.unique(which // self._block).tolist():
@@ -111,12 +111,16 @@ class Asymmetry:
     def sides(self, reversal: Reversal, batch: Batch, frames: np.ndarray) -> np.ndarray:
         """For some frames of a batch: how much they have of a reversal's asymmetry, and I**3."""
         if reversal.scale == "field":
-            images = self.viewer.views(batch, frames)
+            images = self._field(batch, frames)
         else:
             images = self._speckles(self.alignment.windows(self.viewer.preprocessor, batch, frames))
         spectra, cubes = _asymmetry(images)
         maps = fft.irfft2(1j * spectra).reshape(len(frames), -1)
         return np.column_stack([maps[:, reversal.offsets] @ reversal.weights, cubes])
+
+    def _field(self, batch: Batch, frames: np.ndarray) -> np.ndarray:
+        """The views without the dark rings around their stars, which the edges cut unevenly."""
+        return np.maximum(self.viewer.views(batch, frames), 0)
 
     def _speckles(self, windows: np.ndarray) -> np.ndarray:
         """The windows, filtered so that speckles stand clear of the halo and the photon noise."""

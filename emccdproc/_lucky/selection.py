@@ -23,21 +23,24 @@ def frame_quality(measures: np.ndarray, alignment: Alignment, trim: Section) -> 
     guide, present = alignment.guide, np.isfinite(measures["x"])
     if not np.nanmedian(measures["brightness"]) > 0:
         raise InputError(
-            "The guide star is missing from most frames. If it moves far, raise the search radius."
+            "The guide star is missing from most frames. Choose one that stays in the field, "
+            "or exclude the frames that lack it."
         )
     x, y = guide.positions(measures).T
     from_centre = np.hypot(measures["x"] - guide.centre[0], measures["y"] - guide.centre[1])
-    if guide.path.lost is not None:
-        present &= ~guide.path.lost
+    rows, columns = trim
+    if (offsets := guide.path.offsets) is not None and guide.path.lost is not None:
+        expected = offsets + np.array([guide.x - columns.start, guide.y - rows.start])
+        size = columns.stop - columns.start, rows.stop - rows.start
+        present &= ~guide.path.lost & np.all((expected >= 0) & (expected < size), axis=1)
     strayed = from_centre > guide.radius - 0.5
-    if (share := np.mean(strayed[present])) > 0.1:
+    if (share := np.sum(strayed & present) / max(present.sum(), 1)) > 0.1:
         warn(
             f"In {share:.0%} of the frames the guide star is at or beyond the search radius of "
             f"{guide.radius:.0f} pixels, so they cannot be kept. Raise the search radius."
         )
     usable = present & ~strayed
     if alignment.method == "star":  # part of an extended target serves as well as all of it
-        rows, columns = trim
         to_edges = [x - columns.start, columns.stop - 1 - x, y - rows.start, rows.stop - 1 - y]
         usable &= np.min(to_edges, axis=0) >= edge_margin(guide.width)
     return np.where(usable, measures["sharpness"] / fair_brightness(measures["brightness"]), np.nan)

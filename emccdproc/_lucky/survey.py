@@ -91,7 +91,7 @@ def survey(
             sure = confirmed or unsure.mean() <= _MOST_UNSURE
             if sure:
                 result = followed(Path(seen if flipped is None else seen ^ flipped), quiet)[0]
-            messages = [] if confirmed else [_seen_message(stream.name, seen, sure=sure)]
+            messages = [] if confirmed else [_seen_message(stream.name, seen, unsure, sure=sure)]
             return replace(result, messages=messages)
     stated = [frame for frame in stated if not asymmetry.is_unchanged_at(blocks, frame)]
     return replace(result, messages=[_pier_message(stream.name, frame) for frame in stated[:1]])
@@ -105,12 +105,14 @@ def _may_have_left(found: Survey) -> bool:
     return bool(np.any(far | (flux < _DIM * guide.flux)))
 
 
-def _seen_message(name: str, flipped: np.ndarray, *, sure: bool) -> str:
+def _seen_message(name: str, flipped: np.ndarray, unsure: np.ndarray, *, sure: bool) -> str:
     changes = " and ".join(map(str, np.flatnonzero(np.diff(flipped)) + 1))
     start = f"The stars show that the field of {name} turns by half a turn, as at a meridian flip, "
     if sure:
+        doubt = f", give or take {unsure.sum()}" if unsure.any() else ""
         return (
-            f"{start}at frame {changes}. The {flipped.sum()} flipped frames were turned back, so "
+            f"{start}at frame {changes}{doubt}. "
+            f"The {flipped.sum()} flipped frames were turned back, so "
             "the lucky image lies as the first frame does. The long exposure holds both."
         )
     return (
