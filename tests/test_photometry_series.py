@@ -104,7 +104,7 @@ def stars_of(flux, seed=1):
     counts = np.random.default_rng(seed).poisson(flux + 20) - 20.0
     n = flux.shape[1]
     return [
-        Series(values, true, true + 20, np.zeros(n), np.zeros(n, np.uint8), (0.0, np.inf))
+        Series(values, true, true + 20, np.zeros(n), np.zeros(n, np.uint8))
         for values, true in zip(counts, flux, strict=True)
     ]
 

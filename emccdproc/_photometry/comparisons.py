@@ -88,7 +88,7 @@ def relative_flux(target: Series, comparisons: list[Series]) -> Relative:
             (2 * expected - flux) / expected**2,
         )
         ratio = target.expected / expected
-        shared = target.seeing_error - ratio * combined("seeing_error")
+        shared = target.shared_error - ratio * combined("shared_error")
         spread = target.variance * (1 + variance / expected**2) + ratio**2 * variance + shared**2
         error = np.sqrt(spread) / np.abs(expected)
         relative = target.flux * inverse

@@ -16,6 +16,7 @@ from .._field.seed import first_stars
 from .._field.stack import AlignedStack, BadPixelMap, Grid
 from .._kernels.stamps import Camera
 from .._scene import Stars
+from .catalogue import Catalogue
 from .guides import choose_guides, first_guides, guides_of
 from .hits import restore_hits
 from .layout import Layout, lay_out
@@ -26,7 +27,7 @@ from .patch import LOCATED_SIGMAS
 from .psf import Psf
 from .starlight import SHARPEST_STAR, Starlight, add_stretch
 from .stretch import Scene, Stretch
-from .survey import Catalogue, Survey
+from .survey import Survey
 from .target import Target
 
 #: The field is known well enough when each wanted star has this S/N in the stack, so that the error

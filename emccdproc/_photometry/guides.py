@@ -8,9 +8,9 @@ import numpy as np
 
 from .._field.follower import WANTED_SIGMAS, Guides, Path, amplitudes_of, places_of
 from .._scene import Noise, Stars
+from .catalogue import MOST_GUIDES, Catalogue
 from .matching import Request, search_radius
 from .patch import LOCATED_SIGMAS
-from .survey import MOST_GUIDES, Catalogue
 
 #: A star guides if it has this share of the clearest one's significance, or is one of the first.
 _USEFUL_GUIDE, _FEWEST_GUIDES = 0.15, 3

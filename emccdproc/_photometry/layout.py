@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._field.stack import Grid
+from .catalogue import FEWEST_SKY_PIXELS, LEAST_SKY_RADIUS, Catalogue
 from .psf import WIDE_RADIUS
-from .survey import FEWEST_SKY_PIXELS, LEAST_SKY_RADIUS, Catalogue
 
 #: Radii in widths: of the weighted pixels, and of the aperture.
 WEIGHT_RADIUS, APERTURE_RADIUS = 2.0, 1.6

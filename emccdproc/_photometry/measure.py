@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -62,29 +62,92 @@ class FrameFluxes:
     shared_variance: np.ndarray
 
 
+@dataclass(frozen=True)
+class _Skies:
+    """The sky around each star in each frame."""
+
+    #: Its excess over the expected planes, from the likelihood and from the analogue signal.
+    excess: np.ndarray
+    #: The variances of those two, and whether there were any pixels.
+    variance: np.ndarray
+    plain_variance: np.ndarray
+    seen: np.ndarray
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """Fluxes from the likelihood and from the analogue signal, as in `FrameFluxes`."""
+
+    flux: np.ndarray
+    plain: np.ndarray
+    variance: np.ndarray
+    plain_variance: np.ndarray
+    slope: np.ndarray
+    to_gain: np.ndarray
+
+
 def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> FrameFluxes:
     """Measure the wanted stars, with the weights that the stretch expects or in an aperture."""
-    layout, psf, n = stretch.scene.layout, stretch.psf, stretch.offsets.shape[1]
-    reference, wanted = layout.reference, np.s_[:, :n]
-    sums = stretch.sum_sky(max(n, reference + 1), 1)
-    pixels = np.maximum(sums[kernels.SKY_PIXELS], 1e-9)
-    skies = np.zeros((*stretch.own.shape, 2))
-    skies[:, : pixels.shape[1]] = (
-        sums[[kernels.SKY_COUNTED, kernels.SKY_PLAIN]] / pixels
-    ).transpose(1, 2, 0)
-    sky_variance = (sums[kernels.SKY_VARIANCE] / pixels**2)[wanted]
-    plain_sky_variances = sums[kernels.SKY_PLAIN_VARIANCE] / pixels**2
-    plain_sky_variance = plain_sky_variances[wanted]
+    reference, n = stretch.scene.layout.reference, stretch.offsets.shape[1]
+    skies = _skies(stretch, max(n, reference + 1))
+    sky_variance = skies.plain_variance[:, :n]
     order = np.array(list(dict.fromkeys([reference, *range(n)])))
-    results = np.moveaxis(stretch.fit(order, skies, counting=True, aperture=radius), -1, 0)
-    fit, expected = results[:, :, :n], stretch.fluxes[wanted]
+    results = np.moveaxis(stretch.fit(order, skies.excess, counting=True, aperture=radius), -1, 0)
+    fit, expected = results[:, :, :n], stretch.fluxes[:, :n]
     usable = fit[kernels.COVERAGE] > LEAST_COVERAGE
     if stretch.scene.catalogue.has_sky:
-        usable &= sums[kernels.SKY_PIXELS][wanted] > 0
+        usable &= skies.seen[:, :n]
 
+    weighted, added = _for_true_image(stretch, results, _weighted(stretch, fit, skies))
+    aperture = _in_aperture(stretch, fit, sky_variance, radius)
+    excess = aperture.plain - weighted.plain
+    areas = fit[kernels.APERTURE_AREA] - fit[kernels.AREA]
+    excess_variance = fit[kernels.DIFFERENCE_VARIANCE] + areas**2 * sky_variance
+    excess_variance += len(excess) * (_NEIGHBOUR_ERROR * fit[kernels.CROWDING]) ** 2 + 1e-30
+    if in_aperture:
+        best = aperture
+    else:
+        is_checked = usable & (np.arange(n) != reference)
+        is_checked &= fit[kernels.FAULTS] != kernels.SATURATED
+        is_checked &= ~stretch.path.doubtful(stretch.jumps)[:, None]
+        best = _for_own_image(weighted, added, expected, excess, excess_variance, is_checked)
+
+    whole, shared_variance = _whole_light(stretch, results, skies, radius)
+    sky = stretch.planes[:, :n, 0] + skies.excess[:, :n, 0]
+    return FrameFluxes(
+        usable=usable,
+        flags=_flags(stretch, fit, usable, sky, np.sqrt(sky_variance)),
+        flux=whole * best.flux,
+        plain=whole * best.plain,
+        variance=whole**2 * best.variance,
+        plain_variance=whole**2 * best.plain_variance,
+        variance_slope=best.slope,
+        expected=expected,
+        to_gain=best.to_gain,
+        excess=excess,
+        excess_variance=excess_variance,
+        sky=sky,
+        shared_variance=shared_variance,
+    )
+
+
+def _skies(stretch: Stretch, n_stars: int) -> _Skies:
+    sums = stretch.sum_sky(n_stars, 1)
+    pixels = np.maximum(sums[kernels.SKY_PIXELS], 1e-9)
+    excess = np.zeros((*stretch.own.shape, 2))
+    means = sums[[kernels.SKY_COUNTED, kernels.SKY_PLAIN]] / pixels
+    excess[:, :n_stars] = means.transpose(1, 2, 0)
+    variance, plain_variance = sums[[kernels.SKY_VARIANCE, kernels.SKY_PLAIN_VARIANCE]] / pixels**2
+    return _Skies(excess, variance, plain_variance, sums[kernels.SKY_PIXELS] > 0)
+
+
+def _weighted(stretch: Stretch, fit: np.ndarray, skies: _Skies) -> _Estimate:
+    """Return the fluxes that the weights give if the stars have the model's image."""
+    wanted = np.s_[:, : fit.shape[2]]
+    expected, sky_variance = stretch.fluxes[wanted], skies.variance[wanted]
     area, plain_step, curvature = fit[kernels.AREA], fit[kernels.PLAIN_STEP], fit[kernels.CURVATURE]
     variance = fit[kernels.VARIANCE] + area**2 * sky_variance + 1e-30
-    plain_variance = fit[kernels.PLAIN_VARIANCE] + area**2 * plain_sky_variance
+    plain_variance = fit[kernels.PLAIN_VARIANCE] + area**2 * skies.plain_variance[wanted]
     # The likelihood reads low by a curvature times the square of the true flux's distance from the
     # expected one. Products of different pixels estimate that square free of their noise.
     square = fit[kernels.STEP] ** 2 - fit[kernels.SCORE_SQUARES] - area**2 * sky_variance
@@ -96,89 +159,109 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
     sigmas = 2 * np.abs(step) / (np.sqrt(variance) + np.sqrt(after))
     unlike = np.interp(sigmas, _UNLIKE, (0, 1)) * np.interp(curvature * np.abs(step), _BENT, (0, 1))
     own = stretch.own[wanted]
-    flux, plain = (
-        expected + step + np.where(own, 1, unlike) * (plain_step - step),
-        expected + plain_step,
-    )
+    flux = expected + step + np.where(own, 1, unlike) * (plain_step - step)
     variance = np.where(own, plain_variance, variance)
+    return _Estimate(
+        flux, expected + plain_step, variance, plain_variance, slope, fit[kernels.TO_GAIN]
+    )
 
-    # The reference star shows what the weights make of the true image in each frame.
+
+def _in_aperture(
+    stretch: Stretch, fit: np.ndarray, sky_variance: np.ndarray, radius: float | None
+) -> _Estimate:
+    stars = slice(fit.shape[2])
+    flux = stretch.fluxes[:, stars] + fit[kernels.APERTURE_STEP]
+    variance = fit[kernels.APERTURE_VARIANCE] + fit[kernels.APERTURE_AREA] ** 2 * sky_variance
+    enclosed = stretch.psf.enclosed(stretch.radii(radius)[:, 2:3] / stretch.stretches(stars))
+    slope = stretch.camera.excess / enclosed
+    return _Estimate(flux, flux, variance, variance, slope, np.ones(flux.shape))
+
+
+def _on_reference(
+    stretch: Stretch,
+    results: np.ndarray,
+    measured: np.ndarray,
+    leeway: np.ndarray | float = _MISFIT,
+    most: float = _MOST_MISFIT,
+) -> tuple[np.ndarray, ...]:
+    """Smooth values and variances ``measured`` on the reference, as shares of its flux."""
+    reference, (values, variances) = stretch.scene.layout.reference, measured
     bright = np.maximum(stretch.fluxes[:, reference], 1e-9)[:, None]
     sound = results[kernels.COVERAGE, :, reference] > 0.7
     sound &= results[kernels.FAULTS, :, reference].astype(int) & kernels.SATURATED == 0
     sound = (sound & (stretch.path.pooled > 0))[:, None]
+    errors = np.where(sound & (variances > 0), variances / bright**2, np.inf)
+    return smooth(values / bright, errors, 0, leeway, most_jitter=most)[:2]
 
-    def on_reference(
-        rows: np.ndarray, column: int, leeway: np.ndarray | float, most: float = _MOST_MISFIT
-    ) -> tuple[np.ndarray, ...]:
-        errors = np.where(sound & (rows[column + 1] > 0), rows[column + 1] / bright**2, np.inf)
-        return smooth(rows[column] / bright, errors, 0, leeway, most_jitter=most)[:2]
 
-    misfit, misfit_variance = on_reference(fit, kernels.OWN_MISFIT, _MISFIT)
-    crowding = np.abs(fit[kernels.CROWDING])
-    leak, leak_variance = on_reference(
-        fit, kernels.NEIGHBOUR_MISFIT, _MISFIT * crowding.mean(axis=0), np.inf
-    )
-    own_row, ring = results[:, :, [reference]], np.pi * np.diff(stretch.radii(radius)[:, 2:] ** 2)
-    own_row[kernels.WIDE_EXCESS + 1] += ring**2 * plain_sky_variances[:, [reference]]
-    wide, wide_variance = on_reference(own_row, kernels.WIDE_EXCESS, _MISFIT)
+def _for_true_image(
+    stretch: Stretch, results: np.ndarray, raw: _Estimate
+) -> tuple[_Estimate, np.ndarray]:
+    """Correct the fluxes by what the weights make of the reference star in each frame.
+
+    The variance of that correction is returned apart.
+    """
+    n = raw.flux.shape[1]
+    fit = results[:, :, :n]
+    own, neighbours = (fit[k : k + 2] for k in (kernels.OWN_MISFIT, kernels.NEIGHBOUR_MISFIT))
+    misfit, misfit_variance = _on_reference(stretch, results, own)
+    leeway = _MISFIT * np.abs(fit[kernels.CROWDING]).mean(axis=0)
+    leak, leak_variance = _on_reference(stretch, results, neighbours, leeway, np.inf)
     response = np.clip(1 + misfit, 0.3, 3)
-    flux, plain = (flux - leak) / response, (plain - leak) / response
-    added = misfit_variance * expected**2 + leak_variance
-    variance, plain_variance = variance / response**2, plain_variance / response**2
-
-    # A star that is bright enough shows its own image, which may differ from the reference's.
-    aperture, aperture_area = expected + fit[kernels.APERTURE_STEP], fit[kernels.APERTURE_AREA]
-    excess = aperture - plain
-    excess_variance = (
-        fit[kernels.DIFFERENCE_VARIANCE] + (aperture_area - area) ** 2 * plain_sky_variance
+    corrected = replace(
+        raw,
+        flux=(raw.flux - leak) / response,
+        plain=(raw.plain - leak) / response,
+        variance=raw.variance / response**2,
+        plain_variance=raw.plain_variance / response**2,
     )
-    excess_variance += len(flux) * (_NEIGHBOUR_ERROR * crowding) ** 2 + 1e-30
-    to_gain = fit[kernels.TO_GAIN]
-    if in_aperture:
-        flux = plain = aperture
-        variance = fit[kernels.APERTURE_VARIANCE] + aperture_area**2 * plain_sky_variance
-        plain_variance, to_gain = variance, np.ones(flux.shape)
-        slope = stretch.camera.excess / psf.enclosed(
-            stretch.radii(radius)[:, 2:3] / stretch.stretches(slice(n))
-        )
-    else:
-        clear = np.maximum(expected, 1e-9)
-        is_checked = (
-            usable & (np.arange(n) != reference) & (fit[kernels.FAULTS] != kernels.SATURATED)
-        )
-        is_checked &= ~stretch.path.doubtful(stretch.jumps)[:, None]
-        errors = np.where(is_checked, excess_variance / clear**2, np.inf)
-        rest = smooth(excess / clear, errors, 0, 1e-4, most_jitter=_MOST_MISFIT)
-        # For a faint star a large excess is more likely an error of its sky.
-        precision = np.sum(1 / errors, axis=0) * _OWN_IMAGE**2
-        more = (rest.value - rest.level / (1 + precision)) * expected
-        flux, plain = flux + more, plain + more
-        taken = np.minimum(rest.scatter * clear**2 / excess_variance, 1)
-        added = added * (1 - taken) + rest.scatter * expected**2 * is_checked
-        variance, plain_variance = variance + added, plain_variance + added
+    return corrected, misfit_variance * stretch.fluxes[:, :n] ** 2 + leak_variance
 
+
+def _for_own_image(
+    weighted: _Estimate,
+    added: np.ndarray,
+    expected: np.ndarray,
+    excess: np.ndarray,
+    excess_variance: np.ndarray,
+    is_checked: np.ndarray,
+) -> _Estimate:
+    """Correct each star by its aperture's excess, as far as it is bright enough to show one.
+
+    That takes the place of the reference's correction, whose variance is ``added``.
+    """
+    clear = np.maximum(expected, 1e-9)
+    errors = np.where(is_checked, excess_variance / clear**2, np.inf)
+    rest = smooth(excess / clear, errors, 0, 1e-4, most_jitter=_MOST_MISFIT)
+    # For a faint star a large excess is more likely an error of its sky.
+    precision = np.sum(1 / errors, axis=0) * _OWN_IMAGE**2
+    more = (rest.value - rest.level / (1 + precision)) * expected
+    taken = np.minimum(rest.scatter * clear**2 / excess_variance, 1)
+    added = added * (1 - taken) + rest.scatter * expected**2 * is_checked
+    return replace(
+        weighted,
+        flux=weighted.flux + more,
+        plain=weighted.plain + more,
+        variance=weighted.variance + added,
+        plain_variance=weighted.plain_variance + added,
+    )
+
+
+def _whole_light(
+    stretch: Stretch, results: np.ndarray, skies: _Skies, radius: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the factors from the fitted fluxes to the whole light, and each frame's variance."""
+    psf, reference, n = stretch.psf, stretch.scene.layout.reference, stretch.offsets.shape[1]
+    measured = results[kernels.WIDE_EXCESS : kernels.WIDE_EXCESS + 2][:, :, [reference]]
+    ring = np.pi * np.diff(stretch.radii(radius)[:, 2:] ** 2)
+    measured[1] += ring**2 * skies.plain_variance[:, [reference]]
+    wide, wide_variance = _on_reference(stretch, results, measured)
     # The sum of a sharp star's model over the pixels depends on where it lies between them.
     enclosed = psf.enclosed(stretch.radii()[:, 1:2] / stretch.stretches(slice(n)))
     outside = 1 - psf.enclosed(np.array(APERTURE_RADIUS * psf.width))
     most = _MISFIT + max(outside, _MISFIT) + 3 * np.sqrt(wide_variance.mean())
-    whole = fit[kernels.WHOLE] / enclosed * (1 + np.clip(wide, -most, most))
-    sky = stretch.planes[:, :n, 0] + skies[:, :n, 0]
-    return FrameFluxes(
-        usable=usable,
-        flags=_flags(stretch, fit, usable, sky, np.sqrt(plain_sky_variance)),
-        flux=whole * flux,
-        plain=whole * plain,
-        variance=whole**2 * variance,
-        plain_variance=whole**2 * plain_variance,
-        variance_slope=slope,
-        expected=expected,
-        to_gain=to_gain,
-        excess=excess,
-        excess_variance=excess_variance,
-        sky=sky,
-        shared_variance=wide_variance[:, 0],
-    )
+    whole = results[kernels.WHOLE, :, :n] / enclosed * (1 + np.clip(wide, -most, most))
+    return whole, wide_variance[:, 0]
 
 
 def _flags(

@@ -20,16 +20,14 @@ class Series:
     #: The flux that the bins around lead us to expect, and the variance at that flux.
     expected: np.ndarray
     variance: np.ndarray
-    #: The change of the flux when the log FWHM is off by its error. All stars share that error.
-    seeing_error: np.ndarray
+    #: The error from the scale of the fluxes, which all the stars of a bin share.
+    shared_error: np.ndarray
     flags: np.ndarray
-    #: The share by which the aperture reads higher than the weights over the run, and its error.
-    disagreement: tuple[float, float]
 
     @property
     def error(self) -> np.ndarray:
         """The flux's whole error."""
-        return np.sqrt(self.variance + self.seeing_error**2)
+        return np.sqrt(self.variance + self.shared_error**2)
 
 
 @dataclass(frozen=True)
@@ -72,7 +70,7 @@ def star_series(columns: Columns, n_frames: np.ndarray, star: int, gains: Gains)
     variance = floor + slope * np.maximum(expected, 0)
     flags = columns["flags"][:, star]
     flags = flags | np.uint8(LightCurveFlag.MASKED) * (~good & (flags == 0))
-    return Series(flux, expected, variance, shared_error, flags, (0.0, 0.0))
+    return Series(flux, expected, variance, shared_error, flags)
 
 
 def _excess(

@@ -11,8 +11,8 @@ from scipy import ndimage
 from .._field.pixels import noise_of
 from .._field.stack import AlignedStack, BadPixelMap, Grid
 from .._kernels.stamps import Camera
+from .catalogue import Catalogue
 from .stretch import Stretch
-from .survey import Catalogue
 
 #: Pixels are empty sky if the stars give them less than this share of a sample's noise, and count
 #: half in the search for hot pixels at the second share.

@@ -14,12 +14,12 @@ from .._field.follower import Path
 from .._field.stack import Grid
 from .._kernels import photometry as kernels
 from .._kernels.stamps import Camera
+from .catalogue import Catalogue
 from .expected import expected_values
 from .layout import APERTURE_RADIUS, WEIGHT_RADIUS, Layout
 from .patch import SHAPE_LEEWAY
 from .psf import WIDE_RADIUS
 from .smoothing import smooth
-from .survey import Catalogue
 
 #: The rough sky uses one row in this many.
 _SKY_STRIDE = 3
