@@ -397,6 +397,20 @@ def test_a_real_asteroid(asteroid):
     assert len(doubts) <= 2, doubts
 
 
+def test_a_real_field_star_under_a_changing_sky(asteroid):
+    """The sky falls by 40 %. The aperture's own error is up to 5 % in a frame."""
+    curve, _ = with_doubts(
+        em.light_curve, asteroid.frames, asteroid.model, (197, 66), comparisons="auto"
+    )
+    places = np.column_stack([column(curve, "x"), column(curve, "y")])
+    plain = [
+        real_fields.aperture_flux(1.0 * frame, place, asteroid.radius)
+        for frame, place in zip(asteroid.frames, places, strict=True)
+    ]
+    truth = np.array(plain) * asteroid.model.conversion_gain.value
+    assert_true_in_thirds(curve, truth, np.arange(len(curve)) != real_fields.FLOODED)
+
+
 def test_a_real_asteroid_through_an_emccd(asteroid):
     images = real_fields.less_smooth_sky(asteroid)
     frames, truth, track = real_fields.through_emccd(asteroid, images, 300, 2, 10, 20)

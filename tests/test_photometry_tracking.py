@@ -377,6 +377,17 @@ def test_cosmic_rays_are_dropped_and_flares_are_kept():
     assert list(em.outlier_table(curve)["frame"]) == [280]
 
 
+def test_a_changing_sky_is_followed_when_the_frames_are_fitted_twice(monkeypatch):
+    """That happens whenever a star's light was taken for a cosmic ray, and is put back."""
+    monkeypatch.setattr("emccdproc._photometry.field.restore_hits", lambda *_: True)
+    sky = np.linspace(2, 30, 60)
+    night = Night([(16, 20, 1000), (46, 19, 1500)], 60, shape=(40, 64), sky=sky)
+    curve = measure(night, night.frames())
+    pulls = (curve["flux"].value - 1000) / curve["flux_err"].value
+    assert np.abs(pulls.reshape(3, -1).mean(axis=1)).max() < 4 / np.sqrt(20)
+    assert np.ptp(curve["fwhm"].value.reshape(3, -1).mean(axis=1)) < 0.3
+
+
 def test_a_hit_that_is_left_in_is_flagged():
     night, frames = usual()
     frames = frames.copy()

@@ -175,10 +175,9 @@ class Stretch:
         """Set the level and the slope of the sky that are expected around each star."""
         if not self.scene.catalogue.has_sky:
             return
-        sums, usual = (
-            self.sum_sky(self.scene.layout.n_measured, _SKY_STRIDE),
-            self.scene.catalogue.sky,
-        )
+        usual = self.scene.catalogue.sky
+        self.planes[:] = usual, 0, 0  # the sums are of what these planes leave
+        sums = self.sum_sky(self.scene.layout.n_measured, _SKY_STRIDE)
         seen, n = sums[kernels.SKY_PIXELS] > 0, np.maximum(sums[kernels.SKY_PIXELS], 1e-9)
         level, floor = usual + sums[kernels.SKY_PLAIN] / n, self.camera.floor
         floor += self.camera.excess * max(float(np.median(self.camera.dark[0, ::4, ::4])), 0)

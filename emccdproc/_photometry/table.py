@@ -61,6 +61,9 @@ def measured_columns(
     _flag_glare(stars[0], field)
 
     target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | gone)
+    # This takes most memory, so it is done before the columns take up theirs.
+    kept = _steady_comparisons(stars, drop=request.choose_comparisons)
+    relative = relative_flux(target, [stars[number] for number in kept]) if kept else None
     table = {
         "flux": target.flux.astype(float) << u.electron,
         "flux_err": target.error.astype(float) << u.electron,
@@ -74,9 +77,7 @@ def measured_columns(
     for number, place in enumerate(field.first_places()):
         suffix = f"_{number}" if number else ""
         meta |= {f"x{suffix}": float(place.real + left), f"y{suffix}": float(place.imag + top)}
-    if len(stars) > 1:
-        kept = _steady_comparisons(stars, drop=request.choose_comparisons)
-        relative = relative_flux(target, [stars[number] for number in kept])
+    if relative is not None:
         flags |= np.uint8(LightCurveFlag.NO_COMPARISON) * relative.unreliable | relative.flags
         table |= {
             "relative_flux": relative.flux.astype(float),
