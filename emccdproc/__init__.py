@@ -18,6 +18,7 @@ if _TYPE_CHECKING:
     from ._counting.count import count_photons
     from ._counting.expected_uncertainty import expected_uncertainty
     from ._counting.master_dark import master_dark
+    from ._counting.pixel_maps import frame_counts
     from ._detector.model import EMGainModel
     from ._detector.nonlinearity import NonLinearity
     from ._errors import (
@@ -88,6 +89,7 @@ __all__ = [
     "count_photons",
     "expected_uncertainty",
     "find_stars",
+    "frame_counts",
     "frame_times",
     "light_curve",
     "lucky_image",
@@ -113,6 +115,7 @@ _HOMES = {
     "_counting.combine": "combine_results",
     "_counting.count": "count_photons",
     "_counting.expected_uncertainty": "expected_uncertainty",
+    "_counting.pixel_maps": "frame_counts",
     "_counting.master_dark": "master_dark",
     "_detector.model": "EMGainModel",
     "_detector.nonlinearity": "NonLinearity",

@@ -52,7 +52,7 @@ class SaturationWarning(EMCCDWarning):
 
 
 class AlignmentWarning(EMCCDWarning):
-    """A lucky image is aligned on noise, or on a guide that distorts what it shows."""
+    """The field moves but is not aligned, or is aligned on noise or on a misleading guide."""
 
 
 class OutlierWarning(EMCCDWarning):

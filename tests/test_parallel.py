@@ -17,6 +17,7 @@ from emccdproc._cli import main
 from emccdproc._preprocess import preprocessor
 
 from .helpers import CAMERA, assert_same, frames
+from .moving_fields import moving_field
 
 CUBE = frames(0.3, 330, 48, cosmic_ray_rate=0.02, bias_offsets=np.linspace(0, 5, 330))
 
@@ -117,3 +118,8 @@ print(type(iterate_stages._cache).__name__)
     chance, cache = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert float(chance) == pytest.approx(np.exp(-1), abs=0.005)
     assert cache == "NullCache"
+
+
+def test_aligned_count_on_a_cluster(client):
+    raw = moving_field("flip").frames()
+    assert_same(*(em.count_photons(raw, CAMERA, align="stars", client=c) for c in (None, client)))

@@ -25,6 +25,7 @@ def run(args: Namespace) -> None:
             strategy,
             args.frames_per_bin,
             folder,
+            align=args.align,
         )
     print(summary(result))
     if isinstance(result, Cube):

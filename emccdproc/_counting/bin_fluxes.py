@@ -45,8 +45,11 @@ class BinEstimator:
         #: Each pixel's number of frames in each bin, if any pixel lacks some.
         self.frame_counts: Planes | None = None
 
-    def run(self, setup: Setup) -> tuple[Estimate, FluxSummary]:
-        """Do it. The estimate that is returned describes the cube, but has no pixels of its own."""
+    def run(self, maps: Callable[[slice], Setup]) -> tuple[Estimate, FluxSummary]:
+        """Do it, with the dark and the flat that ``maps`` gives for some bins.
+
+        The estimate that is returned describes the cube, but has no pixels of its own.
+        """
         model, n_bins = self._counter.preprocessor.model, len(self._n_frames)
         spans = [slice(i, min(i + self._step, n_bins)) for i in range(0, n_bins, self._step)]
         whole, most = self._whole_run(spans)
@@ -79,7 +82,7 @@ class BinEstimator:
             draft.fallback = (fallback[0], fallback[1]) if fallback else None
             variation.apply(draft)
             found = self._corrections.apply(draft, bins, self._store.extra("untrimmed", bins))
-            summary = apply_maps(draft, setup, n_bins * flux[0].size)
+            summary = apply_maps(draft, maps(bins), n_bins * flux[0].size)
             self._store.pack(bins, [flux, np.sqrt(variance, out=variance)])
             with self.flags.writing(bins) as flags:
                 flags[...] = draft.flags

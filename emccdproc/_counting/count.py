@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from astropy.nddata import CCDData
+from astropy.table import QTable
 
 from .._detector.model import EMGainModel
+from .._estimator.result import Estimate
 from .._io import FrameTimes
 from .._io.attachments import keep_outliers
 from .._io.times.period import bin_periods
@@ -16,10 +19,12 @@ from .._pipeline import Progress
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
 from .._units import whole_number
+from .aligned import AlignedRun, count_aligned, parse_align
 from .bin_fluxes import BinEstimator
 from .bin_times import record_bins, with_bin_axis
 from .bins import count_bins
 from .cube import Cube
+from .motion_check import MotionCheck
 from .reducer import Counter, Counts
 from .result import counted_image, record_result
 
@@ -33,6 +38,7 @@ def count_photons(
     flat: Any = None,
     mask: Any = None,
     frames_per_bin: int | None = None,
+    align: str | None = None,
     overscan: Any = None,
     trim: Any = None,
     drift: str | None = "frame",
@@ -65,6 +71,9 @@ def count_photons(
     frames_per_bin : int, optional
         Return a cube of time bins; the last holds the remainder. See `bin_times`. The cube takes
         18 bytes per pixel, and the count needs little more.
+    align : {None, "stars"}
+        With ``"stars"``, follow the field through dithers, drift, jitter, rotation and a flip, and
+        count on the first frame's grid. See :doc:`/guide/aligning`.
     overscan : str or pair of slices, optional
         A region without light, such as ``"[513:528, :]"``, from which to take the bias drift.
     trim : str or pair of slices, optional
@@ -112,9 +121,8 @@ def count_photons(
     >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
     0.30 +/- 0.045 electron
     """
-    result = count(
-        Observation.of(frames, model, locals(), read_again=True), strategy, frames_per_bin
-    )
+    observation = Observation.of(frames, model, locals(), read_again=True)
+    result = count(observation, strategy, frames_per_bin, align=align)
     return result.to_ccddata() if isinstance(result, Cube) else result
 
 
@@ -123,30 +131,48 @@ def count(
     strategy: Strategy | str,
     frames_per_bin: int | None,
     folder: Path | None = None,
+    *,
+    align: str | None = None,
 ) -> CCDData | Cube:
     """An image or a cube. With a ``folder``, a cube is kept in scratch files there."""
     width = None if frames_per_bin is None else whole_number(frames_per_bin, "frames_per_bin")
-    stream, driver = observation.stream, observation.driver
+    stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     recipe = recipe_of(as_strategy(strategy), observation.model, observation.follow_gain)
-    counter = Counter(observation.preprocessor, recipe, driver.threads)
-    if width is None:
+    # The bins of a cube are expected to differ.
+    motion = None if width else MotionCheck(preprocessor, stream.n_frames)
+    counter, aligned, store = Counter(preprocessor, recipe, driver.threads, motion), None, None
+    if parse_align(align):
+        aligned = count_aligned(observation, recipe, width, folder)
+        counter, counts, store = aligned.counter, aligned.counts, aligned.store
+    elif width is None:
         counts = driver.accumulate(counter, stream)
-        if again := observation.without_lit_frames(counts.statistics):
-            return count(again, strategy, None)
-        return reported_image(observation, counter, counts, stream.quiet_times())
+    else:
+        store, counts = count_bins(counter, stream, width, driver, folder)
+    found = aligned.on_detector if aligned else counts
+    if again := observation.without_lit_frames(found.statistics):
+        del store, aligned
+        return count(again, strategy, width, folder, align=align)
 
-    store, counts = count_bins(counter, stream, width, driver, folder)
-    if again := observation.without_lit_frames(counts.statistics):
-        del store
-        return count(again, strategy, width, folder)
-    times, exclude = stream.times(), observation.preprocessor.left_out(counts.statistics)
+    setup = observation.without_frames()
+    if aligned:
+        setup = replace(aligned.maps.of_run(), preprocessor=counter.preprocessor)
+    if store is None or width is None:
+        result = counter.finish(counts)
+        image = counted_image(setup, recipe, result, counts.statistics, stream.quiet_times())
+        keep_outliers(image, _report(observation, counter, found, result, aligned, image=image))
+        if aligned:
+            aligned.record(image.meta)
+        return image
+
+    times, exclude = stream.times(), counter.preprocessor.left_out(counts.statistics)
     estimator = BinEstimator(counter, store, counts)
-    header = observation.dated_header(recipe.label, times, counts.statistics)
-    result, summary = estimator.run(observation)
-    findings = Findings(counts.statistics, counts.clip, result.gain, recipe, result.findings)
-    outliers = report(observation, findings, frames_per_bin=width, hits_restored=True)
-    record_result(header, result, summary, observation, counts.statistics)
+    header = setup.dated_header(recipe.label, times, counts.statistics)
+    result, summary = estimator.run(aligned.maps.of_bins if aligned else lambda _: setup)
+    outliers = _report(observation, counter, found, result, aligned, width=width)
+    record_result(header, result, summary, setup, counts.statistics)
     record_bins(header, times, width, exclude)
+    if aligned:
+        aligned.record(header)
     return Cube(
         store.halves[0],
         store.halves[1],
@@ -155,8 +181,31 @@ def count(
         header,
         with_bin_axis(observation.wcs, (len(estimator.flags), *store.shape)),
         outliers,
-        observation.without_frames(),
+        setup,
         bin_periods(times, ~exclude.among(0, len(times)), width),
+    )
+
+
+def _report(
+    setup: Setup,
+    counter: Counter,
+    found: Counts,
+    result: Estimate,
+    aligned: AlignedRun | None = None,
+    *,
+    image: CCDData | None = None,
+    width: int | None = None,
+    finished: bool = True,
+) -> QTable:
+    """Warn of what was ``found`` on the detector and in the result, and return the outliers."""
+    # On the stars' grid, a clip that the model does not name was treated like one that it does.
+    pixels = None if aligned and found.clip.is_clip else result.findings
+    data = None if aligned or image is None else image.data
+    findings = Findings(found.statistics, found.clip, result.gain, counter.recipe, pixels, data)
+    if counter.motion is not None:
+        counter.motion.warn_if_moved(found.glimpses)
+    return report(
+        setup, findings, frames_per_bin=width, hits_restored=not aligned, finished=finished
     )
 
 
@@ -164,10 +213,7 @@ def reported_image(
     setup: Setup, counter: Counter, counts: Counts, times: FrameTimes, *, finished: bool = True
 ) -> CCDData:
     """Return the image of some counts, and warn of what was found in them."""
-    result, recipe = counter.finish(counts), counter.recipe
-    image = counted_image(setup, recipe, result, counts.statistics, times)
-    findings = Findings(
-        counts.statistics, counts.clip, result.gain, recipe, result.findings, image.data
-    )
-    keep_outliers(image, report(setup, findings, hits_restored=True, finished=finished))
+    result = counter.finish(counts)
+    image = counted_image(setup, counter.recipe, result, counts.statistics, times)
+    keep_outliers(image, _report(setup, counter, counts, result, image=image, finished=finished))
     return image

@@ -22,7 +22,29 @@ def keep_frame_counts(image: CCDData, counts: np.ndarray) -> None:
 
 
 def frame_counts(image: CCDData) -> np.ndarray:
-    """Return the number of frames in each pixel, as a read-only array of the image's shape."""
+    """Return the number of frames that went into each pixel of a result.
+
+    Pixels differ where samples were masked or hit, and at the edges of an aligned image.
+
+    Parameters
+    ----------
+    image : `~astropy.nddata.CCDData`
+        An image or a cube, as a task or `read_result` returned it. A copy or a slice has only its
+        header, which gives the same number for all pixels.
+
+    Returns
+    -------
+    `~numpy.ndarray`
+        Read-only, and of the image's shape.
+
+    Examples
+    --------
+    >>> import emccdproc as em
+    >>> model = em.EMGainModel(response=200, read_noise=10, bias=500)
+    >>> frames = em.simulate_frames(0.3, model, 50, seed=1)
+    >>> int(em.frame_counts(em.count_photons(frames, model, exclude=range(10))).max())
+    40
+    """
     counts = attached_map(image, FRAME_COUNTS)
     if counts is None and image.ndim == 3 and "EMNFRAME" in image.meta:
         counts = np.asarray(bin_times(image)["n_frames"])[:, None, None]

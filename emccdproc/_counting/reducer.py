@@ -21,6 +21,7 @@ from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
+from .motion_check import Glimpses, MotionCheck, merge_glimpses
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Counts:
     bins: dict[int, PixelSums] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     clip: ClipLevel = field(default_factory=ClipLevel)
+    glimpses: Glimpses = field(default_factory=dict)
 
     def absorb(self, other: Counts) -> Counts:
         """Add other counts to these, which may take over their arrays."""
@@ -40,6 +42,7 @@ class Counts:
                 self.bins[index] = sums
         self.statistics += other.statistics
         self.clip += other.clip
+        merge_glimpses(self.glimpses, other.glimpses)
         return self
 
 
@@ -50,6 +53,8 @@ class Counter:
     preprocessor: Preprocessor
     recipe: Recipe
     threads: int = 1
+    #: For a task that should tell if the field moves.
+    motion: MotionCheck | None = None
 
     @cached_property
     def probe(self) -> SkyProbe:
@@ -92,6 +97,8 @@ class Counter:
         spoiled, model = self.preprocessor.cosmic_rays.find(batch, highest), self.preprocessor.model
         clip, saturated = ClipLevel.of(batch, highest, spoiled, model, frames_per_bin)
         state.absorb(Counts({}, batch.statistics, clip))
+        if self.motion is not None:
+            self.motion.add(state.glimpses, batch)
         return spoiled, saturated
 
     def take_back(

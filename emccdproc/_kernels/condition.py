@@ -31,6 +31,12 @@ class Stack(NamedTuple):
             samples = np.where(missing, np.float32(0), samples)
         else:
             missing = np.zeros((0, 0, 0), bool)
+        return cls.of_finite_samples(samples)._replace(mask=read_only(missing))
+
+    @classmethod
+    def of_finite_samples(cls, samples: np.ndarray) -> "Stack":
+        """The same for a cube in which no sample is missing."""
+        missing = np.zeros((0, 0, 0), bool)
         bias, drift = (np.zeros(n, np.float32) for n in (samples.shape[1:], (len(samples), 1)))
         raw = np.ascontiguousarray(samples)
         return cls(read_only(raw), read_only(bias), read_only(drift), read_only(missing), NO_SMEAR)

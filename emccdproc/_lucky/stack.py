@@ -19,7 +19,6 @@ from .._estimator.result import Estimate
 from .._estimator.sums import PixelSums
 from .._observation import Setup
 from .._preprocess.batch import Batch
-from .._preprocess.lattice import PHASES
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
 from .path import Path
@@ -96,13 +95,7 @@ class Stacker:
         """The flux in each pixel of the fine grid, and the dark and flat on that grid."""
         preprocessor = self.preprocessor
         shape = (1, *preprocessor.geometry.trimmed_shape)
-        # An aligned pixel draws on many of the camera's, and so on all their lattice phases.
-        present, classes = preprocessor.bias.phase_classes
-        shares = np.bincount(classes.ravel()) / classes.size
-        phases = statistics.phases.copy()
-        phases[:PHASES] = sum(
-            s * np.roll(statistics.phases[:PHASES], p) for s, p in zip(shares, present, strict=True)
-        )
+        phases = preprocessor.bias.mixed_phases(statistics.phases)
         sampling = sampling_of(
             replace(statistics, phases=phases), self.saturation, preprocessor, np.zeros(1, int)
         )

@@ -5,7 +5,7 @@ import numpy as np
 from .._detector.model import EMGainModel
 from .._errors import InputError
 from .geometry import Geometry, restore
-from .lattice import in_steps, phase_classes
+from .lattice import PHASES, in_steps, phase_classes
 
 
 class BiasMap:
@@ -25,6 +25,14 @@ class BiasMap:
             geometry.crop(rounded) / model.code_step, geometry.trimmed_shape
         )
         self.mean = float(np.mean(level))
+
+    def mixed_phases(self, phases: np.ndarray) -> np.ndarray:
+        """Return a run's frames by lattice phase for a pixel that draws on many of the camera's."""
+        present, classes = self.phase_classes
+        shares, mixed = np.bincount(classes.ravel()) / classes.size, phases.copy()
+        pairs = zip(shares, present, strict=True)
+        mixed[:PHASES] = sum(share * np.roll(phases[:PHASES], phase) for share, phase in pairs)
+        return mixed
 
 
 def _whole_frame(level: np.ndarray, geometry: Geometry) -> np.ndarray:

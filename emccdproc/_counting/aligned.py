@@ -1,0 +1,171 @@
+"""Counting on the grid of the stars. Samples move whole, and are then summed as they always are."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+from pathlib import Path as Folder
+
+import numpy as np
+from astropy.io import fits
+
+from .._errors import AlignmentWarning, InputError, warn
+from .._estimator.flicker import SkyProbe
+from .._estimator.recipe import Recipe
+from .._estimator.sums import PixelSums
+from .._field.aligner import Aligner
+from .._field.pixels import Cube, CubeReader, Pixels
+from .._io.cards import set_cards
+from .._kernels import moving
+from .._kernels.accumulate import LINEAR, accumulate
+from .._kernels.condition import Stack
+from .._observation import Observation
+from .._preprocess.geometry import Geometry
+from .._preprocess.outliers import Outliers
+from .._preprocess.preprocessor import Preprocessor
+from .._preprocess.saturation import ClipLevel
+from .._preprocess.statistics import FrameStatistics
+from .aligned_maps import AlignedMaps
+from .bin_store import BinStore
+from .reducer import Counter, Counts
+
+# Small windows would otherwise come in batches of many minutes.
+_LONGEST_BATCH = 4096
+# Frames that cannot be placed are warned of from this share of the run. A jump costs a few.
+_OFTEN_LOST = 0.1
+
+
+def parse_align(align: object) -> bool:
+    """Return whether the ``align`` argument asks for the grid of the stars."""
+    if align is not None and not (isinstance(align, str) and align == "stars"):
+        raise InputError(f"align must be None or 'stars', not {align!r}.")
+    return align is not None
+
+
+@dataclass(frozen=True)
+class AlignedRun:
+    """The sums on the stars' grid, and what is needed to finish them like those of a detector."""
+
+    #: Their counter and counts, and the store if the run is cut into time bins.
+    counter: Counter
+    counts: Counts
+    store: BinStore | None
+    maps: AlignedMaps
+    #: What was found on the detector itself.
+    on_detector: Counts
+    #: The frames that could not be placed.
+    lost: np.ndarray
+
+    def record(self, header: fits.Header) -> None:
+        """Note the alignment in a result's header, and warn if many frames were left out."""
+        set_cards(header, EMALIGN="stars", EMNLOST=len(self.lost))
+        if len(self.lost) > _OFTEN_LOST * self.counts.statistics.n_frames:
+            warn(
+                f"The stars could not be found in {len(self.lost)} of "
+                f"{self.counts.statistics.n_frames} frames, from frame {self.lost[0]} on, so those "
+                "were left out. There may have been cloud, or too little light to follow a jump.",
+                AlignmentWarning,
+            )
+
+
+def count_aligned(
+    observation: Observation, recipe: Recipe, width: int | None, folder: Folder | None
+) -> AlignedRun:
+    """Sum all frames on the first one's grid: together, or in time bins of ``width`` frames."""
+    stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
+    pixels, on_grid = Pixels.of(observation), _on_grid(preprocessor)
+    aligner, counts, found, lost = Aligner(pixels), Counts(), Counts(), []
+    maps, store = AlignedMaps(observation.without_frames(), aligner), None
+    if width is not None:
+        width = min(width, stream.n_frames or 1 << 32)
+        store = BinStore(on_grid, width, -(-(stream.n_frames or 0) // width), folder)
+    batches = driver.batches(stream, min(preprocessor.batch_size, _LONGEST_BATCH))
+    for cubes in driver.states(CubeReader(pixels), batches, most_ahead=1):
+        cube = cubes.pop()
+        path = aligner.follow(cube)
+        poses, placed = np.column_stack([path.shift, path.rotation]), path.pooled > 0
+        lost.append(cube.start + np.flatnonzero(cube.kept & ~placed))
+        found.absorb(Counts({}, cube.statistics, cube.clip))
+        bins = (cube.start + np.arange(len(cube))) // (width or 1 << 62)
+        for index in np.unique(bins).tolist():
+            sums = counts.bins.setdefault(index, PixelSums.empty(recipe.features, pixels.mask.size))
+            frames = np.flatnonzero((bins == index) & placed)
+            _add(sums, cube, frames, poses, recipe, pixels, aligner.usable)
+            maps.add(index, cube, frames, poses)
+            sums.extra("lost")[:] += (n := np.count_nonzero(bins == index)) - len(frames)
+            sums.n_frames += n
+            if store is not None and sums.n_frames == width:
+                store.add(index, counts.bins.pop(index))
+        del cube
+    statistics, lost_frames = found.statistics, np.concatenate(lost)
+    preprocessor.cosmic_rays.require_frames(statistics)
+    if not maps.n_frames:
+        raise InputError(
+            f"No star can be followed in {stream.name}, so the frames cannot be aligned. Check the "
+            "frames and the model, or leave out align."
+        )
+    if store is not None:
+        for index in sorted(counts.bins):
+            store.add(index, counts.bins.pop(index))
+        store.close(-(-statistics.n_frames // (width or 1)))
+    exclude = preprocessor.left_out(statistics).with_frames([lost_frames])
+    on_grid.options = replace(on_grid.options, exclude=exclude)
+    counts.statistics = _statistics_on_grid(statistics, preprocessor, len(lost_frames))
+    counts.clip = ClipLevel(found.clip.onset)
+    counter = Counter(on_grid, recipe, driver.threads)
+    return AlignedRun(counter, counts, store, maps, found, lost_frames)
+
+
+def _add(
+    sums: PixelSums,
+    cube: Cube,
+    frames: np.ndarray,
+    poses: np.ndarray,
+    recipe: Recipe,
+    pixels: Pixels,
+    usable: np.ndarray,
+) -> None:
+    """Move some frames of a cube in place, and add them to the sums."""
+    if not frames.size:
+        return
+    samples, features = cube.samples, recipe.features
+    probe = SkyProbe.of(Geometry.of(usable.shape, "+x", None))
+    if features.kind != LINEAR and probe.starts.size:  # before the edges of the frames move in
+        length = 4 * probe.groups
+        segments = probe.starts[:, None] + np.arange(length)
+        sky = samples.reshape(len(samples), -1)[frames[:, None, None], segments]
+        sky[~np.isfinite(sky)] = 0
+        SkyProbe(np.arange(len(segments)) * length, probe.groups).add(
+            Stack.of_samples(sky), sums.probe
+        )
+    lost, saturated = np.zeros((2, *usable.shape), np.int32)
+    top = pixels.camera(cube).top
+    moving.move_frames(samples, frames, poses, np.flatnonzero(~usable), top, lost, saturated)
+    highest, knots = np.zeros(usable.size, np.float32), features.knot_array
+    stack = Stack.of_finite_samples(samples)
+    accumulate(stack, frames, features.kind, knots, features.spacing, sums.sums, highest)
+    sums.extra("lost")[:] += lost.ravel()
+    if saturated.any():
+        sums.extra("saturated")[:] += saturated.ravel()
+
+
+def _on_grid(preprocessor: Preprocessor) -> Preprocessor:
+    """Return a stand-in whose pixels are those of the stars' grid, for the estimator's sake."""
+    other, shape = copy.copy(preprocessor), preprocessor.geometry.trimmed_shape
+    other.geometry, other.frame_transfer = Geometry.of(shape, "+x", None), None
+    other.bias = copy.copy(preprocessor.bias)
+    other.bias.ripple, other.bias.phase_classes = (
+        np.zeros(()),
+        (np.zeros(1, int), np.zeros(shape, np.uint8)),
+    )
+    return other
+
+
+def _statistics_on_grid(
+    statistics: FrameStatistics, preprocessor: Preprocessor, n_lost: int
+) -> FrameStatistics:
+    """Return the statistics without what belongs to single pixels of the detector."""
+    outliers = Outliers(excluded=statistics.outliers.excluded + n_lost)
+    return replace(
+        statistics, phases=preprocessor.bias.mixed_phases(statistics.phases), outliers=outliers
+    )

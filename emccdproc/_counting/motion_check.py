@@ -1,0 +1,124 @@
+"""Noticing that the field has moved during a count that does not align it.
+
+A few short stretches of the run are each summed in two halves. The field has moved if light has
+left one place and as much has arrived at another, in both halves. Hot pixels cancel in that
+difference, a cosmic ray is in only one half, and a variable star has no counterpart.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._detector.model import raw_detector
+from .._errors import AlignmentWarning, warn
+from .._kernels.glimpse import add_binned
+from .._preprocess.batch import Batch
+from .._preprocess.preprocessor import Preprocessor
+from .._scene import Noise
+
+#: For each stretch by its first frame: the sums of its two halves, and their numbers of frames.
+Glimpses = dict[int, tuple[np.ndarray, np.ndarray]]
+
+_STRETCHES = 6
+#: They hold this share of the run, or these samples if that is more; but not too many frames, in
+#: which a field that drifts would be smeared.
+_SHARE, _FREE_SAMPLES, _MOST_FRAMES = 1 / 32, 1 << 22, 128
+#: Each change must have this significance in both halves, and be this share of the light there.
+_SIGMAS, _CHANGED_SHARE = 3.0, 0.5
+#: What arrived is what left within this factor, which allows for cloud and the pixel grid.
+_ALIKE = 3.0
+
+
+class _Light(NamedTuple):
+    """Electrons per frame above the sky in squares of 4 pixels: in the dimmer and brighter half."""
+
+    least: np.ndarray
+    most: np.ndarray
+    noise: Noise
+
+
+@dataclass(frozen=True)
+class MotionCheck:
+    """For a run of ``n_frames``, if that is known."""
+
+    preprocessor: Preprocessor
+    n_frames: int | None
+
+    def add(self, glimpses: Glimpses, batch: Batch) -> None:
+        """Add those of a batch's frames that lie in a stretch."""
+        n, shape = self.n_frames or 1024, (batch.bias.shape[0] // 2, batch.bias.shape[1] // 2)
+        length = max(_SHARE * n, _FREE_SAMPLES / batch.bias.size) / _STRETCHES
+        length = max(int(min(length, n / _STRETCHES, _MOST_FRAMES)), 2)
+        starts = np.linspace(0, n - length, _STRETCHES).astype(int)
+        if self.n_frames is None:
+            starts = np.append(0, length << np.arange(0, 24, 2))
+        for start in np.unique(starts).tolist():
+            first, stop = max(start - batch.start, 0), min(start + length - batch.start, len(batch))
+            if stop > first and min(shape) > 3:
+                frames = first + np.flatnonzero(~batch.skipped[first:stop])
+                sums, counts = np.zeros((2, *shape), np.float32), np.zeros(2)
+                for half in (0, 1):
+                    own = frames[(batch.start + frames - start >= length // 2) == half]
+                    add_binned(batch.stack_as_given().raw, own, sums[half])
+                    counts[half] = len(own)
+                if batch.given_mask.size:
+                    mask = batch.given_mask[first:stop].any(axis=0)[: 2 * shape[0], : 2 * shape[1]]
+                    sums[:, mask.reshape(shape[0], 2, shape[1], 2).any(axis=(1, 3))] = np.nan
+                merge_glimpses(glimpses, {start: (sums, counts)})
+
+    def warn_if_moved(self, glimpses: Glimpses) -> None:
+        """Compare each stretch with the first, and warn at the first that differs."""
+        starts = sorted(start for start, (_, counts) in glimpses.items() if counts.all())
+        if len(starts) < 2:
+            return
+        before = self._light(*glimpses[starts[0]])
+        for start in starts[:0:-1]:
+            if distance := _distance_moved(before, self._light(*glimpses[start])):
+                warn(
+                    f"The field seems to move: between frames {starts[0]} and {start}, light left "
+                    f"one place and appeared {distance:.0f} pixels from it. The stars are smeared, "
+                    "and the WCS holds for the first frame alone. Give align='stars' (--align "
+                    "stars) to count on the stars' grid.",
+                    AlignmentWarning,
+                )
+                return
+
+    def _light(self, sums: np.ndarray, counts: np.ndarray) -> _Light:
+        detector, n = raw_detector(self.preprocessor.model), counts.astype(np.float32)
+        light = sums[:, 1:] + sums[:, :-1]
+        light = light[..., 1:] + light[..., :-1]
+        light /= n[:, None, None] * np.float32(detector.gain)
+        step = max(math.isqrt(light[0].size) // 16, 1)
+        some = light[:, ::step, ::step]
+        level = float(np.median(some[some == some])) if np.any(some == some) else 0.0
+        light -= np.float32(level)
+        sky = max(level - 16 * self.preprocessor.bias.mean / detector.gain, 0)
+        excess = 1 + detector.excess_variance
+        noise = Noise((16 * detector.dark_variance + excess * sky) / n.min(), excess / n.min())
+        return _Light(np.minimum(*light), np.maximum(*light), noise)
+
+
+def merge_glimpses(glimpses: Glimpses, others: Glimpses) -> None:
+    """Add other sums to these."""
+    for start, (sums, counts) in others.items():
+        mine = glimpses.get(start)
+        glimpses[start] = (sums, counts) if mine is None else (mine[0] + sums, mine[1] + counts)
+
+
+def _distance_moved(before: _Light, after: _Light) -> float:
+    """Return the distance between a loss and a like gain of light, or 0 if there are none."""
+    places, changes = [], []
+    for bright, dim in ((before, after), (after, before)):
+        change = np.fmax(bright.least - dim.most, 0)
+        at = np.unravel_index(np.argmax(change), change.shape)
+        high, low = ((one.least[at] + one.most[at]) / 2 for one in (bright, dim))
+        noise = math.sqrt(bright.noise.variance(high) + dim.noise.variance(low))
+        if not (change[at] > _SIGMAS * noise and high - low > _CHANGED_SHARE * high):
+            return 0.0
+        places.append(at)
+        changes.append(high - low)
+    return 2 * math.dist(*places) * (max(changes) < _ALIKE * min(changes))
