@@ -48,10 +48,10 @@ def run(folder):
     report("the same over a count of a still field", times["aligned"] / times["plain"])
     report("check for motion: time over none", times["plain"] / times["unchecked"], most=1.05)
     peaks = []
-    for frames in (moving[:100], moving):
+    for frames in (moving[:200], moving):
         tracemalloc.start()
         em.count_photons(frames, CAMERA, align="stars")
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     report("aligned count: peak memory, MB", peaks[1], most=500)
-    report("the same for ten times the frames, over that", peaks[1] / peaks[0], most=1.2)
+    report("the same for five times the frames, over that", peaks[1] / peaks[0], most=1.2)

@@ -55,6 +55,7 @@ SKY = camera(np.full((48, 48), 0.02), 100)
 Y, X = np.indices((48, 48))
 
 
+@pytest.mark.filterwarnings("ignore::emccdproc.AlignmentWarning")
 @pytest.mark.parametrize(("fwhm", "motion"), [(0.8, 1.5), (1.2, 3), (1.0, 5), (3, 4)])
 @pytest.mark.parametrize("batch", [16, 300])
 def test_a_sharp_star_that_moves_keeps_its_flux(monkeypatch, fwhm, motion, batch):

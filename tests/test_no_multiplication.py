@@ -200,6 +200,7 @@ def test_cosmic_rays_are_dropped_from_any_sky(sky):
     assert 40 * np.abs(image.data - clean.data).max() < 4.5 * sigma
 
 
+@pytest.mark.filterwarnings("ignore::emccdproc.AlignmentWarning")
 def test_sharp_stars_of_a_jumping_field_are_not_cosmic_rays():
     rng = np.random.default_rng(3)
     places = [(12, 14), (30, 11), (21, 25), (35, 33), (13, 36)]

@@ -92,7 +92,7 @@ def count_aligned(
             frames = np.flatnonzero((bins == index) & placed)
             _add(sums, cube, frames, poses, recipe, pixels, aligner.usable)
             maps.add(index, cube, frames, poses)
-            sums.extra("lost")[:] += (n := np.count_nonzero(bins == index)) - len(frames)
+            sums.extra("lost")[:] += (n := int(np.count_nonzero(bins == index))) - len(frames)
             sums.n_frames += n
             if store is not None and sums.n_frames == width:
                 store.add(index, counts.bins.pop(index))

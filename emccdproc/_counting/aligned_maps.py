@@ -90,7 +90,7 @@ class AlignedMaps:
                 sums[name] += _moved(image, pose) * np.float32(n * repeats)
         if self._streaks:
             gain = conditioned_detector(self._setup.model).gain
-            sums["streaks"] = sum(self._streaks.get(index, 0) for index in bins) / gain
+            sums["streaks"] = np.divide(sum(self._streaks.get(index, 0) for index in bins), gain)
         n_frames = np.where((seen := sums.pop("n")) > 0, seen, np.nan)
         return {k: v / n_frames ** (1 + k.endswith("variance")) for k, v in sums.items()}
 

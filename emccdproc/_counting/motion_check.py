@@ -1,8 +1,8 @@
 """Noticing that the field has moved during a count that does not align it.
 
-A few short stretches of the run are each summed in two halves. The field has moved if light has
-left one place and as much has arrived at another, in both halves. Hot pixels cancel in that
-difference, a cosmic ray is in only one half, and a variable star has no counterpart.
+A few short stretches of the run are each summed in four parts. The field has moved if light has
+left one place and as much has arrived at another, in every part. Hot pixels cancel in that
+difference, a cosmic ray or a flash is in only one part, and a variable star has no counterpart.
 """
 
 from __future__ import annotations
@@ -20,21 +20,22 @@ from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .._scene import Noise
 
-#: For each stretch by its first frame: the sums of its two halves, and their numbers of frames.
+#: For each stretch by its first frame: the sums of its parts, and their numbers of frames.
 Glimpses = dict[int, tuple[np.ndarray, np.ndarray]]
 
-_STRETCHES = 6
+_STRETCHES, _PARTS = 6, 4
 #: They hold this share of the run, or these samples if that is more; but not too many frames, in
 #: which a field that drifts would be smeared.
 _SHARE, _FREE_SAMPLES, _MOST_FRAMES = 1 / 32, 1 << 22, 128
-#: Each change must have this significance in both halves, and be this share of the light there.
-_SIGMAS, _CHANGED_SHARE = 3.0, 0.5
+#: Each change must have this significance between any two parts, and be this share of the light
+#: there. With four parts, noise does that to fewer than one pixel in a million.
+_SIGMAS, _CHANGED_SHARE = 1.8, 0.5
 #: What arrived is what left within this factor, which allows for cloud and the pixel grid.
 _ALIKE = 3.0
 
 
 class _Light(NamedTuple):
-    """Electrons per frame above the sky in squares of 4 pixels: in the dimmer and brighter half."""
+    """Electrons per frame above the sky in 4 x 4 pixels: in the dimmest and brightest part."""
 
     least: np.ndarray
     most: np.ndarray
@@ -52,21 +53,21 @@ class MotionCheck:
         """Add those of a batch's frames that lie in a stretch."""
         n, shape = self.n_frames or 1024, (batch.bias.shape[0] // 2, batch.bias.shape[1] // 2)
         length = max(_SHARE * n, _FREE_SAMPLES / batch.bias.size) / _STRETCHES
-        length = max(int(min(length, n / _STRETCHES, _MOST_FRAMES)), 2)
-        starts = np.linspace(0, n - length, _STRETCHES).astype(int)
+        length = max(int(min(length, n / _STRETCHES, _MOST_FRAMES)), _PARTS)
+        starts = np.linspace(0, max(n - length, 0), _STRETCHES).astype(int)
         if self.n_frames is None:
             starts = np.append(0, length << np.arange(0, 24, 2))
         for start in np.unique(starts).tolist():
             first, stop = max(start - batch.start, 0), min(start + length - batch.start, len(batch))
             if stop > first and min(shape) > 3:
                 frames = first + np.flatnonzero(~batch.skipped[first:stop])
-                sums, counts = np.zeros((2, *shape), np.float32), np.zeros(2)
-                for half in (0, 1):
-                    own = frames[(batch.start + frames - start >= length // 2) == half]
-                    add_binned(batch.stack_as_given().raw, own, sums[half])
-                    counts[half] = len(own)
+                sums, counts = np.zeros((_PARTS, *shape), np.float32), np.zeros(_PARTS)
+                for part in range(_PARTS):
+                    own = frames[(batch.start + frames - start) * _PARTS // length == part]
+                    add_binned(batch.stack_as_given().raw, own, sums[part])
+                    counts[part] = len(own)
                 if batch.given_mask.size:
-                    mask = batch.given_mask[first:stop].any(axis=0)[: 2 * shape[0], : 2 * shape[1]]
+                    mask = batch.given_mask[first:stop, : 2 * shape[0], : 2 * shape[1]].any(axis=0)
                     sums[:, mask.reshape(shape[0], 2, shape[1], 2).any(axis=(1, 3))] = np.nan
                 merge_glimpses(glimpses, {start: (sums, counts)})
 
@@ -98,8 +99,12 @@ class MotionCheck:
         light -= np.float32(level)
         sky = max(level - 16 * self.preprocessor.bias.mean / detector.gain, 0)
         excess = 1 + detector.excess_variance
-        noise = Noise((16 * detector.dark_variance + excess * sky) / n.min(), excess / n.min())
-        return _Light(np.minimum(*light), np.maximum(*light), noise)
+        floor = (16 * detector.dark_variance + excess * sky) / n.min()
+        # Speckle, or a wrong model, leaves more noise than the model predicts.
+        scatter = some.var(axis=0, ddof=1)
+        wider = max(np.median(scatter[scatter == scatter]) / floor, 1) if level else 1.0
+        noise = Noise(wider * floor, wider * excess / n.min())
+        return _Light(light.min(axis=0), np.maximum(light.max(axis=0), 0), noise)
 
 
 def merge_glimpses(glimpses: Glimpses, others: Glimpses) -> None:

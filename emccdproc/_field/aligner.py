@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._kernels.stamps import Camera
-from .._scene import Stars
+from .._scene import Stars, find_bad_pixels
 from .._scene.stars import FWHM_PER_SIGMA
 from .follower import Follower, Guides, Path, amplitudes_of, mean_image, places_of, stars_in
 from .pixels import Cube, Pixels, noise_of
@@ -26,6 +26,8 @@ _LEARNING_CUBES = 4
 #: A pixel is left out if its dark exceeds the typical one by this many electrons per frame, and by
 #: this many times the sky. It would bring more noise than signal to each place that it passes.
 _HOT_ELECTRONS, _HOT_OVER_SKY = 0.3, 2.0
+#: Hot pixels are also sought in the faintest of this many parts of the first cube.
+_PARTS = 4
 #: A frame beside a jump is left out unless its side is known with this probability.
 _SURE = 0.9
 #: A turn that moves the frame's corners by less than these pixels is taken for none.
@@ -78,8 +80,13 @@ class Aligner:
         kept, dark = np.flatnonzero(cube.kept), self._pixels.dark
         if not kept.size:
             return False
-        image, noise = mean_image(cube.samples, self._pixels.camera(cube), kept)
+        camera = self._pixels.camera(cube)
+        image, noise = mean_image(cube.samples, camera, kept)
         self._bad.mask(image, noise, self._places[:0])
+        if len(kept) >= _PARTS:  # a star that moves hides a hot pixel for only part of the time
+            parts = [mean_image(cube.samples, camera, f)[0] for f in np.array_split(kept, _PARTS)]
+            faintest, part_noise = np.min(parts, axis=0), noise_of(camera, len(kept) // _PARTS)
+            self._bad.usable &= ~find_bad_pixels(faintest, part_noise).hot_alone
         self._sky = max(float(np.nanmedian(image[::4, ::4])), 0.0)
         self._sky_variance = float(noise_of(self._camera(cube), 1).variance(self._sky))
         typical = float(np.median(dark[::4, ::4]))

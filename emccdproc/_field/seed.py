@@ -6,7 +6,7 @@ import numpy as np
 
 from .._kernels.stamps import Camera
 from .._scene import Stars
-from .follower import WANTED_SIGMAS, mean_image, stars_in
+from .follower import WANTED_SIGMAS, mean_image, places_of, stars_in
 
 #: A star of this significance is clear enough to start from.
 _CLEAR_SIGMAS = 12.0
@@ -44,5 +44,10 @@ def _is_better(stars: Stars, n: int, before: Stars, n_before: int) -> bool:
     if before.significances[0] <= WANTED_SIGMAS:
         return bool(stars.significances[0] > before.significances[0])
     k = min(len(stars), len(before), _JUDGES)
+    steps = np.abs(places_of(stars)[:k, None] - places_of(before)[: 2 * _JUDGES]).min(axis=1)
+    # The brightest speckle lies within the star's mean image, but a star that has moved does not.
+    is_clear = before.significances[k - 1] > _CLEAR_SIGMAS
+    if is_clear and np.median(steps) > max(before.fwhm, stars.fwhm / 2):
+        return False
     gain = stars.significances[:k].mean() / before.significances[:k].mean()
     return bool(gain >= (n / n_before) ** _STILL_POWER)

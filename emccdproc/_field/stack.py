@@ -101,6 +101,7 @@ class BadPixelMap:
         bad = find_bad_pixels(image, noise)
         for hot, light in ((bad.hot, image), (bad.hot.T, image.T)):
             _spare_trails(hot, light)
+        bad.hot[bad.hot_alone] = True
         y, x = np.nonzero(bad.hot)
         for place in spared:
             near = np.abs(x + 1j * y - place) < 1.5
@@ -118,7 +119,7 @@ class BadPixelMap:
         if np.any(bad.mask & ~clear):  # the weights distort a star, so the plain mean must agree
             plain = plain / np.where(count > 0, count, np.nan) + sky
             sure = clear | find_bad_pixels(plain, noise_of(camera, count), fwhm=fwhm).mask
-            bad = BadPixels(bad.hot & sure, bad.dead & sure)
+            bad = BadPixels(bad.hot & sure, bad.dead & sure, bad.hot_alone & sure)
         subtracted = bad.hot & clear
         y, x = np.nonzero(subtracted)
         padded = np.pad(np.where(bad.mask, np.nan, image), 2, constant_values=np.nan)
