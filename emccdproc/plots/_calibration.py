@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from .._calibration.scoring import deviance_residuals
 from .._detector.model import EMGainModel, fit_of, require_model
 from .._errors import InputError
-from ._canvas import new_axes, new_figure
+from ._canvas import image_aspect, new_axes, new_figure
 
 
 def _fit_columns(model: EMGainModel) -> dict[str, np.ndarray]:
@@ -112,7 +112,7 @@ def plot_bias(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
     """
     bias, ax = require_model(model).bias.value, new_axes(ax)
     if np.ndim(bias):
-        shown = ax.imshow(bias, origin="lower", cmap="cividis")
+        shown = ax.imshow(bias, origin="lower", cmap="cividis", aspect=image_aspect(bias.shape))
         ax.figure.colorbar(shown, ax=ax, label="adu", shrink=0.8)
         ax.set(xlabel="x", ylabel="y")
         ax.locator_params(integer=True)

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 FLUX_LABEL = "electrons / pixel / frame"
+# With square pixels, an image whose sides differ by more than this would be a sliver in its panel.
+_MOST_ELONGATED = 3
 
 
 def new_figure(fig: Figure | None, size: tuple[float, float]) -> Figure:
@@ -20,3 +24,16 @@ def new_figure(fig: Figure | None, size: tuple[float, float]) -> Figure:
 
 def new_axes(ax: Axes | None) -> Axes:
     return new_figure(None, (6.4, 4.6)).add_subplot() if ax is None else ax
+
+
+def image_aspect(shape: tuple[int, ...]) -> Literal["auto", "equal"]:
+    """Square pixels, unless the image is so long and narrow that it must be stretched."""
+    return "auto" if max(shape[-2:]) > _MOST_ELONGATED * min(shape[-2:]) else "equal"
+
+
+def two_panels(fig: Figure | None, shape: tuple[int, ...]) -> tuple[Figure, Axes, Axes]:
+    """Axes side by side for images of this shape, or one above the other for wide images."""
+    wide = image_aspect(shape) == "auto" and shape[-1] > shape[-2]
+    fig = new_figure(fig, (11, 6) if wide else (11, 4.6))
+    first, second = fig.subplots(2, 1) if wide else fig.subplots(1, 2)
+    return fig, first, second

@@ -11,7 +11,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 
 from .._counting.bin_times import bin_times
-from ._canvas import FLUX_LABEL, new_axes, new_figure
+from ._canvas import FLUX_LABEL, image_aspect, new_axes, two_panels
 
 
 def plot_image(
@@ -22,6 +22,8 @@ def plot_image(
     limits: tuple[float, float] | None = None,
 ) -> Axes:
     """A result on an arcsinh scale between ``limits``, masked pixels red, bins averaged.
+
+    Pixels are square, unless one side is over three times the other. Then the image fills the axes.
 
     Parameters
     ----------
@@ -43,7 +45,7 @@ def plot_image(
     low, high = limits or (np.quantile(data.compressed(), [0.01, 1]) if data.count() else (0, 1))
     high = max(high, low + 1e-9)
     norm = AsinhNorm(max((high - low) / 12, abs(low)), vmin=min(low, 0), vmax=high)
-    shown = ax.imshow(data, origin="lower", cmap="gray", norm=norm)
+    shown = ax.imshow(data, origin="lower", cmap="gray", norm=norm, aspect=image_aspect(data.shape))
     shown.set_cmap(shown.get_cmap().with_extremes(bad="C3"))
     label = (
         FLUX_LABEL.replace("pixel", "fine pixel") if image.meta.get("EMFINE", 1) > 1 else FLUX_LABEL
@@ -119,7 +121,6 @@ def bins_figure(image: CCDData, cube: CCDData, fig: Figure | None) -> Figure:
 
 
 def _beside(image: CCDData, fig: Figure | None) -> tuple[Figure, Axes]:
-    fig = new_figure(fig, (11, 4.6))
-    left, right = fig.subplots(1, 2)
+    fig, left, right = two_panels(fig, image.shape)
     plot_image(image, ax=left, title="flux")
     return fig, right
