@@ -153,6 +153,18 @@ def test_plan(run):
     assert_drawn("plan.png")
 
 
+def test_plan_chooses_a_port_and_a_duration(run):
+    em.EMGainModel(em_gain=1, response=1, read_noise=5).write("ccd.fits")
+    status, out, _ = run(
+        "plan --rate 1e5 --fwhm 2 --snr 3000 --response 200 --em-gain 1000 --em-gains 30 1000 "
+        "--max-frame-rate 26 --conventional ccd.fits --conventional-frame-rate 3"
+    )
+    assert status == 0
+    assert re.search(r"EM gain 1000 +too near saturation", out)
+    seconds = float(re.search(r"Recommended: .* with no EM gain, .* in (\S+) s", out)[1])
+    assert seconds == pytest.approx(3000**2 / 1e5, rel=0.03)
+
+
 def test_info_with_a_users_instruments(run, tmp_path):
     fits.setval("darks.fits", "GAIN", value=250)
     assert "ambiguous" in run("info darks.fits")[1]

@@ -17,6 +17,7 @@ LAYERS = [
     "plots _results",
     "_flat _lucky _photometry _speckle",
     "_counting _calibration _simulation theory",
+    "_theory",
     "_strategies",
     "_field",
     "_observation",
