@@ -3,7 +3,7 @@
 Numbers in brackets are that page's equations. The fast path is tested against this one, which
 shares only the detector's distribution, the features' definition and the constants with it. It
 takes one image of unmasked, unsaturated samples that do not lie on whole adu, and a model with no
-errors.
+errors. It leaves out the local flicker of (25), which is tested by simulation.
 """
 
 from __future__ import annotations
@@ -24,9 +24,11 @@ from emccdproc._estimator import (
     neighbours,
     response,
     sky,
+    slow_variation,
     variation,
 )
 from emccdproc._estimator.features import Features, smooth_features
+from emccdproc._kernels.accumulate import BLOCK
 
 _MOST_ELECTRONS = 80
 _FLUXES = 30 * np.linspace(0, 1, 1500) ** 2
@@ -116,6 +118,13 @@ def reference_flux(samples: np.ndarray, detector: Detector, probe: flicker.SkyPr
     counted, level, gap_variance, shortfall = _count(means, n, features, detector, analogue)
     original = np.mean((analogue - counted)[on_sky])
     counted = counted + shortfall * (1 - least) * in_time / detector.gain**2  # (13)
+    noise = detector.analogue_variance(level)
+    slow, sure = _slow_variance(samples, analogue, counted, noise, on_sky, detector)
+    counted = counted + shortfall * slow
+    excused = np.minimum(
+        slow_variation.LOSS_DOUBT[0] * shortfall * sure, slow_variation.LOSS_DOUBT[1] * level
+    )
+    beyond = _ramp(sure / noise, conditions.FIRST_ORDER_HOLDS)
 
     doubt = comparison.BIAS_DOUBT * detector.noise / detector.gain  # (14)
     gap, noise = (
@@ -127,9 +136,13 @@ def reference_flux(samples: np.ndarray, detector: Detector, probe: flicker.SkyPr
     analogue = analogue - offset * doubt**2 / (doubt**2 + noise) * (1 - least)
     sky_level, counted = max(counted[on_sky].mean(), 0), counted + rest
 
-    terms = _evidence(analogue - counted, gap_variance, level, sky_level, n, doubt, detector)
+    terms, of_slow = (
+        _evidence(gaps, gap_variance, level, sky_level, n, doubt, detector, 1 - beyond)
+        for gaps in (analogue - counted, excused)
+    )
+    terms[3] += of_slow[0]
     kept = (1 - _shares(terms, level.shape, unresolved / variation.BURST)) * (
-        1 - np.maximum(_ramp(counted, comparison.BRIGHT), least)
+        1 - np.maximum(_ramp(counted, comparison.BRIGHT), np.maximum(least, beyond))
     )
     return (analogue + kept * (counted - analogue)) * np.exp(apparent - adopted)  # (19)
 
@@ -300,6 +313,7 @@ def _evidence(
     n: int,
     doubt: float,
     detector: Detector,
+    weight: np.ndarray,
 ) -> np.ndarray:
     """(15) and (16): the five sums of each cell."""
 
@@ -313,7 +327,7 @@ def _evidence(
     floor = template(noise, sky_level + noise)
     expected, precision = (
         template(source, level) + floor,
-        n / variance * (level < comparison.BRIGHT[1]),
+        weight * n / variance * (level < comparison.BRIGHT[1]),
     )
     harmless = variation.HARMLESS_SHARE * source + comparison.FEW_FRAMES_BIAS / n * level
     terms = precision * np.array(
@@ -325,9 +339,41 @@ def _evidence(
             expected * source,
         ]
     )
-    for axis in (1, 2):
-        terms = np.add.reduceat(terms, np.arange(0, terms.shape[axis], 4), axis=axis)
-    return terms
+    return _in_cells(terms)
+
+
+def _in_cells(images: np.ndarray) -> np.ndarray:
+    for axis in (-2, -1):
+        images = np.add.reduceat(images, np.arange(0, images.shape[axis], 4), axis=axis)
+    return images
+
+
+def _slow_variance(
+    samples: np.ndarray,
+    analogue: np.ndarray,
+    counted: np.ndarray,
+    noise: np.ndarray,
+    on_sky: np.ndarray,
+    detector: Detector,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(24): each pixel's variance between blocks as far as it is believed, and its sure part."""
+    n, blocks = len(samples), np.split(samples, range(BLOCK, len(samples), BLOCK))
+    k = n**2 / sum(len(b) ** 2 for b in blocks)
+    if k == 1:
+        return np.zeros(noise.shape), np.zeros(noise.shape)
+    scatter = k / n * sum((b - samples.mean(axis=0)).sum(axis=0) ** 2 for b in blocks)
+    slow = (scatter / detector.gain**2 - (k - 1) * detector.analogue_variance(analogue)) / n
+    slow -= slow[on_sky].mean()
+    error = np.sqrt((k - 1) * noise * (2 * noise + 12 * k / n)) / n
+    total, pixels = _in_cells(slow / error), _in_cells(np.ones(noise.shape))
+    pulse = _in_cells(sky.TAIL**2 * k / n**2 / error) / pixels
+    sigmas = [(_box(total, side) - pulse) / _box(pixels, side) ** 0.5 for side in variation.WINDOWS]
+    believed = _ramp(np.max(sigmas, axis=0), slow_variation.SLOW_SIGMAS)
+    above = _in_cells((counted - counted[on_sky].mean()) * np.sqrt(n / noise)) / np.sqrt(pixels)
+    near = np.minimum(_box(np.clip(above - variation.DETECTION_SIGMAS, 0, 1), 3), 1)
+    believed = np.kron(np.maximum(believed, believed.max() * near), np.ones((4, 4)))
+    slow *= believed[: slow.shape[0], : slow.shape[1]]
+    return slow, slow * _belief(slow, variation.DETECTION_SIGMAS * error)
 
 
 def _shares(terms: np.ndarray, shape: tuple[int, ...], assumed: float) -> np.ndarray:

@@ -133,7 +133,7 @@ class PhotonAccumulator:
                     preprocessor.prepare(raw)  # any fault is raised now, not later
                     few.append((raw.chunk, raw.start))
 
-        counts = Driver.of(self._threads).accumulate(self._counter(setup), full_batches())
+        counts = self._counter(setup).count_image(Driver.of(self._threads), full_batches())
         self._setup = replace(setup, settings=setup.settings.filled_from(stream.settings))
         self._absorb(counts, few)
         self._timeline.extend(stream.timeline)
@@ -163,7 +163,7 @@ class PhotonAccumulator:
         preprocessor.run = RunFacts()  # these frames are not the whole run
         chunk = Chunk.join([chunk for chunk, _ in few])
         counter, added = self._counter(setup), Counts()
-        counter.add(added, preprocessor.prepare(RawBatch(0, setup.name, chunk)))
+        counter.add(added, preprocessor.prepare(RawBatch(0, setup.name, chunk)), numbers)
         added.statistics.outliers = added.statistics.outliers.renumbered(numbers.item)
         counter.merge(counts, added)
 
@@ -185,6 +185,11 @@ class PhotonAccumulator:
                 "Accumulators with exclude cannot merge, as each numbers its own frames."
             )
         counts.statistics.outliers = counts.statistics.outliers.renumbered(before.__add__)
+        if before and other.n_frames:  # each has cut its blocks by its own frames' numbers
+            counts.blocks, total._counts.blocks = (
+                counts.blocks.finished(),
+                total._counts.blocks.finished(),
+            )
         total._absorb(counts, [(chunk, before + first) for chunk, first in other._waiting])
         total._timeline.extend(other._timeline)
         return total

@@ -39,6 +39,7 @@ class BinEstimator:
             counter.preprocessor, counts.statistics, counts.clip
         )
         self._flicker = counter.probe.variance(store.scalars.array[:, 1:], self._sampling.detector)
+        self._local_flicker = counter.local_flicker(counts)
         self._step = max(_AT_ONCE // math.prod(store.shape), 1)
         self._run_flux: np.ndarray | None = None
         self.flags = store.new_planes(store.shape, np.uint8)
@@ -146,6 +147,7 @@ class BinEstimator:
         whole = replace(
             self._sums(spans[0], 1),
             features=plain[None],
+            local_flicker=self._local_flicker,
             counts=self._n_frames.sum() - missing,
             saturated=saturated if saturated.any() else None,
         )

@@ -145,7 +145,7 @@ def count(
         aligned = count_aligned(observation, recipe, width, folder)
         counter, counts, store = aligned.counter, aligned.counts, aligned.store
     elif width is None:
-        counts = driver.accumulate(counter, stream)
+        counts = counter.count_image(driver, stream)
     else:
         store, counts = count_bins(counter, stream, width, driver, folder)
     found = aligned.on_detector if aligned else counts

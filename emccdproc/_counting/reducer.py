@@ -7,16 +7,20 @@ from functools import cached_property
 
 import numpy as np
 
+from .._estimator.blocks import BatchBlocks, Blocks, OpenBlock
 from .._estimator.conditions import measure_conditions
 from .._estimator.corrections import Corrections
 from .._estimator.estimate import estimate
 from .._estimator.flicker import SkyProbe
 from .._estimator.gain import GainCurve
-from .._estimator.images import sum_images
+from .._estimator.images import block_scatter, sum_images
+from .._estimator.local_flicker import LocalFlicker, NeighbourProbe
 from .._estimator.recipe import Recipe
 from .._estimator.result import Estimate
 from .._estimator.sums import PixelSums
-from .._kernels.accumulate import LINEAR
+from .._kernels.accumulate import LINEAR, SMOOTH
+from .._pipeline import Driver
+from .._pipeline.driver import Frames
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
@@ -32,6 +36,9 @@ class Counts:
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     clip: ClipLevel = field(default_factory=ClipLevel)
     glimpses: Glimpses = field(default_factory=dict)
+    blocks: Blocks = field(default_factory=Blocks)
+    #: The sums of a `NeighbourProbe`.
+    neighbours: np.ndarray | float = 0.0
 
     def absorb(self, other: Counts) -> Counts:
         """Add other counts to these, which may take over their arrays."""
@@ -43,6 +50,8 @@ class Counts:
         self.statistics += other.statistics
         self.clip += other.clip
         merge_glimpses(self.glimpses, other.glimpses)
+        self.blocks.absorb(other.blocks)
+        self.neighbours = self.neighbours + other.neighbours
         return self
 
 
@@ -55,21 +64,51 @@ class Counter:
     threads: int = 1
     #: For a task that should tell if the field moves.
     motion: MotionCheck | None = None
+    #: Set by `count_image`: the open blocks that its threads share.
+    open_blocks: dict[int, OpenBlock] | None = None
 
     @cached_property
     def probe(self) -> SkyProbe:
         """Where the sky's level is followed."""
         return SkyProbe.of(self.preprocessor.geometry)
 
+    @cached_property
+    def neighbour_probe(self) -> NeighbourProbe:
+        """Where the light that neighbours share is followed."""
+        return NeighbourProbe.of(self.preprocessor.geometry)
+
+    def local_flicker(self, state: Counts) -> LocalFlicker | None:
+        """What that probe has seen, if it was read."""
+        sums = state.neighbours
+        return LocalFlicker(self.neighbour_probe, sums) if isinstance(sums, np.ndarray) else None
+
+    def count_image(self, driver: Driver, frames: Frames) -> Counts:
+        """The counts of one image.
+
+        Threads take batches in turn, so they share their open blocks, which would otherwise pile
+        up. A cluster's tasks take consecutive batches, and each keeps its own.
+        """
+        return driver.accumulate(self if driver.client else replace(self, open_blocks={}), frames)
+
     def empty(self) -> Counts:
         """The counts of no frames."""
-        return Counts()
+        shared = self.open_blocks
+        return Counts() if shared is None else Counts(blocks=Blocks(unfinished=shared))
 
-    def add(self, state: Counts, batch: Batch) -> None:
-        """Add a batch."""
-        self.add_and_screen(state, batch)
+    def add(self, state: Counts, batch: Batch, numbers: np.ndarray | None = None) -> None:
+        """Add a batch, whose frames have these numbers in the run if they are not consecutive."""
+        if self.recipe.features.kind != SMOOTH or self.recipe.steady:
+            self.add_and_screen(state, batch)
+            return
+        if numbers is None:
+            numbers = batch.start + np.arange(len(batch))
+        blocks = BatchBlocks.of(numbers, batch.bias.size)
+        self.add_and_screen(state, batch, blocks)
+        state.blocks.add(blocks, batch.skipped)
 
-    def add_and_screen(self, state: Counts, batch: Batch) -> np.ndarray:
+    def add_and_screen(
+        self, state: Counts, batch: Batch, blocks: BatchBlocks | None = None
+    ) -> np.ndarray:
         """Add a batch, and return the flat indices of the samples that cosmic rays spoil.
 
         All samples are added first, as that pass also finds each pixel's highest value. The rare
@@ -78,14 +117,21 @@ class Counter:
         if not state.bins:
             state.bins[0] = PixelSums.empty(self.recipe.features, batch.bias.size)
         highest = np.zeros(batch.bias.size, np.float32)
-        self.add_frames(state.bins[0], batch, slice(None), highest)
+        self.add_frames(state.bins[0], batch, slice(None), highest, blocks)
         spoiled, saturated = self.screen(state, batch, highest)
-        self.take_back(state.bins[0], batch, spoiled, saturated)
+        self.take_back(state.bins[0], batch, spoiled, saturated, blocks=blocks)
         return spoiled
 
-    def add_frames(self, sums: PixelSums, batch: Batch, frames: slice, highest: np.ndarray) -> None:
+    def add_frames(
+        self,
+        sums: PixelSums,
+        batch: Batch,
+        frames: slice,
+        highest: np.ndarray,
+        blocks: BatchBlocks | None = None,
+    ) -> None:
         """Add some frames of a batch, and raise ``highest`` to their highest raw values."""
-        sums.add(self.recipe.features, batch, frames, highest)
+        sums.add(self.recipe.features, batch, frames, highest, blocks)
         if self.recipe.features.kind != LINEAR:
             for run in batch.kept_runs(frames):
                 self.probe.add(batch.stack_of_kept(run), sums.probe)
@@ -97,16 +143,24 @@ class Counter:
         spoiled, model = self.preprocessor.cosmic_rays.find(batch, highest), self.preprocessor.model
         clip, saturated = ClipLevel.of(batch, highest, spoiled, model, frames_per_bin)
         state.absorb(Counts({}, batch.statistics, clip))
+        if self.recipe.features.kind != LINEAR:
+            state.neighbours = state.neighbours + self.neighbour_probe.sums(batch, spoiled)
         if self.motion is not None:
             self.motion.add(state.glimpses, batch)
         return spoiled, saturated
 
     def take_back(
-        self, sums: PixelSums, batch: Batch, spoiled: np.ndarray, saturated: np.ndarray
+        self,
+        sums: PixelSums,
+        batch: Batch,
+        spoiled: np.ndarray,
+        saturated: np.ndarray,
+        *,
+        blocks: BatchBlocks | None = None,
     ) -> None:
         """Remove spoiled samples from sums that hold them, and count the saturated ones."""
         if spoiled.size:
-            sums.drop(self.recipe.features, batch, spoiled)
+            sums.drop(self.recipe.features, batch, spoiled, blocks)
         if saturated.size:
             sums.saturate(batch, saturated)
 
@@ -124,7 +178,10 @@ class Counter:
         """The flux. The counts stay valid."""
         corrections = self.corrections(state, np.array([state.bins[0].n_frames]))
         sums = sum_images(state.bins[0], self.preprocessor, state.statistics, state.clip)
-        sums = replace(sums, threads=self.threads)
+        scatter = block_scatter(state.blocks, state.bins[0], self.preprocessor.geometry)
+        sums = replace(
+            sums, scatter=scatter, local_flicker=self.local_flicker(state), threads=self.threads
+        )
         return estimate(sums, self.recipe, self.preprocessor.model, corrections)
 
     def gain(self, state: Counts) -> GainCurve:
@@ -132,4 +189,5 @@ class Counter:
         preprocessor = self.preprocessor
         preprocessor.cosmic_rays.require_frames(state.statistics)
         sums = sum_images(state.bins[0], preprocessor, state.statistics, state.clip)
+        sums = replace(sums, local_flicker=self.local_flicker(state))
         return measure_conditions(sums, [sums], sums.n_frames, self.recipe, preprocessor.model).gain

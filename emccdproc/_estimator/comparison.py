@@ -10,6 +10,7 @@ from .._detector.model import EMGainModel, error_of
 from .._kernels.neighbours import BOX
 from .result import SumImages, sum_of_bins
 from .shrinkage import belief, ramp
+from .slow_variation import SlowVariation
 from .steady import Steady
 from .variation import HARMLESS_SHARE, Evidence, Tolerance
 
@@ -87,7 +88,7 @@ class Comparison:
             if change.any():
                 image += change.astype(image.dtype)[:, None, None]
 
-    def evidence(self, *, steady_light: bool) -> Evidence:
+    def evidence(self, *, steady_light: bool, slow: SlowVariation | None) -> Evidence:
         """What the gaps say. For ``steady_light`` no apparent gain has closed those of the gain."""
         steady, sums, detector = self._steady, self._sums, self._detector
         variance = steady.look_up(steady.response.gap_variance, steady.level)
@@ -96,9 +97,13 @@ class Comparison:
         of_level = FEW_FRAMES_BIAS / self._n_frames
         of_level += math.hypot(STEADY_SLACK, self._gain_doubt) * steady_light
         in_box = BOX**2 * self._n_frames
-        return Evidence.weigh(
-            (steady.level, self._gap, variance, self._counts),
-            self._sky,
-            np.sqrt(detector.analogue_variance(self._sky + 1 / in_box) / in_box),
-            Tolerance(HARMLESS_SHARE, of_level, self._bias_doubt),
-        )
+        box_noise = np.sqrt(detector.analogue_variance(self._sky + 1 / in_box) / in_box)
+        tolerance = Tolerance(HARMLESS_SHARE, of_level, self._bias_doubt)
+        # Pixels that slow variation has made analogue have gaps that say nothing of the others.
+        counts = self._counts if slow is None else self._counts * (1 - slow.share)
+
+        def weigh(gap: np.ndarray) -> Evidence:
+            pixels = steady.level, gap, variance, counts
+            return Evidence.weigh(pixels, self._sky, box_noise, tolerance)
+
+        return weigh(self._gap) if slow is None else weigh(self._gap).excusing(weigh(slow.doubt))

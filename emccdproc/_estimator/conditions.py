@@ -66,7 +66,7 @@ def measure_conditions(
     classes = whole.classes[pixels.mask] if len(whole.sampling.shares) > 1 else np.zeros(1, int)
     sample = SkySample(pixels, classes, sums, n_samples, n_frames, flicker)
     if gain is None:
-        fit = fit_gain(sample, recipe.features, whole.sampling, model)
+        fit = fit_gain(sample, recipe.features, whole.sampling, model, whole.local_flicker)
         gain = weigh_gain(fit, model, pixels, recipe.follow_gain)
     adopted = gain.adopted(sample.middles)
     if recipe.steady:

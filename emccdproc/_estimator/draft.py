@@ -23,6 +23,7 @@ from .response import Response
 from .result import PixelFindings, PixelFlag, SumImages
 from .saturation import Saturation
 from .shrinkage import ramp
+from .slow_variation import SlowVariation
 from .steady import Steady, solve_steady
 from .variation import Evidence, to_pixels
 
@@ -137,6 +138,11 @@ class Drafter:
             counted += shared
 
         share = self._steady_share(draft, steady, sums)
+        if slow := SlowVariation.find(sums, analogue, steady, self.conditions.sky):
+            counted += slow.loss
+            draft.variance += slow.variance
+            share = np.maximum(share, slow.share)
+            draft.flags |= np.uint8(PixelFlag.VARYING) * (slow.share > 0.5)
         if self.n_frames >= FEWEST_FRAMES:
             comparison = Comparison(
                 analogue, steady, sums, self.conditions.sky, self.model, self.n_frames
@@ -145,7 +151,7 @@ class Drafter:
                 draft.compared = comparison.totals()
             else:
                 comparison.close_on_sky(shared, 1 - self.conditions.least_share[bins])
-            evidence = comparison.evidence(steady_light=bool(self.recipe.steady))
+            evidence = comparison.evidence(steady_light=bool(self.recipe.steady), slow=slow)
             draft.evidence = evidence.over_bins()
             if not self.recipe.steady and (own := self._bin_share(evidence, bins, at.shape)).any():
                 share = np.maximum(share, own)

@@ -34,6 +34,8 @@ REGISTER_ERROR = 0.006
 #: The sky's variance is allowed for to first order. The error of that, as a share of its effect, is
 #: the first of these plus the second times the sky's relative variance.
 FIRST_ORDER_ERROR = (0.12, 0.6)
+#: The error of the excess that local flicker mimics, as a share of it: it is taken to first order.
+LOCAL_FLICKER_ERROR = 0.08
 #: The relative variances of the sky's light that could, and that could not, be flickering.
 POSSIBLE_FLICKER = (1.5, 3.0)
 #: Speckle or rare bursts are taken to be the cause if their chi-squared is lower by this much; and
@@ -184,6 +186,11 @@ def weigh_gain(
         FIRST_ORDER_ERROR[0] + FIRST_ORDER_ERROR[1] * 2 * fit.unevenness / fit.flux, 1
     )
     first_order = math.sqrt(weights @ (doubt * fit.unevenness) ** 2)
+    # The tables follow the fit as it is. What light mimics is no evidence of the gain.
+    seen = terms.copy()
+    seen_precision = math.hypot(noise, fit.shared_error, first_order)
+    first_order = math.hypot(first_order, fit.mimicked_error, LOCAL_FLICKER_ERROR * fit.mimicked)
+    terms[0] -= fit.mimicked
     measured, precision = float(terms[0]), math.hypot(noise, fit.shared_error, first_order)
     # Sources among the sky's pixels may vary, which can only raise the fitted gain.
     systematic = math.hypot(REGISTER_ERROR, 2 * sky.structure * (measured > 0))
@@ -192,7 +199,7 @@ def weigh_gain(
     prior[0], speckled = model_error**2, fit.speckle_lead > CLEAR_LEAD
     if not follow:
         # Small pulses that the model lacks pass for a lower gain, so the mean must survive them.
-        terms[0] = np.clip(fit.robust_excess, min(measured, 0), max(measured, 0))
+        terms[0] = np.clip(fit.robust_excess - fit.mimicked, min(measured, 0), max(measured, 0))
         plain[0] = max(precision, math.hypot(fit.robust_error, first_order))
         errors = np.maximum(errors, changing * math.hypot(plain[0], SMEAR_EFFECT * sky.smear))
     # Hits, blinking pixels and speckle raise the fitted gain too, but fit it badly.
@@ -208,9 +215,11 @@ def weigh_gain(
 
     # The tables follow the first fit. Where the second does not back it, sources are not counted.
     backed = float(_apparent(terms, plain, adopted)[0])
-    seen = np.append(measured, terms[1:]), np.append(precision, plain[1:])
-    apparent = _apparent(*seen, adopted)
+    errors_seen = np.append(precision, plain[1:])
+    apparent = _apparent(np.append(measured, terms[1:]), errors_seen, adopted)
     left, unresolved = float(measured - terms[0] * adopted[0]), abs(apparent[0] - backed)
+    if fit.mimicked:
+        apparent = _apparent(seen, np.append(seen_precision, plain[1:]), adopted)
     error = max(precision, systematic)
     least = max(NOTABLE_MISMATCH, _adopted_sigmas(error) * error, 2 * model_error)
     explained = speckled or fit.burst_lead > CLEAR_LEAD

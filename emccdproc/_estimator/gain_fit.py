@@ -15,6 +15,7 @@ from scipy import special
 from .._detector.distribution import electrons_needed
 from .._detector.model import EMGainModel, error_of
 from .features import Features
+from .local_flicker import LocalFlicker
 from .moments import Digitiser, Moments, dot, electron_moments, moments_at, nudged
 from .response import Sampling
 from .sky import SkySample
@@ -57,6 +58,9 @@ class GainFit:
     burst_lead: float
     #: Speckle's lead without the allowance for a register that is not the model's.
     plain_speckle_lead: float
+    #: The excess that light which varies from place to place mimics, and its error.
+    mimicked: float
+    mimicked_error: float
 
 
 class _SkyModel:
@@ -158,7 +162,11 @@ class _Solution:
 
 
 def fit_gain(
-    sample: SkySample, features: Features, sampling: Sampling, model: EMGainModel
+    sample: SkySample,
+    features: Features,
+    sampling: Sampling,
+    model: EMGainModel,
+    local: LocalFlicker | None = None,
 ) -> GainFit | None:
     """Equations (9) and (10) of the estimator's page. `None` if no sky can tell the gain."""
     detector = sampling.detector
@@ -189,6 +197,9 @@ def fit_gain(
         # If the register is not the model's all fit badly, so speckle must halve chi-squared.
         speckle_lead, plain_speckle_lead = own - 2 * speckle, own - speckle
         burst_lead = own - _burst_chi2(sky, exact)
+    mimicked = mimicked_error = 0.0
+    if local is not None:
+        mimicked, mimicked_error = _mimicked(sample, local, detector.gain * math.exp(fit.mean))
     return GainFit(
         excess=fit.excess,
         error=fit.error,
@@ -202,7 +213,21 @@ def fit_gain(
         speckle_lead=speckle_lead,
         burst_lead=burst_lead,
         plain_speckle_lead=plain_speckle_lead,
+        mimicked=mimicked,
+        mimicked_error=mimicked_error,
     )
+
+
+def _mimicked(sample: SkySample, local: LocalFlicker, gain: float) -> tuple[float, float]:
+    """The excess that the sky's local flicker mimics, and its error. ``gain`` is the apparent."""
+    weights, levels = sample.n_samples / sample.n_samples.sum(), sample.means[:, 0]
+    level = float(weights @ levels)
+    # The fit has allowed for what the whole sky shares, within its stretches and between them.
+    known = float(weights @ (sample.flicker + (levels - level) ** 2))
+    variance, error = local.variance(sample.pixels.mask, known)
+    # A sample's variance is twice its level times the gain.
+    share, error = (value / (2 * max(level, 1e-30) * gain) for value in (variance, error))
+    return -math.log1p(-min(share, 1 - 1 / _WIDEST_RATIO)), error
 
 
 def _solver(design: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from .._preprocess.input_errors import beyond_read_noise
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
+from .blocks import Blocks
 from .flicker import SkyProbe
 from .response import Sampling
 from .result import SumImages
@@ -34,6 +35,14 @@ def sum_images(
         if preprocessor.frame_transfer is None
         else untrimmed_mean(sums, geometry)[None],
     )
+
+
+def block_scatter(
+    blocks: Blocks, sums: PixelSums, geometry: Geometry
+) -> tuple[np.ndarray, float, int] | None:
+    """The ``scatter`` of `SumImages`, from the blocks and the sums of the same frames."""
+    found = blocks.scatter(sums.sums[0])
+    return None if found is None else (geometry.unflatten(found[0][None]), *found[1:])
 
 
 def pixel_sampling(

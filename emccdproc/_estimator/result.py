@@ -11,6 +11,7 @@ import numpy as np
 
 from .._detector.physics import Detector
 from .gain import GainCurve
+from .local_flicker import LocalFlicker
 from .response import Response, Sampling
 
 _NODES_FOR_SLOPES = np.concatenate([[0], np.geomspace(0.01, 26, 24)])
@@ -59,6 +60,11 @@ class SumImages:
     untrimmed: np.ndarray | None = None
     #: For time bins: the `expected_flux` of the whole run's mean, which steadies their errors.
     run_flux: np.ndarray | None = None
+    #: For one image: each pixel's sum of squares between blocks of frames, in adu squared; the
+    #: effective number of blocks; and the number of frames in them.
+    scatter: tuple[np.ndarray, float, int] | None = None
+    #: What neighbouring pixels share in time, over the whole run.
+    local_flicker: LocalFlicker | None = None
     threads: int = 1
 
     @cached_property

@@ -10,6 +10,7 @@ from .._kernels.accumulate import STEP, accumulate
 from .._kernels.condition import Stack, condition_rows
 from .._kernels.count_whole import TILE, count_whole
 from .._preprocess.batch import Batch
+from .blocks import BatchBlocks
 from .features import Features
 from .flicker import N_PROBE_SUMS
 
@@ -51,8 +52,18 @@ class PixelSums:
         for name, values in other.extras.items():
             self.extra(name)[:] += values
 
-    def add(self, features: Features, batch: Batch, frames: slice, highest: np.ndarray) -> None:
-        """Add some frames of a batch, and raise ``highest`` to their highest raw values."""
+    def add(
+        self,
+        features: Features,
+        batch: Batch,
+        frames: slice,
+        highest: np.ndarray,
+        blocks: BatchBlocks | None = None,
+    ) -> None:
+        """Add some frames of a batch, and raise ``highest`` to their highest raw values.
+
+        With ``blocks``, which are then filled, the frames must be all of the batch.
+        """
         first, stop, _ = frames.indices(len(batch))
         kept, size = np.flatnonzero(~batch.skipped[frames]), batch.bias.size
         variance = None if batch.variance is None else batch.variance[frames]
@@ -60,14 +71,14 @@ class PixelSums:
         hidden = batch.hidden[slice(*np.searchsorted(batch.hidden, [first * size, stop * size]))]
         if not 0 < hidden.size <= _MOST_TAKEN_BACK * len(kept) * size:
             stack = batch.stack(frames) if hidden.size else batch.stack_as_given(frames)
-            self._add_stack(features, stack, kept, variance, highest)
+            self._add_stack(features, stack, kept, variance, highest, blocks)
             return
         pixels = np.unique(hidden % size)
         y, x = np.divmod(pixels, batch.raw.shape[2])
         usable = ~batch.mask[frames, y, x]
         tops = np.maximum(highest[pixels], batch.raw[frames, y, x].max(0, where=usable, initial=0))
-        self._add_stack(features, batch.stack_as_given(frames), kept, variance, highest)
-        self.drop(features, batch, hidden)
+        self._add_stack(features, batch.stack_as_given(frames), kept, variance, highest, blocks)
+        self.drop(features, batch, hidden, blocks)
         highest[pixels] = tops
 
     def add_samples(
@@ -84,6 +95,7 @@ class PixelSums:
         kept: np.ndarray,
         variance: np.ndarray | None,
         highest: np.ndarray,
+        blocks: BatchBlocks | None = None,
     ) -> None:
         """Add the frames of a stack that are listed in ``kept``, and count the others as lost."""
         n_skipped = len(stack.raw) - len(kept)
@@ -92,11 +104,11 @@ class PixelSums:
             # A fixed mask's pixels are put back afterwards, so that the kernels need no mask.
             hidden = np.flatnonzero(mask)
             before = self.sums[:, hidden], highest[hidden]
-            _add_frames(stack._replace(mask=mask[:0]), kept, features, self.sums, highest)
+            _add_frames(stack._replace(mask=mask[:0]), kept, features, self.sums, highest, blocks)
             self.sums[:, hidden], highest[hidden] = before
             self.extra("lost")[hidden] += len(kept)
         else:
-            _add_frames(stack, kept, features, self.sums, highest)
+            _add_frames(stack, kept, features, self.sums, highest, blocks)
             if mask.size:
                 self.extra("lost")[:] += mask.sum(axis=0, dtype=np.int32).ravel()
         if n_skipped:
@@ -108,7 +120,13 @@ class PixelSums:
             self.extra("variance")[:] += variance.sum(axis=0).ravel()
             self.extra("variance_squared")[:] += (variance**2).sum(axis=0).ravel()
 
-    def drop(self, features: Features, batch: Batch, samples: np.ndarray) -> None:
+    def drop(
+        self,
+        features: Features,
+        batch: Batch,
+        samples: np.ndarray,
+        blocks: BatchBlocks | None = None,
+    ) -> None:
         """Take back samples that were added, given as flat indices into their batch."""
         rows, columns = np.divmod(samples, batch.raw.shape[2])
         rows, which = np.unique(rows, return_inverse=True)
@@ -117,6 +135,9 @@ class PixelSums:
         )
         pixels = samples % self.sums.shape[1]
         np.subtract.at(self.sums.T, pixels, values.T)
+        if blocks is not None:
+            at = blocks.of_frame[samples // self.sums.shape[1]], pixels
+            np.subtract.at(blocks.sums, at, values[0])
         np.add.at(self.extra("lost"), pixels, 1)
         if batch.variance is not None:
             variance = np.nan_to_num(batch.variance.flat[samples].astype(float), posinf=0)
@@ -131,10 +152,15 @@ class PixelSums:
 
 
 def _add_frames(
-    stack: Stack, frames: np.ndarray, features: Features, sums: np.ndarray, peak: np.ndarray
+    stack: Stack,
+    frames: np.ndarray,
+    features: Features,
+    sums: np.ndarray,
+    peak: np.ndarray,
+    blocks: BatchBlocks | None,
 ) -> None:
     """Add the listed frames of a stack with the kernel that suits it."""
-    if not frames.size:
+    if not frames.size and blocks is None:
         return
     raw, bias, drift, mask, smear = stack
     if features.kind == STEP and raw.dtype == np.uint16 and not (mask.size or smear.size):
@@ -145,4 +171,5 @@ def _add_frames(
             tile = limit, count, top, np.empty(room, np.uint32)
             count_whole(raw.reshape(len(raw), -1), frames, bias.ravel(), levels, tile, sums, peak)
             return
-    accumulate(stack, frames, features.kind, features.knot_array, features.spacing, sums, peak)
+    cut = None if blocks is None else (blocks.edges(frames), blocks.sums)
+    accumulate(stack, frames, features.kind, features.knot_array, features.spacing, sums, peak, cut)

@@ -89,6 +89,12 @@ class Evidence:
     def __add__(self, other: Evidence) -> Evidence:
         return Evidence(self.terms + other.terms)
 
+    def excusing(self, other: Evidence) -> Evidence:
+        """The same, with the gaps behind other evidence of these pixels taken as harmless."""
+        terms = self.terms.copy()
+        terms[3] += other.terms[0]
+        return Evidence(terms)
+
     def shares(self) -> tuple[np.ndarray, np.ndarray]:
         """The analogue share of each cell, and what it would be on sure evidence alone."""
         single = Evidence(self.terms.astype(np.float32))
@@ -112,7 +118,7 @@ class Evidence:
 
     def near_sources(self) -> np.ndarray:
         """How surely each cell holds a source or lies beside one."""
-        return np.minimum(_window_sums(self.sources()[None], 3)[0], 1)
+        return np.minimum(window_sums(self.sources()[None], 3)[0], 1)
 
     def _pools(
         self, windows: tuple[int, ...]
@@ -129,11 +135,11 @@ class Evidence:
         )
         for side in windows:
             if side <= 3:
-                yield _window_sums(self.terms, side), 1.0, True
+                yield window_sums(self.terms, side), 1.0, True
             elif side < 3 * max(self.terms.shape[2:]):
-                yield _window_sums(of_sky, side), 1.0, True
+                yield window_sums(of_sky, side), 1.0, True
                 if of_sources is not None:
-                    yield _window_sums(of_sources, side), near, True
+                    yield window_sums(of_sources, side), near, True
         if of_sources is not None:
             yield of_sources.sum(axis=(2, 3), keepdims=True), near, False
 
@@ -163,7 +169,8 @@ class Evidence:
         return shares
 
 
-def _window_sums(terms: np.ndarray, side: int) -> np.ndarray:
+def window_sums(terms: np.ndarray, side: int) -> np.ndarray:
+    """Sums over windows of (terms, bins, ny, nx) cells. Only the first term may be negative."""
     if side == 1:
         return terms
     if side == 3:

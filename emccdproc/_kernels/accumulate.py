@@ -21,11 +21,12 @@ from .jit import finite_kernel, inlined, read_only
 #: SMOOTH: x clipped to knots[0:2], to knots[1:3], and rint(ROOT_SCALE sqrt(max(x, knots[3]))).
 LINEAR, STEP, LADDER, SMOOTH = range(4)
 ROOT_SCALE = 32
+#: The most frames in a block. After every second block the tile is added to the float64 sums.
+BLOCK = 32
 
 _TILE = 2048
 _ROW = _TILE + 16  # rows of the tile must not share cache sets
 _PEAK, _TOP = 4, 3  # rows for the highest raw value, and (LADDER) the highest of four samples
-_FLUSH = 64  # frames after which the tile is added to the float64 sums
 _RUNGS = 6  # knots of a ladder that are compared in vector registers
 
 
@@ -37,8 +38,17 @@ def accumulate(
     spacing: float,
     sums: np.ndarray,
     peak: np.ndarray,
+    blocks: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
-    """Add the listed ``frames`` to ``sums`` (features, pixels); raise ``peak`` as `peaks` does."""
+    """Add the listed ``frames`` to ``sums`` (features, pixels); raise ``peak`` as `peaks` does.
+
+    ``blocks`` is the places in ``frames`` at which blocks begin and end, and float32 (blocks,
+    pixels) that receive each block's plain sum.
+    """
+    if blocks is None:
+        edges = np.append(np.arange(0, len(frames), BLOCK), len(frames))
+        blocks = edges, np.empty((0, 0), np.float32)
+    out = sums, peak, *blocks
     k = (*knots[:_RUNGS], *np.full(max(_RUNGS - knots.size, 0), 3e38, np.float32))
     step, ladder, smooth = (k if kind == which else None for which in (STEP, LADDER, SMOOTH))
     tall = (read_only(knots), float(spacing)) if kind == LADDER and knots.size > _RUNGS else None
@@ -46,10 +56,10 @@ def accumulate(
     tile = room[-room.ctypes.data % 64 // 4 :]  # on a cache line
     if stack.smear.size or stack.mask.size:
         work = np.zeros((9, _ROW + (stack.smear.size + stack.bias.shape[1]) // 16 * 16 + 16), "f4")
-        _add_conditioned(stack, frames, step, ladder, smooth, tall, tile, work, sums, peak)
+        _add_conditioned(stack, frames, step, ladder, smooth, tall, tile, work, *out)
     else:
         raw, bias = stack.raw.reshape(len(stack.raw), -1), stack.bias.ravel()
-        _add_raw(raw, frames, bias, stack.drift, step, ladder, smooth, tall, tile, sums, peak)
+        _add_raw(raw, frames, bias, stack.drift, step, ladder, smooth, tall, tile, *out)
 
 
 @inlined
@@ -141,16 +151,43 @@ def _climb_ladder(
 
 @finite_kernel
 def _flush(
-    tile: np.ndarray, n_frames: int, at_zero: tuple, sums: np.ndarray, start: int, stop: int
+    tile: np.ndarray, edges: np.ndarray, at_zero: tuple, sums: np.ndarray, start: int, stop: int
 ) -> None:
     """Move the tile into the sums, less what its samples would have given had they all been 0."""
-    added = (n_frames + 3) // 4 * 4
+    added = 0
+    for i in range(len(edges) - 1):
+        added += (edges[i + 1] - edges[i] + 3) // 4 * 4
     for row in range(len(sums)):
         source, target = tile[row * _ROW :], sums[row][start:stop]
         constant = added * np.float64(at_zero[row - 1]) if row else 0.0
         for i in range(target.size):
             target[i] += np.float64(source[i]) - constant
             source[i] = 0
+
+
+@finite_kernel
+def _note_block(tile: np.ndarray, blocks: np.ndarray, block: int, start: int, stop: int) -> None:
+    """Write a block's plain sums. After an odd block, the tile holds the one before it too."""
+    if not blocks.size:
+        return
+    target = blocks[block][start:stop]
+    if block % 2:
+        before = blocks[block - 1][start:stop]
+        for i in range(target.size):
+            target[i] = tile[i] - before[i]
+    else:
+        for i in range(target.size):
+            target[i] = tile[i]
+
+
+@finite_kernel
+def add_squares(blocks: np.ndarray, n_frames: np.ndarray, squares: np.ndarray) -> None:
+    """Add the square of each block's sums. Blocks of no frames are left out."""
+    for block in range(len(blocks)):
+        if n_frames[block]:
+            sums = blocks[block]
+            for i in range(squares.size):
+                squares[i] += np.float64(sums[i]) * np.float64(sums[i])
 
 
 @finite_kernel
@@ -166,28 +203,33 @@ def _add_raw(
     tile: np.ndarray,
     sums: np.ndarray,
     peak: np.ndarray,
+    edges: np.ndarray,
+    blocks: np.ndarray,
 ) -> None:
     """Add (frames, pixels) that have neither smear nor a mask, straight from their raw values."""
     at_zero, highest = _features(np.float32(0), step, ladder, smooth), tile[_PEAK * _ROW :]
     run = bias.size // drift.shape[1]  # the pixels that share one drift: a frame, or a row
-    for first in range(0, len(frames), _FLUSH):
-        end = min(first + _FLUSH, len(frames))
+    for first in range(0, len(edges) - 1, 2):
+        pair = edges[first : first + 3]
         for start in range(0, bias.size, _TILE):
             stop = min(start + _TILE, bias.size)
-            for i0 in range(first, end, 4):
-                # The last frame fills up the last four, with a weight of 0.
-                i1, i2, i3 = min(i0 + 1, end - 1), min(i0 + 2, end - 1), min(i0 + 3, end - 1)
-                weights = np.float32(i1 - i0), np.float32(i2 - i1), np.float32(i3 - i2)
-                f0, f1, f2, f3 = frames[i0], frames[i1], frames[i2], frames[i3]
-                for y in range(start // run, (stop - 1) // run + 1):
-                    a, b = max(start, y * run), min(stop, (y + 1) * run)
-                    rows = raw[f0][a:b], raw[f1][a:b], raw[f2][a:b], raw[f3][a:b]
-                    offsets = drift[f0, y], drift[f1, y], drift[f2, y], drift[f3, y]
-                    part = tile[a - start :]
-                    add_four(rows, bias[a:b], offsets, weights, step, ladder, smooth, part)
-                    if tall is not None:
-                        _climb_ladder(rows, i3 - i0 + 1, bias[a:b], offsets, tall, part)
-            _flush(tile, end - first, at_zero, sums, start, stop)
+            for k in range(len(pair) - 1):
+                end = pair[k + 1]
+                for i0 in range(pair[k], end, 4):
+                    # The last frame fills up the last four, with a weight of 0.
+                    i1, i2, i3 = min(i0 + 1, end - 1), min(i0 + 2, end - 1), min(i0 + 3, end - 1)
+                    weights = np.float32(i1 - i0), np.float32(i2 - i1), np.float32(i3 - i2)
+                    f0, f1, f2, f3 = frames[i0], frames[i1], frames[i2], frames[i3]
+                    for y in range(start // run, (stop - 1) // run + 1):
+                        a, b = max(start, y * run), min(stop, (y + 1) * run)
+                        rows = raw[f0][a:b], raw[f1][a:b], raw[f2][a:b], raw[f3][a:b]
+                        offsets = drift[f0, y], drift[f1, y], drift[f2, y], drift[f3, y]
+                        part = tile[a - start :]
+                        add_four(rows, bias[a:b], offsets, weights, step, ladder, smooth, part)
+                        if tall is not None:
+                            _climb_ladder(rows, i3 - i0 + 1, bias[a:b], offsets, tall, part)
+                _note_block(tile, blocks, first + k, start, stop)
+            _flush(tile, pair, at_zero, sums, start, stop)
             target = peak[start:stop]
             for i in range(target.size):
                 target[i], highest[i] = max(target[i], highest[i]), 0
@@ -205,28 +247,35 @@ def _add_conditioned(
     work: np.ndarray,
     sums: np.ndarray,
     peak: np.ndarray,
+    edges: np.ndarray,
+    blocks: np.ndarray,
 ) -> None:
     """Add any frames, by conditioning four at a time into the first rows of ``work``."""
-    zero, n_frames = np.float32(0), len(frames)
+    zero = np.float32(0)
     at_zero, no_drift = _features(zero, step, ladder, smooth), (zero, zero, zero, zero)
-    for first in range(0, n_frames, _FLUSH):
-        end = min(first + _FLUSH, n_frames)
+    for first in range(0, len(edges) - 1, 2):
+        pair = edges[first : first + 3]
         for start in range(0, peak.size, _TILE):
             stop = min(start + _TILE, peak.size)
             size = stop - start
             rows = work[0][:size], work[1][:size], work[2][:size], work[3][:size]
             no_bias = work[8][:size]
-            for at in range(first, end, 4):
-                n_rows = min(4, end - at)
-                four_in_a_row = n_rows == 4 and frames[at + 3] == frames[at] + 3
-                if four_in_a_row and stack.smear.size and not stack.mask.size:
-                    restore_four(stack, frames[at], start, peak[start:stop], work)
-                else:
-                    for j in range(n_rows):
-                        condition_span(stack, frames[at + j], start, stop, 0.0, work[j], work[4])
-                        raise_peak(stack, frames[at + j], start, peak[start:stop])
-                weights = np.float32(n_rows > 1), np.float32(n_rows > 2), np.float32(n_rows > 3)
-                add_four(rows, no_bias, no_drift, weights, step, ladder, smooth, tile)
-                if tall is not None:
-                    _climb_ladder(rows, n_rows, no_bias, no_drift, tall, tile)
-            _flush(tile, end - first, at_zero, sums, start, stop)
+            for k in range(len(pair) - 1):
+                end = pair[k + 1]
+                for at in range(pair[k], end, 4):
+                    n_rows = min(4, end - at)
+                    four_in_a_row = n_rows == 4 and frames[at + 3] == frames[at] + 3
+                    if four_in_a_row and stack.smear.size and not stack.mask.size:
+                        restore_four(stack, frames[at], start, peak[start:stop], work)
+                    else:
+                        for j in range(n_rows):
+                            condition_span(
+                                stack, frames[at + j], start, stop, 0.0, work[j], work[4]
+                            )
+                            raise_peak(stack, frames[at + j], start, peak[start:stop])
+                    weights = np.float32(n_rows > 1), np.float32(n_rows > 2), np.float32(n_rows > 3)
+                    add_four(rows, no_bias, no_drift, weights, step, ladder, smooth, tile)
+                    if tall is not None:
+                        _climb_ladder(rows, n_rows, no_bias, no_drift, tall, tile)
+                _note_block(tile, blocks, first + k, start, stop)
+            _flush(tile, pair, at_zero, sums, start, stop)

@@ -53,3 +53,50 @@ def pool_evidence(
             row, out = columns[k], terms[k, j]
             for i in range(out.size):
                 out[i] = row[4 * i] + row[4 * i + 1] + row[4 * i + 2] + row[4 * i + 3]
+
+
+@finite_kernel
+def pool_scatter(
+    pixels: tuple[np.ndarray, ...],
+    constants: np.ndarray,
+    columns: np.ndarray,
+    out: np.ndarray,
+    cells: np.ndarray,
+) -> None:
+    """Equation (24) of the estimator's page, for float32 images.
+
+    ``pixels`` is the scatter, the analogue flux, the flux for errors, the weight and the sky's
+    mask. ``out`` receives the excess variance v and its error s. With the weight w, ``cells``
+    receives the sums of w v / s, w / s and w squared; and those of w v and w on the sky.
+    ``columns`` is five rows of zeros, as long as the image's, rounded up to whole cells.
+    """
+    scatters, fluxes, levels, weights, skies = pixels
+    scale, slope, dark = constants[0], constants[1], constants[2]
+    per_frame, tail, per_frame_squared = constants[3], constants[4], constants[5]
+    zero, tiny = np.float32(0), np.float32(1e-30)
+    ny, nx = levels.shape
+    c0, c1, c2, c3, c4 = columns[0], columns[1], columns[2], columns[3], columns[4]
+    for y in range(ny):
+        scatter, flux, level, w, sky = scatters[y], fluxes[y], levels[y], weights[y], skies[y]
+        excess, error = out[0, y], out[1, y]
+        for x in range(nx):
+            excess[x] = scatter[x] * scale - (slope * flux[x] + dark) * per_frame
+        for x in range(nx):
+            noise = slope * max(level[x], zero) + dark
+            error[x] = np.sqrt(max(noise * (noise + noise + tail) * per_frame_squared, tiny))
+        for x in range(nx):
+            weight = w[x] / error[x]
+            c0[x] += weight * excess[x]
+            c1[x] += weight
+            c2[x] += w[x] * w[x]
+        for x in range(nx):
+            weight = w[x] * np.float32(sky[x])
+            c3[x] += weight * excess[x]
+            c4[x] += weight
+        if y % CELL == CELL - 1 or y == ny - 1:
+            for k in range(5):
+                row, sums = columns[k], cells[k, y // CELL]
+                for i in range(sums.size):
+                    sums[i] = row[4 * i] + row[4 * i + 1] + row[4 * i + 2] + row[4 * i + 3]
+                for x in range(row.size):
+                    row[x] = 0

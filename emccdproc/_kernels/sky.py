@@ -1,4 +1,4 @@
-"""The sky's level in each frame, from a few short segments of its rows."""
+"""Probes of the sky: its level in each frame, and what neighbouring pixels share in time."""
 
 import numpy as np
 
@@ -60,3 +60,44 @@ def probe_sky(
             sums[1] += total_a / taken
             sums[2] += total_b / taken
             sums[3] += total_a * total_b / taken**2
+
+
+@finite_kernel
+def probe_columns(
+    stack: Stack, starts: np.ndarray, usable: np.ndarray, work: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add 1, a, b, c, (a + c) b and a c to ``sums``, for columns of three pixels a, b and c.
+
+    Each strip of columns begins at a flat pixel in ``starts``. ``usable`` is (frames, strips), and
+    ``sums`` is (6, all columns). ``work`` is float32 room for four such rows. Serial smear is left
+    in, as it does not link rows.
+    """
+    raw, bias, drift = stack.raw.reshape(-1), stack.bias.reshape(-1), stack.drift
+    nx, by_row = stack.bias.shape[1], int(drift.shape[1] > 1)
+    n_strips, width = len(starts), sums.shape[1] // len(starts)
+    # A frame's samples are gathered first, so that one long loop can run in vector registers.
+    seen, first, second, third = work[0], work[1], work[2], work[3]
+    n, sum_a, sum_b, sum_c, adjacent, apart = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5]
+    for frame in range(len(stack.raw)):
+        before = frame * bias.size
+        for strip in range(n_strips):
+            p, use = starts[strip], usable[frame, strip]
+            y = p // nx if by_row else 0
+            da, db, dc = drift[frame, y], drift[frame, y + by_row], drift[frame, y + 2 * by_row]
+            for i in range(width):
+                at = np.uint64(strip * width + i)
+                if use:
+                    first[at] = _above_bias(raw, bias, before, p + i) - da
+                    second[at] = _above_bias(raw, bias, before, p + nx + i) - db
+                    third[at] = _above_bias(raw, bias, before, p + 2 * nx + i) - dc
+                    seen[at] = 1
+                else:
+                    seen[at] = first[at] = second[at] = third[at] = 0
+        for i in range(n.size):
+            a, b, c = np.float64(first[i]), np.float64(second[i]), np.float64(third[i])
+            n[i] += seen[i]
+            sum_a[i] += a
+            sum_b[i] += b
+            sum_c[i] += c
+            adjacent[i] += (a + c) * b
+            apart[i] += a * c
