@@ -62,6 +62,21 @@ def probe_sky(
             sums[3] += total_a * total_b / taken**2
 
 
+@inlined
+def _gather(
+    raw: np.ndarray,
+    bias: np.ndarray,
+    before: int,
+    pixel: int,
+    drift: float,
+    out: np.ndarray,
+    at: int,
+    n: int,
+) -> None:
+    for i in range(n):
+        out[np.uint64(at + i)] = _above_bias(raw, bias, before, pixel + i) - drift
+
+
 @finite_kernel
 def probe_columns(
     stack: Stack, starts: np.ndarray, usable: np.ndarray, work: np.ndarray, sums: np.ndarray
@@ -84,15 +99,16 @@ def probe_columns(
             p, use = starts[strip], usable[frame, strip]
             y = p // nx if by_row else 0
             da, db, dc = drift[frame, y], drift[frame, y + by_row], drift[frame, y + 2 * by_row]
+            at = strip * width
+            if not use:
+                for i in range(at, at + width):
+                    seen[i] = first[i] = second[i] = third[i] = 0
+                continue
+            _gather(raw, bias, before, p, da, first, at, width)
+            _gather(raw, bias, before, p + nx, db, second, at, width)
+            _gather(raw, bias, before, p + 2 * nx, dc, third, at, width)
             for i in range(width):
-                at = np.uint64(strip * width + i)
-                if use:
-                    first[at] = _above_bias(raw, bias, before, p + i) - da
-                    second[at] = _above_bias(raw, bias, before, p + nx + i) - db
-                    third[at] = _above_bias(raw, bias, before, p + 2 * nx + i) - dc
-                    seen[at] = 1
-                else:
-                    seen[at] = first[at] = second[at] = third[at] = 0
+                seen[np.uint64(at + i)] = 1
         for i in range(n.size):
             a, b, c = np.float64(first[i]), np.float64(second[i]), np.float64(third[i])
             n[i] += seen[i]
