@@ -35,6 +35,7 @@ if _TYPE_CHECKING:
     from ._io.attachments import outlier_table
     from ._io.frame_times import frame_times
     from ._io.instruments import Instrument, register_instrument
+    from ._io.phases import phase_groups
     from ._io.series import FrameSeries
     from ._lucky.image import lucky_image
     from ._lucky.result import LuckyResult
@@ -96,6 +97,7 @@ __all__ = [
     "master_dark",
     "master_flat",
     "outlier_table",
+    "phase_groups",
     "read_result",
     "register_instrument",
     "simulate_frames",
@@ -121,6 +123,7 @@ _HOMES = {
     "_detector.nonlinearity": "NonLinearity",
     "_flat.master": "master_flat",
     "_io.frame_times": "frame_times",
+    "_io.phases": "phase_groups",
     "_io.series": "FrameSeries",
     "_errors": "AlignmentWarning EMCCDError EMCCDWarning ModelMismatchWarning SaturationWarning "
     "OutlierWarning VaryingLightWarning",

@@ -185,3 +185,10 @@ def test_a_real_field_that_drifts_far(real_data):
     ]
     stacked = real_fields.aperture_flux(image.data, field.positions[0, 0], 5)
     assert stacked == pytest.approx(np.mean(single), rel=0.02)
+
+
+def test_the_rings_of_a_slow_scan_are_no_moving_field():
+    order, channel = 0.7 * ((X - 32) ** 2 + (Y - 32) ** 2) / 32**2, np.arange(960) // 40 / 24
+    light = 0.01 + 0.6 / (1 + 60 * np.sin(np.pi * (channel[:, None, None] - order)) ** 2)
+    image = em.count_photons(gamma_frames(light, light.shape), CAMERA)
+    assert image.data.mean() == pytest.approx(light.mean(), rel=0.01)

@@ -84,7 +84,7 @@ every_task = pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
 )  # fmt: skip
 def test_the_shared_options_have_the_same_names_and_defaults(function):
     shared = dict(inspect.signature(em.count_photons).parameters)
-    del shared["strategy"], shared["frames_per_bin"], shared["align"]
+    del shared["strategy"], shared["frames_per_bin"], shared["groups"], shared["align"]
     own = inspect.signature(function).parameters
     assert {name: own[name].default for name in shared} == {k: p.default for k, p in shared.items()}
 

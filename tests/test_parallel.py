@@ -123,3 +123,8 @@ print(type(iterate_stages._cache).__name__)
 def test_aligned_count_on_a_cluster(client):
     raw = moving_field("flip").frames()
     assert_same(*(em.count_photons(raw, CAMERA, align="stars", client=c) for c in (None, client)))
+
+
+def test_groups_on_a_cluster(client):
+    raw, labels = moving_field("still").frames(), np.arange(360) % 7
+    assert_same(*(em.count_photons(raw, CAMERA, groups=labels, client=c) for c in (None, client)))

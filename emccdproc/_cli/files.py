@@ -60,7 +60,9 @@ def open_science(
     """The command's frames. If the shell sorted their names as text, they are put right."""
     paths = args.frames if paths is None else paths
     stream = open_frames(science_series(args, paths), same_exposure=same_exposure)
-    order_matters = args.command != "count" or args.frames_per_bin or args.bad_pixels
+    order_matters = args.command != "count" or any(
+        (args.frames_per_bin, args.group_by, args.fold, args.bad_pixels)
+    )
     if order_matters and (pair := stream.scrambled):
         print(
             f"emccdproc: the files were listed with {pair[0]} before {pair[1]}. They are taken in "

@@ -5,9 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 
 import emccdproc as em
@@ -17,6 +15,7 @@ from .._io.header import leniently
 from .._output import atomic_output
 from .._photometry.output import output_format
 from . import files
+from .place import on_the_sky
 from .reduction import prepare, refuse
 from .terminal import dask_client, progress_line
 
@@ -29,7 +28,7 @@ _CHART_INCHES = 9
 def run(args: Namespace) -> None:
     """Write the light curve, or the list of stars."""
     layout = output_format(args.output, args.format)
-    given = [*(args.comparison or []), *map(_on_the_sky, args.comparison_sky or [])]
+    given = [*(args.comparison or []), *map(on_the_sky, args.comparison_sky or [])]
     if args.list_stars:
         others = ("comparison", "comparison_sky", "auto_comparisons", "no_tracking", "coordinates")
         refuse(args, (*_OPTIONS, *others, "motion", "format", "scheduler"), "with --list-stars")
@@ -37,8 +36,8 @@ def run(args: Namespace) -> None:
             refuse(args, ("follow_gain",), "with --list-stars")
     elif args.auto_comparisons:
         refuse(args, ("comparison", "comparison_sky"), "with --auto-comparisons")
-    target = args.target or _on_the_sky(args.target_sky)
-    coordinates, motion = _on_the_sky(args.coordinates), _motion(args.motion)
+    target = args.target or on_the_sky(args.target_sky)
+    coordinates, motion = on_the_sky(args.coordinates), _motion(args.motion)
     stream, _, model, options = prepare(args, light="varying")
     if args.list_stars:
         del options["follow_gain"]
@@ -124,14 +123,3 @@ def _motion(numbers: list[float] | None) -> list[float] | None:
     if numbers is not None and (len(numbers) != 2 or not np.isfinite(numbers).all()):
         raise InputError("--motion takes 0, or two numbers: DX DY in pixels per frame.")
     return numbers
-
-
-def _on_the_sky(words: list[str] | None) -> SkyCoord | None:
-    """Degrees, or hours and degrees if the right ascension is not a plain number."""
-    if words is None:
-        return None
-    in_degrees = isinstance(files.number_or_path(words[0]), float)
-    try:
-        return SkyCoord(*words, unit=(u.deg if in_degrees else u.hourangle, u.deg))
-    except (ValueError, u.UnitsError) as error:
-        raise InputError(f"{' '.join(words)} is not a place on the sky: {error}") from None

@@ -44,6 +44,7 @@ def prepare(
         args.times,
         args.flat,
         args.pixel_mask,
+        getattr(args, "group_by", None),
     ]
     files.check_outputs(args, inputs)
     if args.model:

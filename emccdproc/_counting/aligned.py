@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path as Folder
 
@@ -15,6 +16,7 @@ from .._estimator.recipe import Recipe
 from .._estimator.sums import PixelSums
 from .._field.aligner import Aligner
 from .._field.pixels import Cube, CubeReader, Pixels
+from .._io.binning import Binning
 from .._io.cards import set_cards
 from .._kernels import moving
 from .._kernels.accumulate import LINEAR, accumulate
@@ -46,7 +48,7 @@ def parse_align(align: object) -> bool:
 class AlignedRun:
     """The sums on the stars' grid, and what is needed to finish them like those of a detector."""
 
-    #: Their counter and counts, and the store if the run is cut into time bins.
+    #: Their counter and counts, and the store if the run is cut into groups.
     counter: Counter
     counts: Counts
     store: BinStore | None
@@ -69,16 +71,17 @@ class AlignedRun:
 
 
 def count_aligned(
-    observation: Observation, recipe: Recipe, width: int | None, folder: Folder | None
+    observation: Observation, recipe: Recipe, binning: Binning | None, folder: Folder | None
 ) -> AlignedRun:
-    """Sum all frames on the first one's grid: together, or in time bins of ``width`` frames."""
+    """Sum all frames on the first one's grid: together, or in the groups of a ``binning``."""
     stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     pixels, on_grid = Pixels.of(observation), _on_grid(preprocessor)
     aligner, counts, found, lost = Aligner(pixels), Counts(), Counts(), []
     maps, store = AlignedMaps(observation.without_frames(), aligner), None
-    if width is not None:
-        width = min(width, stream.n_frames or 1 << 32)
-        store = BinStore(on_grid, width, -(-(stream.n_frames or 0) // width), folder)
+    if binning is not None:
+        store = BinStore(on_grid, recipe.features, binning, stream.n_frames, folder)
+    else:
+        binning, counts.bins[0] = Binning(), PixelSums.empty(recipe.features, pixels.mask.size)
     batches = driver.batches(stream, min(preprocessor.batch_size, _LONGEST_BATCH))
     for cubes in driver.states(CubeReader(pixels), batches, most_ahead=1):
         cube = cubes.pop()
@@ -86,16 +89,13 @@ def count_aligned(
         poses, placed = np.column_stack([path.shift, path.rotation]), path.pooled > 0
         lost.append(cube.start + np.flatnonzero(cube.kept & ~placed))
         found.absorb(Counts({}, cube.statistics, cube.clip))
-        bins = (cube.start + np.arange(len(cube))) // (width or 1 << 62)
-        for index in np.unique(bins).tolist():
-            sums = counts.bins.setdefault(index, PixelSums.empty(recipe.features, pixels.mask.size))
-            frames = np.flatnonzero((bins == index) & placed)
-            _add(sums, cube, frames, poses, recipe, pixels, aligner.usable)
+        for index, own in binning.split(cube.start, len(cube)):
+            frames = own[placed[own]]
+            with nullcontext(counts.bins[0]) if store is None else store.filling(index) as sums:
+                _add(sums, cube, frames, poses, recipe, pixels, aligner.usable)
+                sums.extra("lost")[:] += len(own) - len(frames)
+                sums.n_frames += len(own)
             maps.add(index, cube, frames, poses)
-            sums.extra("lost")[:] += (n := int(np.count_nonzero(bins == index))) - len(frames)
-            sums.n_frames += n
-            if store is not None and sums.n_frames == width:
-                store.add(index, counts.bins.pop(index))
         del cube
     statistics, lost_frames = found.statistics, np.concatenate(lost)
     preprocessor.cosmic_rays.require_frames(statistics)
@@ -105,14 +105,12 @@ def count_aligned(
             "frames and the model, or leave out align."
         )
     if store is not None:
-        for index in sorted(counts.bins):
-            store.add(index, counts.bins.pop(index))
-        store.close(-(-statistics.n_frames // (width or 1)))
+        store.close(statistics.n_frames)
     exclude = preprocessor.left_out(statistics).with_frames([lost_frames])
     on_grid.options = replace(on_grid.options, exclude=exclude)
     counts.statistics = _statistics_on_grid(statistics, preprocessor, len(lost_frames))
     counts.clip = ClipLevel(found.clip.onset)
-    counter = Counter(on_grid, recipe, driver.threads)
+    counter = Counter(on_grid, recipe, driver.threads, binning=binning)
     return AlignedRun(counter, counts, store, maps, found, lost_frames)
 
 
@@ -136,7 +134,7 @@ def _add(
         sky = samples.reshape(len(samples), -1)[frames[:, None, None], segments]
         sky[~np.isfinite(sky)] = 0
         SkyProbe(np.arange(len(segments)) * length, probe.groups).add(
-            Stack.of_samples(sky), sums.probe
+            Stack.of_samples(sky), np.arange(len(sky)), sums.probe
         )
     lost, saturated = np.zeros((2, *usable.shape), np.int32)
     top = pixels.camera(cube).top

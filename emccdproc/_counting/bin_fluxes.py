@@ -26,6 +26,8 @@ from .result import FluxSummary, apply_maps
 
 # Pixels that are worked on at once: enough to outweigh Python, and few enough for the caches.
 _AT_ONCE = 1 << 18
+# So many of those spans show whether the sky's pattern differs between the bins.
+_SAMPLED_SPANS = 4
 
 
 class BinEstimator:
@@ -34,7 +36,7 @@ class BinEstimator:
     def __init__(self, counter: Counter, store: BinStore, counts: Counts) -> None:
         self._counter, self._store, self._recipe = counter, store, counter.recipe
         self._n_frames = store.scalars.array[:, 0].astype(int)
-        self._corrections = counter.corrections(counts, self._n_frames)
+        self._corrections = counter.corrections(counts)
         self._sampling, self._classes = pixel_sampling(
             counter.preprocessor, counts.statistics, counts.clip
         )
@@ -54,12 +56,16 @@ class BinEstimator:
         model, n_bins = self._counter.preprocessor.model, len(self._n_frames)
         spans = [slice(i, min(i + self._step, n_bins)) for i in range(0, n_bins, self._step)]
         whole, most = self._whole_run(spans)
-        if n_bins > 1:
+        in_time_order = self._counter.binning.in_time_order
+        samples = map(self._sums, spans[:: -(-len(spans) // _SAMPLED_SPANS)] * (n_bins > 1))
+        conditions = measure_conditions(
+            whole, map(self._sums, spans), self._n_frames, self._recipe, model,
+            in_time_order=in_time_order, samples=samples,
+        )  # fmt: skip
+        # The whole run is the best first guess at a bin's errors, unless the bins are set apart.
+        if n_bins > 1 and in_time_order and conditions.own_skies is None:
             mean, noise = whole.analogue(), Noise.of_mean(self._sampling.detector)
             self._run_flux = expected_flux(mean, whole.counts * ~whole.dead(mean), noise)
-        conditions = measure_conditions(
-            whole, map(self._sums, spans), self._n_frames, self._recipe, model
-        )
         drafter, drafts = Drafter(self._recipe, model, conditions, most), {}
 
         def first_pass(bins: slice) -> tuple[Any, ...]:

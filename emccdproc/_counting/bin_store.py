@@ -1,4 +1,4 @@
-"""Where time bins wait for the end of the run: in the memory that their result will take.
+"""Where time bins or other groups wait for the end of the run: in the memory of their result.
 
 A result has two float64 values per pixel. Until then, those 16 bytes hold up to four others.
 """
@@ -6,32 +6,44 @@ A result has two float64 values per pixel. Until then, those 16 bytes hold up to
 from __future__ import annotations
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .._estimator.features import Features
 from .._estimator.flicker import N_PROBE_SUMS
 from .._estimator.images import bias_variance_of, untrimmed_mean
 from .._estimator.sums import PixelSums
+from .._io.binning import Binning
 from .._io.planes import Planes, ScratchPlanes
 from .._preprocess.preprocessor import Preprocessor
 
 
 class BinStore:
-    """For ``n_bins`` bins, or 0 if their number is unknown. With a ``folder``, they go to disk."""
+    """For a run of ``n_frames``, if that is known. With a ``folder``, the bins go to disk."""
 
     def __init__(
-        self, preprocessor: Preprocessor, frames_per_bin: int, n_bins: int, folder: Path | None
+        self,
+        preprocessor: Preprocessor,
+        features: Features,
+        binning: Binning,
+        n_frames: int | None,
+        folder: Path | None,
     ) -> None:
-        self._preprocessor, self._folder, self._n_bins = preprocessor, folder, n_bins
-        self._count_type, self._lock = np.min_scalar_type(frames_per_bin), threading.Lock()
+        self._preprocessor, self._features, self._binning = preprocessor, features, binning
+        self._folder, self._n_bins = folder, binning.n_groups(n_frames)
+        self._count_type = np.min_scalar_type(min(binning.width, n_frames or 1 << 32))
+        self._lock = threading.Lock()
+        #: The sums of the bins that still lack frames, each with its lock.
+        self._open: dict[int, tuple[PixelSums, threading.Lock]] = {}
         self.shape = preprocessor.geometry.trimmed_shape
         #: The flux and its error, in the end.
         self.halves = [self.new_planes(self.shape, float) for _ in range(2)]
         #: Each bin's frames, and the sums of its sky probe.
-        self.scalars = Planes(n_bins, (1 + N_PROBE_SUMS,), float)
+        self.scalars = Planes(self._n_bins, (1 + N_PROBE_SUMS,), float)
         #: What most runs never need, under the names of `PixelSums.extras` and `SumImages`.
         self.extras: dict[str, Planes] = {}
 
@@ -41,8 +53,21 @@ class BinStore:
             return Planes(self._n_bins, shape, dtype)
         return ScratchPlanes(self._n_bins, shape, dtype, self._folder)
 
-    def add(self, index: int, sums: PixelSums) -> None:
-        """Keep a bin that has all its frames."""
+    @contextmanager
+    def filling(self, index: int) -> Iterator[PixelSums]:
+        """Lend a bin's sums to one thread, and put them away if they then have all their frames."""
+        with self._lock:
+            if index not in self._open:
+                sums = PixelSums.empty(self._features, self._preprocessor.bias.levels.size)
+                self._open[index] = sums, threading.Lock()
+            sums, lock = self._open[index]
+        with lock:
+            yield sums
+            if sums.n_frames == self._binning.size(index):
+                self._put_away(index)
+
+    def _put_away(self, index: int) -> None:
+        sums = self._open.pop(index)[0]
         geometry, here = self._preprocessor.geometry, slice(index, index + 1)
         self.pack(here, geometry.unflatten(sums.sums)[:, None])
         with self.scalars.writing(here) as row:
@@ -64,9 +89,12 @@ class BinStore:
         with self.extras[name].writing(bins) as planes:
             planes[...] = image
 
-    def close(self, n_bins: int) -> None:
-        """Settle the number of bins, once all have been added."""
-        self._n_bins = n_bins
+    def close(self, n_frames: int) -> None:
+        """Put away the last bin, and settle their number, once all the frames have been added."""
+        self._binning.require_frames(n_frames)
+        for index in sorted(self._open):
+            self._put_away(index)
+        self._n_bins = n_bins = self._binning.n_groups(n_frames)
         for planes in (*self.halves, self.scalars, *self.extras.values()):
             planes.resize(n_bins)
 

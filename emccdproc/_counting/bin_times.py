@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from typing import Any
@@ -16,6 +17,7 @@ from astropy.wcs import WCS
 
 from .._errors import InputError
 from .._io import FrameTimes
+from .._io.binning import Binning
 from .._io.cards import set_cards
 from .._io.timed_cube import TimedCube
 from .._io.times import dates
@@ -25,7 +27,7 @@ from .._preprocess.selection import FrameSet
 # the step between bins, or these seconds if that is less.
 _TOLERANCE, _MOST_SECONDS_OFF = 1e-3, 1e-5
 # The cards from which `bin_times` lays out the bins of a whole run.
-_LAYOUT = re.compile(r"EMNFRAME|EMEXCL|EMNEXCL|EMBINS|EMTSTEP|EMT\d+")
+_LAYOUT = re.compile(r"EMNFRAME|EMEXCL|EMNEXCL|EMBINS|EMTSTEP|EMNGROUP|EM[TG]\d+")
 
 
 class BinnedCube(TimedCube):
@@ -52,24 +54,41 @@ class BinnedCube(TimedCube):
             if "EMTSTEP" in header:
                 own = np.array(_bins_held(header))[planes]
                 set_cards(header, EMTIME=_elapsed(header, own).item())
+            if "EMNGROUP" in header:
+                own = np.array(_bins_held(header))[planes]
+                label = _group(header, own.item())[0]
+                set_cards(
+                    header, EMGROUP=json.dumps(label)[1:-1] if isinstance(label, str) else label
+                )
             header["NCOMBINE"] = (int(periods[0, 0]), "number of frames")
         for key in {key for key in header if _LAYOUT.fullmatch(key)}:
             del header[key]
 
 
 def record_bins(
-    header: fits.Header, times: FrameTimes, frames_per_bin: int, excluded: FrameSet
+    header: fits.Header, times: FrameTimes, binning: Binning, excluded: FrameSet
 ) -> None:
     """Record the binning, and the time of mid-exposure of each bin if it can be known."""
-    header["NCOMBINE"] = (frames_per_bin, "frames per time bin")
+    frames_per_bin, left_out = binning.width, excluded.among(0, len(times))
+    kind = "per time bin" if binning.labels is None else "in the largest group"
+    header["NCOMBINE"] = (frames_per_bin, f"frames {kind}")
     set_cards(header, EMNFRAME=len(times))
+    if binning.labels is not None and binning.index is not None:
+        set_cards(header, EMNGROUP=len(binning.labels))
+        if binning.card:
+            header.remove(binning.card, ignore_missing=True)  # it has the first frame's label
+            set_cards(header, EMGRPBY=binning.card[:40])
+        first = np.unique(binning.index, return_index=True)[1]
+        columns = binning.labels, first, binning.totals(~left_out).astype(int)
+        for index, row in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
+            header.append((_card(index, "G"), json.dumps(row)), end=True)
     if spans := [(a, min(b, len(times)), step) for a, b, step in excluded.ranges if a < len(times)]:
         set_cards(header, EMEXCL=" ".join("{}:{}:{}".format(*span) for span in spans))
     if times.elapsed is None:
         return
     if (start := times.start) is not None:
         set_cards(header, EMTZERO=start.isot)
-    middles = times.bin_middles(frames_per_bin, excluded.among(0, len(times)))
+    middles = times.bin_middles(binning, left_out)
     step = (times.cycle or times.exposure or 0) * frames_per_bin
     step = float(np.median(np.diff(middles))) if len(middles) > 2 else step
     set_cards(header, EMTSTEP=step, EMTKNOWN=not times.assumed, EMTSRC=times.meta["source"][:40])
@@ -92,7 +111,7 @@ def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
 
 
 def bin_times(cube: CCDData) -> QTable:
-    """The frames and times of the bins of a cube from ``count_photons(..., frames_per_bin=n)``.
+    """The frames and times of the planes of a count with ``frames_per_bin`` or ``groups``.
 
     Each time is the mean over the bin of those that `frame_times` gives. A slice such as
     ``cube[2:5]`` has the rows of its own bins.
@@ -102,7 +121,8 @@ def bin_times(cube: CCDData) -> QTable:
     `~astropy.table.QTable`
         One row per bin: ``first_frame``, and ``n_frames`` without any that were excluded. If the
         exposure is known, ``elapsed``: the mean time of mid-exposure since the first frame began.
-        If the date is known, the same moment as ``time`` (UTC, at the observatory).
+        If the date is known, the same moment as ``time`` (UTC, at the observatory). Groups also
+        have their label in ``group``, and their summed ``exposure`` if that is known.
 
     Examples
     --------
@@ -115,14 +135,19 @@ def bin_times(cube: CCDData) -> QTable:
     """
     header = getattr(cube, "meta", {})
     if "EMNFRAME" not in header:
-        raise InputError("bin_times takes the CCDData of a count with frames_per_bin.")
-    first, counts = _layout(header["NCOMBINE"], header["EMNFRAME"])
+        raise InputError("bin_times takes the CCDData of a count with frames_per_bin or groups.")
     held = np.array(_bins_held(header), int)
     if cube.ndim != 3 or len(cube.data) != len(held):
         raise InputError("Bins were cut from this cube. Take bin_times first, and cut it alike.")
-    excluded = [range(*map(int, span.split(":"))) for span in header.get("EMEXCL", "").split()]
-    table = QTable({"first_frame": first, "n_frames": FrameSet.parse(excluded).kept(counts)})
-    table = table[held]
+    if "EMNGROUP" in header:
+        rows = [_group(header, index) for index in held]
+        table = QTable(rows=rows, names=("group", "first_frame", "n_frames"))
+        if "EXPTIME" in header:
+            table["exposure"] = table["n_frames"] * header["EXPTIME"] * u.s
+    else:
+        first, counts = _layout(header["NCOMBINE"], header["EMNFRAME"])
+        spans = [range(*map(int, span.split(":"))) for span in header.get("EMEXCL", "").split()]
+        table = QTable({"first_frame": first, "n_frames": FrameSet.parse(spans).kept(counts)})[held]
     if "EMTSTEP" in header:
         table["elapsed"] = _elapsed(header, held) * u.s
         if "EMTZERO" in header:
@@ -134,7 +159,7 @@ def _bins_held(header: fits.Header) -> range:
     """The numbers of the bins that a cube holds, among those of the whole run."""
     if "EMBINS" in header:
         return range(*map(int, header["EMBINS"].split(":")))
-    return range(math.ceil(header["EMNFRAME"] / header["NCOMBINE"]))
+    return range(header.get("EMNGROUP") or math.ceil(header["EMNFRAME"] / header["NCOMBINE"]))
 
 
 def _elapsed(header: fits.Header, bins: np.ndarray) -> np.ndarray:
@@ -145,8 +170,13 @@ def _elapsed(header: fits.Header, bins: np.ndarray) -> np.ndarray:
     return middles[last] + (bins - numbers[last]) * header["EMTSTEP"]
 
 
-def _card(index: int) -> str:
-    return f"EMT{index:05d}" if index < 100_000 else f"HIERARCH EMT{index}"
+def _card(index: int, letter: str = "T") -> str:
+    return f"EM{letter}{index:05d}" if index < 100_000 else f"HIERARCH EM{letter}{index}"
+
+
+def _group(header: fits.Header, index: int) -> list[Any]:
+    """Return a group's label, its first frame, and its number of frames."""
+    return json.loads(header[_card(index, "G")])
 
 
 def _layout(width: int, n_frames: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Counting in time bins. Each bin goes to a store as it closes, so only open ones hold sums."""
+"""Counting in groups of frames. A group goes to the store once it has all its frames."""
 
 from __future__ import annotations
 
@@ -19,14 +19,16 @@ from .reducer import Counter, Counts
 
 # The pixels of closed bins that one batch may carry to the store: some tens of MB.
 _MOST_CARRIED = 1 << 21
+# Each visit to a group's sums costs as much as several frames. So where groups alternate, a batch
+# grows until it has this many frames of each, or this many times its usual size.
+_FRAMES_PER_VISIT, _MOST_GROWTH = 16, 4
 
 
 @dataclass(frozen=True)
 class BinCounter:
-    """The reducer for time bins. Without a ``store`` of its own, its states carry every bin."""
+    """The reducer for groups. Without a ``store`` to share, its states carry every group."""
 
     counter: Counter
-    frames_per_bin: int
     store: BinStore | None
 
     @property
@@ -39,64 +41,65 @@ class BinCounter:
         return Counts()
 
     def add(self, state: Counts, batch: Batch) -> None:
-        """Add a batch. It is screened first, so that each bin can close as soon as it is summed."""
-        counter, width, start, size = (
-            self.counter,
-            self.frames_per_bin,
-            batch.start,
-            batch.bias.size,
-        )
+        """Add a batch. It is screened first, so that each group can close once it is summed."""
+        counter, size = self.counter, batch.bias.size
         if batch.given_mask.size or batch.hidden.size:
             highest = peaks(batch.stack())
         else:
             highest = np.zeros(size, np.float32)
             for run in batch.kept_runs():
                 highest = np.maximum(highest, batch.raw[run].max(axis=0).ravel(), dtype=np.float32)
-        marked = [np.sort(samples) for samples in counter.screen(state, batch, highest, width)]
-        for index in range(start // width, (start + len(batch) - 1) // width + 1):
-            first, stop = max(index * width - start, 0), (index + 1) * width - start
-            sums = state.bins.pop(index, None) or PixelSums.empty(counter.recipe.features, size)
-            counter.add_frames(sums, batch, slice(first, stop), highest)
-            own = (m[slice(*np.searchsorted(m, [first * size, stop * size]))] for m in marked)
+        marked = counter.screen(state, batch, highest)
+        owners = [counter.binning.of(batch.start + samples // size) for samples in marked]
+
+        def add_to(sums: PixelSums, group: int, frames: np.ndarray) -> None:
+            counter.add_frames(sums, batch, frames, highest)
+            own = (samples[of == group] for samples, of in zip(marked, owners, strict=True))
             counter.take_back(sums, batch, *own)
-            state.bins[index] = sums
-            self._close(state, [index])
+
+        for group, frames in counter.binning.split(batch.start, len(batch)):
+            if self.store is not None:
+                with self.store.filling(group) as sums:
+                    add_to(sums, group, frames)
+            else:
+                if group not in state.bins:
+                    state.bins[group] = PixelSums.empty(counter.recipe.features, size)
+                add_to(state.bins[group], group, frames)
 
     def merge(self, state: Counts, other: Counts) -> Counts:
         """The counts of both."""
-        self._close(state.absorb(other), list(other.bins))
-        return state
+        while self.store is not None and other.bins:
+            group = next(iter(other.bins))
+            with self.store.filling(group) as sums:
+                sums.merge(other.bins.pop(group))
+        return state.absorb(other)
 
     def finish(self, state: Counts) -> Counts:
-        """Close the last bin, which may be short."""
+        """Close the last time bin, which may be short."""
         if self.store is not None:
-            for index in sorted(state.bins):
-                self.store.add(index, state.bins.pop(index))
-            self.store.close(-(-state.statistics.n_frames // self.frames_per_bin))
+            self.store.close(state.statistics.n_frames)
         return state
-
-    def _close(self, state: Counts, indices: list[int]) -> None:
-        for index in indices:
-            if self.store is not None and state.bins[index].n_frames == self.frames_per_bin:
-                self.store.add(index, state.bins.pop(index))
 
 
 def count_bins(
-    counter: Counter, stream: FrameStream, width: int, driver: Driver, folder: Path | None
+    counter: Counter, stream: FrameStream, driver: Driver, folder: Path | None
 ) -> tuple[BinStore, Counts]:
-    """Sum all frames in bins of ``width``; return them, and what is known of the whole run."""
-    preprocessor = counter.preprocessor
-    width = min(width, stream.n_frames or 1 << 32)
-    store = BinStore(preprocessor, width, -(-(stream.n_frames or 0) // width), folder)
-    here = workers = BinCounter(counter, width, store)
-    size = preprocessor.batch_size
-    if driver.client is not None or stream.n_frames is None:  # the store is elsewhere, or grows
+    """Sum all frames in their groups; return those, and what is known of the whole run."""
+    preprocessor, binning = counter.preprocessor, counter.binning
+    store = BinStore(preprocessor, counter.recipe.features, binning, stream.n_frames, folder)
+    here = workers = BinCounter(counter, store)
+    size, n_groups = preprocessor.batch_size, binning.n_groups(stream.n_frames)
+    if driver.client is not None or not n_groups:  # the store is elsewhere, or grows
         workers = replace(here, store=None)
-        size = min(
-            size, max(2 * LEAST_FRAMES, _MOST_CARRIED // preprocessor.bias.levels.size * width)
-        )
-    if width <= size:
-        size = -(-size // width) * width  # whole bins
+    if not binning.in_time_order:
+        size = int(np.clip(_FRAMES_PER_VISIT * n_groups, size, _MOST_GROWTH * size))
+        state = driver.accumulate(workers, driver.batches(stream, size))
+        return store, here.finish(here.merge(here.empty(), state))
+    if workers.store is None:
+        carried = _MOST_CARRIED // preprocessor.bias.levels.size * binning.width
+        size = min(size, max(2 * LEAST_FRAMES, carried))
+    if binning.width <= size:
+        size = -(-size // binning.width) * binning.width  # whole bins
     counts = here.empty()
     for state in driver.states(workers, driver.batches(stream, size)):
         here.merge(counts, state)

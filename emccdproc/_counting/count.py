@@ -10,9 +10,12 @@ from astropy.nddata import CCDData
 from astropy.table import QTable
 
 from .._detector.model import EMGainModel
+from .._errors import InputError
 from .._estimator.result import Estimate
-from .._io import FrameTimes
+from .._io import FrameStream, FrameTimes, open_frames
 from .._io.attachments import keep_outliers
+from .._io.binning import Binning
+from .._io.labels import parse_groups
 from .._io.times.period import bin_periods
 from .._observation import Findings, Observation, Setup, report
 from .._pipeline import Progress
@@ -38,6 +41,7 @@ def count_photons(
     flat: Any = None,
     mask: Any = None,
     frames_per_bin: int | None = None,
+    groups: Any = None,
     align: str | None = None,
     overscan: Any = None,
     trim: Any = None,
@@ -71,6 +75,10 @@ def count_photons(
     frames_per_bin : int, optional
         Return a cube of time bins; the last holds the remainder. See `bin_times`. The cube takes
         18 bytes per pixel, and the count needs little more.
+    groups : array, str or path, optional
+        Return a plane for each label, in sorted order. Give a label for each frame, as from
+        `phase_groups`; the name of a header card, or of a column in the frames' FITS tables; or a
+        text or FITS file of labels, as ``"states.csv[angle]"``. See :doc:`/guide/groups`.
     align : {None, "stars"}
         With ``"stars"``, follow the field through dithers, drift, jitter, rotation and a flip, and
         count on the first frame's grid. See :doc:`/guide/aligning`.
@@ -121,42 +129,54 @@ def count_photons(
     >>> print(f"{image.data.mean():.2f} +/- {image.uncertainty.array.mean():.3f} {image.unit}")
     0.30 +/- 0.045 electron
     """
+    frames = open_frames(frames)
+    binning = parse_binning(frames, frames_per_bin, groups)
     observation = Observation.of(frames, model, locals(), read_again=True)
-    result = count(observation, strategy, frames_per_bin, align=align)
+    result = count(observation, strategy, binning, align=align)
     return result.to_ccddata() if isinstance(result, Cube) else result
+
+
+def parse_binning(stream: FrameStream, frames_per_bin: Any, groups: Any) -> Binning | None:
+    """Return the groups that these arguments ask for, or `None` for a single image."""
+    if groups is not None and frames_per_bin is not None:
+        raise InputError("Give groups or frames_per_bin, not both. Time bins are groups too.")
+    if groups is not None:
+        return parse_groups(groups, stream)
+    if frames_per_bin is not None:
+        return Binning(whole_number(frames_per_bin, "frames_per_bin"))
+    return None
 
 
 def count(
     observation: Observation,
     strategy: Strategy | str,
-    frames_per_bin: int | None,
+    binning: Binning | None,
     folder: Path | None = None,
     *,
     align: str | None = None,
 ) -> CCDData | Cube:
     """An image or a cube. With a ``folder``, a cube is kept in scratch files there."""
-    width = None if frames_per_bin is None else whole_number(frames_per_bin, "frames_per_bin")
     stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     recipe = recipe_of(as_strategy(strategy), observation.model, observation.follow_gain)
-    # The bins of a cube are expected to differ.
-    motion = None if width else MotionCheck(preprocessor, stream.n_frames)
-    counter, aligned, store = Counter(preprocessor, recipe, driver.threads, motion), None, None
+    motion = MotionCheck.within(binning, preprocessor, stream.n_frames)
+    counter = Counter(preprocessor, recipe, driver.threads, motion, binning or Binning())
+    aligned, store = None, None
     if parse_align(align):
-        aligned = count_aligned(observation, recipe, width, folder)
+        aligned = count_aligned(observation, recipe, binning, folder)
         counter, counts, store = aligned.counter, aligned.counts, aligned.store
-    elif width is None:
+    elif binning is None:
         counts = counter.count_image(driver, stream)
     else:
-        store, counts = count_bins(counter, stream, width, driver, folder)
+        store, counts = count_bins(counter, stream, driver, folder)
     found = aligned.on_detector if aligned else counts
     if again := observation.without_lit_frames(found.statistics):
         del store, aligned
-        return count(again, strategy, width, folder, align=align)
+        return count(again, strategy, binning, folder, align=align)
 
     setup = observation.without_frames()
     if aligned:
         setup = replace(aligned.maps.of_run(), preprocessor=counter.preprocessor)
-    if store is None or width is None:
+    if store is None or binning is None:
         result = counter.finish(counts)
         image = counted_image(setup, recipe, result, counts.statistics, stream.quiet_times())
         keep_outliers(image, _report(observation, counter, found, result, aligned, image=image))
@@ -168,9 +188,9 @@ def count(
     estimator = BinEstimator(counter, store, counts)
     header = setup.dated_header(recipe.label, times, counts.statistics)
     result, summary = estimator.run(aligned.maps.of_bins if aligned else lambda _: setup)
-    outliers = _report(observation, counter, found, result, aligned, width=width)
+    outliers = _report(observation, counter, found, result, aligned, width=binning.width)
     record_result(header, result, summary, setup, counts.statistics)
-    record_bins(header, times, width, exclude)
+    record_bins(header, times, binning, exclude)
     if aligned:
         aligned.record(header)
     return Cube(
@@ -182,7 +202,7 @@ def count(
         with_bin_axis(observation.wcs, (len(estimator.flags), *store.shape)),
         outliers,
         setup,
-        bin_periods(times, ~exclude.among(0, len(times)), width),
+        bin_periods(times, ~exclude.among(0, len(times)), binning),
     )
 
 

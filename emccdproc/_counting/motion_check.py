@@ -12,9 +12,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from .._detector.model import raw_detector
 from .._errors import AlignmentWarning, warn
+from .._io.binning import Binning
 from .._kernels.glimpse import add_binned
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
@@ -32,6 +34,8 @@ _SHARE, _FREE_SAMPLES, _MOST_FRAMES = 1 / 32, 1 << 22, 128
 _SIGMAS, _CHANGED_SHARE = 1.8, 0.5
 #: What arrived is what left within this factor, which allows for cloud and the pixel grid.
 _ALIKE = 3.0
+#: A line still has this share of its light at this distance, in steps of two pixels.
+_LINE_SHARE, _LINE_REACH = 0.4, 3.5
 
 
 class _Light(NamedTuple):
@@ -48,28 +52,51 @@ class MotionCheck:
 
     preprocessor: Preprocessor
     n_frames: int | None
+    #: The numbers of the frames to compare, if not all are expected to be alike.
+    chosen: np.ndarray | None = None
+
+    @classmethod
+    def within(
+        cls, binning: Binning | None, preprocessor: Preprocessor, n_frames: int | None
+    ) -> MotionCheck | None:
+        """Return the check for an image, or for the largest of groups that alternate.
+
+        Groups that follow each other are not checked, as each shows the field where it then was.
+        """
+        if binning is None:
+            return cls(preprocessor, n_frames)
+        if binning.index is None or binning.in_time_order:
+            return None
+        largest = np.bincount(binning.index).argmax()
+        return cls(preprocessor, n_frames, np.flatnonzero(binning.index == largest))
 
     def add(self, glimpses: Glimpses, batch: Batch) -> None:
         """Add those of a batch's frames that lie in a stretch."""
         n, shape = self.n_frames or 1024, (batch.bias.shape[0] // 2, batch.bias.shape[1] // 2)
+        # The batch's frames, and their places among those that are compared.
+        frames = np.flatnonzero(~batch.skipped)
+        places = batch.start + frames
+        if self.chosen is not None:
+            frames, n = frames[np.isin(places, self.chosen)], len(self.chosen)
+            places = np.searchsorted(self.chosen, batch.start + frames)
         length = max(_SHARE * n, _FREE_SAMPLES / batch.bias.size) / _STRETCHES
         length = max(int(min(length, n / _STRETCHES, _MOST_FRAMES)), _PARTS)
         starts = np.linspace(0, max(n - length, 0), _STRETCHES).astype(int)
-        if self.n_frames is None:
+        if self.n_frames is None and self.chosen is None:
             starts = np.append(0, length << np.arange(0, 24, 2))
         for start in np.unique(starts).tolist():
-            first, stop = max(start - batch.start, 0), min(start + length - batch.start, len(batch))
-            if stop > first and min(shape) > 3:
-                frames = first + np.flatnonzero(~batch.skipped[first:stop])
+            parts = (places - start) * _PARTS // length
+            if (within := frames[(parts >= 0) & (parts < _PARTS)]).size and min(shape) > 3:
                 sums, counts = np.zeros((_PARTS, *shape), np.float32), np.zeros(_PARTS)
                 for part in range(_PARTS):
-                    own = frames[(batch.start + frames - start) * _PARTS // length == part]
+                    own = frames[parts == part]
                     add_binned(batch.stack_as_given().raw, own, sums[part])
                     counts[part] = len(own)
                 if batch.given_mask.size:
-                    mask = batch.given_mask[first:stop, : 2 * shape[0], : 2 * shape[1]].any(axis=0)
+                    mask = batch.given_mask[within, : 2 * shape[0], : 2 * shape[1]].any(axis=0)
                     sums[:, mask.reshape(shape[0], 2, shape[1], 2).any(axis=(1, 3))] = np.nan
-                merge_glimpses(glimpses, {start: (sums, counts)})
+                first = start if self.chosen is None else int(self.chosen[start])
+                merge_glimpses(glimpses, {first: (sums, counts)})
 
     def warn_if_moved(self, glimpses: Glimpses) -> None:
         """Compare each stretch with the first, and warn at the first that differs."""
@@ -83,7 +110,7 @@ class MotionCheck:
                     f"The field seems to move: between frames {starts[0]} and {start}, light left "
                     f"one place and appeared {distance:.0f} pixels from it. The stars are smeared, "
                     "and the WCS holds for the first frame alone. Give align='stars' (--align "
-                    "stars) to count on the stars' grid.",
+                    "stars) to count on the stars' grid, unless only one source or line moves.",
                     AlignmentWarning,
                 )
                 return
@@ -124,6 +151,20 @@ def _distance_moved(before: _Light, after: _Light) -> float:
         noise = math.sqrt(bright.noise.variance(high) + dim.noise.variance(low))
         if not (change[at] > _SIGMAS * noise and high - low > _CHANGED_SHARE * high):
             return 0.0
+        if _is_on_a_line(bright.least, at):
+            return 0.0
         places.append(at)
         changes.append(high - low)
     return 2 * math.dist(*places) * (max(changes) < _ALIKE * min(changes))
+
+
+def _is_on_a_line(light: np.ndarray, at: tuple[np.intp, ...]) -> bool:
+    """Return whether the light at a place goes on to both sides along one direction, but not all.
+
+    It is then part of a spectrum, a fringe or a scan's ring, and no star.
+    """
+    around = complex(at[1], at[0]) + _LINE_REACH * np.exp(1j * np.pi * np.arange(24) / 12)
+    ring = ndimage.map_coordinates(light, [around.imag, around.real], order=1, mode="nearest")
+    lit = ring > _LINE_SHARE * light[at]
+    lit_nearby = lit | np.roll(lit, 2) | np.roll(lit, -2)  # a ring bends
+    return bool(np.any(lit & np.roll(lit_nearby, 12)) and not lit.all())

@@ -18,6 +18,7 @@ from .._estimator.local_flicker import LocalFlicker, NeighbourProbe
 from .._estimator.recipe import Recipe
 from .._estimator.result import Estimate
 from .._estimator.sums import PixelSums
+from .._io.binning import Binning
 from .._kernels.accumulate import LINEAR, SMOOTH
 from .._pipeline import Driver
 from .._pipeline.driver import Frames
@@ -64,6 +65,8 @@ class Counter:
     threads: int = 1
     #: For a task that should tell if the field moves.
     motion: MotionCheck | None = None
+    #: For `BinCounter`, which does the adding if there are several groups of frames.
+    binning: Binning = field(default_factory=Binning)
     #: Set by `count_image`: the open blocks that its threads share.
     open_blocks: dict[int, OpenBlock] | None = None
 
@@ -117,7 +120,7 @@ class Counter:
         if not state.bins:
             state.bins[0] = PixelSums.empty(self.recipe.features, batch.bias.size)
         highest = np.zeros(batch.bias.size, np.float32)
-        self.add_frames(state.bins[0], batch, slice(None), highest, blocks)
+        self.add_frames(state.bins[0], batch, np.arange(len(batch)), highest, blocks)
         spoiled, saturated = self.screen(state, batch, highest)
         self.take_back(state.bins[0], batch, spoiled, saturated, blocks=blocks)
         return spoiled
@@ -126,22 +129,21 @@ class Counter:
         self,
         sums: PixelSums,
         batch: Batch,
-        frames: slice,
+        frames: np.ndarray,
         highest: np.ndarray,
         blocks: BatchBlocks | None = None,
     ) -> None:
         """Add some frames of a batch, and raise ``highest`` to their highest raw values."""
         sums.add(self.recipe.features, batch, frames, highest, blocks)
         if self.recipe.features.kind != LINEAR:
-            for run in batch.kept_runs(frames):
-                self.probe.add(batch.stack_of_kept(run), sums.probe)
+            self.probe.add(batch.stack_of_kept(), frames[~batch.skipped[frames]], sums.probe)
 
     def screen(
-        self, state: Counts, batch: Batch, highest: np.ndarray, frames_per_bin: int | None = None
+        self, state: Counts, batch: Batch, highest: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Note a batch in the state, and return its spoiled and its saturated samples."""
         spoiled, model = self.preprocessor.cosmic_rays.find(batch, highest), self.preprocessor.model
-        clip, saturated = ClipLevel.of(batch, highest, spoiled, model, frames_per_bin)
+        clip, saturated = ClipLevel.of(batch, highest, spoiled, model, self.binning)
         state.absorb(Counts({}, batch.statistics, clip))
         if self.recipe.features.kind != LINEAR:
             state.neighbours = state.neighbours + self.neighbour_probe.sums(batch, spoiled)
@@ -168,15 +170,15 @@ class Counter:
         """The counts of both."""
         return state.absorb(other)
 
-    def corrections(self, state: Counts, n_frames: np.ndarray) -> Corrections:
-        """The last steps of the estimator, for time bins of these lengths."""
+    def corrections(self, state: Counts) -> Corrections:
+        """The last steps of the estimator."""
         preprocessor, statistics = self.preprocessor, state.statistics
         preprocessor.cosmic_rays.require_frames(statistics)
-        return Corrections(preprocessor, self.recipe.features, statistics, state.clip, n_frames)
+        return Corrections(preprocessor, self.recipe.features, statistics, state.clip, self.binning)
 
     def finish(self, state: Counts) -> Estimate:
         """The flux. The counts stay valid."""
-        corrections = self.corrections(state, np.array([state.bins[0].n_frames]))
+        corrections = self.corrections(state)
         sums = sum_images(state.bins[0], self.preprocessor, state.statistics, state.clip)
         scatter = block_scatter(state.blocks, state.bins[0], self.preprocessor.geometry)
         sums = replace(

@@ -11,6 +11,7 @@ from .._detector.model import EMGainModel
 from .._kernels.accumulate import LINEAR
 from .gain import GainCurve, weigh_gain
 from .gain_fit import GAIN_STEP, fit_gain
+from .own_skies import patterns_differ, pooled_over_own_skies, sky_of
 from .recipe import Recipe
 from .result import SumImages
 from .shrinkage import ramp
@@ -34,6 +35,15 @@ class Conditions:
     flicker: np.ndarray
     #: The least analogue share of any pixel.
     least_share: np.ndarray
+    #: If the bins have skies of their own: each one's mask, with a bit for each pixel.
+    own_skies: np.ndarray | None = None
+
+    def sky_in(self, bins: slice) -> np.ndarray:
+        """Return the sky's mask for these bins."""
+        if self.own_skies is None:
+            return self.sky
+        masks = np.unpackbits(self.own_skies[bins], axis=1, count=self.sky.size)
+        return masks.view(bool).reshape(-1, *self.sky.shape)
 
     @property
     def nodes(self) -> np.ndarray:
@@ -47,43 +57,58 @@ def measure_conditions(
     n_frames: np.ndarray,
     recipe: Recipe,
     model: EMGainModel,
+    *,
+    in_time_order: bool = True,
+    samples: Iterable[SumImages] = (),
 ) -> Conditions:
-    """From the sums of the whole run, and those of its bins, which hold ``n_frames`` each."""
+    """From the sums of the whole run, and those of its bins, which hold ``n_frames`` each.
+
+    The gain is followed from bin to bin only if they are ``in_time_order``. ``samples`` are a few
+    of the bins, from which it is judged whether each needs a sky of its own.
+    """
     ones, zeros = np.ones(len(n_frames)), np.zeros(len(n_frames))
     gain = None if recipe.run_gain is None else recipe.run_gain.averaged()
     if recipe.features.kind == LINEAR:
         gain = gain or GainCurve()
         adopted = ones * gain.adopted(0)
         return Conditions(np.zeros(0, bool), gain, adopted, adopted, zeros, zeros)
-    detector, flux = whole.sampling.detector, whole.analogue()[0]
-    counts = whole.counts[0] * ~whole.dead(flux)
-    pixels = SkyPixels.find(flux, counts, detector)
-    if whole.saturated is not None:
-        pixels.mask[whole.saturated[0] > 0] = False
-    sums, n_samples, flicker = map(
-        np.concatenate, zip(*(_pooled(part, pixels.mask) for part in parts), strict=True)
-    )
+    detector, pixels, own_skies = whole.sampling.detector, sky_of(whole), None
     classes = whole.classes[pixels.mask] if len(whole.sampling.shares) > 1 else np.zeros(1, int)
-    sample = SkySample(pixels, classes, sums, n_samples, n_frames, flicker)
+    if patterns_differ(whole, pixels.mask, samples):
+        rows = ((*pooled_over_own_skies(part), _flicker(part)) for part in parts)
+        sums, n_samples, spread, own_skies, flicker = map(np.concatenate, zip(*rows, strict=True))
+        pixels, unevenness = SkyPixels(pixels.mask), flicker + spread
+    else:
+        rows = (_pooled(part, pixels.mask) for part in parts)
+        sums, n_samples, flicker = map(np.concatenate, zip(*rows, strict=True))
+        unevenness = flicker
+    sample = SkySample(pixels, classes, sums, n_samples, n_frames, unevenness)
     if gain is None:
-        fit = fit_gain(sample, recipe.features, whole.sampling, model, whole.local_flicker)
+        # The probe of local flicker takes in the bins' differences, which own skies do not have.
+        local = whole.local_flicker if own_skies is None else None
+        fit = fit_gain(sample, recipe.features, whole.sampling, model, local)
         gain = weigh_gain(fit, model, pixels, recipe.follow_gain)
+        gain = gain if in_time_order else gain.averaged()
     adopted = gain.adopted(sample.middles)
     if recipe.steady:
-        return Conditions(pixels.mask, gain, adopted, adopted, zeros, zeros)
+        return Conditions(pixels.mask, gain, adopted, adopted, zeros, zeros, own_skies)
 
     unadopted = np.log(gain.apparent(sample.middles) / adopted)
     signal = np.maximum(sample.means[:, 0] - detector.serial_moments[0], 0.01 * detector.gain)
     excess = flicker / (2 * signal * detector.gain * adopted) + np.abs(unadopted)
     share = ramp(excess, *FIRST_ORDER_HOLDS)
     apparent = adopted * np.exp((1 - share) * unadopted)
-    return Conditions(pixels.mask, gain, apparent, adopted, (1 - share) * flicker, share)
+    return Conditions(pixels.mask, gain, apparent, adopted, (1 - share) * flicker, share, own_skies)
 
 
-def _pooled(sums: SumImages, sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _flicker(sums: SumImages) -> np.ndarray:
+    return np.broadcast_to(sums.flicker, len(sums.counts))
+
+
+def _pooled(sums: SumImages, sky: np.ndarray) -> tuple[np.ndarray, ...]:
     """Each bin's sums over the sky, their number of samples, and the flicker."""
     weights = sky.astype(sums.features.dtype)
     # Rows first, so that float32 sums keep their precision.
     pooled = np.einsum("kbyx,yx->bky", sums.features, weights).sum(axis=2, dtype=float)
     n_samples = np.einsum("byx,yx->by", sums.counts, weights).sum(axis=1, dtype=float)
-    return pooled, n_samples, np.broadcast_to(sums.flicker, n_samples.shape)
+    return pooled, n_samples, _flicker(sums)

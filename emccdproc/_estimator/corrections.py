@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._io.binning import Binning
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
@@ -20,15 +21,11 @@ class Corrections:
         features: Features,
         statistics: FrameStatistics,
         clip: ClipLevel,
-        n_frames: np.ndarray,
+        binning: Binning,
     ) -> None:
-        """``n_frames`` is the length of each time bin."""
-        self._preprocessor, self._kept = (
-            preprocessor,
-            preprocessor.left_out(statistics).kept(n_frames),
-        )
-        width = int(n_frames[0]) if len(n_frames) > 1 else np.iinfo(np.int64).max
-        self._hits = RecurringHits(statistics.outliers, width, preprocessor.geometry)
+        used = ~preprocessor.left_out(statistics).among(0, statistics.n_frames)
+        self._preprocessor, self._kept = preprocessor, binning.totals(used).astype(int)
+        self._hits = RecurringHits(statistics.outliers, binning, preprocessor.geometry)
         self._saturation = UnnamedSaturation(clip, preprocessor, features)
 
     def apply(self, fluxes: Fluxes, bins: slice, untrimmed: np.ndarray | None) -> PixelFindings:

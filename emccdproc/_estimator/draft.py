@@ -145,7 +145,7 @@ class Drafter:
             draft.flags |= np.uint8(PixelFlag.VARYING) * (slow.share > 0.5)
         if self.n_frames >= FEWEST_FRAMES:
             comparison = Comparison(
-                analogue, steady, sums, self.conditions.sky, self.model, self.n_frames
+                analogue, steady, sums, self.conditions.sky_in(bins), self.model, self.n_frames
             )
             if self.recipe.steady:
                 draft.compared = comparison.totals()

@@ -59,11 +59,11 @@ class SkyProbe:
             rows, slots = np.divmod(order * n_slots // n, per_row)
         return cls(((y0 + rows) * row_length + x0 + slots * 4 * groups).astype(np.int64), groups)
 
-    def add(self, stack: Stack, sums: np.ndarray) -> None:
-        """Add some frames to the probe's sums."""
+    def add(self, stack: Stack, frames: np.ndarray, sums: np.ndarray) -> None:
+        """Add the listed frames of a stack to the probe's sums."""
         if self.starts.size:
             work = np.empty((5, 4 * MOST_GROUPS + 32), np.float32)
-            probe_sky(stack, self.starts, self.groups, work, sums)
+            probe_sky(stack, frames, self.starts, self.groups, work, sums)
 
     def variance(self, sums: np.ndarray, detector: Detector) -> np.ndarray:
         """The variance of the sky's level in adu squared, for each row of the probe's sums."""

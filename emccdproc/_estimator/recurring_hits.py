@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._io.binning import Binning
 from .._preprocess.geometry import Geometry
 from .._preprocess.outliers import Outliers
 from .result import Fluxes, within
@@ -10,12 +11,12 @@ from .result import Fluxes, within
 class RecurringHits:
     """The samples of those events, summed for each pixel of each time bin."""
 
-    def __init__(self, outliers: Outliers, frames_per_bin: int, geometry: Geometry) -> None:
+    def __init__(self, outliers: Outliers, binning: Binning, geometry: Geometry) -> None:
         size = geometry.shape[0] * geometry.shape[1]
         places, values = [np.zeros(0, np.int64)], [np.zeros(0)]
         for event in outliers.split(geometry.oriented_shape)[1]:
             if event.samples is not None:
-                time_bin = event.frame // frames_per_bin
+                time_bin = binning.of(np.array(event.frame))
                 places.append(time_bin * size + event.samples[0].astype(np.int64))
                 values.append(event.samples[1])
         unique, which = np.unique(np.concatenate(places), return_inverse=True)

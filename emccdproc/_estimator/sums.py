@@ -56,7 +56,7 @@ class PixelSums:
         self,
         features: Features,
         batch: Batch,
-        frames: slice,
+        frames: np.ndarray | slice,
         highest: np.ndarray,
         blocks: BatchBlocks | None = None,
     ) -> None:
@@ -64,20 +64,22 @@ class PixelSums:
 
         With ``blocks``, which are then filled, the frames must be all of the batch.
         """
-        first, stop, _ = frames.indices(len(batch))
-        kept, size = np.flatnonzero(~batch.skipped[frames]), batch.bias.size
-        variance = None if batch.variance is None else batch.variance[frames]
+        frames = np.arange(len(batch))[frames] if isinstance(frames, slice) else frames
+        kept, size, hidden = frames[~batch.skipped[frames]], batch.bias.size, batch.hidden
+        if hidden.size and len(frames) < len(batch):
+            hidden = hidden[np.isin(hidden // size, kept)]
+        self.n_frames += len(frames)
+        if len(kept) < len(frames):
+            self.extra("lost")[:] += len(frames) - len(kept)
         # The kernels are fastest without a mask, so the few hidden samples are taken back after.
-        hidden = batch.hidden[slice(*np.searchsorted(batch.hidden, [first * size, stop * size]))]
         if not 0 < hidden.size <= _MOST_TAKEN_BACK * len(kept) * size:
-            stack = batch.stack(frames) if hidden.size else batch.stack_as_given(frames)
-            self._add_stack(features, stack, kept, variance, highest, blocks)
+            stack = batch.stack() if hidden.size else batch.stack_as_given()
+            self._add_stack(features, stack, kept, batch.variance, highest, blocks)
             return
         pixels = np.unique(hidden % size)
-        y, x = np.divmod(pixels, batch.raw.shape[2])
-        usable = ~batch.mask[frames, y, x]
-        tops = np.maximum(highest[pixels], batch.raw[frames, y, x].max(0, where=usable, initial=0))
-        self._add_stack(features, batch.stack_as_given(frames), kept, variance, highest, blocks)
+        at = kept[:, None], *np.divmod(pixels, batch.raw.shape[2])
+        tops = np.maximum(highest[pixels], batch.raw[at].max(0, where=~batch.mask[at], initial=0))
+        self._add_stack(features, batch.stack_as_given(), kept, batch.variance, highest, blocks)
         self.drop(features, batch, hidden, blocks)
         highest[pixels] = tops
 
@@ -87,6 +89,7 @@ class PixelSums:
         """Add a float32 cube of finished samples, with NaN for those that are missing."""
         highest, every = np.zeros(self.sums.shape[1], np.float32), np.arange(len(samples))
         self._add_stack(features, Stack.of_samples(samples), every, variance, highest)
+        self.n_frames += len(samples)
 
     def _add_stack(
         self,
@@ -97,9 +100,9 @@ class PixelSums:
         highest: np.ndarray,
         blocks: BatchBlocks | None = None,
     ) -> None:
-        """Add the frames of a stack that are listed in ``kept``, and count the others as lost."""
-        n_skipped = len(stack.raw) - len(kept)
-        mask = stack.mask[kept] if n_skipped and len(stack.mask) > 1 else stack.mask
+        """Add the samples of the frames of a stack that are listed in ``kept``."""
+        some = len(kept) < len(stack.raw) and len(stack.mask) > 1
+        mask = stack.mask[kept] if some else stack.mask
         if len(stack.mask) == 1:
             # A fixed mask's pixels are put back afterwards, so that the kernels need no mask.
             hidden = np.flatnonzero(mask)
@@ -111,9 +114,6 @@ class PixelSums:
             _add_frames(stack, kept, features, self.sums, highest, blocks)
             if mask.size:
                 self.extra("lost")[:] += mask.sum(axis=0, dtype=np.int32).ravel()
-        if n_skipped:
-            self.extra("lost")[:] += n_skipped
-        self.n_frames += len(stack.raw)
         if variance is not None:
             variance = variance[kept].astype(float)
             variance[~np.isfinite(variance) | (mask if mask.size else False)] = 0

@@ -42,6 +42,9 @@ def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
         table = table.copy()
         table.rename_column("time", "mjd")
         table["mjd"] = table["mjd"].mjd
+    if "group" in table.colnames and table["group"].dtype.kind == "U":
+        table = table.copy()
+        table["group"] = [label.encode("ascii", "backslashreplace") for label in table["group"]]
     with leniently():  # FITS has no unit for electrons, so the column goes without
         hdu = fits.table_to_hdu(table)
     hdu.name = name

@@ -48,6 +48,8 @@ class Source:
     timing: Timing = field(default_factory=Timing)
     airmass: float | None = None
     header: fits.Header | None = None
+    #: That header, and any that it inherits cards from.
+    headers: Sequence[fits.Header] = ()
     wcs: Any = None
     #: Frames at which it is cheap to cut.
     cuts: Sequence[int] = ()
@@ -66,7 +68,7 @@ class Source:
     ) -> Source:
         """With the settings, time stamp and unit in these headers, of which the first prevails."""
         source = cls(name, shape[0], shape[1:], piece, kind, str(unit or ""))
-        source.header = headers[0] if headers else None
+        source.header, source.headers = headers[0] if headers else None, headers
         if any(headers):
             cards = Cards(headers)
             instrument = identify(cards)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -44,7 +45,10 @@ class FrameStream:
             self._listed = []
             for entry in self._parser.expand(frames):
                 if self._listed and isinstance(entry, Source):
-                    entry.header = None  # thousands of them would fill the memory
+                    entry.header, entry.headers = (
+                        None,
+                        (),
+                    )  # thousands of them would fill the memory
                 self._listed.append(entry)
         else:
             self._parser.once = True  # an iterable of the user's own may reuse its memory
@@ -112,6 +116,11 @@ class FrameStream:
             if self.n_frames is None:
                 self._check(source)
             yield source
+
+    def sources_with_headers(self) -> Iterator[Source]:
+        """Open `rereadable` frames again, for the headers that only the first source has kept."""
+        with warnings.catch_warnings(action="ignore"):  # they were given when it was first opened
+            yield from flattened(Parser().expand(self._frames))
 
     def _check(self, source: Source) -> None:
         source.unit = self._unit_of(source)

@@ -16,9 +16,14 @@ def _above_bias(raw: np.ndarray, bias: np.ndarray, before: int, pixel: int) -> n
 
 @finite_kernel
 def probe_sky(
-    stack: Stack, starts: np.ndarray, groups: int, work: np.ndarray, sums: np.ndarray
+    stack: Stack,
+    frames: np.ndarray,
+    starts: np.ndarray,
+    groups: int,
+    work: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
-    """Add 1, a, b and a b of each frame to ``sums``.
+    """Add 1, a, b and a b of each listed frame to ``sums``.
 
     Each segment begins at a flat pixel in ``starts``, and has ``groups`` groups of four pixels. a
     and b are the means of the groups' first and third pixels, over the half of the unmasked
@@ -29,7 +34,7 @@ def probe_sky(
     raw, bias, drift = stack.raw.reshape(-1), stack.bias.reshape(-1), stack.drift
     # In small frames, a call for each segment would cost more than counting the whole frame.
     plain = stack.smear.size == 0 and stack.mask.size == 0 and drift.shape[1] == 1
-    for frame in range(len(stack.raw)):
+    for frame in frames:
         n = 0
         for start in starts:
             a = c = b = np.float32(0)

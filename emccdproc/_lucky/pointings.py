@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +12,7 @@ from astropy.wcs import WCS
 from .._errors import AlignmentWarning, warn
 from .._io import FrameStream
 from .._io.header import card_value, split_header
-from .._io.parser import Parser
-from .._io.source import Source, flattened
+from .._io.source import Source
 
 _PIER_CARDS = ("PIERSIDE", "PIER-SID", "SIDEPIER")
 #: The cards that tell one solution from another. Parsing a WCS for each of many files is slow.
@@ -43,18 +41,16 @@ class Pointings:
         known: dict[Any, int] = {}
         index: list[int] = []
         changes, side = [], ""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they were given when the stream was opened
-            for source in flattened(Parser().expand(stream._frames)):  # a stream drops its headers
-                if (now := _pier_side(source.header)) and side and now != side:
-                    changes.append(len(index))
-                side = now or side
-                if (key := _solution_key(source)) not in known:
-                    wcs = split_header(source.header, source.wcs, source.name)[1]
-                    usable = has_wcs and wcs is not None and wcs.has_celestial
-                    known[key] = len(solutions) if usable else -1
-                    solutions += [wcs] * usable
-                index += [known[key]] * source.n_frames
+        for source in stream.sources_with_headers():
+            if (now := _pier_side(source.header)) and side and now != side:
+                changes.append(len(index))
+            side = now or side
+            if (key := _solution_key(source)) not in known:
+                wcs = split_header(source.header, source.wcs, source.name)[1]
+                usable = has_wcs and wcs is not None and wcs.has_celestial
+                known[key] = len(solutions) if usable else -1
+                solutions += [wcs] * usable
+            index += [known[key]] * source.n_frames
         return cls(solutions, np.array(index), changes)
 
     def flipped(self, shape: tuple[int, int], name: str) -> np.ndarray | None:

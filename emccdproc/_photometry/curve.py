@@ -22,6 +22,9 @@ from .._estimator.monitor import GainMonitor
 from .._field.pixels import Cube, CubeReader, Pixels
 from .._io import FrameStream
 from .._io.attachments import keep_outliers
+from .._io.binning import Binning
+from .._io.place import parse_site
+from .._io.times.barycentre import barycentric_dates
 from .._observation import Findings, Observation, report
 from .._pipeline import Progress
 from .._preprocess.cosmic_rays import require_some_kept
@@ -29,7 +32,6 @@ from .._preprocess.geometry import Section
 from .._preprocess.selection import FrameSet
 from .._units import number, whole_number
 from .._version import __version__
-from .barycentre import barycentric_dates, parse_site
 from .field import Field
 from .finder import finder_chart
 from .matching import Request, parse_motion, parse_positions
@@ -238,7 +240,9 @@ def _time_columns(stream: FrameStream, width: int, left_out: FrameSet) -> dict[s
     if left_out.ranges:
         table["n_frames"] = left_out.kept(table["n_frames"])
         if "elapsed" in table:
-            table["elapsed"] = times.bin_middles(width, left_out.among(0, len(times))) * u.s
+            table["elapsed"] = (
+                times.bin_middles(Binning(width), left_out.among(0, len(times))) * u.s
+            )
         if "time" in table:
             table["time"] = times.start + table["elapsed"]
     return table

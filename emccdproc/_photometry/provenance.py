@@ -6,12 +6,13 @@ import os
 from typing import Any
 
 import astropy.units as u
-from astropy.coordinates import Angle, EarthLocation, SkyCoord
+from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.io import fits
 
 from .._estimator.recipe import describe
 from .._io import FrameStream
 from .._io.header import Cards
+from .._io.place import cards_of, stated_site
 from .._io.times.period import Period
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.selection import FrameSet
@@ -24,11 +25,7 @@ _COPIED = {
     "instrume": ("INSTRUME",),
     "observer": ("OBSERVER",),
 }
-_SITE = {
-    "sitelong": ("SITELONG", "OBSGEO-L", "LONGITUD", "LONG-OBS", "OBSLONG"),
-    "sitelat": ("SITELAT", "OBSGEO-B", "LATITUDE", "LAT-OBS", "OBSLAT"),
-    "siteelev": ("SITEELEV", "OBSGEO-H", "HEIGHT", "ALT-OBS", "OBSALT"),
-}
+_SITE = ("sitelong", "sitelat", "siteelev")
 _FROM_PERIOD = ("DATE-BEG", "DATE-AVG", "DATE-END", "AIRMASS")
 # A longer list of files is cut in the middle, so that it does not outgrow the table.
 _MOST_FILES = 1000
@@ -42,14 +39,16 @@ def provenance(
     position: SkyCoord | None,
 ) -> dict[str, Any]:
     """The object, filter, times, site, position, files and model, as far as they are known."""
-    # CCDData.read moves the site's OBSGEO cards into the WCS.
-    in_wcs = [] if stream.wcs is None else [stream.wcs.to_header(relax=True)]
-    cards, times = Cards([stream.header, *in_wcs]), stream.times()
+    cards, times = cards_of(stream), stream.times()
     meta: dict[str, Any] = {name: _first(cards, keys) for name, keys in _COPIED.items()}
     made = describe(fits.Header(), preprocessor.model, "", stream.settings.exposure)
     Period.of(times, ~left_out.among(0, len(times))).write(made)
     meta |= {key.lower(): made.get(key) for key in ("EXPTIME", *_FROM_PERIOD)}
-    meta |= _stated_site(cards) if site is None else _site(site)
+    meta |= _site(
+        stated_site(cards)
+        if site is None
+        else [site.lon.deg, site.lat.deg, site.height.to_value(u.m)]
+    )
     if position is not None:
         meta |= {"ra": float(position.icrs.ra.deg), "dec": float(position.icrs.dec.deg)}
     meta |= _files(stream.paths)
@@ -62,24 +61,8 @@ def _first(cards: Cards, keys: tuple[str, ...]) -> str:
     return next(filter(None, map(cards.text, keys)), "")
 
 
-def _site(site: EarthLocation) -> dict[str, float]:
-    values = site.lon.deg, site.lat.deg, site.height.to_value(u.m)
-    return {name: round(float(value), 8) for name, value in zip(_SITE, values, strict=True)}
-
-
-def _stated_site(cards: Cards) -> dict[str, float]:
-    """The site as the header gives it, in decimal degrees and metres."""
-    longitude, latitude, height = (_first(cards, keys) for keys in _SITE.values())
-    try:
-        if all(f"OBSGEO-{axis}" in cards for axis in "XYZ"):
-            place = [float(cards.text(f"OBSGEO-{axis}")) for axis in "XYZ"]
-            return _site(EarthLocation.from_geocentric(*place, unit=u.m))
-        if not (longitude and latitude):
-            return {}
-        values = [float(Angle(text, u.deg).deg) for text in (longitude, latitude)]
-        return dict(zip(_SITE, [*values, float(height)] if height else values, strict=False))
-    except ValueError:
-        return {}
+def _site(values: list[float]) -> dict[str, float]:
+    return {name: round(float(value), 8) for name, value in zip(_SITE, values, strict=False)}
 
 
 def _files(paths: list[str]) -> dict[str, Any]:

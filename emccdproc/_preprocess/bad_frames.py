@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._detector.physics import Detector
+from .._io.binning import Binning
 from .._kernels.jit import read_only
 from .._kernels.survey import MEDIAN, N_SEGMENTS, glance, survey
 from .batch import Batch
@@ -78,6 +79,7 @@ class FrameScreen:
         self._surveyed = length > 0 and size >= _LEAST_PIXELS
         self._noisy = detector.noise >= _LEAST_NOISE * detector.code_step
         self._zero_is_unreal = self._level > 10 * detector.noise + 1
+        self._binning = options.binning or Binning()
         self._keep_saturated, self._lamp = options.keep_saturated, None
         if size >= _LEAST_FIELD and length and (options.cosmic_rays or options.darks):
             self._lamp = LampTest(detector, min(N_SEGMENTS * length, size), options.darks)
@@ -107,7 +109,14 @@ class FrameScreen:
         numbers = np.concatenate([first + np.arange(n) for first, n, _ in skies])
         rows = np.concatenate([np.broadcast_to(sky, (n, sky.shape[1])) for _, n, sky in skies])
         used = ~np.isnan(rows[:, MEDIAN])
-        return numbers[used][self._lamp.lit(rows[used])]
+        return numbers[used][self._lit(numbers[used], rows[used], (True, True))]
+
+    def _lit(self, frames: np.ndarray, sky: np.ndarray, ends: tuple[bool, bool]) -> np.ndarray:
+        """Return which of these frames a lamp lit. It is no fault if most of a group is lit."""
+        assert self._lamp is not None
+        lit = self._lamp.lit(sky, ends)
+        lit[lit] = ~self._binning.usual_in_their_groups(frames[lit], 0.5, among=frames)
+        return lit
 
     def _survey(self, batch: Batch, masked: np.ndarray, run: RunFacts) -> BadFrames:
         n, record = len(batch), BadFrames()
@@ -140,7 +149,9 @@ class FrameScreen:
         if self._lamp.is_steady(sky[kept]):  # only the stars vary
             return record + BadFrames(skies=((batch.start, n, usual[None]),))
         if all(ends) or self._lamp.darks or (n >= _LEAST_FOR_LAMP and not run.read_again):
-            record += _leave_out(batch, LIT, lit := kept[self._lamp.lit(sky[kept], ends)])
+            record += _leave_out(
+                batch, LIT, lit := kept[self._lit(batch.start + kept, sky[kept], ends)]
+            )
             sky[lit] = np.nan
         return record + BadFrames(skies=((batch.start, n, sky),))
 

@@ -17,6 +17,7 @@ from astropy.table import QTable
 
 from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError, OutlierWarning, warn
+from .._io.binning import Binning
 from .._kernels import condition, cosmic
 from .._kernels.jit import read_only
 from .bad_frames import FrameScreen
@@ -46,6 +47,8 @@ _RANGES = (7.0, 4.0)
 _FALSE_SOURCES = 1e-4
 #: A flash is a source's pulse if its batch has so many others like it in the same place.
 _OTHER_PULSES = 3
+#: Flashes in over this share of a group's frames are that group's light. Not all of them are found.
+_USUAL_SHARE = 0.1
 _NO_SAMPLES = np.zeros(0, np.int64)
 
 
@@ -117,14 +120,14 @@ class CosmicRayFinder:
     ) -> None:
         self._detector, self._enabled = raw_detector(model), options.cosmic_rays
         self._geometry, self._excluded = geometry, options.exclude
-        self._lowest_bias = bias.min()
+        self._lowest_bias, self._binning = bias.min(), options.binning or Binning()
         protected = parse_region([] if options.protect is None else options.protect, geometry)
         self._protected = orient(protected, geometry.readout).ravel()
         kept = np.zeros(geometry.shape, bool)
         kept[geometry.trim] = True
         #: Where an outlier that is not dropped is worth reporting.
         self._watched = orient(kept & ~protected, geometry.readout).ravel()
-        self._monitor = FrameMonitor(self._detector, bias, self._watched)
+        self._monitor = FrameMonitor(self._detector, bias, self._watched, self._binning)
         #: Finds the frames to leave out whole.
         self.frames = FrameScreen(self._detector, geometry, options, bias)
 
@@ -202,9 +205,15 @@ class CosmicRayFinder:
             warn("The frames have no usable sample: all are masked or NaN, and so is the result.")
         warn_of_lit_but_kept(self.frames.lit_but_kept(bad_frames))
         per_bin = min(per_bin or n_frames, n_frames)
-        return report(
-            statistics.outliers, self._geometry, n_frames, per_bin, restored=restored, flux=flux
-        )
+        outliers = self._without_states(statistics.outliers)
+        return report(outliers, self._geometry, n_frames, per_bin, restored=restored, flux=flux)
+
+    def _without_states(self, outliers: Outliers) -> Outliers:
+        """Return the outliers without the flashes and trails that are usual in their group."""
+        frames = np.unique([event.frame for event in outliers.events if event.kind != HIT])
+        usual = set(frames[self._binning.usual_in_their_groups(frames, _USUAL_SHARE)].tolist())
+        events = (e for e in outliers.events if e.kind == HIT or e.frame not in usual)
+        return replace(outliers, events=tuple(events))
 
     def _single_events(self, events: list[BrightEvent], found: _Findings) -> list[BrightEvent]:
         """The unprotected events that do not recur in their batch. The others are light."""

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._detector.physics import Detector
+from .._io.binning import Binning
 from .._kernels import cosmic
 from .._kernels.jit import read_only
 from .batch import Batch
@@ -22,6 +23,8 @@ from .outliers import FLASH, GLITCH, TRAIL, Event
 _LEAST_FRAMES = 8
 #: The most frames of a batch that are examined whole, and the frames that each is compared with.
 _MOST_SUSPECTS, _NEARBY_FRAMES = 64, 6
+#: So many frames of a group are enough to show what its light is.
+_FEWEST_PEERS = 2
 #: So many pixels are sampled, per root of a frame's size, in at most so many bands of rows. That is
 #: one in 32 of 512 by 512. A trail across a frame of any size then gets the same number of samples.
 _SAMPLED, _BANDS = 16, 8
@@ -44,7 +47,10 @@ _STAR_SHARE = 0.75
 class FrameMonitor:
     """Watches the level of frames of one oriented shape. Only ``watched`` pixels are reported."""
 
-    def __init__(self, detector: Detector, bias: np.ndarray, watched: np.ndarray) -> None:
+    def __init__(
+        self, detector: Detector, bias: np.ndarray, watched: np.ndarray, binning: Binning
+    ) -> None:
+        self._binning = binning
         self._detector, self._watched, size = detector, watched, bias.size
         self._length = min(cosmic.STRETCH, size)
         slots = size // self._length
@@ -73,7 +79,8 @@ class FrameMonitor:
         quiet = quiet if quiet.size >= cosmic.LEAST_FRAMES - 1 else np.arange(len(batch))
         found = []
         for frame in suspects[:_MOST_SUSPECTS]:
-            others = quiet[np.argsort(np.abs(quiet - frame), kind="stable")]
+            others = self._peers(batch, frame, quiet)
+            others = others[np.argsort(np.abs(others - frame), kind="stable")]
             frames = np.append(frame, others[others != frame][:_NEARBY_FRAMES])
             cube = rows_of(batch, frames, 0, batch.bias.shape[0])
             cube /= self._detector.gain
@@ -89,6 +96,16 @@ class FrameMonitor:
             ):
                 found.append(event)
         return found
+
+    def _peers(self, batch: Batch, frame: int, quiet: np.ndarray) -> np.ndarray:
+        """The frames to compare one with: those with its label, if the batch has enough of them."""
+        if self._binning.labels is not None:
+            groups = self._binning.of(batch.start + np.arange(len(batch)))
+            alike = np.flatnonzero((groups == groups[frame]) & ~batch.skipped)
+            for peers in (np.intersect1d(alike, quiet), alike):
+                if np.count_nonzero(peers != frame) >= _FEWEST_PEERS:
+                    return peers
+        return quiet
 
     def _suspects(self, batch: Batch) -> np.ndarray:
         """The frames whose sampled level jumps beyond the batch's own scatter, strongest first."""

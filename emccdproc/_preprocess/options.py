@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from .._errors import InputError
+from .._io.binning import Binning
 from .selection import FrameSet
 
 
@@ -30,6 +31,8 @@ class Options:
     darks: bool = False
     #: Whether frames that are saturated all over stay in, for a task that looks for saturation.
     keep_saturated: bool = False
+    #: The groups of the frames, between which the light is expected to differ.
+    binning: Binning | None = field(default=None, compare=False)
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:

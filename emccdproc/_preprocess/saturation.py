@@ -16,6 +16,7 @@ from scipy import special
 
 from .._detector.model import EMGainModel, raw_detector
 from .._detector.physics import Detector
+from .._io.binning import Binning
 from .batch import Batch
 
 #: The full scale of the smallest converter in use, 12 bits, less a margin.
@@ -68,7 +69,7 @@ class ClipLevel:
         highest: np.ndarray,
         spoiled: np.ndarray,
         model: EMGainModel,
-        frames_per_bin: int | None = None,
+        binning: Binning | None = None,
     ) -> tuple[ClipLevel, np.ndarray]:
         """A batch's evidence and the samples at the known saturation, without the spoiled ones."""
         greatest, detector = float(highest.max()), raw_detector(model)
@@ -95,7 +96,7 @@ class ClipLevel:
         frames, pixels = np.divmod(samples[values >= greatest - spread], highest.size)
         if frames.size > 4 and len(batch) > 3 and not (np.ptp(frames) or _is_full_scale(greatest)):
             return cls(batch.saturation), _NO_SAMPLES  # a glitch, which has no photon noise either
-        bins = (frames + batch.start) // frames_per_bin if frames_per_bin else 0
+        bins = 0 if binning is None else binning.of(frames + batch.start)
         piles = {round(greatest): np.unique(bins * highest.size + pixels, return_counts=True)}
         histogram = Counter(dict(zip(levels.tolist(), counts.tolist(), strict=True)))
         return cls(batch.saturation, greatest, spread, histogram, piles, *full), _NO_SAMPLES

@@ -18,6 +18,7 @@ from .._estimator.moments import Digitiser, moments_at
 from .._estimator.response import TOP_FLUX
 from .._estimator.sums import PixelSums
 from .._io.attachments import keep_outliers
+from .._io.binning import Binning
 from .._io.cards import set_cards
 from .._io.timed_cube import TimedCube, keep_periods
 from .._io.times.period import bin_periods
@@ -171,7 +172,7 @@ def apply_features(observation: Observation, strategy: Strategy, *, is_image: bo
     )
     if isinstance(counts, TimedCube):
         used = ~preprocessor.left_out(state.statistics).among(0, len(times))
-        keep_periods(counts, bin_periods(times, used, 1))
+        keep_periods(counts, bin_periods(times, used, Binning(1)))
     keep_outliers(counts, outliers)
     return counts
 

@@ -6,6 +6,7 @@ The ``plot_*`` functions draw on one matplotlib axes, ``ax`` or else a new one, 
 
 from ._calibration import calibration_figure, plot_bias, plot_fit, plot_residuals
 from ._flat import flat_figure
+from ._groups import groups_figure
 from ._images import plot_image, plot_light_curve, result_figure
 from ._lucky import lucky_figure, plot_profiles, plot_quality
 from ._nonlinearity import plot_nonlinearity
@@ -16,6 +17,7 @@ from ._speckle import plot_contrast, plot_power_spectrum, speckle_figure
 __all__ = [
     "calibration_figure",
     "flat_figure",
+    "groups_figure",
     "lucky_figure",
     "photometry_figure",
     "plot_bias",

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from .._counting.bin_times import bin_times
 from ._canvas import FLUX_LABEL, image_aspect, new_axes, two_panels
+from ._groups import groups_figure
 
 
 def plot_image(
@@ -102,6 +103,8 @@ def result_figure(image: CCDData, *, fig: Figure | None = None) -> Figure:
     -------
     `~matplotlib.figure.Figure`
     """
+    if image.ndim == 3 and "EMNGROUP" in image.meta:
+        return groups_figure(image, fig=fig)
     if image.ndim == 3:
         return bins_figure(image, image, fig)
     fig, right = _beside(image, fig)

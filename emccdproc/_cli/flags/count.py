@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser
 
-from .shared import add_reduction
+from .shared import add_place, add_reduction
 
 SUMMARY = "measure the flux in frames"
 
@@ -10,5 +10,18 @@ SUMMARY = "measure the flux in frames"
 def define(parser: ArgumentParser) -> None:
     """Add the flags."""
     add = add_reduction(parser).add_argument
-    add("--frames-per-bin", type=int, metavar="N", help="write a cube of time bins")
     add("--align", choices=["stars"], help="follow the field, and count on the first frame's grid")
+    groups = parser.add_argument_group("groups of frames", "Each group gives a plane of a cube.")
+    add = groups.add_mutually_exclusive_group().add_argument
+    add("--frames-per-bin", type=int, metavar="N", help="time bins of N frames")
+    add(
+        "--group-by",
+        metavar="CARD",
+        help="a header card, a column of the frames' FITS tables, or a file with a label for "
+        "each frame (FILE or 'FILE[COLUMN]')",
+    )
+    add("--fold", type=float, nargs=2, metavar=("PERIOD", "N"), help="N phase bins; seconds")
+    add = groups.add_argument
+    add("--epoch", help="of phase 0: a date in UTC, a JD or MJD; default: the first frame's start")
+    add("--period-derivative", type=float, metavar="PDOT", help="in seconds per second")
+    add_place(parser)

@@ -1,10 +1,9 @@
 """The flags of ``emccdproc photometry``."""
 
-import re
 from argparse import ArgumentParser
 from typing import Any
 
-from .shared import add_reduction
+from .shared import add_place, add_reduction
 
 SUMMARY = "measure a star's light curve, or list the stars to choose from"
 
@@ -12,8 +11,6 @@ SUMMARY = "measure a star's light curve, or list the stars to choose from"
 def define(parser: ArgumentParser) -> None:
     """Add the flags."""
     add_reduction(parser, strategies=False, output="the table (.ecsv, .csv or .fits)")
-    # A southern declination such as -21:03:07 is a value, not a flag.
-    parser._negative_number_matcher = re.compile(r"^-\.?\d")
     stars = parser.add_argument_group(
         "stars", "Positions are rough, in pixels from 0, at the start of the run."
     )
@@ -44,6 +41,4 @@ def define(parser: ArgumentParser) -> None:
     add("--sky", type=float, metavar="E", help="per pixel per frame; default: measured")
     add("--no-tracking", action="store_true", help="the position and the seeing are constant")
     add("--format", choices=["ecsv", "csv", "fits", "pyote", "sora"], help="default: by the name")
-    add = parser.add_argument_group("barycentric times").add_argument
-    add("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help="degrees east and north")
-    add("--coordinates", help="of the target: degrees, or 13:45:01.2 +21:03:07", **place)
+    add_place(parser)

@@ -1,5 +1,6 @@
 """The flags that several commands take."""
 
+import re
 from argparse import ArgumentParser
 from typing import Any
 
@@ -107,3 +108,17 @@ def add_camera(parser: ArgumentParser) -> None:
     add("--bias", type=float, metavar="ADU", help="default: 500")
     add("--dark-charge", type=float, metavar="E", help="per pixel per frame; default: 0.005")
     add("--serial-cic", type=float, metavar="EVENTS", help="per pixel; default: 0")
+
+
+def add_place(parser: ArgumentParser) -> None:
+    """Add the flags for the observatory and the target's place on the sky."""
+    # A southern declination such as -21:03:07 is a value, not a flag.
+    parser._negative_number_matcher = re.compile(r"^-\.?\d")
+    add = parser.add_argument_group("barycentric times").add_argument
+    add("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help="degrees east and north")
+    add(
+        "--coordinates",
+        nargs=2,
+        metavar=("RA", "DEC"),
+        help="of the target: degrees, or 13:45:01.2 +21:03:07",
+    )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from astropy.io import fits
 
+from ..binning import Binning
 from ..cards import set_cards
 from ..header import card_value
 from . import dates
@@ -42,7 +43,7 @@ class Period(NamedTuple):
     @classmethod
     def of(cls, times: FrameTimes, used: np.ndarray) -> Period:
         """The period of the frames for which the boolean array ``used`` is true."""
-        return cls.joined(bin_periods(times, used, len(times)))
+        return cls.joined(bin_periods(times, used, Binning()))
 
     @classmethod
     def joined(cls, parts: Iterable[Period] | np.ndarray) -> Period:
@@ -98,13 +99,15 @@ class Period(NamedTuple):
         set_cards(header, EMNTIMED=self.n_frames)
 
 
-def bin_periods(times: FrameTimes, used: np.ndarray, frames_per_bin: int) -> np.ndarray:
-    """A row with the fields of `Period` for each bin of frames, from those that are ``used``."""
-    first = np.arange(0, len(times), frames_per_bin)
-    counts = np.add.reduceat(used, first, dtype=int)
+def bin_periods(times: FrameTimes, used: np.ndarray, binning: Binning) -> np.ndarray:
+    """A row with the fields of `Period` for each group of frames, from those that are ``used``."""
+    groups = binning.of(np.arange(len(times)))
+    order = slice(None) if binning.in_time_order else np.argsort(groups, kind="stable")
+    first = np.flatnonzero(np.diff(groups[order], prepend=-1))
+    counts = binning.totals(used)
 
     def over_bins(operation: np.ufunc, values: np.ndarray, neutral: float) -> np.ndarray:
-        found = operation.reduceat(np.where(used, values, neutral), first)
+        found = operation.reduceat(np.where(used, values, neutral)[order], first)
         return np.where(counts > 0, found, np.nan)
 
     rows = np.full((len(first), len(Period._fields)), np.nan)

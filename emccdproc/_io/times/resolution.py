@@ -10,6 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.time import Time
 
+from ..binning import Binning
 from . import dates
 from .stamp_checks import missing_frames, spread_over_ticks
 from .timeline import SHORTEST_CYCLE, Span, Timeline, since_stamp
@@ -85,15 +86,14 @@ class FrameTimes:
         }
         return {key: value for key, value in meta.items() if value not in (None, "")}
 
-    def bin_middles(self, frames_per_bin: int, left_out: np.ndarray | None = None) -> np.ndarray:
-        """The mean of ``elapsed``, which must be known, in each bin of frames.
+    def bin_middles(self, binning: Binning, left_out: np.ndarray | None = None) -> np.ndarray:
+        """The mean of ``elapsed``, which must be known, in each group of frames.
 
-        Frames that are ``left_out`` count only in a bin that has no others.
+        Frames that are ``left_out`` count only in a group that has no others.
         """
         assert self.elapsed is not None
-        first = np.arange(0, len(self), frames_per_bin)
         weights = np.ones(len(self)) if left_out is None else np.where(left_out, 1e-30, 1)
-        return np.add.reduceat(self.elapsed * weights, first) / np.add.reduceat(weights, first)
+        return binning.totals(self.elapsed * weights) / binning.totals(weights)
 
     def columns(self, frames_per_bin: int = 1) -> dict[str, Any]:
         """For bins of frames: first_frame, n_frames and, where known, elapsed and time."""
@@ -101,7 +101,7 @@ class FrameTimes:
         counts = np.minimum(frames_per_bin, len(self) - first)
         columns: dict[str, Any] = {"first_frame": first, "n_frames": counts}
         if self.elapsed is not None:
-            columns["elapsed"] = self.bin_middles(frames_per_bin) * u.s
+            columns["elapsed"] = self.bin_middles(Binning(frames_per_bin)) * u.s
             if (start := self.start) is not None:
                 columns["time"] = start + columns["elapsed"]
         return columns

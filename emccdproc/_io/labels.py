@@ -1,0 +1,150 @@
+"""The ``groups`` argument: a label for each frame, from an array, the headers or a table."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from .._errors import FileError, InputError, warn
+from .binning import Binning
+from .files import split_extension
+from .header import Cards, leniently
+from .stream import FrameStream
+from .text import read_text
+
+_FITS_START = b"SIMPLE  ="
+#: With so many frames, labels that hardly repeat are taken for a measurement, and warned of.
+_MANY_FRAMES = 20
+
+
+def parse_groups(groups: Any, stream: FrameStream) -> Binning:
+    """Return the groups that the argument of this name asks for."""
+    card = ""
+    if isinstance(groups, str | os.PathLike):
+        path, column = split_extension(os.path.expanduser(groups))
+        if os.path.isfile(path):
+            groups = _from_file(path, column)
+        elif isinstance(groups, str) and os.sep not in groups:
+            card, groups = groups.upper(), _from_frames(groups, stream)
+        else:
+            raise FileError(f"The file of labels {path} does not exist.")
+    labels = _checked(groups)
+    binning = Binning.of_labels(labels, card)
+    binning.require_frames(stream.n_frames)
+    if labels.dtype.kind == "f" and 2 * binning.n_groups(None) > len(labels) >= _MANY_FRAMES:
+        warn(
+            f"The {len(labels)} frames have {binning.n_groups(None)} different labels, so most "
+            "planes hold one frame. Round angles to the steps that were meant; for phases, use "
+            "phase_groups (--fold)."
+        )
+    return binning
+
+
+def _checked(groups: Any) -> np.ndarray:
+    """Return labels as a plain array of numbers, booleans or text."""
+    if isinstance(groups, list | tuple) and any(isinstance(label, str) for label in groups):
+        groups = np.array(groups, object)
+    missing, labels = np.ma.getmaskarray(np.ma.asarray(groups)), np.asarray(groups)
+    if labels.ndim != 1 or not labels.size:
+        raise InputError(
+            "groups must be one label for each frame, the name of a header card or of a table's "
+            f"column, or a file of labels; not {type(groups).__name__} of shape {labels.shape}."
+        )
+    if labels.dtype == object:
+        missing = missing | np.array([label is None or label != label for label in labels])
+        labels = labels if missing.any() else np.array(labels.tolist())
+    if labels.dtype.kind in "SU":
+        labels = np.char.strip(labels.astype(str))
+        missing = missing | (labels == "")
+    elif labels.dtype.kind == "f":
+        missing = missing | ~np.isfinite(labels)
+    if missing.any():
+        raise InputError(
+            f"Frame {np.argmax(missing)} (counted from 0) has no label. Give every frame one, and "
+            "leave out those that belong to no group with exclude= (--exclude)."
+        )
+    if labels.dtype.kind not in "biufU" or labels.ndim != 1:
+        raise InputError(f"The labels in groups must be numbers or text, not {labels.dtype}.")
+    return labels.astype(labels.dtype.newbyteorder("="))
+
+
+def _from_frames(name: str, stream: FrameStream) -> np.ndarray:
+    """Return the values of a column in the frames' own FITS files, or else of a header card."""
+    if not stream.rereadable:
+        raise InputError(
+            f"The labels {name!r} cannot be read ahead from an iterator or generator. Give the "
+            "files or their ImageFileCollection, or give the labels as an array."
+        )
+    values: list[Any] = []
+    counts, lacking = [], []
+    for source in stream.sources_with_headers():
+        values.append(Cards(source.headers).value(name.upper()))
+        counts.append(source.n_frames)
+        lacking += [source.name] * (values[-1] in (None, ""))
+    # A table has a label for each frame, where a card can only have one for the whole cube.
+    if lacking or max(counts) > 1:
+        paths = dict.fromkeys(split_extension(path)[0] for path in stream.paths)
+        columns = [_fits_column(path, name) for path in paths]
+        if found := [column for column in columns if column is not None]:
+            return np.concatenate(found)
+    if lacking:
+        raise InputError(
+            f"groups={name!r} names no file, and {lacking[0]} has no header card or table column "
+            "of that name."
+        )
+    return np.repeat(np.array(values, object), counts)
+
+
+def _is_fits(path: str) -> bool:
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            return file.read(len(_FITS_START)) == _FITS_START or path.endswith(".fits.gz")
+    except OSError:
+        return False
+
+
+def _fits_column(path: str, name: str | None) -> np.ndarray | None:
+    """Return the column of this name in any table of a FITS file; without a name, its only one."""
+    if not _is_fits(path):
+        return None
+    try:
+        with leniently(), fits.open(os.path.expanduser(path)) as hdus:
+            for hdu in hdus:
+                names = hdu.columns.names if type(hdu) in (fits.BinTableHDU, fits.TableHDU) else []
+                for own in names:
+                    if own.lower() == name.lower() if name else len(names) == 1:
+                        return np.array(hdu.data[own])
+    except (OSError, ValueError, TypeError) as error:
+        raise FileError(f"The tables of {path} cannot be read: {error}") from None
+    return None
+
+
+def _from_file(path: str, name: str | None) -> np.ndarray:
+    """Return the labels in a FITS table, or in a text file with one on each line."""
+    if _is_fits(path):
+        if (column := _fits_column(path, name)) is None:
+            wanted = f"a column {name}" if name else f"just one column. Name it: {path}[COLUMN]"
+            raise InputError(f"{path} has no table with {wanted}.")
+        return column
+    return _from_text(path, name)
+
+
+def _from_text(path: str, name: str | None) -> np.ndarray:
+    lines = [line.strip() for line in read_text(path).splitlines()]
+    rows = [line.replace(",", " ").split() for line in lines if line and line[0] != "#"]
+    if name is not None:
+        if name not in (heading := rows.pop(0) if rows else []):
+            raise InputError(f"{path} has no column {name}.")
+        rows = [row[heading.index(name) :][:1] or [""] for row in rows]
+    elif any(len(row) > 1 for row in rows):
+        raise InputError(f"{path} has several columns. Name one: {path}[COLUMN].")
+    words = np.array([row[0] for row in rows])
+    for kind in (int, float):
+        try:
+            return words.astype(kind)
+        except ValueError:
+            continue
+    return words
