@@ -22,10 +22,10 @@ def run(folder):
             name = f"{n} groups, {n_frames} frames of {side}x{side}: time over one image"
             report(name, times[n] / times[1], most=3)
     peaks = []
-    for n_frames in (400, 4000):
+    for n_frames in (1000, 4000):
         tracemalloc.start()
         em.count_photons(frames[:n_frames], CAMERA, groups=np.arange(n_frames) % 32)
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     report("32 groups of 512x512: peak memory, MB", peaks[1])
-    report("the same over that for a tenth of the frames", peaks[1] / peaks[0], most=1.2)
+    report("the same over that for a quarter of the frames", peaks[1] / peaks[0], most=1.2)

@@ -100,7 +100,7 @@ class Counter:
 
     def add(self, state: Counts, batch: Batch, numbers: np.ndarray | None = None) -> None:
         """Add a batch, whose frames have these numbers in the run if they are not consecutive."""
-        if self.recipe.features.kind != SMOOTH or self.recipe.steady:
+        if self.recipe.features.kind != SMOOTH or self.recipe.steady is not None:
             self.add_and_screen(state, batch)
             return
         if numbers is None:
