@@ -145,7 +145,6 @@ def test_no_time_is_invented():
     for frames, message in (
         (ccd({"EXPTIME": 1, "DATE-OBS": ISO, "TIMESYS": "LOCAL"}), "TIMESYS"),
         (ccd(old_shoc), "no date in GPSSTART"),
-        ([*singles([0, 1], EXPTIME=1), ccd({"EXPTIME": 1})], "Some frames have no time stamp"),
     ):
         with pytest.warns(em.EMCCDWarning, match=message):
             assert "time" not in em.frame_times(frames).colnames
@@ -198,10 +197,10 @@ def test_fits_time_tables(name, suffix, tmp_path):
 
 
 def test_a_time_table_that_was_not_filled_in(tmp_path):
-    table = fits.table_to_hdu(Table({"TIME": np.where(STEP < 8, RUN_START + STEP, 0)}))
+    table = fits.table_to_hdu(Table({"TIME": np.where(STEP < 8, RUN_START + 0.5 + STEP, 0)}))
     primary = fits.PrimaryHDU(CUBE, fits.Header({"EXPTIME": 1.0, "DATE-OBS": ISO}))
     fits.HDUList([primary, table]).writeto(tmp_path / "a.fits")
-    with pytest.warns(em.EMCCDWarning, match="has holes"):
+    with pytest.warns(em.EMCCDWarning, match="unreadable for 4 of 12"):
         assert_times(tmp_path, 0.5 + STEP)
 
 

@@ -111,12 +111,17 @@ class _Clock:
             own = replace(own, date=date, offsets=None, source=f"{own.source} and the given cycle")
         if facts.start is None:
             return own
+        if self._zero is not None and not own.stamped:
+            return own
         if self._zero is not None and own.date is not None:
             date = own.date + (facts.start - self._zero)
             moved = f"{own.source}, moved to the given start"
             return replace(own, date=date, source=moved, doubt="", relative=False)
         if own.offsets is None:
-            return Timing("given", facts.start, given=True)
+            unused = (
+                "has a stamp, which is not used as the first frame has none to move to the start"
+            )
+            return Timing("given", facts.start, given=True, doubt=unused * bool(at and own.date))
         if at == 0:
             self._last = float(own.offsets[0]) - own.marks * (source.settings.exposure or 0)
         return replace(own, date=facts.start - (self._last or 0), doubt="", relative=False)

@@ -30,7 +30,8 @@ def frame_times(frames: Any) -> QTable:
         began; and ``exposure``. Its ``meta`` has the times' ``source``; the ``tick`` of the clock
         that gave the date and the usual ``cycle``, in seconds; whether frames were ``assumed`` to
         have no dead time; the frames that were lost (``n_lost``) and the other gaps (``n_gaps``);
-        and any ``remarks``.
+        and any ``remarks``. If some frames have no readable stamp, the column ``estimated`` marks
+        them: their times come from the frames around them.
 
     Warns
     -----
@@ -57,4 +58,6 @@ def frame_times(frames: Any) -> QTable:
             table[name] = columns[name]
     if np.isfinite(times.exposures).any():
         table["exposure"] = times.exposures * u.s
+    if times.estimated is not None:
+        table["estimated"] = times.estimated
     return table

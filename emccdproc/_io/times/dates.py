@@ -83,12 +83,14 @@ def parse_date(text: str) -> Stamp | None:
         return None
     year, month, day, clock, fraction, zone = match.groups("")
     zone = zone if zone[:1] in ("+", "-") else "Z"
+    # Seconds of 60 are a leap second, or more often 59.9996 rounded up.
+    clock, carried = (clock[:-2] + "59", 1) if clock.endswith(":60") else (clock, 0)
     try:
         seconds = datetime.fromisoformat(f"{year}-{month}-{day}T{clock:0>8}{zone}").timestamp()
     except ValueError:
         return None
     tick = 10.0 ** -len(fraction[1:])
-    return Stamp(seconds + float(fraction or 0), tick) if is_date(seconds) else None
+    return Stamp(seconds + carried + float(fraction or 0), tick) if is_date(seconds) else None
 
 
 def parse_stamp(value: Any, key: str) -> Stamp | None:

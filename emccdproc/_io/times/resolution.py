@@ -12,6 +12,7 @@ from astropy.time import Time
 
 from ..binning import Binning
 from . import dates
+from .holes import filled
 from .stamp_checks import missing_frames, spread_over_ticks
 from .timeline import SHORTEST_CYCLE, Span, Timeline, since_stamp
 
@@ -42,6 +43,8 @@ class FrameTimes:
     assumed: bool = False
     #: Whether the sources have stamps of their own, which rise.
     in_stamped_order: bool = False
+    #: Which frames have no stamp, and are placed by the others'; `None` if there are none.
+    estimated: np.ndarray | None = None
     n_lost: int = 0
     n_gaps: int = 0
     #: What was assumed; and what may be wrong, which is also warned of.
@@ -128,7 +131,7 @@ def resolve(timeline: Timeline) -> FrameTimes:
         return times
     stamped = [span for span in spans if span.timing.stamped]
     dated = sum(span.timing.date is not None for span in spans)
-    if len(stamped) not in (0, len(spans)) or dated not in (0, len(spans)):
+    if dated != len(stamped) and (dated or len(stamped) < len(spans)):
         lacking = next(span for span in spans if span.timing.date is None)
         times.problems.append(
             f"Some frames have no time stamp ({lacking.name}), so all are taken to follow each "
@@ -173,25 +176,51 @@ def _per_frame(spans: list[Span], values: list[Any]) -> np.ndarray:
 
 def _stamped_starts(spans: list[Span], times: FrameTimes) -> np.ndarray:
     """When each frame began. What the stamps show is noted in ``times``."""
-    times.source = ", ".join(dict.fromkeys(span.timing.source for span in spans))
-    times.tick = min(span.timing.tick for span in spans)
+    timings = [span.timing for span in spans if span.timing.stamped]
+    times.source = ", ".join(dict.fromkeys(timing.source for timing in timings))
+    times.tick = min(timing.tick for timing in timings)
     # Frames with a stamp of their own, rather than one that is counted on from another's.
-    own = [span.timing.offsets is not None or span.source_size == 1 for span in spans]
+    own = [s.timing.stamped and (s.timing.offsets is not None or s.source_size == 1) for s in spans]
     starts = np.concatenate([span.starts(0, span.count) for span in spans])
+    blank = _per_frame(spans, [not span.timing.stamped for span in spans])
+    starts[blank] = np.nan
     if times.zero is not None and any(span.timing.frame is None for span in spans):
         # A stamp at the end of a run places its frames only once they have all been counted.
         zero = times.zero
         began = [(span.timing.date or 0) - zero + since_stamp(span) for span in spans]
         starts += _per_frame(spans, [b - s.opening for b, s in zip(began, spans, strict=True)])
-        times.zero, starts = zero + float(starts[0]), starts - starts[0]
+        first = float(starts[blank.argmin()])
+        times.zero, starts = zero + first, starts - first
         times.remarks.append("The last frame that is given is taken to be the last of its run.")
     spread = _spread_coarse_stamps(spans, own, starts, times)
     counted_on = [span.counted_on and math.isnan(span.cycle) for span in spans]
-    times.assumed = bool(np.any(_per_frame(spans, counted_on) & ~spread))
+    times.assumed = bool(np.any(_per_frame(spans, counted_on) & ~spread & ~blank))
+    if blank.any() and np.isfinite(starts[~blank]).all():
+        starts = filled(starts, spans[0].step)
+        times.zero = None if times.zero is None else times.zero + float(starts[0])
+        starts -= starts[0]
     if np.isfinite(starts).all():
+        estimated = _note_estimates(spans, blank, times)
         _check_order(spans, starts, times)
-        _count_losses(spans, _per_frame(spans, own) & ~spread, starts, times)
+        _count_losses(spans, _per_frame(spans, own) & ~spread & ~estimated, starts, times)
     return starts
+
+
+def _note_estimates(spans: list[Span], blank: np.ndarray, times: FrameTimes) -> np.ndarray:
+    """Tell of the frames that have no stamp: ``blank`` sources, and holes in the others."""
+    estimated, at = blank.copy(), 0
+    for span in spans:
+        if span.timing.estimated is not None and span.timing.offsets is not None:
+            estimated[at : at + span.count] = span.timing.estimated
+        at += span.count
+    if estimated.any():
+        times.estimated, frame = estimated, int(estimated.argmax())
+        times.problems.append(
+            f"The time stamp is missing or unreadable for {estimated.sum()} of {at} frames, first "
+            f"for frame {frame} ({_name_at(spans, frame)}). Their times are estimated from the "
+            "frames around them; the others keep their own. To leave them out, give --exclude."
+        )
+    return estimated
 
 
 def _spread_coarse_stamps(

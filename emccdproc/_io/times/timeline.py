@@ -219,6 +219,11 @@ class Timeline:
     def _place(self, span: Span, last: Span) -> None:
         timing, before = span.timing, last.timing
         span.opening = last.closing
+        if timing.date is not None and len(self.spans) == 1 and not before.stamped:
+            # The first frames had no stamp, so this one gives the date.
+            span.opening = 0.0 if math.isnan(span.opening) else span.opening
+            if not math.isnan(began := since_stamp(span)):
+                self.zero = timing.date + began - span.opening
         if timing.date is not None and self.zero is not None:
             stamped = timing.date - self.zero + since_stamp(span)
             # A stamp loses its further digits, so it may seem to precede the last frame's end.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..header import Cards
 from ..instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
 from ..units import duration, split_number, time_unit
 from . import dates
+from .holes import filled
 
 #: The part of the exposure that has passed when a stamp is taken.
 START, MIDDLE, END = 0.0, 0.5, 1.0
@@ -57,6 +58,7 @@ class Timing:
     #: The Unix time of the one stamp, or the one from which ``offsets`` count.
     date: float | None = None
     #: The seconds to each frame's own stamp: from ``date``, or from an unknown moment without it.
+    #: Give NaN for a frame with no stamp: it becomes an estimate, which ``estimated`` marks.
     offsets: np.ndarray | None = None
     #: `START`, `MIDDLE` or `END`.
     marks: float = START
@@ -74,6 +76,20 @@ class Timing:
     #: Whether ``date`` is not the observatory's UTC, and so only places sources among each other.
     relative: bool = False
     run: Run | None = None
+    #: Which of the ``offsets`` are no stamps; `None` if all are.
+    estimated: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if self.offsets is None or (known := np.isfinite(self.offsets)).all():
+            return
+        changes: dict[str, Any] = {"offsets": filled(self.offsets), "estimated": ~known}
+        if known.sum() < 2:  # they give no cycle, so at most one stamp is left to count from
+            at = int(known.argmax())
+            date = self.date + float(self.offsets[at]) if known[at] and self.date else None
+            doubt = f"has no readable stamp for {(~known).sum()} of its {known.size} frames"
+            changes = {"offsets": None, "date": date, "frame": at, "doubt": self.doubt or doubt}
+        for name, value in changes.items():
+            object.__setattr__(self, name, value)
 
     @property
     def stamped(self) -> bool:
@@ -89,15 +105,22 @@ class Timing:
 
     def part(self, start: int, stop: int) -> Timing:
         """The stamps of some of the frames, where each has its own."""
-        offsets, numbers = (a if a is None else a[start:stop] for a in (self.offsets, self.numbers))
-        return replace(self, offsets=offsets, numbers=numbers)
+        offsets, numbers, estimated = (
+            a if a is None else a[start:stop] for a in (self.offsets, self.numbers, self.estimated)
+        )
+        return replace(self, offsets=offsets, numbers=numbers, estimated=estimated)
 
 
 def unix_timing(seconds: np.ndarray, source: str, marks: float = START) -> Timing | None:
-    """From a Unix time for each frame; `None` unless all of them are dates."""
-    if not np.all(dates.is_date(seconds)):
+    """From a Unix time for each frame. A value that is no date, such as 0 or NaN, is no stamp.
+
+    The result is `None` if there are too few dates to place the other frames by.
+    """
+    known = dates.is_date(seconds)
+    if known.sum() < min(2, max(known.size, 1)):
         return None
-    return Timing(source, float(seconds[0]), seconds - seconds[0], marks)
+    first = float(seconds[known.argmax()])
+    return Timing(source, first, np.where(known, seconds - first, np.nan), marks)
 
 
 def header_timing(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timing:

@@ -21,6 +21,8 @@ from .tiles import as_file
 
 # The speckle cameras of Gemini and WIYN stamp each frame as it arrives, in a table of this name.
 _STAMPED_AT_END = "FRAME TIMINGS"
+# A column that begins above this holds dates, or counts from one, and not from the first frame.
+_LEAST_DATE = 1e4
 _BARYCENTRIC = re.compile(r"[bh]m?jd([\W_]?(tdb|utc|tt))?", re.IGNORECASE)
 
 
@@ -55,7 +57,7 @@ def table_timing(
                 timing = at_observatory(timing, cards, f"TRPOS{names[name]}")
             if timing:
                 return replace(timing, marks=END) if hdu.name == _STAMPED_AT_END else timing
-        doubt = f"has a table of times ({hdu.name or hdu.index}) that cannot be read, or has holes"
+        doubt = f"has a table of times ({hdu.name or hdu.index}) that cannot be read"
         return replace(stated, doubt=doubt)
     return None
 
@@ -89,7 +91,7 @@ def _unshifted(
     values: np.ndarray, name: str, unit: str, source: str, cards: Cards, first: Source
 ) -> Timing | None:
     scale, zero, stated = cards.text("TIMESYS"), _reference(cards), first.timing
-    if (timing := column_timing(values, name, unit, source)) is None or timing.offsets is None:
+    if (timing := _with_holes(values, name, unit, source)) is None or timing.offsets is None:
         return None
     if len(values) > 1 and not np.any(np.diff(timing.offsets)):
         return None  # never filled in
@@ -106,9 +108,34 @@ def _unshifted(
         timing = without_unit(timing, first.settings.exposure)
     if timing.offsets is not None and timing.offsets[0] == 0:  # so it counts from the first start
         timing = replace(timing, marks=START)
-    if stated.marks == START and timing.offsets is not None and abs(timing.offsets[0]) < 1e4:
+    if (
+        stated.marks == START
+        and timing.offsets is not None
+        and abs(timing.offsets[0]) < _LEAST_DATE
+    ):
         return timing.counted_from(stated)
     return timing
+
+
+def _with_holes(values: np.ndarray, name: str, unit: str, source: str) -> Timing | None:
+    """As `column_timing`, with no stamp where a number is NaN, or a placeholder after the first."""
+    if values.dtype.kind not in "iuf" or values.ndim != 1:
+        return column_timing(values, name, unit, source)
+    known = np.isfinite(values)
+    # Rows that were never filled in hold 0, or a negative number such as -999.
+    if known.any() and values[known].max() > 0:
+        begun = np.maximum.accumulate(values > 0)
+        known &= (values > 0) | (~begun & (values[begun.argmax()] < _LEAST_DATE))
+    if known.sum() < min(2, len(values)):
+        return None
+    timing = column_timing(values[known], name, unit, source)
+    if timing is None or timing.offsets is None or known.all():
+        return timing
+    offsets = np.full(len(values), np.nan)
+    offsets[known] = timing.offsets
+    if timing.estimated is not None:
+        offsets[np.flatnonzero(known)[timing.estimated]] = np.nan
+    return replace(timing, offsets=offsets)
 
 
 def _reference(cards: Cards) -> float | None:
