@@ -26,7 +26,7 @@ LAYERS = [
     "_preprocess",
     "_scene",
     "_detector _io",
-    "_output _threads",
+    "_output _text _threads",
     "_units",
     "_kernels _errors _version",
 ]

@@ -20,8 +20,8 @@ from .._io.files import split_extension
 from .._io.instruments import Instrument, register_instrument
 from .._io.order import unscrambled
 from .._io.series import FrameSeries, borrowed
-from .._io.text import read_text
 from .._output import PathLike, atomic_output, check_output
+from .._text import read_text
 
 _FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 

@@ -13,6 +13,7 @@ from astropy.table import Table
 
 from .._errors import FileError, InputError, ModelMismatchWarning, warn
 from .._output import PathLike, atomic_output
+from .._text import TextTable, plain_name, read_table
 from .._units import number, values
 
 # A factor outside this range is no correction of a working camera, but a table of something else,
@@ -21,6 +22,11 @@ _PLAUSIBLE = (0.2, 5.0)
 # A response is hardly ever known better than this.
 _MOST_RESCALING = 0.005
 _COLUMNS = ("signal", "correction")
+#: The headings that name each of them.
+_NAMES = (
+    ("signal", "adu", "dn", "counts", "level", "measured"),
+    ("correction", "factor", "correctionfactor"),
+)
 _FITS_SUFFIXES = (".fits", ".fit", ".fts")
 
 
@@ -178,12 +184,8 @@ def warn_if_rescaled(old: NonLinearity | None, new: NonLinearity | None, respons
 def _from_content(content: Any, gain: float | None) -> NonLinearity:
     """From a table, a pair of columns, an array of two columns, or an array as corgidrp's."""
     if isinstance(content, Table):
-        named = {name.lower(): content[name] for name in content.colnames}
-        if named.keys() >= set(_COLUMNS):
-            return NonLinearity(*(named[name] for name in _COLUMNS))
-        content = list(named.values())
-        if len(content) == 2:
-            return NonLinearity(*content)
+        if columns := _columns(content.colnames):
+            return NonLinearity(*(content.columns[k] for k in columns))
     elif isinstance(content, tuple | list) and any(hasattr(part, "unit") for part in content):
         if len(content) == 2:
             return NonLinearity(*content)
@@ -229,21 +231,35 @@ def _read_file(path: Path) -> Table | np.ndarray:
             with fits.open(path, memmap=False) as hdus:
                 hdu = next(hdu for hdu in hdus if hdu.data is not None)
                 return np.array(hdu.data, float) if hdu.is_image else Table.read(hdu)
-        table = Table.read(path, format="ascii")
     except OSError as error:
         raise FileError(f"{path} cannot be read: {error.strerror or error}.") from None
     except (StopIteration, ValueError):
         raise InputError(f"{path} holds no table. Give a FITS, ECSV or CSV file.") from None
-    if table.colnames[0] != "col1":
-        return table
-    # Astropy numbers the columns of a file that has no header line.
-    try:
-        columns: list[np.ndarray] = [
-            np.ma.filled(np.ma.array(column, dtype=float), np.nan) for column in table.itercols()
-        ]
-    except ValueError:
-        raise InputError(f"{path} holds text where a non-linearity table has numbers.") from None
-    return np.column_stack(columns) if np.isnan(columns[0][0]) else table
+    return _from_text(read_table(path, lambda name: plain_name(name) in _NAMES[0] + _NAMES[1]))
+
+
+def _columns(headings: list[str]) -> tuple[int, int] | None:
+    """Return the columns of the signal and the correction. Without names, they are in order."""
+    plain = [plain_name(heading) for heading in headings]
+    signal, factor = (next((plain.index(n) for n in names if n in plain), None) for names in _NAMES)
+    if len(plain) == 2 and None in (signal, factor):
+        return (1, 0) if signal == 1 or factor == 0 else (0, 1)
+    return None if signal is None or factor is None else (signal, factor)
+
+
+def _from_text(table: TextTable) -> Table | np.ndarray:
+    if table.ecsv is not None:
+        return Table(table.ecsv)
+    if not any(table.names) and table.rows[0][0].lower() in ("nan", ""):  # corgidrp's corner
+        return np.transpose([table.numbers(k, optional=not k) for k in range(len(table.names))])
+    if (columns := _columns(table.names)) is None:
+        table.lacks("signal and correction")
+    signal, correction = map(table.numbers, columns)
+    if (falling := np.flatnonzero(np.diff(signal) <= 0)).size:
+        table.refuse(
+            falling[0] + 1, columns[0], "above the one before: signals are in rising order"
+        )
+    return Table([signal, correction], names=_COLUMNS)
 
 
 def _check(signal: np.ndarray, correction: np.ndarray) -> None:

@@ -16,7 +16,8 @@ from .._errors import InputError
 from .._units import number
 from .source import Accompanied, Piece, Source
 from .times import dates
-from .times.columns import given_timing, read_times
+from .times.columns import given_timing
+from .times.text_file import read_times
 from .times.timeline import Timeline
 from .times.timing import EXPOSURE_IN_DOUBT, Timing
 from .units import sample_unit

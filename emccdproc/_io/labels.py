@@ -9,11 +9,12 @@ import numpy as np
 from astropy.io import fits
 
 from .._errors import FileError, InputError, warn
+from .._text import plain_name, read_table
+from .._text.numbers import is_number
 from .binning import Binning
 from .files import split_extension
 from .header import Cards, leniently
 from .stream import FrameStream
-from .text import read_text
 
 _FITS_START = b"SIMPLE  ="
 #: With so many frames, labels that hardly repeat are taken for a measurement, and warned of.
@@ -26,7 +27,7 @@ def parse_groups(groups: Any, stream: FrameStream) -> Binning:
     if isinstance(groups, str | os.PathLike):
         path, column = split_extension(os.path.expanduser(groups))
         if os.path.isfile(path):
-            groups = _from_file(path, column)
+            groups = _from_file(path, column, stream.n_frames)
         elif isinstance(groups, str) and os.sep not in groups:
             card, groups = groups.upper(), _from_frames(groups, stream)
         else:
@@ -122,29 +123,32 @@ def _fits_column(path: str, name: str | None) -> np.ndarray | None:
     return None
 
 
-def _from_file(path: str, name: str | None) -> np.ndarray:
-    """Return the labels in a FITS table, or in a text file with one on each line."""
+def _from_file(path: str, name: str | None, n_frames: int | None) -> np.ndarray:
+    """Return the labels in a FITS table, or in a text file."""
     if _is_fits(path):
         if (column := _fits_column(path, name)) is None:
             wanted = f"a column {name}" if name else f"just one column. Name it: {path}[COLUMN]"
             raise InputError(f"{path} has no table with {wanted}.")
         return column
-    return _from_text(path, name)
+    return _from_text(path, name, n_frames)
 
 
-def _from_text(path: str, name: str | None) -> np.ndarray:
-    lines = [line.strip() for line in read_text(path).splitlines()]
-    rows = [line.replace(",", " ").split() for line in lines if line and line[0] != "#"]
-    if name is not None:
-        if name not in (heading := rows.pop(0) if rows else []):
-            raise InputError(f"{path} has no column {name}.")
-        rows = [row[heading.index(name) :][:1] or [""] for row in rows]
-    elif any(len(row) > 1 for row in rows):
-        raise InputError(f"{path} has several columns. Name one: {path}[COLUMN].")
-    words = np.array([row[0] for row in rows])
-    for kind in (int, float):
-        try:
-            return words.astype(kind)
-        except ValueError:
-            continue
-    return words
+def _from_text(path: str, name: str | None, n_frames: int | None) -> np.ndarray:
+    table = read_table(
+        path, lambda heading: plain_name(heading) == plain_name(name or "label"), one_column=True
+    )
+    column = table.find(name or "label")
+    if column is None and (name or len(table.names) > 1):
+        table.lacks(name or f"label. Name the one to use, as in {path}[COLUMN]")
+    column = column or 0
+    cells = table.text(column)
+    if "" in cells:
+        table.refuse(cells.index(""), column, "a label")
+    if all(map(is_number, cells)):
+        numbers = table.numbers(column)
+        return numbers.astype(int) if np.all(numbers == np.rint(numbers)) else numbers
+    # Among labels that are text, a heading shows by being one too many and unlike the others.
+    is_heading = (
+        len(cells) - 1 == n_frames and cells[0] not in cells[1:] and not table.names[column]
+    )
+    return np.array(cells[is_heading:])

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ..._errors import FileError
+from ..._text import read_text
 from ..chunk import Chunk
 from ..source import Piece, Source, cube_shape
 from ..stored import Encoding, Stored
-from ..text import read_text
 from . import sif
 from .base import Choices, Format, damaged, reading, unsupported
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from contextlib import suppress
 from dataclasses import replace
@@ -10,12 +9,10 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable
 from astropy.time import Time, TimeDelta
 
 from ..._errors import InputError
 from ..._units import values as in_unit
-from ..text import read_text
 from ..units import time_unit
 from . import dates
 from .timeline import SHORTEST_CYCLE
@@ -25,6 +22,7 @@ _TIME_NAME = re.compile(
     r"(frame|exp(osure)?|obs|ut[c1]?)?(time(stamp)?s?|mjd|jd|date|utc|unix)"
     r"(obs|beg(in)?|start|mid|avg|end|utc|unix)?|t(start|stop|end|mid)|elapsed"
 )
+_DURATION_NAME = re.compile(r"exp(osure)?times?")
 _SINCE = re.compile(r"(\w+) since (\d{4}-\d\d-\d\d)[T ]?(\d\d?:\d\d:\d\d\S*)?.*")
 # Plain numbers above this are no seconds since a run began, but dates of some kind.
 _LONGEST_WAIT = 1e4
@@ -35,7 +33,8 @@ _SLOWEST_CYCLE = 10.0
 
 def is_time_name(name: str) -> bool:
     """Whether a column's name says that it holds the frames' times."""
-    return bool(_TIME_NAME.fullmatch(re.sub(r"[\W_]", "", _UNIT_IN_NAME.sub("", name.lower()))))
+    letters = re.sub(r"[\W_]", "", _UNIT_IN_NAME.sub("", name.lower()))
+    return bool(_TIME_NAME.fullmatch(letters)) and not _DURATION_NAME.fullmatch(letters)
 
 
 def marked_by(name: str, default: float) -> float:
@@ -101,7 +100,7 @@ def without_unit(timing: Timing, exposure: float | None) -> Timing:
     return replace(timing, offsets=timing.offsets * size, doubt=doubt)
 
 
-def given_timing(values: Any, name: str, label: str) -> Timing:
+def given_timing(values: Any, name: str, label: str, *, unit: str = "") -> Timing:
     """The user's times of mid-exposure. ``name`` is their column's, and ``label`` for messages."""
     if isinstance(values, list | tuple) and values and all(isinstance(v, Time) for v in values):
         values = Time(values)
@@ -109,7 +108,6 @@ def given_timing(values: Any, name: str, label: str) -> Timing:
         return Timing("given", *dates.from_time(values), MIDDLE, given=True)
     if isinstance(values, TimeDelta):
         values = values.to(u.s)
-    unit = ""
     if getattr(values, "unit", None) is not None:
         unit = "s"
         values = in_unit(u.Quantity(values), u.day if "jd" in name.lower() else u.s, label)
@@ -132,45 +130,3 @@ def given_timing(values: Any, name: str, label: str) -> Timing:
             "file under the heading jd or mjd."
         )
     return replace(timing, marks=MIDDLE, given=True)
-
-
-def read_times(path: str) -> Timing:
-    """The times in a text file: its one column, or the one whose heading names a time."""
-    text = read_text(path)
-    if text.startswith("# %ECSV"):
-        return _from_ecsv(text, path)
-    lines = [line.strip() for line in text.splitlines()]
-    lines = [line for line in lines if line.strip(",; \t") and not line.startswith("#")]
-    first = lines[0] if lines else ""
-    if re.match(r"[-+]?[\d.]", first):  # no heading, so one column, in which a comma is decimal
-        if any(line.count(",") + line.count(".") > 1 or re.search("[;\t]", line) for line in lines):
-            raise InputError(f"{path} has several columns. Head the right one time, mjd or jd.")
-        return given_timing([line.replace(",", ".") for line in lines], "", path)
-    delimiter = next((mark for mark in "\t;, " if mark in first), ";")
-    try:
-        rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"{path} is not a text file of times: {error}.") from None
-    names = [name.strip() for name in rows[0]] if rows else []
-    at = _time_column(names, path)
-    if any(len(row) != len(names) for row in rows):
-        raise InputError(f"{path} has rows with more or fewer columns than its heading.")
-    timing = given_timing([row[at].strip().replace(",", ".") for row in rows[1:]], names[at], path)
-    return replace(timing, marks=marked_by(names[at], MIDDLE))
-
-
-def _from_ecsv(text: str, path: str) -> Timing:
-    """Its comments hold the columns' units and time scales."""
-    try:
-        table = QTable.read(text, format="ascii.ecsv")
-    except ValueError as error:
-        raise InputError(f"{path} is not a table in ECSV: {error}") from None
-    name = table.colnames[_time_column(table.colnames, path)]
-    return replace(given_timing(table[name], name, path), marks=marked_by(name, MIDDLE))
-
-
-def _time_column(names: list[str], path: str) -> int:
-    found = [i for i, name in enumerate(names) if is_time_name(name)]
-    if not found:
-        raise InputError(f"{path} has no column headed time, mjd, jd or elapsed.")
-    return min(found, key=lambda i: names[i].lower() == "elapsed")  # a date says more

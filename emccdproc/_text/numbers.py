@@ -1,0 +1,41 @@
+"""Numbers as they are written in different countries."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+_NUMBER = re.compile(r"[-+]?(\d[\d.,'\xa0\u202f]*|[.,]\d+)([ed][-+]?\d+)?|nan", re.IGNORECASE)
+#: A mark in such a number may be a decimal one, or may set off the thousands.
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_SPACES = str.maketrans("\u2212", "-", "' \xa0\u202f")
+
+
+def is_number(cell: str) -> bool:
+    """Return whether a cell is a number in any spelling."""
+    return bool(_NUMBER.fullmatch(cell.replace("\u2212", "-")))
+
+
+def decimal_mark(cells: Iterable[str], usual: str) -> str:
+    """Return the decimal mark of a file's numbers. ``usual`` decides if they have both in doubt."""
+    doubtful = set()
+    for cell in filter(is_number, cells):
+        if marks := re.findall("[.,]", cell):
+            if _EITHER.fullmatch(cell):
+                doubtful.add(marks[0])
+            elif marks.count(marks[-1]) == 1:
+                return marks[-1]
+            else:  # it comes twice, so it sets off the thousands
+                return ",.".replace(marks[-1], "")
+    return doubtful.pop() if len(doubtful) == 1 else usual
+
+
+def parse_number(cell: str, decimal: str) -> float:
+    """Return a cell's value, or raise `ValueError`."""
+    thousands = ",.".replace(decimal, "")
+    if re.fullmatch(r"[-+]?\d{1,3}( \d{3})+([.,]\d*)?", cell) or is_number(cell):
+        cell = cell.translate(_SPACES).lower().replace("d", "e")
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{thousands}]\d{{3}})+([{decimal}]\d*)?", cell):
+            cell = cell.replace(thousands, "")
+        return float(cell.replace(",", "."))
+    raise ValueError(cell)
