@@ -89,6 +89,11 @@ def test_bad_times(tmp_path, text, message):
         times_of(tmp_path, text)
 
 
+def test_a_mark_that_may_set_off_thousands_is_warned_of(tmp_path):
+    with pytest.warns(em.EMCCDWarning, match="1,250 is read as 1.25"):
+        times_of(tmp_path, lines("n,time", '{i},"{v:,.0f}"', 1000 + 1000 * SECONDS))
+
+
 def test_coarse_rounding_is_warned_of(tmp_path):
     with pytest.warns(em.EMCCDWarning, match="rounded to 0.864 s"):
         times_of(tmp_path, lines("mjd", "{v:.5f}", START.mjd + 4 * SECONDS / 86400))
@@ -135,6 +140,7 @@ def test_other_spellings(tmp_path, text):
     ("text", "message"),
     [
         ("signal,correction\n10,1\n1000,\n2000,1.1", "line 3 .* correction is empty"),
+        ("signal,correction\n10,1\n#DIV/0!,1\n2000,1.1", "line 3 .* '#DIV/0!'"),
         ("10,n/a\n1000,1\n2000,1.1", "line 1 .* 'n/a'"),
         ("signal,correction\n10,1\n1000,1,002\n2000,1.1", "line 3, has 3 cells"),
         ("signal,correction\n10,1\n5,1\n2000,1.1", "line 3 .* rising order"),

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+from .._errors import warn
+
 _NUMBER = re.compile(r"[-+]?(\d[\d.,'\xa0\u202f]*|[.,]\d+)([ed][-+]?\d+)?|nan", re.IGNORECASE)
 #: A mark in such a number may be a decimal one, or may set off the thousands.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -16,18 +18,28 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.replace("\u2212", "-")))
 
 
-def decimal_mark(cells: Iterable[str], usual: str) -> str:
+def decimal_mark(cells: Iterable[str], usual: str, name: str) -> str:
     """Return the decimal mark of a file's numbers. ``usual`` decides if they have both in doubt."""
-    doubtful = set()
+    doubtful: dict[str, str] = {}
+    has_plain_thousands = False
     for cell in filter(is_number, cells):
+        has_plain_thousands |= cell.isdigit() and len(cell) > 3
         if marks := re.findall("[.,]", cell):
             if _EITHER.fullmatch(cell):
-                doubtful.add(marks[0])
+                doubtful.setdefault(marks[0], cell)
             elif marks.count(marks[-1]) == 1:
                 return marks[-1]
             else:  # it comes twice, so it sets off the thousands
                 return ",.".replace(marks[-1], "")
-    return doubtful.pop() if len(doubtful) == 1 else usual
+    if len(doubtful) != 1:
+        return usual
+    mark, cell = doubtful.popitem()
+    if mark != usual and not has_plain_thousands:
+        warn(
+            f"In {name}, {cell} is read as {float(cell.replace(',', '.')):g}. If the mark sets off "
+            "thousands, save the numbers without it."
+        )
+    return mark
 
 
 def parse_number(cell: str, decimal: str) -> float:

@@ -22,6 +22,7 @@ DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d{2,4}"
 CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d*)?)?"
 _MOMENT = re.compile(rf"({DATE}|{CLOCK}|[A-Za-z]{{3,5}}-\d\d-\d{{4}})([-T ].*|Z)?")
 _MISSING = re.compile(r"|-+|\?|#?n/?a|null|none", re.IGNORECASE)
+_ERROR_CELL = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)")
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
 # A heading lies within so many lines of the top, and so many rows show how the file is laid out.
 _LINES_EXAMINED = 200
@@ -97,7 +98,7 @@ class TextTable:
     @cached_property
     def _decimal(self) -> str:
         cells = (cell for row in self.rows for cell in row)
-        return decimal_mark(cells, "," if self.separator == ";" else ".")
+        return decimal_mark(cells, "," if self.separator == ";" else ".", self.path)
 
 
 class _Line(NamedTuple):
@@ -126,7 +127,7 @@ def read_table(
         return _from_ecsv(text, path)
     lines = []
     for number, line in enumerate(text.split("\n"), 1):
-        bare = line.lstrip(' "').startswith(("#", "%", "//"))
+        bare = line.lstrip(' "').startswith(("#", "%", "//")) and not _ERROR_CELL.match(line)
         line = line.lstrip(' "#%/') if bare else line
         if line.strip(' \t\xa0,;|"-=+\x1a') and not re.fullmatch(r'"?sep=.?"?', line):
             lines.append(_Line(number, line, bare))
@@ -233,8 +234,12 @@ def _arranged(
         fits = above and len(above[0]) == len(usual) and not any(map(_is_value, above[0]))
         names = above[0] if fits and any(usual) else []
     elif first and heading is not None:  # the line between is one of units, or a row at fault
-        units = [cell.strip("()[]") for cell in data[0][1]]
-        if first == 1 and len(usual) > 1 and all(re.fullmatch(r"\w{0,8}", unit) for unit in units):
+        units = [cell.strip("()[]-") for cell in data[0][1]]
+        if (
+            first == 1
+            and len(usual) > 1
+            and all(re.fullmatch(r"[^\W\d]{0,8}", unit) for unit in units)
+        ):
             units += [""] * len(names)
             names = [f"{n} ({unit})" if unit else n for n, unit in zip(names, units, strict=False)]
         else:

@@ -86,7 +86,7 @@ def _refuse_two_columns_in_one(table: TextTable) -> None:
 def _column(table: TextTable, column: int, days: int | None) -> tuple[Timing, float, int]:
     """Return a column's times, the seconds in their last digit, and its number."""
     (name, unit), cells = _name_and_unit(table.names[column]), table.text(column)
-    if 2 * sum(map(is_number, cells)) > len(cells):
+    if 2 * sum(map(is_number, cells)) > len(cells) or time_unit(unit) or "jd" in name.lower():
         size = dates.DAY if "jd" in name.lower() else time_unit(unit or "s")
         if size is None:
             raise InputError(f"{table.path}: {unit!r} in the heading {name} is no unit of time.")
