@@ -153,6 +153,8 @@ class Outcome:
     #: and the warnings that nothing in the night explains.
     silent_scale_error: float
     false_warnings: tuple
+    #: The pixels, in all repeats, that were masked although no source saturated them.
+    needlessly_masked: int
 
 
 def _names_hits(text, hit):
@@ -169,13 +171,16 @@ def judge(night, seed, repeats=4, strategy="optimal"):
     expected = np.einsum("t,tyx->yx", night.gains, light) / night.n_frames
     plain_bias = measurements(expected, night) - truth
     blank = np.kron(KINDS == 0, np.ones((PATCH, PATCH), bool))
-    gaps, plains, variances, silent, false = [], [], [], 0.0, []
+    gaps, plains, variances, silent, false, masked = [], [], [], 0.0, [], 0
     for _ in range(repeats):
         raw, plain, hit = night.observe(light, rng)
         with warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter("always")
             image = count_photons(raw, night.model, strategy)
-        ours = np.where(image.mask, plain, image.data)
+        # Only saturation may cost a pixel. Any other that is masked is light lost to the observer.
+        saturated = (raw == 65535).any(axis=0) & (light.max(axis=0) * night.response > 65535 / 4)
+        masked += np.count_nonzero(image.mask & ~saturated)
+        ours = np.where(image.mask, np.where(saturated, plain, 0), image.data)
         gaps.append(measurements(ours, night) - measurements(plain, night))
         plains.append(measurements(plain, night) - truth - plain_bias)
         used = image.meta.get("EMGNUSED", 1.0)
@@ -210,4 +215,4 @@ def judge(night, seed, repeats=4, strategy="optimal"):
     )
     ours, plain = np.mean(variances, axis=0)
     worst = np.max(excesses, axis=(0, 2))
-    return Outcome(*worst, ours / plain, float(limit) ** 2, silent, tuple(false))
+    return Outcome(*worst, ours / plain, float(limit) ** 2, silent, tuple(false), masked)

@@ -28,13 +28,26 @@ HARD = {
 def test_never_worse_than_the_plain_mean(night):
     outcome = judge(replace(night, n_frames=min(night.n_frames, 150)), 1, repeats=3)
     assert outcome.sure_excess < 0.5
-    assert outcome.excess < 2
+    assert outcome.excess < 1  # the promise itself, even with this comparison's noise
+    assert outcome.needlessly_masked == 0
     assert outcome.false_warnings == ()
 
 
 @pytest.mark.filterwarnings("ignore::emccdproc.EMCCDWarning")
 def test_the_comparison_can_fail():
     assert judge(Night(n_frames=60, jitter=1), 1, repeats=3, strategy="combined").sure_excess > 2
+
+
+def test_the_comparison_sees_masked_light(monkeypatch):
+    def masking_peaks(raw, model, strategy):
+        image = em.count_photons(raw, model, strategy)
+        image.mask |= image.data > 10
+        return image
+
+    monkeypatch.setattr("tests.nights.count_photons", masking_peaks)
+    outcome = judge(Night(n_frames=60), 1, repeats=2)
+    assert outcome.needlessly_masked > 0
+    assert outcome.sure_excess > 2
 
 
 def test_assuming_speckle_leaves_no_step_at_a_star():
