@@ -77,10 +77,13 @@ def test_codes_that_lie_several_adu_apart(step, first_code):
     assert model.read_noise.value == pytest.approx(0.8 * step, rel=0.005)
 
 
-def test_frames_that_were_scaled_by_no_whole_number():
-    scaled = 3.7 * (digitised(40 * electrons(0.02), noise=3) - 500.25)
+@pytest.mark.parametrize("level", [0, 500])
+@pytest.mark.parametrize("scale", [2.5, 3.7, 1.25, 0.4])
+def test_frames_that_were_scaled_by_no_whole_number(scale, level):
+    scaled = scale * (digitised(40 * electrons(0.02), noise=3) - 500.25 + level)
     model = em.calibrate_gain(scaled, stages=None)
-    assert model.response.value == pytest.approx(148, abs=3 * model.errors["response"].value)
+    assert model.response.value == pytest.approx(40 * scale, abs=3 * model.errors["response"].value)
+    assert em.count_photons(scaled, model).data.mean() == pytest.approx(0.02, rel=0.05)
     assert (model.code_step, model.missing_codes) == (1, ())
 
 

@@ -15,6 +15,7 @@ from .._errors import InputError, NoTailError
 from .._io import FEWEST_IN_BATCH, Readable, open_frames
 from .._kernels.histogram import BIAS_ONLY, FITTED, UNUSED
 from .._pipeline import Driver, Progress
+from .._preprocess.belonging import watch_for_mixtures
 from .._preprocess.checks import check_countable
 from .._preprocess.cosmic_rays import warn_of_frames_beyond
 from .._preprocess.geometry import parse_mask, parse_section
@@ -125,6 +126,7 @@ def calibrate_gain(
         static_shape=False,
         darks=True,
     )
+    watch_for_mixtures(stream, options)
     roles = _roles(stream.shape, mask, region, overscan)
 
     size = max(FEWEST_IN_BATCH, PILOT_SAMPLES // 4 // math.prod(stream.shape))

@@ -13,6 +13,7 @@ from .._detector.nonlinearity import NonLinearity, as_nonlinearity
 from .._detector.parameters import UNITS
 from .._errors import InputError
 from .._io import FrameStream
+from .._io.traits import OF_DARKS, select
 from .._units import number
 
 # Far beyond any camera's, in electrons per adu. Outside them a fit only wanders.
@@ -110,4 +111,5 @@ def settings_of(stream: FrameStream) -> dict[str, Any]:
     settings = stream.settings
     exposure = "mixed" if stream.mixed_exposures else settings.exposure
     known = {"exposure": exposure, **settings.mode}
+    known |= {one.card: one.text for one in select(settings.traits, *OF_DARKS)}
     return {name: value for name, value in known.items() if value is not None}

@@ -16,6 +16,7 @@ from .._detector.parameters import FitRecord
 from .._detector.physics import ROUNDING_VARIANCE
 from .._errors import CalibrationError, InputError, SaturationWarning, warn
 from .._io import FrameStream, check_alike, open_frames, separate_inputs
+from .._preprocess.belonging import warn_of_unlike_readout
 from .._preprocess.checks import check_countable, units_per_adu
 from .._preprocess.geometry import parse_mask
 from .._units import number
@@ -123,6 +124,7 @@ def _checked(stream: FrameStream, first: FrameStream) -> FrameStream:
     check_countable(stream)
     stream.settings = replace(stream.settings, exposure=None)
     check_alike(stream, first)
+    warn_of_unlike_readout(stream, first)
     return stream
 
 

@@ -17,7 +17,7 @@ import emccdproc as em
 from .._errors import InputError
 from .._io import FrameStream, open_frames
 from .._io.files import split_extension
-from .._io.instruments import Instrument, register_instrument
+from .._io.instruments import instrument_from_table, register_instrument
 from .._io.order import unscrambled
 from .._io.series import FrameSeries, borrowed
 from .._output import PathLike, atomic_output, check_output
@@ -99,9 +99,11 @@ def load_instruments(path: str | None) -> None:
     if path is not None:
         try:
             for name, entry in tomllib.loads(read_text(path)).items():
-                register_instrument(Instrument(name, **entry))
-        except (TypeError, tomllib.TOMLDecodeError) as error:
+                register_instrument(instrument_from_table(name, entry))
+        except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path} is not a TOML file of instruments: {error}") from None
+        except InputError as error:
+            raise InputError(f"In {path}: {error}") from None
 
 
 def read_image(path: str) -> np.ndarray:
@@ -111,12 +113,12 @@ def read_image(path: str) -> np.ndarray:
 
 
 def read_flat(path: str) -> Any:
-    """A flat field. One with a unit is read as `CCDData`, for its mask, error and header."""
+    """A flat field. One with a unit keeps its mask and error, and any keeps its header."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return CCDData.read(Path(path).expanduser(), format="fits")
     except (OSError, ValueError):
-        return read_image(path)
+        return CCDData(read_image(path), unit="adu", meta=open_frames(path).header)
 
 
 def number_or_path(text: str) -> float | str:

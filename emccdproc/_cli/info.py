@@ -82,6 +82,8 @@ def _describe(stream: FrameStream) -> str:
         lines["note"] = f"counted with {stream.header['EMSTRAT']}"
     elif settings.averaged:
         lines["note"] = "an average or sum of several reads, which cannot be counted"
+    elif settings.processed:
+        lines["note"] = f"{settings.processed}, and cannot be counted"
     elif "GAIN" in stream.header and not (settings.gain_setting or settings.conversion_gain):
         lines["note"] = f"GAIN = {stream.header['GAIN']} is ambiguous, and is not used"
     if "EMSTRAT" not in stream.header and settings.port != "conventional":

@@ -18,6 +18,7 @@ from .._io.times.timeline import Timeline
 from .._observation import Observation, Setup
 from .._pipeline import Driver
 from .._preprocess.bad_frames import RunFacts
+from .._preprocess.belonging import warn_of_unlike_frames, watch_for_mixtures
 from .._preprocess.checks import check_match
 from .._preprocess.cosmic_rays import LEAST_FRAMES
 from .._preprocess.options import Options
@@ -122,6 +123,8 @@ class PhotonAccumulator:
         else:
             check_match(stream, self._model)
             check_alike(stream, setup)
+            warn_of_unlike_frames(stream.settings, setup.settings)
+            watch_for_mixtures(stream, Options())
         preprocessor, few, before = setup.preprocessor, [], self.n_frames
 
         def full_batches() -> Iterator[PendingBatch]:
@@ -177,6 +180,7 @@ class PhotonAccumulator:
         total._setup = self._setup or other._setup
         if self._setup is not None and other._setup is not None:
             check_alike(other._setup, self._setup)
+            warn_of_unlike_frames(other._setup.settings, self._setup.settings)
             settings = self._setup.settings.filled_from(other._setup.settings)
             total._setup = replace(self._setup, settings=settings)
         counts, before = copy.deepcopy(other._counts), self.n_frames

@@ -102,7 +102,8 @@ def master_flat(
     >>> print(f"{flat.data[:, 0].mean():.2f} +/- {flat.meta['EMFLPREC']:.2f}")
     0.80 +/- 0.01
     """
-    observation = Observation.of(open_frames(frames, same_exposure=False), model, locals())
+    frames = open_frames(frames, same_exposure=False)
+    observation = Observation.of(frames, model, locals(), needs_light=True)
     stream, driver = observation.stream, observation.driver
     dark = observation.dark or Dark(np.asarray(model.dark_charge.value), 0.0, "model")
     recipe = recipe_of(Optimal(), model, observation.follow_gain)

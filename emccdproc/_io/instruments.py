@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import Any
 
 import astropy.units as u
 
@@ -16,6 +17,7 @@ _KEY_FIELDS = (
     *("gain_setting", "conversion_gain", "exposure", "cycle", "port", "combined", "start"),
     *("preamp", "readout_rate"),
 )
+_MATCH = 'a table of header cards and regular expressions, such as {INSTRUME = "FastCam"}'
 
 
 @dataclass(frozen=True)
@@ -76,16 +78,48 @@ class Instrument:
     readout_rate: Keys = "READRATE"
 
     def __post_init__(self) -> None:
-        try:
-            for name in _KEY_FIELDS:
-                keys = getattr(self, name)
-                keys = (keys,) if isinstance(keys, str) else keys
-                object.__setattr__(self, name, tuple(key.upper() for key in keys))
-            for pattern in (*self.match.values(), self.em_port, self.conventional_port):
-                re.compile(pattern)
-            u.Unit(self.time_unit).to(u.s)
-        except (AttributeError, TypeError, ValueError, re.error) as error:
-            raise InputError(f"The instrument {self.name!r} is not well formed: {error}") from None
+        def require(name: str, check: Callable[[Any], Any], wanted: str) -> Any:
+            try:
+                return check(getattr(self, name))
+            except (AttributeError, TypeError, ValueError, re.error):
+                raise InputError(
+                    f"The instrument {self.name!r} is not well formed: {name} must be {wanted}, "
+                    f"not {getattr(self, name)!r}."
+                ) from None
+
+        for name in _KEY_FIELDS:
+            keys = require(
+                name, _keywords, "the name of a header card in quotes, or a list of them"
+            )
+            object.__setattr__(self, name, keys)
+        require("match", lambda m: [(k.upper(), _pattern(v)) for k, v in m.items()], _MATCH)
+        for name in ("em_port", "conventional_port"):
+            require(name, _pattern, "a regular expression in quotes")
+        require("time_unit", lambda unit: u.Unit(unit).to(u.s), 'a unit of time, such as "ms"')
+
+
+def _keywords(keys: Any) -> tuple[str, ...]:
+    if isinstance(keys, Mapping):
+        raise TypeError
+    return tuple(key.upper() for key in ((keys,) if isinstance(keys, str) else keys))
+
+
+def _pattern(text: Any) -> re.Pattern[str]:
+    return re.compile(text, re.IGNORECASE)
+
+
+def instrument_from_table(name: str, table: Any) -> Instrument:
+    """The entry in one table of a TOML file."""
+    if not isinstance(table, dict):
+        raise InputError(
+            f"{name} must stand under a heading that names the instrument, such as [FastCam]."
+        )
+    known = [one.name for one in fields(Instrument) if one.name != "name"]
+    if unknown := [key for key in table if key not in known]:
+        raise InputError(f"[{name}] has the key {unknown[0]}. The keys are {', '.join(known)}.")
+    if "match" not in table:
+        raise InputError(f"[{name}] lacks the key match, which must be {_MATCH}.")
+    return Instrument(name, **table)
 
 
 SOLIS = Instrument(
@@ -97,7 +131,7 @@ SOLIS = Instrument(
     cycle="KCT",
     port="OUTPTAMP",
     start=("FRAME", "DATE-OBS"),
-    readout_rate="READTIME",
+    readout_rate=("READTIME", "HSSPEED"),
 )
 SHOC = replace(SOLIS, name="SHOC", match={"GPSSTART": ""}, start="DATE-OBS")
 LIGHTFIELD = Instrument(
@@ -168,7 +202,15 @@ _TABLE = [
     LIGHTFIELD,
     _NUVU,
     ROMAN,
-    Instrument("CHIMERA", {"KINCYCTI": ""}, cycle="KINCYCTI", port="AMPTYPE", start="UTCSTART"),
+    Instrument(
+        "CHIMERA",
+        {"KINCYCTI": ""},
+        cycle="KINCYCTI",
+        port="AMPTYPE",
+        preamp=("PREAMP", "PAGAIN", "PREAMPG"),
+        readout_rate=("READRATE", "HREADOUT"),
+        start="UTCSTART",
+    ),
 ]
 # Headers that were trimmed or edited may keep only one of an instrument's own keywords.
 _ALSO = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,6 +14,7 @@ import astropy.units as u
 from .._errors import InputError
 from .header import Cards
 from .instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
+from .traits import Traits, merged, read_traits, select
 from .units import duration, split_number, time_unit
 
 #: The settings that fix the response and the read noise, each with its name in messages and the
@@ -32,7 +33,27 @@ _DETECTOR_CARDS = (
     *("CCDNAME", "CCDID", "CCDNUM", "CCDCHIP", "CHIPID", "DETNAME"),
 )
 # Cards that count the reads in one frame, whatever the instrument.
-_COMBINED_CARDS = ("NCOMBINE", "NUMACC", "ACCUM", "NCOADD", "NCOADDS", "COADDS")
+_COMBINED_CARDS = (
+    *("NCOMBINE", "NUMACC", "ACCUM", "NCOADD", "NCOADDS", "COADDS"),
+    *("STACKCNT", "NSTACK", "NAVERAGE"),
+)
+
+
+def _lightfield(correction: str) -> tuple[str, ...]:
+    starts = ("PI", "PI EXPERIMENT", "PI CAMERA EXPERIMENT")
+    return tuple(f"{start} ONLINECORRECTIONS {correction}CORRECTION ENABLED" for start in starts)
+
+
+# Switches of the camera's software after which single electrons cannot be told apart. Older
+# versions of Solis use the long names.
+_PROCESSING = {
+    "averaged": ("AVGFTRMD", "AVERAGINGFILTERMODE"),
+    "despiked": ("SPSNFLTR", "SPURIOUSNOISEFILTER", *_lightfield("COSMICRAY")),
+    "thresholded": ("PCNTENLD", "PHOTONCOUNTINGENABLED"),
+}
+# Switches after which they can, though the thresholds have moved.
+_CORRECTIONS = {"flat-fielded": _lightfield("FLATFIELD")}
+_OFF = re.compile(r"|[-+]?0*\.?0*|-1|-999|f(alse)?|off|no(ne| filter)?|disabled?", re.IGNORECASE)
 _SHOC_DEAD_TIME = 6.76e-3
 
 
@@ -55,6 +76,25 @@ class CameraSettings:
     averaged: bool = False
     #: Which amplifier, detector, stage position or channel the frames show.
     view: str | None = None
+    #: What the camera's software did that rules counting out, and what it did that only harms it.
+    processed: str | None = None
+    corrected: str | None = None
+    #: The filter, frame type, window and so on, each with the card that states it.
+    traits: Traits = ()
+    #: The card behind a setting, by that setting's name in messages.
+    cards: Mapping[str, str] = field(default_factory=dict, compare=False)
+
+    def trait(self, name: str) -> str | None:
+        """One trait as text that is equal for like frames, or `None` if no card states it.
+
+        The names are those of the table in ``traits.py``. The "frame type" is "light", "dark",
+        "bias" or "flat".
+        """
+        return ", ".join(one.meaning for one in select(self.traits, name)) or None
+
+    def named(self, setting: str) -> str:
+        """The card behind a setting, in brackets after a space; or nothing if it is unknown."""
+        return f" ({self.cards[setting]})" if setting in self.cards else ""
 
     @property
     def mode(self) -> dict[str, Any]:
@@ -69,6 +109,8 @@ class CameraSettings:
         stated = {
             n: getattr(later, n) for n in names if getattr(self, n) is None and getattr(later, n)
         }
+        if later.traits != self.traits:
+            stated["traits"] = merged(self.traits, later.traits)
         return replace(self, **stated) if stated else self
 
 
@@ -89,7 +131,7 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
 
     port = _port(cards, entry)
     key, gain_setting = next(numbers(entry.gain_setting), ("", None))
-    conversion = next(numbers(entry.conversion_gain), ("", None))[1]
+    conversion_card, conversion = next(numbers(entry.conversion_gain), ("", None))
     # Software that rewrites a Solis header tends to put electrons per adu into GAIN.
     rewritten = (
         key == "GAIN"
@@ -102,6 +144,18 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
     elif entry is LIGHTFIELD:
         rate = split_number(cards.value("PI CAMERA ACQUISITION FRAMERATE"))[0]
         cycle = rate and 1 / rate
+    preamp = next((k for k in entry.preamp if _preamp(cards.text(k))), "")
+    rate_card = next((k for k in entry.readout_rate if _megahertz(cards, k)), "")
+    summed = next((k for k, n in numbers((*entry.combined, *_COMBINED_CARDS)) if n > 1), "")
+    behind = {
+        MODE["port"][0]: next((k for k in entry.port if k in cards), ""),
+        MODE["gain_setting"][0]: key,
+        MODE["commanded_gain"][0]: "EMGAIN_C",
+        MODE["preamp"][0]: preamp,
+        MODE["readout_rate"][0]: rate_card,
+        MODE["sensitivity"][0]: conversion_card,
+        "averaging": summed,
+    }
     return CameraSettings(
         instrument=entry.name or None,
         exposure=exposure,
@@ -110,11 +164,24 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
         commanded_gain=split_number(cards.value("EMGAIN_C"))[0] if entry is ROMAN else None,
         conversion_gain=conversion,
         port=port,
-        preamp=next(filter(None, (_preamp(cards.text(key)) for key in entry.preamp)), None),
-        readout_rate=next(filter(None, (_megahertz(cards, k) for k in entry.readout_rate)), None),
-        averaged=any(count > 1 for _, count in numbers((*entry.combined, *_COMBINED_CARDS))),
+        preamp=_preamp(cards.text(preamp)) if preamp else None,
+        readout_rate=_megahertz(cards, rate_card) if rate_card else None,
+        averaged=bool(summed),
         view=detector_part(cards),
+        processed=_switched_on(cards, _PROCESSING),
+        corrected=_switched_on(cards, _CORRECTIONS),
+        traits=read_traits(cards.value),
+        cards={name: card for name, card in behind.items() if card},
     )
+
+
+def _switched_on(cards: Cards, switches: Mapping[str, tuple[str, ...]]) -> str | None:
+    """What the first switch that is on did, with its card."""
+    for done, keys in switches.items():
+        for key in keys:
+            if key in cards and not _OFF.fullmatch(cards.text(key)):
+                return f"{done} by the camera's software ({key} = {cards.text(key)})"
+    return None
 
 
 def _axis_step(cards: Cards) -> float | None:
@@ -202,6 +269,8 @@ def check_alike(later: Any, first: Any) -> None:
         return
     elif theirs.averaged != ours.averaged:
         difference = "averaging", theirs.averaged, ours.averaged
+    elif theirs.processed != ours.processed:
+        difference = "been", theirs.processed or "left raw", f"been {ours.processed or 'left raw'}"
     elif theirs.view and ours.view and theirs.view != ours.view:
         difference = "the view", f"'{theirs.view}'", f"'{ours.view}'"
     else:
@@ -210,8 +279,9 @@ def check_alike(later: Any, first: Any) -> None:
     if difference is None and new and old and not math.isclose(new, old, rel_tol=1e-3):
         difference = "exposure", f"{new:g} s", f"{old:g} s"
     if difference is not None:
+        card = theirs.named(difference[0]) or ours.named(difference[0])
         raise InputError(
             f"{later.name} has {difference[0]} {difference[1]}, but the earlier frames "
-            f"({first.name}) have {difference[2]}. Mixed frames cannot be reduced together; take "
-            "each kind separately."
+            f"({first.name}) have {difference[2]}{card}. Mixed frames cannot be reduced together; "
+            "take each kind separately."
         )

@@ -21,7 +21,8 @@ from .settings import check_alike
 from .source import Sequential, Source, flattened
 from .times.resolution import FrameTimes, resolve
 from .times.timeline import Span, Timeline
-from .units import sample_unit
+from .traits import Mixtures
+from .units import is_before_register, sample_unit
 
 if TYPE_CHECKING:
     from astropy.wcs import WCS
@@ -64,12 +65,18 @@ class FrameStream:
         #: The settings that all frames so far share.
         self.settings = first.settings
         self.mixed_exposures = self._read = False
+        #: The first source's own name for its unit.
+        self.unit_label = first.unit_label
+        self.mixtures = Mixtures()
         if self._listed is not None:
             known = [entry for entry in self._listed if isinstance(entry, Source)]
             for source in known:
                 self._check(source)
             if len(known) == len(self._listed):
-                self.n_frames = sum(source.n_frames for source in known)
+                self.n_frames = 0
+                for source in known:
+                    self._note_traits(source, self.n_frames)
+                    self.n_frames += source.n_frames
             self._unread.close()
 
     @property
@@ -112,10 +119,16 @@ class FrameStream:
             again.once = True
             sources = flattened(again.expand(self._frames))
         self._read = True
+        start = 0
         for source in sources:
             if self.n_frames is None:
                 self._check(source)
+                self._note_traits(source, start)
+            start += source.n_frames
             yield source
+
+    def _note_traits(self, source: Source, start: int) -> None:
+        self.mixtures.add(start, source.n_frames, source.name, source.settings.traits)
 
     def sources_with_headers(self) -> Iterator[Source]:
         """Open `rereadable` frames again, for the headers that only the first source has kept."""
@@ -135,6 +148,11 @@ class FrameStream:
     def _unit_of(self, source: Source) -> u.UnitBase:
         label = source.unit_label
         if label not in self._units:
+            if is_before_register(label) != is_before_register(self._first.unit_label):
+                raise InputError(
+                    f"{source.name} has unit {label or 'adu'} (BUNIT), but the earlier frames have "
+                    f"{self._first.unit_label or 'adu'}. Take each kind separately."
+                )
             if (unit := sample_unit(label, source.name)) is None:
                 warn(
                     f"{source.name} is in '{label}', which is no known unit, and is taken to be "

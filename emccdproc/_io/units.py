@@ -16,7 +16,8 @@ _PER_PIXEL = re.compile(r"\s*((/|per )\s*pix(el)?|pix(el)?(-1|\^-1|\*\*-1))$")
 _ADU = re.compile(
     r"(raw )?(adus?|dns?|ct|cts|counts?|data (values?|numbers?)|digital numbers?)|none|1|"
 )
-# Adu times the conversion gain. The last is corgidrp's name for them.
+# Adu times the conversion gain. The last is corgidrp's name for them. Photoelectrons are the same
+# only without multiplication: see `is_before_register`.
 _ELECTRONS = re.compile(r"e|e-|el|(photo[- ]?)?electrons?|(detected )?em electrons?")
 _PROCESSED = re.compile(
     r"electron|phot|\be-|%|per |/\s*[mnu]?s(ec(ond)?)?\b|\bcps\b|flat|watt|ance\b"
@@ -61,6 +62,11 @@ def sample_unit(text: str, name: str) -> u.UnitBase | None:
         f"{name} is in {text}. Frames must be raw, in adu, or in electrons from gain_correct. If "
         "that label is wrong, give the unit: --unit adu, or FrameSeries(frames, unit='adu')."
     )
+
+
+def is_before_register(text: str) -> bool:
+    """Whether a unit is photoelectrons, which means that any EM gain has been divided out."""
+    return bool(re.match(r"photo[- ]?electron", text.lower().strip("[] ")))
 
 
 @lru_cache(maxsize=32)

@@ -140,7 +140,7 @@ def lucky_image(
     True
     """
     arguments = dict(locals())
-    observation = Observation.of(frames, model, arguments, read_again=True)
+    observation = Observation.of(frames, model, arguments, read_again=True, needs_light=True)
     fractions = _fractions(keep)
     stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     chosen = as_strategy(strategy)

@@ -20,6 +20,7 @@ from .._io import CameraSettings, FrameStream, FrameTimes, open_frames
 from .._io.cards import set_cards
 from .._io.times.period import record_times
 from .._pipeline import Driver
+from .._preprocess.belonging import warn_if_lit, warn_if_unlit, warn_of_unlike_maps
 from .._preprocess.dark import Dark
 from .._preprocess.flat import Flat
 from .._preprocess.geometry import Geometry
@@ -83,6 +84,7 @@ class Setup:
         )
         if setup.unusable.all():
             raise InputError("The mask, the dark and the flat field leave no pixel to use.")
+        warn_of_unlike_maps(self.settings, self.model, dark, flat)
         return setup
 
     def dated_header(
@@ -119,6 +121,7 @@ class Observation(Setup):
         *,
         per_frame: bool = False,
         read_again: bool = False,
+        needs_light: bool = False,
     ) -> Observation:
         """Open the frames, and check them and the shared options against the model.
 
@@ -126,7 +129,8 @@ class Observation(Setup):
         are picked out here, so that an option has one meaning in every task. With ``per_frame``,
         the frames will not be combined, so a single one keeps all its header's clocks. With
         ``read_again``, the task calls `without_lit_frames` after its first pass, and may give what
-        that returns as the ``frames`` of a new start.
+        that returns as the ``frames`` of a new start. With ``needs_light``, the task is of no use
+        on darks.
         """
         if isinstance(frames, Observation):
             return frames
@@ -135,6 +139,10 @@ class Observation(Setup):
         driver = Driver.of(given("threads"), given("client"), given("progress"))
         options, stream = Options.among(arguments), open_frames(frames)
         preprocessor = Preprocessor.for_stream(stream, model, options, read_again=read_again)
+        if options.darks:
+            warn_if_lit(stream.settings.traits, stream.name)
+        elif needs_light or given("flat") is not None or given("dark") is not None:
+            warn_if_unlit(stream.settings.traits, stream.name)  # darks are counted without these
         observation = cls(
             preprocessor=preprocessor,
             name=stream.name,

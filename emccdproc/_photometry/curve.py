@@ -160,7 +160,7 @@ def light_curve(
     [0.05 0.05 0.05]
     """
     arguments = dict(locals())
-    observation = Observation.of(frames, model, arguments, read_again=True)
+    observation = Observation.of(frames, model, arguments, read_again=True, needs_light=True)
     if method not in _METHODS:
         raise InputError(f"method must be one of {_METHODS}, not {method!r}.")
     width = whole_number(frames_per_bin, "frames_per_bin")

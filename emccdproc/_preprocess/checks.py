@@ -12,6 +12,8 @@ from astropy.io import fits
 from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError, warn
 from .._io import FrameStream, mode_difference
+from .._io.units import is_before_register
+from .belonging import warn_of_unlike_model
 
 _SAMPLES = 256
 _SCATTER_SAMPLES = 1 << 14
@@ -32,8 +34,13 @@ def check_countable(stream: FrameStream) -> None:
         raise InputError(f"{name} has been counted already. Give the raw frames.")
     if settings.averaged:
         raise InputError(
-            f"{name} is an average or sum of several frames, in which single electrons are lost. "
-            "Save each frame separately (a kinetic series)."
+            f"{name} is an average or sum of several frames{settings.named('averaging')}, in "
+            "which single electrons are lost. Save each frame separately (a kinetic series)."
+        )
+    if settings.processed:
+        raise InputError(
+            f"{name} was {settings.processed}, so its samples are no longer single reads. Take "
+            "the frames with that option off."
         )
 
 
@@ -45,13 +52,25 @@ def check_match(stream: FrameStream, model: EMGainModel) -> None:
     if difference := mode_difference(stream.settings.mode, model.meta):
         what, theirs, ours = difference
         raise InputError(
-            f"{name} was taken at {what} {theirs}, but the model's darks at {ours}. "
-            "Calibrate on darks that match the frames."
+            f"{name} was taken at {what} {theirs}, but the model's darks at {ours}"
+            f"{stream.settings.named(what)}. Calibrate on darks that match the frames."
+        )
+    if is_before_register(stream.unit_label) and raw_detector(model).multiplies:
+        raise InputError(
+            f"{name} is in {stream.unit_label} (BUNIT), so it has been divided by the EM gain "
+            "already. Give the frames from before that step. If they were only multiplied by the "
+            "conversion gain, say so: --unit electron, or FrameSeries(frames, unit='electron')."
         )
     _check_conversion(stream, model)
     subtracted = any(key in header for key in ("SUBBIAS", "SUBOSCAN"))
     if subtracted and np.mean(model.bias.value) > 3 * model.read_noise.value:
         raise InputError(_bias_subtracted(name, float(np.mean(model.bias.value))))
+    warn_of_unlike_model(stream.settings, model)
+    if stream.settings.corrected:
+        warn(
+            f"{name} was {stream.settings.corrected}, which moves the thresholds. Take the frames "
+            "with that option off, and give the flat when they are counted."
+        )
     if steps := logged_steps(header):
         warn(
             f"{name} was dark-subtracted, flat-fielded or resampled before counting, by {steps}, "
@@ -111,8 +130,8 @@ def check_darks(darks: FrameStream, frames: FrameStream) -> None:
     if difference:
         raise InputError(
             f"The darks do not match the frames: the {difference[0]} is {difference[1]} in "
-            f"{darks.name}, and {difference[2]} in {frames.name}. Take darks with the frames' "
-            "settings."
+            f"{darks.name}, and {difference[2]} in {frames.name}"
+            f"{frames.settings.named(difference[0])}. Take darks with the frames' settings."
         )
 
 
@@ -139,10 +158,14 @@ def check_wrapped(values: np.ndarray, noise: float, name: str) -> None:
         )
 
 
-def check_averaged(cube: np.ndarray, name: str, *, has_bias: bool = False) -> None:
+def check_averaged(
+    cube: np.ndarray, name: str, *, has_bias: bool = False, code_step: int = 1
+) -> None:
     """Refuse frames that still have their bias, and lie on multiples of one over a whole number.
 
-    Without their bias they may do so because a master bias was an average.
+    Without their bias they may do so because a master bias was an average. An average of n frames
+    reaches every multiple of ``code_step`` / n, where frames scaled by 5 / 2 reach only every fifth
+    multiple of 1 / 2.
     """
     values = cube[0].ravel()[:_SAMPLES].astype(float)
     values = values[np.isfinite(values)]
@@ -154,7 +177,8 @@ def check_averaged(cube: np.ndarray, name: str, *, has_bias: bool = False) -> No
     if np.mean(np.diff(values) % 1 > 0.002) > 0.35 and values.max() < 2**14:
         multiples = np.outer(np.arange(2, 101), values)
         whole = np.abs(multiples - np.rint(multiples)).max(axis=1) < 0.06
-        if whole.any():
+        spacing = np.gcd.reduce(np.diff(np.rint(multiples[np.argmax(whole)]).astype(np.int64)))
+        if whole.any() and spacing and code_step % spacing == 0:
             raise InputError(
                 f"{name} seems to be an average of {np.argmax(whole) + 2} frames, in which single "
                 "electrons are lost. Give the frames themselves."

@@ -15,6 +15,7 @@ from .._kernels import condition
 from .._kernels.count_whole import GROUP
 from .bad_frames import RunFacts
 from .batch import Batch
+from .belonging import watch_for_mixtures
 from .bias import BiasMap
 from .checks import check_averaged, check_combined, check_levels, check_match, units_per_adu
 from .cosmic_rays import LEAST_FRAMES, CosmicRayFinder, skip_excluded
@@ -83,6 +84,7 @@ class Preprocessor:
         ``read_again`` says that the task calls `without_lit_frames` after its first pass.
         """
         check_match(stream, model)
+        watch_for_mixtures(stream, options)
         transfer = FrameTransfer.of(model, stream.settings.exposure, stream.name)
         run = RunFacts(stream.n_frames, read_again and stream.rereadable)
         return cls(model, stream.shape, stream.unit, options, transfer, run)
@@ -113,7 +115,8 @@ class Preprocessor:
         noise = raw_detector(self.model).noise
         check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name)
         if not whole_numbers:
-            check_averaged(batch.raw, raw.name, has_bias=self.bias.mean > 10 * noise + 1)
+            has_bias = self.bias.mean > 10 * noise + 1
+            check_averaged(batch.raw, raw.name, has_bias=has_bias, code_step=self.model.code_step)
         if batch.variance is not None:
             check_combined(batch.raw[0], batch.variance[0], raw.name)
         if self._linearizer is not None:

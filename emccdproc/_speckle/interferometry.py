@@ -122,7 +122,7 @@ def speckle_interferometry(
     -5.0 pix, 3.0 pix, 1.5 mag
     """
     arguments = dict(locals())
-    target = Observation.of(frames, model, arguments, read_again=True)
+    target = Observation.of(frames, model, arguments, read_again=True, needs_light=True)
     if min(shape := target.geometry.trimmed_shape) < _LEAST_SIZE:
         raise InputError(
             f"{target.name}: the frames are {shape[1]} by {shape[0]} pixels. Speckle "
