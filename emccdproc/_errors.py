@@ -35,6 +35,10 @@ class FileError(EMCCDError, OSError):
     """A file cannot be read or written."""
 
 
+class CutShortError(FileError):
+    """A file ends before its first frame does."""
+
+
 class EMCCDWarning(AstropyUserWarning):
     """Base of every warning that emccdproc gives."""
 
@@ -57,6 +61,10 @@ class AlignmentWarning(EMCCDWarning):
 
 class OutlierWarning(EMCCDWarning):
     """Some frames hold a trail, a flash or a glitch; or what was dropped may have been light."""
+
+
+class AbortedRunWarning(EMCCDWarning):
+    """A file ends early, and only its whole frames are used."""
 
 
 def warn(message: str, category: type[EMCCDWarning] = EMCCDWarning) -> None:

@@ -13,6 +13,7 @@ import tifffile
 from astropy.io import fits
 
 import emccdproc as em
+from emccdproc._errors import AbortedRunWarning
 from emccdproc._io import open_frames
 
 from . import writers
@@ -49,6 +50,7 @@ WRITERS = {
     "run_MMStack.tif": lambda p: writers.micromanager(
         p, {(0, t, 0): frame for t, frame in enumerate(CUBE)}, n_frames=6
     ),
+    "run_NDTiffStack.tif": lambda p: writers.ndtiff(p.parent, [({"time": t}, f) for t, f in enumerate(CUBE)]),
     "a.sif": lambda p: writers.sif(p, CUBE, 5e5 * np.arange(6)),
     "Spooled files.sifx": lambda p: writers.spool(p.parent, CUBE),
     "acquisitionmetadata.ini": lambda p: writers.spool(p.parent, CUBE),
@@ -69,11 +71,15 @@ def no_hanging():
 
 
 def attempt(folder):
-    """The frames, or None after an error of the package's own that names the place."""
+    """The frames, or None after an error of the package's own that names the place.
+
+    With them comes whether the run was said to be aborted.
+    """
     began = time.process_time()
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore", em.EMCCDWarning)
+            warnings.simplefilter("always", AbortedRunWarning)
             stream = open_frames(folder)
             cube = np.concatenate([batch.load().data for batch in stream.batches(4)])
             assert stream.header is not None
@@ -82,7 +88,7 @@ def attempt(folder):
         cube, message = None, str(error)
     assert cube is not None or str(folder) in message
     assert time.process_time() - began < 10
-    return cube
+    return cube, bool(caught)
 
 
 # tifffile does not close the other files of a series after an error.
@@ -92,13 +98,15 @@ def test_cut_and_corrupted(name, tmp_path):
     WRITERS[name](path := tmp_path / name)
     whole, rng = path.read_bytes(), np.random.default_rng(zlib.crc32(name.encode()))
     np.testing.assert_array_equal(next(open_frames(tmp_path).batches(9)).load().data, CUBE)
-    refused = 0
+    noticed = 0
     for length in rng.integers(0, len(whole), ATTEMPTS):
         path.write_bytes(whole[:length])
-        if (cube := attempt(tmp_path)) is not None:  # only padding or an appendix was lost
-            np.testing.assert_array_equal(cube, CUBE, f"cut to {length} bytes")
-        refused += cube is None
-    assert refused
+        cube, aborted = attempt(tmp_path)
+        if cube is not None:  # with no warning, only padding or an appendix was lost
+            expected = CUBE[: len(cube)] if aborted else CUBE
+            np.testing.assert_array_equal(cube, expected, f"cut to {length} bytes")
+        noticed += cube is None or aborted
+    assert noticed
     # Headers are mostly blank, so the damage is aimed at the bytes that say something.
     places = np.flatnonzero(~np.isin(np.frombuffer(whole, "u1"), [0, 32]))
     for _ in range(ATTEMPTS):

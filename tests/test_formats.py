@@ -98,7 +98,7 @@ def test_ser_depths(tmp_path):
 def test_raw_files(tmp_path):
     (path := tmp_path / "a.raw").write_bytes(b"\x1f\x8bhead" + CUBE.astype(">f4").tobytes())
     assert_reads(em.FrameSeries(tmp_path, shape=(10, 12), dtype=">f4", offset=6))
-    with pytest.raises(ValueError, match="no whole number of frames of 12 x 10 uint16"):
+    with pytest.warns(em.EMCCDWarning, match="no whole number of frames of 12 x 10 uint16"):
         load(em.FrameSeries(path, shape=(10, 12)))
     CUBE.tofile(path)
     with pytest.raises(ValueError, match="--raw-shape"):

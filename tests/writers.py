@@ -153,3 +153,43 @@ def micromanager(path, planes, *, n_frames, positions=1, channels=1):
     body[:40] = b"II*\0" + struct.pack("<9I", *marks)
     path.write_bytes(body + struct.pack("<II", 3453623, len(index)) + b"".join(index))
     return path
+
+
+def ndtiff(folder, planes, per_file=100, *, index=True):
+    """``planes`` are pairs of axes and an image. Frames arrive every 100 ms.
+
+    Without the index, each page's JSON has its axes.
+    """
+    summary, entries = json.dumps({"StartTime": "2024-03-01 05:00:00.000 +0100"}).encode(), b""
+    for number, first in enumerate(range(0, len(planes), per_file)):
+        name, part = f"run_NDTiffStack{f'_{number}' * bool(number)}.tif", planes[first:][:per_file]
+        marks = (28 + len(summary), 483729, 3, 3, 2355492, len(summary))
+        body = b"II*\0" + struct.pack("<6I", *marks) + summary
+        for i, (axes, image) in enumerate(part, 1):
+            page = {"Camera": "C", "Exposure-ms": 40, "ElapsedTime-ms": 40 + 100 * axes["time"]}
+            meta = json.dumps(page if index else page | {"Axes": axes}).encode()
+            at, (ny, nx), size = len(body) + 114, image.shape, image.nbytes
+            tags = [
+                *((256, 4, 1, nx), (257, 4, 1, ny), (258, 3, 1, 16), (259, 3, 1, 1)),
+                *((262, 3, 1, 1), (273, 4, 1, at), (278, 4, 1, ny), (279, 4, 1, size)),
+                (51123, 2, len(meta), at + size),
+            ]
+            body += struct.pack("<H", 9) + b"".join(struct.pack("<HHII", *tag) for tag in tags)
+            body += struct.pack("<I", (at + size + len(meta)) * (i < len(part)))
+            body += image.astype("<u2").tobytes() + meta
+            for text in (json.dumps(axes), name):
+                entries += struct.pack("<I", len(text)) + text.encode()
+            entries += struct.pack("<8I", at, nx, ny, 1, 0, at + size, len(meta), 0)
+        (folder / name).write_bytes(body)
+    if index:
+        (folder / "NDTiff.index").write_bytes(entries)
+    return folder
+
+
+def patched(path, *fields):
+    """Overwrite some of a file's bytes. Each field is a place, a struct's type and a value."""
+    data = bytearray(path.read_bytes())
+    for at, form, value in fields:
+        struct.pack_into(f"<{form}", data, at, value)
+    path.write_bytes(data)
+    return path

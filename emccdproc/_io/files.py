@@ -8,11 +8,12 @@ import re
 from pathlib import PurePath
 from typing import Any
 
-from .._errors import FileError
+from .._errors import FileError, warn
 from .formats import FORMATS, NAMES
 from .order import natural_order
 
 _CHOSEN_PART = re.compile(r"(.+)\[([\w ./,+-]+)\]", re.DOTALL)
+_PACKED = re.compile(r"\.(fz|gz|bz2|xz)$", re.IGNORECASE)
 
 
 def split_extension(path: str) -> tuple[str, str | None]:
@@ -28,19 +29,36 @@ def find_files(given: Any, *, raw: bool = False) -> list[str]:
     path = os.path.expanduser(os.fsdecode(given))
     if os.path.isdir(path):
         if files := _in_folder(path, raw):
-            return natural_order(files)
+            return natural_order(_without_copies(files))
         raise FileError(f"{path} is a folder with no {NAMES} files.")
     if os.path.exists(split_extension(path)[0]):
         return [path]
     if not re.search(r"[*?[]", path):
         raise FileError(f"{path}: no such file or folder.")
     if files := _matches(path):
-        return natural_order(files)
+        return natural_order(_without_copies(files))
     if match := _CHOSEN_PART.fullmatch(path):  # the same part of each file
         files = _in_folder(match[1], raw) if os.path.isdir(match[1]) else _matches(match[1])
         if files:
-            return [f"{file}[{match[2]}]" for file in natural_order(files)]
+            return [f"{file}[{match[2]}]" for file in natural_order(_without_copies(files))]
     raise FileError(f"{path} matches no files.")
+
+
+def unpacked_name(path: str) -> str:
+    """What a file was called before gzip, bzip2, xz or fpack added its ending."""
+    return _PACKED.sub("", path)
+
+
+def _without_copies(files: list[str]) -> list[str]:
+    """Of the files that differ only in how they are packed, one: the original, if it is there."""
+    kept = {unpacked_name(file): file for file in sorted(files, reverse=True)}
+    if copies := [file for file in files if kept[unpacked_name(file)] != file]:
+        others = f", as are {len(copies) - 1} more such files" * (len(copies) > 1)
+        warn(
+            f"{copies[0]} is taken to be a packed copy of {kept[unpacked_name(copies[0])]} and is "
+            f"left out{others}. If it holds other frames, rename it."
+        )
+    return [file for file in files if kept[unpacked_name(file)] == file]
 
 
 def _in_folder(folder: str, raw: bool) -> list[str]:
@@ -76,6 +94,6 @@ def collection_files(collection: Any) -> tuple[list[str], str]:
     They are in the collection's order if the user gave it one.
     """
     files = [os.path.join(collection.location or "", str(name)) for name in collection.files]
-    files = natural_order(files) if files == sorted(files) else files
+    files = _without_copies(natural_order(files) if files == sorted(files) else files)
     ext = collection.ext
     return files, ",".join(map(str, ext)) if isinstance(ext, tuple | list) else str(ext or 0)

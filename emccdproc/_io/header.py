@@ -30,6 +30,7 @@ _WCS = re.compile(
     r"WCSAXES|(CTYPE|CUNIT|CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV|PS)\d+_\d+|(CD|PC)\d{6}"
     r"|(LON|LAT)POLE|[AB]P?_(ORDER|DMAX|\d+_\d+)"
 )
+_BEYOND_IMAGE = re.compile(r"WCSAXES|C[A-Z]{4}[3-9]|(CD|PC|PV|PS)[3-9]_\d+|(CD|PC)\d_[3-9]")
 _IMAGE_AXES = re.compile(r"(CTYPE|CRPIX|CRVAL)[12]")
 # Cards on time that a WCS takes from the header, and writes back over the header's own.
 _WCS_TIME_TEXTS = (
@@ -158,16 +159,30 @@ def _frame_wcs(header: fits.Header, wcs: Any, name: str) -> WCS | None:
 
     try:
         with leniently():
-            if wcs is None:
+            if wcs is not None and wcs.naxis > 2 and not _can_be_copied(wcs):
+                stated = wcs.to_header(relax=True).cards
+                wcs = WCS(
+                    fits.Header([c for c in stated if not _BEYOND_IMAGE.fullmatch(c.keyword)])
+                )
+            elif wcs is None:
                 cards = [("NAXIS", 2), *header.cards, *_missing_scales(header)]
                 wcs = WCS(fits.Header(cards), naxis=2)
             wcs = remove_times(wcs.deepcopy() if wcs.naxis == 2 else wcs.sub(2))
             wcs.wcs.set()
-    except (ValueError, KeyError, MemoryError, AttributeError) as error:
+    except (ValueError, KeyError, MemoryError, AttributeError, RuntimeError) as error:
         reason = " ".join(str(error).split())
         warn(f"The WCS of {name} cannot be used, so the result has none: {reason}")
         return None
     return wcs
+
+
+def _can_be_copied(wcs: WCS) -> bool:
+    """wcslib cannot copy a WCS with a distortion, such as TPV, on only some of its axes."""
+    try:
+        wcs.deepcopy()
+    except (RuntimeError, MemoryError):
+        return False
+    return True
 
 
 def _missing_scales(header: fits.Header) -> list[tuple[str, float]]:

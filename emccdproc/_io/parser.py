@@ -7,16 +7,18 @@ import numbers
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from .._errors import InputError, warn
+from .._errors import CutShortError, InputError, warn
 from .arrays import array_source
 from .chunk import Chunk
-from .files import collection_files, find_files, split_extension
+from .files import collection_files, find_files, split_extension, unpacked_name
 from .formats import Choices, file_sources
+from .formats.aborted import warn_aborted
 from .order import natural_order, unscrambled
 from .series import FrameSeries, unpack, with_choices, with_frames
 from .source import Sequential, Source, as_mask, flattened
@@ -33,7 +35,8 @@ class Parser:
         self.once = False
         #: Two files that follow each other only because a list was sorted as text.
         self.scrambled: tuple[str, str] | None = None
-        self._seen: set[tuple[str, Choices]] = set()
+        #: By the name that it has when unpacked, each file that has been met.
+        self._seen: dict[tuple[str, Choices], str] = {}
         #: Files that were read as parts of a series that another file began.
         self._covered: set[tuple[str, Choices]] = set()
         self._repeated = False
@@ -66,7 +69,10 @@ class Parser:
                 frames = natural_order(map(os.fsdecode, frames))
             self._note_order(frames)
             for i, part in enumerate(frames):
-                yield from self.expand(part, f"{name}[{i}]", choices)
+                entries = self.expand(part, f"{name}[{i}]", choices)
+                last = isinstance(frames, list | tuple) and 0 < i == len(frames) - 1
+                is_file = last and isinstance(part, _PATH) and os.path.isfile(part)
+                yield from _unless_cut_short(entries, os.fsdecode(part)) if is_file else entries
         else:
             raise InputError(
                 f"{name} must be an array or CCDData, a path, folder or glob, an "
@@ -74,22 +80,30 @@ class Parser:
             )
 
     def _files(self, paths: list[str], choices: Choices) -> Iterator[Source | Sequential]:
-        for given in paths:
-            path, part = split_extension(given)
-            chosen = choices if part is None else replace(choices, dataset=part, borrowed=False)
-            key = os.path.abspath(path), chosen
-            if key in self._seen and not self._repeated:
-                self._repeated = True
-                warn(f"{given} is given more than once, which makes the errors too small.")
-            self._seen.add(key)
-            self.paths.append(given)
-            if key in self._covered:
-                continue
-            for entry in file_sources(path, chosen):
-                others = [file for file in getattr(entry, "files", ()) if file != key[0]]
-                self.paths += others
-                self._covered.update((file, chosen) for file in others)
-                yield entry
+        for number, given in enumerate(paths):
+            entries = self._file(given, choices)
+            yield from (
+                _unless_cut_short(entries, given) if 0 < number == len(paths) - 1 else entries
+            )
+
+    def _file(self, given: str, choices: Choices) -> Iterator[Source | Sequential]:
+        path, part = split_extension(given)
+        chosen = choices if part is None else replace(choices, dataset=part, borrowed=False)
+        whole = os.path.abspath(path)
+        key = unpacked_name(whole), chosen
+        if (earlier := self._seen.get(key)) and not self._repeated:
+            self._repeated = True
+            how = "" if earlier == whole else f" (it and {earlier} seem to differ only in packing)"
+            warn(f"{given} is given more than once{how}, which makes the errors too small.")
+        self._seen[key] = whole
+        self.paths.append(given)
+        if (whole, chosen) in self._covered:
+            return
+        for entry in file_sources(path, chosen):
+            others = [file for file in getattr(entry, "files", ()) if file != whole]
+            self.paths += others
+            self._covered.update((file, chosen) for file in others)
+            yield entry
 
     def _series(
         self, series: FrameSeries, name: str, outer: Choices
@@ -129,6 +143,22 @@ class Parser:
                 place = {path: i for i, path in enumerate(ordered)}
                 pairs = itertools.pairwise(paths)
                 self.scrambled = next((a, b) for a, b in pairs if place[a] > place[b])
+
+
+def _unless_cut_short(entries: Iterable[Any], path: str) -> Iterator[Any]:
+    """The sources in the last of several files, which an aborted run may leave with no frame."""
+    try:
+        for entry in entries:
+            if isinstance(entry, Sequential):
+                yield Sequential(partial(_unpacked_unless_cut_short, entry, path))
+            else:
+                yield entry
+    except CutShortError:
+        warn_aborted(path, 0)
+
+
+def _unpacked_unless_cut_short(entry: Sequential, path: str) -> Iterator[Source]:
+    return _unless_cut_short(entry.sources(), path)
 
 
 def separate_inputs(frames: Any) -> list[Any]:

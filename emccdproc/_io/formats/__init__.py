@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..._errors import EMCCDError, FileError, InputError
+from ..._errors import CutShortError, EMCCDError, FileError, InputError
 from ..source import Sequential, Source
 from . import fits, hdf5, npy, raw, ser, sif, spe, spool, tiff
 from .base import Choices, Format, unsupported
@@ -37,7 +37,7 @@ def file_sources(path: str, choices: Choices) -> Sequence[Source | Sequential]:
         with open(path, "rb") as file:
             start = file.read(64)
         if not start:
-            raise FileError(f"{path} is empty.")
+            raise CutShortError(f"{path} is empty.")
         form = _format_of(path, start, choices)
         for name in ("dataset", "position", "channel", "shape", "dtype", "offset"):
             if getattr(choices, name) is not None and not (

@@ -12,6 +12,7 @@ from ..._errors import FileError
 from ..chunk import Chunk
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
+from .aborted import whole_frames
 from .base import Choices, Format, damaged, reading, stored_source, unsupported
 
 _KIND = "a NumPy file"
@@ -28,9 +29,14 @@ def read(path: str, choices: Choices) -> list[Source]:
         offset = file.tell()
     if dtype.kind not in "iuf" or dtype.itemsize > 8:
         raise unsupported(path, f"holds values of type {dtype}", "Save a cube of real numbers.")
-    stored = Stored(os.path.abspath(path), offset, cube_shape(lengths, path), Encoding(dtype.str))
+    counted = len(lengths) != 3 or lengths[0] > 0 or fortran_order
+    shape = cube_shape(lengths if counted else lengths[1:], path)
+    stored = Stored(os.path.abspath(path), offset, shape, Encoding(dtype.str))
+    surplus = counted and os.path.getsize(path) > stored.end
+    if not fortran_order:  # in that order, every frame reaches to the file's end
+        stored = whole_frames(path, stored, counted=counted)
     source = stored_source(path, "NumPy", stored)
-    if os.path.getsize(path) > stored.end:
+    if surplus:
         raise FileError(
             f"{path} holds more than the one array that its header describes, so frames would be "
             "lost. Save them all as one cube."

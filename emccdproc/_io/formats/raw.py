@@ -9,6 +9,7 @@ import numpy as np
 from ..._errors import InputError
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
+from .aborted import warn_aborted
 from .base import Choices, Format, stored_source
 
 HOW = (
@@ -26,12 +27,18 @@ def read(path: str, choices: Choices) -> list[Source]:
     dtype, offset, (ny, nx) = np.dtype(choices.dtype or "<u2"), choices.offset or 0, choices.shape
     size = os.path.getsize(path) - offset
     n_frames, left = divmod(size, ny * nx * dtype.itemsize)
-    if left or n_frames < 1:
+    if n_frames < 1:
         raise InputError(
             f"{path} has {max(size, 0)} bytes after an offset of {offset}, which is no whole "
             f"number of frames of {nx} x {ny} {dtype.name} samples. Check the shape, type and "
             "offset, and that the file is not truncated."
         )
+    if left:
+        doubt = (
+            f"But first check the shape, type and offset: it holds no whole number of frames of "
+            f"{nx} x {ny} {dtype.name} samples, and a wrong layout scrambles every frame."
+        )
+        warn_aborted(path, n_frames, more=doubt)
     shape = cube_shape((n_frames, ny, nx), path)
     stored = Stored(os.path.abspath(path), offset, shape, Encoding(dtype.str))
     return [stored_source(path, "raw", stored)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
 from ..times.dates import is_date
 from ..times.timing import Timing
+from .aborted import cut_short, whole_frames
 from .base import Choices, Format, damaged, library, reading, stored_source
 
 MARK = b"Andor Technology"
@@ -25,6 +27,9 @@ _WRAP = 2**32 * 1e-6
 _SHIFT_TIME, _AMPLIFIER, _PREAMP = 41, 42, 43
 _LONGEST_FIELD = 1 << 24
 _LONGEST_WORD = 1 << 12
+# The XML that ends a file is a few kilobytes long, and has the milliseconds of the start.
+_FOOTER_BYTES = 1 << 16
+_MILLISECONDS = re.compile(rb"<mSec>\s*(\d{1,3})\s*</mSec>")
 
 
 class _HeaderFile(io.BufferedReader):
@@ -36,7 +41,7 @@ class _HeaderFile(io.BufferedReader):
         if size is None or not 0 <= size < _LONGEST_FIELD:
             raise ValueError(f"its header has a field of {size} bytes")
         if len(data := super().read(size)) < size:
-            raise EOFError("it ends inside its header")
+            raise cut_short(self.name, "inside its header")
         self._in_word = 0 if data in (b" ", b"\n") else self._in_word + 1
         if self._in_word > _LONGEST_WORD:
             raise ValueError("its header has a field with no end")
@@ -57,6 +62,9 @@ def describe(path: str) -> dict[str, Any]:
         if len(fields) > _PREAMP and 0 < float(fields[_SHIFT_TIME]) < 1e-3:
             info["Amplifier"], info["PreAmpGain"] = int(fields[_AMPLIFIER]), float(fields[_PREAMP])
             info["ShiftTime"] = float(fields[_SHIFT_TIME])
+        file.seek(-(length := min(os.path.getsize(path), _FOOTER_BYTES)), os.SEEK_END)
+        if found := _MILLISECONDS.search(file.read(length)):
+            info["mSec"] = int(found[1])
     return dict(info)
 
 
@@ -78,14 +86,16 @@ def header_of(info: dict[str, Any]) -> fits.Header:
     return as_header(cards | ({"PREAMP": info["PreAmpGain"]} if "PreAmpGain" in info else {}))
 
 
-def timing_of(info: dict[str, Any]) -> Timing:
-    """The start of the run, to the second, and each frame's stamp if the camera gave them."""
-    date = float(info["ExperimentTime"]) if is_date(info["ExperimentTime"]) else None
-    stamps = np.array([info[f"timestamp_of_{i}"] for i in range(info["NumberOfFrames"])], float)
-    if not np.any(np.diff(stamps)):
-        return Timing("the SIF header", date, tick=1.0)
-    intervals = np.diff(stamps * 1e-6) % _WRAP
-    return Timing("SIF stamps", date, stamps[0] * 1e-6 + np.cumsum([0, *intervals]), tick=1.0)
+def timing_of(info: dict[str, Any], n_frames: int) -> Timing:
+    """The start of the run, and the stamps of its first frames if the camera gave them."""
+    began, tick = info["ExperimentTime"], 1e-3 if "mSec" in info else 1.0
+    date = began + info.get("mSec", 0) / 1e3 if is_date(began) else None
+    stamps = 1e-6 * np.array([info[f"timestamp_of_{i}"] for i in range(n_frames)], float)
+    if not np.any(intervals := np.diff(stamps)):
+        return Timing("the SIF header", date, tick=tick)
+    # The counter has wrapped as often as brings each interval nearest to the cycle.
+    wraps = np.maximum(np.rint((np.nan_to_num(info["CycleTime"]) - intervals) / _WRAP), 0)
+    return Timing("SIF stamps", date, stamps + _WRAP * np.cumsum([0, *wraps]), tick=tick)
 
 
 def read(path: str, choices: Choices) -> list[Source]:
@@ -100,6 +110,7 @@ def read(path: str, choices: Choices) -> list[Source]:
     ):
         raise damaged(path, _KIND, "its header's number of frames and of samples disagree")
     stored = Stored(os.path.abspath(path), info["offset"], shape, Encoding("<f4"))
+    stored = whole_frames(path, stored)
     source = stored_source(path, "Andor SIF", stored, header_of(info))
     # Solis records its running average nowhere; only the fractional values show it.
     first = np.fromfile(path, "<f4", shape[1] * shape[2], offset=stored.offset)
@@ -107,7 +118,7 @@ def read(path: str, choices: Choices) -> list[Source]:
         if np.any(first % 1 > 0):
             source.settings = replace(source.settings, averaged=True)
     with reading(path, _KIND):
-        source.timing = timing_of(info)
+        source.timing = timing_of(info, source.n_frames)
     return [source]
 
 

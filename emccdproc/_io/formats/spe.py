@@ -8,7 +8,11 @@ from __future__ import annotations
 
 import math
 import os
+import re
+import struct
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -18,8 +22,9 @@ from ..._errors import FileError
 from ..header import as_header
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
-from ..times.dates import parse_date
+from ..times.dates import DAY, parse_date
 from ..times.timing import END, START, Timing
+from .aborted import UNCOUNTED, cut_short, warn_aborted, whole_frames
 from .base import Choices, Format, damaged, library, reading, stored_source, unsupported
 
 _KIND = "a Princeton SPE file"
@@ -35,33 +40,125 @@ _SETTINGS = {
     "Acquisition/{*}FrameRate": "PI Camera Acquisition FrameRate",
     "FramesCombined": "PI Experiment OnlineProcessing FrameCombination FramesCombined",
 }
+# Fields of the binary header: their places and types.
+_FIELDS = {
+    **{"exposure": (10, "f"), "date": (20, "9s"), "local": (172, "6s"), "utc": (179, "6s")},
+    **{"accumulations": (668, "i"), "footer": (678, "Q"), "count": (1446, "i")},
+    **{"version": (1992, "f"), "gain_used": (4094, "h"), "gain": (4096, "h")},
+}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+# Two times of day give a zone only to within a day. Observatories lie from UTC-10 h to UTC+13 h.
+_WESTMOST_ZONE = -10.5 * 3600
+# LightField puts at most two stamps, a number and a few values of the gate after each frame.
+_MOST_VALUES = 8
 
 
 def read(path: str, choices: Choices) -> list[Source]:
     """The one series."""
     imageio = library("imageio.v3", path)
     if os.path.getsize(path) <= _HEADER_BYTES:
-        raise damaged(path, _KIND, "it ends inside its header")
+        raise cut_short(path, "inside its header")
     with (
         reading(path, _KIND),
-        imageio.imopen(Path(path), "r", plugin="SPE", check_filesize=False) as file,
+        imageio.imopen(Path(path), "r", plugin="SPE", check_filesize=False) as described,
+        open(path, "rb") as file,
     ):
-        layout, meta = file.properties(), file.metadata()
-        shape, dtype = cube_shape(layout.shape, path), layout.dtype.newbyteorder("<")
-        stride = frame = math.prod(shape[1:]) * dtype.itemsize
-        xml = ElementTree.fromstring(meta["__xml"]) if "__xml" in meta else None
-        if xml is None:
-            header = as_header({"EXPTIME": (meta.get("exposure_sec"), "[s]")})
-            if os.path.getsize(path) >= _HEADER_BYTES + (shape[0] + 1) * frame:
-                raise FileError(f"{path} holds more frames than its header says.")
-        else:
-            header, stride = _settings(xml), _stride(xml, path, shape[0], frame)
-        encoding = Encoding(dtype.str)
-        stored = Stored(os.path.abspath(path), _HEADER_BYTES, shape, encoding, stride - frame)
-        source = stored_source(path, "Princeton SPE", stored, header)
-        if xml is not None:
-            source.timing = _timing(xml, stored)
+        head, layout = file.read(_HEADER_BYTES), described.properties()
+        fields = {
+            k: struct.unpack_from(f"<{form}", head, at)[0] for k, (at, form) in _FIELDS.items()
+        }
+        shape = cube_shape((fields["count"] or 1, *layout.shape[1:]), path)
+        encoding = Encoding(layout.dtype.newbyteorder("<").str)
+        stored = Stored(os.path.abspath(path), _HEADER_BYTES, shape, encoding)
+        if fields["version"] < 3:
+            return [_winview(path, stored, fields)]
+        file.seek(min(fields["footer"], os.path.getsize(path)))
+        footer = file.read() if fields["footer"] else b""
+        if b"</SpeFormat>" not in footer:
+            return [_without_footer(path, stored, fields)]
+        xml, frame = ElementTree.fromstring(footer), stored.strides[0]
+        stored = replace(stored, gap=_stride(xml, path, shape[0], frame) - frame)
+        source = stored_source(path, "Princeton SPE", stored, _settings(xml))
+        source.timing = _timing(xml, stored, source.settings.cycle)
     return [source]
+
+
+def _winview(path: str, stored: Stored, fields: dict[str, Any]) -> Source:
+    """Version 2, which has all its settings in the binary header."""
+    surplus = os.path.getsize(path) >= stored.end + stored.strides[0]
+    if surplus and fields["count"] not in UNCOUNTED:
+        raise FileError(f"{path} holds more frames than its header says.")
+    stored = whole_frames(path, stored, counted=fields["count"] > 0 and not surplus)
+    cards: dict[str, Any] = {"EXPTIME": (fields["exposure"], "[s]")}
+    if fields["accumulations"] > 1:
+        cards["ACCUM"] = (fields["accumulations"], "WinView's number of accumulations")
+    if fields["gain_used"] and fields["gain"] > 0:
+        cards["EMGAIN"] = (fields["gain"], "WinView's avalanche gain")
+    source = stored_source(path, "Princeton SPE", stored, as_header(cards))
+    source.timing = _winview_start(*(fields[k].decode("latin-1") for k in ("date", "local", "utc")))
+    return source
+
+
+def _winview_start(date: str, *clocks: str) -> Timing:
+    """From the computer's date, as 01Mar2024, and the local time and UTC, each as hhmmss."""
+    day = re.fullmatch(rf"(\d\d)({'|'.join(_MONTHS)})(\d{{4}})", date.lower())
+    if day is None:
+        return Timing()
+    iso = f"{day[3]}-{_MONTHS.index(day[2]) + 1:02}-{day[1]}"
+    local, utc = (
+        parse_date(f"{iso}T{t[:2]}:{t[2:4]}:{t[4:]}") if t.isdecimal() else None for t in clocks
+    )
+    if utc is None:
+        doubt = "has its start in local time only, so its date is not used"
+        if local is None:
+            return Timing()
+        return Timing("the SPE header", local.seconds, tick=1.0, relative=True, doubt=doubt)
+    days = math.floor((local.seconds - utc.seconds - _WESTMOST_ZONE) / DAY) if local else 0
+    doubt = (
+        f"began on another day in UTC than in local time, and its date, {date}, is taken as local"
+    )
+    return Timing("the SPE header", utc.seconds + days * DAY, tick=1.0, doubt=doubt * bool(days))
+
+
+def _without_footer(path: str, stored: Stored, fields: dict[str, Any]) -> Source:
+    """Version 3, if the XML that says what lies between the frames was never written."""
+    lost = "Its settings and time stamps are lost with its footer, so give --exposure and --cycle."
+    frame, counted = stored.strides[0], fields["footer"] > 0 and fields["count"] > 0
+    if counted:
+        stride, left = divmod(fields["footer"] - _HEADER_BYTES, fields["count"])
+        if left or not 0 <= stride - frame <= 8 * _MOST_VALUES:
+            raise damaged(path, _KIND, "its header's number of frames and its length disagree")
+    else:
+        stride = frame + _gap_in_samples(path, stored)
+    planned = replace(stored, gap=stride - frame)
+    stored = whole_frames(path, planned, counted=counted, more=lost)
+    if stored is planned:
+        warn_aborted(path, stored.shape[0], more=lost)
+    return stored_source(path, "Princeton SPE", stored)
+
+
+def _gap_in_samples(path: str, stored: Stored) -> int:
+    """The bytes after each frame. Stamps and numbers have 64 bits, of which the top 16 are zero.
+
+    Samples that have their bias are not zero, so the right gap is the one that has such values
+    after every frame, and a sample after those.
+    """
+    frame, size = stored.strides[0], os.path.getsize(path)
+    if size < stored.offset + frame:
+        raise cut_short(path)
+    with open(path, "rb") as file:
+
+        def fits_after(number: int, values: int) -> bool:
+            file.seek(stored.offset + number * (frame + 8 * values) + frame)
+            data = file.read(8 * values + 8)
+            small = [not any(data[at + 6 : at + 8]) for at in range(0, len(data) - 7, 8)]
+            return small == ([True] * values + [False])[: len(small)]
+
+        for values in range(_MOST_VALUES + 1):
+            last = max((size - stored.offset) // (frame + 8 * values) - 1, 0)
+            if all(fits_after(number, values) for number in {0, last // 2, last}):
+                return 8 * values
+    raise damaged(path, _KIND, "it has no footer, and its samples do not show where frames begin")
 
 
 def _settings(xml: ElementTree.Element) -> fits.Header:
@@ -80,7 +177,7 @@ def _stride(xml: ElementTree.Element, path: str, n_frames: int, frame: int) -> i
     return stride
 
 
-def _timing(xml: ElementTree.Element, stored: Stored) -> Timing:
+def _timing(xml: ElementTree.Element, stored: Stored, cycle: float | None) -> Timing:
     """After each frame come the values that the XML lists: stamps in ticks, and its number."""
     entries = xml.findall("{*}MetaFormat/{*}MetaBlock[1]/*")
     sizes = [int(entry.get("bitDepth", 64)) // 8 for entry in entries]
@@ -102,6 +199,9 @@ def _timing(xml: ElementTree.Element, stored: Stored) -> Timing:
             offsets = columns[event] / float(entry.attrib["resolution"])
             date = zero.seconds if zero else None
             return Timing("SPE stamps", date, offsets, marks, numbers=numbers)
+    if numbers is not None and cycle and np.any(np.diff(numbers) > 1):
+        offsets = (numbers - numbers[0]) * cycle
+        return Timing("SPE frame numbers and the frame rate", offsets=offsets, numbers=numbers)
     return Timing(numbers=numbers)
 
 

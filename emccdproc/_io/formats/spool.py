@@ -17,6 +17,7 @@ from ..chunk import Chunk
 from ..source import Piece, Source, cube_shape
 from ..stored import Encoding, Stored
 from . import sif
+from .aborted import cut_short, warn_aborted, written_frames
 from .base import Choices, Format, damaged, reading, unsupported
 
 _KIND = "an Andor spool"
@@ -41,13 +42,20 @@ def read(path: str, choices: Choices) -> list[Source]:
     layout = _layout(folder, path, info, sum(sizes))
     counts = [size // layout.strides[0] for size in sizes]
     # All files but the last are full, and that may have room for frames that were not taken.
-    if sum(counts) < n_frames or len(set(counts[:-1])) > 1 or counts[-1] > counts[0]:
+    if len(set(counts[:-1])) > 1 or counts[-1] > counts[0]:
         raise FileError(
-            f"{path} describes {n_frames} frames, but the files beside it hold {sum(counts)}, or "
-            "differ in size. The spool is truncated. Copy it again."
+            f"The files beside {path} differ in size, so the spool is truncated before its last "
+            "file. Copy it again."
         )
     if sum(counts[:-1]) >= n_frames:
         raise damaged(path, _KIND, f"the folder holds more than its {n_frames} frames")
+    if sum(counts) < n_frames:
+        with open(files[-1], "rb") as file:
+            held = sum(counts[:-1]) + written_frames(file, layout.part(0, counts[-1]))
+        if not held:
+            raise cut_short(path)
+        warn_aborted(path, held, n_frames)
+        n_frames = held
     per_file, shape = counts[0], cube_shape((n_frames, *layout.shape[1:]), path)
 
     def piece(start: int, stop: int) -> Piece:
@@ -62,7 +70,7 @@ def read(path: str, choices: Choices) -> list[Source]:
     source = Source.of(path, shape, piece, kind, [sif.header_of(info)])
     source.files = files
     with reading(path, _KIND):
-        source.timing = sif.timing_of(info)
+        source.timing = sif.timing_of(info, n_frames)
     return [source]
 
 

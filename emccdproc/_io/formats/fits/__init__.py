@@ -8,7 +8,7 @@ import lzma
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 from typing import IO, Any
@@ -19,9 +19,10 @@ from ...._errors import EMCCDError, FileError, InputError
 from ...header import card_value, leniently
 from ...source import Accompanied, Loaded, Piece, Sequential, Source
 from ...stored import Stored
+from ..aborted import cut_short, warn_aborted
 from ..base import Choices, Format, unsupported
 from .extensions import companions, frame_hdus, whole_series
-from .layout import HDU, unwritten, walk
+from .layout import HDU, unwritten, walk, whole_hdus
 from .tiles import Tiles
 from .time_table import table_timing
 
@@ -40,7 +41,7 @@ def read(path: str, choices: Choices) -> list[Source] | list[Sequential]:
             if start.startswith(mark):
                 return [Sequential(partial(_packed_sources, unpacker, path, choices))]
         file.seek(0)
-        hdus = list(walk(file, path, os.fstat(file.fileno()).st_size))
+        hdus = whole_hdus(file, path, os.fstat(file.fileno()).st_size)
         return _sources(hdus, path, choices, file, lambda hdu, role: _cutter(hdu, path))
 
 
@@ -61,7 +62,21 @@ def _sources(
         )
         sources.append(source)
     _set_times(sources, frames, hdus, file, path)
+    if hdus[-1].aborted:
+        _report_aborted(sources, frames, path)
     return sources
+
+
+def _report_aborted(sources: list[Source], frames: list[HDU], path: str) -> None:
+    """Warn of the lost frames. A stamp of the run's end may then belong to one of those."""
+    if len(sources) > 1 or not frames[0].planned:
+        for source in sources:
+            if source.timing.offsets is None and source.timing.frame != 0:
+                doubt = "is stamped at the end of its run, and may have lost frames before that"
+                source.timing = replace(source.timing, doubt=doubt)
+    planned = frames[0].planned if len(frames) == 1 else None
+    lost = "Any mask or table of times that followed them is lost."
+    warn_aborted(path, sum(source.n_frames for source in sources), planned, lost)
 
 
 def _set_times(
@@ -102,7 +117,7 @@ def _places(series: list[HDU]) -> tuple[dict[int, int], int]:
     places, total = {}, 0
     for hdu in series:
         assert hdu.shape is not None
-        places[hdu.index], total = total, total + hdu.shape[0]
+        places[hdu.index], total = total, total + (hdu.planned or hdu.shape[0])
     return places, total
 
 
@@ -112,7 +127,12 @@ def _source(hdu: HDU, primary: HDU, path: str, piece: Cutter, first: bool) -> So
     kind = f"FITS, {hdu.encoding.label}" + (", compressed in tiles" if hdu.compressed else "")
     with leniently():
         headers = [hdu.header, primary.header] if hdu.index else [hdu.header]
-        source = Source.of(name, hdu.shape, piece, kind, headers)
+        # The header's stamps are those of all the frames that it promises.
+        planned = (hdu.planned or hdu.shape[0], *hdu.shape[1:])
+        source = Source.of(name, planned, piece, kind, headers)
+        source.n_frames = hdu.shape[0]
+        if hdu.planned and source.timing.frame is None:
+            source.timing = replace(source.timing, frame=hdu.planned - 1)
         if first and hdu.index:
             try:
                 header = primary.header.copy()
@@ -203,7 +223,10 @@ def _packed_sources(unpacker: Callable[..., Any], path: str, choices: Choices) -
 
         with _unpacking(path):
             walker = walk(opened("frames"), path, None)
-            primary = next(walker)
+            try:
+                primary = next(walker)
+            except EOFError:
+                raise cut_short(path, "inside its header") from None
             alone = unpacker is gzip.open and _gzip_length(path) == primary.padded_end % 2**32
             status = os.stat(path)
             stamp = status.st_ino, status.st_size, status.st_mtime_ns
@@ -225,8 +248,30 @@ def _gzip_length(path: str) -> int:
 @lru_cache(maxsize=2)
 def _packed_hdus(unpacker: Callable[..., Any], path: str, stamp: tuple[int, ...]) -> list[HDU]:
     """All the HDUs, which takes a pass of its own. ``stamp`` changes when the file does."""
-    with unpacker(path) as file:
+    with unpacker(path) as file, suppress(EOFError, FileError):
         return list(walk(file, path, None))
+    # The run may have been aborted. A further pass finds how much of it can be unpacked.
+    with unpacker(path) as file:
+        size = 0
+        with suppress(EOFError):
+            while data := file.read1(1 << 20):
+                size += len(data)
+    with unpacker(path) as file:
+        return whole_hdus(_Ending(file), path, size)  # type: ignore[arg-type]
+
+
+class _Ending:
+    """A packed file that ends where its data do, though the mark of its end may be missing."""
+
+    def __init__(self, file: Any) -> None:
+        self._file, self.seek, self.tell = file, file.seek, file.tell
+
+    def read(self, size: int) -> bytes:
+        data = bytearray()
+        with suppress(EOFError):
+            while len(data) < size and (more := self._file.read1(size - len(data))):
+                data += more
+        return bytes(data)
 
 
 FORMAT = Format(

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO
 
 from astropy.io import fits
 
-from ...._errors import FileError
+from ...._errors import CutShortError, FileError
 from ...header import card_value, leniently
 from ...source import cube_shape
-from ...stored import Encoding
+from ...stored import Encoding, Stored
+from ..aborted import UNCOUNTED, cut_short, frames_within, written_frames
 
 _BLOCK, _CARD = 2880, 80
 _MOST_HEADER_BLOCKS = 2000
@@ -38,6 +39,10 @@ class HDU:
     shape: tuple[int, int, int] | None
     encoding: Encoding
     compressed: bool
+    #: Whether the file ends early, in or after it. Its ``shape`` then has its whole frames only.
+    aborted: bool = False
+    #: The frames that its header promises, if that is more.
+    planned: int = 0
 
     @property
     def may_end_unwritten(self) -> bool:
@@ -52,20 +57,25 @@ class HDU:
 
 
 def walk(file: IO[bytes], path: str, size: int | None) -> Iterator[HDU]:
-    """The HDUs in order. Without a ``size``, the file is only ever read forwards."""
+    """The HDUs in order. Without a ``size``, the file is only read forwards, and must be whole.
+
+    With one, the last HDU is what an aborted run left of it.
+    """
     previous = None
     while text := _read_header(file, path, previous):
         with leniently():
             hdu = _parse(text, path, previous)
-        if size is not None and hdu.end > size:
-            frames = f"{hdu.shape[0]} frames" if hdu.shape else "a table"
-            raise FileError(
-                f"{path} is truncated, or its NAXIS3 is too large: the header promises {frames} "
-                f"and so {hdu.end} bytes, but the file has {size}. Copy it again."
-            )
+        if size is not None and (rest := _what_is_left(file, path, hdu, size)):
+            yield rest
+            return
         yield hdu
-        if not hdu.compressed and hdu.may_end_unwritten and file.tell() <= hdu.offset:
-            _check_last_frame(file, path, hdu)
+        if (
+            size is None
+            and not hdu.compressed
+            and file.tell() <= hdu.offset
+            and _ends_unwritten(file, hdu)
+        ):
+            raise unwritten(path)
         if file.seek(hdu.end) < hdu.end:
             raise FileError(f"{path} is truncated: it ends in the middle of its data.")
         padding = file.read(hdu.padded_end - hdu.end).rstrip(b"\0 ")
@@ -74,12 +84,62 @@ def walk(file: IO[bytes], path: str, size: int | None) -> Iterator[HDU]:
         previous = hdu
 
 
+def whole_hdus(file: IO[bytes], path: str, size: int) -> list[HDU]:
+    """All the HDUs of a file of this size, as far as they were written."""
+    hdus: list[HDU] = []
+    try:
+        for hdu in walk(file, path, size):
+            hdus.append(hdu)
+    except CutShortError:
+        if not any(hdu.shape for hdu in hdus):
+            raise
+        hdus[-1] = replace(hdus[-1], aborted=True)
+    return hdus
+
+
+def _what_is_left(file: IO[bytes], path: str, hdu: HDU, size: int) -> HDU | None:
+    """The whole frames of an HDU in which the writing stopped; `None` if it is complete."""
+    shape = _uncounted_shape(file, path, hdu, size)
+    if not (shape or hdu.end > size or (not hdu.compressed and _ends_unwritten(file, hdu))):
+        return None
+    planned = 0 if shape or not hdu.shape else hdu.shape[0]
+    shape = shape or hdu.shape
+    if shape is None or hdu.compressed or hdu.name.startswith(("MASK", "UNCERT")):
+        raise cut_short(path, f"inside extension {hdu.name or hdu.index}")
+    stored = Stored(path, hdu.offset, shape, hdu.encoding)
+    room = frames_within(stored, min(size, hdu.end) if planned else size)
+    if not (n_frames := written_frames(file, stored.part(0, room))):
+        raise cut_short(path)
+    if n_frames == planned or (hdu.end <= size - _BLOCK and planned):
+        raise unwritten(path)  # extensions follow, so the file was finished
+    stored = stored.part(0, n_frames)
+    return replace(hdu, shape=stored.shape, end=stored.end, aborted=True, planned=planned)
+
+
+def _uncounted_shape(
+    file: IO[bytes], path: str, hdu: HDU, size: int
+) -> tuple[int, int, int] | None:
+    """One frame's shape, if NAXIS3 was never updated and frames follow beyond it."""
+    axes = [card_value(hdu.header, key) for key in ("NAXIS", "NAXIS3", "NAXIS2", "NAXIS1")]
+    if hdu.compressed or axes[0] != 3 or axes[1] not in UNCOUNTED or not all(axes[2:]):
+        return None
+    file.seek(hdu.end)
+    following = file.read(hdu.padded_end - hdu.end + _BLOCK)
+    if following[hdu.padded_end - hdu.end :].startswith(b"XTEN") or not following.strip(b"\0 \r\n"):
+        return None
+    # A program that went on to write an extension had finished the cube, so its header is damaged.
+    file.seek(max(size // _BLOCK - _MOST_HEADER_BLOCKS, hdu.padded_end // _BLOCK) * _BLOCK)
+    if b"XTENSION= " in file.read((_MOST_HEADER_BLOCKS + 1) * _BLOCK):
+        raise _surplus(path, hdu)
+    return cube_shape([int(length) for length in axes[2:]], path)
+
+
 def _read_header(file: IO[bytes], path: str, previous: HDU | None) -> str:
     """The next header's text, which is empty at the end of the file."""
     blocks = [file.read(_BLOCK)]
     if previous is None and not blocks[0].startswith(b"SIMPLE"):
         raise FileError(f"{path} is not a FITS file, which is all that may be compressed whole.")
-    if previous is not None and not blocks[0].startswith(b"XTENSION"):
+    if previous is not None and not (blocks[0] and b"XTENSION".startswith(blocks[0][:8])):
         while blocks[0]:
             if blocks[0].strip(b"\0 \r\n"):
                 raise _surplus(path, previous)
@@ -90,7 +150,8 @@ def _read_header(file: IO[bytes], path: str, previous: HDU | None) -> str:
         if any(last.startswith(b"END     ", at) for at in range(0, _BLOCK, _CARD)):
             return b"".join(blocks).decode("ascii")
         blocks.append(file.read(_BLOCK))
-    raise FileError(f"{path} is truncated or damaged: a header has no end. Copy it again.")
+    error = CutShortError if len(blocks[-1]) < _BLOCK else FileError
+    raise error(f"{path} is truncated or damaged: a header has no end. Copy it again.")
 
 
 def _parse(text: str, path: str, previous: HDU | None) -> HDU:
@@ -160,14 +221,16 @@ def _frame_bytes(hdu: HDU) -> int:
     return (hdu.end - hdu.offset) // (hdu.shape[0] if hdu.shape else 1)
 
 
-def _check_last_frame(file: IO[bytes], path: str, hdu: HDU) -> None:
-    """Refuse a cube that ends in padding, or in room for frames that were never taken."""
+def _ends_unwritten(file: IO[bytes], hdu: HDU) -> bool:
+    """Whether a cube ends in padding, or in room for frames that were never taken."""
+    if not hdu.may_end_unwritten:
+        return False
     size = min(_frame_bytes(hdu), 64 * _BLOCK)
     file.seek(hdu.offset)
-    if file.read(size).count(0) < 0.55 * size:
-        file.seek(hdu.end - size)
-        if file.read(size).count(0) == size:
-            raise unwritten(path)
+    if file.read(size).count(0) >= 0.55 * size:
+        return False
+    file.seek(hdu.end - size)
+    return file.read(size).count(0) == size
 
 
 def unwritten(path: str) -> FileError:

@@ -12,15 +12,48 @@ from ...._errors import FileError, InputError
 from ...header import as_header
 from ...source import Source, cube_shape
 from ...stored import Encoding, Stored
+from ..aborted import cut_short
 from ..base import Choices, Format, damaged, library, reading, stored_source, unsupported
-from . import micromanager, ome
+from . import micromanager, ndtiff, ome, unfinished
+from .chain import whole_pages
 from .pages import KIND, logged_damage, paged_source
 from .selection import Selection, select
 
 
 def read(path: str, choices: Choices) -> list[Source]:
     """One position and channel. Any file of a series that is split over several stands for all."""
+    with reading(path, KIND):
+        if ndtiff.is_ndtiff(path) or (
+            ndtiff.is_stack(path) and any(map(ndtiff.is_unclosed, ndtiff.run_files(path)))
+        ):
+            return [ndtiff.read(path, choices)]
     tifffile = library("tifffile", path)
+    try:
+        return [_finished(tifffile, path, choices)]
+    except FileError:
+        with logged_damage(), reading(path, KIND):
+            pages, cut = whole_pages(path)
+            if not pages:
+                raise cut_short(path) from None
+            if cut and ndtiff.is_stack(path):
+                return [ndtiff.read(path, choices)]
+            with tifffile.TiffFile(path) as tiff:
+                if cut or (len(pages) == 1 and _promises_more(tiff)):
+                    _check_readable(tifffile, tiff.pages[0], path)
+                    source = unfinished.read(tiff, len(pages), path, choices)
+                    _add_metadata(source, tiff, None)
+                    return [source]
+        raise
+
+
+def _promises_more(tiff: Any) -> bool:
+    """Whether ImageJ's description has more frames than the file has room for."""
+    first, promised = tiff.pages[0], (tiff.imagej_metadata or {}).get("images", 0)
+    return bool(first.dataoffsets[0] + promised * first.nbytes > tiff.filehandle.size)
+
+
+def _finished(tifffile: Any, path: str, choices: Choices) -> Source:
+    """The frames of a file that agrees with its own description."""
     with logged_damage() as complaints, reading(path, KIND), tifffile.TiffFile(path) as tiff:
         _check_readable(tifffile, tiff.pages[0], path)
         if tiff.is_ome:
@@ -32,7 +65,7 @@ def read(path: str, choices: Choices) -> list[Source]:
         _add_metadata(source, tiff, chosen)
         source.settings = replace(source.settings, view=chosen.view)
         source.files = chosen.files
-    return [source]
+    return source
 
 
 def _check_readable(tifffile: Any, page: Any, path: str) -> None:
@@ -67,11 +100,13 @@ def _contiguous_source(tiff: Any, chosen: Selection, path: str) -> Source | None
     return stored_source(path, "TIFF", Stored(os.path.abspath(path), offset, shape, encoding, gap))
 
 
-def _add_metadata(source: Source, tiff: Any, chosen: Selection) -> None:
+def _add_metadata(source: Source, tiff: Any, chosen: Selection | None) -> None:
     header, timing, label = None, None, None
-    if tiff.is_micromanager:
-        label, (header, timing) = "Micro-Manager", micromanager.describe(tiff, chosen.pages())
-    elif tiff.is_ome and len(chosen.series) == 1:
+    if chosen and tiff.is_micromanager:
+        summary = (tiff.micromanager_metadata or {}).get("Summary") or {}
+        texts, label = micromanager.json_of_pages(chosen.pages()), "Micro-Manager"
+        header, timing = micromanager.describe(texts, summary, source.name)
+    elif chosen and tiff.is_ome and len(chosen.series) == 1:
         label, n_frames = "OME", len(chosen.planes[0])
         header, timing = ome.describe(tiff.ome_metadata, chosen.position, chosen.channel, n_frames)
     elif interval := (tiff.imagej_metadata or {}).get("finterval"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import json
 import re
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -28,9 +29,17 @@ _PROPERTIES = {
 }
 
 
-def describe(tiff: Any, pages: list[Any]) -> tuple[fits.Header, Timing | None]:
-    """The camera's settings, and each frame's stamp."""
-    texts = _json_of_pages(pages)
+def names(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
+    """What the positions and the channels are called."""
+    stages = summary.get("StagePositions") or summary.get("InitialPositionList") or []
+    positions = [str(stage.get("Label", stage.get("label", ""))) for stage in stages]
+    return positions, [str(name) for name in summary.get("ChNames") or []]
+
+
+def describe(
+    texts: Iterator[bytes], summary: dict[str, Any], path: str
+) -> tuple[fits.Header, Timing | None]:
+    """The camera's settings and each frame's stamp, from the JSON of each page and of the run."""
     first = last = next(texts)
     elapsed = []
     for last in itertools.chain([first], texts):
@@ -38,12 +47,11 @@ def describe(tiff: Any, pages: list[Any]) -> tuple[fits.Header, Timing | None]:
     cards, closing = _settings(_parsed(first)), _settings(_parsed(last))
     if changed := [key for key in cards if closing.get(key, cards[key]) != cards[key]]:
         raise InputError(
-            f"The camera's {changed[0]} changes within {tiff.filehandle.path}. Mixed frames cannot "
+            f"The camera's {changed[0]} changes within {path}. Mixed frames cannot "
             "be reduced together; save each kind separately."
         )
     if not np.isfinite(elapsed).all():
         return as_header(cards), None
-    summary = (tiff.micromanager_metadata or {}).get("Summary") or {}
     text = str(summary.get("StartTime") or summary.get("Time") or "")
     # The time is local, so it is no use without its zone.
     began = parse_date(text) if re.search(r"[+-]\d\d:?\d\d$", text) else None
@@ -53,7 +61,7 @@ def describe(tiff: Any, pages: list[Any]) -> tuple[fits.Header, Timing | None]:
     return as_header(cards), timing
 
 
-def _json_of_pages(pages: list[Any]) -> Any:
+def json_of_pages(pages: list[Any]) -> Any:
     """A generator of each page's JSON. Those in other files than the first have been closed."""
     file: IO[bytes] | None = None
     try:

@@ -44,7 +44,7 @@ def logged_damage() -> Iterator[list[str]]:
 
 
 @dataclass(frozen=True)
-class _Pages:
+class Pages:
     """For each frame: its file, and where its samples begin, or its tags if it needs decoding."""
 
     paths: list[str]
@@ -101,7 +101,7 @@ def paged_source(pages: list[Any], path: str) -> Source:
     places = [int(page.dataoffsets[0] if plain else page.offset) for page in pages]
     dtype = first.dtype.newbyteorder(first.parent.byteorder).str if plain else None
 
-    def piece(start: int, stop: int) -> _Pages:
-        return _Pages(paths[start:stop], places[start:stop], shape[1:], dtype)
+    def piece(start: int, stop: int) -> Pages:
+        return Pages(paths[start:stop], places[start:stop], shape[1:], dtype)
 
     return Source.of(path, shape, piece, f"TIFF, {first.dtype.name}")

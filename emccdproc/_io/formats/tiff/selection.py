@@ -12,7 +12,7 @@ import numpy as np
 
 from ...._errors import FileError, InputError
 from ..base import Choices, damaged, unsupported
-from . import ome
+from . import micromanager, ome
 from .pages import KIND
 
 # tifffile's letters for the axes.
@@ -47,8 +47,8 @@ def select(tiff: Any, path: str, choices: Choices) -> Selection:
         raise damaged(path, KIND, "it describes more frames than it has bytes")
     single_planes = choices.position is None and all(len(s.shape) == 2 for s in every)
     if len(every) > 1 and (single_planes or not structured):  # pages that were written one by one
-        _index("position", choices.position, [""], path, choices)
-        _index("channel", choices.channel, [""], path, choices)
+        chosen_index("position", choices.position, [""], path, choices)
+        chosen_index("channel", choices.channel, [""], path, choices)
         chosen = Selection(every, [_frames(s, _planes(s), path) for s in every])
         chosen.files = _files(chosen.pages()) if structured else []
         return chosen
@@ -60,14 +60,14 @@ def select(tiff: Any, path: str, choices: Choices) -> Selection:
         own = os.path.abspath(path)
         here = [i for i, (s, grid) in enumerate(grids) if own in _files([s[p] for p in grid.flat])]
         wanted = here[0] if len(here) == 1 else None
-    position = _index("position", wanted, _labels(positions, len(grids)), path, choices)
+    position = chosen_index("position", wanted, _labels(positions, len(grids)), path, choices)
     series, grid = grids[position]
     axes = series.axes[:-2]
     # Programs call a plain stack's one axis whatever they like, often channels.
     lone = np.count_nonzero(np.array(grid.shape) > 1) < 2 and not tiff.is_micromanager
     named = choices.channel is not None and not choices.borrowed
     n_channels = grid.shape[axes.index(_CHANNEL)] if _CHANNEL in axes and (named or not lone) else 1
-    channel = _index("channel", choices.channel, _labels(channels, n_channels), path, choices)
+    channel = chosen_index("channel", choices.channel, _labels(channels, n_channels), path, choices)
     if n_channels > 1:
         grid = grid.take([channel], axes.index(_CHANNEL))
     planes = _frames(series, grid, path)
@@ -121,9 +121,7 @@ def _files(pages: list[Any]) -> list[str]:
 def _names(tiff: Any) -> tuple[list[str], list[str]]:
     """What the positions and the channels are called."""
     if summary := tiff.is_micromanager and (tiff.micromanager_metadata or {}).get("Summary"):
-        stages = summary.get("StagePositions") or summary.get("InitialPositionList") or []
-        positions = [str(stage.get("Label", stage.get("label", ""))) for stage in stages]
-        return positions, [str(name) for name in summary.get("ChNames") or []]
+        return micromanager.names(summary)
     return ome.names(tiff.ome_metadata) if tiff.is_ome else ([], [])
 
 
@@ -131,7 +129,7 @@ def _labels(names: list[str], count: int) -> list[str]:
     return names[:count] if len(names) >= count else [""] * count
 
 
-def _index(
+def chosen_index(
     what: str, wanted: int | str | None, names: list[str], path: str, choices: Choices
 ) -> int:
     """The number of the position or channel that is wanted by its number or its name."""
