@@ -90,7 +90,8 @@ def test_whole_frames_are_read(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["a.fits", "frames.fits", "cubes.fits", "a.sif", "run_NDTiffStack.tif", "run_MMStack.ome.tif"]
+    "name",
+    ["a.fits", "frames.fits", "cubes.fits", "a.sif", "run_NDTiffStack.tif", "run_MMStack.ome.tif"],
 )
 def test_times_are_those_of_the_whole_file(name, tmp_path):
     WRITERS[name](path := tmp_path / name)

@@ -50,7 +50,9 @@ WRITERS = {
     "run_MMStack.tif": lambda p: writers.micromanager(
         p, {(0, t, 0): frame for t, frame in enumerate(CUBE)}, n_frames=6
     ),
-    "run_NDTiffStack.tif": lambda p: writers.ndtiff(p.parent, [({"time": t}, f) for t, f in enumerate(CUBE)]),
+    "run_NDTiffStack.tif": lambda p: writers.ndtiff(
+        p.parent, [({"time": t}, f) for t, f in enumerate(CUBE)]
+    ),
     "a.sif": lambda p: writers.sif(p, CUBE, 5e5 * np.arange(6)),
     "Spooled files.sifx": lambda p: writers.spool(p.parent, CUBE),
     "acquisitionmetadata.ini": lambda p: writers.spool(p.parent, CUBE),

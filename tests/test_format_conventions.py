@@ -57,7 +57,9 @@ def test_ser_byte_order(bits, shift, order, tmp_path):
 @pytest.mark.parametrize("zone", [-8, 0, 5.75])
 @pytest.mark.parametrize("local", [False, True])
 def test_ser_trailer_on_either_clock(local, zone, tmp_path):
-    path = writers.ser(tmp_path / "a.ser", CUBE, writers.RUN_START + 3600 * zone * local + np.arange(20))
+    path = writers.ser(
+        tmp_path / "a.ser", CUBE, writers.RUN_START + 3600 * zone * local + np.arange(20)
+    )
     ahead = round(3600e7 * zone) + 1234
     writers.patched(path, (162, "q", TICKS_AT_START + ahead), (170, "q", TICKS_AT_START))
     found = middles(em.FrameSeries(path, exposure=0.5))
@@ -70,7 +72,9 @@ def test_ser_stamps_that_are_zero(blank, tmp_path):
     writers.patched(path, *((178 + CUBE.nbytes + 8 * i, "q", 0) for i in blank))
     with pytest.warns(em.EMCCDWarning, match="stamp"):
         found = middles(em.FrameSeries(path, exposure=2))
-    np.testing.assert_allclose(np.delete(found, blank), np.delete(1 + 3 * np.arange(20), blank), atol=1e-5)
+    np.testing.assert_allclose(
+        np.delete(found, blank), np.delete(1 + 3 * np.arange(20), blank), atol=1e-5
+    )
 
 
 def test_sif_milliseconds_and_a_counter_that_wraps(tmp_path):
@@ -85,7 +89,8 @@ def winview(path, *fields):
 
 
 @pytest.mark.parametrize(
-    ("date", "local"), [(b"01Mar2024", b"050000"), (b"01Mar2024", b"170000"), (b"29Feb2024", b"180000")]
+    ("date", "local"),
+    [(b"01Mar2024", b"050000"), (b"01Mar2024", b"170000"), (b"29Feb2024", b"180000")],
 )
 def test_winview_start(date, local, tmp_path):
     path = winview(tmp_path / "a.spe", (20, "9s", date), (172, "6s", local), (179, "6s", b"040000"))
@@ -106,7 +111,9 @@ def test_spe_tracking_numbers_place_frames_that_have_no_stamps(tmp_path):
     numbers = np.delete(np.arange(22), [5, 6])
     path = writers.spe(tmp_path / "a.spe", CUBE, numbers=numbers)
     rate = b"<Acquisition><FrameRate>2</FrameRate></Acquisition><EMGain>"
-    path.write_bytes(path.read_bytes().replace(b"ExposureStarted", b"Other").replace(b"<EMGain>", rate))
+    path.write_bytes(
+        path.read_bytes().replace(b"ExposureStarted", b"Other").replace(b"<EMGain>", rate)
+    )
     with pytest.warns(em.EMCCDWarning, match="2 frames were lost"):
         elapsed = em.frame_times(path)["elapsed"].value
     np.testing.assert_allclose(elapsed, 0.125 + 0.5 * numbers)
