@@ -120,6 +120,9 @@ def test_room_for_frames_that_were_never_taken(tmp_path):
     cube[15:] = cube[14, 6:] = 32768  # stored as zeros
     fits.writeto(tmp_path / "a.fits", cube)
     assert_aborted(tmp_path, CUBE[:14])
+    taken = np.arange(20) < 14
+    path = writers.sif(tmp_path / "a.sif", CUBE * taken[:, None, None], 5e5 * np.arange(20) * taken)
+    assert_aborted(path, CUBE[:14])
 
 
 def test_a_gzip_stream_that_has_no_end(tmp_path):

@@ -150,3 +150,21 @@ def test_a_tpv_solution(options, tmp_path):
     found = written.all_pix2world(corners[:, : written.naxis], 0)[:, :2]
     expected = WCS(fits.Header(cards)).all_pix2world(corners[:, :2], 0)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("value", [33000, 60000, 65535])
+@pytest.mark.parametrize("name", ["a.fits", "a.npy"])
+def test_unsigned_samples_stored_as_signed(name, value, tmp_path):
+    cube = gamma_frames(0.3, (60, 16, 16))
+    cube[50:, 3, 4] = value
+    (np.save if name == "a.npy" else fits.writeto)(tmp_path / name, cube.astype("i2"))
+    with pytest.warns(em.EMCCDWarning) as caught:
+        em.count_photons(tmp_path / name, CAMERA)
+    assert sum("stored as signed" in str(warning.message) for warning in caught) == 1
+
+
+def test_signed_samples_that_have_lost_their_bias_are_not_called_wrapped():
+    for offset in (480, 500, 600):
+        assert not next(open_frames(CUBE.astype("i2") - offset).batches(20)).load().wrapped
+    with pytest.raises(ValueError, match="stored as signed"):
+        em.count_photons((CUBE ^ 0x8000).astype("i2"), CAMERA)

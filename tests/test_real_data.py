@@ -118,7 +118,7 @@ def test_time_stamps_between_spe_frames_are_not_read_as_pixels(real_data):
     [
         ("proem_dark.fits", "2014-05-20T21:49:22.0", 4.999),
         ("proem_bias.spe", "2014-05-20T22:00:22.001", 3.999983),
-        ("andor_kinetic.sif", "2023-09-05T17:09:24.000", 9.250343),
+        ("andor_kinetic.sif", "2023-09-05T17:09:24.882", 9.250343),
         ("aurora.h5", "2013-04-14T08:54:10.01", 1 / 53),
         ("dasc_sky.FITS", "2015-10-07T08:23:55.961", 0.5),
     ],

@@ -10,7 +10,9 @@ from scipy import ndimage
 
 from .._detector.model import raw_detector
 from .._detector.physics import Detector
+from .._errors import warn
 from .._io import Chunk, FrameStream
+from .._io.chunk import WRAPPED
 from .._preprocess.checks import check_averaged, check_wrapped, units_per_adu
 from .checks import FEWEST_SAMPLES, check_range
 from .codes import find_code_step, find_missing_codes, find_odd_step
@@ -47,6 +49,8 @@ def first_guess(
     if chunk.mask is not None:
         cube[np.broadcast_to(chunk.mask, chunk.data.shape)[::every]] = np.nan
     values = _present(cube[:, fitted])
+    if chunk.wrapped:
+        warn(WRAPPED)
     check_wrapped(values, 20.0, stream.name)
     code_step = find_code_step(values)
     odd_step = find_odd_step(values) if code_step == 1 and values.size >= FEWEST_SAMPLES else 0.0

@@ -9,6 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
+#: What to say of a chunk that is `Chunk.wrapped`.
+WRAPPED = (
+    "The frames seem to be unsigned samples stored as signed 16-bit ones, as in a FITS file that "
+    "lacks BZERO. Values above 32767 have wrapped around to negative ones, so bright pixels are "
+    "wrong. Save the frames as unsigned, with data.astype('uint16'), or mask those samples if they "
+    "mark bad pixels."
+)
+# No bias or dark that was subtracted leaves a sample this far below zero.
+_FAR_BELOW_ZERO = -(2**14)
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -25,6 +35,18 @@ class Chunk:
     integers: bool = True
     #: The largest value that the source's type can hold.
     ceiling: float = math.inf
+
+    @property
+    def wrapped(self) -> bool:
+        """Whether signed 16-bit samples have negative values that no read noise explains."""
+        if self.ceiling != np.iinfo(np.int16).max or self.data.dtype == np.uint16:
+            return False
+        values = self.data.reshape(-1) if self.mask is None else self.data[~self.mask]
+        if not values.size or (lowest := values.min()) >= 0:
+            return False
+        # Frames that have their bias lie well above zero, and 65535 has become -1.
+        low, quartile = np.percentile(values[:: values.size // 4096 | 1], [5, 25])
+        return bool(lowest < _FAR_BELOW_ZERO or low > 10 * (quartile - low + 1))
 
     @classmethod
     def of(

@@ -12,6 +12,7 @@ from astropy.io import fits
 from .._detector.model import EMGainModel, raw_detector
 from .._errors import InputError, warn
 from .._io import FrameStream, mode_difference
+from .._io.chunk import WRAPPED
 from .._io.units import is_before_register
 from .belonging import warn_of_unlike_model
 
@@ -135,7 +136,9 @@ def check_darks(darks: FrameStream, frames: FrameStream) -> None:
         )
 
 
-def check_levels(raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, name: str) -> None:
+def check_levels(
+    raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, name: str, signed_wrap: bool
+) -> None:
     """Look at a spread of samples for wrapped integers, and for a bias that is already gone."""
     step = raw.size // _SAMPLES | 1
     values = raw.reshape(-1)[::step]
@@ -143,7 +146,7 @@ def check_levels(raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, n
         values = values[~mask.flat[::step]]
     check_wrapped(values, noise, name)
     if bias > 8 * noise + 2 and np.count_nonzero(values < bias / 2) > 0.25 * values.size:
-        raise InputError(_bias_subtracted(name, bias))
+        raise InputError(f"{name}: {WRAPPED}" if signed_wrap else _bias_subtracted(name, bias))
 
 
 def check_wrapped(values: np.ndarray, noise: float, name: str) -> None:

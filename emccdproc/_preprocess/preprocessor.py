@@ -11,6 +11,7 @@ import numpy as np
 
 from .._detector.model import EMGainModel, conditioned_detector, raw_detector, smear_of
 from .._io import FrameStream, RawBatch
+from .._io.chunk import WRAPPED
 from .._kernels import condition
 from .._kernels.count_whole import GROUP
 from .bad_frames import RunFacts
@@ -110,10 +111,12 @@ class Preprocessor:
             batch.statistics.earlier_steps = find_earlier_steps(
                 batch, raw_detector(self.model), whole_numbers=whole_numbers
             )
+        if wrapped := raw.chunk.wrapped:
+            batch.statistics.earlier_steps[WRAPPED] += 1
         skip_excluded(batch, self.options.exclude)
         self.cosmic_rays.frames.apply(batch, self.run)
         noise = raw_detector(self.model).noise
-        check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name)
+        check_levels(batch.raw, batch.mask, self.bias.mean, noise, raw.name, wrapped)
         if not whole_numbers:
             has_bias = self.bias.mean > 10 * noise + 1
             check_averaged(batch.raw, raw.name, has_bias=has_bias, code_step=self.model.code_step)

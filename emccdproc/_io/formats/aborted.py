@@ -64,16 +64,22 @@ def written_frames(file: IO[bytes], stored: Stored) -> int:
     return bisect.bisect_left(range(n_frames), True, key=unwritten)
 
 
-def whole_frames(name: str, stored: Stored, *, counted: bool = True, more: str = "") -> Stored:
+def whole_frames(
+    name: str, stored: Stored, *, counted: bool = True, padded: bool = False, more: str = ""
+) -> Stored:
     """The frames that the file holds, with a warning if the run was aborted.
 
     Unless they were ``counted``, the number in ``stored`` is ignored and the file's size decides.
+    A file that may be ``padded`` is searched for unwritten frames even if it has its full size.
     """
     room = frames_within(stored, os.path.getsize(stored.path))
-    if counted and room >= stored.shape[0]:
+    room = min(room, stored.shape[0]) if counted else room
+    if counted and room == stored.shape[0] and not padded:
         return stored
     with open(stored.path, "rb") as file:
         n_frames = written_frames(file, stored.part(0, room))
+    if counted and n_frames == stored.shape[0]:
+        return stored
     if not n_frames:
         raise cut_short(name)
     warn_aborted(name, n_frames, stored.shape[0] if counted else None, more)

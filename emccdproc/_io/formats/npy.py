@@ -12,7 +12,7 @@ from ..._errors import FileError
 from ..chunk import Chunk
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
-from .aborted import whole_frames
+from .aborted import cut_short, whole_frames
 from .base import Choices, Format, damaged, reading, stored_source, unsupported
 
 _KIND = "a NumPy file"
@@ -25,7 +25,12 @@ def read(path: str, choices: Choices) -> list[Source]:
         describe = (
             np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         )
-        lengths, fortran_order, dtype = describe(file)
+        try:
+            lengths, fortran_order, dtype = describe(file)
+        except ValueError as error:
+            if str(error).startswith("EOF"):
+                raise cut_short(path, "inside its header") from None
+            raise
         offset = file.tell()
     if dtype.kind not in "iuf" or dtype.itemsize > 8:
         raise unsupported(path, f"holds values of type {dtype}", "Save a cube of real numbers.")

@@ -110,7 +110,9 @@ def read(path: str, choices: Choices) -> list[Source]:
     ):
         raise damaged(path, _KIND, "its header's number of frames and of samples disagree")
     stored = Stored(os.path.abspath(path), info["offset"], shape, Encoding("<f4"))
-    stored = whole_frames(path, stored)
+    # A run that was stopped may keep the room for its other frames, whose stamps stay at 0.
+    stamps = [info[f"timestamp_of_{i}"] for i in range(shape[0])]
+    stored = whole_frames(path, stored, padded=any(stamps) and not stamps[-1])
     source = stored_source(path, "Andor SIF", stored, header_of(info))
     # Solis records its running average nowhere; only the fractional values show it.
     first = np.fromfile(path, "<f4", shape[1] * shape[2], offset=stored.offset)

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cache, lru_cache, partial
+from itertools import count
 from typing import IO, Any
 
 from astropy.io.fits import VerifyError
@@ -39,7 +40,7 @@ def read(path: str, choices: Choices) -> list[Source] | list[Sequential]:
         start = file.read(8)
         for mark, unpacker in _UNPACKERS.items():
             if start.startswith(mark):
-                return [Sequential(partial(_packed_sources, unpacker, path, choices))]
+                return [Sequential(partial(_packed_sources, unpacker, path, choices, count()))]
         file.seek(0)
         hdus = whole_hdus(file, path, os.fstat(file.fileno()).st_size)
         return _sources(hdus, path, choices, file, lambda hdu, role: _cutter(hdu, path))
@@ -51,6 +52,8 @@ def _sources(
     choices: Choices,
     file: IO[bytes],
     cutter: Callable[[HDU, str], Cutter],
+    *,
+    again: bool = False,
 ) -> list[Source]:
     frames = frame_hdus(hdus, path, choices)
     extras = {role: companions(hdus, frames, role) for role in ("MASK", "UNCERT")}
@@ -63,20 +66,21 @@ def _sources(
         sources.append(source)
     _set_times(sources, frames, hdus, file, path)
     if hdus[-1].aborted:
-        _report_aborted(sources, frames, path)
+        _doubt_end_stamps(sources, frames)
+        if not again:
+            planned = frames[0].planned if len(frames) == 1 else None
+            lost = "Any mask or table of times that followed them is lost."
+            warn_aborted(path, sum(source.n_frames for source in sources), planned, lost)
     return sources
 
 
-def _report_aborted(sources: list[Source], frames: list[HDU], path: str) -> None:
-    """Warn of the lost frames. A stamp of the run's end may then belong to one of those."""
+def _doubt_end_stamps(sources: list[Source], frames: list[HDU]) -> None:
+    """Unless one header counts all the frames, a stamp of the end may be that of a lost one."""
     if len(sources) > 1 or not frames[0].planned:
         for source in sources:
             if source.timing.offsets is None and source.timing.frame != 0:
                 doubt = "is stamped at the end of its run, and may have lost frames before that"
                 source.timing = replace(source.timing, doubt=doubt)
-    planned = frames[0].planned if len(frames) == 1 else None
-    lost = "Any mask or table of times that followed them is lost."
-    warn_aborted(path, sum(source.n_frames for source in sources), planned, lost)
 
 
 def _set_times(
@@ -190,10 +194,13 @@ def _unpacking(path: str) -> Iterator[None]:
         raise FileError(f"{path} is truncated or damaged: {error}.") from None
 
 
-def _packed_sources(unpacker: Callable[..., Any], path: str, choices: Choices) -> Iterator[Source]:
+def _packed_sources(
+    unpacker: Callable[..., Any], path: str, choices: Choices, passes: Iterator[int]
+) -> Iterator[Source]:
     """The sources in a file that is compressed as a whole, which can only be read forwards.
 
     The frames, masks and uncertainties are each read through an opening of their own.
+    ``passes`` counts how often the file has been gone through.
     """
     with ExitStack() as stack:
         opened = cache(lambda role: stack.enter_context(unpacker(path)))
@@ -231,7 +238,7 @@ def _packed_sources(unpacker: Callable[..., Any], path: str, choices: Choices) -
             status = os.stat(path)
             stamp = status.st_ino, status.st_size, status.st_mtime_ns
             hdus = [primary] if alone else _packed_hdus(unpacker, path, stamp)
-            sources = _sources(hdus, path, choices, opened("times"), cutter)
+            sources = _sources(hdus, path, choices, opened("times"), cutter, again=next(passes) > 0)
         yield from sources
         if alone:
             with _unpacking(path):

@@ -110,8 +110,10 @@ def _what_is_left(file: IO[bytes], path: str, hdu: HDU, size: int) -> HDU | None
     room = frames_within(stored, min(size, hdu.end) if planned else size)
     if not (n_frames := written_frames(file, stored.part(0, room))):
         raise cut_short(path)
-    if n_frames == planned or (hdu.end <= size - _BLOCK and planned):
-        raise unwritten(path)  # extensions follow, so the file was finished
+    if planned and hdu.padded_end < size:
+        file.seek(hdu.padded_end)
+        if file.read(_BLOCK).strip(b"\0"):  # more follows, so the file was finished
+            raise unwritten(path)
     stored = stored.part(0, n_frames)
     return replace(hdu, shape=stored.shape, end=stored.end, aborted=True, planned=planned)
 

@@ -58,6 +58,8 @@ def _finished(tifffile: Any, path: str, choices: Choices) -> Source:
         _check_readable(tifffile, tiff.pages[0], path)
         if tiff.is_ome:
             ome.check_files(tiff.ome_metadata, path)
+        if tiff.series and complaints:  # finding the series is what shows most damage
+            raise damaged(path, KIND, complaints[0])
         chosen = select(tiff, path, choices)
         if complaints:
             raise damaged(path, KIND, complaints[0])
