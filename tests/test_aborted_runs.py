@@ -174,3 +174,17 @@ def test_a_ser_trailer_after_a_wrong_count(stated, tmp_path):
     series = em.FrameSeries(writers.patched(path, (38, "i", stated)), exposure=0.5)
     assert_aborted(series, CUBE)
     np.testing.assert_allclose(middles(series), 0.25 + np.arange(20), atol=1e-5)
+
+
+def test_positions_in_files_of_their_own_are_kept_apart(tmp_path):
+    for p in (0, 1):
+        planes = {(0, t, p): frame + 1 - p for t, frame in enumerate(CUBE)}
+        path = tmp_path / f"run_MMStack_Pos{p}.ome.tif"
+        writers.micromanager(path, planes, n_frames=20, positions=2)
+    assert_aborted(cut(path), CUBE[:12])
+    assert_aborted(em.FrameSeries(tmp_path, position=1), CUBE[:12])
+    with (
+        pytest.warns(AbortedRunWarning),
+        pytest.raises(ValueError, match=r"position 1.*position 0"),
+    ):
+        load(tmp_path)

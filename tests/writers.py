@@ -133,6 +133,7 @@ def micromanager(path, planes, *, n_frames, positions=1, channels=1):
     for number, ((channel, frame, position), image) in enumerate(planes.items(), 1):
         page = {
             **{"Camera": "Left", "Exposure-ms": 40, "ElapsedTime-ms": 40 + 100 * frame},
+            **{"ChannelIndex": channel, "FrameIndex": frame, "PositionIndex": position},
             **{"Left-Gain": "250", "Left-Output_Amplifier": "Electron Multiplying"},
             **{"Left-Pre-Amp-Gain": "Gain 2", "Right-Gain": "7", "Right-Port": "Conventional"},
         }

@@ -24,7 +24,7 @@ def read(path: str, choices: Choices) -> list[Source]:
     """One position and channel. Any file of a series that is split over several stands for all."""
     with reading(path, KIND):
         if ndtiff.is_ndtiff(path) or (
-            ndtiff.is_stack(path) and any(map(ndtiff.is_unclosed, ndtiff.run_files(path)))
+            ndtiff.is_stack(path) and any(map(ndtiff.is_unclosed, ndtiff.stack_files(path)))
         ):
             return [ndtiff.read(path, choices)]
     tifffile = library("tifffile", path)
@@ -35,8 +35,11 @@ def read(path: str, choices: Choices) -> list[Source]:
             pages, cut = whole_pages(path)
             if not pages:
                 raise cut_short(path) from None
+            cut |= not all(page.intact for page in pages)
             if cut and ndtiff.is_stack(path):
                 return [ndtiff.read(path, choices)]
+            if not pages[0].intact:
+                raise damaged(path, KIND, "its description of its pages is lost") from None
             with tifffile.TiffFile(path) as tiff:
                 if cut or (len(pages) == 1 and _promises_more(tiff)):
                     _check_readable(tifffile, tiff.pages[0], path)

@@ -20,7 +20,7 @@ _BYTES = {3: 2, 4: 4, 5: 8, 8: 2, 9: 4, 10: 8, 11: 4, 12: 8, 13: 4, 16: 8, 17: 8
 
 
 class Page(NamedTuple):
-    """A page of which every byte is in the file."""
+    """A page whose samples and JSON are all in the file."""
 
     path: str
     #: Where its tags and its samples begin.
@@ -31,6 +31,8 @@ class Page(NamedTuple):
     plain: str | None
     #: Where Micro-Manager's JSON begins, and its length.
     json: tuple[int, int]
+    #: Whether all its other tags are there too. OME's description is written at the file's end.
+    intact: bool
 
 
 def whole_pages(path: str) -> tuple[list[Page], bool]:
@@ -67,11 +69,12 @@ class _Reader:
         """The page whose tags begin here, and where those of the next begin."""
         (count,) = self._unpack(offset, "Q" if self._big else "H")
         at, step, tags = offset + (8 if self._big else 2), 4 + 2 * self._width, {}
+        intact = True
         for entry in range(at, at + count * step, step):
             code, kind, n, place = self._unpack(entry, f"HH2{self._word}")
             length = n * _BYTES.get(kind, 1)
             place = place if length > self._width else entry + 4 + self._width
-            self._require(place + length)
+            intact &= place + length <= self._size
             tags[code] = kind, n, place
 
         def numbers(*codes: int) -> tuple[int, ...]:
@@ -88,7 +91,8 @@ class _Reader:
         simple = (len(places), compression, samples) == (1, 1, 1) and bits in (8, 16)
         plain = f"{self._order}u{bits // 8}" if simple else None
         _, length, place = tags.get(_JSON, (0, 0, 0))
-        page = Page(self._path, offset, places[0], (ny, nx), plain, (place, length))
+        self._require(place + length)
+        page = Page(self._path, offset, places[0], (ny, nx), plain, (place, length), intact)
         return page, self._unpack(at + count * step, self._word)[0]
 
     def _require(self, end: int) -> None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from ...._errors import FileError, InputError
+from ...order import natural_order
 from ...source import Source, cube_shape
 from ..aborted import cut_short, warn_aborted
 from ..base import Choices, unsupported
@@ -67,6 +68,15 @@ def run_files(path: str) -> list[str]:
     return [os.path.join(folder, names[number]) for number in sorted(names)]
 
 
+def stack_files(path: str) -> list[str]:
+    """All the image stacks of a run, which may have one for each position."""
+    folder, name = os.path.split(os.path.abspath(path))
+    prefix, mark, _ = name.partition("_MMStack")
+    names = [n for n in os.listdir(folder) if mark and n.startswith(prefix + mark)]
+    paths = [os.path.join(folder, n) for n in names if n.lower().endswith((".tif", ".tiff"))]
+    return natural_order(paths) or [os.path.join(folder, name)]
+
+
 def _missing(path: str, name: str) -> FileError:
     return FileError(
         f"{path} is part of a series whose file {name} is missing. Put all its files in one "
@@ -76,7 +86,8 @@ def _missing(path: str, name: str) -> FileError:
 
 def read(path: str, choices: Choices) -> Source:
     """One position and channel, from all the files of the run."""
-    files = run_files(path)
+    own = run_files(path)
+    files = stack_files(path) if is_stack(path) else own
     chains = [whole_pages(file) for file in files]
     pages = [page for found, _ in chains for page in found]
     if not pages:
@@ -92,16 +103,21 @@ def read(path: str, choices: Choices) -> Source:
         labels = [str(value) if isinstance(value, str) else "" for value in values]
         if numbered and len(names) == len(values):
             labels = names
-        number = chosen_index(axis, getattr(choices, axis), labels, path, choices)
+        wanted = getattr(choices, axis)
+        here = {place.get(axis) for page, place in rows if page.path in own}
+        if axis == "position" and wanted is None and len(here) == 1:  # the file says which
+            wanted = values.index(here.pop())
+        number = chosen_index(axis, wanted, labels, path, choices)
         rows = [row for row in rows if row[1].get(axis) == values[number]]
         words += [f"{axis} {number}"] * (len(values) > 1)
     source = _source(_in_order(rows, path), summary, path)
     source.settings = replace(source.settings, view=", ".join(words) or None)
-    source.files = files
-    if cut := [file for file, (_, cut) in zip(files, chains, strict=True) if cut]:
-        warn_aborted(cut[0], source.n_frames)
-    elif is_unclosed(files[-1]):
-        warn_aborted(files[-1], source.n_frames)
+    used = sorted({*own, *(page.path for page, _ in rows)})
+    source.files = used if choices.position is None else files
+    for file, (found, cut) in zip(files, chains, strict=True):
+        if cut or is_unclosed(file) or not all(page.intact for page in found):
+            warn_aborted(file, source.n_frames)
+            break
     return source
 
 
