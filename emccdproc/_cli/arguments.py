@@ -42,5 +42,9 @@ def make_parser() -> ArgumentParser:
     for name in _COMMANDS:
         flags = import_module(f".flags.{name}", __package__)
         description = f"{flags.SUMMARY[0].upper()}{flags.SUMMARY[1:]}."
-        flags.define(commands.add_parser(name, help=flags.SUMMARY, description=description))
+        command = commands.add_parser(name, help=flags.SUMMARY, description=description)
+        flags.define(command)
+        # Any flag that takes free text may name a file: see outputs.py.
+        text = {a.dest: a for a in command._actions if a.nargs != 0 and not a.choices}
+        command.set_defaults(text_flags=text)
     return parser

@@ -20,7 +20,6 @@ def run(args: Namespace) -> None:
     paths = [path for given in args.darks for path in find_files(given, raw=raw)]
     bias = args.bias and files.number_or_path(args.bias)
     unlit = find_files(bias, raw=raw) if isinstance(bias, str) else []
-    files.check_outputs(args, [*paths, *unlit, args.mask, args.instruments, args.nonlinearity])
     if args.photon_transfer:
         refuse(
             args, ("region", "overscan", "readout", "exclude", "threads"), "with --photon-transfer"

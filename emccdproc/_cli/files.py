@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import tomllib
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +16,11 @@ import emccdproc as em
 
 from .._errors import InputError
 from .._io import FrameStream, open_frames
-from .._io.files import split_extension
 from .._io.instruments import instrument_from_table, register_instrument
 from .._io.order import unscrambled
 from .._io.series import FrameSeries, borrowed
-from .._output import PathLike, atomic_output, check_output
+from .._output import PathLike, atomic_output
 from .._text import read_text
-
-_FIGURE_TYPES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
 def layout_series(args: Any, frames: Any, **facts: Any) -> FrameSeries:
@@ -76,22 +73,6 @@ def open_science(
 def open_darks(args: Any) -> FrameStream | None:
     """The command's darks, if it has any."""
     return open_frames(borrowed_layout(args, args.darks)) if args.darks else None
-
-
-def check_outputs(args: Any, inputs: Iterable[str | None]) -> None:
-    """Refuse the output and the figure before any work is done."""
-    output, plot = getattr(args, "output", None), getattr(args, "plot", None)
-    for path in (output, plot):
-        if path is not None:
-            check_output(
-                path, overwrite=args.overwrite, inputs=[split_extension(p)[0] for p in inputs if p]
-            )
-    if output and Path(output).suffix.lower() in _FIGURE_TYPES:
-        raise InputError(f"The output is a FITS file, not {output}. For a figure, give --plot.")
-    if plot and Path(plot).suffix.lower() not in _FIGURE_TYPES:
-        raise InputError(f"{plot} must end in one of {', '.join(_FIGURE_TYPES)}.")
-    if plot and output and Path(plot).resolve() == Path(output).resolve():
-        raise InputError(f"{plot} is named for both the output and the figure.")
 
 
 def load_instruments(path: str | None) -> None:

@@ -14,7 +14,6 @@ def run(args: Namespace) -> None:
     """Write a table of non-linearity."""
     files.load_instruments(args.instruments)
     paths = [path for given in args.flats for path in find_files(given)]
-    files.check_outputs(args, [*paths, args.model, args.instruments])
     table = em.calibrate_nonlinearity(
         paths,
         em.EMGainModel.read(args.model),

@@ -105,7 +105,10 @@ def _list_stars(args: Namespace, layout: str, stars: QTable, image: Any) -> None
         print(f"{star['number']:8d}{x:8.1f}{y:8.1f}{flux:12.4g}  {note}".rstrip())
     if len(stars) > _MOST_LISTED:
         print(f"The {len(stars) - _MOST_LISTED} fainter stars are only in the file.")
-    with atomic_output(args.output, overwrite=args.overwrite) as temporary, leniently():
+    with (
+        atomic_output(args.output, overwrite=args.overwrite, format=layout) as temporary,
+        leniently(),
+    ):
         stars.write(temporary, format=layout if layout == "fits" else f"ascii.{layout}")
     print(f"Wrote {args.output}")
 

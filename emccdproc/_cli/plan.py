@@ -21,7 +21,6 @@ _PASSED_ON = (
 
 def run(args: Namespace) -> None:
     """Print the signal-to-noise ratio against frame rate, and a recommendation."""
-    files.check_outputs(args, [args.model, args.conventional])
     models, fastest = [camera(args)], [args.max_frame_rate]
     if args.conventional:
         models.append(em.EMGainModel.read(args.conventional))

@@ -19,6 +19,7 @@ from .._preprocess.checks import check_countable, check_darks
 from . import files
 from .camera import with_effects
 from .flags.effects import given_effects
+from .outputs import keep
 from .terminal import progress_line
 
 _CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stages", "readout")
@@ -33,20 +34,8 @@ def prepare(
     stream = files.open_science(args, same_exposure=same_exposure)
     check_countable(stream)
     darks = files.open_darks(args)
-    inputs = [
-        *stream.paths,
-        *(darks.paths if darks else []),
-        args.model,
-        args.mask,
-        args.instruments,
-        args.nonlinearity,
-        args.bad_pixels,
-        args.times,
-        args.flat,
-        args.pixel_mask,
-        getattr(args, "group_by", None),
-    ]
-    files.check_outputs(args, inputs)
+    # A file may stand for others, which a cluster's workers would open unseen.
+    keep([*stream.paths, *(darks.paths if darks else [])])
     if args.model:
         refuse(args, _CALIBRATION_FLAGS, "with --model")
         model = em.EMGainModel.read(args.model)
@@ -150,10 +139,14 @@ def summary(image: CCDData | Cube) -> str:
     (total, error, shared), n_masked = (
         image.total() if isinstance(image, Cube) else field_total(image)
     )
+    amount = (
+        f"{total:.5g} +/- {error:.3g} (noise) +/- {shared:.3g} (calibration) electrons per frame"
+        if total or error
+        else "none, as no pixel was measured"
+    )
     return (
         f"Counted {meta.get('EMNFRAME', meta['NCOMBINE'])} frames with {meta['EMSTRAT']}\n"
-        f"  total: {total:.5g} +/- {error:.3g} (noise) +/- {shared:.3g} (calibration) "
-        "electrons per frame\n"
+        f"  total: {amount}\n"
         f"{_gain_line(meta)}"
         f"  dark subtracted: {meta['EMDARKSB']}; cosmic rays: {meta['EMCOSMIC']}; pixels masked: "
         f"{n_masked}, treated as varying: {meta['EMNVARY']}"

@@ -13,8 +13,6 @@ from .camera import camera, with_effects
 def run(args: Namespace) -> None:
     """Write a cube of raw frames."""
     flux = files.number_or_path(args.flux)
-    inputs = [args.model, args.nonlinearity, flux if isinstance(flux, str) else None]
-    files.check_outputs(args, inputs)
     serial = {name: getattr(args, name) for name in ("smear", "smear_tail", "readout")}
     model = camera(args).replace(**{k: v for k, v in serial.items() if v is not None})
     frames = em.simulate_frames(

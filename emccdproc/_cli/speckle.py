@@ -10,6 +10,7 @@ import emccdproc as em
 from .._io import open_frames
 from .._preprocess.checks import check_countable
 from . import files
+from .outputs import keep
 from .reduction import prepare
 from .terminal import dask_client, progress_line
 
@@ -20,7 +21,7 @@ def run(args: Namespace) -> None:
     if args.reference:
         files.load_instruments(args.instruments)
         check_countable(reference := open_frames(files.borrowed_layout(args, args.reference)))
-        files.check_outputs(args, reference.paths)
+        keep(reference.paths)
     stream, _, model, options = prepare(args, light="varying")
     for name in ("pixel_scale", "orientation", "mirrored", "diffraction_limit", "whole_frame"):
         options[name] = getattr(args, name)

@@ -129,10 +129,10 @@ class NonLinearity:
             Whether to replace a file that exists.
         """
         suffix = Path(path).suffix.lower()
-        text = "ascii.csv" if suffix == ".csv" else "ascii.ecsv"
+        format = "fits" if suffix in _FITS_SUFFIXES else "csv" if suffix == ".csv" else "ecsv"
         table = Table([self.signal * u.adu, self.correction], names=_COLUMNS)
-        with atomic_output(path, overwrite=overwrite) as temporary:
-            table.write(temporary, format="fits" if suffix in _FITS_SUFFIXES else text)
+        with atomic_output(path, overwrite=overwrite, format=format) as temporary:
+            table.write(temporary, format=format if format == "fits" else f"ascii.{format}")
 
     @classmethod
     def read(cls, path: PathLike, *, em_gain: float | None = None) -> NonLinearity:

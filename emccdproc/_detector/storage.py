@@ -63,7 +63,7 @@ def write_model(
         if fit.columns:
             hdus.append(_table("FIT", fit.columns))
     primary.header["NEXTEND"] = (len(hdus) - 1, "number of extensions")
-    with atomic_output(path, overwrite=overwrite) as temporary:
+    with atomic_output(path, overwrite=overwrite, format="fits") as temporary:
         fits.HDUList(hdus).writeto(temporary, overwrite=True, checksum=True)
 
 

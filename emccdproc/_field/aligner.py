@@ -82,6 +82,8 @@ class Aligner:
             return False
         camera = self._pixels.camera(cube)
         image, noise = mean_image(cube.samples, camera, kept)
+        if np.isnan(image).all():
+            return False
         self._bad.mask(image, noise, self._places[:0])
         if len(kept) >= _PARTS:  # a star that moves hides a hot pixel for only part of the time
             parts = [mean_image(cube.samples, camera, f)[0] for f in np.array_split(kept, _PARTS)]

@@ -62,7 +62,7 @@ class StreamedImage(NamedTuple):
 def write_hdus(path: PathLike, hdus: list[Any], *, overwrite: bool) -> None:
     """Write a FITS file atomically."""
     whole = fits.HDUList([hdu.like if isinstance(hdu, StreamedImage) else hdu for hdu in hdus])
-    with atomic_output(path, overwrite=overwrite) as temporary:
+    with atomic_output(path, overwrite=overwrite, format="fits") as temporary:
         if not any(isinstance(hdu, StreamedImage) for hdu in hdus):
             whole.writeto(temporary, output_verify="silentfix")
             return

@@ -6,10 +6,12 @@ from several threads.
 """
 
 import sys
+import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar, cast
+from weakref import WeakSet
 
 import numba
 import numpy as np
@@ -18,6 +20,10 @@ from numba.core.caching import FunctionCache
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FINITE = {"nnan", "nsz", "reassoc", "contract"}
+
+# How often a thread that waits for the compiler looks whether it should stop, in seconds.
+_POLL = 0.05
+_released: WeakSet[threading.Thread] = WeakSet()
 
 
 class _ForgivingCache(FunctionCache):
@@ -58,11 +64,46 @@ def _announce_compiling() -> None:
         )
 
 
+def release_threads() -> None:
+    """After an interrupt: stop the present worker threads from waiting for the compiler."""
+    _released.update(set(threading.enumerate()) - {threading.main_thread()})
+
+
+def _compile_apart(compile_for: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+    """Compile in a thread of its own, so that Ctrl-C finds the caller waiting and acts at once.
+
+    Inside the compiler, an interrupt would wait for LLVM, be lost in one of its callbacks, or leave
+    numba unusable. After an interrupt, the thread finishes its kernel.
+    """
+    results: list[Any] = []
+    errors: list[BaseException] = []
+    done = threading.Event()
+
+    def work() -> None:
+        try:
+            results.append(compile_for(*args, **keywords))
+        except BaseException as error:
+            errors.append(error)
+        done.set()
+
+    thread = threading.Thread(target=work, name="emccdproc compiler")
+    thread.start()
+    while not done.wait(_POLL):
+        if threading.current_thread() in _released:
+            raise KeyboardInterrupt
+    thread.join()
+    if errors:
+        raise errors.pop()
+    return results[0]
+
+
 def _compiler(**options: Any) -> Callable[[F], F]:
     def compile_kernel(function: F) -> F:
         common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
         compiled = numba.njit(**common)(function)
         if compiled is not function:  # as it is with NUMBA_DISABLE_JIT
+            # numba calls this when Python passes a kernel types that it has no code for yet.
+            compiled._compile_for_args = partial(_compile_apart, compiled._compile_for_args)
             # This fails if neither the installation nor the home folder can hold a cache.
             with suppress(RuntimeError, OSError):
                 compiled._cache = _ForgivingCache(function)

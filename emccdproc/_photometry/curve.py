@@ -167,8 +167,10 @@ def light_curve(
     radius = _optional(aperture_radius, u.pix, "aperture_radius", least=1)
     stream, wcs = observation.stream, observation.wcs
     pixels = Pixels.of(observation)
-    if radius is not None and radius > max(pixels.mask.shape):
-        raise InputError(f"An aperture_radius of {radius:g} pixels is larger than the frames.")
+    fwhm = _optional(fwhm, u.pix, "fwhm", least=0.7)
+    for name, size in (("aperture_radius", radius), ("fwhm", fwhm)):
+        if size is not None and size > max(pixels.mask.shape):
+            raise InputError(f"The {name} of {size:g} pixels is larger than the frames.")
     geometry = pixels.preprocessor.geometry
     automatic = isinstance(comparisons, str) and comparisons == "auto"
     rate, per_second = parse_motion(motion)
@@ -176,7 +178,7 @@ def light_curve(
         positions=_positions(target, () if automatic else comparisons, stream.wcs, geometry.trim),
         choose_comparisons=automatic,
         search_radius=_optional(search_radius, u.pix, "search_radius", least=0),
-        fwhm=_optional(fwhm, u.pix, "fwhm", least=0.7),
+        fwhm=fwhm,
         sky=_optional(sky, u.electron, "sky", least=0),
         unlit=0.0 if dark is not None else float(model.dark_charge.value),
         track=track,

@@ -66,7 +66,7 @@ def write_light_curve(
         raise InputError(
             f"The {format} format needs times. Give the frames' exposure or cycle time."
         )
-    with atomic_output(path, overwrite=overwrite) as temporary:
+    with atomic_output(path, overwrite=overwrite, format=format) as temporary:
         if format == "ecsv":
             curve.write(temporary, format="ascii.ecsv")
         elif format == "csv":

@@ -76,7 +76,8 @@ class Survey:
         stars = [*model.wanted, *(star for star in model.stars if star not in wanted)]
         self._listed = stars
         reference = stars.index(model.reference) if model.reference else 0
-        sky = float(np.median(model.sky[model.count > 0])) if model.has_sky else model.known_sky()
+        seen = model.sky[model.count > 0]
+        sky = float(np.median(seen)) if model.has_sky and seen.size else model.known_sky()
         # Any width that the reference has beyond its own image belongs to the seeing.
         seeing = np.array([model.reference.shape[0] if model.reference else 0, 0, 0])
         places = model.grid.to_reference(np.array([star.place for star in stars]))

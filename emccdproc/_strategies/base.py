@@ -3,11 +3,20 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from .._detector.model import EMGainModel
+import numpy as np
+
+from .._detector.model import EMGainModel, raw_detector
+from .._errors import InputError, warn
 from .._estimator.features import Features
 from .._estimator.gain import parse_follow_gain
 from .._estimator.recipe import Recipe
-from .._kernels.accumulate import LINEAR
+from .._kernels.accumulate import LADDER, LINEAR, STEP
+
+# Read noise lifts no sample by more sigmas than this.
+NOISE_REACH = 10
+# One electron passes a threshold of n times the gain with a chance of exp(-n). From the first n on,
+# the threshold is probably a slip. From the second, the chance is lost in rounding errors.
+_HIGH_GAINS, _MOST_GAINS = 7, 20
 
 
 class Strategy(ABC):
@@ -31,9 +40,30 @@ class Strategy(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def measuring_features(strategy: Strategy, model: EMGainModel) -> Features:
+    """The strategy's features, if samples can pass its threshold and so give a flux."""
+    features = strategy._features(model)
+    if features.kind not in (STEP, LADDER):
+        return features
+    detector, level = raw_detector(model), features.knots[0]
+    gains = (level - NOISE_REACH * detector.noise) / detector.gain
+    where = (
+        f"The threshold of {strategy!r} lies {level:.5g} adu above the bias, and one electron "
+        f"gives {detector.gain:.4g} adu"
+    )
+    advice = "A plain number is in sigmas of the read noise, and about 5 is usual."
+    if model.saturation is not None and level + np.min(model.bias.value) >= model.saturation.value:
+        raise InputError(f"{where}. No sample can pass it, as the camera saturates first. {advice}")
+    if gains > _MOST_GAINS:
+        raise InputError(f"{where}, so no sample of faint light can pass it. {advice}")
+    if gains > _HIGH_GAINS:
+        warn(f"{where}, so hardly any sample of faint light can pass it. {advice}")
+    return features
+
+
 def recipe_of(strategy: Strategy, model: EMGainModel, follow_gain: Any = None) -> Recipe:
     """The strategy in the estimator's terms."""
-    features = strategy._features(model)
+    features = measuring_features(strategy, model)
     # The plain mean is the same however the light varies, so no pixel is flagged for that.
     steady = True if features.kind == LINEAR else strategy._steady
     return Recipe(features, steady, repr(strategy), parse_follow_gain(follow_gain))

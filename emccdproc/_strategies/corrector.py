@@ -27,6 +27,7 @@ from .._kernels.accumulate import LINEAR
 from .._preprocess.frame_transfer import FrameTransfer
 from .._preprocess.lattice import PHASES, in_steps, phase_classes
 from .._units import values
+from .base import measuring_features
 from .plain_mean import MeanOfCounts
 from .threshold import Analogue, PhotonCounting, PoissonProbability, ThresholdStrategy
 from .whole_stack import as_strategy
@@ -72,7 +73,7 @@ class PhotometricCorrector:
         if method == "paper" and type(chosen) not in (Analogue, PhotonCounting, PoissonProbability):
             raise InputError(f"The paper has no formula for {chosen!r}: use method='exact'.")
         self._strategy, self._model, self._method = chosen, require_model(model), method
-        self._features = chosen._features(model)
+        self._features = measuring_features(chosen, model)
 
     @property
     def strategy(self) -> ThresholdStrategy:

@@ -22,12 +22,14 @@ from .._estimator.features import Features
 from .._kernels.accumulate import LADDER, LINEAR, STEP
 from .._observation import Observation
 from .._units import number, values, whole_number
-from .base import Strategy
+from .base import NOISE_REACH, Strategy
 from .levels import best_threshold, poisson_crossings
 from .per_frame import apply_features
 
 # Further crossings lie one gain apart, to better than a thousandth of it.
 _SOLVED_CROSSINGS = 256
+# A ladder has a level for each electron below its threshold. A register is full with fewer.
+_MOST_LEVELS = 1000
 
 
 class ThresholdStrategy(Strategy):
@@ -155,6 +157,10 @@ class AboveNoise(Strategy):
 
     def _ladder(self, model: EMGainModel, used: tuple[int, ...]) -> Features:
         floor, gain = self._floor(model), raw_detector(model).gain
+        if floor - NOISE_REACH * raw_detector(model).noise > _MOST_LEVELS * gain:
+            raise InputError(
+                f"No sample can pass the threshold of {self!r}, {floor:.5g} adu above the bias."
+            )
         count = max(_SOLVED_CROSSINGS, math.ceil(floor / gain) + 1)
         knots = np.maximum(np.append(0, poisson_crossings(count) * gain), floor)
         return Features(LADDER, used, tuple(knots.tolist()), gain)

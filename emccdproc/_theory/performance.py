@@ -16,7 +16,7 @@ from .._estimator.comparison import BRIGHT
 from .._estimator.moments import Digitiser, cell_edges, dot, moments_at
 from .._estimator.shrinkage import ramp
 from .._kernels.accumulate import LINEAR
-from .._strategies.base import Strategy
+from .._strategies.base import Strategy, measuring_features
 from .._strategies.whole_stack import as_strategy
 from .._units import values
 
@@ -44,7 +44,7 @@ def _fluxes(flux: Any) -> np.ndarray:
 
 
 def _count(strategy: Strategy, model: EMGainModel, mu: np.ndarray) -> _Count:
-    detector, features = conditioned_detector(model), strategy._features(model)
+    detector, features = conditioned_detector(model), measuring_features(strategy, model)
     plain = detector.analogue_variance(mu)
     if features.kind == LINEAR:
         return _Count(mu, mu + detector.serial_moments[0] / detector.gain, np.ones_like(mu), plain)
