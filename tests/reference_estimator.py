@@ -203,7 +203,10 @@ def _sky_pixels(
     variance = detector.analogue_variance(np.array(low + 2 / most))
     limit, sigma = (1 + sky.SKY_UNEVENNESS) * low, np.sqrt(variance / most)
     mask = around <= limit + sky.SKY_SIGMAS * sigma
-    mask &= _box(around > limit + sky.SOURCE_SIGMAS * sigma + sky.TAIL / most) == 0
+    source, others = limit + sky.SOURCE_SIGMAS * sigma + sky.TAIL / most, _box(flux * 0 + 1) - 1
+    for y, x in np.argwhere(mask):  # the boxes that hold the pixel, with the sky in its place
+        near = np.s_[max(y - 2, 0) : y + 3, max(x - 2, 0) : x + 3]
+        mask[y, x] = np.all(around[near] + (low - flux[y, x]) / others[near] <= source)
     hot = sky.SOURCE_SIGMAS * np.sqrt(variance / n) + sky.TAIL / n
     mask &= flux <= limit + sky.SKY_SIGMAS * sigma + hot
     shared = np.cov(flux[mask], around[mask], ddof=0)[0, 1]

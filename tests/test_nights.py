@@ -64,6 +64,15 @@ def test_a_faint_sky_keeps_its_lead(change):
     assert outcome.sky_variance < 1.1 * outcome.least_sky_variance
 
 
+@pytest.mark.parametrize("spacing", [8, 9, 10])
+def test_the_sky_between_close_stars_gives_the_gain(spacing):
+    """The choice of the sky's pixels must not depend on their own pulses."""
+    line = np.exp(-0.5 * (np.arange(spacing) - spacing // 2) ** 2 / 0.93**2)
+    light = 0.08 + 7.5 * np.tile(np.outer(line, line) / line.sum() ** 2, (50, 50))
+    meta = em.count_photons(gamma_frames(light, (25, *light.shape), seed=spacing), MODEL).meta
+    assert meta["EMGNMEAS"] == pytest.approx(1, abs=3 * meta["EMGNERR"])
+
+
 def test_steady_stars_stay_at_the_limit():
     light = np.full((120, 120), 0.05)
     light.reshape(10, 12, 10, 12)[:, 3:8, :, 3:8] = 0.5

@@ -17,19 +17,12 @@ def profile(fwhm, size=9):
     return np.outer(line, line) / line.sum() ** 2
 
 
-CROWDED = pytest.mark.xfail(
-    reason="With no sky between these stars, the count takes the gain to be wrong and falls back "
-    "on the analogue mean, which has 0.82 of the predicted ratio.",
-    strict=False,
-)
-
-
 @pytest.mark.parametrize(
     ("model", "rate", "sky", "strategy", "spacing"),
     [
         (EM, 3, 0.5, "optimal", 9),
         (EM, 100, 1, "optimal", 15),
-        pytest.param(EM, 100, 1, "optimal", 9, marks=CROWDED),
+        (EM, 100, 1, "optimal", 9),
         (EM, 100, 1, "pc", 9),
         (EM, 5000, 1, "optimal", 9),
         (EM.replace(em_gain=30), 2000, 20, "optimal", 9),

@@ -25,6 +25,17 @@ def box_sum(cube: np.ndarray) -> np.ndarray:
     return out
 
 
+def box_maximum(image: np.ndarray) -> np.ndarray:
+    """The largest value in the box around each pixel. This is faster than scipy's filter."""
+    for _ in range(2):
+        source, image = image, image.copy(order="K")
+        for step in range(1, neighbours.BOX // 2 + 1):
+            np.maximum(image[step:], source[:-step], out=image[step:])
+            np.maximum(image[:-step], source[step:], out=image[:-step])
+        image = image.T
+    return image
+
+
 class Boxes:
     """For (bins, ny, nx) pixels. ``counts`` are their frames, and 0 for those to leave out."""
 

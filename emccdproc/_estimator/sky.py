@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._detector.physics import Detector
-from .neighbours import box_sum
+from .neighbours import box_maximum, box_sum
 
 #: A pixel is sky if its neighbours lie within so many sigmas and this share of the lower quartile.
 SKY_SIGMAS, SKY_UNEVENNESS = 3.2, 0.1
@@ -55,8 +55,13 @@ class SkyPixels:
         variance = float(detector.analogue_variance(np.array(low + 2 / most)))
         limit, sigma = (1 + SKY_UNEVENNESS) * low, math.sqrt(variance / most)
         mask = seen & (around <= limit + SKY_SIGMAS * sigma)
-        if (sources := seen & (around > limit + SOURCE_SIGMAS * sigma + TAIL / most)).any():
-            mask &= box_sum(sources[None])[0] == 0
+        # A pixel lies in its neighbours' boxes. If its own electrons could tip one of them over,
+        # the sky beside stars would lose its high pulses, so they are replaced by the sky's.
+        excess = (around - np.float32(limit + SOURCE_SIGMAS * sigma + TAIL / most)) * others
+        excess[~seen] = -np.inf
+        own_excess = events - np.float32(low) * counts
+        if excess.max() > own_excess.min():
+            mask &= box_maximum(excess) <= own_excess
         n = float(counts.max())
         mask &= (
             flux <= limit + SKY_SIGMAS * sigma + SOURCE_SIGMAS * math.sqrt(variance / n) + TAIL / n
