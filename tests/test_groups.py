@@ -16,7 +16,7 @@ from photutils.aperture import CircularAperture
 
 import emccdproc as em
 from emccdproc._cli import main
-from emccdproc._io.times.barycentre import offline
+from emccdproc._io.times.offline import offline
 from emccdproc._preprocess import preprocessor
 
 from .helpers import CAMERA, assert_same, assert_unbiased, gamma_frames

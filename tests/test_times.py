@@ -103,9 +103,8 @@ def test_header_conventions(name):
 @pytest.mark.parametrize(
     ("key", "cards", "shift"),
     [
-        ("DATE", {"EM_CGAIN": 3000, "AMP_TYPE": "1", "EXPOSURE": 500}, 0.25),
+        ("CTRLTIME", {"EM_CGAIN": 3000, "AMP_TYPE": "1", "EXPOSURE": 500}, -0.25),
         ("FTIMEUTC", {"EMGAIN_C": 1000, "EXPTIME": 0.5, "SCTSRT": ISO}, -0.25),
-        ("SCTSRT", {"EMGAIN_C": 1000, "EXPTIME": 0.5}, -37.25),
     ],
 )
 def test_a_file_for_each_frame_keeps_its_gaps(key, cards, shift):
@@ -120,7 +119,10 @@ def test_lightfield_exports_of_single_frames(tmp_path):
     header = fits.Header({f"HIERARCH {k}" if len(k) > 8 else k: v for k, v in cards.items()})
     for number in (4, 5, 6):
         fits.writeto(tmp_path / f"run-Frame-{number:02}.fits", CUBE[0], header)
-    assert_times(tmp_path, 0.5 + 2 * STEP[3:6])
+    with pytest.warns(em.EMCCDWarning, match="taken to have been completed"):
+        assert_times(tmp_path, 0.5 + 2 * STEP[3:6])
+    fits.writeto(tmp_path / "run-Frame-12.fits", CUBE[0], header)
+    assert_times(sorted(tmp_path.iterdir())[:3], 0.5 + 2 * STEP[3:6])
 
 
 @pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
@@ -190,8 +192,7 @@ def test_fits_time_tables(name, suffix, tmp_path):
     column, values, cards = TABLES[name]
     table = fits.table_to_hdu(Table({"PEAK": STEP, column: values}))
     table.header.update(cards)
-    stamp = ISO if name == "from the header" else iso(-99)
-    primary = fits.PrimaryHDU(CUBE, fits.Header({"EXPTIME": 1.0, "DATE-OBS": stamp}))
+    primary = fits.PrimaryHDU(CUBE, fits.Header({"EXPTIME": 1.0, "DATE-OBS": ISO}))
     fits.HDUList([primary, table]).writeto(path := tmp_path / f"a.{suffix}")
     assert column in assert_times(path, MIDDLES).meta["source"]
 
@@ -467,7 +468,7 @@ def test_units_offsets_and_places_of_time_columns(tmp_path):
     assert_times(
         with_table(path, "TIME", days, MJDREF=60370, TIMEZERO=1 / 6, TIMEUNIT="d"), MIDDLES
     )
-    assert_times(with_table(path, "TIME", RUN_START + MIDDLES, TIMEOFFS=10), MIDDLES + 10)
+    assert_times(with_table(path, "TIME", RUN_START + MIDDLES - 10, TIMEOFFS=10), MIDDLES)
     assert_times(with_table(path, "BJD_TDB", 2460370.67 + days.value), MIDDLES, atol=1e-4)
     assert_times(with_table(path, "TIME_MS", 1500 * STEP), MIDDLES)
     for per_second in (1e3, 1e6, 1e9):

@@ -47,7 +47,7 @@ def borrowed_layout(args: Any, frames: Any) -> FrameSeries:
 
 def science_series(args: Any, frames: Any) -> FrameSeries:
     """Frames with all that the flags say of them."""
-    times = {name: getattr(args, name) for name in ("start", "exposure", "cycle", "times")}
+    times = {name: getattr(args, name) for name in ("start", "exposure", "cycle", "times", "stamp")}
     return layout_series(args, frames, mask=args.bad_pixels, **times)
 
 

@@ -21,6 +21,7 @@ from .._io.binning import Binning
 from .._io.cards import set_cards
 from .._io.timed_cube import TimedCube
 from .._io.times import dates
+from .._io.times.offline import load_leap_seconds
 from .._preprocess.selection import FrameSet
 
 # A bin gets a card of its own when it lies this far from where the last one predicts: a share of
@@ -151,6 +152,7 @@ def bin_times(cube: CCDData) -> QTable:
     if "EMTSTEP" in header:
         table["elapsed"] = _elapsed(header, held) * u.s
         if "EMTZERO" in header:
+            load_leap_seconds()
             table["time"] = Time(header["EMTZERO"], scale="utc", precision=6) + table["elapsed"]
     return table
 

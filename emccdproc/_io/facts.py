@@ -19,11 +19,12 @@ from .times import dates
 from .times.columns import given_timing
 from .times.text_file import read_times
 from .times.timeline import Timeline
-from .times.timing import EXPOSURE_IN_DOUBT, Timing
+from .times.timing import END, MIDDLE, START, Timing
 from .units import sample_unit
 
 # A stamp this many seconds from where the given start and cycle put it is no mere rounding.
 _CONTRADICTION = 2.0
+_MARKS = {"start": START, "middle": MIDDLE, "end": END}
 _SHORTEST, _LONGEST = 1e-9, 1e7
 
 
@@ -31,8 +32,11 @@ class Facts:
     """What the user says of some frames, checked; and how that changes their sources."""
 
     def __init__(
-        self, start: Any, exposure: Any, cycle: Any, times: Any, mask: Any, unit: Any
+        self, start: Any, exposure: Any, cycle: Any, times: Any, mask: Any, unit: Any, stamp: Any
     ) -> None:
+        if stamp is not None and not (isinstance(stamp, str) and stamp in _MARKS):
+            raise InputError(f"stamp must be 'start', 'middle' or 'end', not {stamp!r}.")
+        self.marks = None if stamp is None else _MARKS[stamp]
         self.start = None if start is None else _unix_time(start)
         self.exposure, self.cycle = _seconds(exposure, "exposure"), _seconds(cycle, "cycle")
         if self.exposure and self.cycle and self.exposure > 1.001 * self.cycle:
@@ -41,6 +45,8 @@ class Facts:
                 f"({self.cycle:g} s), which is the time from one frame to the next."
             )
         self.times = None if times is None else _timing(times)
+        if self.times is not None and self.marks is not None:
+            self.times = self.times.marking(self.marks)
         if self.times is not None and self.cycle:
             raise InputError("Give times or a cycle, not both.")
         if self.times is not None and self.times.date is not None and self.start is not None:
@@ -84,8 +90,13 @@ class _Clock:
 
     def timing(self, source: Source, at: int) -> Timing:
         facts, own = self._facts, source.timing
-        if facts.exposure and own.doubt == EXPOSURE_IN_DOUBT:
-            own = replace(own, doubt="")
+        if facts.marks is not None and facts.times is None:
+            own = own.marking(facts.marks)
+        given = {"exposure": facts.exposure, "cycle": facts.cycle, "start": facts.start}
+        given["stamp"] = facts.start  # which leaves only the intervals of the stamps
+        own = own.settled(*(option for option, value in given.items() if value))
+        own = own if facts.start is None else replace(own, disagreements=())
+        source = replace(source, timing=own)
         if facts.cycle:
             own = replace(own, run=None)
         if at == 0:

@@ -31,6 +31,7 @@ _WCS = re.compile(
     r"|(LON|LAT)POLE|[AB]P?_(ORDER|DMAX|\d+_\d+)"
 )
 _BEYOND_IMAGE = re.compile(r"WCSAXES|C[A-Z]{4}[3-9]|(CD|PC|PV|PS)[3-9]_\d+|(CD|PC)\d_[3-9]")
+_MISSPELT_AXIS = re.compile(r"RA--?[A-Z]{3}(-SIP)?")
 _IMAGE_AXES = re.compile(r"(CTYPE|CRPIX|CRVAL)[12]")
 # Cards on time that a WCS takes from the header, and writes back over the header's own.
 _WCS_TIME_TEXTS = (
@@ -41,6 +42,8 @@ _WCS_TIME_NUMBERS = (
     *("MJD-OBS", "MJD-BEG", "MJD-AVG", "MJD-END", "TIMEOFFS", "TSTART", "TSTOP"),
     *("TELAPSE", "XPOSURE", "TIMEDEL", "TIMEPIXR", "JEPOCH", "BEPOCH"),
 )
+#: What a CCDData's WCS may hold of its header: the cards above, and those of a time axis.
+WCS_TIME_CARDS = frozenset((*_WCS_TIME_TEXTS, *_WCS_TIME_NUMBERS, "CTYPE3", "CUNIT3", "CDELT3"))
 
 
 @contextmanager
@@ -129,8 +132,15 @@ def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.
     if wcs is None and not any(map(_IMAGE_AXES.fullmatch, clean)):
         return clean, None
     clean.extend(as_header(times_in_wcs(wcs)), unique=True)
-    wcs = _frame_wcs(clean, wcs, name)
-    if wcs is not None:
+    axes = [*getattr(getattr(wcs, "wcs", None), "ctype", ()), *map(clean.get, ("CTYPE1", "CTYPE2"))]
+    if misspelt := next((axis for axis in axes if _MISSPELT_AXIS.fullmatch(str(axis))), None):
+        warn(
+            f"The WCS of {name} has the axis type {misspelt}, which is not valid FITS. Zorro and "
+            "'Alopeke write it, with an angle that cannot be trusted, so the result has no WCS. "
+            "Take the scale and the angle from a calibration binary."
+        )
+    wcs = None if misspelt else _frame_wcs(clean, wcs, name)
+    if wcs is not None or misspelt:
         for key in {key for key in clean if _WCS.fullmatch(key)}:
             clean.remove(key, remove_all=True)
     return clean, wcs

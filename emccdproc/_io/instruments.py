@@ -134,6 +134,15 @@ SOLIS = Instrument(
     readout_rate=("READTIME", "HSSPEED"),
 )
 SHOC = replace(SOLIS, name="SHOC", match={"GPSSTART": ""}, start="DATE-OBS")
+# The cameras of SHOC, whose headers before 2015 are otherwise those of Solis.
+_SHOC_SERIAL_NUMBERS = ("5982", "6448")
+NESSI = replace(
+    SOLIS,
+    name="NESSI",
+    match={"EXPSTART": r"^\d{9,10}(\.|$)", "NUMKIN": ""},
+    exposure="EXPTIME",  # EXPOSURE is the whole cube's
+    start="EXPSTART",
+)
 LIGHTFIELD = Instrument(
     "Princeton LightField",
     {"PI CAMERA ADC QUALITY": ""},
@@ -145,7 +154,7 @@ LIGHTFIELD = Instrument(
     preamp="PI CAMERA ADC ANALOGGAIN",
     readout_rate="PI CAMERA ADC SPEED",
 )
-_NUVU = Instrument(
+NUVU = Instrument(
     "Nuvu",
     {"AMP_TYPE": r"^\d"},
     gain_setting="EM_CGAIN",
@@ -155,7 +164,6 @@ _NUVU = Instrument(
     port="AMP_TYPE",
     em_port="^1",
     conventional_port="^2",
-    start=("DATE-OBS", "DATE-OBS+TIME-OBS", "DATE", "HOSTTIME"),
 )
 # EMGAIN_A is computed from the temperature and EMGAIN_M is measured in each frame, so frames are
 # compared by the commanded gain, EMGAIN_C, where they have it.
@@ -183,6 +191,7 @@ _TABLE = [
         exposure=("EXPTIME", "EXPOSURE"),
         start="OBSTIME",
     ),
+    NESSI,
     SHOC,
     replace(
         SOLIS,
@@ -200,7 +209,7 @@ _TABLE = [
         readout_rate="HSHIFT",
     ),
     LIGHTFIELD,
-    _NUVU,
+    NUVU,
     ROMAN,
     Instrument(
         "CHIMERA",
@@ -214,12 +223,18 @@ _TABLE = [
 ]
 # Headers that were trimmed or edited may keep only one of an instrument's own keywords.
 _ALSO = {
-    **dict.fromkeys(("EM_CGAIN", "EFF_EXP"), _NUVU.name),
-    **dict.fromkeys(("EMGAIN_A", "EMGAIN_M", "SCTSRT"), ROMAN.name),
+    **dict.fromkeys(("EM_CGAIN", "EFF_EXP", "CTRLTIME"), NUVU.name),
+    **dict.fromkeys(("EMGAIN_A", "EMGAIN_M", "SCTSRT", "MJDSRT"), ROMAN.name),
     "PI CAMERA ADC EMGAIN": LIGHTFIELD.name,
     "PI CAMERA SHUTTERTIMING EXPOSURETIME": LIGHTFIELD.name,
 }
-_GENERIC = Instrument("", {}, port=("EMMODE", "OUTAMP", "AMPTYPE"), cycle=("KCT", "CYCLE"))
+_GENERIC = Instrument(
+    "",
+    {},
+    port=("EMMODE", "OUTAMP", "AMPTYPE"),
+    cycle=("KCT", "CYCLE"),
+    exposure=("EXPTIME", "EXPOSURE", "XPOSURE", "EXP_TIME", "EXP"),
+)
 
 
 def register_instrument(instrument: Instrument) -> None:
@@ -254,4 +269,7 @@ def identify(cards: Cards) -> Instrument:
     else:
         name = next((name for key, name in _ALSO.items() if key in cards), None)
         found = next((entry for entry in _TABLE if entry.name == name), _GENERIC)
-    return SHOC if found is SOLIS and "SHOC" in cards.text("INSTRUME").upper() else found
+    is_shoc = (
+        "SHOC" in cards.text("INSTRUME").upper() or cards.text("SERNO") in _SHOC_SERIAL_NUMBERS
+    )
+    return SHOC if found is SOLIS and is_shoc else found

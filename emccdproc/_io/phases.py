@@ -15,8 +15,9 @@ from .._errors import InputError, warn
 from .._units import whole_number
 from .place import cards_of, parse_site, stated_position, stated_site
 from .stream import FrameStream, open_frames
-from .times.barycentre import barycentric_delays, offline
+from .times.barycentre import barycentric_delays
 from .times.dates import DAY
+from .times.offline import offline
 from .times.resolution import FrameTimes
 
 #: A plain number is a Julian date from the second of these, and a modified one from the first.

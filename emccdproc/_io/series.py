@@ -36,6 +36,9 @@ class FrameSeries:
     times : `~astropy.time.Time`, array or path, optional
         The middle of each frame's exposure: as dates, Unix times, or seconds since the first frame
         began. A text file has one to a line, or a column headed ``time``, ``mjd`` or ``jd``.
+    stamp : {"start", "middle", "end"}, optional
+        The moment of an exposure that the frames' stamps mark, or ``times`` if those are given.
+        It overrides what the header, a column's name or the camera's convention says.
     mask : array or path, optional
         An image that is not zero at bad pixels, or a cube with one for each frame. It adds to any
         mask that the frames have.
@@ -70,6 +73,7 @@ class FrameSeries:
         exposure: Any = None,
         cycle: Any = None,
         times: Any = None,
+        stamp: str | None = None,
         mask: Any = None,
         unit: Any = None,
         dataset: str | int | None = None,
@@ -80,7 +84,7 @@ class FrameSeries:
         offset: int | None = None,
     ) -> None:
         self._frames = frames
-        self._facts = Facts(start, exposure, cycle, times, mask, unit)
+        self._facts = Facts(start, exposure, cycle, times, mask, unit, stamp)
         self._choices = _choices(dataset, position, channel, shape, dtype, offset)
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ import astropy.units as u
 
 from .._errors import InputError
 from .header import Cards
-from .instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
+from .instruments import LIGHTFIELD, NESSI, ROMAN, SHOC, SOLIS, Instrument, Keys
 from .traits import Traits, merged, read_traits, select
 from .units import duration, split_number, time_unit
 
@@ -141,6 +141,9 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
     exposure, cycle = seconds(entry.exposure), seconds(entry.cycle)
     if entry is SHOC:
         exposure, cycle = _shoc_exposure_and_cycle(cards, exposure, cycle)
+    elif entry is NESSI and exposure is None:
+        whole, count = seconds(("EXPOSURE",)), split_number(cards.value("NUMKIN"))[0]
+        exposure = whole and count and whole / count
     elif entry is LIGHTFIELD:
         rate = split_number(cards.value("PI CAMERA ACQUISITION FRAMERATE"))[0]
         cycle = rate and 1 / rate

@@ -16,7 +16,8 @@ from .chunk import Chunk
 from .header import Cards
 from .instruments import identify
 from .settings import CameraSettings, read_settings
-from .times.timing import Timing, header_timing
+from .times.header_stamp import header_timing
+from .times.timing import Timing
 from .units import split_number, stated_unit
 
 MOST_PIXELS = 8192 * 8192
@@ -77,7 +78,7 @@ class Source:
             stated = (split_number(cards.value(key))[0] for key in ("AIRMASS", "SECZ"))
             source.airmass = next((value for value in stated if value and value >= 1), None)
             source.settings = read_settings(cards, instrument)
-            source.timing = header_timing(cards, instrument, shape[0], name)
+            source.timing = header_timing(cards, instrument, source.settings, shape[0], name)
             source.unit_label = stated_unit(cards, unit)
         return source
 

@@ -14,6 +14,7 @@ from astropy.time import Time
 from .._errors import InputError
 from .._io.attachments import attachment_hdus, read_attachments
 from .._io.header import leniently
+from .._io.times.offline import load_leap_seconds
 from .._output import PathLike, atomic_output
 
 _BY_SUFFIX = {".ecsv": "ecsv", ".csv": "csv", ".fits": "fits", ".fit": "fits", ".fts": "fits"}
@@ -57,6 +58,7 @@ def write_light_curve(
     overwrite : bool
         Replace a file that exists.
     """
+    load_leap_seconds()
     format = output_format(path, format)
     if not isinstance(curve, Table) or not {"first_frame", "flux", "flux_err"} <= set(
         curve.colnames

@@ -13,6 +13,7 @@ from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
+from .._io.times.offline import load_leap_seconds
 from ._canvas import new_axes, new_figure
 
 # More points than this are drawn small and without their error bars.
@@ -33,6 +34,7 @@ def _time_axis(curve: QTable) -> tuple[np.ndarray, str]:
         return np.asarray(curve["first_frame"] + (curve["n_frames"] - 1) / 2), "frame"
     if "time" not in curve.colnames:
         return _plain(curve["elapsed"]), "time (s)"
+    load_leap_seconds()
     start = curve["time"][0] - curve["elapsed"][0]
     return _plain(curve["elapsed"]), f"seconds from {start.utc.isot[:23]} UTC"
 

@@ -34,4 +34,5 @@ def add_series(parser: ArgumentParser) -> None:
     add("--start", metavar="DATE", help="of the first frame, in UTC: 2024-03-01T04:00:00.25")
     add("--exposure", type=float, metavar="SECONDS", help="of one frame")
     add("--cycle", type=float, metavar="SECONDS", help="from one frame to the next")
+    add("--stamp", choices=("start", "middle", "end"), help="what the stamps or --times mark")
     add("--times", metavar="FILE", help="text file with the middle of each frame's exposure")

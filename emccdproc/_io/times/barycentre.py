@@ -2,34 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import EarthLocation, SkyCoord
 from astropy.time import Time
-from astropy.utils import iers
 
 from .dates import DAY
+from .offline import offline
 
 # Between times this far apart, a straight line follows the Earth's turning to 0.1 microsecond.
 _STEP_DAYS = 60 / 86400
-
-
-@contextmanager
-def offline() -> Iterator[None]:
-    """Keep astropy from downloading tables, and from warning that its own are old."""
-    with (
-        iers.conf.set_temp("auto_download", False),
-        iers.conf.set_temp("iers_degraded_accuracy", "ignore"),
-        iers.conf.set_temp("auto_max_age", None),
-        warnings.catch_warnings(),
-    ):
-        # The pole's wander and the Earth's uneven turning are worth two microseconds at most.
-        warnings.filterwarnings("ignore", message=".*(polar motion|IERS).*")
-        yield
 
 
 def barycentric_delays(times: Time, site: EarthLocation, star: SkyCoord) -> np.ndarray:

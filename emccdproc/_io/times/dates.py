@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.time import Time, TimeDelta
 
+from .offline import load_leap_seconds
+
 DAY = 86400.0
 _MJD_OF_1970, _JD_OF_1970 = 40587.0, 2440587.5
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -20,7 +22,8 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _ISO = re.compile(
     r"(\d{4})[-/](\d\d)[-/](\d\d)[T ]+(\d\d?:\d\d:\d\d)(\.\d+)? ?(Z|UTC?|[+-][\d:]+)?"
 )
-_MONTH_FIRST = re.compile(r"([A-Za-z]{3})-(\d\d)-(\d{4})-(.*)")
+_MONTH_FIRST = re.compile(r"([A-Za-z]{3})[A-Za-z]{0,6}-(\d\d?)-(\d{4})-(.*)")
+_IN_DAYS = re.compile("JD|JULIAN|EXPSTART")
 _GPS_BEHIND_TAI = 19.0
 # The names that the FITS standard gives to time scales, with astropy's.
 _SCALES = {
@@ -75,10 +78,10 @@ def after(zero: float, elapsed: np.ndarray) -> np.ndarray:
 
 
 def parse_date(text: str) -> Stamp | None:
-    """A date with a time of day: ISO 8601, or as ``Mar-01-2024-04:00:00.000``."""
+    """A date with a time of day: ISO 8601, or as ``March-01-2024-04:00:00.000``."""
     text = text.strip().replace(",", ".")
     if (match := _MONTH_FIRST.fullmatch(text)) and match[1].lower() in _MONTHS:
-        text = f"{match[3]}-{_MONTHS.index(match[1].lower()) + 1:02}-{match[2]}T{match[4]}"
+        text = f"{match[3]}-{_MONTHS.index(match[1].lower()) + 1:02}-{match[2]:0>2}T{match[4]}"
     if not (match := _ISO.fullmatch(text)):
         return None
     year, month, day, clock, fraction, zone = match.groups("")
@@ -101,11 +104,13 @@ def parse_stamp(value: Any, key: str) -> Stamp | None:
     if not re.fullmatch(r"\d+(\.\d*)?", text):
         return parse_date(text)
     number, tick = float(text), 10.0 ** -len(text.partition(".")[2].rstrip("0"))
-    if "JD" not in key:
-        stamp = Stamp(number, tick)
-    else:
-        stamp = Stamp((from_mjd if "MJD" in key else from_jd)(number), min(tick * DAY, 1.0))
-    return stamp if is_date(stamp.seconds) else None
+    if is_date(number):
+        return None if "JD" in key else Stamp(number, tick)
+    # A number of the size of an MJD could also be the seconds since midnight.
+    for seconds in (from_jd(number), from_mjd(number))[: 2 if _IN_DAYS.search(key) else 1]:
+        if is_date(seconds):
+            return Stamp(seconds, tick * DAY)
+    return None
 
 
 def ahead_of_utc(scale: str, seconds: float) -> float | None:
@@ -120,6 +125,7 @@ def ahead_of_utc(scale: str, seconds: float) -> float | None:
 
 @lru_cache(maxsize=64)
 def _lead(scale: str, minute: int) -> float:
+    load_leap_seconds()
     reading = datetime(1970, 1, 1) + timedelta(minutes=minute)
     utc = Time(reading, scale=scale).utc.to_datetime(leap_second_strict="silent")
     return float((reading - utc).total_seconds())
@@ -127,6 +133,7 @@ def _lead(scale: str, minute: int) -> float:
 
 def as_time(seconds: float) -> Time:
     """A Unix time as a `~astropy.time.Time`. Its own "unix" format stretches leap-second days."""
+    load_leap_seconds()
     moment = Time(_EPOCH + timedelta(seconds=seconds), scale="utc", precision=6)
     moment.format = "isot"
     return moment
@@ -134,6 +141,7 @@ def as_time(seconds: float) -> Time:
 
 def from_time(moments: Time) -> tuple[float, np.ndarray]:
     """The Unix time of the first of some moments, and the seconds from it to each."""
+    load_leap_seconds()
     moments = moments.reshape(-1)
     first = moments[0].utc.to_datetime(UTC, leap_second_strict="silent")
     return first.timestamp(), (moments - moments[0]).sec

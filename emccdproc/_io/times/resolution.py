@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +21,8 @@ from .timeline import SHORTEST_CYCLE, Span, Timeline, since_stamp
 _MOST_LOST_BETWEEN_FILES = 10
 # Thirty years: only damaged stamps lie further apart.
 _LONGEST_SERIES = 1e9
+# The seconds within which a card is taken to give the start of the series.
+_SAME_START = 3.0
 _GIVE_TIMES = "If you know better, give --start and --cycle, or --times (FrameSeries in Python)."
 
 
@@ -119,8 +122,7 @@ def resolve(timeline: Timeline) -> FrameTimes:
     spans = timeline.spans
     times = FrameTimes(_per_frame(spans, [span.exposure for span in spans]), zero=timeline.zero)
     times.airmasses = timeline.airmasses(0, len(times))
-    doubts = {span.timing.doubt: span.name for span in spans[::-1] if span.timing.doubt}
-    times.problems += [f"{name} {doubt}. {_GIVE_TIMES}" for doubt, name in doubts.items()]
+    times.problems += _doubts(spans, timeline.zero)
     if short := next((span for span in spans if span.impossible), None):
         times.zero = None
         times.problems.append(
@@ -168,6 +170,22 @@ def resolve(timeline: Timeline) -> FrameTimes:
             "Python)."
         )
     return times
+
+
+def _doubts(spans: list[Span], zero: float | None) -> list[str]:
+    """Each kind of doubt or assumption once, for the first source that has it."""
+    found: dict[str, str] = {}
+    for span in spans:
+        told = [(span.timing.doubt, _GIVE_TIMES)] if span.timing.doubt else []
+        for moment, text in span.timing.disagreements:
+            # Some programs write the start of the whole series into every file.
+            if span is spans[0] or zero is None or abs(moment - zero) > _SAME_START:
+                told.append((text, _GIVE_TIMES))
+        for option, text in span.timing.assumptions:
+            told.append((text, f"To settle it, give --{option} (FrameSeries in Python)."))
+        for text, advice in told:
+            found.setdefault(re.sub(r"[-+\d.]+", "", text), f"{span.name} {text}. {advice}")
+    return list(found.values())
 
 
 def _per_frame(spans: list[Span], values: list[Any]) -> np.ndarray:

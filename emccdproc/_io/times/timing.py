@@ -2,39 +2,17 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..header import Cards
-from ..instruments import LIGHTFIELD, ROMAN, SHOC, SOLIS, Instrument, Keys
-from ..units import duration, split_number, time_unit
 from . import dates
 from .holes import filled
 
 #: The part of the exposure that has passed when a stamp is taken.
 START, MIDDLE, END = 0.0, 0.5, 1.0
-
-# The FITS standard's keywords, and common forms with the time of day in a card of its own.
-_STANDARD = {
-    START: (
-        *("DATE-BEG", "MJD-BEG", "DATE-OBS", "DATE-OBS+TIME-OBS", "DATE-OBS+UTSTART"),
-        *("DATE-OBS+UTCSTART", "UTCSTART", "DATE-OBS+UT", "DATE-OBS+UTC", "MJD-OBS"),
-    ),
-    MIDDLE: ("DATE-AVG", "MJD-AVG"),
-    END: ("DATE-END", "MJD-END"),
-}
-_RUN_LENGTH = "PI CAMERA EXPERIMENT ACQUISITION FRAMESTOSTORE"
-# Two stamps of one moment may be this many seconds apart through rounding, but not by a time zone.
-_SAME_ZONE = 900.0
-#: The one doubt that a given exposure settles.
-EXPOSURE_IN_DOUBT = (
-    "has a TIMEUNIT longer than a second, but its exposure names no unit and is taken as seconds "
-    "(--exposure replaces it)"
-)
 
 
 class Run(NamedTuple):
@@ -71,6 +49,10 @@ class Timing:
     numbers: np.ndarray | None = None
     #: Why the times may be wrong, for a warning.
     doubt: str = ""
+    #: The other cards that do not fit the stamp: the Unix time in each, and words for a warning.
+    disagreements: tuple[tuple[float, str], ...] = ()
+    #: What had to be assumed, for a warning, each after the `FrameSeries` option that settles it.
+    assumptions: tuple[tuple[str, str], ...] = ()
     #: Whether the user gave them.
     given: bool = False
     #: Whether ``date`` is not the observatory's UTC, and so only places sources among each other.
@@ -95,6 +77,22 @@ class Timing:
     def stamped(self) -> bool:
         """Whether there is any stamp."""
         return self.date is not None or self.offsets is not None
+
+    def assuming(self, option: str, text: str) -> Timing:
+        """With one more assumption."""
+        return replace(self, assumptions=(*self.assumptions, (option, text)))
+
+    def settled(self, *options: str) -> Timing:
+        """Without the assumptions that these options settle."""
+        left = tuple(pair for pair in self.assumptions if pair[0] not in options)
+        return self if left == self.assumptions else replace(self, assumptions=left)
+
+    def marking(self, marks: float) -> Timing:
+        """The stamps as the user explains them. A run's one stamp is then its first frame's."""
+        if marks == self.marks:
+            return self.settled("stamp")
+        frame = self.frame if self.offsets is None and self.marks == START else 0
+        return replace(self.settled("stamp"), marks=marks, frame=frame, run=None)
 
     def counted_from(self, stated: Timing) -> Timing:
         """Offsets with no date, given that of a header's stamp."""
@@ -123,58 +121,8 @@ def unix_timing(seconds: np.ndarray, source: str, marks: float = START) -> Timin
     return Timing(source, first, np.where(known, seconds - first, np.nan), marks)
 
 
-def header_timing(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timing:
-    """The stamp in a header. An extension's own comes before the one that all extensions share."""
-    if "EMNTIMED" in cards and ("NCOMBINE" in cards or cards.value("EMNTIMED") == 1):
-        return _of_result(cards, n_frames)
-    reader = {SHOC: _shoc, LIGHTFIELD: _lightfield, ROMAN: _roman}.get(entry, _standard)
-    scale = cards.text("TIMESYS")
-    timing = None
-    if len(cards.headers) > 1 and reader is _standard:
-        timing = _standard(Cards(cards.headers[:1]), entry, n_frames, name)
-    timing = timing or reader(cards, entry, n_frames, name)
-    timing = timing or Timing()
-    if (time_unit(cards.text("TIMEUNIT")) or 1) > 1:
-        key = next((key for key in entry.exposure if key in cards), "")
-        value, comment = cards.value(key), cards.comment(key)
-        if not entry.name and duration(value, comment) != duration(value, comment, 2.0):
-            timing = replace(timing, doubt=EXPOSURE_IN_DOUBT)
-    if timing.date is None:
-        return timing
-    if reader is _standard and timing.marks == START and n_frames > 1:
-        timing = replace(timing, run=_run(cards, timing.date, n_frames))
-    if key := next((key for key in ("TIMEOFFS", "TIMEZERO") if cards.value(key)), ""):
-        doubt = f"has {key} = {cards.text(key)}, which is meant for tables and is not added to "
-        timing = replace(timing, doubt=timing.doubt or doubt + timing.source)
-    if entry is ROMAN:
-        scale = {"FTIMEUTC": "UTC", "SCTSRT": "TAI", "DATETIME": "TAI"}.get(timing.source, scale)
-    if entry is SOLIS and n_frames > 1 and cards.text("TRIGGER").lower().startswith("external"):
-        doubt = "was triggered from outside, so its header's start and cycle may not be the frames'"
-        timing = replace(timing, doubt=doubt)
-    return at_observatory(in_utc(timing, scale), cards)
-
-
-def _of_result(cards: Cards, n_frames: int) -> Timing:
-    """The time of one of this package's images is the mean of those of its frames."""
-    if n_frames > 1:
-        return Timing(doubt="is a cube of time bins, whose times bin_times gives")
-    return _best(cards, ("DATE-AVG",), MIDDLE) or Timing()
-
-
-def _run(cards: Cards, began: float, n_frames: int) -> Run | None:
-    """From a header that has both this start and an end. Another's end may be of more frames."""
-    if not any(key in cards for key in _STANDARD[END]):
-        return None
-    # A slice of a CCDData keeps the header of the whole cube.
-    n_frames = max(n_frames, int(split_number(cards.value("NAXIS3"))[0] or 0))
-    for header in cards.headers:
-        first, last = (_best(Cards([header]), _STANDARD[marks]) for marks in (START, END))
-        if first and last and last.date and abs((first.date or 0) - began) < 1e-3:
-            return Run(last.date - began, n_frames, max(first.tick, last.tick), last.source)
-    return None
-
-
-def _undated(timing: Timing, cause: str) -> Timing:
+def undated(timing: Timing, cause: str) -> Timing:
+    """The stamps with a date that only places sources among each other, and the reason."""
     return replace(timing, relative=True, doubt=f"{cause}, so its date is not used")
 
 
@@ -184,7 +132,7 @@ def at_observatory(timing: Timing, cards: Cards, *more_keys: str) -> Timing:
         if place := cards.text(key):
             if timing.date is None or place.upper().startswith(("TOP", "LOCAL")):
                 break
-            return _undated(timing, f"has {key} = '{place}': its times are not the observatory's")
+            return undated(timing, f"has {key} = '{place}': its times are not the observatory's")
     return timing
 
 
@@ -193,119 +141,6 @@ def in_utc(timing: Timing, scale: str) -> Timing:
     if timing.date is None:
         return timing
     if (ahead := dates.ahead_of_utc(scale, timing.date)) is None:
-        return _undated(timing, f"has TIMESYS = '{scale}', which cannot be turned into UTC")
+        return undated(timing, f"has TIMESYS = '{scale}', which cannot be turned into UTC")
     source = f"{timing.source} ({scale})" if ahead else timing.source
     return replace(timing, date=timing.date - ahead, source=source) if ahead else timing
-
-
-def _stamps(cards: Cards, keys: Keys) -> Iterator[tuple[str, dates.Stamp]]:
-    for key in keys:
-        parts = key.split("+")
-        if all(part in cards for part in parts):
-            value = cards.value(key)
-            if parts[1:]:  # some programs fill a date up with a time of midnight
-                day = re.sub(r"[T ]00:00:00(\.0*)?Z?$", "", cards.text(parts[0]))
-                value = "T".join([day, *map(cards.text, parts[1:])])
-            stamp = dates.parse_stamp(value, key)
-            # From a date with no time of day, astropy makes an MJD that says midnight.
-            bare = len(cards.text(key.replace("MJD", "DATE"))) == len("2024-03-01")
-            if stamp and not ("MJD" in key and bare and stamp.seconds % dates.DAY == 0):
-                yield key, stamp
-
-
-def _best(cards: Cards, keys: Keys, marks: float = START) -> Timing | None:
-    """The first of these stamps, or a later one that gives the same moment to more digits."""
-    found = list(_stamps(cards, keys))
-    if not found:
-        return None
-    if not (clock := _foreign_clock(cards, found[0][0])):
-        return _finest(found, marks)
-    # Another card may be in UTC, unless it was merely derived from this one.
-    others = [
-        (key, stamp)
-        for key, stamp in found
-        if not _foreign_clock(cards, key) and abs(stamp.seconds - found[0][1].seconds) > _SAME_ZONE
-    ]
-    return _finest(others, marks) if others else _undated(_finest(found[:1], marks), clock)
-
-
-def _foreign_clock(cards: Cards, key: str) -> str:
-    """What a stamp's comment says, if that is local or barycentric time."""
-    for part in key.split("+"):
-        comment = cards.comment(part)
-        zone = re.search(r"\b(local|utc?|gmt)\b", comment.lower())
-        has_zone = re.search(r":\d\d[.\d]* ?(Z|UTC?|[+-][\d:]+)$", cards.text(key.split("+")[-1]))
-        local = zone and zone[1] == "local" and not has_zone
-        if local or re.search(r"(bary|helio)cent|\b[bh]m?jd", comment.lower()):
-            return f"has a {part} that is not UTC at the observatory ('{comment}')"
-    return ""
-
-
-def _finest(found: list[tuple[str, dates.Stamp]], marks: float) -> Timing:
-    if found[0][0] == "DATE-OBS" and found[0][1].seconds % dates.DAY == 0:
-        # Midnight stands for the bare date, if another card has a time on that day.
-        midnight = found[0][1].seconds
-        found = [pair for pair in found if 0 < pair[1].seconds - midnight < dates.DAY] or found
-    (key, stamp), doubt = found[0], ""
-    if key.startswith("DATE-OBS") and (mjd := dict(found).get("MJD-OBS")):
-        apart = abs(mjd.seconds - stamp.seconds)
-        if apart > _SAME_ZONE and mjd.seconds % dates.DAY:
-            doubt = f"has an MJD-OBS that is {apart / 3600:.3g} h from its DATE-OBS, which is used"
-    for other, finer in found[1:]:
-        # An MJD that astropy derived from the date has more digits, but says no more.
-        apart = abs(finer.seconds - stamp.seconds)
-        if finer.tick < stamp.tick / 5 and max(finer.tick / 2, 1e-4) < apart < stamp.tick:
-            key, stamp = other, finer
-    source = key.replace("+", " and ")
-    return Timing(source, stamp.seconds, marks=marks, tick=stamp.tick, doubt=doubt)
-
-
-def _standard(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timing | None:
-    own = () if entry.start == Instrument.start else entry.start
-    for marks, keys in _STANDARD.items():
-        if timing := _best(cards, (*own, *keys) if marks == START else keys, marks):
-            if timing.source == "DATE-OBS":
-                marks = _marked_by(cards.comment("DATE-OBS").lower())
-                if marks != START and n_frames > 1:
-                    part = "end" if marks == END else "middle"
-                    timing = replace(timing, source=f"DATE-OBS (the {part} of the cube)")
-            return replace(timing, marks=marks, frame=marks * (n_frames - 1))
-    return None
-
-
-def _marked_by(comment: str) -> float:
-    """DATE-OBS is the start, unless its comment says otherwise."""
-    if re.search("start|begin", comment):
-        return START
-    if re.search(r"\bmid(dle|point)?\b|\bcent(er|re)\b", comment):
-        return MIDDLE
-    return END if re.search(r"\bend\b", comment) else START
-
-
-def _shoc(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timing | None:
-    if not cards.text("TRIGGER").lower().startswith("external"):
-        return _best(cards, entry.start) or _best(cards, ("FRAME",), END)
-    if timing := _best(cards, ("GPSSTART",)):
-        return replace(timing, tick=0.0)  # the pulse comes on the second
-    return Timing(doubt="was triggered by GPS, but has no date in GPSSTART")
-
-
-def _lightfield(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timing | None:
-    """DATE-OBS is the end of the whole run, in every file that was exported from it."""
-    if (timing := _best(cards, entry.start, END)) is None:
-        return None
-    timing = replace(timing, source=f"{timing.source} (the end of the run)")
-    length = split_number(cards.value(_RUN_LENGTH))[0]
-    number = re.search(r"-Frame-(\d+)\.\w+(\.\w+)?$", name, re.IGNORECASE)
-    if length is None or length < n_frames:
-        return replace(timing, frame=None)
-    if number and int(number[1]) <= length:
-        return replace(timing, frame=length - int(number[1]))
-    # A cube with fewer frames than were planned is a run that was stopped.
-    return replace(timing, frame=length - 1 if n_frames == 1 else None)
-
-
-def _roman(cards: Cards, entry: Instrument, n_frames: int, name: str) -> Timing | None:
-    """The spacecraft stamps a frame as it is read out."""
-    stamps = (_best(cards, (key,), END) for key in ("FTIMEUTC", "SCTSRT", "DATETIME"))
-    return next(filter(None, stamps), None) or _standard(cards, entry, n_frames, name)

@@ -20,7 +20,12 @@ from .layout import HDU
 from .tiles import as_file
 
 # The speckle cameras of Gemini and WIYN stamp each frame as it arrives, in a table of this name.
-_STAMPED_AT_END = "FRAME TIMINGS"
+# Some versions of their software store the starts under the same name.
+_STAMPED_AT_END = re.compile(r"FRAME TIMINGS|END[ _]OF[ _]FRAME.*", re.IGNORECASE)
+# A stamp this close to the header's is the same reading, however few digits the header has.
+_SAME_READING = 1e-3
+# The seconds that a camera may take to begin after its program wrote the header.
+_STARTING = 2.0
 # A column that begins above this holds dates, or counts from one, and not from the first frame.
 _LEAST_DATE = 1e4
 _BARYCENTRIC = re.compile(r"[bh]m?jd([\W_]?(tdb|utc|tt))?", re.IGNORECASE)
@@ -39,7 +44,7 @@ def table_timing(
             continue
         cards = Cards([hdu.header, hdus[0].header])
         names = {cards.text(key): key[5:] for key in hdu.header if key.startswith("TTYPE")}
-        if not (columns := [*filter(is_time_name, names), *filter(_BARYCENTRIC.fullmatch, names)]):
+        if not (columns := [*filter(_holds_times, names), *filter(_BARYCENTRIC.fullmatch, names)]):
             continue
         file.seek(hdu.start)
         with (
@@ -55,11 +60,51 @@ def table_timing(
                 timing = _intervals(values[name], source, stated)
             elif timing := _timing(values[name], name, unit, source, cards, first):
                 timing = at_observatory(timing, cards, f"TRPOS{names[name]}")
+                at_end = any(map(_STAMPED_AT_END.fullmatch, (hdu.name, name)))
+                named = marked_by(name, -1) >= 0 or "TIMEPIXR" in cards
+                timing = replace(timing, marks=END) if at_end else timing
+                timing = _checked(timing, first, settled=named and not at_end)
             if timing:
-                return replace(timing, marks=END) if hdu.name == _STAMPED_AT_END else timing
+                return timing
         doubt = f"has a table of times ({hdu.name or hdu.index}) that cannot be read"
         return replace(stated, doubt=doubt)
     return None
+
+
+def _holds_times(name: str) -> bool:
+    return is_time_name(name) or bool(_STAMPED_AT_END.fullmatch(name))
+
+
+def _checked(timing: Timing, first: Source, *, settled: bool) -> Timing:
+    """Compare with the header's stamp, which may show what these mark, unless ``settled``."""
+    stated, exposure = first.timing, first.settings.exposure or 0.0
+    assumptions = tuple(pair for pair in stated.assumptions if pair[0] == "exposure")
+    timing = replace(timing, assumptions=assumptions)
+    if timing.date is None or timing.offsets is None or timing.relative:
+        return timing
+    taken = f"has stamps in {timing.source} that"
+    unsure = f"{taken} may be starts or ends, and are taken as ends"
+    if stated.date is None or stated.relative or stated.frame != 0 or stated.assumptions:
+        return timing if settled or timing.marks != END else timing.assuming("stamp", unsure)
+    if timing.date == stated.date and timing.tick:  # it counts from the header's stamp
+        return timing
+    lag = timing.date + float(timing.offsets[0]) - stated.date + stated.marks * exposure
+    off = lag - timing.marks * exposure
+    if exposure and not settled:
+        nearest = min((START, MIDDLE, END), key=lambda marks: abs(lag - marks * exposure))
+        close = exposure / 4 if stated.tick < exposure / 4 else _SAME_READING
+        if timing.marks == END and nearest == MIDDLE:  # the choice is between starts and ends
+            nearest, close = (START if lag < exposure / 2 else END), 2 * close
+        if abs(lag - nearest * exposure) <= close:
+            if nearest == timing.marks:
+                return timing
+            word = "start" if nearest == START else "end"
+            text = f"{taken} are taken as {word}s, since the first fits {stated.source} as such"
+            return replace(timing, marks=nearest).assuming("stamp", text)
+    if abs(off) > stated.tick + _STARTING:
+        doubt = f"{taken} are {abs(off):.4g} s from what its {stated.source} gives; they are used"
+        return replace(timing, doubt=timing.doubt or doubt)
+    return timing if settled or timing.marks != END else timing.assuming("stamp", unsure)
 
 
 def _intervals(days: np.ndarray, source: str, stated: Timing) -> Timing | None:
