@@ -116,7 +116,6 @@ def test_time_stamps_between_spe_frames_are_not_read_as_pixels(real_data):
 @pytest.mark.parametrize(
     ("name", "start", "last"),
     [
-        ("proem_dark.fits", "2014-05-20T21:49:22.0", 4.999),
         ("proem_bias.spe", "2014-05-20T22:00:22.001", 3.999983),
         ("andor_kinetic.sif", "2023-09-05T17:09:24.882", 9.250343),
         ("aurora.h5", "2013-04-14T08:54:10.01", 1 / 53),
@@ -127,6 +126,11 @@ def test_times(real_data, name, start, last):
     table = em.frame_times(real_data / name)
     assert (table["time"][0] - table["elapsed"][0]).isot.startswith(start)
     assert table["elapsed"][-1].value == pytest.approx(last, abs=1e-6)
+
+
+def test_times_of_a_triggered_lightfield_run(real_data):
+    with pytest.warns(em.EMCCDWarning, match="paced by a trigger"):
+        test_times(real_data, "proem_dark.fits", "2014-05-20T21:49:22.0", 4.999)
 
 
 def test_spool_hdf5_and_micromanager(real_data):
