@@ -17,6 +17,8 @@ from emccdproc._cli import main
 MODEL = em.EMGainModel(response=200, read_noise=10, bias=500)
 RAW = np.random.default_rng(1).normal(500, 10, (20, 32, 32)).astype("u2")
 COUNT = "count night/a.fits --model m.fits"
+# With the true home folder, in which astropy may make folders.
+ENVIRONMENT = dict(os.environ)
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and links")
 
 
@@ -109,7 +111,7 @@ run()
 """
     return subprocess.run(
         [sys.executable, "-c", script, "plan", "--rate", "1"],
-        env=os.environ | {"PYTHONPATH": str(Path(em.__file__).parents[1])},
+        env=ENVIRONMENT | {"PYTHONPATH": str(Path(em.__file__).parents[1])},
         capture_output=True,
         text=True,
         timeout=100,
