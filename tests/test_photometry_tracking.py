@@ -12,9 +12,9 @@ from distributed import Client, LocalCluster
 
 import emccdproc as em
 from emccdproc import LightCurveFlag as Flag
+from emccdproc._field import pixels as module
 from emccdproc._field.pixels import Pixels
 from emccdproc._observation import Observation
-from emccdproc._photometry import curve as module
 from emccdproc._photometry.field import Field
 from emccdproc._photometry.matching import Request
 

@@ -31,8 +31,6 @@ from .aligned_maps import AlignedMaps
 from .bin_store import BinStore
 from .reducer import Counter, Counts
 
-# Small windows would otherwise come in batches of many minutes.
-_LONGEST_BATCH = 4096
 # Frames that cannot be placed are warned of from this share of the run. A jump costs a few.
 _OFTEN_LOST = 0.1
 
@@ -82,7 +80,7 @@ def count_aligned(
         store = BinStore(on_grid, recipe.features, binning, stream.n_frames, folder)
     else:
         binning, counts.bins[0] = Binning(), PixelSums.empty(recipe.features, pixels.mask.size)
-    batches = driver.batches(stream, min(preprocessor.batch_size, _LONGEST_BATCH))
+    batches = driver.batches(stream, pixels.cube_size)
     for cubes in driver.states(CubeReader(pixels), batches, most_ahead=1):
         cube = cubes.pop()
         path = aligner.follow(cube)

@@ -20,6 +20,8 @@ from .._scene import Noise
 _LEAST_VARIANCE = 1e-3
 # No converter gives more adu than this.
 _HIGHEST_VALUE = 2.0**32
+# Small windows would otherwise come in batches of many minutes.
+_LONGEST_BATCH = 4096
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
 Indices = tuple[np.ndarray, ...]
 
@@ -64,6 +66,11 @@ class Pixels:
         return cls(
             preprocessor, response, np.ascontiguousarray(np.where(bad, 0, level), np.float32), bad
         )
+
+    @property
+    def cube_size(self) -> int:
+        """The number of frames to read at once."""
+        return min(self.preprocessor.batch_size, _LONGEST_BATCH)
 
     @property
     def corner(self) -> tuple[int, int]:

@@ -54,9 +54,9 @@ class _Knowledge:
     n_frames: int
     guides: np.ndarray
     layout: Layout | None = None
-    #: The log of the latest seeing over the catalogue's, and the cubes since the survey.
+    #: The log of the latest seeing over the catalogue's, and the full cubes since the survey.
     seeing: float = 0.0
-    age: int = 0
+    age: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -183,7 +183,7 @@ class Field:
 
     def stretches(self, cube: Cube) -> Iterator[tuple[slice, Stretch]]:
         """Yield the stretches of the next cube, each with its frames."""
-        self._known.age += 1
+        self._known.age += min(len(cube) / self.pixels.cube_size, 1)
         return self._stretches(cube)
 
     def empty_sky(self) -> tuple[np.ndarray, Grid]:

@@ -37,14 +37,16 @@ class Columns:
     #: The columns of each batch's bins, by the number of its first frame.
     parts: dict[int, Part]
     frames_per_bin: int
-    n_bins: int
+    #: The bins that are wanted.
+    bins: range
 
     def __getitem__(self, name: str) -> np.ndarray:
         dtype, combine = (np.uint8, np.bitwise_or) if name == "flags" else (np.float32, np.add)
-        column = np.zeros((self.n_bins, *self.parts[0][name].shape[1:]), dtype)
+        column = np.zeros((len(self.bins), *next(iter(self.parts.values()))[name].shape[1:]), dtype)
         for start in sorted(self.parts):
-            values = self.parts[start][name]
-            rows = column[start // self.frames_per_bin :][: len(values)]
+            first = start // self.frames_per_bin - self.bins.start
+            values = self.parts[start][name][max(-first, 0) :]
+            rows = column[max(first, 0) :][: len(values)]
             combine(rows, values, out=rows)
         return column
 
@@ -85,10 +87,17 @@ class BinSums:
         self.statistics += cube.statistics
         self.clip += cube.clip
 
-    def columns(self) -> Columns:
-        """Return the columns of all the bins so far."""
-        n_bins = -(-self.statistics.n_frames // self._frames_per_bin)
-        return Columns(self._parts, self._frames_per_bin, n_bins)
+    def columns(self, first_bin: int = 0, *, keep: bool = False) -> Columns:
+        """Return the columns of the bins so far, from this one on. Earlier sums are forgotten.
+
+        Unless they are to ``keep``, the sums themselves are handed over.
+        """
+        width = self._frames_per_bin
+        for start, part in list(self._parts.items()):
+            if start // width + len(part["x"]) <= first_bin:
+                del self._parts[start]
+        bins = range(first_bin, -(-self.statistics.n_frames // width))
+        return Columns(dict(self._parts) if keep else self._parts, width, bins)
 
     def _add_fluxes(
         self,

@@ -17,7 +17,7 @@ from .likelihood import pixel_estimator
 from .matching import search_radius
 from .patch import LOCATED_SIGMAS
 from .series import Gains, Series, star_series
-from .sums import BinSums
+from .sums import Columns
 
 # A star is flagged as blended if its log width, its log axis ratio or its aperture's flux exceeds
 # the other stars' by these, and by this many sigmas. Optics vary less than that across a field.
@@ -36,10 +36,10 @@ _GLARE, _GLARING = 6.0, 10.0
 
 
 def measured_columns(
-    sums: BinSums, n_frames: np.ndarray, field: Field, gains: Gains
+    columns: Columns, excess: np.ndarray, n_frames: np.ndarray, field: Field, gains: Gains
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The table's columns from ``flux`` on, and its meta. The sums are emptied to save memory."""
-    catalogue, request, columns = field.first_catalogue, field.request, sums.columns()
+    catalogue, request = field.first_catalogue, field.request
     stars = [star_series(columns, n_frames, n, gains) for n in range(catalogue.n_wanted)]
     used = columns["used"][:, 0]
     sky = columns["sky"] / np.where(used > 0, used, np.nan)
@@ -57,7 +57,7 @@ def measured_columns(
     gone = (np.minimum(x - left, width - 1 - x + left) < -0.5) | (
         np.minimum(y - top, height - 1 - y + top) < -0.5
     )
-    _flag_wide_stars(stars, field, sums.excess)
+    _flag_wide_stars(stars, field, excess)
     _flag_glare(stars[0], field)
 
     target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | gone)

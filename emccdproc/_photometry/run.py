@@ -1,0 +1,245 @@
+"""The measurement of one run: its checked arguments, its sums, and the curve so far."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
+from astropy.wcs import WCS
+from scipy import spatial
+
+from .._detector.model import error_of
+from .._errors import InputError, warn
+from .._estimator.monitor import GainMonitor
+from .._field.pixels import Cube, CubeReader, Pixels
+from .._io import FrameStream, Readable
+from .._io.attachments import keep_outliers
+from .._io.binning import Binning
+from .._io.place import parse_site
+from .._io.times.barycentre import barycentric_dates
+from .._observation import Findings, Observation, report
+from .._pipeline import Driver
+from .._preprocess.cosmic_rays import require_some_kept
+from .._preprocess.geometry import Section
+from .._preprocess.selection import FrameSet
+from .._units import number, whole_number
+from .._version import __version__
+from .field import Field
+from .matching import Request, parse_motion, parse_positions
+from .provenance import provenance
+from .series import Gains
+from .sums import BinSums
+from .table import measured_columns
+
+_METHODS = ("auto", "weighted", "aperture")
+# The field is learnt from up to this many batches, which are kept in memory, or from this share
+# of a run that can be read again.
+_KEPT_BATCHES, _LEARNING_SHARE = 4, 0.25
+_NO_COORDINATES = "Barycentric times need the target's place on the sky: give its coordinates."
+_NO_DATE = (
+    "{} has no date, so there are no barycentric times. Give the start of the first frame "
+    "(--start, or FrameSeries), or leave out the site."
+)
+
+
+class CurveRun:
+    """Takes the arguments of `light_curve` by name. Call `measure`, and then `curve`."""
+
+    def __init__(self, observation: Observation, arguments: dict[str, Any]) -> None:
+        given, model = SimpleNamespace(**arguments), observation.model
+        target, site, coordinates = given.target, given.site, given.coordinates
+        if given.method not in _METHODS:
+            raise InputError(f"method must be one of {_METHODS}, not {given.method!r}.")
+        width = whole_number(given.frames_per_bin, "frames_per_bin")
+        radius = _optional(given.aperture_radius, u.pix, "aperture_radius", least=1)
+        stream, wcs = observation.stream, observation.wcs
+        pixels = Pixels.of(observation)
+        fwhm = _optional(given.fwhm, u.pix, "fwhm", least=0.7)
+        for name, size in (("aperture_radius", radius), ("fwhm", fwhm)):
+            if size is not None and size > max(pixels.mask.shape):
+                raise InputError(f"The {name} of {size:g} pixels is larger than the frames.")
+        geometry = pixels.preprocessor.geometry
+        automatic = isinstance(given.comparisons, str) and given.comparisons == "auto"
+        rate, per_second = parse_motion(given.motion)
+        request = Request(
+            positions=_positions(
+                target, () if automatic else given.comparisons, stream.wcs, geometry.trim
+            ),
+            choose_comparisons=automatic,
+            search_radius=_optional(given.search_radius, u.pix, "search_radius", least=0),
+            fwhm=fwhm,
+            sky=_optional(given.sky, u.electron, "sky", least=0),
+            unlit=0.0 if given.dark is not None else float(model.dark_charge.value),
+            track=given.track,
+            motion=rate,
+            motion_per_second=per_second,
+            aperture_radius=radius,
+            in_aperture=given.method == "aperture",
+        )
+        if site is not None:
+            site = parse_site(site)
+            if _coordinates(coordinates, target, request.positions[0], wcs) is None:
+                raise InputError(_NO_COORDINATES)
+            if stream.n_frames is not None and stream.times().start is None:
+                raise InputError(_NO_DATE.format(stream.name))
+        elif coordinates is not None:
+            raise InputError("coordinates are for barycentric times, which also need the site.")
+        coordinates = _coordinates(coordinates, target, request.positions[0], wcs)
+        self.observation, self.width, self._pixels, self._request = (
+            observation,
+            width,
+            pixels,
+            request,
+        )
+        self._site, self._coordinates = site, coordinates
+        self._monitor = GainMonitor(pixels.preprocessor, given.follow_gain)
+
+    def measure(self) -> None:
+        """Learn the field, and measure all the frames from the first."""
+        self.field = Field(self._pixels, self._request)
+        cubes = learn_field(self.field, self.observation)
+        self.sums = BinSums(self.field, self.width, self._monitor, self.observation.stream.n_frames)
+        self.add(cubes)
+
+    def add(self, cubes: Iterator[Cube]) -> None:
+        """Measure the cubes that follow."""
+        for cube in cubes:
+            self.sums.add(cube)
+            del cube
+
+    def curve(self, first_row: int = 0, *, finished: bool = True) -> QTable:
+        """Return the rows from this one on, and warn of what was found.
+
+        Unless the run is ``finished``, its sums from that row on are kept, and more may be added.
+        """
+        observation, sums, width, site = self.observation, self.sums, self.width, self._site
+        stream, model, preprocessor = (
+            observation.stream,
+            observation.model,
+            observation.preprocessor,
+        )
+        gain = self._monitor.finish(sums.gain, sums.statistics)
+        findings = Findings(sums.statistics, sums.clip, gain)
+        outliers = report(observation, findings, frames_per_bin=width, finished=finished)
+
+        first = np.arange(first_row * width, sums.statistics.n_frames, width)
+        n_frames = np.diff(first, append=sums.statistics.n_frames)
+        middles = (first + (n_frames - 1) / 2) / sums.gain_stride
+        gains = Gains(
+            *(ratio(middles).astype(np.float32) for ratio in (gain.apparent, gain.adopted))
+        )
+        del first, middles
+        # The sums are freed before the times take up their room.
+        columns = sums.columns(first_row, keep=not finished)
+        measured, meta = measured_columns(columns, sums.excess, n_frames, self.field, gains)
+        del n_frames, gains
+        left_out = preprocessor.left_out(sums.statistics)
+        table = _time_columns(stream, width, left_out, first_row)
+        if site is not None and "time" in table:
+            table["bjd_tdb"] = barycentric_dates(table["time"], site, self._coordinates) << u.day
+        elif site is not None:
+            warn(_NO_DATE.format(stream.name))
+        model_error = gain.error_kept * error_of(model, "response") / float(model.response.value)
+        psf_error = self.field.catalogue.psf.scale_error
+        meta["scaleerr"] = math.hypot(model_error, gain.scale_error, psf_error)
+        meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
+        meta |= {key: value for key, value in stream.times().meta.items() if key != "assumed"}
+        meta |= provenance(stream, preprocessor, left_out, site, self._coordinates)
+        curve = QTable(table | measured, meta=meta, copy=False)
+        keep_outliers(curve, outliers)
+        return curve
+
+
+def _time_columns(
+    stream: FrameStream, width: int, left_out: FrameSet, first_row: int
+) -> dict[str, Any]:
+    """The frames and times of each bin from this one on, without the frames that are left out."""
+    times, binning = stream.times(), Binning(width)
+    unused = left_out.among(0, len(times))
+    table: dict[str, Any] = {
+        "first_frame": np.arange(first_row * width, len(times), width),
+        "n_frames": binning.totals(~unused)[first_row:].astype(int),
+    }
+    if times.elapsed is not None:
+        table["elapsed"] = times.bin_middles(binning, unused)[first_row:] * u.s
+        if (start := times.start) is not None:
+            table["time"] = start + table["elapsed"]
+    return table
+
+
+def _optional(value: Any, unit: u.UnitBase, name: str, least: float) -> float | None:
+    return None if value is None else number(value, unit, name, least=least)
+
+
+def _positions(
+    target: Any, comparisons: Any, wcs: WCS | None, trim: Section
+) -> tuple[tuple[float, float], ...]:
+    positions = parse_positions(target, "The target", wcs, trim)
+    if len(positions) != 1:
+        raise InputError(f"The target must be one position, not {len(positions)}.")
+    positions += parse_positions(
+        () if comparisons is None else comparisons, "A comparison", wcs, trim
+    )
+    for first, second in sorted(spatial.KDTree(positions).query_pairs(1)):
+        if math.dist(positions[first], positions[second]) < 1:
+            x, y = positions[first][0] + trim[1].start, positions[first][1] + trim[0].start
+            raise InputError(f"The star at x = {x:g}, y = {y:g} is given twice.")
+    return tuple(positions)
+
+
+def _coordinates(
+    given: Any, target: Any, position: tuple[float, float], wcs: WCS | None
+) -> SkyCoord | None:
+    """The target on the sky, if that is known."""
+    if given is None and isinstance(target, SkyCoord):
+        given = target
+    elif given is None and wcs is not None and wcs.has_celestial:
+        place = wcs.celestial.pixel_to_world(*position)
+        given = place if isinstance(place, SkyCoord) else None  # astropy may not know its frame
+    if given is None:
+        return None
+    if not isinstance(given, SkyCoord) or given.size != 1:
+        raise InputError(_NO_COORDINATES)
+    return given.reshape(())
+
+
+def learn_field(field: Field, observation: Observation) -> Iterator[Cube]:
+    """Learn the field from the start of the run, and return all the cubes from the first."""
+    stream, preprocessor = observation.stream, observation.preprocessor
+    size, n_frames = field.pixels.cube_size, stream.n_frames
+    if n_frames:
+        require_some_kept(int(preprocessor.options.exclude.among(0, n_frames).sum()), n_frames)
+
+    def read() -> Iterator[Cube]:
+        return read_cubes(
+            field.pixels, observation.driver, observation.driver.batches(stream, size)
+        )
+
+    unread, kept, n_read, n_used = read(), deque[Cube](), 0, 0
+    patience = max(_KEPT_BATCHES * size, _LEARNING_SHARE * (n_frames or 0) * stream.rereadable)
+    for cube in unread:
+        field.learn(cube)
+        n_read, n_used = n_read + 1, n_used + int(cube.kept.sum())
+        kept.append(cube)
+        if n_read > _KEPT_BATCHES and stream.rereadable:
+            kept.clear()
+        if field.is_known or field.is_spent or n_used >= patience:
+            break
+    field.start(stream.name)
+    if len(kept) < n_read:
+        return read()
+    return itertools.chain((kept.popleft() for _ in range(len(kept))), unread)
+
+
+def read_cubes(pixels: Pixels, driver: Driver, batches: Iterable[Readable]) -> Iterator[Cube]:
+    """Yield the cube of each batch, in order."""
+    for cubes in driver.states(CubeReader(pixels), batches, most_ahead=1):
+        yield cubes.pop()
