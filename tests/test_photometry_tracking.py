@@ -17,6 +17,7 @@ from emccdproc._field.pixels import Pixels
 from emccdproc._observation import Observation
 from emccdproc._photometry.field import Field
 from emccdproc._photometry.matching import Request
+from emccdproc._photometry.run import learn_field
 
 from . import star_runs as sim
 from .helpers import sky_wcs
@@ -305,7 +306,7 @@ def test_a_dithered_field_is_followed_with_no_star_named_and_none_seen_in_one_fr
     night = Night(stars, 600, shape=(64, 64), fwhm=3.0, sky=0.1, dx=dither.real, dy=dither.imag)
     observation = Observation.of(night.frames(), camera(), {})
     field = Field(Pixels.of(observation), Request())
-    stretches = [s for cube in module._learn(field, observation) for _, s in field.stretches(cube)]
+    stretches = [s for cube in learn_field(field, observation) for _, s in field.stretches(cube)]
     star = field.first_catalogue.places[:1]
     places = np.concatenate([s.path.to_frames(star)[:, 0] for s in stretches])
     sure = ~np.concatenate([s.path.doubtful(s.jumps) for s in stretches])
