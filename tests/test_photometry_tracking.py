@@ -553,7 +553,7 @@ def test_very_few_frames(n_frames):
         ({"site": "Paranal"}, "site must be"),
         ({"site": (20, -32, 1800)}, "place on the sky"),
         ({"site": (20, -32, 1800), "coordinates": sky_wcs().pixel_to_world(1, 1)}, "has no date"),
-        ({"coordinates": sky_wcs().pixel_to_world(1, 1)}, "also need the site"),
+        ({"coordinates": (150, 20)}, "place on the sky"),
     ],
 )
 def test_bad_arguments(options, message):

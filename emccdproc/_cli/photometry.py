@@ -19,7 +19,10 @@ from .place import on_the_sky
 from .reduction import prepare, refuse
 from .terminal import dask_client, progress_line
 
-_OPTIONS = ("frames_per_bin", "method", "aperture_radius", "search_radius", "fwhm", "sky", "site")
+_OPTIONS = (
+    *("frames_per_bin", "method", "aperture_radius", "search_radius", "fwhm", "sky", "site"),
+    *("check", "magnitudes"),
+)
 _MOST_LISTED = 20
 # The longer side of the finder chart's image.
 _CHART_INCHES = 9
@@ -32,10 +35,12 @@ def run(args: Namespace) -> None:
     if args.list_stars:
         others = ("comparison", "comparison_sky", "auto_comparisons", "no_tracking", "coordinates")
         refuse(args, (*_OPTIONS, *others, "motion", "format", "scheduler"), "with --list-stars")
+        refuse(args, ("check_sky",), "with --list-stars")
         if args.follow_gain == "yes":
             refuse(args, ("follow_gain",), "with --list-stars")
     elif args.auto_comparisons:
-        refuse(args, ("comparison", "comparison_sky"), "with --auto-comparisons")
+        refuse(args, ("comparison", "comparison_sky", "magnitudes"), "with --auto-comparisons")
+    args.check = args.check or on_the_sky(args.check_sky)
     target = args.target or on_the_sky(args.target_sky)
     coordinates, motion = on_the_sky(args.coordinates), _motion(args.motion)
     stream, _, model, options = prepare(args, light="varying")
@@ -87,6 +92,12 @@ def summary(curve: QTable) -> str:
             f"y = {meta['y' + suffix]:.1f}: {level} electrons per frame in a bin"
             + (f"; weight {meta['share' + suffix]:.0%}" if number else "")
         )
+    if "check_x" in meta:
+        lines.append(f"  check star at x = {meta['check_x']:.1f}, y = {meta['check_y']:.1f}")
+    for column, name in (("mag", "target"), ("check_mag", "check star")):
+        if column in curve.colnames and np.isfinite(curve[column]).any():
+            median = np.nanmedian(curve[column].value)
+            lines.append(f"  {name}: median {median:.3f} mag, zero point +/- {meta['zperr']:.3f}")
     counts = {flag.name: np.count_nonzero(curve["flags"] & flag) for flag in em.LightCurveFlag}
     flagged = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
     lines.append(f"  flagged bins: {flagged or 'none'}")

@@ -99,6 +99,20 @@ def relative_flux(target: Series, comparisons: list[Series]) -> Relative:
     return Relative(relative, np.where(hidden, np.nan, error), unreliable, shares, flags)
 
 
+def flux_shares(comparisons: list[Series]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each star's share of the comparisons' total flux, and its relative error."""
+    seen = np.array([np.isfinite(star.flux) for star in comparisons])
+    sound = np.array([_sound(star) for star in comparisons])
+    used = np.where(sound.any(axis=1, keepdims=True), sound, seen)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        levels = _levels(comparisons, used)
+        errors = [
+            np.sqrt(star.variance[ok].sum()) / np.abs(star.flux[ok].sum())
+            for star, ok in zip(comparisons, used, strict=True)
+        ]
+        return levels / levels.sum(), np.array(errors)
+
+
 def _sound(star: Series) -> np.ndarray:
     return np.isfinite(star.flux) & (star.flags & np.uint8(_UNSOUND) == 0)
 
@@ -138,6 +152,21 @@ def varying_comparisons(target: Series, comparisons: list[Series]) -> dict[tuple
     lower, upper = map(float, np.sort(scatter)[quartile : quartile + 2])
     clear &= scatter > _OVER_OTHERS * np.where(scatter > lower, lower, upper)
     return {(number,): float(change[number]) for number in range(1, len(curves)) if clear[number]}
+
+
+def change_of_check(check: Series, comparisons: list[Series]) -> float:
+    """Return the check star's slow rms change against the comparisons, or 0 if none is clear."""
+    if len(check.flux) < _FEWEST_BLOCKS:
+        return 0.0
+    with np.errstate(invalid="ignore", divide="ignore"):
+        curves, variances = _block_curves([check, *comparisons])
+        # The curves are over the comparisons' total, whose noise they therefore have too.
+        shares = np.nan_to_num(flux_shares(comparisons)[0])[:, None]
+        known = np.isfinite(variances[1:])
+        total = np.sum(shares**2 * np.where(known, variances[1:], 0), axis=0)
+        total /= np.sum(shares * known, axis=0) ** 2
+        change, _, clear = _changes(curves[:1], variances[:1] + np.nan_to_num(total, nan=np.inf))
+    return float(change[0]) if clear[0] else 0.0
 
 
 def _varying_of_two(curves: np.ndarray, variances: np.ndarray) -> dict[tuple[int, ...], float]:

@@ -24,6 +24,8 @@ def light_curve(
     target: Any,
     *,
     comparisons: Any = (),
+    check: Any = None,
+    magnitudes: Any = None,
     frames_per_bin: int = 1,
     method: str = "auto",
     aperture_radius: float | None = None,
@@ -64,6 +66,11 @@ def light_curve(
         Roughly where the star is at the start of the run: (x, y) from 0, in the untrimmed frames.
     comparisons : sequence of positions, `~astropy.coordinates.SkyCoord` or "auto"
         The stars to divide by. ``"auto"`` takes up to five bright and isolated ones.
+    check : (float, float) or `~astropy.coordinates.SkyCoord`, optional
+        A steady star that is treated like the target, to show how far the curve can be trusted.
+    magnitudes : sequence of float, optional
+        One for each comparison, with NaN or `None` where it is unknown. They set the scale of
+        the column ``mag``.
     frames_per_bin : int
         The frames that are averaged into each row; the last row holds the remainder.
     method : {"auto", "weighted", "aperture"}
@@ -86,10 +93,10 @@ def light_curve(
         fixed. For one that is too faint to see, give its rate (dx, dy) in pixels per frame, or as a
         Quantity in pixels per second.
     site : `~astropy.coordinates.EarthLocation` or (float, float, float), optional
-        The observatory, or its longitude, latitude and height in degrees and metres. With it, the
-        table has the column ``bjd_tdb``.
+        The observatory, or its longitude east, latitude and height in degrees and metres, for
+        ``airmass`` and ``bjd_tdb``. The default is the header's.
     coordinates : `~astropy.coordinates.SkyCoord`, optional
-        The target on the sky, for ``bjd_tdb``. The default is ``target``, or the frames' WCS.
+        The target on the sky. The default is ``target``, the frames' WCS, or the header's position.
     dark, flat, mask
         As for `count_photons`. Without a dark, the dark charge counts as sky.
     overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads, client, progress
@@ -102,7 +109,9 @@ def light_curve(
         mid-exposure, where known; ``flux`` and ``flux_err`` of the whole star in electrons per
         frame; ``sky`` per pixel; the target's ``x`` and ``y``; ``fwhm``; and ``flags`` (see
         `LightCurveFlag`). With comparisons also ``relative_flux`` and ``relative_flux_err``, over
-        their combined flux, and ``flux_1``, ``flux_err_1``, ``flags_1`` and so on.
+        their combined flux, and ``flux_1``, ``flux_err_1``, ``flags_1`` and so on. Where what
+        they need is known, also ``bjd_tdb``, ``airmass``, ``mag`` and ``mag_err``, and the check
+        star's columns, which begin with ``check_``.
         ``meta["assumed"]`` says what had to be assumed, if anything. ``meta`` also has the object,
         filter, exposure, site, position, files and model: see :doc:`/guide/photometry`.
 
@@ -110,7 +119,8 @@ def light_curve(
     -----
     EMCCDWarning
         When a star is not seen, is saturated or is much wider than the others; when a comparison
-        varies; when the field is often lost; or when the frames have no room for the sky.
+        or the check star varies; when the magnitudes contradict the fluxes; when the target is
+        below the horizon; when the field is often lost; or when there is no room for the sky.
 
     Examples
     --------

@@ -28,6 +28,10 @@ class Request:
     #: The (x, y) of the target and the comparisons in the trimmed frames; or none, for any star.
     positions: tuple[tuple[float, float], ...] = ()
     choose_comparisons: bool = False
+    #: The check star's number among the positions, if there is one.
+    check: int | None = None
+    #: The magnitude of each comparison, or NaN; or none at all.
+    magnitudes: tuple[float, ...] = ()
     search_radius: float | None = None
     fwhm: float | None = None
     sky: float | None = None
@@ -44,6 +48,12 @@ class Request:
     def places(self) -> np.ndarray:
         """The positions as complex numbers."""
         return np.array([complex(*position) for position in self.positions], complex)
+
+    def name(self, number: int) -> str:
+        """Return what messages call one of the wanted stars. Chosen ones follow the check star."""
+        if number in (0, self.check):
+            return "The check star" if number else "The target"
+        return f"Comparison {number - (self.check is not None and number > self.check)}"
 
 
 def parse_positions(

@@ -21,7 +21,7 @@ _BY_SUFFIX = {".ecsv": "ecsv", ".csv": "csv", ".fits": "fits", ".fit": "fits", "
 FORMATS = ("ecsv", "csv", "fits", "pyote", "sora")
 LIGHT_CURVE = "LIGHTCURVE"
 # The columns, less any number, whose unit FITS has no name for.
-_IN_ELECTRONS = ("flux", "flux_err", "sky")
+_IN_ELECTRONS = ("flux", "flux_err", "flux_err_photon", "check_flux", "check_flux_err", "sky")
 # The card for ``meta["gain"]``, as in an image. That is the gain over the model's, and other
 # programs would read a card named GAIN as electrons per adu.
 _GAIN_CARD = "EMGNUSED"

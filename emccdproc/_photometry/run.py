@@ -11,20 +11,17 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.table import QTable
 from astropy.wcs import WCS
 from scipy import spatial
 
 from .._detector.model import error_of
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._estimator.monitor import GainMonitor
 from .._field.pixels import Cube, CubeReader, Pixels
 from .._io import FrameStream, Readable
 from .._io.attachments import keep_outliers
 from .._io.binning import Binning
-from .._io.place import parse_site
-from .._io.times.barycentre import barycentric_dates
 from .._observation import Findings, Observation, report
 from .._pipeline import Driver
 from .._preprocess.cosmic_rays import require_some_kept
@@ -33,9 +30,11 @@ from .._preprocess.selection import FrameSet
 from .._units import number, whole_number
 from .._version import __version__
 from .field import Field
+from .magnitudes import parse_magnitudes
 from .matching import Request, parse_motion, parse_positions
 from .provenance import provenance
 from .series import Gains
+from .sightline import AT_THE_POINTING, Sightline, on_the_sky
 from .sums import BinSums
 from .table import measured_columns
 
@@ -43,11 +42,6 @@ _METHODS = ("auto", "weighted", "aperture")
 # The field is learnt from up to this many batches, which are kept in memory, or from this share
 # of a run that can be read again.
 _KEPT_BATCHES, _LEARNING_SHARE = 4, 0.25
-_NO_COORDINATES = "Barycentric times need the target's place on the sky: give its coordinates."
-_NO_DATE = (
-    "{} has no date, so there are no barycentric times. Give the start of the first frame "
-    "(--start, or FrameSeries), or leave out the site."
-)
 
 
 class CurveRun:
@@ -55,7 +49,6 @@ class CurveRun:
 
     def __init__(self, observation: Observation, arguments: dict[str, Any]) -> None:
         given, model = SimpleNamespace(**arguments), observation.model
-        target, site, coordinates = given.target, given.site, given.coordinates
         if given.method not in _METHODS:
             raise InputError(f"method must be one of {_METHODS}, not {given.method!r}.")
         width = whole_number(given.frames_per_bin, "frames_per_bin")
@@ -69,10 +62,13 @@ class CurveRun:
         geometry = pixels.preprocessor.geometry
         automatic = isinstance(given.comparisons, str) and given.comparisons == "auto"
         rate, per_second = parse_motion(given.motion)
+        named = () if automatic else given.comparisons
+        positions = _positions(given.target, named, given.check, stream.wcs, geometry.trim)
+        n_named = len(positions) - 1 - (given.check is not None)
         request = Request(
-            positions=_positions(
-                target, () if automatic else given.comparisons, stream.wcs, geometry.trim
-            ),
+            positions=positions,
+            check=None if given.check is None else n_named + 1,
+            magnitudes=parse_magnitudes(given.magnitudes, None if automatic else n_named),
             choose_comparisons=automatic,
             search_radius=_optional(given.search_radius, u.pix, "search_radius", least=0),
             fwhm=fwhm,
@@ -84,22 +80,14 @@ class CurveRun:
             aperture_radius=radius,
             in_aperture=given.method == "aperture",
         )
-        if site is not None:
-            site = parse_site(site)
-            if _coordinates(coordinates, target, request.positions[0], wcs) is None:
-                raise InputError(_NO_COORDINATES)
-            if stream.n_frames is not None and stream.times().start is None:
-                raise InputError(_NO_DATE.format(stream.name))
-        elif coordinates is not None:
-            raise InputError("coordinates are for barycentric times, which also need the site.")
-        coordinates = _coordinates(coordinates, target, request.positions[0], wcs)
+        place = on_the_sky(given.target, positions[0], wcs)
+        self._sightline = Sightline.of(stream, given.site, given.coordinates, place)
         self.observation, self.width, self._pixels, self._request = (
             observation,
             width,
             pixels,
             request,
         )
-        self._site, self._coordinates = site, coordinates
         self._monitor = GainMonitor(pixels.preprocessor, given.follow_gain)
 
     def measure(self) -> None:
@@ -120,7 +108,7 @@ class CurveRun:
 
         Unless the run is ``finished``, its sums from that row on are kept, and more may be added.
         """
-        observation, sums, width, site = self.observation, self.sums, self.width, self._site
+        observation, sums, width, line = self.observation, self.sums, self.width, self._sightline
         stream, model, preprocessor = (
             observation.stream,
             observation.model,
@@ -143,16 +131,17 @@ class CurveRun:
         del n_frames, gains
         left_out = preprocessor.left_out(sums.statistics)
         table = _time_columns(stream, width, left_out, first_row)
-        if site is not None and "time" in table:
-            table["bjd_tdb"] = barycentric_dates(table["time"], site, self._coordinates) << u.day
-        elif site is not None:
-            warn(_NO_DATE.format(stream.name))
+        table |= line.columns(stream, table.get("time"))
+        if "bjd_tdb" in table and line.position_stated:
+            meta["assumed"] = f"{meta.get('assumed', '')} {AT_THE_POINTING}".strip()
         model_error = gain.error_kept * error_of(model, "response") / float(model.response.value)
         psf_error = self.field.catalogue.psf.scale_error
         meta["scaleerr"] = math.hypot(model_error, gain.scale_error, psf_error)
         meta |= {"gain": gain.cards()["EMGNUSED"], "version": __version__}
         meta |= {key: value for key, value in stream.times().meta.items() if key != "assumed"}
-        meta |= provenance(stream, preprocessor, left_out, site, self._coordinates)
+        meta |= provenance(
+            stream, preprocessor, left_out, line.site if line.site_given else None, line.position
+        )
         curve = QTable(table | measured, meta=meta, copy=False)
         keep_outliers(curve, outliers)
         return curve
@@ -180,7 +169,7 @@ def _optional(value: Any, unit: u.UnitBase, name: str, least: float) -> float | 
 
 
 def _positions(
-    target: Any, comparisons: Any, wcs: WCS | None, trim: Section
+    target: Any, comparisons: Any, check: Any, wcs: WCS | None, trim: Section
 ) -> tuple[tuple[float, float], ...]:
     positions = parse_positions(target, "The target", wcs, trim)
     if len(positions) != 1:
@@ -188,27 +177,15 @@ def _positions(
     positions += parse_positions(
         () if comparisons is None else comparisons, "A comparison", wcs, trim
     )
+    if check is not None:
+        if len(checks := parse_positions(check, "The check star", wcs, trim)) != 1:
+            raise InputError(f"The check star must be one position, not {len(checks)}.")
+        positions += checks
     for first, second in sorted(spatial.KDTree(positions).query_pairs(1)):
         if math.dist(positions[first], positions[second]) < 1:
             x, y = positions[first][0] + trim[1].start, positions[first][1] + trim[0].start
             raise InputError(f"The star at x = {x:g}, y = {y:g} is given twice.")
     return tuple(positions)
-
-
-def _coordinates(
-    given: Any, target: Any, position: tuple[float, float], wcs: WCS | None
-) -> SkyCoord | None:
-    """The target on the sky, if that is known."""
-    if given is None and isinstance(target, SkyCoord):
-        given = target
-    elif given is None and wcs is not None and wcs.has_celestial:
-        place = wcs.celestial.pixel_to_world(*position)
-        given = place if isinstance(place, SkyCoord) else None  # astropy may not know its frame
-    if given is None:
-        return None
-    if not isinstance(given, SkyCoord) or given.size != 1:
-        raise InputError(_NO_COORDINATES)
-    return given.reshape(())
 
 
 def learn_field(field: Field, observation: Observation) -> Iterator[Cube]:

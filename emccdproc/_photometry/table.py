@@ -10,11 +10,12 @@ import numpy as np
 
 from .._detector.model import conditioned_detector
 from .._errors import SaturationWarning, warn
-from .comparisons import relative_flux, varying_comparisons
+from .comparisons import change_of_check, flux_shares, relative_flux, varying_comparisons
 from .field import Field
 from .flags import LightCurveFlag
 from .likelihood import pixel_estimator
-from .matching import search_radius
+from .magnitudes import ZeroPoint
+from .matching import Request, search_radius
 from .patch import LOCATED_SIGMAS
 from .series import Gains, Series, star_series
 from .sums import Columns
@@ -61,9 +62,11 @@ def measured_columns(
     _flag_glare(stars[0], field)
 
     target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | gone)
+    comparisons = [star for n, star in enumerate(stars) if n not in (0, request.check)]
     # This takes most memory, so it is done before the columns take up theirs.
-    kept = _steady_comparisons(stars, drop=request.choose_comparisons)
-    relative = relative_flux(target, [stars[number] for number in kept]) if kept else None
+    kept = _steady_comparisons([target, *comparisons], drop=request.choose_comparisons)
+    ensemble = [comparisons[number - 1] for number in kept]
+    relative = relative_flux(target, ensemble) if kept else None
     table = {
         "flux": target.flux.astype(float) << u.electron,
         "flux_err": target.error.astype(float) << u.electron,
@@ -74,26 +77,60 @@ def measured_columns(
         "flags": flags,
     }
     meta = {"method": "aperture" if request.in_aperture else "weighted", "fwhm": catalogue.psf.fwhm}
-    for number, place in enumerate(field.first_places()):
+    places = list(field.first_places() + complex(left, top))
+    if request.check is not None:
+        place = places.pop(request.check)
+        meta |= {"check_x": float(place.real), "check_y": float(place.imag)}
+    for number, place in enumerate(places):
         suffix = f"_{number}" if number else ""
-        meta |= {f"x{suffix}": float(place.real + left), f"y{suffix}": float(place.imag + top)}
+        meta |= {f"x{suffix}": float(place.real), f"y{suffix}": float(place.imag)}
+    zero = None
+    if request.magnitudes:
+        zero = ZeroPoint.of(np.array(request.magnitudes), *flux_shares(ensemble))
     if relative is not None:
         flags |= np.uint8(LightCurveFlag.NO_COMPARISON) * relative.unreliable | relative.flags
         table |= {
             "relative_flux": relative.flux.astype(float),
             "relative_flux_err": relative.error.astype(float),
         }
+        if zero is not None:
+            table |= zero.columns("mag", table["relative_flux"], table["relative_flux_err"])
+            given = enumerate(request.magnitudes, 1)
+            meta |= {f"mag_{number}": value for number, value in given if math.isfinite(value)}
+            meta["zperr"] = zero.error
         shares = dict(zip(kept, np.nan_to_num(relative.shares), strict=True))
-        for number, star in enumerate(stars[1:], 1):
+        for number, star in enumerate(comparisons, 1):
             table[f"flux_{number}"] = star.flux.astype(float) << u.electron
             table[f"flux_err_{number}"] = star.error.astype(float) << u.electron
             table[f"flags_{number}"] = star.flags.copy()
             meta[f"share_{number}"] = float(shares.get(number, 0))
+    if request.check is not None:
+        table |= _check_columns(stars[request.check], ensemble, zero)
     table["flags"] = flags.astype(np.int16)
-    _warn_of_stars(stars, lost)
+    _warn_of_stars(stars, lost, request)
     if assumed := _assumptions(field, stars):
         meta["assumed"] = " ".join(assumed)
     return table, meta
+
+
+def _check_columns(check: Series, ensemble: list[Series], zero: ZeroPoint | None) -> dict[str, Any]:
+    """Return the check star's columns, and warn if it varies."""
+    table = {
+        "check_flux": check.flux.astype(float) << u.electron,
+        "check_flux_err": check.error.astype(float) << u.electron,
+        "check_flags": check.flags.copy(),
+    }
+    if not ensemble:
+        return table
+    relative = relative_flux(check, ensemble)
+    flux, error = relative.flux.astype(float), relative.error.astype(float)
+    table |= {"check_relative_flux": flux, "check_relative_flux_err": error}
+    if change := change_of_check(check, ensemble):
+        warn(
+            f"The check star varies by {change:.1%} rms against the comparisons. Either it is "
+            "variable, or a comparison is, or the target's curve has errors of that size too."
+        )
+    return table if zero is None else table | zero.columns("check_mag", flux, error)
 
 
 def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
@@ -139,7 +176,7 @@ def _flag_wide_stars(stars: list[Series], field: Field, excess: np.ndarray) -> N
         else:
             continue
         warn(
-            f"{f'Comparison {number}' if number else 'The target'} is {how}. It may be a close "
+            f"{field.request.name(number)} is {how}. It may be a close "
             "pair, lie on a galaxy, or be extended. All that light is in its flux. Look at the "
             "finder chart."
         )
@@ -165,13 +202,12 @@ def _steady_comparisons(stars: list[Series], *, drop: bool) -> list[int]:
     return kept
 
 
-def _warn_of_stars(stars: list[Series], lost: np.ndarray) -> None:
+def _warn_of_stars(stars: list[Series], lost: np.ndarray, request: Request) -> None:
     for number, star in enumerate(stars):
-        name = f"comparison {number}" if number else "the target"
         if saturated := np.count_nonzero(star.flags & np.uint8(LightCurveFlag.SATURATED)):
             warn(
-                f"{name.capitalize()} is saturated in {saturated} of {len(lost)} bins, which are "
-                "flagged. Its flux there is from the other pixels.",
+                f"{request.name(number)} is saturated in {saturated} of {len(lost)} bins, which "
+                "are flagged. Its flux there is from the other pixels.",
                 SaturationWarning,
             )
     if lost.mean() > _OFTEN_LOST:
@@ -216,7 +252,7 @@ def _assumptions(field: Field, stars: list[Series]) -> list[str]:
             asked.append(f"{text}.")
     for number, star in list(enumerate(field.catalogue.stars[: catalogue.n_wanted]))[standing:]:
         if field.seen and max(star.sigmas, catalogue.stars[number].sigmas) < LOCATED_SIGMAS - 0.5:
-            name = f"Comparison {number}" if number else "The target"
+            name = request.name(number)
             total, error = np.nansum(stars[number].flux), np.nansum(stars[number].variance) ** 0.5
             (asked if total > _SEEN_SIGMAS * error else unasked).append(
                 f"{name} was not seen within {radius:.1f} pixels of its position in the first "
@@ -227,7 +263,7 @@ def _assumptions(field: Field, stars: list[Series]) -> list[str]:
         asked.append(f"The stars' pattern was found {shift:.0f} pixels from the given positions.")
     elif shift > catalogue.psf.fwhm:
         asked.append(f"The target is taken to be the star {shift:.1f} pixels from its position.")
-    if request.choose_comparisons and catalogue.n_wanted == 1:
+    if request.choose_comparisons and catalogue.n_wanted == len(request.positions):
         warn("No star is fit to be a comparison, so the light curve has no relative flux.")
     if field.velocity is not None:
         unit = "second" if field.uses_times else "frame"

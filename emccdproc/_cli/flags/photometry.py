@@ -8,6 +8,11 @@ from .shared import add_place, add_reduction
 SUMMARY = "measure a star's light curve, or list the stars to choose from"
 
 
+def magnitude(word: str) -> float:
+    """Return a number which, unlike those of other flags, may be NaN."""
+    return float(word)
+
+
 def define(parser: ArgumentParser) -> None:
     """Add the flags."""
     add_reduction(parser, strategies=False, output="the table (.ecsv, .csv or .fits)")
@@ -24,6 +29,16 @@ def define(parser: ArgumentParser) -> None:
     add("--comparison", action="append", help="a star to divide by; may be repeated", **pair)
     add("--comparison-sky", action="append", help="the same by the frames' WCS", **place)
     add("--auto-comparisons", action="store_true", help="choose up to five bright, isolated stars")
+    add(
+        "--magnitudes",
+        type=magnitude,
+        nargs="+",
+        metavar="M",
+        help="one for each --comparison, then each --comparison-sky; nan if it is unknown",
+    )
+    one = stars.add_mutually_exclusive_group().add_argument
+    one("--check", help="a steady star that is measured, but not divided by", **pair)
+    one("--check-sky", help="the same by the frames' WCS", **place)
     add("--search-radius", type=float, metavar="PIXELS", help="default: 4.5, or 1.5 FWHM if more")
     add(
         "--motion",

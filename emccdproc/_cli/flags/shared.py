@@ -114,7 +114,7 @@ def add_place(parser: ArgumentParser) -> None:
     """Add the flags for the observatory and the target's place on the sky."""
     # A southern declination such as -21:03:07 is a value, not a flag.
     parser._negative_number_matcher = re.compile(r"^-\.?\d")
-    add = parser.add_argument_group("barycentric times").add_argument
+    add = parser.add_argument_group("place", "The defaults are the header's.").add_argument
     add("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help="degrees east and north")
     add(
         "--coordinates",
