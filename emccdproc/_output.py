@@ -19,6 +19,7 @@ _SUFFIXES = {
     "csv": (".csv", ".txt", ".dat"),
     "pyote": (".csv", ".txt", ".dat", ".pyote"),
     "sora": (".dat", ".txt", ".sora"),
+    "aavso": (".txt", ".csv", ".tsv"),
 }
 
 

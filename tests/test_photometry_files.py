@@ -100,7 +100,7 @@ def test_occultation_layouts(curve, tmp_path):
     lines = (tmp_path / "a.csv").read_text().splitlines()
     assert "PyMovie" in lines[0]
     assert lines[2] == "FrameNum,timeInfo,signal-target,signal-comparison1"
-    assert lines[4].startswith(f"10,[04:00:07.500000],{curve['flux'][1].value:.7g},")
+    assert lines[4].startswith(f"10,[04:00:05.000000],{curve['flux'][1].value:.7g},")
     em.write_light_curve(curve, tmp_path / "a.dat", format="sora")
     time, flux, _ = np.loadtxt(tmp_path / "a.dat").T
     np.testing.assert_allclose((time - START.jd) * 86400, curve["elapsed"].value, atol=1e-4)

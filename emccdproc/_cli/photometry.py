@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._io.header import leniently
 from .._output import atomic_output
 from .._photometry.output import output_format
-from . import files
+from . import aavso, files
 from .place import on_the_sky
 from .reduction import prepare, refuse
 from .terminal import dask_client, progress_line
@@ -41,9 +41,12 @@ def run(args: Namespace) -> None:
     elif args.auto_comparisons:
         refuse(args, ("comparison", "comparison_sky", "magnitudes"), "with --auto-comparisons")
     args.check = args.check or on_the_sky(args.check_sky)
+    submission = aavso.submission_of(args, layout)
     target = args.target or on_the_sky(args.target_sky)
     coordinates, motion = on_the_sky(args.coordinates), _motion(args.motion)
     stream, _, model, options = prepare(args, light="varying")
+    if layout == "aavso":
+        aavso.check_header(submission, stream)
     if args.list_stars:
         del options["follow_gain"]
         _list_stars(args, layout, *em.find_stars(stream, model, **options))
@@ -63,12 +66,14 @@ def run(args: Namespace) -> None:
             **options,
         )
     print(summary(curve))
-    write_curve(curve, args.output, args.plot, layout, overwrite=args.overwrite)
+    write_curve(curve, args.output, args.plot, layout, overwrite=args.overwrite, **vars(submission))
 
 
-def write_curve(curve: QTable, output: Any, plot: Any, layout: str, *, overwrite: bool) -> None:
+def write_curve(
+    curve: QTable, output: Any, plot: Any, layout: str, *, overwrite: bool, **report: Any
+) -> None:
     """Write the table, and its figure if one is named."""
-    em.write_light_curve(curve, output, format=layout, overwrite=overwrite)
+    em.write_light_curve(curve, output, format=layout, overwrite=overwrite, **report)
     print(f"Wrote {output}")
     files.write_figure(
         plot, lambda plots, fig: plots.photometry_figure(curve, fig=fig), overwrite=overwrite

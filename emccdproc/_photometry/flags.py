@@ -2,6 +2,8 @@
 
 from enum import IntFlag
 
+import numpy as np
+
 from .._kernels import photometry
 
 
@@ -33,3 +35,9 @@ class LightCurveFlag(IntFlag):
     NO_COMPARISON = 64
     #: Stray light raised the sky far above that of the frames around this one.
     BAD_SKY = 128
+
+
+def flag_names(flags: np.ndarray) -> str:
+    """The flags that are set in any row, in words."""
+    seen = int(np.bitwise_or.reduce(np.asarray(flags)))
+    return ", ".join(str(f.name).lower().replace("_", " ") for f in LightCurveFlag if seen & f)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -16,12 +16,14 @@ from .._io.attachments import attachment_hdus, read_attachments
 from .._io.header import leniently
 from .._io.times.offline import load_leap_seconds
 from .._output import PathLike, atomic_output
+from .aavso import Submission, aavso_report
+from .occultation import write_pyote, write_sora
 
 _BY_SUFFIX = {".ecsv": "ecsv", ".csv": "csv", ".fits": "fits", ".fit": "fits", ".fts": "fits"}
-FORMATS = ("ecsv", "csv", "fits", "pyote", "sora")
+FORMATS = ("ecsv", "csv", "fits", "pyote", "sora", "aavso")
 LIGHT_CURVE = "LIGHTCURVE"
-# The columns, less any number, whose unit FITS has no name for.
-_IN_ELECTRONS = ("flux", "flux_err", "flux_err_photon", "check_flux", "check_flux_err", "sky")
+# The columns whose unit FITS has no name for.
+_IN_ELECTRONS = re.compile(r"sky|(check_)?flux(_err(_photon)?)?(_\d+)?")
 # The card for ``meta["gain"]``, as in an image. That is the gain over the model's, and other
 # programs would read a card named GAIN as electrons per adu.
 _GAIN_CARD = "EMGNUSED"
@@ -37,12 +39,23 @@ def output_format(path: PathLike, format: str | None) -> str:
 
 
 def write_light_curve(
-    curve: QTable, path: PathLike, *, format: str | None = None, overwrite: bool = False
+    curve: QTable,
+    path: PathLike,
+    *,
+    format: str | None = None,
+    overwrite: bool = False,
+    observer: str | None = None,
+    star_id: str | None = None,
+    filter: str | None = None,
+    chart: str | None = None,
+    comparison_name: str | None = None,
+    check_name: str | None = None,
+    notes: str | None = None,
 ) -> None:
     """Write a light curve as the command line does.
 
     ``TimeSeries.read(path, time_column="time")`` reads ECSV, CSV and FITS files that have dates.
-    Every format records the curve's ``meta`` but plain CSV, which has no place for it.
+    Every format records the curve's ``meta`` but plain CSV and the AAVSO's.
 
     Parameters
     ----------
@@ -50,13 +63,35 @@ def write_light_curve(
         From `light_curve`.
     path : str or path
         The file. It appears only once it is whole.
-    format : {"ecsv", "csv", "fits", "pyote", "sora"}, optional
-        The default follows the file's name. The last two are for occultation software, and leave
-        out rows with no flux. ``"pyote"`` is a CSV file of frame, time of day and each star's flux.
-        ``"sora"`` is three columns: the time, the flux (relative, if there are comparisons) and its
-        error. That time is the Julian date in UTC, or the seconds elapsed if there is no date.
+    format : {"ecsv", "csv", "fits", "pyote", "sora", "aavso"}, optional
+        The default follows the file's name. ``"pyote"`` and ``"sora"`` are for occultation
+        software, and leave out rows with no flux. ``"pyote"`` is a CSV file of frame, the time of
+        day at the row's start, and each star's flux. ``"sora"`` is three columns: the time of
+        mid-exposure, the flux (relative, if there are comparisons) and its error. That time is the
+        Julian date in UTC, or the seconds elapsed if there is no date. ``"aavso"`` is the AAVSO's
+        extended format, for a curve with dates and magnitudes. The arguments from ``observer`` on
+        are for it alone.
     overwrite : bool
         Replace a file that exists.
+    observer : str
+        Your AAVSO observer code.
+    star_id : str, optional
+        The target's name or AUID. The default is the header's object.
+    filter : str, optional
+        The AAVSO's code for the filter, such as ``"V"``, ``"SR"`` or ``"CV"``. It is needed if the
+        header's filter does not tell it.
+    chart : str, optional
+        The AAVSO sequence or the catalogue that gave the comparisons' magnitudes.
+    comparison_name, check_name : str, optional
+        The AUID or chart label of a single comparison, and of the check star. The default is the
+        star's position in pixels.
+    notes : str, optional
+        A remark for every row.
+
+    Warns
+    -----
+    EMCCDWarning
+        When rows are left out of an AAVSO report because they are flagged or have no magnitude.
     """
     load_leap_seconds()
     format = output_format(path, format)
@@ -68,6 +103,9 @@ def write_light_curve(
         raise InputError(
             f"The {format} format needs times. Give the frames' exposure or cycle time."
         )
+    submission = Submission(observer, star_id, filter, chart, comparison_name, check_name, notes)
+    submission.check_format(format)
+    report = aavso_report(curve, submission) if format == "aavso" else ""
     with atomic_output(path, overwrite=overwrite, format=format) as temporary:
         if format == "ecsv":
             curve.write(temporary, format="ascii.ecsv")
@@ -78,8 +116,10 @@ def write_light_curve(
                 fits.HDUList(
                     [fits.PrimaryHDU(), _table_hdu(curve), *attachment_hdus(curve)]
                 ).writeto(file)
+        elif format == "aavso":
+            temporary.write_text(report, encoding="ascii")
         else:
-            (_write_pyote if format == "pyote" else _write_sora)(curve, temporary)
+            (write_pyote if format == "pyote" else write_sora)(curve, temporary)
 
 
 def _iso(times: Time) -> np.ndarray:
@@ -118,42 +158,7 @@ def read_light_curve_hdus(hdus: fits.HDUList) -> QTable:
         curve["time"] = Time(np.asarray(curve["time"], str), scale="utc", precision=6)
         del curve["mjd"]
     for name in curve.colnames:
-        if name.rstrip("_0123456789") in _IN_ELECTRONS:
+        if _IN_ELECTRONS.fullmatch(name):
             curve[name] = np.asarray(curve[name], float) * u.electron
     read_attachments(curve, hdus)
     return curve
-
-
-def _plain(column: Any) -> np.ndarray:
-    return np.asarray(u.Quantity(column).value)
-
-
-def _described(curve: QTable) -> list[str]:
-    """The meta as ASCII text, for the comments of a file that has no header."""
-    entries = (" ".join(f"{name} = {value}".split()) for name, value in curve.meta.items())
-    return [entry.encode("ascii", "replace").decode() for entry in entries]
-
-
-def _write_pyote(curve: QTable, path: Path) -> None:
-    numbers = [name[5:] for name in curve.colnames if name[:5] == "flux_" and name[5:].isdigit()]
-    names = {"target": "flux"} | {f"comparison{n}": f"flux_{n}" for n in numbers}
-    fluxes = np.column_stack([_plain(curve[column]) for column in names.values()])
-    dated = "time" in curve.colnames
-    times = _iso(curve["time"] if dated else Time("2000-01-01") + curve["elapsed"])
-    with open(path, "w", encoding="ascii") as file:
-        # PyOTE tells a file's layout by a word in its first line.
-        file.write("# In the layout of PyMovie, from emccdproc. Times are of mid-exposure. ")
-        file.write("; ".join(_described(curve)) + "\n")
-        file.write(f"# date at frame 0: {times[0][:10]}\n" if dated else "# Times count from 0.\n")
-        file.write("FrameNum,timeInfo," + ",".join(f"signal-{name}" for name in names) + "\n")
-        for frame, time, row in zip(curve["first_frame"], times, fluxes, strict=True):
-            if np.isfinite(row[0]):
-                file.write(f"{frame},[{time[11:]}]," + ",".join(f"{f:.7g}" for f in row) + "\n")
-
-
-def _write_sora(curve: QTable, path: Path) -> None:
-    name = "relative_flux" if "relative_flux" in curve.colnames else "flux"
-    times = curve["time"].utc.jd if "time" in curve.colnames else _plain(curve["elapsed"])
-    rows = np.column_stack([times, _plain(curve[name]), _plain(curve[f"{name}_err"])])
-    rows = rows[np.isfinite(rows).all(axis=1)]
-    np.savetxt(path, rows, fmt=["%.10f", "%.7g", "%.7g"], header="\n".join(_described(curve)))

@@ -40,7 +40,7 @@ def provenance(
 ) -> dict[str, Any]:
     """The object, filter, times, site, position, files and model, as far as they are known."""
     cards, times = cards_of(stream), stream.times()
-    meta: dict[str, Any] = {name: _first(cards, keys) for name, keys in _COPIED.items()}
+    meta: dict[str, Any] = names_in_header(stream)
     made = describe(fits.Header(), preprocessor.model, "", stream.settings.exposure)
     Period.of(times, ~left_out.among(0, len(times))).write(made)
     meta |= {key.lower(): made.get(key) for key in ("EXPTIME", *_FROM_PERIOD)}
@@ -55,6 +55,12 @@ def provenance(
     model_cards = [key for key in made if key[:2] == "EM" and key not in ("EMCCDVER", "EMNTIMED")]
     meta |= {key.lower(): made[key] for key in model_cards}
     return {name: value for name, value in meta.items() if value not in (None, "")}
+
+
+def names_in_header(stream: FrameStream) -> dict[str, str]:
+    """The object, filter, telescope, instrument and observer; empty where they are not stated."""
+    cards = cards_of(stream)
+    return {name: _first(cards, keys) for name, keys in _COPIED.items()}
 
 
 def _first(cards: Cards, keys: tuple[str, ...]) -> str:

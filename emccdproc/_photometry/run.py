@@ -161,6 +161,10 @@ def _time_columns(
         table["elapsed"] = times.bin_middles(binning, unused)[first_row:] * u.s
         if (start := times.start) is not None:
             table["time"] = start + table["elapsed"]
+        first = table["first_frame"]
+        if width > 1 or (times.exposure is None and np.isfinite(times.exposures).any()):
+            half = np.nan_to_num(times.exposures[first]) / 2
+            table["elapsed_start"] = (times.elapsed[first] - half) * u.s
     return table
 
 

@@ -5,12 +5,13 @@ The ``plot_*`` functions draw on one matplotlib axes, ``ax`` or else a new one, 
 """
 
 from ._calibration import calibration_figure, plot_bias, plot_fit, plot_residuals
+from ._finder import plot_finder_chart
 from ._flat import flat_figure
 from ._groups import groups_figure
 from ._images import plot_image, plot_light_curve, result_figure
 from ._lucky import lucky_figure, plot_profiles, plot_quality
 from ._nonlinearity import plot_nonlinearity
-from ._photometry import photometry_figure, plot_finder_chart, plot_photometry
+from ._photometry import photometry_figure, plot_photometry
 from ._plan import plot_plan
 from ._speckle import plot_contrast, plot_power_spectrum, speckle_figure
 

@@ -2,50 +2,268 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
+from textwrap import fill
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import CCDData
 from astropy.table import QTable
 from matplotlib.axes import Axes
-from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure
-from matplotlib.patheffects import withStroke
+from matplotlib.lines import Line2D
 
-from .._io.times.offline import load_leap_seconds
+from .._photometry.flags import flag_names
 from ._canvas import new_axes, new_figure
+from ._time_axis import abscissa, elapsed_label, label_real_times, start_of
 
 # More points than this are drawn small and without their error bars.
-_MOST_ERROR_BARS = 1000
-_MOST_LABELS = 40
+_MOST_ERROR_BARS = 300
+# More points than this only hide each other, and take long to draw. A sample of them is drawn,
+# with the highest and the lowest of each of so many stretches, so that no brief event is lost.
+_MOST_POINTS, _STRETCHES = 10_000, 1000
+# The bins that are drawn over the rows: the range of their number, and the fewest rows in one.
+_FEWEST_BINS, _MOST_BINS, _FEWEST_IN_BIN = 20, 100, 5
+# A quantity that varies by less than this share of itself was given or assumed, not measured.
+_ROUNDING = 1e-6
+_FLAGGED_COLOUR, _SERIES_COLOURS = "C1", ("C0", "C2", "C4", "C5", "C9", "C6")
+# A legend to the right of a small panel.
+_BESIDE: dict[str, Any] = {
+    "loc": "center left",
+    "bbox_to_anchor": (1, 0.5),
+    "fontsize": "small",
+    "frameon": False,
+    "handlelength": 0.5,
+    "columnspacing": 0.8,
+}
+# The characters of header text that a title has room for.
+_LONGEST_NAME = 40
 # The comparisons that are drawn, which is as many as the legend has room for.
 _MOST_COMPARISONS = 6
-# A label is taken to lie this share of the image's longer side from its star.
-_LABEL_REACH = 0.025
+_STAR_LABELS = {
+    "mag": "magnitude",
+    "relative_flux": "target / comparisons",
+    "flux": "target\n(electrons / frame)",
+    "check_mag": "check star\n(magnitude)",
+    "check_relative_flux": "check star\n/ comparisons",
+    "check_flux": "check star\n(electrons / frame)",
+}
+_CONDITIONS = {"fwhm": "FWHM\n(pixels)", "sky": "sky\n(electrons)", "airmass": "airmass"}
 
 
 def _plain(column: Any) -> np.ndarray:
     return np.asarray(u.Quantity(column).value)
 
 
-def _time_axis(curve: QTable) -> tuple[np.ndarray, str]:
-    if "elapsed" not in curve.colnames:
-        return np.asarray(curve["first_frame"] + (curve["n_frames"] - 1) / 2), "frame"
-    if "time" not in curve.colnames:
-        return _plain(curve["elapsed"]), "time (s)"
-    load_leap_seconds()
-    start = curve["time"][0] - curve["elapsed"][0]
-    return _plain(curve["elapsed"]), f"seconds from {start.utc.isot[:23]} UTC"
+@dataclass
+class _Points:
+    """One quantity against time. ``flags`` are 0 for the rows that can be trusted."""
+
+    times: np.ndarray
+    values: np.ndarray
+    flags: np.ndarray
+    errors: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, curve: QTable, name: str, flags: str = "flags") -> _Points:
+        """A column, with its errors if it has any."""
+        errors = _plain(curve[f"{name}_err"]) if f"{name}_err" in curve.colnames else None
+        return cls(abscissa(curve), _plain(curve[name]), np.asarray(curve[flags]), errors)
+
+    @property
+    def trusted(self) -> np.ndarray:
+        """The rows that set the limits and are binned: the unflagged ones, if there are any."""
+        finite = np.isfinite(self.values)
+        good = finite & (self.flags == 0)
+        return good if good.any() else finite
+
+    @property
+    def varies(self) -> bool:
+        values = self.values[np.isfinite(self.values)]
+        return bool(values.size and np.ptp(values) > _ROUNDING * np.abs(values).max())
+
+    def over_median(self) -> _Points:
+        values = self.values[np.isfinite(self.values)]
+        level = abs(float(np.median(values))) if values.size else 1
+        return _Points(self.times, self.values / (level or 1), self.flags)
+
+    def sample(self, chosen: np.ndarray) -> np.ndarray:
+        """The numbers of the ``chosen`` rows, or of a sample of them that keeps the extremes."""
+        rows = np.flatnonzero(chosen)
+        if len(rows) <= _MOST_POINTS:
+            return rows
+        length = math.ceil(len(rows) / _STRETCHES)
+        stretches = np.pad(rows, (0, -len(rows) % length), mode="edge").reshape(-1, length)
+        values, each = self.values[stretches], np.arange(len(stretches))
+        extremes = [stretches[each, pick(values, axis=1)] for pick in (np.argmin, np.argmax)]
+        # A regular sample could beat with a periodic signal.
+        some = np.random.default_rng(0).choice(rows, _MOST_POINTS - 2 * _STRETCHES, replace=False)
+        return np.unique(np.concatenate([some, *extremes]))
+
+    def binned(self, n_frames: np.ndarray) -> tuple[_Points, float] | None:
+        """Means of the trusted rows in equal spans of time, and that span. None for few rows."""
+        rows = self.trusted
+        times = self.times[rows]
+        if self.errors is None or len(times) < _FEWEST_BINS * _FEWEST_IN_BIN:
+            return None
+        if np.median(n_frames) > 1 and len(times) <= _MOST_ERROR_BARS:
+            return None  # the rows are bins already, and few enough to be read
+        if (cadence := float(np.median(np.diff(self.times)))) <= 0:
+            return None
+        span = cadence * max(_FEWEST_IN_BIN, math.ceil(len(times) / _MOST_BINS))
+        index = ((times - times.min() + cadence / 2) / span).astype(np.int64)
+        starts = np.flatnonzero(np.diff(index, prepend=-1))
+        weights = np.maximum(n_frames[rows], 1).astype(float)
+        total = np.add.reduceat(weights, starts)
+        times, values = (
+            np.add.reduceat(weights * column, starts) / total
+            for column in (times, self.values[rows])
+        )
+        errors = np.sqrt(np.add.reduceat((weights * self.errors[rows]) ** 2, starts)) / total
+        return _Points(times, values, np.zeros(len(starts), int), errors), span
 
 
 def _dots(n: int) -> dict[str, Any]:
     many = n > _MOST_ERROR_BARS
-    return {"ls": "", "marker": ".", "ms": 1.5 if many else 4, "rasterized": many}
+    return {"ls": "", "marker": ".", "ms": 2 if many else 4, "mew": 0.5, "rasterized": many}
+
+
+def _draw(ax: Axes, points: _Points, colour: str, label: str | None = None) -> None:
+    """Draw the trusted rows. They alone set the vertical limits."""
+    rows = points.sample(points.trusted)
+    few = points.errors is not None and len(rows) <= _MOST_ERROR_BARS
+    bars = points.errors[rows] if points.errors is not None and few else None
+    if label is None and points.flags[rows].any():
+        colour = _FLAGGED_COLOUR
+    style: dict[str, Any] = _dots(len(rows))
+    style |= {"color": colour, "elinewidth": 0.8}
+    style["ecolor"] = "0.6" if colour == "k" else "0.8"
+    ax.errorbar(points.times[rows], points.values[rows], bars, label=label, **style)
+
+
+def _draw_flagged(ax: Axes, points: _Points) -> None:
+    """Draw the other rows faintly, behind; those beyond the limits as arrowheads at the edge."""
+    rows = points.sample(np.isfinite(points.values) & ~points.trusted)
+    if not len(rows):
+        return
+    low, high = sorted(ax.get_ylim())
+    times, values = points.times[rows], points.values[rows]
+    below, above = "^v" if ax.yaxis_inverted() else "v^"
+    style: dict[str, Any] = _dots(len(points.times))
+    style |= {"color": _FLAGGED_COLOUR, "alpha": 0.6, "zorder": 1}
+    inside = (low <= values) & (values <= high)
+    ax.set_ylim(ax.get_ylim())
+    for marker, part in (("x", inside), (below, values < low), (above, values > high)):
+        if part.any():
+            style.update(marker=marker, clip_on=marker == "x")
+            ax.plot(times[part], values[part].clip(low, high), **style)
+
+
+def _draw_star(ax: Axes, curve: QTable, name: str, flags: str = "flags") -> float | None:
+    """Draw a star's flux or magnitude, under its bins. Return the bins' span, if there are any."""
+    points, in_magnitudes = _Points.of(curve, name, flags), name.endswith("mag")
+    # Fluxes are averaged, as a mean of noisy magnitudes is biased.
+    linear = _Points.of(curve, name.replace("mag", "relative_flux"), flags)
+    bins, span = linear.binned(np.asarray(curve["n_frames"])) or (None, None)
+    _draw(ax, points, "k" if bins is None else "0.6")
+    if bins is not None and in_magnitudes:
+        bins = _as_magnitudes(bins, linear, points)
+    if bins is not None:
+        style: dict[str, Any] = {"fmt": "o", "ms": 3, "elinewidth": 1, "zorder": 3}
+        ax.errorbar(bins.times, bins.values, bins.errors, color="k", **style)
+    if in_magnitudes and not ax.yaxis_inverted():
+        ax.invert_yaxis()
+    ax.ticklabel_format(axis="y", useOffset=False)
+    _draw_flagged(ax, points)
+    return span
+
+
+def _as_magnitudes(bins: _Points, fluxes: _Points, magnitudes: _Points) -> _Points | None:
+    """Bins of the relative flux, on the zero point that the rows' magnitudes have."""
+    rows = magnitudes.sample(magnitudes.trusted & (fluxes.values > 0))
+    if not len(rows) or bins.errors is None:
+        return None
+    zero = np.median(magnitudes.values[rows] + 2.5 * np.log10(fluxes.values[rows]))
+    flux = np.where(bins.values > 0, bins.values, np.nan)
+    errors = 2.5 / math.log(10) * bins.errors / flux
+    return _Points(bins.times, zero - 2.5 * np.log10(flux), bins.flags, errors)
+
+
+def _key(curve: QTable, span: float | None) -> list[Any]:
+    """The legend's entries for the bins and the flagged rows, which it names by their flags."""
+    entries, flags = [], np.asarray(curve["flags"])
+    if span is not None:
+        text = f"bins of {span:.{3 if span < 1000 else 6}g} "
+        text += "s" if "elapsed" in curve.colnames else "frames"
+        entries.append(Line2D([], [], ls="", marker="o", ms=3, color="k", label=text))
+    if count := np.count_nonzero(flags):
+        text = f"{'all' if count == len(flags) else count} flagged: {flag_names(flags)}"
+        marker = "." if count == len(flags) else "x"
+        entries.append(
+            Line2D([], [], ls="", marker=marker, color=_FLAGGED_COLOUR, label=fill(text, 60))
+        )
+    return entries
+
+
+def _title(curve: QTable) -> str:
+    """The object, the filter and the date, as far as they are known."""
+    parts, meta = [], {"object": "Light curve"} | dict(curve.meta)
+    for name, form in (("object", "{}"), ("filter", "filter {}")):
+        text = "".join(c if c.isprintable() else " " for c in str(meta.get(name, "")))
+        if text := " ".join(text.split()):
+            parts.append(form.format(text[:_LONGEST_NAME] + "..." * (len(text) > _LONGEST_NAME)))
+    if start_of(curve) is not None:
+        parts.append(curve["time"][0].utc.isot[:10])
+    return ", ".join(parts)
+
+
+def _star_panels(curve: QTable) -> list[str]:
+    """The columns of the target and the check star that get a panel each, from the top down."""
+    names = []
+    for star in ("", "check_"):
+        has = {
+            name: np.isfinite(_plain(curve[star + name])).any()
+            for name in ("mag", "relative_flux", "flux")
+            if star + name in curve.colnames
+        }
+        if has.get("mag"):
+            names.append(star + "mag")
+        if has.get("relative_flux"):
+            # A flux at or below zero has no magnitude, and would go unseen.
+            flux = _Points.of(curve, star + "relative_flux")
+            if not has.get("mag") or (flux.values[flux.trusted] <= 0).any():
+                names.append(star + "relative_flux")
+        if not star or (has and not has.get("relative_flux")):
+            names.append(star + "flux")
+    return names
+
+
+def _condition_panels(curve: QTable) -> dict[str, dict[str, _Points]]:
+    """The series of each small panel, by its label. What was not measured is left out."""
+    numbers = [name[5:] for name in curve.colnames if name[:5] == "flux_" and name[5:].isdigit()]
+    comparisons = {}
+    for number in numbers[:_MOST_COMPARISONS]:
+        points = _Points.of(curve, f"flux_{number}")
+        points.flags = points.flags | np.asarray(curve[f"flags_{number}"])
+        comparisons[number] = points.over_median()
+    drift = {}
+    if "position and the seeing are taken to be constant" not in str(curve.meta.get("assumed")):
+        drift = {axis: _Points.of(curve, axis) for axis in "xy" if _Points.of(curve, axis).varies}
+    for points in drift.values():
+        points.values = points.values - points.values[points.trusted.argmax()]
+    panels = {"comparisons\n/ median": comparisons, "drift\n(pixels)": drift}
+    for name, label in _CONDITIONS.items():
+        if name in curve.colnames and (points := _Points.of(curve, name)).varies:
+            panels[label] = {"": points}
+    return {label: series for label, series in panels.items() if series}
 
 
 def plot_photometry(curve: QTable, *, relative: bool = True, ax: Axes | None = None) -> Axes:
-    """The target's flux against time, with flagged points in red.
+    """The target's flux against the seconds elapsed, with bins over the rows if they are many.
+
+    Flagged rows are orange. They are left out of the bins and do not set the limits, unless every
+    row is flagged.
 
     Parameters
     ----------
@@ -61,23 +279,21 @@ def plot_photometry(curve: QTable, *, relative: bool = True, ax: Axes | None = N
     `~matplotlib.axes.Axes`
     """
     name = "relative_flux" if relative and "relative_flux" in curve.colnames else "flux"
-    ax, (times, label) = new_axes(ax), _time_axis(curve)
-    flux, error, flagged = _plain(curve[name]), _plain(curve[f"{name}_err"]), curve["flags"] != 0
-    for rows, colour, text in ((~flagged, "k", None), (flagged, "C3", "flagged")):
-        if rows.any():
-            bars = error[rows] if len(curve) <= _MOST_ERROR_BARS else None
-            style = _dots(len(curve))
-            ax.errorbar(
-                times[rows], flux[rows], bars, color=colour, ecolor="0.7", label=text, **style
-            )
-    if flagged.any():
-        ax.legend()
-    ax.set(xlabel=label, ylabel="electrons / frame" if name == "flux" else "target / comparisons")
+    ax = new_axes(ax)
+    if entries := _key(curve, _draw_star(ax, curve, name)):
+        ax.legend(handles=entries, loc="lower left", fontsize="small")
+    ax.set_xlabel(elapsed_label(curve))
+    ax.set_ylabel("electrons / frame" if name == "flux" else _STAR_LABELS[name])
     return ax
 
 
 def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
-    """`plot_photometry` above the first six comparisons, the seeing, the drift and the sky.
+    """A light curve against UTC and BJD, under the object's name, the filter and the date.
+
+    The panels are the target's magnitude or relative flux, its own flux, the check star, the first
+    six comparisons, the drift, the seeing, the sky and the airmass. A quantity that was not
+    measured has none. Bins and flagged rows are drawn as by `plot_photometry`. Whatever the ticks
+    show, the horizontal coordinate of every panel is the curve's ``elapsed`` in seconds.
 
     Parameters
     ----------
@@ -90,79 +306,28 @@ def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
     -------
     `~matplotlib.figure.Figure`
     """
-    comparisons: dict[str, np.ndarray] = {}
-    for name in curve.colnames:
-        if name[:5] == "flux_" and name[5:].isdigit() and len(comparisons) < _MOST_COMPARISONS:
-            flux = _plain(curve[name])
-            level = np.nanmedian(flux) if np.isfinite(flux).any() else 1
-            comparisons[name[5:]] = flux / (level or 1)
-    panels = {
-        "comparisons\n/ their median": comparisons,
-        "FWHM (pixels)": {"": _plain(curve["fwhm"])},
-        "drift (pixels)": {axis: _plain(curve[axis] - curve[axis][0]) for axis in "xy"},
-        "sky (electrons)": {"": np.round(_plain(curve["sky"]), 9)},  # a known sky is then flat
-    }
-    panels = {label: series for label, series in panels.items() if series}
-    fig, (times, label) = new_figure(fig, (9, 4 + 1.4 * len(panels))), _time_axis(curve)
-    top, *others = fig.subplots(len(panels) + 1, sharex=True, height_ratios=[3] + [1] * len(panels))
-    plot_photometry(curve, ax=top).set_xlabel("")
-    for ax, (title, series) in zip(others, panels.items(), strict=True):
-        for name, values in series.items():
-            ax.plot(times, values, label=name, **_dots(len(curve)))
-        ax.set_ylabel(title)
+    stars, conditions = _star_panels(curve), _condition_panels(curve)
+    heights = [3.0] + [1.5] * (len(stars) - 1) + [0.9] * len(conditions)
+    fig = new_figure(fig, (8, 1.5 + 0.9 * sum(heights)))
+    axes = fig.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    spans = []
+    for ax, name in zip(axes, stars, strict=False):
+        flags = "check_flags" if name.startswith("check") else "flags"
+        spans.append(_draw_star(ax, curve, name, flags))
+        ax.set_ylabel(_STAR_LABELS[name], size="medium" if ax is axes[0] else "small")
+    for ax, (label, series) in zip(axes[len(stars) :], conditions.items(), strict=True):
+        for (name, points), colour in zip(series.items(), _SERIES_COLOURS, strict=False):
+            _draw(ax, points, colour, name)
+        for points in series.values():
+            _draw_flagged(ax, points)
+        ax.set_ylabel(label, size="small")
+        ax.ticklabel_format(axis="y", useOffset=False)
         if "" not in series:
-            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=3, fontsize="small")
-    others[-1].set_xlabel(label)
+            marks = [Line2D([], [], ls="", marker="o", ms=3, color=c) for c in _SERIES_COLOURS]
+            ax.legend(marks[: len(series)], series, ncols=1 + (len(series) > 3), **_BESIDE)
+    if entries := _key(curve, spans[0]):
+        fig.legend(handles=entries, loc="outside lower center", ncols=2, frameon=False)
+    label_real_times(curve, axes[0], axes[-1])
+    fig.suptitle(_title(curve), parse_math=False, usetex=False)
     fig.align_ylabels()
     return fig
-
-
-def plot_finder_chart(stars: QTable, image: CCDData, *, ax: Axes | None = None) -> Axes:
-    """The field with its 40 brightest stars numbered: green if they would make good comparisons.
-
-    Parameters
-    ----------
-    stars, image : `~astropy.table.QTable`, `~astropy.nddata.CCDData`
-        From `~emccdproc.find_stars`. To number fainter stars, give only their rows.
-    ax : `~matplotlib.axes.Axes`, optional
-        Where to draw.
-
-    Returns
-    -------
-    `~matplotlib.axes.Axes`
-    """
-    ax, light = new_axes(ax), image.data - np.nanmedian(image.data)
-    noise = float(np.nanmedian(image.uncertainty.array))
-    norm = AsinhNorm(5 * noise, vmin=-2 * noise, vmax=max(np.nanmax(light), 10 * noise))
-    left, top = stars.meta["left"] - 0.5, stars.meta["top"] - 0.5
-    extent = (left, left + light.shape[1], top, top + light.shape[0])
-    ax.imshow(light, origin="lower", cmap="gray_r", norm=norm, extent=extent)
-    shown, size = stars[:_MOST_LABELS], max(light.shape)
-    centres = _plain(shown["x"]) + 1j * _plain(shown["y"])
-    turn = np.exp(np.linspace(0, 2j * np.pi, 50))
-    radius = max(1.5 * stars.meta["fwhm"], _LABEL_REACH * size / 2)
-    sides, taken = np.exp(1j * np.pi * np.array([1, 3, -1, -3]) / 4), list(centres)
-    for k, (star, centre) in enumerate(zip(shown, centres, strict=True)):
-        # The label goes to the first corner that is clear of the other stars and labels.
-        spots = centre + sides * (radius + _LABEL_REACH * size / 2)
-        room = np.abs(spots[:, None] - np.delete(taken, k)).min(axis=1, initial=np.inf)
-        best = np.argmax(np.minimum(room, 2 * _LABEL_REACH * size))
-        taken.append(spots[best])
-        circle, corner = centre + radius * turn, centre + radius * sides[best]
-        colour = "C2" if star["suitable"] else "C3"
-        ax.plot(circle.real, circle.imag, colour, lw=1, scalex=False, scaley=False)
-        ax.text(
-            corner.real,
-            corner.imag,
-            str(star["number"]),
-            color=colour,
-            size="small",
-            weight="bold",
-            ha="left" if sides[best].real > 0 else "right",
-            va="bottom" if sides[best].imag > 0 else "top",
-            path_effects=[withStroke(linewidth=2, foreground="w")],
-        )
-    among = f"{len(shown)} of {len(stars)} stars; " if len(shown) < len(stars) else ""
-    ax.set(xlabel="x", ylabel="y")
-    ax.set_title(f"{among}green: fit to be a comparison", pad=12)
-    return ax

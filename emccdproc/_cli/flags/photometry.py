@@ -55,5 +55,14 @@ def define(parser: ArgumentParser) -> None:
     add("--fwhm", type=float, metavar="PIXELS", help="needed only if no star can be seen")
     add("--sky", type=float, metavar="E", help="per pixel per frame; default: measured")
     add("--no-tracking", action="store_true", help="the position and the seeing are constant")
-    add("--format", choices=["ecsv", "csv", "fits", "pyote", "sora"], help="default: by the name")
+    formats = ["ecsv", "csv", "fits", "pyote", "sora", "aavso"]
+    add("--format", choices=formats, help="default: by the name")
     add_place(parser)
+    add = parser.add_argument_group("--format aavso", "It also needs --magnitudes.").add_argument
+    add("--observer", metavar="CODE", help="your AAVSO observer code")
+    add("--star-id", metavar="NAME", help="the target's name or AUID; default: the header's object")
+    add("--filter", metavar="CODE", help="such as V, SR or CV; default: from the header's filter")
+    add("--chart", metavar="ID", help="the sequence or catalogue that gave the magnitudes")
+    add("--comparison-name", metavar="NAME", help="the AUID or label of a single comparison")
+    add("--check-name", metavar="NAME", help="the AUID or label of the check star")
+    add("--notes", metavar="TEXT", help="a remark for every row")
