@@ -75,7 +75,11 @@ def test_flagged_rows_set_neither_limits_nor_bins():
 def test_a_long_curve_is_thinned_but_keeps_a_brief_event():
     curve = table(100_000)
     curve["flux"][54_321] = 0
-    shown = drawn(curve).axes[0].containers[0][0].get_ydata()
+    curve["flags"][::20] = 2
+    ax = drawn(curve).axes[0]
+    shown = ax.containers[0][0].get_ydata()
+    (crosses,) = (line for line in ax.lines if line.get_marker() == "x")
+    assert len(crosses.get_xdata()) / len(shown) == pytest.approx(0.05, abs=0.01)
     assert len(shown) <= 10_000
     assert min(shown) == 0
 

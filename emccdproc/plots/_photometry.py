@@ -21,8 +21,8 @@ from ._time_axis import abscissa, elapsed_label, label_real_times, start_of
 # More points than this are drawn small and without their error bars.
 _MOST_ERROR_BARS = 300
 # More points than this only hide each other, and take long to draw. A sample of them is drawn,
-# with the highest and the lowest of each of so many stretches, so that no brief event is lost.
-_MOST_POINTS, _STRETCHES = 10_000, 1000
+# with the highest and the lowest row of each short stretch, so that no brief event is lost.
+_MOST_POINTS, _POINTS_PER_STRETCH = 10_000, 10
 # The bins that are drawn over the rows: the range of their number, and the fewest rows in one.
 _FEWEST_BINS, _MOST_BINS, _FEWEST_IN_BIN = 20, 100, 5
 # A quantity that varies by less than this share of itself was given or assumed, not measured.
@@ -88,17 +88,17 @@ class _Points:
         level = abs(float(np.median(values))) if values.size else 1
         return _Points(self.times, self.values / (level or 1), self.flags)
 
-    def sample(self, chosen: np.ndarray) -> np.ndarray:
+    def sample(self, chosen: np.ndarray, most: int = _MOST_POINTS) -> np.ndarray:
         """The numbers of the ``chosen`` rows, or of a sample of them that keeps the extremes."""
         rows = np.flatnonzero(chosen)
-        if len(rows) <= _MOST_POINTS:
+        if len(rows) <= most:
             return rows
-        length = math.ceil(len(rows) / _STRETCHES)
+        length = math.ceil(len(rows) / (most // _POINTS_PER_STRETCH))
         stretches = np.pad(rows, (0, -len(rows) % length), mode="edge").reshape(-1, length)
         values, each = self.values[stretches], np.arange(len(stretches))
         extremes = [stretches[each, pick(values, axis=1)] for pick in (np.argmin, np.argmax)]
         # A regular sample could beat with a periodic signal.
-        some = np.random.default_rng(0).choice(rows, _MOST_POINTS - 2 * _STRETCHES, replace=False)
+        some = np.random.default_rng(0).choice(rows, most - 2 * len(stretches), replace=False)
         return np.unique(np.concatenate([some, *extremes]))
 
     def binned(self, n_frames: np.ndarray) -> tuple[_Points, float] | None:
@@ -144,7 +144,10 @@ def _draw(ax: Axes, points: _Points, colour: str, label: str | None = None) -> N
 
 def _draw_flagged(ax: Axes, points: _Points) -> None:
     """Draw the other rows faintly, behind; those beyond the limits as arrowheads at the edge."""
-    rows = points.sample(np.isfinite(points.values) & ~points.trusted)
+    flagged = np.isfinite(points.values) & ~points.trusted
+    # They are thinned as much as the other rows, or a few per cent would look like half.
+    share = np.count_nonzero(flagged) / max(len(flagged), 1)
+    rows = points.sample(flagged, max(math.ceil(share * _MOST_POINTS), _MOST_ERROR_BARS))
     if not len(rows):
         return
     low, high = sorted(ax.get_ylim())
