@@ -21,7 +21,7 @@ from .terminal import dask_client, progress_line
 
 _OPTIONS = (
     *("frames_per_bin", "method", "aperture_radius", "search_radius", "fwhm", "sky", "site"),
-    *("check", "magnitudes"),
+    *("check", "magnitudes", "time_bin_size", "diameter"),
 )
 _MOST_LISTED = 20
 # The longer side of the finder chart's image.
@@ -107,6 +107,8 @@ def summary(curve: QTable) -> str:
     flagged = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
     lines.append(f"  flagged bins: {flagged or 'none'}")
     lines.append(f"  all fluxes share a calibration error of {meta['scaleerr']:.1%}")
+    if meta.get("scint"):
+        lines.append(f"  errors include {meta['scint']:.2%} of scintillation ({meta['scintsrc']})")
     if "assumed" in meta:
         lines.append(f"  assumed: {meta['assumed']}")
     return "\n".join(lines)

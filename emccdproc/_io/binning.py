@@ -17,6 +17,7 @@ class Binning:
     """Groups of frames, numbered from 0. By default all the frames are one group.
 
     Time bins are groups that follow each other, and need no list: their ``width`` says it all.
+    If they differ in length, they have ``starts``, and ``width`` is only the typical one.
     """
 
     width: int = _ALL_FRAMES
@@ -25,6 +26,8 @@ class Binning:
     labels: np.ndarray | None = None
     #: The header card that gave the labels, if one did.
     card: str = ""
+    #: The first frame of each time bin. The last bin takes all further frames.
+    starts: np.ndarray | None = None
 
     @classmethod
     def of_labels(cls, labels: np.ndarray, card: str = "") -> Binning:
@@ -45,14 +48,26 @@ class Binning:
 
     def size(self, group: int) -> int:
         """Return the number of frames that complete a group. The last time bin may get fewer."""
+        if self.starts is not None:
+            return int(np.diff(self.starts[group : group + 2], append=_ALL_FRAMES)[0])
         return self.width if self.index is None else int(self._sizes[group])
 
     def n_groups(self, n_frames: int | None) -> int:
         """Return the number of groups in a run, or 0 if that depends on its unknown length."""
+        if self.starts is not None:
+            return int(np.searchsorted(self.starts, n_frames or 0))
         return -(-(n_frames or 0) // self.width) if self.labels is None else len(self.labels)
+
+    def firsts(self, n_frames: int, first_bin: int = 0) -> np.ndarray:
+        """Return the first frame of each time bin of a run, from this bin on."""
+        if self.starts is None:
+            return np.arange(first_bin * self.width, n_frames, self.width)
+        return self.starts[first_bin : self.n_groups(n_frames)]
 
     def of(self, frames: np.ndarray) -> np.ndarray:
         """Return the groups of the frames with these numbers."""
+        if self.starts is not None:
+            return np.searchsorted(self.starts, frames, side="right") - 1
         if self.index is None:
             return frames // self.width
         if frames.size and frames.max() >= len(self.index):

@@ -11,6 +11,7 @@ from astropy.coordinates import FK4, FK5, EarthLocation, SkyCoord
 from astropy.time import Time
 
 from .._errors import InputError
+from .._units import number
 from .header import Cards
 from .stream import FrameStream
 
@@ -41,7 +42,7 @@ _POSITION_CARDS = (
 _DIAMETER_CARDS = {"APTDIA": 1e-3, "TELDIAM": 1.0, "TELAPER": 1.0, "DIAMETER": 1.0}
 _METRES = {"mm": 1e-3, "millimet": 1e-3, "cm": 0.01, "centimet": 0.01, "inch": 0.0254}
 #: No telescope's diameter in metres, and no observatory's height, lies outside these.
-DIAMETERS, _HEIGHTS = (0.01, 50.0), (-500.0, 50_000.0)
+_DIAMETERS, _HEIGHTS = (0.01, 50.0), (-500.0, 50_000.0)
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)"
 _ANGLE = re.compile(
     rf"([NSEW+-]?)\s*({_NUMBER}(?:e[+-]?\d+)?)(?:[\s:hd*]+({_NUMBER}))?(?:[\s:m']+({_NUMBER}))?"
@@ -140,6 +141,15 @@ def _frame(cards: Cards, key: str, stream: FrameStream) -> Any:
     return FK5(equinox=Time(year, format="jyear"))
 
 
+def parse_diameter(diameter: Any, cards: Cards) -> float | None:
+    """Return the telescope's diameter in metres: the given one, or else the header's."""
+    if diameter is None:
+        return stated_diameter(cards)
+    if (metres := number(diameter, u.m, "diameter", least=_DIAMETERS[0])) > _DIAMETERS[1]:
+        raise InputError(f"diameter is in metres, and cannot be {metres:g}.")
+    return metres
+
+
 def stated_diameter(cards: Cards) -> float | None:
     """Return the diameter of the telescope's aperture in metres, if the header gives it."""
     for key, usual in _DIAMETER_CARDS.items():
@@ -147,7 +157,7 @@ def stated_diameter(cards: Cards) -> float | None:
         units = [size for name, size in _METRES.items() if re.search(rf"(?<![a-z]){name}", words)]
         units += [1.0] * bool(re.search(r"(?<![a-z])(m|met(er|re)s?)\b", words))
         metres = _number(cards.text(key)) * [*units, usual][0]
-        if DIAMETERS[0] <= metres <= DIAMETERS[1]:
+        if _DIAMETERS[0] <= metres <= _DIAMETERS[1]:
             return metres
     return None
 

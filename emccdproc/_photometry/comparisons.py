@@ -42,6 +42,10 @@ class Relative:
 
     flux: np.ndarray
     error: np.ndarray
+    #: The error without scintillation.
+    photon_error: np.ndarray
+    #: The relative variance that scintillation adds.
+    scintillation: np.ndarray | float
     #: Where no comparison was both sound and seen.
     unreliable: np.ndarray
     #: Each comparison's share in the combination.
@@ -91,12 +95,18 @@ def relative_flux(target: Series, comparisons: list[Series]) -> Relative:
         shared = target.shared_error - ratio * combined("shared_error")
         spread = target.variance * (1 + variance / expected**2) + ratio**2 * variance + shared**2
         error = np.sqrt(spread) / np.abs(expected)
-        relative = target.flux * inverse
+        relative, photon_error, scintillation = target.flux * inverse, error, 0.0
+        if np.ndim(target.scintillation):
+            added = combined("scintillation", 2) / expected**2
+            scintillation = added + np.nan_to_num(target.scintillation / target.expected**2)
+            relative /= 1 + added
+            error = np.sqrt(error**2 + ratio**2 * scintillation)
         shares = weights * levels / np.sum(weights * levels)
     hidden = ~(expected > _SEEN * np.sqrt(variance))
     unreliable = ~(expected > 2 * _SEEN * np.sqrt(variance)) | ~sound.any(axis=0)
-    relative = np.where(hidden, np.nan, relative)
-    return Relative(relative, np.where(hidden, np.nan, error), unreliable, shares, flags)
+    for values in (relative, error, photon_error):
+        values[hidden] = np.nan
+    return Relative(relative, error, photon_error, scintillation, unreliable, shares, flags)
 
 
 def flux_shares(comparisons: list[Series]) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +117,7 @@ def flux_shares(comparisons: list[Series]) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore", divide="ignore"):
         levels = _levels(comparisons, used)
         errors = [
-            np.sqrt(star.variance[ok].sum()) / np.abs(star.flux[ok].sum())
+            np.sqrt((star.variance + star.scintillation)[ok].sum()) / np.abs(star.flux[ok].sum())
             for star, ok in zip(comparisons, used, strict=True)
         ]
         return levels / levels.sum(), np.array(errors)

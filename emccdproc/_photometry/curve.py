@@ -27,6 +27,7 @@ def light_curve(
     check: Any = None,
     magnitudes: Any = None,
     frames_per_bin: int = 1,
+    time_bin_size: Any = None,
     method: str = "auto",
     aperture_radius: float | None = None,
     search_radius: float | None = None,
@@ -36,6 +37,7 @@ def light_curve(
     motion: Any = None,
     site: Any = None,
     coordinates: SkyCoord | None = None,
+    diameter: Any = None,
     dark: Any = None,
     flat: Any = None,
     mask: Any = None,
@@ -73,6 +75,8 @@ def light_curve(
         the column ``mag``.
     frames_per_bin : int
         The frames that are averaged into each row; the last row holds the remainder.
+    time_bin_size : float or `~astropy.units.Quantity`, optional
+        The seconds in each row, in place of ``frames_per_bin``. The bins begin anew after a pause.
     method : {"auto", "weighted", "aperture"}
         ``"auto"`` is the same as ``"weighted"``, which has the least noise. ``"aperture"`` sums
         the light in a circle, less that of the neighbours, and suits a target that is extended.
@@ -97,6 +101,9 @@ def light_curve(
         ``airmass`` and ``bjd_tdb``. The default is the header's.
     coordinates : `~astropy.coordinates.SkyCoord`, optional
         The target on the sky. The default is ``target``, the frames' WCS, or the header's position.
+    diameter : float or `~astropy.units.Quantity`, optional
+        The telescope's aperture in metres, to predict scintillation if the stars cannot show it.
+        The default is the header's.
     dark, flat, mask
         As for `count_photons`. Without a dark, the dark charge counts as sky.
     overscan, trim, drift, cosmic_rays, protect, exclude, follow_gain, threads, client, progress
@@ -111,7 +118,8 @@ def light_curve(
         `LightCurveFlag`). With comparisons also ``relative_flux`` and ``relative_flux_err``, over
         their combined flux, and ``flux_1``, ``flux_err_1``, ``flags_1`` and so on. Where what
         they need is known, also ``bjd_tdb``, ``airmass``, ``mag`` and ``mag_err``, and the check
-        star's columns, which begin with ``check_``.
+        star's columns, which begin with ``check_``. The errors include scintillation;
+        ``flux_err_photon`` and ``relative_flux_err_photon`` do not.
         ``meta["assumed"]`` says what had to be assumed, if anything. ``meta`` also has the object,
         filter, exposure, site, position, files and model: see :doc:`/guide/photometry`.
 

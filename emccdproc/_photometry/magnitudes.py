@@ -10,6 +10,7 @@ import astropy.units as u
 import numpy as np
 
 from .._errors import InputError, warn
+from .comparisons import Relative
 
 _PER_LOG = 2.5 / math.log(10)
 # A catalogue's magnitudes fit an untransformed passband to about this. It keeps the brightest
@@ -71,12 +72,13 @@ class ZeroPoint:
         _warn_of_contradictions(numbers + 1, points, errors)
         return cls(value, math.sqrt(max(weights**2 @ errors**2, scatter)))
 
-    def columns(self, name: str, relative: np.ndarray, error: np.ndarray) -> dict[str, Any]:
+    def columns(self, name: str, relative: Relative) -> dict[str, Any]:
         """Return the magnitudes and their errors, which are NaN unless the flux is positive."""
-        positive = np.where(relative > 0, relative, np.nan)
+        positive = np.where(relative.flux > 0, relative.flux, np.nan).astype(float)
+        error = np.sqrt((relative.photon_error / positive) ** 2 + relative.scintillation)
         return {
             name: (self.value - _PER_LOG * np.log(positive)) << u.mag,
-            f"{name}_err": (_PER_LOG * error / positive) << u.mag,
+            f"{name}_err": (_PER_LOG * error) << u.mag,
         }
 
 

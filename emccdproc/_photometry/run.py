@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -22,6 +23,8 @@ from .._field.pixels import Cube, CubeReader, Pixels
 from .._io import FrameStream, Readable
 from .._io.attachments import keep_outliers
 from .._io.binning import Binning
+from .._io.place import cards_of, parse_diameter
+from .._io.time_bins import TimeBins
 from .._observation import Findings, Observation, report
 from .._pipeline import Driver
 from .._preprocess.cosmic_rays import require_some_kept
@@ -33,6 +36,7 @@ from .field import Field
 from .magnitudes import parse_magnitudes
 from .matching import Request, parse_motion, parse_positions
 from .provenance import provenance
+from .scintillation import find_scintillation
 from .series import Gains
 from .sightline import AT_THE_POINTING, Sightline, on_the_sky
 from .sums import BinSums
@@ -52,6 +56,11 @@ class CurveRun:
         if given.method not in _METHODS:
             raise InputError(f"method must be one of {_METHODS}, not {given.method!r}.")
         width = whole_number(given.frames_per_bin, "frames_per_bin")
+        self._seconds = None
+        if given.time_bin_size is not None:
+            self._seconds = number(given.time_bin_size, u.s, "time_bin_size", above=0)
+            if width != 1:
+                raise InputError("Give frames_per_bin or time_bin_size, not both.")
         radius = _optional(given.aperture_radius, u.pix, "aperture_radius", least=1)
         stream, wcs = observation.stream, observation.wcs
         pixels = Pixels.of(observation)
@@ -82,24 +91,26 @@ class CurveRun:
         )
         place = on_the_sky(given.target, positions[0], wcs)
         self._sightline = Sightline.of(stream, given.site, given.coordinates, place)
-        self.observation, self.width, self._pixels, self._request = (
-            observation,
-            width,
-            pixels,
-            request,
-        )
+        self._diameter = parse_diameter(given.diameter, cards_of(stream))
+        self.observation, self._pixels, self._request = observation, pixels, request
+        self._width = width
         self._monitor = GainMonitor(pixels.preprocessor, given.follow_gain)
 
     def measure(self) -> None:
         """Learn the field, and measure all the frames from the first."""
         self.field = Field(self._pixels, self._request)
         cubes = learn_field(self.field, self.observation)
-        self.sums = BinSums(self.field, self.width, self._monitor, self.observation.stream.n_frames)
+        n_frames = self.observation.stream.n_frames
+        self.sums = BinSums(self.field, Binning(self._width), self._monitor, n_frames)
+        self._time_bins = None if self._seconds is None else TimeBins(self._seconds)
         self.add(cubes)
 
     def add(self, cubes: Iterator[Cube]) -> None:
         """Measure the cubes that follow."""
         for cube in cubes:
+            if self._time_bins is not None:
+                self._time_bins.extend(cube.times)
+                self.sums.binning = self._time_bins.binning
             self.sums.add(cube)
             del cube
 
@@ -108,7 +119,8 @@ class CurveRun:
 
         Unless the run is ``finished``, its sums from that row on are kept, and more may be added.
         """
-        observation, sums, width, line = self.observation, self.sums, self.width, self._sightline
+        observation, sums, line = self.observation, self.sums, self._sightline
+        binning, width = sums.binning, sums.binning.width
         stream, model, preprocessor = (
             observation.stream,
             observation.model,
@@ -118,19 +130,30 @@ class CurveRun:
         findings = Findings(sums.statistics, sums.clip, gain)
         outliers = report(observation, findings, frames_per_bin=width, finished=finished)
 
-        first = np.arange(first_row * width, sums.statistics.n_frames, width)
+        first = binning.firsts(sums.statistics.n_frames, first_row)
         n_frames = np.diff(first, append=sums.statistics.n_frames)
         middles = (first + (n_frames - 1) / 2) / sums.gain_stride
         gains = Gains(
             *(ratio(middles).astype(np.float32) for ratio in (gain.apparent, gain.adopted))
         )
+        scintillation = find_scintillation(
+            sums.sample.arrays(),
+            stream.times(),
+            partial(line.likely_airmass, stream.times()),
+            first + n_frames // 2,
+            frames_per_bin=width,
+            diameter=self._diameter,
+            height=0.0 if line.site is None else line.site.height.to_value(u.m),
+        )
         del first, middles
         # The sums are freed before the times take up their room.
         columns = sums.columns(first_row, keep=not finished)
-        measured, meta = measured_columns(columns, sums.excess, n_frames, self.field, gains)
-        del n_frames, gains
+        measured, meta = measured_columns(
+            columns, sums.excess, n_frames, self.field, gains, scintillation
+        )
+        del n_frames, gains, scintillation
         left_out = preprocessor.left_out(sums.statistics)
-        table = _time_columns(stream, width, left_out, first_row)
+        table = _time_columns(stream, binning, left_out, first_row)
         table |= line.columns(stream, table.get("time"))
         if "bjd_tdb" in table and line.position_stated:
             meta["assumed"] = f"{meta.get('assumed', '')} {AT_THE_POINTING}".strip()
@@ -148,13 +171,13 @@ class CurveRun:
 
 
 def _time_columns(
-    stream: FrameStream, width: int, left_out: FrameSet, first_row: int
+    stream: FrameStream, binning: Binning, left_out: FrameSet, first_row: int
 ) -> dict[str, Any]:
     """The frames and times of each bin from this one on, without the frames that are left out."""
-    times, binning = stream.times(), Binning(width)
+    times = stream.times()
     unused = left_out.among(0, len(times))
     table: dict[str, Any] = {
-        "first_frame": np.arange(first_row * width, len(times), width),
+        "first_frame": binning.firsts(len(times), first_row),
         "n_frames": binning.totals(~unused)[first_row:].astype(int),
     }
     if times.elapsed is not None:
@@ -162,7 +185,8 @@ def _time_columns(
         if (start := times.start) is not None:
             table["time"] = start + table["elapsed"]
         first = table["first_frame"]
-        if width > 1 or (times.exposure is None and np.isfinite(times.exposures).any()):
+        is_binned = binning.width > 1 or binning.starts is not None
+        if is_binned or (times.exposure is None and np.isfinite(times.exposures).any()):
             half = np.nan_to_num(times.exposures[first]) / 2
             table["elapsed_start"] = (times.elapsed[first] - half) * u.s
     return table

@@ -23,10 +23,17 @@ class Series:
     #: The error from the scale of the fluxes, which all the stars of a bin share.
     shared_error: np.ndarray
     flags: np.ndarray
+    #: The variance that scintillation adds.
+    scintillation: np.ndarray | float = 0.0
 
     @property
     def error(self) -> np.ndarray:
         """The flux's whole error."""
+        return np.sqrt(self.variance + self.shared_error**2 + self.scintillation)
+
+    @property
+    def photon_error(self) -> np.ndarray:
+        """The error without scintillation."""
         return np.sqrt(self.variance + self.shared_error**2)
 
 

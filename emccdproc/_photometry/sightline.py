@@ -17,6 +17,7 @@ from .._io.place import cards_of, parse_site, stated_position, stated_site
 from .._io.times.barycentre import barycentric_dates
 from .._io.times.dates import DAY
 from .._io.times.offline import offline
+from .._io.times.resolution import FrameTimes
 
 _NO_COORDINATES = "Barycentric times need the target's place on the sky: give its coordinates."
 _NO_DATE = (
@@ -82,11 +83,23 @@ class Sightline:
             warn(_NO_DATE.format(stream.name))
         if times is None or self.site is None or self.position is None:
             return {}
-        sky = _DailyCircle.of(times, self.site, self.position)
+        sky = _DailyCircle.of(times[0], (times - times[0]).sec, self.site, self.position)
         airmass = sky.airmass(sky.longitude, sky.right_ascension)
         self._warn_if_wrong(sky, airmass, stream)
         dates = barycentric_dates(times, self.site, self.position)
         return {"bjd_tdb": dates << u.day, "airmass": airmass}
+
+    def likely_airmass(self, times: FrameTimes, frames: np.ndarray) -> np.ndarray:
+        """Return the airmass of some frames: computed, or else the headers', or else 1."""
+        airmass, start = np.full(len(frames), np.nan), times.start
+        if frames.size and all(x is not None for x in (self.site, self.position, start)):
+            assert times.elapsed is not None
+            sky = _DailyCircle.of(start, times.elapsed[frames], self.site, self.position)
+            airmass = sky.airmass(sky.longitude, sky.right_ascension)
+        # A path that dips below the horizon is wrong all along.
+        if np.isnan(airmass).any() and times.airmasses is not None:
+            airmass = times.airmasses[frames]
+        return np.ones(len(frames)) if np.isnan(airmass).any() else airmass
 
     def _warn_if_wrong(self, sky: _DailyCircle, airmass: np.ndarray, stream: FrameStream) -> None:
         """Warn of a target below the horizon, or of a slip that the header's airmass shows."""
@@ -133,12 +146,15 @@ class _DailyCircle:
     declination: float
 
     @classmethod
-    def of(cls, times: Time, site: EarthLocation, position: SkyCoord) -> _DailyCircle:
+    def of(
+        cls, start: Time, seconds: np.ndarray, site: EarthLocation, position: SkyCoord
+    ) -> _DailyCircle:
         with offline():
-            middle = times[len(times) // 2].utc.copy()
+            halfway = float(seconds[len(seconds) // 2])
+            middle = (start + halfway * u.s).utc
             middle.delta_ut1_utc = 0.0  # under 0.9 s, or 14 arcseconds
             place = SkyCoord(position.icrs.ra, position.icrs.dec).transform_to(TETE(obstime=middle))
-            days = (times - middle).sec / DAY
+            days = (seconds - halfway) / DAY
             sidereal = middle.sidereal_time("apparent", "greenwich").rad + _RADIANS_PER_DAY * days
         return cls(sidereal, site.lon.rad, site.lat.rad, place.ra.rad, place.dec.rad)
 

@@ -9,11 +9,13 @@ import numpy as np
 from .._estimator.monitor import GainMonitor
 from .._field.follower import Path
 from .._field.pixels import Cube
+from .._io.binning import Binning
 from .._kernels import stacking
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
 from .field import Field
 from .flags import LightCurveFlag
+from .frame_sample import FrameSample
 from .hits import claim_outliers
 from .measure import FrameFluxes, measure
 from .psf import WIDE_RADIUS
@@ -36,7 +38,7 @@ class Columns:
 
     #: The columns of each batch's bins, by the number of its first frame.
     parts: dict[int, Part]
-    frames_per_bin: int
+    binning: Binning
     #: The bins that are wanted.
     bins: range
 
@@ -44,7 +46,7 @@ class Columns:
         dtype, combine = (np.uint8, np.bitwise_or) if name == "flags" else (np.float32, np.add)
         column = np.zeros((len(self.bins), *next(iter(self.parts.values()))[name].shape[1:]), dtype)
         for start in sorted(self.parts):
-            first = start // self.frames_per_bin - self.bins.start
+            first = int(self.binning.of(np.array(start))) - self.bins.start
             values = self.parts[start][name][max(-first, 0) :]
             rows = column[max(first, 0) :][: len(values)]
             combine(rows, values, out=rows)
@@ -62,9 +64,12 @@ class BinSums:
     """
 
     def __init__(
-        self, field: Field, frames_per_bin: int, monitor: GainMonitor, n_frames: int | None
+        self, field: Field, binning: Binning, monitor: GainMonitor, n_frames: int | None
     ) -> None:
-        self._field, self._frames_per_bin, self._monitor = field, frames_per_bin, monitor
+        self._field, self._monitor = field, monitor
+        #: It may be replaced by one that covers more frames.
+        self.binning = binning
+        self.sample = FrameSample(field.catalogue)
         self._parts: dict[int, Part] = {}
         self.statistics, self.clip, self.gain = FrameStatistics(), ClipLevel(), monitor.empty()
         #: For each wanted star, sums over the frames with the weights w of its aperture's excess e
@@ -92,12 +97,11 @@ class BinSums:
 
         Unless they are to ``keep``, the sums themselves are handed over.
         """
-        width = self._frames_per_bin
         for start, part in list(self._parts.items()):
-            if start // width + len(part["x"]) <= first_bin:
+            if self.binning.of(np.array(start)) + len(part["x"]) <= first_bin:
                 del self._parts[start]
-        bins = range(first_bin, -(-self.statistics.n_frames // width))
-        return Columns(dict(self._parts) if keep else self._parts, width, bins)
+        bins = range(first_bin, self.binning.n_groups(self.statistics.n_frames))
+        return Columns(dict(self._parts) if keep else self._parts, self.binning, bins)
 
     def _add_fluxes(
         self,
@@ -128,10 +132,11 @@ class BinSums:
             "shared_error": np.sqrt(fluxes.shared_variance),
             "missed": (kept & missed) * 1.0,
         }
-        bins = (start + np.arange(len(kept))) // self._frames_per_bin
+        self.sample.add(start, fluxes, kept & ~missed)
+        bins = self.binning.of(start + np.arange(len(kept)))
         starts = np.flatnonzero(np.diff(bins, prepend=-1))
         part = {k: np.add.reduceat(v, starts).astype(np.float32) for k, v in columns.items()}
-        if self._frames_per_bin == 1:
+        if len(starts) == len(kept) and self.binning.width == 1:
             part |= {name: np.clip(part[name], -1e4, 1e4).astype(np.float16) for name in _ROUGH}
         flags = fluxes.flags * kept[:, None]
         self._parts[start] = part | {"flags": np.bitwise_or.reduceat(flags, starts)}
@@ -150,8 +155,9 @@ class BinSums:
             step = np.abs(path[:1].to_frames(ends) - last[-1:].to_frames(ends)).max()
             jumps[0] = step > JUMP * stretch.psf.width
             frames = np.flatnonzero(last.doubtful(np.append(np.zeros(len(last)), jumps[0])))
-            first, width = start - len(last), self._frames_per_bin
-            bins = (first + frames[last.pooled[frames] > 0]) // width - first // width
+            first = start - len(last)
+            bins = self.binning.of(first + np.arange(len(last)))
+            bins = bins[frames[last.pooled[frames] > 0]] - bins[0]
             np.add.at(self._parts[first]["missed"], bins, 1)
         self._last_path = path
         return path.doubtful(jumps)

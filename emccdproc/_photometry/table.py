@@ -17,6 +17,7 @@ from .likelihood import pixel_estimator
 from .magnitudes import ZeroPoint
 from .matching import Request, search_radius
 from .patch import LOCATED_SIGMAS
+from .scintillation import Scintillation
 from .series import Gains, Series, star_series
 from .sums import Columns
 
@@ -37,13 +38,18 @@ _GLARE, _GLARING = 6.0, 10.0
 
 
 def measured_columns(
-    columns: Columns, excess: np.ndarray, n_frames: np.ndarray, field: Field, gains: Gains
+    columns: Columns,
+    excess: np.ndarray,
+    n_frames: np.ndarray,
+    field: Field,
+    gains: Gains,
+    scintillation: Scintillation,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The table's columns from ``flux`` on, and its meta. The sums are emptied to save memory."""
     catalogue, request = field.first_catalogue, field.request
     stars = [star_series(columns, n_frames, n, gains) for n in range(catalogue.n_wanted)]
-    used = columns["used"][:, 0]
-    sky = columns["sky"] / np.where(used > 0, used, np.nan)
+    used = columns["used"]
+    sky = columns["sky"] / np.where(used[:, 0] > 0, used[:, 0], np.nan)
     if catalogue.has_sky:
         level = max(catalogue.sky + float(np.median(field.pixels.dark)), 1e-3)
         estimator = pixel_estimator(conditioned_detector(field.pixels.preprocessor.model))
@@ -61,10 +67,13 @@ def measured_columns(
     _flag_wide_stars(stars, field, excess)
     _flag_glare(stars[0], field)
 
-    target, flags = stars[0], stars[0].flags | np.uint8(LightCurveFlag.LOST) * (lost | gone)
-    comparisons = [star for n, star in enumerate(stars) if n not in (0, request.check)]
+    numbers = [n for n in range(len(stars)) if n != request.check]
     # This takes most memory, so it is done before the columns take up theirs.
-    kept = _steady_comparisons([target, *comparisons], drop=request.choose_comparisons)
+    kept = _steady_comparisons([stars[n] for n in numbers], drop=request.choose_comparisons)
+    stars = [scintillation.added_to(star, used[:, n]) for n, star in enumerate(stars)]
+    del used
+    target, *comparisons = (stars[n] for n in numbers)
+    flags = target.flags | np.uint8(LightCurveFlag.LOST) * (lost | gone)
     ensemble = [comparisons[number - 1] for number in kept]
     relative = relative_flux(target, ensemble) if kept else None
     table = {
@@ -75,8 +84,10 @@ def measured_columns(
         "y": y << u.pix,
         "fwhm": fwhm << u.pix,
         "flags": flags,
+        "flux_err_photon": target.photon_error.astype(float) << u.electron,
     }
     meta = {"method": "aperture" if request.in_aperture else "weighted", "fwhm": catalogue.psf.fwhm}
+    meta |= scintillation.meta(n_frames)
     places = list(field.first_places() + complex(left, top))
     if request.check is not None:
         place = places.pop(request.check)
@@ -92,9 +103,10 @@ def measured_columns(
         table |= {
             "relative_flux": relative.flux.astype(float),
             "relative_flux_err": relative.error.astype(float),
+            "relative_flux_err_photon": relative.photon_error.astype(float),
         }
         if zero is not None:
-            table |= zero.columns("mag", table["relative_flux"], table["relative_flux_err"])
+            table |= zero.columns("mag", relative)
             given = enumerate(request.magnitudes, 1)
             meta |= {f"mag_{number}": value for number, value in given if math.isfinite(value)}
             meta["zperr"] = zero.error
@@ -130,7 +142,7 @@ def _check_columns(check: Series, ensemble: list[Series], zero: ZeroPoint | None
             f"The check star varies by {change:.1%} rms against the comparisons. Either it is "
             "variable, or a comparison is, or the target's curve has errors of that size too."
         )
-    return table if zero is None else table | zero.columns("check_mag", flux, error)
+    return table if zero is None else table | zero.columns("check_mag", relative)
 
 
 def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarray:

@@ -50,6 +50,8 @@ def define(parser: ArgumentParser) -> None:
     )
     add = parser.add_argument_group("photometry").add_argument
     add("--frames-per-bin", type=int, metavar="N", help="default: 1")
+    add("--time-bin-size", type=float, metavar="SECONDS", help="in place of --frames-per-bin")
+    add("--diameter", type=float, metavar="METRES", help="the telescope's, for scintillation")
     add("--method", choices=["auto", "weighted", "aperture"], help="auto, the default, is weighted")
     add("--aperture-radius", type=float, metavar="PIXELS", help="default: 1.6 star widths")
     add("--fwhm", type=float, metavar="PIXELS", help="needed only if no star can be seen")
