@@ -39,6 +39,7 @@ if _TYPE_CHECKING:
     from ._io.series import FrameSeries
     from ._lucky.image import lucky_image
     from ._lucky.result import LuckyResult
+    from ._night.night import night_log, reduce_night
     from ._photometry.apertures import aperture_flux
     from ._photometry.curve import find_stars, light_curve
     from ._photometry.flags import LightCurveFlag
@@ -96,9 +97,11 @@ __all__ = [
     "lucky_image",
     "master_dark",
     "master_flat",
+    "night_log",
     "outlier_table",
     "phase_groups",
     "read_result",
+    "reduce_night",
     "register_instrument",
     "simulate_frames",
     "speckle_interferometry",
@@ -131,6 +134,7 @@ _HOMES = {
     "_io.instruments": "Instrument register_instrument",
     "_lucky.image": "lucky_image",
     "_lucky.result": "LuckyResult",
+    "_night.night": "night_log reduce_night",
     "_photometry.apertures": "aperture_flux",
     "_photometry.curve": "find_stars light_curve",
     "_photometry.output": "write_light_curve",

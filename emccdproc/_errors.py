@@ -23,6 +23,10 @@ class ModelFileError(InputError):
     """A model file was given as frames."""
 
 
+class NoStarsError(InputError):
+    """The frames show no star on which they could be aligned."""
+
+
 class CalibrationError(EMCCDError, ValueError):
     """The frames cannot give a gain."""
 

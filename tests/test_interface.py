@@ -14,6 +14,7 @@ PACKAGE = Path(em.__file__).parent
 # Imports point down this list.
 LAYERS = [
     "_cli",
+    "_night",
     "plots _results",
     "_flat _lucky _photometry _speckle",
     "_counting _calibration _simulation theory",

@@ -16,6 +16,7 @@ _COMMANDS = [
     "flat",
     "count",
     "photometry",
+    "night",
     "lucky",
     "speckle",
     "simulate",

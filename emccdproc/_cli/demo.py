@@ -12,10 +12,11 @@ import emccdproc as em
 
 from .._output import check_output
 from . import files
-from .demos import double_star, eclipse, faint_field, speckle_pair
+from .demos import double_star, eclipse, faint_field, night, speckle_pair
 
 # The scene of each flag, whose name its files begin with.
 _SCENES = {"lucky": double_star, "photometry": eclipse, "speckle": speckle_pair}
+_PATIENCE = "Simulating a camera. The first run also compiles, which takes about half a minute."
 _CAMERA: dict[str, Any] = {
     "response": 200,
     "read_noise": 10,
@@ -29,16 +30,17 @@ def run(args: Namespace) -> None:
     """Simulate, calibrate, reduce and compare."""
     folder = Path(args.output).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
+    if args.night:
+        print(_PATIENCE, flush=True)
+        night.show(em.EMGainModel(**_CAMERA), args)
+        return
     names = ["darks.fits", "model.fits", "science.fits", "image.fits", "comparison.png"]
     scene = next((name for name in _SCENES if getattr(args, name)), None)
     names[3] = "curve.fits" if args.photometry else names[3]
     paths = [folder / (f"{scene}-{name}" if scene else name) for name in names]
     for path in paths:
         check_output(path, overwrite=args.overwrite)
-    print(
-        "Simulating a camera. The first run also compiles, which takes about half a minute.",
-        flush=True,
-    )
+    print(_PATIENCE, flush=True)
     camera = em.EMGainModel(**_CAMERA)
     darks = em.simulate_frames(0, camera, 1000, shape=(96, 96), exposure=0.02, seed=1)
     files.write_result(darks, paths[0], overwrite=True)

@@ -10,7 +10,7 @@ from pathlib import Path as Folder
 import numpy as np
 from astropy.io import fits
 
-from .._errors import AlignmentWarning, InputError, warn
+from .._errors import AlignmentWarning, InputError, NoStarsError, warn
 from .._estimator.flicker import SkyProbe
 from .._estimator.recipe import Recipe
 from .._estimator.sums import PixelSums
@@ -98,7 +98,7 @@ def count_aligned(
     statistics, lost_frames = found.statistics, np.concatenate(lost)
     preprocessor.cosmic_rays.require_frames(statistics)
     if not maps.n_frames:
-        raise InputError(
+        raise NoStarsError(
             f"No star can be followed in {stream.name}, so the frames cannot be aligned. Check the "
             "frames and the model, or leave out align."
         )

@@ -13,4 +13,5 @@ def define(parser: ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--photometry", action="store_true", help="measure an eclipse under passing cloud")
     add("--speckle", action="store_true", help="measure a close pair by speckle interferometry")
+    add("--night", action="store_true", help="reduce a folder of runs, darks and flats")
     add("--lucky", action="store_true", help="split a close double by lucky imaging")

@@ -11,7 +11,7 @@ def add_instruments(group: Any) -> None:
     group.add_argument("--instruments", metavar="FILE", help="TOML file of header keywords")
 
 
-def add_layout(parser: ArgumentParser) -> Any:
+def add_layout(parser: ArgumentParser, *, unit: bool = True) -> Any:
     """Where the frames are in their files, and their unit. Return the group."""
     group = parser.add_argument_group("files", "For files that do not say, or that hold more.")
     add = group.add_argument
@@ -21,7 +21,8 @@ def add_layout(parser: ArgumentParser) -> Any:
     add("--raw-shape", type=int, nargs=2, metavar=("NY", "NX"), help="of frames with no header")
     add("--raw-dtype", metavar="TYPE", help="their type; default: uint16; big-endian: '>u2'")
     add("--raw-offset", type=int, metavar="BYTES", help="before the first of them; default: 0")
-    add("--unit", choices=["adu", "electron"], help="of the samples, whatever the header says")
+    if unit:
+        add("--unit", choices=["adu", "electron"], help="of the samples, whatever the header says")
     return group
 
 

@@ -1,0 +1,76 @@
+"""What names say of a file's frames, and safe forms of text from headers."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from pathlib import PurePath
+
+from .._io.files import unpacked_name
+
+_KINDS = {
+    "dark": r"(master)?(darks?|darkflats?|flatdarks?)",
+    "bias": r"(master)?bias(es)?",
+    "flat": r"(master|dome|sky|twi|twilight|lamp)?flat(field)?s?",
+}
+# The words that may stand beside a kind without making the whole a target's name, as "Doodad" does
+# in "Dark Doodad". Those of one or two letters are units, filters and abbreviations.
+_DESCRIPTIVE = re.compile(
+    r".{1,2}|dome|sky|twi(light)?|lamp|field|frames?|evening|morning|dusk|dawn|start|end|before|"
+    r"after|(em)?gain|exp|m?sec|mhz|bin|conv|run|cube|raw|cal(ib)?|long|short|high|low|clear"
+)
+_DATE = re.compile(r"\d{4}-?\d\d-?\d\d[-_T ]\d\d([-_:.h]?\d\d){2}(\.\d+)?")
+_COUNTER = re.compile(r"(.*?)([-_. ]*)(\d+)", re.DOTALL)
+# Leaves room, within the 255 bytes of a file's name, for three such parts and an ending.
+_LONGEST_PART = 48
+
+
+def kind_in(name: str, *, known: str = "", strict: bool = True) -> str | None:
+    """Return "dark", "bias" or "flat" if a name says so.
+
+    The words of ``known``, such as the target and the filter, are passed over. If ``strict``, all
+    the other words must describe the frames.
+    """
+    words = [word for word in _words(name) if word not in _words(known)]
+    kinds = {w: kind for w in words for kind, form in _KINDS.items() if re.fullmatch(form, w)}
+    if strict and not all(word in kinds or _DESCRIPTIVE.fullmatch(word) for word in words):
+        return None
+    return next((kind for kind in _KINDS if kind in kinds.values()), None)
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
+
+
+def stem_of(path: str) -> str:
+    """Return a file's name without its folder and its endings."""
+    return PurePath(unpacked_name(path)).stem.removesuffix(".ome")
+
+
+def split_counter(stem: str, *, sure: bool) -> tuple[str, int | None]:
+    """Return a name without its date and its running number, and that number.
+
+    Unless the caller is ``sure`` that the files are numbered, a number must be set apart or padded
+    with zeros: M31 and M32 are two targets.
+    """
+    stem = _DATE.sub("", stem).strip("-_. ")
+    match = _COUNTER.fullmatch(stem)
+    if match and (sure or match[2] or not match[1] or match[3][0] == "0"):
+        return match[1], int(match[3])
+    return stem, None
+
+
+def comparable(name: str) -> str:
+    """Return a target's name without case, blanks, hyphens and underscores."""
+    return re.sub(r"[\s_-]", "", name).casefold()
+
+
+def printable(text: object) -> str:
+    """Return text on one line, with escapes for control characters and undecodable bytes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(str(text).split()))
+
+
+def file_name_part(text: str) -> str:
+    """Return text in ASCII letters, digits, plus signs and hyphens, which any file system takes."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return re.sub(r"[^A-Za-z0-9+]+", "-", plain)[:_LONGEST_PART].strip("-+")
