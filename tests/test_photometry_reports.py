@@ -195,3 +195,18 @@ def test_the_occultation_layouts_take_a_calibrated_curve(curve, tmp_path):
     assert "signal-comparison2,signal-check\n" in (tmp_path / "a.csv").read_text()
     em.write_light_curve(curve, tmp_path / "a.dat", format="sora")
     np.testing.assert_allclose(np.loadtxt(tmp_path / "a.dat")[:, 1], curve["relative_flux"], 1e-6)
+
+
+def test_bins_of_a_duration_in_every_format(frames, tmp_path):
+    starts = 0.25 * np.arange(100) + 30 * (np.arange(100) >= 60)
+    series = em.FrameSeries(frames[:100], times=START + starts * u.s, exposure=0.1, stamp="start")
+    curve = calibrated(series, [FIRST, SECOND], time_bin_size=1.9, diameter=1, exclude=[60])
+    assert len(set(curve["n_frames"])) > 1
+    expected = (86390 + starts[curve["first_frame"]]) % 86400
+    np.testing.assert_allclose(pyote(curve, tmp_path)[1], expected, atol=2e-6, rtol=0)
+    dates = report(curve, tmp_path, star_id="SS Cyg", filter="V")["date"].astype(float)
+    np.testing.assert_allclose(dates, curve["time"].jd, atol=1e-8, rtol=0)
+    for suffix in ("ecsv", "fits"):
+        em.write_light_curve(curve, tmp_path / f"a.{suffix}")
+        again = em.read_result(tmp_path / f"a.{suffix}")
+        assert all(np.all(again[n] == curve[n]) for n in ("n_frames", "flux_err_photon", "mag"))
