@@ -66,5 +66,5 @@ def run(folder):
         times = best_times(calls, 1, time.process_time)
         ratio = times["night"] / times["singles"]
         report(f"{label}: time over the commands' with --plot", ratio, most=1.2)
-        report(f"{label}: the same without --plot", times["night"] / times["bare"])
+        report(f"{label}: the same without --plot", times["night"] / times["bare"], most=1.2)
         report(f"{label}: a second call over the first", times["again"] / times["night"])

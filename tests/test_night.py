@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 from html.parser import HTMLParser
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from astropy.table import QTable
 import emccdproc as em
 from emccdproc._cli import main
 from emccdproc._night import steps
+from emccdproc._night.store import opened_store
 from emccdproc._simulation.scenes import star_field
 
 SHAPE = (48, 48)
@@ -305,6 +307,8 @@ def test_a_second_call_redoes_only_what_changed(night):
     (raw / "targets.csv").write_text(TARGETS.replace("12,5", "11,5"))
     assert redone() == {"curveW"}
     assert redone(frames_per_bin=10) == {"curveW"}
+    assert redone(time_bin_size=2, diameter=0.5) == {"curveW"}
+    assert list(em.read_result(out / curve)["n_frames"]) == [20] * 6
     write(raw / "wd_3.fits", FIELD * RESPONSE, 60, 3618, OBJECT="WD 1", FILTER="V")
     assert redone() == {"imageW", "curveW"}
     assert len(em.read_result(out / curve)) == 180
@@ -347,6 +351,22 @@ def test_a_killed_call_is_taken_up_again(night):
     assert changed(out, before) <= {f"{WD}_curve.ecsv"}
     np.testing.assert_array_equal(em.read_result(out / f"{WD}_curve.ecsv")["flux"], expected)
     assert not list(out.glob(".*partial*"))
+
+
+def test_ctrl_c_leaves_a_log_of_what_was_done(night, monkeypatch):
+    _, out, again = night
+    (out / f"{BLANK}_image.fits").unlink()
+    monkeypatch.setattr(steps, "count_photons", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        again()
+    assert list(QTable.read(out / "log.ecsv")["status"]) == ["ok"] * 4 + ["planned"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs flock")
+def test_two_calls_do_not_share_a_folder(night):
+    _, out, again = night
+    with opened_store(out, (), overwrite=False), pytest.raises(em.EMCCDError, match="Another"):
+        again()
 
 
 def test_progress_and_a_cluster(night):

@@ -33,7 +33,7 @@ from .targets import read_targets
 MAX_GAP = 300.0
 _CALIBRATION = ("conversion_gain", "nominal_gain")
 _SHARED = ("mask", "overscan", "trim", "drift", "cosmic_rays")
-_CURVE = ("frames_per_bin", "site")
+_CURVE = ("frames_per_bin", "time_bin_size", "diameter", "site")
 
 
 def night_log(folder: PathLike | FrameSeries, *, max_gap: Any = MAX_GAP) -> QTable:
@@ -72,6 +72,8 @@ def reduce_night(
     drift: str | None = "frame",
     cosmic_rays: bool = True,
     frames_per_bin: int = 1,
+    time_bin_size: Any = None,
+    diameter: Any = None,
     site: Any = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -97,7 +99,7 @@ def reduce_night(
         As in `calibrate_gain`, for all darks.
     mask, overscan, trim, drift, cosmic_rays, threads, client
         As in `count_photons`, for all runs.
-    frames_per_bin, site
+    frames_per_bin, time_bin_size, diameter, site
         As in `light_curve`.
     overwrite : bool
         Replace files that have the names of results, but that no earlier call wrote or that were

@@ -28,6 +28,8 @@ def define(parser: ArgumentParser) -> None:
     add("--nominal-gain", type=float, metavar="GAIN", help="the EM gain set; 1: no multiplication")
     add = parser.add_argument_group("light curves").add_argument
     add("--frames-per-bin", type=int, default=1, metavar="N", help="default: 1")
+    add("--time-bin-size", type=float, metavar="SECONDS", help="bins of this duration instead")
+    add("--diameter", type=float, metavar="METRES", help="of the telescope, for scintillation")
     add("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help="degrees east and north")
     add_layout(parser, unit=False)
     parser.set_defaults(unit=None)
