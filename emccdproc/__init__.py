@@ -43,6 +43,7 @@ if _TYPE_CHECKING:
     from ._photometry.apertures import aperture_flux
     from ._photometry.curve import find_stars, light_curve
     from ._photometry.flags import LightCurveFlag
+    from ._photometry.follow import follow_light_curve
     from ._photometry.output import write_light_curve
     from ._results import read_result, write_result
     from ._simulation.frames import simulate_frames
@@ -91,6 +92,7 @@ __all__ = [
     "count_photons",
     "expected_uncertainty",
     "find_stars",
+    "follow_light_curve",
     "frame_counts",
     "frame_times",
     "light_curve",
@@ -137,6 +139,7 @@ _HOMES = {
     "_night.night": "night_log reduce_night",
     "_photometry.apertures": "aperture_flux",
     "_photometry.curve": "find_stars light_curve",
+    "_photometry.follow": "follow_light_curve",
     "_photometry.output": "write_light_curve",
     "_photometry.flags": "LightCurveFlag",
     "_results": "read_result write_result",

@@ -314,3 +314,12 @@ def test_expectations_leave_out_the_point_but_follow_a_flare():
     assert own.sum() < 10
     assert expected[9003:9397].min() > 30
     assert expected[8900:8997].max() < 7
+
+
+def test_stars_that_share_columns_are_no_warm_columns():
+    y, x = np.indices((56, 60))
+    stars = {(14, 14): 1000, (44, 14): 2000, (14, 40): 1500, (44, 40): 500}
+    light = sum(f * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 4) for (a, b), f in stars.items())
+    model = em.EMGainModel(response=100, read_noise=10, bias=500)
+    frames = em.simulate_frames(0.1 + light / (4 * np.pi), model, 100, seed=1)
+    assert not em.light_curve(frames, model, (14, 14), comparisons=[(44, 14)])["flags"].any()

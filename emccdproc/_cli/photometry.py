@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ import emccdproc as em
 from .._errors import InputError
 from .._io.header import leniently
 from .._output import atomic_output
+from .._photometry.live_table import LiveTable
 from .._photometry.output import output_format
 from . import aavso, files
+from .following import INTERVAL, Updates, keeping_on_interrupt
 from .place import on_the_sky
 from .reduction import prepare, refuse
 from .terminal import dask_client, progress_line
@@ -31,11 +34,13 @@ _CHART_INCHES = 9
 def run(args: Namespace) -> None:
     """Write the light curve, or the list of stars."""
     layout = output_format(args.output, args.format)
+    if layout == "aavso":
+        refuse(args, ("follow",), "for a report to the AAVSO, which needs the finished run")
     given = [*(args.comparison or []), *map(on_the_sky, args.comparison_sky or [])]
     if args.list_stars:
         others = ("comparison", "comparison_sky", "auto_comparisons", "no_tracking", "coordinates")
         refuse(args, (*_OPTIONS, *others, "motion", "format", "scheduler"), "with --list-stars")
-        refuse(args, ("check_sky",), "with --list-stars")
+        refuse(args, ("check_sky", "follow"), "with --list-stars")
         if args.follow_gain == "yes":
             refuse(args, ("follow_gain",), "with --list-stars")
     elif args.auto_comparisons:
@@ -53,20 +58,50 @@ def run(args: Namespace) -> None:
         return
     options |= {name: getattr(args, name) for name in _OPTIONS if getattr(args, name) is not None}
     with dask_client(args.scheduler) as client, progress_line() as progress:
-        curve = em.light_curve(
-            stream,
-            model,
-            target,
-            comparisons="auto" if args.auto_comparisons else given,
-            track=not args.no_tracking,
-            motion=motion,
-            coordinates=coordinates,
-            client=client,
-            progress=progress,
-            **options,
-        )
+        options |= {
+            "comparisons": "auto" if args.auto_comparisons else given,
+            "track": not args.no_tracking,
+            "motion": motion,
+            "coordinates": coordinates,
+            "client": client,
+            "progress": progress,
+        }
+        if args.follow is None:
+            curve = em.light_curve(stream, model, target, **options)
+        else:
+            write = partial(em.write_light_curve, format=layout, overwrite=True)
+            curve, args.overwrite = _followed(args, model, target, options, layout, write), True
     print(summary(curve))
     write_curve(curve, args.output, args.plot, layout, overwrite=args.overwrite, **vars(submission))
+
+
+def _followed(
+    args: Namespace, model: Any, target: Any, options: dict[str, Any], layout: str, write: Any
+) -> QTable:
+    """Replace the outputs while the run grows, and return its final curve."""
+    frames = files.science_series(args, args.frames)
+    curves = em.follow_light_curve(
+        frames, model, target, timeout=args.follow, interval=INTERVAL, **options
+    )
+    table, updates, latest = LiveTable(args.output, layout, write), Updates(args), list[QTable]()
+
+    def draw(plots: Any, fig: Any) -> None:
+        plots.photometry_figure(latest[0], fig=fig)
+
+    def save() -> str:
+        if not latest:
+            return ""
+        table.replace(latest[0])
+        print(f"Wrote {args.output}, with the first {latest[0]['n_frames'].sum()} frames")
+        files.write_figure(args.plot, draw, overwrite=True)
+        return str(latest[0].meta.get("warnings", ""))
+
+    with keeping_on_interrupt(save):
+        for curve in curves:
+            latest[:] = [curve]
+            if curve.meta.get("provisional"):
+                updates.show(curve["n_frames"].sum(), partial(table.replace, curve), draw)
+    return latest[0]
 
 
 def write_curve(

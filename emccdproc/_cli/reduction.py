@@ -19,6 +19,7 @@ from .._preprocess.checks import check_countable, check_darks
 from . import files
 from .camera import with_effects
 from .flags.effects import given_effects
+from .following import first_frames
 from .outputs import keep
 from .terminal import progress_line
 
@@ -31,7 +32,10 @@ def prepare(
     """The frames, strategy and model, and the options that all tasks share."""
     files.load_instruments(args.instruments)
     strategy = _chosen_strategy(args, light)
-    stream = files.open_science(args, same_exposure=same_exposure)
+    if getattr(args, "follow", None) is None:
+        stream = files.open_science(args, same_exposure=same_exposure)
+    else:
+        stream = first_frames(args)
     check_countable(stream)
     darks = files.open_darks(args)
     # A file may stand for others, which a cluster's workers would open unseen.

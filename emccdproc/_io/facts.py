@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -62,21 +63,42 @@ class Facts:
         self, sources: Iterable[Source], read_mask: Callable[[Any], np.ndarray]
     ) -> Iterator[Source]:
         """The sources, with these facts in the place of their own."""
-        mask = None if self.mask is None else read_mask(self.mask)
-        clock, at = _Clock(self), 0
-        for source in sources:
-            known = {"exposure": self.exposure, "cycle": self.cycle}
-            settings = replace(source.settings, **{k: v for k, v in known.items() if v})  # type: ignore[arg-type]
-            source = replace(source, settings=settings, unit_label=self.unit or source.unit_label)
-            source.timing = clock.timing(source, at)
-            if mask is not None:
-                source.piece = _masked(source, mask, at)
-            at += source.n_frames
-            yield source
+        in_turn = self.in_turn(read_mask)
+        yield from map(in_turn.apply, sources)
+        mask, at = in_turn.mask, in_turn.n_frames
         if self.times is not None and len(_offsets(self.times)) != at:
             raise InputError(f"There are {len(_offsets(self.times))} times for {at} frames.")
         if mask is not None and len(mask) not in (1, at):
             raise InputError(f"The mask has {len(mask)} frames, but there are {at}.")
+
+    def in_turn(self, read_mask: Callable[[Any], np.ndarray]) -> FactsInTurn:
+        """Return what applies these facts to one source after another."""
+        return FactsInTurn(self, None if self.mask is None else read_mask(self.mask))
+
+
+class FactsInTurn:
+    """Is given the sources of one series in order. A copy can try out the next one."""
+
+    def __init__(self, facts: Facts, mask: np.ndarray | None) -> None:
+        self._facts, self._clock, self.mask, self.n_frames = facts, _Clock(facts), mask, 0
+
+    def copy(self) -> FactsInTurn:
+        """Return one that goes on from here, and leaves this one as it is."""
+        other = copy.copy(self)
+        other._clock = copy.copy(self._clock)
+        return other
+
+    def apply(self, source: Source) -> Source:
+        """Return the next source, with the facts in the place of its own."""
+        facts = self._facts
+        known = {"exposure": facts.exposure, "cycle": facts.cycle}
+        settings = replace(source.settings, **{k: v for k, v in known.items() if v})  # type: ignore[arg-type]
+        source = replace(source, settings=settings, unit_label=facts.unit or source.unit_label)
+        source.timing = self._clock.timing(source, self.n_frames) if facts else source.timing
+        if self.mask is not None:
+            source.piece = _masked(source, self.mask, self.n_frames)
+        self.n_frames += source.n_frames
+        return source
 
 
 class _Clock:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import glob
 import os
 import re
+from collections.abc import Container
 from pathlib import PurePath
 from typing import Any
 
@@ -24,23 +25,30 @@ def split_extension(path: str) -> tuple[str, str | None]:
     return path, None
 
 
-def find_files(given: Any, *, raw: bool = False) -> list[str]:
-    """The files that a path, folder or glob stands for. With ``raw``, a folder's bare samples."""
+def find_files(given: Any, *, raw: bool = False, known: Container[str] = ()) -> list[str]:
+    """The files that a path, folder or glob stands for. With ``raw``, a folder's bare samples.
+
+    The ``known`` files of a folder or glob are left out.
+    """
+
+    def in_order(files: list[str]) -> list[str]:
+        return natural_order(_without_copies([file for file in files if file not in known]))
+
     path = os.path.expanduser(os.fsdecode(given))
     if os.path.isdir(path):
         if files := _in_folder(path, raw):
-            return natural_order(_without_copies(files))
+            return in_order(files)
         raise FileError(f"{path} is a folder with no {NAMES} files.")
     if os.path.exists(split_extension(path)[0]):
         return [path]
     if not re.search(r"[*?[]", path):
         raise FileError(f"{path}: no such file or folder.")
     if files := _matches(path):
-        return natural_order(_without_copies(files))
+        return in_order(files)
     if match := _CHOSEN_PART.fullmatch(path):  # the same part of each file
         files = _in_folder(match[1], raw) if os.path.isdir(match[1]) else _matches(match[1])
         if files:
-            return [f"{file}[{match[2]}]" for file in natural_order(_without_copies(files))]
+            return [f"{file}[{match[2]}]" for file in in_order(files)]
     raise FileError(f"{path} matches no files.")
 
 
@@ -63,7 +71,8 @@ def _without_copies(files: list[str]) -> list[str]:
 
 def _in_folder(folder: str, raw: bool) -> list[str]:
     """Cameras' own files; or, if there are none, files of the formats that hold anything."""
-    paths = [os.path.join(folder, name) for name in os.listdir(folder) if name[0] != "."]
+    with os.scandir(folder) as entries:
+        paths = [entry.path for entry in entries if entry.name[0] != "." and not entry.is_dir()]
     ranks = [
         [form for form in FORMATS if form.name == "raw" and raw],
         [form for form in FORMATS if not form.general_purpose],
@@ -71,7 +80,7 @@ def _in_folder(folder: str, raw: bool) -> list[str]:
     ]
     for formats in ranks:
         suffixes = tuple(suffix for form in formats for suffix in form.suffixes)
-        if files := [p for p in paths if p.lower().endswith(suffixes) and not os.path.isdir(p)]:
+        if files := [p for p in paths if p.lower().endswith(suffixes)]:
             return files
     return []
 

@@ -47,6 +47,8 @@ class Parser:
         """The sources in order. An iterator is advanced only as they are asked for."""
         if isinstance(frames, _PATH):
             yield from self._files(find_files(frames, raw=choices.shape is not None), choices)
+        elif isinstance(frames, Source):
+            yield frames
         elif isinstance(frames, FrameSeries):
             yield from self._series(frames, name, choices)
         elif hasattr(frames, "files_filtered"):
@@ -114,15 +116,15 @@ class Parser:
         if not facts:
             yield from entries
         elif not is_finite_collection(frames):
-            yield from facts.apply(flattened(entries), self._read_mask)
+            yield from facts.apply(flattened(entries), self.read_mask)
         else:
             listed = list(entries)
             if any(isinstance(entry, Sequential) for entry in listed):  # its frames are uncounted
-                yield Sequential(lambda: facts.apply(flattened(listed), self._read_mask))
+                yield Sequential(lambda: facts.apply(flattened(listed), self.read_mask))
             else:
-                yield from facts.apply(flattened(listed), self._read_mask)
+                yield from facts.apply(flattened(listed), self.read_mask)
 
-    def _read_mask(self, mask: Any) -> np.ndarray:
+    def read_mask(self, mask: Any) -> np.ndarray:
         """A cube of one frame or more."""
         if not isinstance(mask, _PATH):
             cube = np.asarray(mask) != 0
@@ -185,7 +187,7 @@ def is_finite_collection(frames: Any) -> bool:
         return is_finite_collection(unpack(frames)[0])
     if isinstance(frames, list | tuple) and not _holds_numbers(frames):
         return all(map(is_finite_collection, frames))
-    simple = _PATH | list | tuple | set | frozenset | np.ndarray
+    simple = _PATH | Source | list | tuple | set | frozenset | np.ndarray
     return isinstance(frames, simple) or hasattr(frames, "files_filtered") or _is_array(frames)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._detector.model import conditioned_detector
-from .._errors import InputError
+from .._errors import NoStarsError
 from .._field.follower import WANTED_SIGMAS, Follower, Path, mean_image
 from .._field.pixels import Cube, Pixels, noise_of
 from .._field.seed import first_stars
@@ -158,9 +158,9 @@ class Field:
     def start(self, name: str) -> None:
         """Finish learning, and go back to the start of the run."""
         if self._stack is None:
-            raise InputError(f"{name} has no usable frames at its start.")
+            raise NoStarsError(f"{name} has no usable frames at its start.")
         if not self.seen and (self.request.fwhm is None or not self.request.positions):
-            raise InputError(
+            raise NoStarsError(
                 f"No star can be seen in the {self._stack.n_frames} frames of {name} that were "
                 "searched. Check the frames and the model. To measure a fixed position, give the "
                 "fwhm."

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser
 
-from .shared import add_place, add_reduction
+from .shared import add_follow, add_place, add_reduction
 
 SUMMARY = "measure the flux in frames"
 
@@ -25,3 +25,4 @@ def define(parser: ArgumentParser) -> None:
     add("--epoch", help="of phase 0: a date in UTC, a JD or MJD; default: the first frame's start")
     add("--period-derivative", type=float, metavar="PDOT", help="in seconds per second")
     add_place(parser)
+    add_follow(parser)

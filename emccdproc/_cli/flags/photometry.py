@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from .shared import add_place, add_reduction
+from .shared import add_follow, add_place, add_reduction
 
 SUMMARY = "measure a star's light curve, or list the stars to choose from"
 
@@ -60,6 +60,7 @@ def define(parser: ArgumentParser) -> None:
     formats = ["ecsv", "csv", "fits", "pyote", "sora", "aavso"]
     add("--format", choices=formats, help="default: by the name")
     add_place(parser)
+    add_follow(parser)
     add = parser.add_argument_group("--format aavso", "It also needs --magnitudes.").add_argument
     add("--observer", metavar="CODE", help="your AAVSO observer code")
     add("--star-id", metavar="NAME", help="the target's name or AUID; default: the header's object")

@@ -122,3 +122,13 @@ def add_place(parser: ArgumentParser) -> None:
         metavar=("RA", "DEC"),
         help="of the target: degrees, or 13:45:01.2 +21:03:07",
     )
+
+
+def add_follow(parser: ArgumentParser) -> None:
+    """Add the flag for a run that is still being written."""
+    parser.add_argument(
+        "--follow",
+        type=float,
+        metavar="SECONDS",
+        help="keep the outputs up to date while the run grows; end when it has not for so long",
+    )

@@ -231,6 +231,9 @@ def _ends_unwritten(file: IO[bytes], hdu: HDU) -> bool:
     file.seek(hdu.offset)
     if file.read(size).count(0) >= 0.55 * size:
         return False
+    # With BZERO, zero bytes are a level that the last two samples hardly ever have. They show a
+    # frame that is only partly written.
+    size = min(size, 4) if hdu.encoding.zero == 32768 and _frame_bytes(hdu) > 4 else size
     file.seek(hdu.end - size)
     return file.read(size).count(0) == size
 
