@@ -52,15 +52,15 @@ def assert_close(live, final):
     np.testing.assert_array_equal(live["first_frame"], rows["first_frame"])
 
 
-@pytest.mark.parametrize("frames_per_bin", [1, 7])
+@pytest.mark.parametrize("bins", [{}, {"frames_per_bin": 7}, {"time_bin_size": 0.6}])
 @pytest.mark.parametrize("room_set_aside", [False, True])
-def test_a_cube_that_grows(whole, monkeypatch, room_set_aside, frames_per_bin):
+def test_a_cube_that_grows(whole, monkeypatch, room_set_aside, bins):
     monkeypatch.setattr(follow, "REVISED_ROWS", 20)
     read, plain = [], stored.Stored.read
     monkeypatch.setattr(
         stored.Stored, "read", lambda s, *a: read.append(s.shape[0]) or plain(s, *a)
     )
-    options = STARS | {"frames_per_bin": frames_per_bin}
+    options = STARS | bins
     final = em.light_curve("whole.fits", CAMERA, **options)
     curves = em.follow_light_curve("run.fits", CAMERA, timeout=0, interval=0, **options)
     with open("run.fits", "wb", buffering=0) as file:
