@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from astropy.nddata import CCDData
 
 import emccdproc as em
@@ -62,6 +63,22 @@ def test_photon_transfer(real_data):
         )
     assert model.response.value == pytest.approx(23, rel=0.04)
     assert model.em_gain == pytest.approx(89, rel=0.04)
+
+
+@pytest.mark.parametrize("setting", [5, 25, 100, 300])
+def test_a_lamp_of_known_flux(real_data, setting):
+    """The lamp gives 369.9 electrons without multiplication. Each gain comes from the noise."""
+    frames, bias, noise = (
+        fits.getdata(real_data / "lanl_ladder.fits", f"{name}{setting}")
+        for name in ("G", "BIAS", "NOISE")
+    )
+    model = em.calibrate_photon_transfer(
+        [frames], bias=bias, read_noise=float(noise.mean()), conversion_gain=3.86
+    )
+    image = em.count_photons(frames, model)
+    # The variance of 45,000 samples gives the gain to about 1 %, which outweighs the photon noise.
+    assert image.meta["EMCALREL"] < 0.015
+    assert image.data.mean() == pytest.approx(369.9, rel=3 * image.meta["EMCALREL"])
 
 
 @pytest.mark.parametrize(
