@@ -22,20 +22,27 @@ from .speckles import Companion, SpeckleAligner, speckle_width
 from .validation import Aligner, Trial
 
 METHODS = ("auto", "star", "reference")
-#: A trial takes the first frames up to so many samples, but a number of frames within this range.
+#: A trial alignment uses as many of the first frames as hold this number of samples, within these
+#: limits on the number of frames. That bounds its time and memory.
 _TRIAL_SAMPLES, _TRIAL_FRAMES = 1 << 21, (12, 128)
 #: With fewer frames than this, the noise of a trial is unknown.
 _LEAST_TRIAL_FRAMES = 4
-#: Frames hold speckle if they differ from their aligned mean by this share of its power. Simulated
-#: planets and galaxies gave up to 0.04, stars 0.4 to 0.5, and a blend of eight patterns 0.1.
+#: Frames are taken to show speckle if their variance about their aligned mean is at least this
+#: fraction of that mean's power. Simulated planets and galaxies gave up to 0.04, stars 0.4 to 0.5,
+#: and a blend of eight speckle patterns 0.1.
 _SPECKLE_CONTRAST = 0.2
 #: The sharpest detail that an extended target is taken to have, as a FWHM in pixels.
 _FINEST_DETAIL = 2.0
+#: A reference image is preferred to the brightest speckle if it gives this many times the detail
+#: (`Trial.detail_over`), with less than this fraction of the error in position.
+_SHARPER_DETAIL, _SHARPER_ERROR = 2, 0.7
+#: The same two limits for frames without speckle, where a smooth target has little detail to gain.
+_SMOOTH_DETAIL, _SMOOTH_ERROR = 0.98, 0.9
 
 
 @dataclass(frozen=True)
 class Alignment:
-    """The guide and its aligner. Threads and workers share it."""
+    """The guide and the aligner that locates it in each frame. Threads and workers share it."""
 
     guide: Guide
     aligner: Aligner
@@ -57,11 +64,11 @@ class Alignment:
     def windows(
         self, preprocessor: Preprocessor, batch: Batch, frames: np.ndarray | None = None
     ) -> np.ndarray:
-        """The cleaned windows of a batch's frames."""
+        """Return the part of each frame around the guide (its window), after `clean`."""
         return self.clean(self.guide.windows(preprocessor, batch, frames))
 
     def clean(self, windows: np.ndarray) -> np.ndarray:
-        """Windows less their sky, with gaps and spikes mended."""
+        """Return windows with the sky subtracted, gaps filled and spikes removed."""
         return cleaned(windows, self.guide.bad, self.guide.sky, self.fwhm)
 
 
@@ -88,7 +95,10 @@ def choose_alignment(
     radius: float | None,
     between_pixels: bool,
 ) -> tuple[Alignment, FirstFrames]:
-    """Find the guide and try the ways of aligning on it. What the user gave is kept."""
+    """Find the guide, try the ways of aligning on it, and return the best with its trial.
+
+    ``guide``, ``fwhm`` and ``radius`` are measured from the first frames where they are `None`.
+    """
     shape = preprocessor.geometry.trimmed_shape
     if fwhm is not None and fwhm > max(shape):
         raise InputError(
@@ -145,6 +155,7 @@ def _no_star(stream: FrameStream, which: str) -> InputError:
 
 
 def _for_trial(cube: np.ndarray) -> np.ndarray:
+    """Return as many of the first windows as a trial alignment uses."""
     return cube[: int(np.clip(_TRIAL_SAMPLES // cube[0].size, *_TRIAL_FRAMES))]
 
 
@@ -153,11 +164,11 @@ def _trial(aligner: Aligner, cube: np.ndarray) -> Trial | None:
 
 
 def _is_extended(guide: Guide, cube: np.ndarray, on_speckle: Trial) -> bool:
-    """Whether a reference image aligns these windows better than their brightest speckle does.
+    """Return whether a reference image aligns the windows better than the brightest speckle.
 
-    It must place the frames more surely, and give a far sharper image. A smooth target has little
-    detail to gain: there it is enough to lose none, if the frames hold no speckles. That can only
-    be told where they are placed to a pixel.
+    The reference must give smaller errors in position and a much sharper image. A smooth target has
+    little detail to gain, so it is enough that none is lost, provided that the frames show no
+    speckle. Testing for speckle needs positions that are good to a pixel.
     """
     cube = _for_trial(cube)
     reference = ReferenceAligner.build(cube, guide.centre, guide.radius)
@@ -165,14 +176,14 @@ def _is_extended(guide: Guide, cube: np.ndarray, on_speckle: Trial) -> bool:
     if on_speckle.has_core_above(trial):
         return False
     detail = trial.detail_over(on_speckle)
-    if detail > 2 and trial.error < 0.7 * on_speckle.error:
+    if detail > _SHARPER_DETAIL and trial.error < _SHARPER_ERROR * on_speckle.error:
         return True
-    if detail < 0.98 or trial.error >= min(0.9 * on_speckle.error, 1):
+    if detail < _SMOOTH_DETAIL or trial.error >= min(_SMOOTH_ERROR * on_speckle.error, 1):
         return False
     moves = np.rint(guide.centre - reference.locate(cube)).astype(int)[:, ::-1]
     aligned = shifted(cube, moves, 0)
     mean = aligned.mean(axis=0)
     aligned -= mean
-    # Products of neighbours, as a pixel's own square holds its photon noise.
+    # The product of adjacent pixels measures power without the photon noise that a square includes.
     varying = np.mean(aligned[:, 1:] * aligned[:, :-1])
     return bool(varying < _SPECKLE_CONTRAST * np.mean(mean[1:] * mean[:-1]))

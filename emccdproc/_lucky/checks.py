@@ -12,12 +12,12 @@ from .companions import MOST_COMPANIONS
 from .measures import fair_brightness
 from .validation import Trial
 
-#: In pixels rms. Moving by whole pixels errs by as much, so smaller errors do no harm.
+#: The rms error in position, in pixels, that does no harm: rounding to whole pixels adds as much.
 _HARMLESS_ERROR = 0.3
-#: The excess of the guide star's core that draws a warning; and the same for a close pair, whose
-#: flux ratio errs by up to one and a half times as much.
+#: The `core_inflation` above which a warning is given, for a single star and for a close pair. A
+#: pair's limit is lower because its flux ratio errs by up to 1.5 times the inflation.
 _MOST_INFLATION, _MOST_PAIR_INFLATION = 0.2, 0.07
-#: The inflation changes little with the number of frames kept, and is measured on at least these.
+#: The inflation is measured on at least this many frames. It changes little with the number kept.
 _INFLATION_FRAMES = 50
 #: Closer than this many speckle widths, each star lies on the other's first diffraction ring.
 _BLENDED = 1.8
@@ -25,10 +25,11 @@ _USE_SPECKLE = "Measure it with speckle_interferometry (emccdproc speckle)."
 
 
 def core_inflation(measures: np.ndarray, quality: np.ndarray, n_kept: int) -> float:
-    """The share by which the guide star's own photon noise raises its core in the image.
+    """Return the fraction by which photon noise brightens the guide's core in the lucky image.
 
-    A photon is real light of the core if the frame would have been kept, and moved to the same
-    place, without it. The limit for keeping is softened, as few frames lie right at it.
+    Selection and alignment favour frames in which noise happens to raise the core. A photon counts
+    as real light of the core if the frame would have been kept, and given the same shift, without
+    it. The cut in quality is replaced by a ramp, because few frames lie exactly at the cut.
     """
     usable = np.isfinite(quality)
     without = (measures["sharpness"] - measures["sharpness_drop"])[usable]
@@ -48,7 +49,7 @@ def core_inflation(measures: np.ndarray, quality: np.ndarray, n_kept: int) -> fl
 
 def check_alignment(alignment: Alignment, first: FirstFrames, inflation: float, name: str) -> None:
     """Give the one warning that matters most, if any applies."""
-    message = _noise(alignment, first, name) or _pair(alignment, inflation, name)
+    message = _noise_message(alignment, first, name) or _pair_message(alignment, inflation, name)
     if not message and inflation > _MOST_INFLATION:
         message = (
             f"The guide star in {name} is faint for the number of its speckles "
@@ -62,7 +63,8 @@ def check_alignment(alignment: Alignment, first: FirstFrames, inflation: float, 
         warn(message, AlignmentWarning)
 
 
-def _noise(alignment: Alignment, first: FirstFrames, name: str) -> str | None:
+def _noise_message(alignment: Alignment, first: FirstFrames, name: str) -> str | None:
+    """Return a warning's text if the alignment is no better than noise, and otherwise `None`."""
     trial = first.trial
     if trial is None or trial.error <= _HARMLESS_ERROR:
         return None
@@ -76,19 +78,21 @@ def _noise(alignment: Alignment, first: FirstFrames, name: str) -> str | None:
             "more than the target is seen to move. It is too faint, too smooth or too still for "
             "alignment to help. Use the long exposure."
         )
-    # The brightest speckle may hop and still be real, so only the image can tell.
+    # The brightest speckle can really jump between frames, so a large scatter in position proves
+    # nothing. Test whether the aligned image is sharper instead.
     unaligned = Trial.unaligned(first.windows[: trial.n_frames])
     if trial.detail_over(unaligned) > 1 or trial.has_core_above(unaligned):
         return None
     return (
-        f"{start}it does not sharpen photons that took no part in it. The guide is too faint "
+        f"{start}it does not sharpen pixels that were left out of the fit. The guide is too faint "
         f"for the seeing ({alignment.guide.flux:.0f} electrons per frame) or is no star, and its "
         "core is inflated by noise, or false. Use the long exposure, a brighter guide star, "
         'align="reference" for an extended target, or speckle_interferometry for a close pair.'
     )
 
 
-def _pair(alignment: Alignment, inflation: float, name: str) -> str | None:
+def _pair_message(alignment: Alignment, inflation: float, name: str) -> str | None:
+    """Return a warning's text if a close companion's flux ratio is unreliable, or else `None`."""
     if not (companions := alignment.companions):
         return None
     nearest = min(math.hypot(star.dx, star.dy) for star in companions)

@@ -16,23 +16,33 @@ from scipy import ndimage
 from .shifts import cutouts
 from .speckles import CORE_RADIUS, Companion, SpeckleAligner, refined_peaks
 
-#: A companion fainter than this hardly ever has the brightest speckle.
+#: A companion with less than this fraction of the guide's flux hardly ever has the brightest
+#: speckle, and is ignored.
 _LEAST_RATIO = 0.2
-#: A peak this high is tried, as misaligned frames make a companion look up to four times fainter.
+#: A peak above this fraction of the guide's is tried as a companion. It is lower than
+#: `_LEAST_RATIO` because misaligned frames make a companion look up to four times fainter.
 _LEAST_TRIAL = 0.06
-#: In standard errors, from the scatter between frames; and the frames that such an error needs.
+#: A peak must exceed this many standard errors. The error comes from the scatter between frames,
+#: which needs at least this many frames.
 _SIGNIFICANCE, _LEAST_FRAMES = 5, 16
+#: The largest number of companions that frames are aligned on.
 MOST_COMPANIONS = 4
+#: Peaks that are closer than this many speckle widths are taken for one star.
+_LEAST_SEPARATION = 0.8
 
 
 def with_companions(aligner: SpeckleAligner, cube: np.ndarray, seeing: float) -> SpeckleAligner:
-    """The aligner for all the bright stars in these cleaned windows, centred on the brightest."""
+    """Return the aligner with the companions that the cleaned windows in ``cube`` show.
+
+    ``seeing`` is the FWHM of the long exposure, in pixels.
+    """
     if len(cube) < _LEAST_FRAMES:
         return aligner
     reach = aligner.radius + seeing / 2
     stack = _Stack(aligner, cube, reach)
     while len(aligner.companions) < MOST_COMPANIONS and (peak := stack.next_peak()) is not None:
-        # As an equal, so that the stack does not favour either star before it is measured.
+        # Start with a flux ratio of 1, so that the stack favours neither star before it is
+        # measured.
         trial = replace(aligner, companions=(*aligner.companions, peak._replace(ratio=1.0)))
         for _ in range(3):
             trial = replace(trial, companions=_Stack(trial, cube, reach).remeasured(seeing))
@@ -43,7 +53,7 @@ def with_companions(aligner: SpeckleAligner, cube: np.ndarray, seeing: float) ->
 
 
 class _Stack:
-    """The sharper half of the frames, aligned, and filtered so that stars stand clear of halos."""
+    """The sharper half of the frames, aligned and band-pass filtered to remove the stars' halos."""
 
     def __init__(self, aligner: SpeckleAligner, cube: np.ndarray, reach: float) -> None:
         self.aligner, self.reach, fwhm = aligner, reach, aligner.fwhm
@@ -66,10 +76,10 @@ class _Stack:
         self.height = max(float(self.cores[self.middle, self.middle]), 1e-9)
 
     def next_peak(self) -> Companion | None:
-        """The highest significant peak that is none of the aligner's stars.
+        """Return the highest significant peak that the aligner does not know yet, or `None`.
 
-        This is not `find_stars`. The background is the guide star's own halo and rings, and the
-        noise is that of its speckles, which only the scatter between frames shows.
+        `find_stars` does not suit here. The background is the guide star's own halo and rings, and
+        the noise is that of its speckles, which only the scatter between frames shows.
         """
         fwhm, radius = self.aligner.fwhm, np.hypot(self.dx, self.dy)
         rings = np.rint(2 * radius).astype(int)
@@ -81,15 +91,16 @@ class _Stack:
         separate = (radius > 2 * fwhm) | (self.image == ndimage.maximum_filter(self.image, 3))
         allowed = separate & (radius <= self.reach) & (excess > _SIGNIFICANCE * self.error)
         for star in (Companion(0, 0, 1), *self.aligner.companions):
-            allowed &= np.hypot(self.dx - star.dx, self.dy - star.dy) >= 0.8 * fwhm
+            allowed &= np.hypot(self.dx - star.dx, self.dy - star.dy) >= _LEAST_SEPARATION * fwhm
         at = np.unravel_index(np.argmax(excess * allowed), excess.shape)
         ratio = float(excess[at] * allowed[at]) / self.height
         return Companion(self.dx[at], self.dy[at], ratio) if ratio > _LEAST_TRIAL else None
 
     def remeasured(self, seeing: float) -> tuple[Companion, ...]:
-        """The aligner's stars as this stack shows them, relative to the one that should guide.
+        """Return the companions' offsets and flux ratios as measured on this stack.
 
-        That is the brightest, unless the seeing resolves them and the guide was placed on another.
+        They are relative to the brightest star, unless the stars are further apart than the seeing
+        and the guide was placed on another.
         """
         stars = [self._star_near(star) for star in (Companion(0, 0, 1), *self.aligner.companions)]
         guide = max(
@@ -101,11 +112,11 @@ class _Stack:
             for star in stars
             if star is not guide
             and star.ratio > _LEAST_RATIO * guide.ratio > 0
-            and math.dist(star[:2], guide[:2]) > 0.8 * self.aligner.fwhm
+            and math.dist(star[:2], guide[:2]) > _LEAST_SEPARATION * self.aligner.fwhm
         )
 
     def _star_near(self, star: Companion) -> Companion:
-        """The peak within a pixel of a star."""
+        """Return the position and relative height of the peak within about a pixel of a star."""
         near = np.hypot(self.dx - star.dx, self.dy - star.dy)[1:-1, 1:-1]
         near = near <= max(1.2, near.min())
         inner = np.where(near, self.cores[1:-1, 1:-1], -np.inf)

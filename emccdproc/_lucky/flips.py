@@ -21,33 +21,43 @@ from .following import Viewer
 from .measures import in_groups
 from .shifts import frequencies
 
-#: A run is cut into about so many blocks, of at least so many frames. Their scatter is the noise.
+#: A run is divided into about this many blocks of consecutive frames, each at least this long. The
+#: scatter between blocks measures the noise of the asymmetry.
 _BLOCKS, _LEAST_FRAMES = 32, 3
-#: Each side of a flip needs so many blocks.
+#: The number of blocks needed on each side of a flip, the fewest that have a scatter.
 _LEAST_BLOCKS = 2
-#: In standard errors, which a star must reach on both sides of a flip.
+#: The asymmetry must reach this many standard errors on both sides of a flip.
 _SIGNIFICANCE = 6.0
-#: So many of the most significant offsets are examined.
+#: The number of offsets d that are examined, the most significant first.
 _OFFSETS = 24
-#: The cosine between the asymmetries of two parts that show the same stars, and the most by which
-#: the seeing changes their strength.
+#: Two parts of a run show the same stars if their asymmetries, as vectors over the offsets, have at
+#: least this cosine, and lengths that differ by at most this factor, which allows for the seeing.
 _LEAST_COSINE, _MOST_RATIO = 0.8, 3.0
-#: Nearer than so many speckle widths or cells, the asymmetry is that of the star's own image.
+#: Offsets within this many speckle widths (or pairs of binned pixels, for the whole field) are
+#: ignored, because the asymmetry there is that of a star's own image.
 _OWN_IMAGE = 1.5
-#: Whole frames are sampled so that on average no more than so many pixels of each are used.
+#: Only every n-th frame is examined whole, to keep the average cost to this many pixels per frame.
 _PIXELS_PER_FRAME = 128 * 128
-#: The cost of one more flip in the log-likelihood, and the most that one frame may add to that.
+#: The penalty in log-likelihood for each flip, and the most that one frame can contribute. The
+#: second is smaller, so that one bad frame cannot make a flip.
 _FLIP_COST, _MOST_EVIDENCE = 15.0, 5.0
-#: A frame is sure if a flip on its other side is less likely by this much, in the same measure.
+#: A frame's orientation counts as known if its log-odds are at least this far from zero.
 _SURE = 4.0
 
-#: For each scale and block: the sum of the asymmetries' spectra, and that of I**3, which scales it.
+#: Maps (scale, block number) to the summed spectrum of the asymmetry and the sum of I**3, which
+#: normalises it. The scale is "window" or "field", as in `Asymmetry`.
 Blocks = dict[tuple[str, int], tuple[np.ndarray, float]]
+#: A block is left out if its sum of I**3 is below this fraction of the median, as under cloud.
+_LEAST_LIGHT = 0.1
 
 
 @dataclass(frozen=True)
 class Reversal:
-    """Asymmetry that changes sign in a run: its scale, its flat indices and their weights."""
+    """A change of the asymmetry's sign in a run.
+
+    ``offsets`` are flat indices into the map of the asymmetry at ``scale``, and ``weights`` combine
+    the values there into one number for each frame.
+    """
 
     scale: str
     offsets: np.ndarray
@@ -56,7 +66,7 @@ class Reversal:
 
 @dataclass(frozen=True)
 class Asymmetry:
-    """Measures it at two scales: speckles in the guide's ``window``, and the whole ``field``."""
+    """Measures the asymmetry at two scales: the guide's ``window``, and the whole ``field``."""
 
     alignment: Alignment
     viewer: Viewer
@@ -67,7 +77,7 @@ class Asymmetry:
         return max(math.ceil(self.n_frames / _BLOCKS), _LEAST_FRAMES)
 
     def add(self, blocks: Blocks, batch: Batch, frames: np.ndarray, windows: np.ndarray) -> None:
-        """Add some frames of a batch, which have these cleaned windows."""
+        """Add the asymmetry of some frames of a batch to ``blocks``, given their windows."""
         numbers = batch.start + frames
         step = min(math.ceil(self.viewer.first.bad.size / _PIXELS_PER_FRAME), self._block)
         scales = [("window", numbers, self._speckles(windows))]
@@ -81,7 +91,7 @@ class Asymmetry:
                 add_blocks(blocks, {(scale, block): sums})
 
     def reversal(self, blocks: Blocks) -> Reversal | None:
-        """The clearest change of sign over any stretch of the run, if there is one."""
+        """Return the most significant change of sign in the run, or `None` if there is none."""
         best, found = _SIGNIFICANCE, None
         for scale in ("window", "field"):
             if (strongest := self._strongest(blocks, scale)) is None:
@@ -96,7 +106,7 @@ class Asymmetry:
         return found
 
     def is_unchanged_at(self, blocks: Blocks, frame: int) -> bool:
-        """Whether the stars are seen to lie the same way before and after a frame."""
+        """Return whether the stars are seen to lie the same way before and after a frame."""
         for scale in ("window", "field"):
             # Aberrations keep their sign too, but they do not reach the scale of the field.
             if scale == "window" and not self.alignment.companions:
@@ -109,7 +119,7 @@ class Asymmetry:
         return False
 
     def sides(self, reversal: Reversal, batch: Batch, frames: np.ndarray) -> np.ndarray:
-        """For some frames of a batch: how much they have of a reversal's asymmetry, and I**3."""
+        """Return two columns for these frames: the reversal's weighted asymmetry, and sum(I**3)."""
         if reversal.scale == "field":
             images = self._field(batch, frames)
         else:
@@ -119,11 +129,15 @@ class Asymmetry:
         return np.column_stack([maps[:, reversal.offsets] @ reversal.weights, cubes])
 
     def _field(self, batch: Batch, frames: np.ndarray) -> np.ndarray:
-        """The views without the dark rings around their stars, which the edges cut unevenly."""
+        """Return the binned frames with negative values set to zero.
+
+        Filtering leaves a negative ring around each star, which looks asymmetric where an edge cuts
+        it.
+        """
         return np.maximum(self.viewer.views(batch, frames), 0)
 
     def _speckles(self, windows: np.ndarray) -> np.ndarray:
-        """The windows, filtered so that speckles stand clear of the halo and the photon noise."""
+        """Return the windows, band-pass filtered to suppress the halo and the photon noise."""
         shape = _fast_shape(windows)
         fy, fx = frequencies(shape)
         exponent = -2 * (np.pi * self.alignment.fwhm) ** 2 * (fy**2 + fx**2)
@@ -131,21 +145,27 @@ class Asymmetry:
         return fft.irfft2(fft.rfft2(windows, shape) * band.astype(np.float32), shape)
 
     def _strongest(self, blocks: Blocks, scale: str) -> tuple[np.ndarray, ...] | None:
-        """The blocks with light; the offsets with most asymmetry; its values; a block's errors."""
+        """Return the asymmetry at its most significant offsets, or `None` with too few blocks.
+
+        The result holds the numbers of the blocks that have light, the offsets as flat indices, the
+        values as (blocks, offsets), and the standard error of one block at each offset.
+        """
         numbers = np.array(sorted(number for name, number in blocks if name == scale))
         if len(numbers) < 4 * _LEAST_BLOCKS:
             return None
         cubes = np.array([blocks[scale, number][1] for number in numbers])
-        lit = cubes > max(0.1 * np.median(cubes), 0)
+        lit = cubes > max(_LEAST_LIGHT * np.median(cubes), 0)
         if lit.sum() < 4 * _LEAST_BLOCKS:
             return None
         spectra = np.array([blocks[scale, number][0] for number in numbers[lit]])
         maps = fft.irfft2(1j * spectra) / cubes[lit, None, None]
-        # Steps between blocks give the noise, but for the two largest, which flips may have made.
+        # Differences between successive blocks give the noise. The two largest are left out,
+        # because flips may have caused them.
         steps = np.sort(np.diff(maps, axis=0) ** 2, axis=0)[:-2].mean(axis=0) / 2
         noise = np.maximum(ndimage.gaussian_filter(steps, 1, mode="wrap"), steps)
         noise = np.maximum(noise, max(float(np.median(noise)), 1e-20))
-        # Speckles that outlive a block make neighbouring blocks alike, and their steps too small.
+        # Speckles that last longer than a block correlate successive blocks, so that their
+        # differences understate the noise. Correct for that correlation.
         longer = np.mean((maps[2:] - maps[:-2]) ** 2, axis=0) / 2
         shorter = np.mean(np.diff(maps, axis=0) ** 2, axis=0) / 2
         alike = np.clip(np.median(longer / np.maximum(shorter, 1e-20)) - 1, 0, 0.9)
@@ -168,7 +188,10 @@ def add_blocks(blocks: Blocks, more: Blocks) -> Blocks:
 
 
 def flipped_frames(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From all frames' `Asymmetry.sides`: which lie the other way than the first; which may."""
+    """Return masks of the frames that are flipped relative to the first, and of uncertain ones.
+
+    ``sides`` holds `Asymmetry.sides` for every frame.
+    """
     values, cubes = sides[:, 0], np.maximum(sides[:, 1], 0)
     values = values / np.maximum(cubes, np.median(cubes[cubes > 0]))
     variance = max(np.mean(np.diff(values[cubes > 0]) ** 2) / 2, 1e-30)
@@ -176,7 +199,7 @@ def flipped_frames(sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     evidence = np.clip(2 * level * values / variance, -_MOST_EVIDENCE, _MOST_EVIDENCE)
 
     def carried(each: np.ndarray) -> np.ndarray:
-        """The log-odds of the positive side, from the frames up to each."""
+        """Return the log-odds that each frame's asymmetry is positive, given the frames so far."""
         odds = itertools.accumulate(
             each.tolist(), lambda so_far, new: min(max(so_far, -_FLIP_COST), _FLIP_COST) + new
         )
@@ -195,14 +218,20 @@ def _fast_shape(cube: np.ndarray) -> tuple[int, ...]:
 
 
 def _asymmetry(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The imaginary part of each image's asymmetry's spectrum, which is all of it; and I**3."""
+    """Return the spectrum of each image's asymmetry, and each image's sum of I**3.
+
+    The spectrum is purely imaginary, so only its imaginary part is returned.
+    """
     shape, squares = _fast_shape(images), np.maximum(images, 0) ** 2
     spectra = fft.rfft2(images, shape) * np.conj(fft.rfft2(squares, shape))
     return 2 * spectra.imag, np.sum(squares * images, axis=(1, 2), dtype=float)
 
 
 def _agreement(one: np.ndarray, other: np.ndarray, errors: np.ndarray) -> tuple[float, np.ndarray]:
-    """The standard errors by which two sets of blocks share an asymmetry; and its weights."""
+    """Return how significantly two sets of blocks share an asymmetry, and a weight per offset.
+
+    The significance is in standard errors, and is 0 if the two differ in pattern or strength.
+    """
     if min(len(one), len(other)) < _LEAST_BLOCKS:
         return 0.0, errors
     means = one.mean(axis=0), other.mean(axis=0)

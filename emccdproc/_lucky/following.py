@@ -1,7 +1,8 @@
 """Following the whole field through drift and jumps, to a pixel or two.
 
-Each frame is matched with a view of the first frames at every shift. All the stars take part, so
-the guide is not mistaken for a neighbour, and the target may as well be a planet.
+A *view* is a frame that has been binned into *cells*, smoothed, and had its background subtracted.
+Each frame's view is compared at every shift with a template, the mean view of the first frames. All
+the stars take part, so the guide is not mistaken for a neighbour, and a planet works as well.
 """
 
 from __future__ import annotations
@@ -22,30 +23,35 @@ from .path import Path
 from .shifts import shifted
 from .speckles import refined_peaks
 
-#: Frames are binned by at least two, and to at most so many cells each way.
+#: Frames are binned by at least two, and to at most this many cells along each axis.
 _MOST_CELLS = 128
 #: The sigmas, in cells, that smooth the speckles away and that measure the background.
 _SMOOTHING, _BACKGROUND = 1.0, 6.0
-#: Light below so many standard errors of the sky takes no part in a match.
+#: This many standard deviations of the sky's noise are subtracted from a view before it is matched.
 _SKY_ERRORS = 3.0
-#: So many of the first frames, evenly spaced, make the view that the others are matched with.
+#: The template is made from about this many of the first frames, evenly spaced.
 _FIRST_VIEWS = 32
-#: This share of the template's energy counts against any match, so that empty sky matches nothing.
+#: This fraction of the template's sum of squares is added to the denominator of every score, so
+#: that an overlap of empty sky scores near zero.
 _EMPTY_SHARE = 0.25
-#: A perfect match scores 1. A field is followed on down to the first score, which it has at a
-#: sixth of its light, and is believed to have jumped from the second, at a third of its light.
+#: The lowest score that is accepted near the previous position, and the lowest that is accepted as
+#: a jump. A perfect match scores 1; a field dimmed to a sixth and to a third of its light gives
+#: these.
 _LEAST_SCORE, _LEAST_JUMP_SCORE = 0.25, 0.5
-#: A match within so many cells of the last is preferred if it has this share of the best score.
+#: A match within this many cells of the previous position is preferred to the best match, if it has
+#: at least this fraction of the best score.
 _NEAR, _NEAR_SHARE = 3.0, 0.7
 #: The matches that are kept for each frame.
 _MATCHES = 4
-#: The frames in the running medians that smooth the path, and that average out the seeing's motion.
+#: The lengths in frames of two running medians: one smooths the path, and the other removes the
+#: image motion that the seeing causes.
 _PATH_FRAMES, SEEING_FRAMES = 5, 15
 #: In pixels. A field that stays this close to its usual place is well inside any guide's window.
 _STILL = 4.0
-#: So is one that stays within so many of its usual steps from frame to frame, which seeing makes.
+#: A field also counts as still if it stays within this many times its median step from frame to
+#: frame, which the seeing causes.
 _STEPS = 1.5
-#: Matches that usually step by over this share of the frame are matches of noise.
+#: If the median step exceeds this fraction of the frame's size, the matches are taken to be noise.
 _NOISE_STEP = 0.15
 
 
@@ -59,11 +65,11 @@ class Viewer:
 
     @property
     def cell(self) -> int:
-        """The pixels that are binned each way."""
+        """The binning factor: the width of a cell in pixels."""
         return max(math.ceil(max(self.first.bad.shape) / _MOST_CELLS), 2)
 
     def views(self, batch: Batch, frames: np.ndarray) -> np.ndarray:
-        """Those of some frames of a batch, in electrons per cell."""
+        """Return the views of some frames of a batch, in electrons per cell."""
         light = self.preprocessor.samples(batch, frames=frames)
         light = light / np.float32(raw_detector(self.preprocessor.model).gain)
         light -= np.float32(self.first.sky)
@@ -77,7 +83,7 @@ class Viewer:
         return narrow - wide
 
     def above_sky(self, batch: Batch, frames: np.ndarray) -> np.ndarray:
-        """The views less the reach of the sky's noise, and zero where that leaves nothing."""
+        """Return the views less `_SKY_ERRORS` times the sky's noise, clipped at zero."""
         detector = conditioned_detector(self.preprocessor.model)
         variance = float(detector.analogue_variance(np.maximum(self.first.sky, 0.01)))
         error = self.cell * math.sqrt(variance / (4 * math.pi)) / _SMOOTHING
@@ -93,7 +99,7 @@ class Follower:
 
     @classmethod
     def of(cls, viewer: Viewer, batches: Iterable[Batch]) -> tuple[Follower, bool]:
-        """From the first batches; and whether the field moves in them."""
+        """Return a follower made from the first batches, and whether the field moves in them."""
         parts = []
         for batch in batches:
             step = max(viewer.first.n_frames // _FIRST_VIEWS, 1)
@@ -102,7 +108,7 @@ class Follower:
         views = np.concatenate(parts)
         energy = np.sum(views**2, axis=(1, 2))
         follower = cls(viewer, views[np.argmax(energy >= np.median(energy) / 2)])
-        places = _chain(matches := follower._match(views))
+        places = _choose_matches(matches := follower._match(views))
         if not (found := np.isfinite(places[:, 0])).any():
             return follower, False
         aligned = shifted(views[found], -np.rint(places[found, ::-1]).astype(int), np.nan)
@@ -111,12 +117,12 @@ class Follower:
         return cls(viewer, np.nansum(aligned, axis=0) / seen), moves
 
     def matches(self, batch: Batch, frames: np.ndarray) -> np.ndarray:
-        """For some frames of a batch, the best few (dx, dy, score), with shifts in cells."""
+        """Return the best few (dx, dy, score) for each of these frames, with shifts in cells."""
         return self._match(self.viewer.above_sky(batch, frames))
 
     def path(self, matches: np.ndarray) -> Path:
         """The path, from the `matches` of all frames. It has no offsets if the field stays put."""
-        places = _chain(matches)
+        places = _choose_matches(matches)
         lost = np.isnan(places[:, 0])
         if lost.all() or not self._moves(matches, places[~lost], SEEING_FRAMES):
             return self.viewer.path
@@ -125,7 +131,7 @@ class Follower:
         return replace(self.viewer.path, offsets=np.rint(places - places[0]).astype(int), lost=lost)
 
     def _moves(self, matches: np.ndarray, places: np.ndarray, length: int) -> bool:
-        """Whether the running median of the places strays further than their scatter explains."""
+        """Return whether the positions' running median moves more than the seeing explains."""
         best = matches[matches[:, 0, 2] >= _LEAST_SCORE, 0, :2]
         if len(best) < 2:
             return False
@@ -137,7 +143,11 @@ class Follower:
         return bool(strays > max(_STILL / self.viewer.cell, _STEPS * step))
 
     def _match(self, views: np.ndarray) -> np.ndarray:
-        """Score 2 sum(a b) / sum(a**2 + b**2) where the two overlap, as stars come and go."""
+        """Return the best few (dx, dy, score) of each view against the template.
+
+        The score is about 2 sum(a b) / sum(a**2 + b**2). The sums cover only the overlap of the two
+        images, so that stars may enter and leave the frame.
+        """
         template, (ny, nx) = self.template, self.template.shape
         shape = tuple(fft.next_fast_len(2 * n - 1, True) for n in (ny, nx))
         spectra = fft.rfft2(views, shape) * fft.rfft2(template[::-1, ::-1], shape)
@@ -157,20 +167,23 @@ class Follower:
 
 
 def running_median(rows: np.ndarray, length: int) -> np.ndarray:
-    """Along the first axis of a table. It keeps both a steady drift and a jump as they are."""
+    """Return the running median of each column, which preserves both steady drift and jumps."""
     return ndimage.median_filter(rows, (length, 1), mode="mirror")
 
 
 def _overlap_sums(cube: np.ndarray) -> np.ndarray:
-    """Each image's sum over the part that another of its shape covers, at every shift."""
+    """Return each image's sum over the part that another of its shape covers, at every shift."""
     for _ in range(2):
         sums = np.cumsum(cube, axis=2)
         cube = np.concatenate([sums, sums[..., -1:] - sums[..., :-1]], axis=2).swapaxes(1, 2)
     return cube
 
 
-def _chain(matches: np.ndarray) -> np.ndarray:
-    """Choose each frame's (dx, dy) among its matches, best first; NaN if none will do."""
+def _choose_matches(matches: np.ndarray) -> np.ndarray:
+    """Return one (dx, dy) for each frame from its matches, or NaN if none scores high enough.
+
+    A good match near the previous frame's is preferred to a slightly better one far away.
+    """
     places, last = np.full((len(matches), 2), np.nan), (0.0, 0.0)
     for frame, rows in enumerate(matches):
         options = rows.tolist()

@@ -23,9 +23,11 @@ from .frequency_scores import FrequencyScores
 from .shifts import phase_ramps, shifted
 from .stack import Stacker
 
-#: The sigma of the kernel that finds the frames whose score is near the threshold.
+#: The selection is a step function of the score. To give it a derivative, it is smoothed by a
+#: Gaussian with this sigma.
 _NEAR_THRESHOLD = 0.3
-#: A pixel that saw no photon still has an error: at least this share of the whole frames' variance.
+#: The variance is at least this fraction of that of the stack of whole frames, so that a pixel
+#: which saw no photon still has an error.
 _LEAST_VARIANCE = 0.3
 #: Frames are transformed in groups of about so many samples.
 _GROUP_SAMPLES = 1 << 21
@@ -33,7 +35,10 @@ _GROUP_SAMPLES = 1 << 21
 
 @dataclass
 class FourierSums:
-    """Sums over the frames, for one number kept. All but the last four are for each phase."""
+    """The sums over frames for one number of frames kept.
+
+    The first five have a leading axis for the phases of the fine grid (see `Stacker.phases`).
+    """
 
     #: The spectrum of what Fourier selection adds to the stack of the best whole frames.
     change: np.ndarray
@@ -42,22 +47,24 @@ class FourierSums:
     direct_variance: np.ndarray
     spread_variance: np.ndarray
     coverage: np.ndarray
-    #: The spectrum, in the guide's box, of the noise that won frames their selection.
+    #: The spectrum, in the box around the guide, of the bias that comes from selecting frames whose
+    #: noise happened to raise their score.
     noise_bias: np.ndarray
-    #: On the box's frequencies: how moving by parts of a pixel changes the base image.
+    #: The transfer function by which the sub-pixel shifts change the base image, less 1.
     base_change: np.ndarray
-    #: The squared kernels without their middles; all the middles; and the best whole frames'.
+    #: ``spread`` sums the squared kernels without their central pixels. ``direct`` sums the central
+    #: pixels, and ``overlap`` does so for the frames that are also in the stack of whole frames.
     spread: np.ndarray
     direct: np.ndarray
     overlap: np.ndarray
 
 
 class _Weights(NamedTuple):
-    """The part that each of some frames has in the image."""
+    """The weights with which each frame of a group enters the image."""
 
     #: At each frequency of the padded frames: its weight, less that in the stack of whole frames.
     change: np.ndarray
-    #: The middle of its kernel, and the sum of the squares of the rest.
+    #: The central pixel of its kernel, and the sum of the squares of the other pixels.
     direct: np.ndarray
     spread: np.ndarray
     #: At each frequency of the box: the slope of its weight against its score, smoothed.
@@ -96,11 +103,12 @@ class FourierPass:
         self._padded = tuple(fft.next_fast_len(n + scores.size, True) for n in self._shape)
 
     def _by_phase(self, image: np.ndarray) -> np.ndarray:
+        """Split an image on the fine grid into one image for each phase."""
         fine = self.stacker.oversample
         return np.array([image[0, j::fine, i::fine] for j, i in self.stacker.phases], np.float32)
 
     def empty(self) -> dict[int, FourierSums]:
-        """The sums of no frames."""
+        """Return the sums of no frames."""
         phases, box, size = len(self._base), self.scores.slope.shape, self.scores.size
         return {
             n: FourierSums(
@@ -145,13 +153,14 @@ class FourierPass:
                 sums.direct_variance[index] += np.tensordot(weight.direct**2, noise, 1)
                 sums.spread_variance[index] += np.tensordot(weight.spread, noise + speckle, 1)
                 sums.coverage[index] += np.tensordot(weight.direct, seen.astype(np.float32), 1)
-                # Stein's lemma: the mean of noise times weight is covariance times slope.
+                # Stein's lemma: the mean of noise times weight equals the covariance of the noise
+                # with the score, times the derivative of the weight with respect to the score.
                 sums.noise_bias[index] += np.sum(moved_covariance * weight.slope, axis=0)
 
     def _weigh(
         self, sums: FourierSums, n: int, scores: np.ndarray, numbers: np.ndarray
     ) -> _Weights:
-        """The weights of these frames if ``n`` are kept. Their kernels enter the sums."""
+        """Return these frames' weights when ``n`` are kept, and add their kernels to ``sums``."""
         best, middle = self.scores.rank[numbers] < n, self.scores.size // 2
         above, counts = scores - self.thresholds[n], self.scores.counts[n].astype(np.float32)
         selected = np.where(self.scores.slope > 0, above > 0, best[:, None, None])
@@ -199,11 +208,11 @@ class FourierPass:
         return state
 
     def finish(self, state: dict[int, FourierSums]) -> dict[int, FourierSums]:
-        """The sums for each number, which `sharpen` takes."""
+        """Return the sums for each number, which `sharpen` takes."""
         return state
 
     def sharpen(self, stack: Estimate, sums: FourierSums, n: int) -> Estimate:
-        """The analogue stack of the best ``n`` frames, with each frequency from its own best."""
+        """Return the stack of the best ``n`` whole frames, corrected to Fourier selection."""
         middle, interleaved = self.scores.size // 2, self.stacker.interleaved
         rows, columns = (slice(middle, middle + n) for n in self._shape)
         change = fft.irfft2(sums.change, self._padded)[:, rows, columns]
@@ -215,7 +224,8 @@ class FourierPass:
         )
 
         spread = _convolved(sums.spread_variance, sums.spread / max(sums.spread.sum(), 1e-30))
-        # The sum of the samples' variances follows their noise, just as a mean of n frames does.
+        # The summed variance was estimated from the samples, so it is as noisy as a mean of n
+        # frames. Replace it with its expected value, as is done for the errors of a count.
         per_electron = 1 + stack.detector.excess_variance
         counts = np.where(sums.coverage > 0, n, 0)
         to_flux = n / per_electron
@@ -231,9 +241,10 @@ class FourierPass:
 
 
 def _speckle_variance(residuals: np.ndarray) -> np.ndarray:
-    """Products of neighbours, which hold the speckles' part of the variance and no photon noise.
+    """Return the variance due to speckle in each sample, from products of adjacent pixels.
 
-    Whole frames leave their speckles in the star's image. Kernels scatter them, as grain.
+    Such products contain no photon noise. A stack of whole frames keeps the speckles inside the
+    star's image, but the kernels of Fourier selection spread them out as extra noise.
     """
     products = np.zeros_like(residuals)
     products[:, 1:] = residuals[:, 1:] * residuals[:, :-1]
@@ -242,7 +253,7 @@ def _speckle_variance(residuals: np.ndarray) -> np.ndarray:
 
 
 def _filled(images: np.ndarray) -> np.ndarray:
-    """The images with the nearest value in place of each NaN."""
+    """Return the images with the nearest value in place of each NaN."""
     missing = np.isnan(images)
     if not missing.any():
         return images
@@ -251,7 +262,7 @@ def _filled(images: np.ndarray) -> np.ndarray:
 
 
 def _convolved(images: np.ndarray, kernel: np.ndarray) -> np.ndarray:
-    """Each image convolved with a kernel centred on ``size // 2``, mirrored at the edges."""
+    """Return each image convolved with a kernel centred on ``size // 2``, mirrored at the edges."""
     half = len(kernel) // 2
     padded = np.pad(images, [(0, 0), (half, half), (half, half)], "symmetric")
     shape = padded.shape[1:]

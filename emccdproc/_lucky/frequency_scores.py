@@ -22,22 +22,25 @@ from .alignment import Alignment, FirstFrames
 from .measures import fair_brightness
 from .shifts import cutouts, frequencies, phase_ramps, smoothed_spectrum
 
-#: The weight of a frame's overall quality, beside 1 for an amplitude without noise. A sharp frame
-#: is likely to be good at any frequency, which decides where the amplitude is mostly noise.
+#: The weight of a frame's overall quality in its score, where a noise-free amplitude has weight 1.
+#: A sharp frame is likely to be good at every frequency, so quality decides where noise dominates.
 _QUALITY_WEIGHT = 0.3
-#: A smaller share of signal in a frequency's variance is within what chance gives.
+#: Noise alone can make this fraction of a frequency's variance look like signal, so it is ignored.
 _LEAST_SIGNAL = 0.1
-#: The guide's light is tapered off at this many times its width. The box is so many such radii
-#: wide, up to a size in pixels.
+#: The radius of the taper around the guide, in units of its FWHM; the width of the box that is
+#: transformed, in such radii; and the largest width of that box, in pixels.
 _TAPER_RADIUS, _BOX_RADII, _LARGEST_BOX = 1.2, 3.0, 256
-#: Of the first frames, at least so many are selected to learn how much noise a selection leaves.
+#: At least this many of the first frames are selected when measuring the noise after selection.
 _LEAST_SELECTED = 16
-#: Scores are counted in bins that are even in their inverse hyperbolic sine.
+#: The edges of the histograms of scores. They are evenly spaced in arcsinh(score).
 _EDGES = np.sinh(np.linspace(-2.0, 3.5, 129))
 
 
 class FrequencyScores:
-    """Scores frames on the frequencies of a box around the guide. Each has a variance near 1."""
+    """Scores frames at each spatial frequency of a box around the guide.
+
+    At each frequency the scores have a variance near 1.
+    """
 
     def __init__(
         self,
@@ -72,7 +75,7 @@ class FrequencyScores:
             )
 
     def _calibrate(self, windows: np.ndarray, frames: np.ndarray) -> None:
-        """From the first frames: each frequency's mean amplitude, and the weight of a deviation."""
+        """Measure each frequency's mean amplitude and its weight, on the first frames."""
         boxes = self._boxes(windows, frames)
         transparency = self._transparency[frames, None, None]
         spectra = fft.rfft2(boxes * self._taper) / transparency
@@ -80,11 +83,13 @@ class FrequencyScores:
         rest = (np.rint(at[frames]) - at[frames] for at in (self._x, self._y))
         variance = np.var(spectra * phase_ramps(boxes.shape[1:], *rest), axis=0)
         signal = 1 - noise / np.maximum(smoothed_spectrum(variance, 2), 1e-30)
-        # Scales above the guide's width stay with the best whole frames, and so do aperture sums.
+        # Scales larger than the guide's FWHM come from the best whole frames, which keeps aperture
+        # sums the same as theirs.
         cycles = np.hypot(*frequencies(boxes.shape[1:])) * self.alignment.guide.width
         signal *= -np.expm1(-(cycles**2))
         weight = np.maximum(signal - _LEAST_SIGNAL, 0) / (1 - _LEAST_SIGNAL)
-        weight *= weight.max() > _LEAST_SIGNAL  # or else the best of many frequencies is chance too
+        # If even the highest weight is this low, it is only the largest of many noisy values.
+        weight *= weight.max() > _LEAST_SIGNAL
         amplitudes, norm = np.abs(spectra), np.hypot(weight, _QUALITY_WEIGHT)
         spread = np.sqrt(smoothed_spectrum(amplitudes.var(axis=0), 1))
         self._mean = amplitudes.mean(axis=0)
@@ -97,9 +102,11 @@ class FrequencyScores:
         self.noise_in_reach = fftconvolve(variance / variance.sum(), self._taper, "same")
 
     def _count_frames(self, first: FirstFrames, numbers: list[int]) -> None:
-        """How many frames to select at each frequency, for the noise of each of these numbers.
+        """Set ``counts``, the number of frames to select at each frequency.
 
-        `kernels` shares a frequency among more frames than were selected there, so fewer will do.
+        It is chosen to give the noise of a stack of n whole frames, for each n in ``numbers``. The
+        taper in `kernels` mixes in frames selected at neighbouring frequencies, so fewer than n are
+        needed.
         """
         scores = self._scores(self._boxes(first.windows, first.numbers), first.numbers)[0]
         ranks = np.argsort(np.argsort(-scores, axis=0, kind="stable"), axis=0)
@@ -116,7 +123,7 @@ class FrequencyScores:
             self.counts[n] = np.where(self.slope > 0, np.maximum(n * share, 1), n)
 
     def kernels(self, weights: np.ndarray) -> np.ndarray:
-        """Frames' weights at each frequency as convolution kernels, centred on ``size // 2``.
+        """Return weights per frequency as convolution kernels, centred on ``size // 2``.
 
         They are tapered like the guide. Otherwise a weight's steps from one frequency to the next
         would scatter the speckles of bright stars all over the sky.
@@ -125,7 +132,7 @@ class FrequencyScores:
         return self.with_sums(fft.fftshift(kernels, (1, 2)) * self._taper, weights[:, 0, 0].real)
 
     def with_sums(self, boxes: np.ndarray, sums: np.ndarray | float) -> np.ndarray:
-        """The boxes, with as much of the taper added as gives them these sums."""
+        """Return each box plus the multiple of the taper that brings its total to ``sums``."""
         missing = (sums - boxes.sum(axis=(1, 2))) / self._taper.sum()
         return boxes + missing[:, None, None].astype(np.float32) * self._taper
 
@@ -133,21 +140,21 @@ class FrequencyScores:
         return cutouts(windows, self._x[frames], self._y[frames], self.size)
 
     def _variance(self, boxes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of each box's noise variance."""
+        """Return the weighted sum of each box's noise variance."""
         variance = self.detector.analogue_variance(boxes + self.alignment.guide.sky)
         return np.maximum(np.sum(variance * weights, axis=(1, 2)), 0)
 
     def usable_in(self, batch: Batch, most: int) -> list[np.ndarray]:
-        """The indices of a batch's usable frames, in groups of at most so many."""
+        """Return the indices of a batch's usable frames, in groups of at most ``most``."""
         frames = np.flatnonzero(self.usable[batch.start : batch.start + len(batch)])
         return [frames[start : start + most] for start in range(0, len(frames), most)]
 
     def of(
         self, preprocessor: Preprocessor, batch: Batch, frames: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The scores of some of a batch's frames, and their covariance with the frames' spectra.
+        """Return the scores of some frames of a batch, and their covariance with the spectra.
 
-        That covariance is what the photon noise, which they share, gives the two.
+        The covariance arises because a score and a spectrum contain the same photon noise.
         """
         numbers = batch.start + frames
         boxes = self._boxes(self.alignment.windows(preprocessor, batch, frames), numbers)
@@ -165,13 +172,13 @@ class FrequencyScores:
 
 @dataclass(frozen=True)
 class ThresholdPass:
-    """Finds, for each number kept, the score at each frequency that its count of frames exceed."""
+    """Finds the score at each frequency that `FrequencyScores.counts` frames exceed."""
 
     preprocessor: Preprocessor
     scores: FrequencyScores
 
     def empty(self) -> np.ndarray:
-        """A histogram of scores for each frequency, with a bin beyond each end."""
+        """Return a histogram of scores for each frequency, with a bin beyond each end."""
         return np.zeros((self.scores.slope.size, len(_EDGES) + 1), np.int32)
 
     def add(self, state: np.ndarray, batch: Batch) -> None:
@@ -182,11 +189,11 @@ class ThresholdPass:
                 state[every, np.searchsorted(_EDGES, scores.ravel())] += 1
 
     def merge(self, state: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The histograms of both."""
+        """Return the histograms of both."""
         return state + other
 
     def finish(self, state: np.ndarray) -> dict[int, np.ndarray]:
-        """The thresholds, interpolated within their bins; -inf where all frames are kept."""
+        """Return the thresholds, interpolated within their bins; -inf where all frames are kept."""
         above = np.cumsum(state[:, ::-1], axis=1)[:, -2::-1]  # the frames above each edge
         thresholds, every = {}, np.arange(len(state))
         for n, counts in self.scores.counts.items():

@@ -9,7 +9,7 @@ from .._errors import warn
 
 
 def aligned_wcs(wcs: WCS | None, shift: np.ndarray, oversample: int) -> WCS | None:
-    """For an image that moved by ``shift`` (x, y), and whose pixels were then divided."""
+    """Return the WCS of an image shifted by (x, y) pixels and then oversampled."""
     if wcs is None:
         return None
     new = wcs.deepcopy()

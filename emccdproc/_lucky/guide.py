@@ -1,4 +1,7 @@
-"""The guide, a star or an extended target: where it is in the first frames, and how wide."""
+"""The guide, a star or an extended target: its position and width in the first frames.
+
+The guide's *window* is the rectangle of each frame in which it is searched for and measured.
+"""
 
 from __future__ import annotations
 
@@ -22,14 +25,20 @@ from .._units import values
 from .measures import in_groups
 from .path import Path
 
-#: The first frames are at least so many, and up to four times as many if they are small.
+#: At least this many frames are read to find the guide. Small frames come in larger batches, which
+#: give up to four times as many.
 _FIRST_FRAMES = 128
-#: Their windows are kept in memory up to so many samples, but for the fewest frames that will do.
+#: The windows of the first frames are held in memory up to this many samples, but always for at
+#: least this many frames.
 _MOST_SAMPLES, _FEWEST_FRAMES = 1 << 23, 16
 #: The sigma, in pixels, by which the mean of the first frames is smoothed.
 _SMOOTHING = 2.0
-#: Unless a search radius needs more, a window reaches no further than this, in pixels.
+#: The largest half-width of a window in pixels, unless the search radius needs more.
 _MOST_REACH = 256
+#: A source must exceed this many standard deviations of the sky in the smoothed mean image.
+_DETECTION_SIGMAS = 8
+#: A star's default search radius in units of the seeing FWHM, and its smallest value in pixels.
+_SEARCH_WIDTHS, _LEAST_SEARCH = 1.5, 8.0
 
 
 @dataclass(frozen=True)
@@ -66,11 +75,11 @@ class FirstImage:
         sky = float(measure_sky(image, noise, scale=None).level[0, 0])
         light = ndimage.gaussian_filter(filled(image - np.float32(sky)), _SMOOTHING)
         in_peak = Noise.of_mean(detector, n_frames * 4 * math.pi * _SMOOTHING**2)
-        limit = 8 * math.sqrt(in_peak.variance(max(sky, 0.01)))
+        limit = _DETECTION_SIGMAS * math.sqrt(in_peak.variance(max(sky, 0.01)))
         return cls(mean, light, bad, sky, limit, n_read)
 
     def along(self, path: Path, stream: FrameStream, preprocessor: Preprocessor) -> FirstImage:
-        """The same with the ``light`` of a field that is held where it starts."""
+        """Return a copy whose ``light`` is averaged with the motion along ``path`` removed."""
         if path.is_still:
             return self
         total, count = np.zeros((2, *self.bad.shape), np.float32)
@@ -86,7 +95,7 @@ class FirstImage:
         return replace(self, light=ndimage.gaussian_filter(filled(light), _SMOOTHING))
 
     def half_maximum(self, position: np.ndarray) -> np.ndarray:
-        """The (x, y) of the connected pixels above half the light at a position, as rows."""
+        """Return the (x, y) of the connected pixels above half the light at a position, as rows."""
         x, y = np.rint(position).astype(int)
         labels = ndimage.label(self.light >= self.light[y, x] / 2)[0]
         if self.light[y, x] <= 0:
@@ -94,15 +103,16 @@ class FirstImage:
         return np.argwhere(labels == labels[y, x])[:, ::-1]
 
     def width(self, position: np.ndarray) -> float:
-        """The FWHM of the source at a position, with the smoothing taken out."""
+        """Return the FWHM of the source at a position, with the smoothing taken out."""
         area = len(self.half_maximum(position))
         return math.sqrt(max(4 * area / math.pi - (2.355 * _SMOOTHING) ** 2, 4.0))
 
     def brightest(self) -> tuple[np.ndarray | None, bool]:
-        """The highest peak clear of the edges, or else the highest; and whether they cut it.
+        """Return the (x, y) of the brightest source, or `None`, and whether an edge cuts it.
 
-        This is not `find_stars`, because the target may be a planet or the Moon's surface, which
-        have no peak that stands above its surroundings as a star's does.
+        Sources that are clear of the edges are preferred. `find_stars` does not suit here, because
+        a planet or the Moon's surface has no peak that stands above its surroundings as a star's
+        does.
         """
         light = self.light
         is_peak = (light == ndimage.maximum_filter(light, 9)) & (light > self.detection_limit)
@@ -129,7 +139,8 @@ class Guide:
     #: Electrons per frame: in one pixel of the sky, and from the guide.
     sky: float
     flux: float
-    #: The window moves along this path, and then passes over other pixels of the trimmed frames.
+    #: The window follows this path. If it moves, its bad pixels change from frame to frame, so
+    #: ``bad`` is empty and ``bad_in_frames`` marks those of the whole trimmed frame.
     path: Path = field(default_factory=Path)
     bad_in_frames: np.ndarray | None = None
 
@@ -137,18 +148,19 @@ class Guide:
     def star(
         cls, first: FirstImage, trim: Section, position: np.ndarray, radius: float | None
     ) -> Guide:
-        """The star at a position in the trimmed frames."""
+        """Return a guide for the star at an (x, y) position in the trimmed frames."""
         width = first.width(position)
-        reach = (radius or max(1.5 * width, 8.0)) + 0.7 * width + 2
+        default_radius = max(_SEARCH_WIDTHS * width, _LEAST_SEARCH)
+        reach = (radius or default_radius) + 0.7 * width + 2
         if radius is None and reach > _MOST_REACH:
             reach, radius = _MOST_REACH, _MOST_REACH / 2
-        return cls._at(first, trim, position, width, radius or max(1.5 * width, 8.0), reach)
+        return cls._at(first, trim, position, width, radius or default_radius, reach)
 
     @classmethod
     def extended(
         cls, first: FirstImage, trim: Section, position: np.ndarray, radius: float | None
     ) -> Guide:
-        """The whole of the target that covers a position in the trimmed frames."""
+        """Return a guide for the whole extended target at an (x, y) in the trimmed frames."""
         pixels = first.half_maximum(position)
         low, high = pixels.min(axis=0), pixels.max(axis=0)
         half = float(np.max(high - low)) / 2
@@ -166,6 +178,7 @@ class Guide:
         radius: float,
         reach: float,
     ) -> Guide:
+        """Return a guide whose window extends ``reach`` pixels each way from ``position``."""
         rows, columns = (
             slice(max(c - math.ceil(reach), 0), min(c + math.ceil(reach) + 1, n))
             for c, n in zip(np.rint(position[::-1]).astype(int), first.light.shape, strict=True)
@@ -183,13 +196,13 @@ class Guide:
         )
 
     def along(self, path: Path, first: FirstImage) -> Guide:
-        """The same guide, with a window that follows a path."""
+        """Return the same guide, with a window that follows a path."""
         if path.is_still:
             return self
         return replace(self, path=path, bad=np.zeros_like(self.bad), bad_in_frames=first.bad)
 
     def positions(self, measures: np.ndarray) -> np.ndarray:
-        """Its (x, y) in all the upright frames, from the `MEASURES` of their windows."""
+        """Return the guide's (x, y) in each upright frame, from the `MEASURES` of the windows."""
         offsets = 0 if self.path.offsets is None else self.path.offsets
         return np.column_stack([measures["x"], measures["y"]]) + self.origin + offsets
 
@@ -206,7 +219,7 @@ class Guide:
     def windows(
         self, preprocessor: Preprocessor, batch: Batch, frames: np.ndarray | None = None
     ) -> np.ndarray:
-        """A batch's samples in the window, in electrons, with NaN where there is none."""
+        """Return a batch's samples in the window, in electrons, with NaN where there is none."""
         gain = np.float32(raw_detector(preprocessor.model).gain)
         if self.bad_in_frames is None:
             return preprocessor.samples(batch, self.window, frames) / gain
@@ -241,12 +254,12 @@ class Guide:
 
 
 def edge_margin(seeing: float) -> float:
-    """Nearer than this to an edge, a star is cut."""
+    """Return the distance from an edge, in pixels, within which a star is cut by it."""
     return max(0.6 * seeing, 3.0)
 
 
 def given_position(given: Any, first: FirstImage, trim: Section) -> np.ndarray:
-    """The ``guide`` argument as (x, y) in the trimmed frames."""
+    """Return the ``guide`` argument as (x, y) in the trimmed frames."""
     position, size = values(given, u.pix, "guide"), np.array(first.light.shape[::-1])
     if position.shape == (2,):
         position = position - [trim[1].start, trim[0].start]
@@ -259,7 +272,7 @@ def given_position(given: Any, first: FirstImage, trim: Section) -> np.ndarray:
 
 
 def first_batches(stream: FrameStream, preprocessor: Preprocessor) -> Iterator[Batch]:
-    """Batches from the start, until they hold enough frames that are not masked whole."""
+    """Yield batches from the start of the run until they hold `_FIRST_FRAMES` usable frames."""
     n_frames = 0
     for pending in stream.batches(min(preprocessor.batch_size, 4 * _FIRST_FRAMES)):
         batch = preprocessor.prepare(pending.read())

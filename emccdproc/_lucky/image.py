@@ -245,6 +245,7 @@ def lucky_image(
 
 
 def _fractions(keep: Any) -> list[float]:
+    """Return the ``keep`` argument as a list of distinct fractions, or raise `InputError`."""
     fractions = np.atleast_1d(values(keep, u.one, "keep"))
     if fractions.ndim != 1 or not fractions.size or not np.all((fractions > 0) & (fractions <= 1)):
         raise InputError(f"keep must be one or more fractions above 0 and up to 1, not {keep!r}.")
@@ -259,7 +260,7 @@ def _select_frequencies(
     stream: FrameStream,
     drivers: list[Driver],
 ) -> dict[int, tuple[Estimate, Setup]]:
-    """The stacks of whole frames, sharpened by Fourier selection in two more passes."""
+    """Return the stacks of whole frames, sharpened by Fourier selection in two more passes."""
     thresholds = drivers[0].run(ThresholdPass(stacker.preprocessor, scores), stream)
     fourier = FourierPass(stacker, scores, thresholds, table, base=stacks[max(stacks)])
     sums = drivers[1].run(fourier, stream)
@@ -274,7 +275,7 @@ def _image(
     fine: int,
     place: np.ndarray | None,
 ) -> CCDData:
-    """An aligned estimate as an image, in electrons per pixel of the fine grid.
+    """Return an aligned estimate as an image, in electrons per pixel of the fine grid.
 
     ``place`` is the guide's (x, y) under the first file's WCS, if other files have their own.
     """

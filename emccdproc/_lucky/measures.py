@@ -29,10 +29,13 @@ MEASURES = np.dtype(
 _NEIGHBOURS = np.array([(j, i) for j in (-1, 0, 1) for i in (-1, 0, 1) if j or i]).T
 #: In electrons. The register lifts one photon this high once in 20000 times.
 _LEAST_SPIKE = 10
-#: A median of so many frames follows clouds, and holds little of any one frame's noise.
+#: The length of the running median of brightness: short enough to follow clouds, and long enough to
+#: hold little of any one frame's noise.
 _RUNNING_FRAMES = 31
 #: Measuring takes some 60 bytes for each sample, so a group of so many takes about 30 MB.
 _GROUP_SAMPLES = 1 << 19
+#: A frame's brightness counts as at least this fraction of the median; see `fair_brightness`.
+_BRIGHTNESS_FLOOR = 0.8
 
 
 def in_groups(frames: np.ndarray, samples: int) -> list[np.ndarray]:
@@ -42,16 +45,16 @@ def in_groups(frames: np.ndarray, samples: int) -> list[np.ndarray]:
 
 
 def fair_brightness(brightness: np.ndarray) -> np.ndarray:
-    """What to divide the frames' sharpness by.
+    """Return the brightness by which each frame's sharpness is divided to give its quality.
 
-    With their own brightness, frames do not win by holding more photons, so the guide keeps its
-    flux. It has a floor, so that a frame which has lost its light to cloud gains nothing by that.
+    Dividing by a frame's own brightness stops frames from being selected for holding more photons,
+    which would bias the guide's flux. The floor stops frames dimmed by cloud from ranking high.
     """
-    return np.maximum(brightness, max(0.8 * float(np.nanmedian(brightness)), 1e-30))
+    return np.maximum(brightness, max(_BRIGHTNESS_FLOOR * float(np.nanmedian(brightness)), 1e-30))
 
 
 def without_sky_noise(brightness: np.ndarray, variance: float) -> np.ndarray:
-    """Shrink the frames' brightness towards its running median, by the share that is noise.
+    """Return each frame's brightness, shrunk towards the running median to suppress noise.
 
     ``variance`` is what the sky and the read noise add to it. Frames whose noise happens to be
     negative would otherwise seem sharpest, and the guide would lose flux in the image.
@@ -64,7 +67,7 @@ def without_sky_noise(brightness: np.ndarray, variance: float) -> np.ndarray:
 
 
 def cleaned(cube: np.ndarray, bad: np.ndarray, sky: float, fwhm: float) -> np.ndarray:
-    """Windows in electrons less their sky, with missing samples, bad pixels and spikes mended.
+    """Return windows with the sky subtracted, and gaps, bad pixels and spikes interpolated.
 
     This serves only to measure the frames. The image is made from the samples as they were read.
     """
@@ -76,14 +79,14 @@ def cleaned(cube: np.ndarray, bad: np.ndarray, sky: float, fwhm: float) -> np.nd
 
 
 def _neighbours(cube: np.ndarray, frame: np.ndarray, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The eight samples around each of these, as (8, samples)."""
+    """Return the eight neighbours of each sample at (frame, y, x), as (8, samples)."""
     mode = "reflect" if min(cube.shape[1:]) > 1 else "edge"
     padded = np.pad(cube, [(0, 0), (1, 1), (1, 1)], mode)  # type: ignore[call-overload]
     return padded[frame, y + 1 + _NEIGHBOURS[0][:, None], x + 1 + _NEIGHBOURS[1][:, None]]
 
 
 def _fill_gaps(cube: np.ndarray) -> None:
-    """Give each NaN the mean of its neighbours. A hole would pull every frame towards its place."""
+    """Replace each NaN with the mean of its neighbours, so that gaps do not bias the positions."""
     missing = np.isnan(cube)
     if not missing.any():
         return
@@ -93,14 +96,15 @@ def _fill_gaps(cube: np.ndarray) -> None:
 
 
 def _level_spikes(cube: np.ndarray, sky: float, fwhm: float) -> None:
-    """Level any sample that stands higher over its neighbours than an image and its noise can."""
+    """Lower, in place, samples that exceed their neighbours by more than a speckle can."""
     # The third highest neighbour is at least the lowest of any three, which rules out most samples.
     possible = cube > _LEAST_SPIKE
     lowest = np.minimum(np.minimum(cube[:, 1:-1, :-2], cube[:, 1:-1, 2:]), cube[:, 2:, 1:-1])
     possible[:, 1:-1, 1:-1] &= cube[:, 1:-1, 1:-1] > 1.5 * lowest + _LEAST_SPIKE
     frame, y, x = np.nonzero(possible)
-    # The third highest, as a track has two bright neighbours.
+    # Compare with the third highest neighbour, because a cosmic-ray track has two bright ones.
     third = np.maximum(np.partition(_neighbours(cube, frame, y, x), -3, axis=0)[-3], 0)
-    likely = 1.5 * third * 2 ** (4 / fwhm**2)  # the peak of a speckle with such flanks, and more
+    # The peak of a speckle whose neighbouring pixels are this bright, with a margin of a half.
+    likely = 1.5 * third * 2 ** (4 / fwhm**2)
     spike = cube[frame, y, x] > likely + 5 * np.sqrt(2 * (likely + max(sky, 0))) + _LEAST_SPIKE
     cube[frame[spike], y[spike], x[spike]] = third[spike]

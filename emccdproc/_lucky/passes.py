@@ -19,9 +19,10 @@ from .flips import Asymmetry, Blocks, add_blocks
 from .measures import in_groups
 from .stack import Stacker
 
-#: The long exposure's counts, each group's measures by its first frame, and the asymmetry.
+#: The first pass's state: the long exposure's counts, the `MEASURES` of each group of frames under
+#: the number of its first frame, and the sums that show a meridian flip.
 Measured = tuple[Counts, dict[int, np.ndarray], Blocks]
-#: For each tier of frames, the sums at each phase of the fine grid.
+#: For each tier of frames (see `StackingPass`), the sums at each phase of the fine grid.
 Stacks = list[list[PixelSums]]
 
 
@@ -35,11 +36,11 @@ class MeasuringPass:
 
     @property
     def preprocessor(self) -> Preprocessor:
-        """The counter's."""
+        """The preprocessor that prepares the batches for this pass."""
         return self.counter.preprocessor
 
     def empty(self) -> Measured:
-        """The state before any frame."""
+        """Return the state before any frame."""
         return self.counter.empty(), {}, {}
 
     def add(self, state: Measured, batch: Batch) -> None:
@@ -54,24 +55,24 @@ class MeasuringPass:
             self.asymmetry.add(blocks, batch, frames, clean)
 
     def merge(self, state: Measured, other: Measured) -> Measured:
-        """The state of both."""
+        """Return the combined state of two sets of frames."""
         counts = self.counter.merge(state[0], other[0])
         return counts, state[1] | other[1], add_blocks(state[2], other[2])
 
     def finish(self, state: Measured) -> tuple[Counts, np.ndarray, Blocks]:
-        """The counts; `MEASURES` for each frame, NaN if it is masked whole; and the asymmetry."""
+        """Return the counts, each frame's `MEASURES` (NaN if masked whole), and the asymmetry."""
         return state[0], _in_order(state[1]), state[2]
 
 
 @dataclass(frozen=True)
 class FramePass:
-    """Gathers a row for each frame, which ``measure`` gives for some frames of a batch."""
+    """A pass that calls ``measure`` on groups of frames, and collects one row for each frame."""
 
     preprocessor: Preprocessor
     measure: Callable[[Batch, np.ndarray], np.ndarray]
 
     def empty(self) -> dict[int, np.ndarray]:
-        """The rows of each group, by its first frame."""
+        """Return an empty mapping from the first frame of each group to the group's rows."""
         return {}
 
     def add(self, state: dict[int, np.ndarray], batch: Batch) -> None:
@@ -82,11 +83,11 @@ class FramePass:
     def merge(
         self, state: dict[int, np.ndarray], other: dict[int, np.ndarray]
     ) -> dict[int, np.ndarray]:
-        """The rows of both."""
+        """Return the rows of two sets of frames together."""
         return state | other
 
     def finish(self, state: dict[int, np.ndarray]) -> np.ndarray:
-        """The rows of all frames."""
+        """Return the rows of all frames."""
         return _in_order(state)
 
 
@@ -95,9 +96,10 @@ def _in_order(groups: dict[int, np.ndarray]) -> np.ndarray:
 
 
 class StackingPass:
-    """The second pass: for each of some rising ``numbers``, stack that many of the best frames.
+    """The second pass: stack the best n frames, for each n in the ascending list ``numbers``.
 
-    Each frame is added to one tier only, and the tiers are summed at the end.
+    A *tier* is the frames whose ranks lie between two successive numbers. Each frame is added to
+    its own tier only, and the tiers are summed cumulatively at the end.
     """
 
     def __init__(self, stacker: Stacker, table: QTable, numbers: list[int]) -> None:
@@ -106,13 +108,13 @@ class StackingPass:
         self._steps = np.rint(table["shift"].value * stacker.oversample).astype(int)
 
     def needed(self, batches: Iterable[PendingBatch]) -> Iterator[PendingBatch]:
-        """The batches that hold a frame to keep. The others need not be read."""
+        """Yield the batches that hold a frame to keep. The others need not be read."""
         for batch in batches:
             if np.any(self._tiers[batch.start : batch.start + len(batch)] < len(self.numbers)):
                 yield batch
 
     def empty(self) -> Stacks:
-        """The stacks of no frames."""
+        """Return the stacks of no frames."""
         return [self.stacker.empty() for _ in self.numbers]
 
     def add(self, state: Stacks, batch: Batch) -> None:
@@ -132,7 +134,7 @@ class StackingPass:
         return state
 
     def finish(self, state: Stacks) -> dict[int, list[PixelSums]]:
-        """The stack for each number."""
+        """Return the stack for each number."""
         self.merge(state[1:], state[:-1])  # in order, so each tier gains all those before it
         if state[-1][0].n_frames != self.numbers[-1]:
             raise InputError("The source gave other frames when it was read the second time.")

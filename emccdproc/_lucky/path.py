@@ -11,7 +11,9 @@ from .shifts import shifted
 
 @dataclass(frozen=True)
 class Path:
-    """Each attribute has a row for each frame, or is `None` if there is nothing of its kind.
+    """The flips and whole-pixel offsets of the field in each frame.
+
+    Each attribute has a row for each frame, or is `None` if the run has no such motion.
 
     A frame is upright once it is trimmed and, if it is flipped, turned by half a turn. Lucky
     imaging works in upright frames throughout.
@@ -29,7 +31,7 @@ class Path:
         return self.flipped is None and self.offsets is None
 
     def upright(self, cube: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Trimmed frames with these numbers in the run, with the flipped ones turned back."""
+        """Return trimmed frames with flipped ones turned back, given their frame numbers."""
         if self.flipped is None:
             return cube
         return np.where(self.flipped[numbers, None, None], cube[:, ::-1, ::-1], cube)
@@ -42,6 +44,9 @@ class Path:
         corner: tuple[int, int] = (0, 0),
         shape: tuple[int, ...] | None = None,
     ) -> np.ndarray:
-        """The same with the field moved back to its start, as ``shape`` from a (y, x) corner."""
+        """Return the frames upright, and shifted so that the field stays where it started.
+
+        The result is cut to ``shape`` from the (y, x) ``corner``, with ``fill`` outside the frames.
+        """
         offsets = np.zeros((len(cube), 2), int) if self.offsets is None else self.offsets[numbers]
         return shifted(self.upright(cube, numbers), -offsets[:, ::-1] - corner, fill, shape)

@@ -26,14 +26,15 @@ class Pointings:
     """The run's distinct celestial WCSs, of which the first is that of the first frame."""
 
     solutions: list[WCS]
-    #: For each frame: its index in ``solutions``, or -1. It is empty if one header stands for all.
+    #: Each frame's index in ``solutions``, or -1 if it has no WCS. Empty if the run has only one
+    #: header.
     index: np.ndarray
     #: The frames at which the side of the pier changes.
     pier_changes: list[int]
 
     @classmethod
     def of(cls, stream: FrameStream) -> Pointings:
-        """Read the headers again, if there are several and the first has something to compare."""
+        """Read each file's WCS and pier side, if there are several and the first has either."""
         has_wcs = stream.wcs is not None and stream.wcs.has_celestial
         if not (has_wcs or _pier_side(stream.header)) or sum(1 for _ in stream.sources()) < 2:
             return cls([], np.zeros(0, int), [])
@@ -54,7 +55,10 @@ class Pointings:
         return cls(solutions, np.array(index), changes)
 
     def flipped(self, shape: tuple[int, int], name: str) -> np.ndarray | None:
-        """The frames whose WCS is turned over, if any. Any other rotation is warned of."""
+        """Return a mask of frames whose WCS is turned by 180°, or `None`.
+
+        Warn of other rotations.
+        """
         if len(self.solutions) < 2:
             return None
         half = np.array(shape[::-1]) / 2
@@ -79,12 +83,12 @@ class Pointings:
         return flipped if flipped.any() else None
 
     def is_solved_across(self, frame: int) -> bool:
-        """Whether a frame and the one before it each have a WCS of their own."""
+        """Return whether a frame and the one before it each have a WCS of their own."""
         before, after = self.index[frame - 1 : frame + 1]
         return bool(min(before, after) >= 0 and before != after)
 
     def guide_place(self, positions: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
-        """Where the first WCS puts the guide, from its (x, y) in the frames as they were given.
+        """Return the guide's (x, y) under the first WCS, from its positions in the raw frames.
 
         Each WCS holds for the mean of the positions in its own frames.
         """
@@ -100,20 +104,21 @@ class Pointings:
         return place if np.isfinite(place).all() else None
 
     def _in_first(self, wcs: WCS, pixels: np.ndarray) -> np.ndarray:
-        """Rows of (x, y) under one WCS, as pixels of the first."""
+        """Convert rows of (x, y) from the pixels of ``wcs`` to those of the first WCS."""
         if wcs is self.solutions[0]:
             return pixels
         return np.column_stack(self.solutions[0].world_to_pixel(wcs.pixel_to_world(*pixels.T)))
 
 
 def _pier_side(header: Any) -> str:
-    """``"E"``, ``"W"``, or nothing. Mounts write "EAST", "E" or "pierEast"."""
+    """Return ``"E"``, ``"W"`` or ``""``. Mounts write "EAST", "E" or "pierEast"."""
     stated = (card_value(header, key) for key in _PIER_CARDS if key in (header or ()))
     side = str(next(stated, "")).strip().upper().removeprefix("PIER")[:1]
     return side if side in ("E", "W") else ""
 
 
 def _solution_key(source: Source) -> Any:
+    """Return a key that is equal for sources with the same WCS, without parsing the WCS."""
     if (held := getattr(source.wcs, "wcs", None)) is not None:
         return (*held.crval, *held.crpix, *source.wcs.pixel_scale_matrix.flat)
     header = source.header or {}

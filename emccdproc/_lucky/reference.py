@@ -12,8 +12,8 @@ from .shifts import frequencies, phase_ramps, smoothed_spectrum
 
 #: The share of the first frames that each round of building the reference takes, sharpest first.
 _ROUNDS = (1.0, 1.0, 0.5, 0.5)
-#: A patch of frequencies counts where its power is this many times its noise, if somewhere it
-#: reaches the second figure, which chance does not give.
+#: A connected region of frequencies is used where the ratio of power to noise exceeds the first
+#: value, provided that its peak exceeds the second, which noise alone does not reach.
 _NOISE_MARGIN, _SURE_MARGIN = 2.5, 8.0
 #: In pixels. Finer detail is left out of the positions, as the pixels' fixed pattern lies there.
 _SMOOTHING = 0.8
@@ -27,7 +27,7 @@ class ReferenceAligner:
 
     centre: tuple[float, float]
     radius: float
-    #: The ``rfft2`` of the reference, and the share of each frequency that is no noise.
+    #: The ``rfft2`` of the reference, and its Wiener weight at each frequency, from `trusted_mean`.
     spectrum: np.ndarray
     trust: np.ndarray
     #: For each of the run's first frames: its weight in the reference, and its (x, y) shift.
@@ -38,7 +38,7 @@ class ReferenceAligner:
     def build(
         cls, cube: np.ndarray, centre: tuple[float, float], radius: float
     ) -> ReferenceAligner:
-        """From the cleaned windows of the first frames, by aligning them on their own mean."""
+        """Make the reference by repeatedly aligning the first frames' windows on their own mean."""
         spectra, n = periodic_spectra(cube), len(cube)
         shifts, quality = np.zeros((n, 2)), np.zeros(n)
         for share in _ROUNDS:
@@ -53,18 +53,18 @@ class ReferenceAligner:
         return aligner
 
     def numbered(self, frames: np.ndarray) -> ReferenceAligner:
-        """The same, if the frames that it was built from have these numbers in the run."""
+        """Return a copy that knows the numbers in the run of the frames that it was built from."""
         weights, shifts = np.zeros(frames.max() + 1), np.zeros((frames.max() + 1, 2))
         weights[frames], shifts[frames] = self.weights, self.shifts
         return replace(self, weights=weights, shifts=shifts)
 
     def locate(self, cube: np.ndarray) -> np.ndarray:
-        """The target's (x, y) in the cleaned windows that the reference is from."""
+        """Return the target's (x, y) in the cleaned windows that the reference is from."""
         measures = self.measure(cube)
         return np.column_stack([measures["x"], measures["y"]])
 
     def measure(self, cube: np.ndarray, first_frame: int = 0) -> np.ndarray:
-        """`MEASURES` of the cleaned windows of consecutive frames."""
+        """Return the `MEASURES` of cleaned windows of the frames from ``first_frame`` on."""
         measures = self._correlate(periodic_spectra(cube), cube.shape[1:], first_frame)
         measures["flux"] = cube.sum(axis=(1, 2), dtype=float)
         return measures
@@ -72,9 +72,14 @@ class ReferenceAligner:
     def _correlate(
         self, spectra: np.ndarray, shape: tuple[int, ...], first_frame: int
     ) -> np.ndarray:
-        """Positions; and the frames' fine and coarse detail over the reference's."""
+        """Return the `MEASURES` of frames from their cross-correlation with the reference.
+
+        ``sharpness`` is the amplitude of a frame's fine detail relative to the reference's, and
+        ``brightness`` is that of its coarse detail.
+        """
         cross = spectra * np.conj(self.spectrum)
-        # A frame that is part of the reference would find its own noise there.
+        # A frame that is part of the reference correlates with its own noise, so remove its
+        # contribution.
         own = slice(first_frame, first_frame + len(spectra))
         weights = self.weights[own, None, None].astype(np.float32)
         if (n := len(weights)) and self.weights.max() < 1:
@@ -93,7 +98,8 @@ class ReferenceAligner:
         measures["x"], measures["y"] = x + self.centre[0], y + self.centre[1]
         match = (cross * phase_ramps(shape, -x, -y)).real.reshape(len(spectra), -1)
         twice = np.where(fx > 0, 2, 1)  # for the frequencies that rfft2 leaves out
-        # Blur takes away in proportion to the frequency squared, so that weight tells it best.
+        # Blur lowers the amplitude in proportion to the frequency squared, so that weight measures
+        # it best.
         for name, weight in (("sharpness", band * (fy**2 + fx**2)), ("brightness", coarse)):
             expected = float(np.sum(twice * weight * np.abs(self.spectrum) ** 2))
             measures[name] = match @ (twice * weight / (expected or 1)).ravel()
@@ -112,10 +118,11 @@ def trusted_mean(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def periodic_spectra(cube: np.ndarray) -> np.ndarray:
-    """``rfft2`` without the mean, and without the steps between opposite edges.
+    """Return each frame's ``rfft2``, without its mean or the steps between opposite edges.
 
-    Those steps stay put while a scene that fills the window moves, and would pin it. The smooth
-    image that has the same steps solves Laplace's equation, so its spectrum is known.
+    Those steps stay fixed while a scene that fills the window moves, and would bias the shifts
+    towards zero. The smooth image with the same steps solves Laplace's equation, so its spectrum is
+    known and can be subtracted.
     """
     fy, fx = frequencies(cube.shape[1:])
     laplacian = 2 * np.cos(2 * np.pi * fy) + 2 * np.cos(2 * np.pi * fx) - 4

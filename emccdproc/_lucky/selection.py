@@ -13,9 +13,14 @@ from .alignment import Alignment
 from .guide import edge_margin
 from .measures import fair_brightness
 
+#: A warning is given if the guide is beyond the search radius in over this fraction of the frames.
+_MOST_STRAYED = 0.1
+#: A warning is given if less than this fraction of the frames asked for can be kept.
+_LEAST_KEPT = 0.95
+
 
 def frame_quality(measures: np.ndarray, alignment: Alignment, trim: Section) -> np.ndarray:
-    """Each frame's sharpness over its brightness; NaN for frames that must not be kept.
+    """Return each frame's sharpness over its brightness; NaN for frames that must not be kept.
 
     For a star that is the share of its light in the brightest speckle. For an extended target it
     is the contrast of the fine detail over that of the reference image.
@@ -34,7 +39,7 @@ def frame_quality(measures: np.ndarray, alignment: Alignment, trim: Section) -> 
         size = columns.stop - columns.start, rows.stop - rows.start
         present &= ~guide.path.lost & np.all((expected >= 0) & (expected < size), axis=1)
     strayed = from_centre > guide.radius - 0.5
-    if (share := np.sum(strayed & present) / max(present.sum(), 1)) > 0.1:
+    if (share := np.sum(strayed & present) / max(present.sum(), 1)) > _MOST_STRAYED:
         warn(
             f"In {share:.0%} of the frames the guide star is at or beyond the search radius of "
             f"{guide.radius:.0f} pixels, so they cannot be kept. Raise the search radius."
@@ -47,7 +52,7 @@ def frame_quality(measures: np.ndarray, alignment: Alignment, trim: Section) -> 
 
 
 def guide_track(measures: np.ndarray, quality: np.ndarray, alignment: Alignment) -> Track:
-    """The guide's motion about its mean place in the untrimmed frames, whichever aligner found it.
+    """Return the guide's motion about its mean position in the untrimmed frames.
 
     The frames that must not be kept count as lost.
     """
@@ -67,12 +72,15 @@ def select_frames(
     fractions: list[float],
     oversample: int,
 ) -> tuple[QTable, list[int]]:
-    """The frame table, and the number of frames for each fraction of those not masked whole."""
+    """Return the table of frames, and the number of frames to keep for each of ``fractions``.
+
+    The fractions are of the frames that are not masked whole.
+    """
     track = guide_track(measures, quality, alignment)
     usable, present = track.found, np.isfinite(measures["x"])
     wanted = [max(round(fraction * int(present.sum())), 1) for fraction in fractions]
     numbers = [min(n, int(usable.sum())) for n in wanted]
-    if max(numbers) < 0.95 * max(wanted):
+    if max(numbers) < _LEAST_KEPT * max(wanted):
         warn(f"The guide is at an edge or unseen in many frames, so only {max(numbers)} are kept.")
     rank = np.argsort(np.argsort(-quality, kind="stable"), kind="stable")
     mean, positions = track.centre, track.to_frames(track.centre)

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 
 def cutouts(cube: np.ndarray, x: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
-    """A square of each frame, with the pixel nearest (x, y) at index ``size // 2``; 0 outside."""
+    """Return a square of each frame, centred on (x, y) at index ``size // 2``, and 0 outside."""
     moves = size // 2 - np.rint(np.column_stack([y, x])).astype(int)
     return shifted(cube, moves, 0, (size, size))
 
@@ -15,7 +15,7 @@ def cutouts(cube: np.ndarray, x: np.ndarray, y: np.ndarray, size: int) -> np.nda
 def shifted(
     cube: np.ndarray, moves: np.ndarray, fill: float, shape: tuple[int, ...] | None = None
 ) -> np.ndarray:
-    """Each frame moved by its whole (y, x) onto ``shape``, with ``fill`` where nothing arrives."""
+    """Return each frame shifted by whole (y, x) pixels into ``shape``, padded with ``fill``."""
     shape = shape or cube.shape[1:]
     out = np.full((len(cube), *shape), fill, np.float32)
     for source, target, move in zip(cube, out, moves, strict=True):
@@ -28,12 +28,12 @@ def shifted(
 
 
 def frequencies(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The y and x frequencies of ``rfft2``, in cycles per pixel, as a column and a row."""
+    """Return the y and x frequencies of ``rfft2``, in cycles per pixel, as a column and a row."""
     return np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])[None, :]
 
 
 def phase_ramps(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """For each (x, y), the factor on an ``rfft2`` that moves the image by as much."""
+    """Return, for each (x, y), the factor that shifts an image by it when applied to its rfft2."""
     rows, columns = (
         np.exp(-2j * np.pi * cycles * np.reshape(move, (-1, 1, 1))).astype(np.complex64)
         for cycles, move in zip(frequencies(shape), (y, x), strict=True)
@@ -42,5 +42,5 @@ def phase_ramps(shape: tuple[int, ...], x: np.ndarray, y: np.ndarray) -> np.ndar
 
 
 def smoothed_spectrum(values: np.ndarray, sigma: float) -> np.ndarray:
-    """A real quantity on the grid of ``rfft2``, averaged over neighbouring frequencies."""
+    """Return a real quantity on the grid of ``rfft2``, averaged over neighbouring frequencies."""
     return ndimage.gaussian_filter(values, sigma, mode=("wrap", "mirror"))

@@ -12,7 +12,8 @@ from scipy import fft, special
 from .measures import MEASURES
 from .shifts import frequencies
 
-#: Samples are filtered at this power: the register makes high ones the least certain.
+#: Samples are raised to this power before filtering. That lowers the weight of high samples, which
+#: the gain register makes the noisiest.
 _POWER = 0.7
 #: The autocorrelation is fitted up to this many pixels.
 _LAGS = 10
@@ -20,6 +21,9 @@ _LAGS = 10
 _WIDTHS = (2.0, 12.0)
 #: The radius of a star's core, in speckle widths. At Nyquist sampling it holds 3 x 3 pixels.
 CORE_RADIUS = 0.75
+#: The Wiener filter for companions has the noise term floor + electrons / flux. These values gave
+#: the most accurate flux ratios for guide stars of 100 to 3000 electrons per frame.
+_WIENER_FLOOR, _WIENER_ELECTRONS = 0.3, 2000
 
 
 class Companion(NamedTuple):
@@ -40,18 +44,20 @@ class SpeckleAligner:
     #: The star's electrons per frame.
     flux: float
     companions: tuple[Companion, ...] = ()
-    #: Unless frames can be aligned between pixels, a peak there counts for what its pixel gets.
+    #: Whether frames are aligned to a fraction of a pixel. If so, sharpness is the interpolated
+    #: height of the peak; if not, it is the value in the peak's pixel.
     between_pixels: bool = False
-    #: The share of a core's light that is real, and not the noise for which it was chosen.
+    #: The fraction of the core's light that is real, as opposed to noise that made it the
+    #: brightest.
     real_share: float = 1.0
 
     def locate(self, cube: np.ndarray) -> np.ndarray:
-        """The star's (x, y) in each cleaned window."""
+        """Return the star's (x, y) in each cleaned window."""
         matched, searched, _ = self._filtered(cube)
         return refined_peaks(matched, *_highest(searched))[0]
 
     def measure(self, cube: np.ndarray, first_frame: int = 0) -> np.ndarray:
-        """`MEASURES` of cleaned windows."""
+        """Return the `MEASURES` of cleaned windows."""
         matched, searched, kernel = self._filtered(cube)
         row, column = _highest(searched)
         positions, height = refined_peaks(matched, row, column)
@@ -68,7 +74,7 @@ class SpeckleAligner:
         return measures
 
     def with_real_share(self, cube: np.ndarray) -> SpeckleAligner:
-        """A copy whose ``real_share`` is measured on these windows.
+        """Return a copy whose ``real_share`` is measured on these windows.
 
         The measurement depends a little on the share, so it is made twice.
         """
@@ -105,10 +111,11 @@ class SpeckleAligner:
         return _disc(CORE_RADIUS * np.clip(self.fwhm, *_WIDTHS))
 
     def _filter(self, shape: tuple[int, ...]) -> np.ndarray:
-        """The telescope's own transfer function, steeper where photons are few.
+        """Return the filter that finds speckles: the telescope's transfer function to a power.
 
-        With companions it adds up the same speckle in every star, which singles out the guide
-        star's even in an equal pair. Where photons allow, it also divides out the stars' fringes.
+        The power rises for faint stars, which smooths more. With companions the filter adds up the
+        same speckle in every star, which singles out the guide star even in an equal pair. Where
+        there are enough photons, it also divides out the fringes between the stars.
         """
         fy, fx = frequencies(shape)
         share = np.minimum(np.hypot(fy, fx) * self.fwhm / 1.03, 1)  # of the cut-off
@@ -119,8 +126,9 @@ class SpeckleAligner:
         stars = 1 + sum(
             c.ratio * np.exp(-2j * np.pi * (fx * c.dx + fy * c.dy)) for c in self.companions
         )
-        # A Wiener filter. These terms gave the truest flux ratios from 100 to 3000 electrons.
-        inverse = np.conj(stars) / (np.abs(stars) ** 2 + 0.3 + 2000 / max(self.flux, 1))
+        inverse = np.conj(stars) / (
+            np.abs(stars) ** 2 + _WIENER_FLOOR + _WIENER_ELECTRONS / max(self.flux, 1)
+        )
         return (transfer * inverse / np.mean((inverse * stars).real)).astype(np.complex64)
 
     def _leave_one_photon_out(
@@ -131,7 +139,7 @@ class SpeckleAligner:
         row: np.ndarray,
         column: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each frame's core, its real part, and what the filter's peak loses with one photon.
+        """Return each frame's ``core`` and ``real_core``, and its peak's drop without one photon.
 
         A photon helps to choose the speckle that it is then counted in, which inflates the core.
         Photons arrive independently, so there is no such bias if each is judged by the choice that
@@ -171,7 +179,7 @@ class SpeckleAligner:
 
 
 def _less_one_photon(core: np.ndarray, real_share: float) -> np.ndarray:
-    """The samples (frames, pixels), each less one photon: to see if the peak depends on that one.
+    """Return the samples of the cores, as (frames, pixels), each with one photon removed.
 
     Of n photons with exponential gains, one that is drawn by its charge holds 2 / (n + 1) of the
     sample on average. The likely n follows from the sample, and from the real light that the
@@ -184,7 +192,7 @@ def _less_one_photon(core: np.ndarray, real_share: float) -> np.ndarray:
 
 
 def _highest(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The row and column of each frame's highest value."""
+    """Return the row and column of each frame's highest value."""
     return np.divmod(cube.reshape(len(cube), -1).argmax(axis=1), cube.shape[2])
 
 
@@ -212,7 +220,7 @@ def refined_peaks(
 
 
 def _disc(radius: float) -> np.ndarray:
-    """The (y, x) offsets of the pixels within a radius, as two rows."""
+    """Return the (y, x) offsets of the pixels within a radius, as two rows."""
     offsets = np.indices((2 * int(radius) + 1,) * 2).reshape(2, -1) - int(radius)
     return offsets[:, np.hypot(*offsets) <= radius]
 
@@ -220,14 +228,17 @@ def _disc(radius: float) -> np.ndarray:
 def _around(
     cube: np.ndarray, row: np.ndarray, column: np.ndarray, offsets: np.ndarray, outside: float
 ) -> np.ndarray:
-    """The values at offsets from one pixel in each frame, as (frames, offsets)."""
+    """Return the values at offsets from one pixel in each frame, as (frames, offsets)."""
     y, x = row[:, None] + offsets[0], column[:, None] + offsets[1]
     inside = (y >= 0) & (y < cube.shape[1]) & (x >= 0) & (x < cube.shape[2])
     return np.where(inside, cube[np.arange(len(cube))[:, None], y * inside, x * inside], outside)
 
 
 def speckle_width(cube: np.ndarray) -> float:
-    """The FWHM of the narrow part of the frames' autocorrelation. Lag 0 holds the photon noise."""
+    """Return the FWHM of a speckle in pixels, from the frames' autocorrelation.
+
+    Lag 0 is left out of the fit, because it includes the photon noise.
+    """
     cube, products = np.nan_to_num(cube), np.zeros(_LAGS)
     for turned in (cube, cube.swapaxes(1, 2)):
         for lag in range(1, min(_LAGS + 1, turned.shape[1])):

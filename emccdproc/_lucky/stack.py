@@ -1,7 +1,8 @@
-"""Adding shifted frames, and from their sums to flux.
+"""Adding up shifted frames, and estimating the flux from their sums.
 
-Frames move by whole pixels only, so every sample is counted as it was read. A finer grid is several
-such stacks, each rounding the shifts at another phase, and interleaved.
+Frames are shifted by whole pixels only, so every sample is counted as it was read. An oversampled
+image (the *fine grid*) is made by interleaving several such stacks. Each stack is one *phase*: it
+holds the fine pixels at one position within the raw pixels, and rounds the shifts to suit.
 """
 
 from __future__ import annotations
@@ -39,7 +40,7 @@ class Stacker:
 
     @property
     def preprocessor(self) -> Preprocessor:
-        """The observation's."""
+        """The preprocessor that prepares the observation's batches."""
         return self.setup.preprocessor
 
     @property
@@ -48,11 +49,11 @@ class Stacker:
         return list(itertools.product(range(self.oversample), repeat=2))
 
     def moves(self, steps: np.ndarray, phase: tuple[int, ...]) -> np.ndarray:
-        """The whole (y, x) pixels by which (x, y) ``steps`` of the fine grid move one phase."""
+        """Return one phase's whole (y, x) pixel shifts, for (x, y) ``steps`` in fine pixels."""
         return -((np.array(phase) - steps[:, ::-1]) // self.oversample)
 
     def empty(self) -> list[PixelSums]:
-        """A stack of no frames: sums for each phase of the grid."""
+        """Return a stack of no frames: sums for each phase of the grid."""
         ny, nx = self.preprocessor.geometry.trimmed_shape
         return [PixelSums.empty(self.recipe.features, ny * nx) for _ in self.phases]
 
@@ -92,7 +93,7 @@ class Stacker:
                 sums.extra(name)[:] += shifted(layer, moves, 0).sum(axis=0).ravel()
 
     def finish(self, stack: list[PixelSums], statistics: FrameStatistics) -> tuple[Estimate, Setup]:
-        """The flux in each pixel of the fine grid, and the dark and flat on that grid."""
+        """Return the flux in each pixel of the fine grid, and the dark and flat on that grid."""
         preprocessor = self.preprocessor
         shape = (1, *preprocessor.geometry.trimmed_shape)
         phases = preprocessor.bias.mixed_phases(statistics.phases)
@@ -132,7 +133,7 @@ class Stacker:
         return result, replace(self.setup, mask=None, dark=dark, flat=flat)
 
     def interleaved(self, parts: list[np.ndarray]) -> np.ndarray:
-        """The fine grid, as (1, rows, columns), from an image for each of its phases."""
+        """Return the fine grid, as (1, rows, columns), from an image for each of its phases."""
         ny, nx = parts[0].shape[-2:]
         grid = np.reshape(parts, (self.oversample, self.oversample, ny, nx))
         return grid.transpose(2, 0, 3, 1).reshape(1, ny * self.oversample, -1).copy()

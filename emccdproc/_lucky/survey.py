@@ -24,16 +24,17 @@ from .passes import FramePass, MeasuringPass
 from .path import Path
 from .pointings import Pointings
 
-#: The guide may have left if it stays beyond this share of the search radius, or below this share
-#: of its first light.
+#: The guide may have left its window if its running median position is beyond this fraction of the
+#: search radius, or its running median flux is below this fraction of that in the first frames.
 _FAR, _DIM = 0.5, 0.6
-#: Frames are turned back if no more than this share of the run may lie either way.
+#: Flipped frames are turned back only if at most this fraction of the run has uncertain
+#: orientation.
 _MOST_UNSURE = 0.05
 
 
 @dataclass(frozen=True)
 class Survey:
-    """The outcome of the last measuring pass."""
+    """The guide's measures in every frame, with the alignment and counts of the same pass."""
 
     alignment: Alignment
     first: FirstFrames
@@ -64,12 +65,14 @@ def survey(
         return quiet.run(FramePass(preprocessor, measure), stream)
 
     def along(path: Path, viewer: Viewer, driver: Driver) -> tuple[Survey, Asymmetry, Blocks]:
+        """Choose the guide and measure it in every frame, in a window that follows ``path``."""
         alignment, first = choose(image.along(path, stream, preprocessor), path)
         asymmetry = Asymmetry(alignment, viewer, n_frames)
         counts, measures, blocks = driver.run(MeasuringPass(counter, alignment, asymmetry), stream)
         return Survey(alignment, first, counts, measures, []), asymmetry, blocks
 
     def followed(path: Path, driver: Driver) -> tuple[Survey, Asymmetry, Blocks]:
+        """Measure the guide as `along` does, adding offsets to the path if the field moves."""
         viewer = Viewer(preprocessor, image, path)
         follower, moves = Follower.of(viewer, first_batches(stream, preprocessor))
         if moves or not path.is_still:
@@ -98,6 +101,7 @@ def survey(
 
 
 def _may_have_left(found: Survey) -> bool:
+    """Return whether the guide's positions or fluxes suggest that it left its window."""
     guide, measures = found.alignment.guide, found.measures[np.isfinite(found.measures["x"])]
     columns = np.column_stack([measures[name] for name in ("x", "y", "flux")])
     x, y, flux = running_median(columns, SEEING_FRAMES).T
@@ -106,6 +110,7 @@ def _may_have_left(found: Survey) -> bool:
 
 
 def _seen_message(name: str, flipped: np.ndarray, unsure: np.ndarray, *, sure: bool) -> str:
+    """Return the warning for a meridian flip that the stars show."""
     changes = " and ".join(map(str, np.flatnonzero(np.diff(flipped)) + 1))
     start = f"The stars show that the field of {name} turns by half a turn, as at a meridian flip, "
     if sure:
@@ -123,6 +128,7 @@ def _seen_message(name: str, flipped: np.ndarray, unsure: np.ndarray, *, sure: b
 
 
 def _pier_message(name: str, frame: int) -> str:
+    """Return the warning for a change of pier side that the frames cannot confirm."""
     return (
         f"The headers of {name} say that the telescope changed its side of the pier at frame "
         f"{frame}, but no WCS or second star shows whether the field turned over. No frames were "

@@ -1,4 +1,4 @@
-"""How well an aligner does, judged by photons that it has not seen.
+"""Cross-validation of an aligner, on pixels that took no part in finding the shifts.
 
 Any alignment sharpens the photons that it was found from, even if they are only noise. So each
 quarter of the pixels is moved by the shift that the other three quarters give.
@@ -17,9 +17,11 @@ from .shifts import cutouts, frequencies, phase_ramps
 from .speckles import SpeckleAligner
 
 Aligner = SpeckleAligner | ReferenceAligner
-#: The brightest spots of simulated planets gave up to 1.25 for this ratio.
+#: A core is a real speckle if it is this many times the highest pixel of the image aligned another
+#: way. The brightest spots of simulated planets gave up to 1.25.
 _REAL_CORE = 1.5
-#: Shares a held-out pixel's weight equally among the three other pixels of each 2 x 2.
+#: The kernel that interpolates over the held-out pixels. It gives the three other pixels of each 2
+#: x 2 block equal total weight.
 _STAND_IN = np.array([[[1, 2, 1], [2, 0, 2], [1, 2, 1]]], np.float32) / 12
 
 
@@ -30,10 +32,12 @@ class Trial:
     #: In pixels rms, each way: the noise in one frame's position, and the scatter of positions.
     error: float
     scatter: float
-    #: The mean of the aligned frames: its power spectrum less the noise, and where that is sure.
+    #: The power spectrum of the mean aligned frame less its noise, and its weight from
+    #: `trusted_mean`.
     power: np.ndarray
     trust: np.ndarray
-    #: In electrons: the highest pixel of what is sure in that mean, and the light at the positions.
+    #: In electrons: the highest pixel of that mean with its noisy frequencies removed, and the mean
+    #: value of the held-out light at the positions found.
     highest: float
     core: float
     n_frames: int
@@ -58,7 +62,7 @@ class Trial:
 
     @classmethod
     def unaligned(cls, cube: np.ndarray) -> Trial:
-        """The same for frames that stay where they are."""
+        """Return the outcome of leaving the frames unshifted, for comparison."""
         return cls._from_spectra(periodic_spectra(_smoothed(cube)), cube, 0.0, 0.0, 0.0)
 
     @classmethod
@@ -71,14 +75,14 @@ class Trial:
         return cls(error, scatter, power, trust, highest, core, len(cube), cube.shape[1:])
 
     def detail_over(self, other: Trial) -> float:
-        """The mean squared gradient of this trial's image over that of another's."""
+        """Return the mean squared gradient of this trial's image over that of another's."""
         fy, fx = frequencies(self.shape)
         weight = np.maximum(self.trust, other.trust) * (fy**2 + fx**2)
         mine, theirs = (max(float(np.sum(weight * t.power)), 1e-30) for t in (self, other))
         return mine / theirs
 
     def has_core_above(self, other: Trial) -> bool:
-        """Whether the positions hold a real speckle, far brighter than all of another's image.
+        """Return whether this trial's core is far brighter than any pixel of another's image.
 
         In poor seeing such a core has too little of the light to show in `detail_over`.
         """
@@ -86,7 +90,7 @@ class Trial:
 
 
 def _smoothed(cube: np.ndarray) -> np.ndarray:
-    """The frames, smoothed just enough to hide the lattice of a quarter's pixels."""
+    """Return the frames, smoothed just enough to hide the lattice of a quarter's pixels."""
     for axis in (1, 2):
         cube = ndimage.convolve1d(cube, [0.25, 0.5, 0.25], axis, mode="mirror")
     return cube
