@@ -10,26 +10,26 @@ from .._preprocess.flat import LEAST_RESPONSE
 from .._scene import Noise, filled, find_bad_pixels, find_stars
 from .response import ResponseFit
 
-#: A pixel that stands out in the dark is hot from so many electrons per frame above the median.
-#: Less than that is subtracted well enough.
+#: A pixel that stands out in the dark is masked as hot if it is this many electrons per frame above
+#: the median. Less than that is subtracted well enough.
 _LEAST_HOT = 0.5
-#: Stars that stayed in place are looked for with a filter of this FWHM, from so many sigmas.
+#: The filter's FWHM in pixels, and the threshold in sigmas, for finding stars that did not move.
 _STAR_FWHM, _STAR_SIGMAS = 4.0, 8.0
-#: Their FWHM lies in this range, and their peak is at least so many times their surroundings.
-#: Whatever is wider or lower may well be the response itself.
+#: Such a star has a FWHM in this range, and a peak of at least this many times its surroundings.
+#: Anything wider or lower may be part of the response itself.
 _STAR_WIDTHS, _LEAST_PEAK = (1.2, 10.0), 1.05
-#: They are masked out to so many times their FWHM.
+#: A star is masked out to this many times its FWHM.
 _STAR_REACH = 2.0
 
 
 def unlit_pixels(response: np.ndarray) -> np.ndarray:
-    """Return where next to no light arrives, for a response whose usual value is 1."""
-    # The median keeps noise from lighting single pixels of an unlit area.
+    """Return a mask of the pixels that get almost no light, for a response normalised to 1."""
+    # The median filter stops single noisy pixels in an unlit area from counting as lit.
     return ~(np.minimum(response, ndimage.median_filter(filled(response), 3)) > LEAST_RESPONSE)
 
 
 def noise_of_flat(response: np.ndarray, variance: np.ndarray) -> Noise:
-    """Return the noise against which pixels are judged, with the scatter of their responses."""
+    """Return the noise for finding bad pixels, including the pixel-to-pixel response scatter."""
     per_electron = variance / np.maximum(response, LEAST_RESPONSE)
     return Noise(0.0, np.nan_to_num(per_electron, nan=np.nanmedian(per_electron))).widened_to(
         response

@@ -15,7 +15,8 @@ from .._preprocess.outliers import Outliers
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 
-#: The groups hold at most so many pixels together, unless that leaves fewer groups than this range.
+#: The number of groups is chosen to hold this many pixels in all, which bounds the memory, but is
+#: kept within this range.
 _MOST_PIXELS, _GROUPS = 1 << 24, (16, 32)
 #: A frame is left out if this share of its pixels saturates. Stars and hot pixels cover less.
 _SATURATED_SHARE = 0.01
@@ -25,7 +26,7 @@ _SAMPLES_AT_ONCE = 1 << 21
 
 @dataclass
 class Groups:
-    """Sums over each ``width`` consecutive frames, and the counts of all of them."""
+    """Sums over each group of ``width`` consecutive frames, and the photon counts of all frames."""
 
     width: int
     #: By group, two images: the sum of the usable samples in electrons, and their number.
@@ -35,7 +36,7 @@ class Groups:
     counts: Counts = field(default_factory=Counts)
 
     def add(self, index: int, sums: np.ndarray) -> None:
-        """Add to one group, which may take over the array."""
+        """Add sums to one group. The array may be kept and modified later."""
         if index in self.sums:
             self.sums[index] += sums
         else:
@@ -57,7 +58,7 @@ class GroupSummer:
 
     @property
     def preprocessor(self) -> Preprocessor:
-        """The counter's."""
+        """The preprocessor that prepares the batches for this reducer."""
         return self.counter.preprocessor
 
     @property
@@ -66,7 +67,7 @@ class GroupSummer:
         return int(np.clip(_MOST_PIXELS // self.preprocessor.fixed_mask.size, *_GROUPS))
 
     def empty(self) -> Groups:
-        """The sums of no frames."""
+        """Return the sums of no frames."""
         return Groups(-(-(self.n_frames or 1) // self.most_groups))
 
     def add(self, state: Groups, batch: Batch) -> None:
@@ -109,7 +110,7 @@ class GroupSummer:
             batch.statistics.outliers += Outliers(excluded=len(frames), bad_frames=record)
 
     def merge(self, state: Groups, other: Groups) -> Groups:
-        """The sums of both."""
+        """Return the combined sums of two sets of frames, at the larger of their group widths."""
         while state.width != other.width:
             min(state, other, key=lambda groups: groups.width).widen()
         for index, sums in other.sums.items():
@@ -119,5 +120,5 @@ class GroupSummer:
         return state
 
     def finish(self, state: Groups) -> Groups:
-        """The state itself."""
+        """Return the sums unchanged."""
         return state

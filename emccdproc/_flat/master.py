@@ -1,4 +1,4 @@
-"""The task: dome or twilight frames to a flat field."""
+"""Making a flat field from dome or twilight frames."""
 
 from __future__ import annotations
 
@@ -36,9 +36,9 @@ _WORST_PRECISION = 0.05
 _COUNTING_PAYS = 0.9
 #: A pixel is masked if more than this share of its samples saturate, and are not left out as stars.
 _MOST_SATURATED = 0.25
-#: Stars that cover this share of the pixels in every frame are worth a warning.
+#: A warning is given if stars cover more than this fraction of the pixels in every frame.
 _NOTABLE_COVER = 1e-3
-#: So is a scatter between the flats of this many times their noise.
+#: A warning is given if the flats scatter by more than this many times their expected noise.
 _NOTABLE_SCATTER = 1.3
 
 
@@ -176,7 +176,7 @@ def _for_changing_light(statistics: FrameStatistics) -> FrameStatistics:
 def _groups_less_dark(
     state: Groups, counted: Estimate, dark: np.ndarray, unusable: np.ndarray
 ) -> list[Group]:
-    """Turn the sums into means in place, on the scale of the gain that the count adopted."""
+    """Return the groups' means less the dark, at the measured gain. The sums are overwritten."""
     groups = []
     for index, (total, n) in sorted(state.sums.items()):
         middle = min(int((index + 0.5) * state.width), state.counts.statistics.n_frames - 1)
@@ -199,9 +199,10 @@ def _use_counts(
     dark: Dark,
     excess: float,
 ) -> None:
-    """If the flats are faint, put counted photons in the pixels that no star has crossed.
+    """Replace the analogue response with photon counts, in place, if those are less noisy.
 
-    ``excess`` is the factor by which ``variance`` has been raised.
+    That happens for faint flats, and only in pixels that no star has crossed. ``excess`` is the
+    factor by which ``variance`` has been raised.
     """
     flux = counted.flux[0] - dark.level
     clear = np.isfinite(flux) & np.isfinite(response)

@@ -11,7 +11,7 @@ clear of stars,
 
 where V is the variance of one sample. This is linear in the samples, so their skewness does not
 bias it. F, the maps and the stars are found in turn. A shape that all the maps share cannot be told
-from the response, so their weighted sum is held even.
+from the response, so their weighted sum is constrained to be uniform.
 """
 
 from __future__ import annotations
@@ -27,29 +27,36 @@ from .._detector.physics import Detector
 from .._errors import InputError
 from .._scene import Noise, measure_sky
 
-#: The fit ends after so many rounds, or when a round changes this share of the samples' use.
+#: The fit ends after this many rounds, or when a round masks or unmasks less than this fraction of
+#: the pixels.
 _MOST_ROUNDS, _SETTLED = 8, 2e-3
-#: The light's map follows what is wider than this share of the frame: a gradient, but no star.
+#: The smoothing scale of the maps of the light, as a fraction of the frame. They follow a gradient,
+#: but not a star.
 _SKY_SCALE = 1 / 3
 #: Pixels with less than this share of the usual response are too noisy to measure the light on.
 _LEAST_FOR_SKY = 0.2
-#: The usual response is this quantile, which is lit even if a field stop covers most of the frame.
+#: The response is normalised to 1 at this quantile, which is lit even if a field stop covers most
+#: of the frame.
 _LIT_QUANTILE = 0.9
 #: The sigmas, in pixels, of the filters for the stars' cores and for their wings.
 _FILTERS = (1.5, 4.0)
-#: A star stands so many sigmas above the light after a filter, and a cosmic ray does without one.
+#: The thresholds in sigmas for a star in the filtered image, and for a single pixel (a spike, such
+#: as a cosmic ray) in the unfiltered one.
 _STAR_SIGMAS, _SPIKE_SIGMAS = 4.0, 5.0
-#: A star is left out so many pixels further than it is significant.
+#: A star's mask is grown by this many pixels beyond where it is significant.
 _MARGIN = 2
 #: The frames hold light if their mean is so many sigmas above the dark.
 _LIGHT_SIGMAS = 10.0
-#: Enough pixels to find a median.
+#: A robust scatter is measured on about this many pixels, which is enough and saves time.
 _SAMPLED = 20_000
 
 
 @dataclass
 class Group:
-    """One group's mean less the dark, which is 0 without samples, and what is known of it."""
+    """One group of frames: d_k, n_k and s_k of the module's equations, and its masks.
+
+    ``mean`` is 0 where there are no samples.
+    """
 
     mean: np.ndarray
     n: np.ndarray
@@ -60,7 +67,7 @@ class Group:
 
     @classmethod
     def of(cls, mean: np.ndarray, n: np.ndarray) -> Group:
-        """Start from even light and no stars."""
+        """Return a group with uniform light and no stars, from which the fit starts."""
         level = np.sum(mean * n, dtype=float) / n.sum(dtype=float)
         stars, spikes = np.zeros((2, *mean.shape), bool)
         return cls(mean, n, np.full(mean.shape, level, np.float32), stars, spikes)
@@ -72,7 +79,7 @@ class Group:
 
 
 class ResponseFit:
-    """Equations (1) and (2), solved for some groups. ``dark`` is the level that they have lost."""
+    """Equations (1) and (2), solved for some groups. ``dark`` was subtracted from their means."""
 
     def __init__(self, groups: list[Group], detector: Detector, dark: np.ndarray) -> None:
         self.groups, self._noise = groups, Noise.of_mean(detector, 1, dark)

@@ -16,7 +16,7 @@ from .._errors import InputError
 from .._io import PendingBatch, Readable
 from .reducer import Reducer, State, reduce_serially
 
-# Enough work in a task to outweigh moving its state.
+#: A task of this many batches does enough work to outweigh the cost of transferring its state.
 _MOST_BATCHES_PER_TASK = 16
 # Tasks that are submitted ahead, for each of the cluster's threads.
 _BACKLOG = 4
@@ -56,7 +56,7 @@ def accumulate(client: Any, reducer: Reducer[State, Any], batches: Iterator[Read
 def states(
     client: Any, reducer: Reducer[State, Any], batches: Iterator[Readable]
 ) -> Iterator[State]:
-    """Each batch's own state, in order."""
+    """Yield a separate state for each batch, in order."""
     shared, slots = _share(client, reducer)
     running: deque[Any] = deque()
     for batch in batches:
@@ -68,7 +68,7 @@ def states(
 
 
 def _share(client: Any, reducer: Reducer[Any, Any]) -> tuple[Any, int]:
-    """The reducer as a future, so that it is sent once; and the cluster's number of threads."""
+    """Send the reducer to the cluster once. Return its future and the number of threads."""
     return client.submit(_unchanged, reducer, pure=False), max(sum(client.nthreads().values()), 1)
 
 
@@ -86,7 +86,7 @@ def _submit(client: Any, reducer: Any, group: list[Readable]) -> Any:
 
 
 class _Opaque:
-    """Keeps dask from taking dataclasses apart in its search for arrays."""
+    """Wraps batches so that dask does not take their dataclasses apart in search of arrays."""
 
     def __init__(self, batches: list[Readable]) -> None:
         self.batches = batches
@@ -97,6 +97,7 @@ def _unchanged(reducer: Reducer[State, Any]) -> Reducer[State, Any]:
 
 
 def _reduce_computed(reducer: Reducer[State, Any], group: _Opaque, arrays: list[Any]) -> State:
+    """Put the arrays that dask has computed back into their batches, and reduce those."""
     pairs = zip(group.batches, arrays, strict=True)
     filled = (b.with_arrays(own) if isinstance(b, PendingBatch) else b for b, own in pairs)
     return reduce_serially(reducer, filled)

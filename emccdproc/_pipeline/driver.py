@@ -35,13 +35,13 @@ class Driver:
     def of(
         cls, threads: int | None = None, client: Any = None, progress: Progress | None = None
     ) -> Driver:
-        """From the arguments that every task takes."""
+        """Return a driver from the arguments that every task takes."""
         if client is not None:
             cluster.check_client(client)
         return cls(thread_count(threads), client, progress)
 
     def for_pass(self, index: int, n_passes: int, n_frames: int | None = None) -> Driver:
-        """The driver for one of several passes, whose progress counts each frame once in each.
+        """Return the driver for pass ``index`` of several, whose progress spans all of them.
 
         ``n_frames`` is needed after the first pass if the stream does not know its length.
         """
@@ -55,18 +55,18 @@ class Driver:
         return replace(self, progress=report)
 
     def batches(self, stream: FrameStream, size: int) -> Iterator[PendingBatch]:
-        """A stream's batches, with progress reported as they are taken."""
+        """Yield a stream's batches, and report progress as they are taken."""
         for batch in stream.batches(size):
             yield batch
             if self.progress is not None:
                 self.progress(batch.start + len(batch), stream.n_frames)
 
     def run(self, reducer: Reducer[Any, Result], frames: Frames) -> Result:
-        """The reducer's result for all the frames."""
+        """Return the reducer's result for all the frames."""
         return reducer.finish(self.accumulate(reducer, frames))
 
     def accumulate(self, reducer: Reducer[State, Any], frames: Frames) -> State:
-        """The reducer's state after all the frames. Each thread or task fills one of its own."""
+        """Return the reducer's state after all the frames, merged from each thread's or task's."""
         batches = self._batches_for(reducer, frames)
         if self.client is not None:
             return cluster.accumulate(self.client, reducer, batches)
@@ -84,7 +84,10 @@ class Driver:
     def states(
         self, reducer: Reducer[State, Any], frames: Frames, *, most_ahead: int | None = None
     ) -> Iterator[State]:
-        """A fresh state for each batch, in order. By default each thread makes one ahead."""
+        """Yield a separate state for each batch, in order.
+
+        Up to ``most_ahead`` states are prepared in advance; the default is one for each thread.
+        """
         batches = self._batches_for(reducer, frames)
         if self.client is not None:
             yield from cluster.states(self.client, reducer, batches)

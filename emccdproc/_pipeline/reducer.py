@@ -17,11 +17,11 @@ class Preprocessing(Protocol):
         """The number of frames to read at once."""
 
     def prepare(self, raw: RawBatch) -> Any:
-        """The batch that the reducer gets."""
+        """Return the batch that the reducer gets."""
 
 
 class Reducer(Protocol[State, Result_co]):
-    """A pass over the frames that boils them down to one result.
+    """A pass over the frames that reduces them to one result.
 
     A reducer never changes, so threads share it, and it can be pickled for a cluster. All that it
     learns goes into a state. Batches reach the states in any order, and a batch's samples may be
@@ -33,16 +33,16 @@ class Reducer(Protocol[State, Result_co]):
         """Turns raw batches into the ones that `add` takes."""
 
     def empty(self) -> State:
-        """The state before any frame."""
+        """Return the state before any frame."""
 
     def add(self, state: State, batch: Any) -> None:
         """Add one batch to a state, in place."""
 
     def merge(self, state: State, other: State) -> State:
-        """The state of both. It may reuse the memory of either."""
+        """Return the combined state of two sets of frames. It may reuse the memory of either."""
 
     def finish(self, state: State) -> Result_co:
-        """The result."""
+        """Return the result for the frames that a state holds."""
 
 
 def reduce_serially(reducer: Reducer[State, Any], batches: Iterable[Readable]) -> State:

@@ -16,7 +16,7 @@ from .._units import number
 if TYPE_CHECKING:
     from astropy.wcs import WCS
 
-#: The pole of angles that rest on the user's own ``orientation``.
+#: The name of the pole when position angles rest on the user's ``orientation`` and not on a WCS.
 AS_GIVEN = "as given"
 
 
@@ -26,14 +26,14 @@ class Plate:
 
     #: Turns (dx, dy) in pixels into (east, north) in arcseconds.
     matrix: np.ndarray
-    #: The point at which that holds, in the equatorial frame whose north it uses, if it is known.
+    #: The sky position at which the matrix holds, if known. Its equatorial frame defines north.
     place: SkyCoord | None = None
     #: The Julian year of the observation, if it and the place are known.
     year: float | None = None
 
     @classmethod
     def given(cls, pixel_scale: Any, orientation: Any, mirrored: bool) -> Plate | None:
-        """From the user's arguments; `None` if there is no scale."""
+        """Return the plate that the user's arguments describe, or `None` without a scale."""
         if pixel_scale is None:
             if orientation is not None or mirrored:
                 raise InputError("orientation and mirrored need a pixel_scale as well.")
@@ -47,7 +47,7 @@ class Plate:
 
     @classmethod
     def of_wcs(cls, wcs: WCS | None, position: np.ndarray) -> Plate | None:
-        """From a WCS, at a pixel (x, y); `None` if it does not point at the sky."""
+        """Return the plate of a WCS at the pixel (x, y), or `None` if it is not celestial."""
         if wcs is None or not wcs.has_celestial:
             return None
         points = wcs.pixel_to_world(*(position + np.array([[0, 0], [1, 0], [0, 1]])).T)
@@ -59,7 +59,7 @@ class Plate:
         return cls(length.arcsec * np.array([np.sin(angle.rad), np.cos(angle.rad)]), points[0])
 
     def dated(self, mjd: float | None) -> Plate:
-        """The same for an observation at this time, which gives position angles of the date."""
+        """Return a copy with the year of this MJD, for position angles of the date."""
         if mjd is None or self.place is None:
             return self
         return replace(self, year=float(Time(mjd, format="mjd", scale="tt").jyear))
@@ -78,7 +78,7 @@ class Plate:
         return f"{frame.name.upper()} {year}"
 
     def of_date(self, angle: u.Quantity) -> u.Quantity:
-        """The same position angles from the mean pole of the date, which must be known."""
+        """Convert position angles to the mean pole of the date, which must be known."""
         assert self.place is not None
         frame = FK5(equinox=Time(self.year, format="jyear", scale="tt"))
         place = self.place.transform_to(frame)
@@ -91,7 +91,7 @@ class Plate:
         return float(np.sqrt(abs(np.linalg.det(self.matrix))))
 
     def polar(self, offsets: np.ndarray, covariances: np.ndarray) -> dict[str, u.Quantity]:
-        """Columns of separation and position angle, east of north, with their errors."""
+        """Return columns of separation and position angle (east of north), with their errors."""
         east, north = self.matrix @ offsets.T
         separation = np.hypot(east, north)
 

@@ -14,8 +14,8 @@ from .quadrant import SURE
 from .search import SearchMap, threshold_at
 
 MAG_PER_LOG = 2.5 / np.log(10)
-# From this many magnitudes, the light that a companion loses at the frame's edge gets a warning.
-# The correction takes the halo to be Gaussian, so half of it is counted as an error.
+#: A warning is given if a companion loses more than this many magnitudes at the frame's edge or on
+#: masked pixels. The correction assumes a Gaussian halo, so half of it is added to the error.
 _NOTABLE_LOSS = 0.03
 # In simulations, each magnitude that is lost also moves the companion by this many diffraction
 # limits. That is counted as an error too.
@@ -23,11 +23,12 @@ _SHIFT_PER_MAG = 0.07
 
 
 def delta_mag_error(log_ratio: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """The error in magnitudes, from the linearised error of ln r.
+    """Return the error of delta-mag, given ln r (r is the flux ratio) and its linearised error.
 
-    Near equal brightness the fringes' depth goes as 1 - (ln r)^2 / 2, so the linearised error grows
-    without bound while that of the square stays finite. This is half the range that the square's
-    error allows, or all of it where it reaches zero.
+    Near equal brightness the fringes' depth goes as 1 - (ln r)^2 / 2. So the linearised error of ln
+    r grows without bound, while that of (ln r)^2 stays finite. The result is half the range of
+
+    ln r| that the latter allows, or the distance to the range's upper end if that is larger.
     """
     square, spread = log_ratio**2, 2 * np.abs(log_ratio) * error
     low, high = np.sqrt(np.maximum(square - spread, 0)), np.sqrt(square + spread)
@@ -41,7 +42,7 @@ def companion_table(
     halo: Halo,
     plate: Plate | None,
 ) -> QTable:
-    """A row for each companion, the brightest first."""
+    """Return a row for each companion, the brightest first."""
     stars = np.zeros((0, 3)) if model is None else model.stars
     covariances = np.zeros((0, 3, 3)) if model is None else model.star_covariances()
     offsets = halo.unwrapped(stars[:, :2])
@@ -81,7 +82,7 @@ def companion_table(
 
 
 def contrast_table(search: SearchMap | None, halo: Halo, plate: Plate | None) -> QTable:
-    """For each separation, the delta-mag of a companion that would be found half of the time."""
+    """Return the delta-mag at which half of all companions are found, against separation."""
     radius = delta_mag = threshold = np.zeros(0)
     if search is not None:
         limits, ratio = search.faintest_flux(halo.share_in_frame(search.grid.lags.T).T)

@@ -14,24 +14,29 @@ from .halo import Halo
 from .photon_bias import HIGHEST_CUTOFF
 from .search import MOST_COMPANIONS, SearchMap
 
-# Departures of the floor that are worth a warning, as shares of it, if they are also this sure.
+#: A warning is given if the floor's level, or its ripple along the readout, departs from the model
+#: by these fractions and by this many standard deviations.
 _LEVEL, _RIPPLE, _SIGMAS = 0.05, 0.03, 4
 # From this elongation, speckles are stretched by about half of their width.
 _STRETCHED = 1.0
-# Residuals that scatter this many times more than noise, at some separation, are real structure.
+#: Residuals are reported as real structure if, at some separation, they scatter this many times
+#: more than noise explains.
 _STRUCTURED = 2.0
-# From this share of the speckles, masked pixels leave marks in the spectrum.
+#: Masked pixels distort the spectrum noticeably if they hide more than this fraction of the
+#: speckles.
 _MASKED = 0.02
 # With fewer subsets, the errors are themselves uncertain by more than a sixth.
 _FEW_SUBSETS = 20
 # Speckles have an exponential distribution, so none is this many times the mean light.
 _BRIGHTEST_SPECKLE = 50
+#: A warning is given if more than this fraction of the frames have saturated pixels.
+_SATURATED_FRAMES = 0.01
 
 
 def without_speckles(statistics: FrameStatistics) -> FrameStatistics:
     """Return the statistics without the flashes that are only bright speckles.
 
-    No speckle is as sharp as a cosmic ray, so no hit is in doubt.
+    No speckle is as sharp as a cosmic ray, so the remaining events are not marked as doubtful.
     """
     events = tuple(
         replace(event, doubtful=False)
@@ -42,9 +47,10 @@ def without_speckles(statistics: FrameStatistics) -> FrameStatistics:
 
 
 def warn_of_spectra(analysis: Analysis, name: str, *, is_reference: bool = False) -> None:
-    """Warn of whatever makes the analysis of the frames called ``name`` less than it seems."""
+    """Warn of anything that makes the analysis of the frames called ``name`` unreliable."""
     spectra, search = analysis.spectra, analysis.search
-    masked, saturated = _masked_share(analysis), spectra.saturated_frames > 0.01 * spectra.n_frames
+    masked = _masked_share(analysis)
+    saturated = spectra.saturated_frames > _SATURATED_FRAMES * spectra.n_frames
     if saturated:
         warn(
             f"{name}: {spectra.saturated_frames} of {spectra.n_frames} frames have saturated "
@@ -80,13 +86,14 @@ def warn_of_spectra(analysis: Analysis, name: str, *, is_reference: bool = False
             f"{name}: the errors come from only {subsets} subsets of the frames, so they are "
             "rough, and misses of several times their size are not rare. Give more frames."
         )
-    # A reference is there to show its structure, and clipping or holes would explain any.
+    # A reference star is expected to show structure. Saturation or masked pixels also cause it, and
+    # were warned of above.
     if not (is_reference or saturated or masked > _MASKED):
         _warn_of_structure(search, name)
 
 
 def _masked_share(analysis: Analysis) -> float:
-    """The share of the speckles' power that masked pixels hide."""
+    """Return the share of the speckles' power that masked pixels hide."""
     spectra = analysis.spectra
     if analysis.search is None:
         return 0.0
@@ -96,6 +103,7 @@ def _masked_share(analysis: Analysis) -> float:
 
 
 def _warn_of_structure(search: SearchMap, name: str) -> None:
+    """Warn of elongated speckles, too many companions, or residuals that the fit leaves."""
     model, along = search.model, None
     if model.streak.size:
         along = complex(*model.streak)
@@ -123,6 +131,7 @@ def _warn_of_structure(search: SearchMap, name: str) -> None:
 
 
 def _warn_of_floor(analysis: Analysis, name: str) -> None:
+    """Warn if the measured photon bias disagrees with the model's in shape or level."""
     bias = analysis.bias
     if 1 > abs(bias.ripple) > max(_RIPPLE, _SIGMAS * bias.ripple_error):
         warn(

@@ -1,4 +1,7 @@
-"""Spatial frequencies, in cycles per pixel, and the way from them to lags in pixels."""
+"""Spatial frequencies in cycles per pixel, and their transform to offsets (lags) in pixels.
+
+The *half plane* is the grid of frequencies that `scipy.fft.rfft2` returns.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,13 @@ from scipy import fft
 
 
 def half_plane(shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """The (ux, uy) of each element of a frame's `scipy.fft.rfft2`."""
+    """Return the (ux, uy) of each element of a frame's `scipy.fft.rfft2`."""
     ux, uy = np.meshgrid(fft.rfftfreq(shape[1]), fft.fftfreq(shape[0]))
     return ux, uy
 
 
 def whole_plane(half: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """An even function on all frequencies, with zero at ``(ny // 2, nx // 2)``."""
+    """Extend an even function from the half plane to all frequencies, centred as by fftshift."""
     mirrored = half[-np.arange(shape[0]), 1 : (shape[1] + 1) // 2][:, ::-1]
     return fft.fftshift(np.hstack([half, mirrored]))
 
@@ -28,7 +31,7 @@ def pupil_transfer(fraction: np.ndarray) -> np.ndarray:
 
 
 def off_axes(shape: tuple[int, int]) -> np.ndarray:
-    """The elements of the half plane that are fit to be measured.
+    """Return a mask of the half plane without its axes and Nyquist frequencies.
 
     The axes hold the noise that whole rows or columns share, frame-transfer smear, and the light
     that the frame's edges cut. At the Nyquist frequency the sign of a frequency is ambiguous.
@@ -49,7 +52,7 @@ class Band:
 
     @classmethod
     def between(cls, shape: tuple[int, int], low: float, cutoff: float) -> Band:
-        """The frequencies between two radii, less those onto which others are aliased."""
+        """Return the band between two radii, without the frequencies that aliasing affects."""
         ux, uy = half_plane(shape)
         radius, alias = (
             np.hypot(ux, uy),
@@ -74,7 +77,7 @@ class Band:
         return np.hypot(*self.u) / self.cutoff
 
     def wave(self, offset: np.ndarray) -> np.ndarray:
-        """exp(-2 pi i u . offset): the transform of a point at (x, y)."""
+        """Return exp(-2 pi i u . offset), the transform of a point source at (x, y)."""
         along_x = np.exp(-2j * np.pi * offset[0] * fft.rfftfreq(self.shape[1]))
         along_y = np.exp(-2j * np.pi * offset[1] * fft.fftfreq(self.shape[0]))
         return along_x[self.steps[0]] * along_y[self.steps[1]]
@@ -82,7 +85,7 @@ class Band:
 
 @dataclass(frozen=True)
 class LagGrid:
-    """Offsets between two stars that tile the frame, in the wrapped order of an FFT."""
+    """A grid of offsets between two stars that covers the frame, in the order of an FFT."""
 
     band: Band
     #: Grid points per diffraction limit; at least 2.
@@ -112,7 +115,7 @@ class LagGrid:
         return np.hypot(*self.lags) * self.band.cutoff
 
     def transform(self, values: np.ndarray) -> np.ndarray:
-        """The sum over the band of Re(values exp(2 pi i u . lag)), at each lag."""
+        """Return the sum over the band of Re(values exp(2 pi i u . lag)), at each lag."""
         x, y = self.band.steps
         plane = np.zeros((self.shape[0], x.max() + 1), np.complex64)
         plane[y, x] = values
@@ -120,11 +123,11 @@ class LagGrid:
         return fft.irfft(columns, self.shape[1], norm="forward") / 2
 
     def inverse(self, image: np.ndarray) -> np.ndarray:
-        """The real values on the band that `transform` turns into this image."""
+        """Return the real values on the band that `transform` turns into this image."""
         x, y = self.band.steps
         return 2 * fft.rfft2(image, norm="forward")[y, x].real
 
     def index(self, offset: np.ndarray) -> tuple[int, int]:
-        """The grid point nearest to an offset (x, y)."""
+        """Return the grid point nearest to an offset (x, y)."""
         row, column = np.rint(offset[::-1] / self.spacing).astype(int) % self.shape
         return row, column

@@ -36,16 +36,19 @@ _QUARTIC_PER_ELONGATION, _QUARTIC_RANGE = 0.2, (0.02, 0.5)
 _SOFTENING = 0.1
 # The terms of ln S: the radial ones, and six that are not round.
 _N_TERMS = _N_RADIAL + 6
-# No real streak is so even that its zeros are quite dark. This share of the power is left in them.
+#: The fraction of the power that is left at the zeros of a streak's sinc^2, because no real streak
+#: is perfectly uniform.
 _DARKEST = 1e-3
 # The prior on a streak's length, in diffraction limits. It only keeps the equations solvable.
 _LONGEST_STREAK = 30.0
+#: The fit stops after this many steps, or when a step is predicted to gain less chi-squared than
+#: this.
 _MOST_STEPS, _CONVERGED = 30, 1e-3
 
 
 @dataclass(frozen=True)
 class FringeData:
-    """What is fitted, on a band of frequencies."""
+    """The power spectrum that is fitted, and its noise, on a band of frequencies."""
 
     band: Band
     #: V - B, and B.
@@ -64,7 +67,7 @@ class FringeData:
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """The terms of ln S, one to a row: the radial spline, then the six that are not round."""
+        """The basis functions of ln S, one per row: the radial spline, then six angular terms."""
         band, (x, y) = self.band, self.band.u / self.band.cutoff
         start = np.sqrt(band.low / band.cutoff)
         position = (np.sqrt(band.fraction) - start) / (1 - start) * (_N_RADIAL - 3)
@@ -78,7 +81,7 @@ class FringeData:
 
 @dataclass(frozen=True)
 class FringeModel:
-    """One choice of the transfer function and the companions, beside the data."""
+    """A transfer function and a set of companions, with the data that they are fitted to."""
 
     data: FringeData
     #: The coefficients of `FringeData.basis`, and then the `streak` if one is fitted.
@@ -88,7 +91,7 @@ class FringeModel:
 
     @classmethod
     def first_guess(cls, data: FringeData, stars: np.ndarray, streak: Any = ()) -> FringeModel:
-        """These companions, and the known part of the transfer function at the right height."""
+        """Return a starting model: these companions, and the known part of S scaled to the data."""
         model = cls(data, np.concatenate([np.zeros(_N_TERMS), streak]), stars)
         height = data.power @ model.envelope / (model.envelope @ model.envelope)
         smooth = model.smooth.copy()
@@ -97,7 +100,7 @@ class FringeModel:
 
     @classmethod
     def single_star(cls, data: FringeData, streak: Any = ()) -> FringeModel:
-        """The best fit with no companion. A ``streak`` is fitted if its start is given."""
+        """Return the best fit with no companion. A streak is fitted if a start for it is given."""
         return cls.first_guess(data, np.zeros((0, 3)), streak).fitted()
 
     @property
@@ -106,13 +109,13 @@ class FringeModel:
         return self.smooth[_N_TERMS:]
 
     def streak_at(self, ux: np.ndarray, uy: np.ndarray) -> np.ndarray | float:
-        """The factor by which the streak lowers the power."""
+        """Return the factor by which the streak lowers the power."""
         if not self.streak.size:
             return 1.0
         return (np.sinc(self.streak[0] * ux + self.streak[1] * uy) ** 2 + _DARKEST) / (1 + _DARKEST)
 
     def _streak_slopes(self) -> np.ndarray:
-        """The slope of ln S with each part of the streak, one to a row."""
+        """Return the derivatives of ln S with respect to the streak's x and y, as two rows."""
         phase = self.streak @ self.data.band.u
         sinc = np.sinc(phase)
         slope = (np.cos(np.pi * phase) - sinc) / np.where(phase == 0, 1, phase)
@@ -126,17 +129,20 @@ class FringeModel:
 
     @cached_property
     def visibility(self) -> np.ndarray:
-        """O(u)."""
+        """The object's complex visibility O(u) on the band."""
         return 1 + self.waves.sum(axis=0)
 
     def visibility_at(self, ux: np.ndarray, uy: np.ndarray) -> np.ndarray:
-        """O at other frequencies than the band's."""
+        """Return the visibility O at any frequencies."""
         waves = (np.exp(log - 2j * np.pi * (ux * dx + uy * dy)) for dx, dy, log in self.stars)
         return sum(waves, np.ones(ux.shape, complex))
 
     @cached_property
     def mean_fringe(self) -> float:
-        """The mean of |O|^2. S is kept times this, so that it stays put when the stars change."""
+        """The mean of |O|^2 over frequency.
+
+        The fitted `envelope` is S times this, so that it hardly changes when the stars change.
+        """
         return float(1 + np.exp(2 * self.stars[:, 2]).sum())
 
     @cached_property
@@ -147,12 +153,15 @@ class FringeModel:
 
     @property
     def transfer(self) -> np.ndarray:
-        """S(u)."""
+        """The speckle transfer function S(u) on the band."""
         return self.envelope / self.mean_fringe
 
     @cached_property
     def power(self) -> np.ndarray:
-        """S |O|^2."""
+        """The model's power, S
+
+        O|^2, on the band.
+        """
         return self.transfer * np.abs(self.visibility) ** 2
 
     @property
@@ -162,7 +171,10 @@ class FringeModel:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The inverse variance of each frequency. From the data it would bias the fit low."""
+        """The inverse variance at each frequency.
+
+        It comes from the model, because weights taken from the data would bias the fit low.
+        """
         softening = _SOFTENING * (self.envelope + np.median(self.envelope))
         return self.data.independent_frames / (self.power + self.data.bias + softening) ** 2
 
@@ -173,7 +185,7 @@ class FringeModel:
 
     @property
     def stretch(self) -> np.ndarray:
-        """The factor in S that is not round."""
+        """The factor of S that is not circularly symmetric."""
         angular = self.smooth[_N_RADIAL:_N_TERMS] @ self.data.basis[_N_RADIAL:]
         return self.streak_at(*self.data.band.u) * np.exp(angular)
 
@@ -194,7 +206,7 @@ class FringeModel:
 
     @cached_property
     def jacobian(self) -> np.ndarray:
-        """The slope of `power` with each of the `parameters`, one to a row."""
+        """The derivatives of `power` with respect to the `parameters`, one per row."""
         rows = [self.data.basis * self.power]
         if self.streak.size:
             rows.append(self._streak_slopes() * self.power)
@@ -211,12 +223,12 @@ class FringeModel:
         return scaled @ scaled.T + self.prior
 
     def misfit(self, other: FringeModel) -> float:
-        """The chi-squared of a model, with this one's weights."""
+        """Return another model's chi-squared, including its prior, with this model's weights."""
         prior = other.prior[: len(other.smooth), : len(other.smooth)]
         return float(self.weights @ other.residual**2 + other.smooth @ prior @ other.smooth)
 
     def fitted(self, most_steps: int = _MOST_STEPS) -> FringeModel:
-        """The nearest best fit, by Gauss-Newton steps with the weights renewed after each."""
+        """Return the nearest best fit, found by Gauss-Newton steps with reweighting."""
         model = self
         for _ in range(most_steps):
             step, promised = model._step()
@@ -229,7 +241,7 @@ class FringeModel:
         return model.brightest_first()
 
     def _step(self) -> tuple[np.ndarray, float]:
-        """The change of the parameters that Newton's method asks for, and its gain in misfit."""
+        """Return the Gauss-Newton step of the parameters, and its predicted gain in chi-squared."""
         slope = self.jacobian @ (self.weights * self.residual) - self.prior @ self.parameters
         curvature = self.curvature.copy()
         # Fringes are deepest for an equal pair, so there the misfit's first-order curvature in ln r
@@ -240,7 +252,7 @@ class FringeModel:
         return step / max(np.abs(step).max(), 1), float(step @ slope)
 
     def _is_improved_by(self, other: FringeModel) -> bool:
-        """Whether a model fits better, with this one's weights and prior."""
+        """Return whether a model fits better, with this one's weights and prior."""
         before, after = (
             self.weights @ m.residual**2 + m.parameters @ self.prior @ m.parameters
             for m in (self, other)
@@ -252,11 +264,11 @@ class FringeModel:
         return replace(self, smooth=smooth, stars=stars.reshape(-1, 3))
 
     def with_stars(self, stars: np.ndarray) -> FringeModel:
-        """The same transfer function with other companions."""
+        """Return a model with this transfer function and other companions."""
         return replace(self, stars=np.reshape(stars, (-1, 3)))
 
     def brightest_first(self) -> FringeModel:
-        """The same stars, with the brightest as the primary and the rest in falling order."""
+        """Return the model with its brightest star as the primary, and the rest by falling flux."""
         stars = np.vstack([np.zeros(3), self.stars])
         order = np.argsort(-stars[:, 2], kind="stable")
         if np.all(np.diff(order) == 1):
@@ -264,27 +276,29 @@ class FringeModel:
         return self.with_stars(stars[order[1:]] - stars[order[0]])
 
     def least_separation(self) -> float:
-        """The distance between the closest two stars, in diffraction limits."""
+        """Return the distance between the closest two stars, in diffraction limits."""
         pairs = itertools.combinations(np.vstack([np.zeros(2), self.stars[:, :2]]), 2)
         return min((np.hypot(*(a - b)) for a, b in pairs), default=np.inf) * self.data.band.cutoff
 
     @cached_property
     def _shifts(self) -> np.ndarray:
-        """How each row of noise moves the parameters, in the linearised fit.
+        """The change of the fitted parameters that each row of the data's noise would cause.
 
-        Speckle noise is correlated between frequencies, so the curvature alone would not do.
+        The errors come from these and not from the curvature, because speckle noise is correlated
+        between frequencies.
         """
         return solve(self.curvature, (self.jacobian * self.weights) @ self.data.noise.T)
 
     def elongation_error(self) -> float:
-        """The error of each part of `elongation`."""
+        """Return the standard error of the real or imaginary part of `elongation`."""
         return float(np.linalg.norm(self._shifts[_N_RADIAL : _N_RADIAL + 2]) / np.sqrt(2))
 
     def star_covariances(self) -> np.ndarray:
-        """A 3 x 3 matrix for each companion."""
+        """Return the 3 x 3 covariance of (dx, dy, ln r) for each companion."""
         shifts = self._shifts
         by_star = shifts[len(self.smooth) :].reshape(-1, 3, shifts.shape[1])
-        # Misses follow Student's t, which is this much wider than the scatter of the subsets.
+        # Errors estimated from few subsets follow Student's t, whose variance is larger by this
+        # factor.
         widening = (self.data.n_subsets - 1) / (self.data.n_subsets - 3)
         return widening * by_star @ by_star.swapaxes(1, 2)
 

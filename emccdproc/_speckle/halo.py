@@ -16,7 +16,7 @@ _FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 def above_sky(mean: np.ndarray, shape: tuple[int, int], low: float) -> np.ndarray:
-    """The long exposure less its sky, smoothed down to the frequency ``low``."""
+    """Return the long exposure less its sky, smoothed down to the frequency ``low``."""
     exposure = fft.irfft2(mean, shape)
     sky = measure_sky(exposure, Noise(0.0).widened_to(exposure), scale=None).level
     return fft.irfft2(mean * np.exp(-((np.hypot(*half_plane(shape)) / low) ** 2)), shape) - sky
@@ -30,15 +30,16 @@ class Halo:
     #: Its (x, y) and FWHM, in pixels.
     centre: np.ndarray
     fwhm: float
-    #: As in `Spectra`.
+    #: For each pixel, the fraction of the frames in which it was not masked.
     coverage: np.ndarray
 
     @classmethod
     def of(cls, mean: np.ndarray, coverage: np.ndarray, low: float, stars: np.ndarray) -> Halo:
-        """From the frames' mean transform, the end of its seeing peak, and rows (dx, dy, ln r).
+        """Locate the primary's halo, given the mean transform and the companions (dx, dy, ln r).
 
-        This is not `find_stars`: the seeing blends the stars, so the primary is found by matching
-        the pattern that the fringes gave.
+        ``low`` is the frequency at which the seeing peak ends. `find_stars` does not suit here,
+        because the seeing blends the stars. The primary is found by matching the pattern that the
+        fringes gave.
         """
         shape = coverage.shape[0], coverage.shape[1]
         ux, uy = half_plane(shape)
@@ -53,7 +54,7 @@ class Halo:
         return cls(shape, np.array([x, y], float), float(fwhm), coverage)
 
     def centred_wcs(self, wcs: WCS | None, window: Window) -> WCS | None:
-        """The frames' WCS for an image of their size with the primary at ``(nx // 2, ny // 2)``."""
+        """Return the WCS of a frame-sized image with the primary at ``(nx // 2, ny // 2)``."""
         if wcs is None:
             return None
         moved = wcs.deepcopy()
@@ -62,9 +63,10 @@ class Halo:
         return moved
 
     def unwrapped(self, offsets: np.ndarray) -> np.ndarray:
-        """Offsets (x, y), which the spectrum gives only to within a frame, that lie in the frame.
+        """Return (x, y) offsets, changed by a frame's size where that puts the star in the frame.
 
-        A star just outside the frame still throws speckles into it, so it stays where it is.
+        The spectrum gives an offset only modulo the frame's size. A star just outside the frame
+        still casts speckles into it, so it is left where it is.
         """
         size = np.array(self.shape[::-1])
         offsets = (offsets + size / 2) % size - size / 2
@@ -72,25 +74,28 @@ class Halo:
         return offsets + size * (place < -margin) - size * (place > size - 1 + margin)
 
     def _seen(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
-        """The share of the primary's speckle power, the halo's square, between two corners."""
+        """Return the fraction of the primary's speckle power that lies between two corners.
+
+        The speckle power is distributed as the square of the halo.
+        """
         width = self.fwhm / _FWHM_PER_SIGMA / np.sqrt(2)
         below, above = (special.ndtr((edge - 0.5 - self.centre) / width) for edge in (start, stop))
         return np.maximum(np.prod(above - below, axis=-1), 1e-3)
 
     def share_in_frame(self, offsets: np.ndarray) -> np.ndarray:
-        """The share of the primary's speckles whose twins at these offsets are in the frame."""
+        """Return the fraction of speckles seen in both the primary and a star at each offset."""
         size = np.array(self.shape[::-1])
         both = self._seen(np.maximum(-offsets, 0), size - np.maximum(offsets, 0))
         return both / self._seen(np.zeros(2), size)
 
     def unmasked(self, offset: np.ndarray) -> float:
-        """The share of the speckle power of a star at this offset that is not masked."""
+        """Return the share of the speckle power of a star at this offset that is not masked."""
         y, x = np.indices(self.shape) - (self.centre + offset)[::-1, None, None]
         power = np.exp(-(x**2 + y**2) / (self.fwhm / _FWHM_PER_SIGMA) ** 2) + 1e-300
         return max(float(np.average(self.coverage, weights=power)), 1e-3)
 
     def true_ratios(self, offsets: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-        """Flux ratios, corrected for the speckles that fall off the frame or on masked pixels.
+        """Return flux ratios corrected for speckles that fall off the frame or on masked pixels.
 
         The fringes' depth is r a / (1 + r^2 b), and not r / (1 + r^2). Here a is the share of the
         speckles that are seen in both stars, and b of those seen in the companion.

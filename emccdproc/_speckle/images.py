@@ -10,20 +10,20 @@ from .frequencies import half_plane, pupil_transfer
 from .fringes import FringeModel
 from .reducer import OFFSETS, Spectra
 
-# The first sweep builds the phases outwards. The others average its errors over all neighbours.
+#: The number of sweeps over the frequencies. The first builds the phases outwards from zero, and
+#: the others average its errors over all neighbours.
 _SWEEPS = 6
 
 
 def centred(transform: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The image with this half-plane transform, with its origin at ``(ny // 2, nx // 2)``."""
+    """Return the image that has this half-plane transform, centred on ``(ny // 2, nx // 2)``."""
     return fft.fftshift(fft.irfft2(transform, shape))
 
 
 def object_power(model: FringeModel) -> tuple[np.ndarray, np.ndarray]:
-    """|O|^2 on the half plane, 1 at zero frequency; and a beam's transform to see it through.
+    """Return
 
-    The beam is the telescope's own, less the frequencies that are too noisy to use. The few that
-    were not measured, in the seeing peak and on the axes, are filled in from the fitted stars.
+    O|^2 on the half plane, normalised to 1 at zero, and the restoring beam's transform.
     """
     data, band = model.data, model.data.band
     radius = np.hypot(*half_plane(band.shape))
@@ -40,7 +40,7 @@ def object_power(model: FringeModel) -> tuple[np.ndarray, np.ndarray]:
 def reconstruct(
     model: FringeModel, spectra: Spectra, power: np.ndarray, bias: tuple[float, float]
 ) -> tuple[np.ndarray, float]:
-    """The object through the telescope's beam, summing to 1, with the primary at the centre.
+    """Return the object convolved with the beam, with unit sum and the primary at the centre.
 
     ``power`` is the frames' power without its bias, and ``bias`` is from `bispectrum_bias`. Also
     returns how well the image's phases agree with the fitted stars', from 0 to 1.
@@ -63,7 +63,7 @@ def reconstruct(
 
 
 def _closures(spectra: Spectra, power: np.ndarray, bias: tuple[float, float]) -> np.ndarray:
-    """The bispectrum's phases, each with its squared signal-to-noise ratio as its modulus."""
+    """Return the bias-corrected closure phases, as complex numbers weighted by squared SNR."""
     assert spectra.bispectrum is not None
     closures = np.zeros(spectra.bispectrum.shape, np.complex64)
     total = spectra.variance + np.abs(spectra.mean) ** 2
@@ -77,7 +77,9 @@ def _closures(spectra: Spectra, power: np.ndarray, bias: tuple[float, float]) ->
 
 
 def _solve_phases(closures: np.ndarray, fraction: np.ndarray, stars: np.ndarray) -> np.ndarray:
-    """exp(i phase) of the object's transform, at these fractions of the cutoff.
+    """Return exp(i phase) of the object's transform, solved from the closure phases.
+
+    ``fraction`` is each frequency over the cutoff, and ``stars`` is the fitted stars' visibility.
 
     Built up from the origin, the phases need no model, but they can slip at a dark fringe. So they
     are also relaxed from those of the fitted stars, and the better fit to the closures is kept.

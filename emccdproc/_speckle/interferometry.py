@@ -31,6 +31,7 @@ from .reference import Reference
 from .result import SpeckleResult
 from .window import LEAST_SIDE, Discs, Window
 
+#: The smallest width and height of a frame, in pixels, that can hold a seeing disc.
 _LEAST_SIZE = 16
 # Frames with fewer pixels to the diffraction limit are aliased at every frequency.
 _LEAST_LIMIT = 1.2
@@ -133,7 +134,7 @@ def speckle_interferometry(
     cutoff, single = _cutoff(diffraction_limit, plate), None
     if reference is not None:
         single = _reference_frames(reference, target, arguments)
-        target = replace(target, driver=_part(target.driver, 0, single.stream.n_frames))
+        target = replace(target, driver=_with_other_runs(target.driver, 0, single.stream.n_frames))
     spectra, model, findings = _reduce(target, bool(bispectrum), shape if whole_frame else None)
     calibration = None if single is None else _calibrate(single, cutoff, spectra.shape)
     analysis = analyse(spectra, model, cutoff, calibration)
@@ -150,9 +151,10 @@ def speckle_interferometry(
 def _reduce(
     observation: Observation, phases: bool, shape: tuple[int, int] | None
 ) -> tuple[Spectra, EMGainModel, Findings]:
-    """Reduce the frames in a window about the stars, of a given shape or of one that holds them.
+    """Return `_reduce_in` for a window around the stars, of ``shape`` or large enough for all.
 
-    The first frames place the window. If the whole run shows that to be wrong, it is read again.
+    The window is placed from the first frames. If the whole run shows it to be misplaced, the
+    frames are read again.
     """
     stream, preprocessor = observation.stream, observation.preprocessor
     frame = preprocessor.geometry.trimmed_shape
@@ -207,8 +209,8 @@ def _reduce_in(
     return reducer.spectra(sums, model, counts.clip), model, findings
 
 
-def _part(driver: Driver, before: int | None, after: int | None) -> Driver:
-    """A driver whose progress counts in the frames of another run, before or after its own."""
+def _with_other_runs(driver: Driver, before: int | None, after: int | None) -> Driver:
+    """Return a driver whose progress includes the frames of runs ``before`` and ``after`` it."""
     if (progress := driver.progress) is None:
         return driver
 
@@ -220,7 +222,7 @@ def _part(driver: Driver, before: int | None, after: int | None) -> Driver:
 
 
 def _cutoff(limit: Any, plate: Plate | None) -> float | None:
-    """The cutoff in cycles per pixel, from the user's ``diffraction_limit``."""
+    """Return the cutoff in cycles per pixel, from the user's ``diffraction_limit``."""
     if limit is None:
         return None
     if getattr(limit, "unit", u.pix).is_equivalent(u.arcsec):
@@ -242,7 +244,7 @@ def _reference_frames(frames: Any, target: Observation, arguments: dict[str, Any
     single = Observation.of(
         stream, target.model, arguments | {"exclude": None, "dark": None}, read_again=True
     )
-    return replace(single, driver=_part(target.driver, target.stream.n_frames, 0))
+    return replace(single, driver=_with_other_runs(target.driver, target.stream.n_frames, 0))
 
 
 def _calibrate(single: Observation, cutoff: float | None, shape: tuple[int, int]) -> Reference:

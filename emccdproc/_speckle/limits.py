@@ -10,7 +10,8 @@ from .frequencies import half_plane, off_axes, pupil_transfer
 _CUTOFFS = np.geomspace(0.04, 0.72, 290)
 # Blur within an exposure multiplies the power by exp(-b f^2), at a fraction f of the cutoff.
 _BLURS = np.array([0, 0.3, 0.6, 1, 1.5, 2, 3, 4.5, 6, 9])
-# How well so simple a curve can follow a real telescope's power, and the model the floor.
+#: The relative errors allowed for the simple curve that stands for a real telescope's power, and
+#: for the model's floor.
 _SHAPE_ERROR, _FLOOR_ERROR = 0.05, 0.1
 # Aliased power is avoided up to this cutoff, which still leaves the corners (0.707) to fit.
 _HIGHEST_AVOIDED = 0.69
@@ -18,12 +19,17 @@ _HIGHEST_AVOIDED = 0.69
 _WELL_SAMPLED = 0.52
 #: The seeing peak is never taken to reach beyond this fraction of the cutoff.
 WIDEST_SEEING_PEAK = 0.35
+#: The seeing peak's flank is steeper than this in log(power) against log(frequency), and lies below
+#: this frequency in cycles per pixel.
+_STEEP_SLOPE, _HIGHEST_SEEING = -2, 0.15
+#: The peak ends where the slope rises above this. A close pair's fringes fall nearly as steeply.
+_END_SLOPE = -1.5
 
 
 def ring_means(
     values: np.ndarray, shape: tuple[int, int], used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The radius, mean and number of the used elements in each ring of the half plane."""
+    """Return the radius, mean and number of the used elements in each ring of the half plane."""
     radius = np.hypot(*half_plane(shape))[used]
     ring = np.rint(radius * min(shape)).astype(int)
     counts = np.bincount(ring)
@@ -33,15 +39,14 @@ def ring_means(
 
 
 def seeing_frequency(power: np.ndarray, shape: tuple[int, int]) -> float:
-    """Where the seeing peak ends: past its steepest fall, the power drops slower than 1 / u."""
+    """Return the frequency at which the steep fall of the seeing peak ends."""
     radii, means, _ = ring_means(power, shape, off_axes(shape))
     logs = np.log(np.maximum(means, 1e-30))
     ahead = 1.5  # slopes are taken over this ratio of frequencies
     slopes = (np.interp(ahead * radii, radii, logs) - logs) / np.log(ahead)
-    steep = np.flatnonzero((slopes < -2) & (radii < 0.15))
-    start = steep[0] if steep.size else np.argmin(slopes[radii <= max(0.15, radii[0])])
-    # A close pair's fringes fall nearly as fast as 1 / u^1.5.
-    return float(radii[start + np.argmax(slopes[start:] > -1.5)] * ahead**0.5)
+    steep = np.flatnonzero((slopes < _STEEP_SLOPE) & (radii < _HIGHEST_SEEING))
+    start = steep[0] if steep.size else np.argmin(slopes[radii <= max(_HIGHEST_SEEING, radii[0])])
+    return float(radii[start + np.argmax(slopes[start:] > _END_SLOPE)] * ahead**0.5)
 
 
 def fit_cutoff(
@@ -52,7 +57,7 @@ def fit_cutoff(
     low: float,
     independent_frames: float,
 ) -> float:
-    """The telescope's cutoff frequency, from the radial profile of the power.
+    """Return the telescope's cutoff frequency, from the radial profile of the power.
 
     The profile is fitted as the floor plus a blurred pupil's transfer function times the object's
     ``fringes``. On undersampled frames the rings beyond 0.5 lie near the diagonals, which are the
@@ -80,7 +85,8 @@ def fit_cutoff(
         signal = curves @ (weights * excess) - overlap * (weights @ excess) / constant
         norm = curves**2 @ weights - overlap**2 / constant
         improvement = np.maximum(signal, 0) ** 2 / np.maximum(norm, 1e-300)
-        improvement[:, np.less(_CUTOFFS, min(2 * low, 0.5))] = 0  # the seeing peak's foot
+        # Cutoffs this low would fit the outer part of the seeing peak.
+        improvement[:, np.less(_CUTOFFS, min(2 * low, 0.5))] = 0
         # A faint star's power fits a higher cutoff with more blur as well. Prefer little blur.
         cutoff = float(_CUTOFFS[np.argmax(np.max(improvement - 2 * _BLURS[:, None], axis=0))])
         if cutoff < _WELL_SAMPLED:

@@ -20,9 +20,13 @@ from .._detector.model import EMGainModel, raw_detector, smear_of
 from .frequencies import half_plane, off_axes
 from .reducer import Spectra
 
-#: With a cutoff above this, in cycles per pixel, the corners of the spectrum hold too little room
-#: to measure the floor: they end at 0.707.
+#: The highest cutoff, in cycles per pixel, at which the floor can be measured. Above it too few
+#: frequencies remain in the corners of the spectrum, which end at 0.707.
 HIGHEST_CUTOFF = 0.66
+#: The floor is measured only if at least this many frequencies lie beyond the cutoff.
+_FEWEST_BEYOND = 8
+#: A ripple in the floor is corrected only as far as it exceeds this many standard errors.
+_RIPPLE_SIGMAS = 3
 
 
 @dataclass(frozen=True)
@@ -41,19 +45,19 @@ class PhotonBias:
 
 
 def readout_frequency(model: EMGainModel, shape: tuple[int, int]) -> np.ndarray:
-    """The frequency along the readout, at each element of the half plane."""
+    """Return the frequency along the readout, at each element of the half plane."""
     return half_plane(shape)["xy".index(model.readout[1])]
 
 
 def electrons_per_frame(spectra: Spectra, model: EMGainModel) -> float:
-    """The mean number of electrons that enter the register, from the star, sky and dark."""
+    """Return the mean number of electrons that enter the register, from the star, sky and dark."""
     detector = raw_detector(model)
     serial = np.prod(spectra.shape) * detector.serial_moments[0] / detector.gain
     return max(float(spectra.mean[0, 0].real + spectra.transferred - serial), 0.0)
 
 
 def predicted_bias(spectra: Spectra, model: EMGainModel) -> np.ndarray:
-    """B(u) from the model and the frames' mean flux."""
+    """Return the photon bias B(u) that the model predicts for the frames' mean flux."""
     detector, n_pixels = raw_detector(model), np.prod(spectra.shape)
     delay = np.exp(-2j * np.pi * readout_frequency(model, spectra.shape))
     restoring = 1 / np.abs(np.polyval(smear_of(model).impulse_response[::-1], delay)) ** 2
@@ -65,7 +69,7 @@ def predicted_bias(spectra: Spectra, model: EMGainModel) -> np.ndarray:
 
 
 def bispectrum_bias(spectra: Spectra, model: EMGainModel, bias: PhotonBias) -> tuple[float, float]:
-    """The bispectrum's photon bias is a (P(u) + P(v) + P(u + v)) + b. Return a and b.
+    """Return a and b of the bispectrum's photon bias, a (P(u) + P(v) + P(u + v)) + b.
 
     P is the power less its own bias, a is F^2, and b is the summed third moment of all electrons'
     signals. Read noise is symmetric and adds nothing. The floor gives any error of the gain.
@@ -79,14 +83,14 @@ def bispectrum_bias(spectra: Spectra, model: EMGainModel, bias: PhotonBias) -> t
 
 
 def measured_bias(spectra: Spectra, model: EMGainModel, cutoff: float) -> PhotonBias:
-    """The predicted bias, moved to the floor that the frames show beyond the cutoff.
+    """Return the predicted bias, adjusted to the floor that is measured beyond the cutoff.
 
     An error in the gain or the bias level adds a constant. An error in the smear adds a cosine
-    along the readout, which is harder to measure, so it is taken in only as far as it is certain.
+    along the readout, which is harder to measure, so only its significant part is corrected.
     """
     predicted = predicted_bias(spectra, model)
     beyond = off_axes(spectra.shape) & (np.hypot(*half_plane(spectra.shape)) > cutoff)
-    if cutoff > HIGHEST_CUTOFF or beyond.sum() < 8:
+    if cutoff > HIGHEST_CUTOFF or beyond.sum() < _FEWEST_BEYOND:
         return PhotonBias(predicted, np.zeros(len(spectra.counts)))
 
     def error(by_subset: np.ndarray) -> float:
@@ -99,7 +103,9 @@ def measured_bias(spectra: Spectra, model: EMGainModel, cutoff: float) -> Photon
     cosine -= cosine[beyond].mean()
     levels, ripples = excess.mean(axis=1), excess @ cosine[beyond] / np.sum(cosine[beyond] ** 2)
     level, ripple = float(spectra.average(levels)), float(spectra.average(ripples))
-    certain = ripple * max(1 - (3 * error(ripples) / ripple) ** 2, 0) if ripple else 0.0
+    certain = (
+        ripple * max(1 - (_RIPPLE_SIGMAS * error(ripples) / ripple) ** 2, 0) if ripple else 0.0
+    )
     return PhotonBias(
         level=np.maximum(predicted + level + certain * cosine, 1e-6 * typical),
         excess=levels - level,

@@ -27,7 +27,10 @@ from .result import SpeckleResult
 def make_result(
     analysis: Analysis, setup: Setup, model: EMGainModel, plate: Plate | None
 ) -> SpeckleResult:
-    """Settle the quadrants, and make the tables and images. The header is taken over."""
+    """Choose each companion's quadrant, and return the tables and images.
+
+    ``setup.header`` is modified in place.
+    """
     spectra, bias, search = analysis.spectra, analysis.bias, analysis.search
     shape, window, detector = spectra.shape, spectra.window, raw_detector(model)
     fit, quadrant_sigma = settle_quadrants(search, spectra) if search else (None, np.zeros(0))

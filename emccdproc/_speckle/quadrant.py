@@ -1,4 +1,4 @@
-"""On which side of the primary each companion lies: what the power spectrum leaves open.
+"""Resolving the 180° ambiguity that the power spectrum leaves in each companion's position.
 
 The triple correlation, the sum of I(x)^2 I(x + d), has a peak of height r at a companion's offset
 and one of r^2 at the opposite offset. Its transform is the bispectrum summed over one frequency, so
@@ -16,15 +16,15 @@ from .fringes import FringeModel
 from .reducer import Spectra
 from .search import SearchMap
 
-#: From this many standard deviations, a quadrant is called sure.
+#: A quadrant is reported as sure from this many standard deviations.
 SURE = 3.0
 
 
 def settle_quadrants(search: SearchMap, spectra: Spectra) -> tuple[FringeModel, np.ndarray]:
-    """The model with each companion on its likelier side, and by how many sigma that side wins.
+    """Return the model with each companion on its likelier side, and each side's significance.
 
-    Every choice of sides is tried. With two companions or more the power spectrum has a say too,
-    through the fringes that they make with each other.
+    Every combination of sides is tried. With two or more companions the power spectrum contributes
+    too, through the fringes that they make with each other.
     """
     model = search.model
     if not len(model.stars):
@@ -41,9 +41,9 @@ def settle_quadrants(search: SearchMap, spectra: Spectra) -> tuple[FringeModel, 
 
 
 def _asymmetries(model: FringeModel, spectra: Spectra) -> tuple[np.ndarray, np.ndarray]:
-    """How much more light lies at each companion's offset than opposite it, in sigmas.
+    """Return the excess of light at each companion's offset over the opposite one, in sigmas.
 
-    Return what is measured, and what the model expects but for a common factor.
+    The first array is measured. The second is what the model expects, up to a common factor.
     """
     band, ratios = model.data.band, np.exp(model.stars[:, 2])
     if spectra.asymmetries is None:

@@ -88,13 +88,14 @@ class Spectra:
     saturated_frames: int
     #: For each pixel, the share of the frames in which it was not masked.
     coverage: np.ndarray
-    #: Electrons per frame whose noise the frames hold beyond that of their mean: the smear of frame
-    #: transfer, which was subtracted, and the effect of a flat field.
+    #: Electrons per frame that add photon noise but are missing from ``mean``: the frame-transfer
+    #: smear that was subtracted, and the equivalent of the noise that dividing by a flat field
+    #: adds.
     transferred: float
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the window, of which these are the spectra."""
+        """The shape of the window that these spectra come from."""
         return self.window.shape
 
     @property
@@ -109,8 +110,10 @@ class Spectra:
 
     @cached_property
     def independent_frames(self) -> float:
-        """The frames that would make smooth features of the power as noisy, were no two
-        frequencies correlated. They are, because the light fills only part of the frame.
+        """The effective number of frames for the noise of smooth features in the power.
+
+        It is less than `n_frames` because the light fills only part of the frame, which correlates
+        the noise at neighbouring frequencies.
         """
         variance = self.variance
         halo = np.maximum(np.abs(self.mean) ** 2 - 4 * variance / self.n_frames, 0)
@@ -120,13 +123,16 @@ class Spectra:
         return self.n_frames / min(crowding, variance.size / 8)
 
     def average(self, by_subset: np.ndarray) -> np.ndarray:
-        """The mean over all frames of something whose first axis runs over the subsets."""
+        """Return the mean over all frames of something whose first axis runs over the subsets."""
         shares = (self.counts / self.n_frames).astype(by_subset.dtype)
         return np.tensordot(shares, by_subset, 1).astype(float)
 
     @property
     def error_weights(self) -> np.ndarray:
-        """Times the subsets' departures from their mean, these add in quadrature to its error."""
+        """Weights that turn the subsets' departures from their mean into its standard error.
+
+        The error is the root of the sum of the squares of the weighted departures.
+        """
         return np.sqrt(self.counts / self.n_frames / (len(self.counts) - 1))
 
 
@@ -149,15 +155,16 @@ class SpectrumReducer:
         return ny, nx // 2 + 1
 
     def empty(self) -> FourierSums:
-        """The state before any frame."""
+        """Return the state before any frame."""
         bispectrum = np.zeros((len(OFFSETS) * self.phases, 2, *self._half_plane), np.float32)
         return FourierSums(bispectrum, np.zeros(self.window.frame))
 
     def subset_of(self, frames: np.ndarray) -> np.ndarray:
-        """The subset that each frame belongs to.
+        """Return the subset that each frame belongs to.
 
-        Consecutive frames stay together, because their speckles may be alike. If the length of the
-        run is unknown, the subsets take turns, and each round of turns is twice as long.
+        Consecutive frames stay together, because their speckles may be correlated. If the length of
+        the run is unknown, the subsets are filled in rotation: one frame each, then two each, then
+        four, and so on.
         """
         excluded = self.preprocessor.options.exclude
         frames = frames - np.cumsum(excluded.among(0, frames[-1] + 1))[frames]
@@ -200,13 +207,16 @@ class SpectrumReducer:
         state.statistics += batch.statistics
 
     def _note_peaks(self, state: FourierSums, batch: Batch) -> None:
-        """Note each frame's highest value, to count the saturated once the level is known."""
+        """Record each frame's highest value, to count saturated frames once the limit is known."""
         trimmed, inside = self.preprocessor.geometry.to_result, (slice(None), *self.window.section)
         used = ~trimmed(batch.mask)[inside] if batch.mask.size else True
         state.peaks.append(np.max(trimmed(batch.raw)[inside], axis=(1, 2), where=used, initial=0))
 
     def _typical_frame(self, batch: Batch) -> np.ndarray:
-        """A smooth image to fill holes from. Neighbours would bring their noise, and colour it."""
+        """Return a smoothed mean of some frames of a batch, for filling masked samples.
+
+        Filling them from their neighbours would copy noise, so that it would no longer be white.
+        """
         some = np.unique(np.linspace(0, len(batch) - 1, _FILL_FRAMES).astype(int))
         samples = self.preprocessor.samples(batch, frames=some)
         if self.response is not None:
@@ -233,7 +243,7 @@ class SpectrumReducer:
             speckle.add_bispectrum(real, imag, OFFSETS, state.bispectrum)
 
     def merge(self, state: FourierSums, other: FourierSums) -> FourierSums:
-        """The state of both."""
+        """Return the combined sums of two sets of frames."""
         for subset, sums in other.subsets.items():
             if state.subsets.setdefault(subset, sums) is not sums:
                 state.subsets[subset].absorb(sums)
@@ -246,11 +256,11 @@ class SpectrumReducer:
         return state
 
     def finish(self, state: FourierSums) -> FourierSums:
-        """The sums as they are, since their `spectra` need the gain that the run has shown."""
+        """Return the sums unchanged, because `spectra` needs the gain measured from the run."""
         return state
 
     def spectra(self, state: FourierSums, model: EMGainModel, clip: ClipLevel) -> Spectra:
-        """The means, in electrons of this model. ``clip`` is where the frames saturate."""
+        """Return the mean spectra in electrons. ``clip`` is the level at which frames saturate."""
         subsets = [state.subsets[key] for key in sorted(state.subsets)]
         counts = np.array([sums.n_frames for sums in subsets], int)
         if len(subsets) < 4:

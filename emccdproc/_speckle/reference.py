@@ -1,8 +1,8 @@
-"""What a single reference star says about the transfer function.
+"""The structure in the speckle transfer function that a single reference star shows.
 
 Dividing by its power spectrum would bring in all of its noise, and its seeing. So only its fine
-structure is taken, and only at the offsets where that stands out of its noise: the marks of the
-spiders, of dispersion, of a ghost. The smooth part is fitted on the target itself.
+structure is taken, and only at the offsets where that stands out of its noise: the effects of
+spider vanes, dispersion or a ghost. The smooth part is fitted on the target itself.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from .search import SearchMap
 # Structure counts as real where the mean square significance within a diffraction limit exceeds
 # this, and out to this many diffraction limits around.
 _REAL, _MARGIN = 3.0, 2.0
-# Frequencies at which the reference's power has a larger relative error than this count for less.
+#: Frequencies at which the reference's power has a larger relative error than this are
+#: downweighted.
 _POOR = 0.3
 
 
@@ -33,7 +34,7 @@ class Reference:
 
     @classmethod
     def of(cls, fit: FringeModel) -> Reference:
-        """From the fit of the reference star's power. Any companions count as structure."""
+        """Return the structure in a reference star's fit. Any companions count as structure."""
         data = fit.data
         model = FringeModel.single_star(data, fit.streak)
         search = SearchMap(model)
@@ -53,12 +54,12 @@ class Reference:
         return cls(data.band, fine * model.stretch, noise)
 
     def band_above(self, low: float) -> Band:
-        """The reference's band, less any of it that the target's seeing peak covers."""
+        """Return the reference's band, less any of it that the target's seeing peak covers."""
         used = self.band.used & (np.hypot(*half_plane(self.band.shape)) > low)
         return replace(self.band, used=used, low=max(low, self.band.low))
 
     def calibrate(self, data: FringeData) -> FringeData:
-        """The target's data with this structure in their transfer function, and its noise."""
+        """Return the target's data with the reference's structure and its noise included."""
         shared = data.band.used[self.band.used]
         known = data.known * self.structure[shared]
         expected = FringeModel.single_star(replace(data, known=known)).power

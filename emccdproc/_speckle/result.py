@@ -66,7 +66,9 @@ class SpeckleResult:
         if not len(self.companions):
             lines.append("No companion is found")
         if self.image is not None and self.image.meta["EMPHASES"] < GOOD_PHASES:
-            lines.append("The image does not match these stars: it is noise, or shows more")
+            lines.append(
+                "The image does not match these stars: it is noise, or shows other objects"
+            )
         rows = self.contrast[[row for row in (0, 4, 18) if row < len(self.contrast)]]
         where = "separation" if "separation" in rows.colnames else "radius"
         limits = [
@@ -76,13 +78,13 @@ class SpeckleResult:
 
 
 def pole_name(meta: Any) -> str:
-    """In words, where a table's position angles count from; empty if it does not say."""
+    """Return a phrase for the pole of a table's position angles, or "" if it names none."""
     pole = meta.get("EMPAPOLE", "")
     return "north as given by the orientation" if pole == AS_GIVEN else pole and f"the {pole} pole"
 
 
 def _describe(row: Any) -> list[str]:
-    """A few lines on one companion."""
+    """Return the lines of the printed summary for one companion."""
 
     def measured(name: str, digits: int) -> str:
         value, error = row[name].value, row[f"{name}_err"].value
@@ -107,7 +109,7 @@ def _describe(row: Any) -> list[str]:
 
 
 def speckle_hdus(result: SpeckleResult) -> list[Any]:
-    """The extensions of a result's file."""
+    """Return the extensions of a result's file."""
     hdus = image_hdus(result.power_spectrum)
     for name, suffix in _SUFFIXES.items():
         if (image := getattr(result, name)) is not None:
@@ -117,7 +119,7 @@ def speckle_hdus(result: SpeckleResult) -> list[Any]:
 
 
 def read_speckle_hdus(hdus: fits.HDUList) -> SpeckleResult:
-    """The result that `speckle_hdus` wrote."""
+    """Return the result that `speckle_hdus` wrote."""
     parts: dict[str, Any] = {
         name: read_image_hdus(hdus, suffix) if f"IMAGE{suffix}" in hdus else None
         for name, suffix in _SUFFIXES.items()

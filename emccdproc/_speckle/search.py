@@ -17,27 +17,33 @@ from .fringes import FringeModel
 
 #: A companion must stand this many standard deviations above the noise.
 THRESHOLD = 5.0
-# Beyond this many diffraction limits there are so many places to look that the threshold rises
-# slowly. That keeps false companions under 1 % in a frame of any size.
+#: Beyond this many diffraction limits the threshold rises slowly, because there are ever more
+#: independent positions to test. That keeps the chance of a false companion under 1 % in any frame.
 _CROWDED = 8.0
 #: Closer than this many diffraction limits, a pair cannot be told from stretched speckles.
 LEAST_SEPARATION = 0.7
+#: The search stops at this many companions.
 MOST_COMPANIONS = 4
-# Peaks that fall this far short of the threshold on the grid may still pass it between its points.
+#: A peak is tried if it reaches this fraction of the threshold on the grid, because its true
+#: maximum may lie between grid points.
 _BETWEEN_POINTS = 0.85
 # A companion at the diffraction limit with a twentieth of the flux gives about this elongation.
 _MAY_BE_A_PAIR = 0.15
+#: The number of Gauss-Newton steps given to each candidate. Only the best is fitted to convergence.
 _TRIAL_STEPS = 10
 
 
 def threshold_at(separation: np.ndarray | float) -> np.ndarray:
-    """The significance that a companion needs, at a separation in diffraction limits."""
+    """Return the significance that a companion needs, at a separation in diffraction limits."""
     return np.sqrt(THRESHOLD**2 + 6 * np.log(np.maximum(separation / _CROWDED, 1)))
 
 
 @dataclass(frozen=True)
 class SearchMap:
-    """The evidence for one more star than a model has, at each offset from its primary."""
+    """The evidence for one more star than a model has, at each offset from its primary.
+
+    The *score* is the output of a matched filter on the model's residuals.
+    """
 
     model: FringeModel
 
@@ -48,19 +54,23 @@ class SearchMap:
 
     @cached_property
     def _filter(self) -> np.ndarray:
-        """A faint star of flux r at d adds r Re(filter exp(2 pi i u . d)) to the power."""
+        """The matched filter.
+
+        A faint star of flux ratio r at the offset d adds r Re(filter exp(2 pi i u . d)) to the
+        power.
+        """
         return 2 * self.model.transfer * self.model.visibility
 
     @cached_property
     def _absorbed(self) -> np.ndarray:
-        """Changes of the power that the transfer function can absorb; orthonormal rows."""
+        """An orthonormal basis of the changes in power that refitting S would absorb, as rows."""
         model, n = self.model, len(self.model.smooth)
         curvature = model.curvature[:n, :n]
         root = linalg.cholesky(curvature + 1e-10 * np.diag(np.diag(curvature)), lower=True)
         return np.linalg.inv(root) @ model.jacobian[:n]
 
     def _squares_and_cubes(self, rows: np.ndarray) -> np.ndarray:
-        """The sums of these powers of the scores that each row would give."""
+        """Return maps of the sums of score**2 and score**3, taking each row as a residual."""
         weighted = (self.model.weights * self._filter).astype(np.complex64)
         totals = np.zeros((2, *self.grid.shape), np.float32)
         for row in rows.astype(np.float32):
@@ -93,7 +103,7 @@ class SearchMap:
 
     @cached_property
     def noise_scale(self) -> np.ndarray:
-        """The score's variance over what independent frequencies would give. It is smooth."""
+        """A smooth map of the score's variance over that expected for independent frequencies."""
         # About 500 independent values go into each point, however many subsets there are.
         width = np.sqrt(60 / (self.model.data.n_subsets - 1)) * self.grid.sampling
         box = 2 * round(width * np.sqrt(3 / 2)) + 1  # two passes of it have that width
@@ -144,12 +154,15 @@ class SearchMap:
         return self._beyond_chance(mean_square, points)
 
     def _beyond_chance(self, mean_square: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """The rms of the significance on some points, over the most that noise would give."""
+        """Return the rms significance of some grid points over the most that noise would give."""
         independent = points / self.grid.sampling**2 / 2
         return np.sqrt(np.maximum(mean_square / (1 + 3 * np.sqrt(2 / independent)), 1))
 
     def scatter_near(self, offset: np.ndarray) -> float:
-        """The excess scatter on an offset's ring, or on its ray, where a spider leaves its mark."""
+        """Return the larger excess scatter of an offset's ring and of its radial line.
+
+        The spider vanes leave structure along radial lines.
+        """
         grid, direction = self.grid, offset / np.hypot(*offset)
         aside = np.abs(direction[0] * grid.lags[1] - direction[1] * grid.lags[0]) * grid.band.cutoff
         ray = self.significance[(aside < 0.5) & (grid.separation > 1)]
@@ -157,7 +170,7 @@ class SearchMap:
         return float(max(self.excess_scatter[self.rings[grid.index(offset)]], along))
 
     def candidates(self, most: int) -> list[np.ndarray]:
-        """Rows (dx, dy, ln r) for the highest peaks that may reach the threshold."""
+        """Return rows (dx, dy, ln r) for the highest peaks that may reach the threshold."""
         grid = self.grid
         height = self.significance / threshold_at(grid.separation)
         height[grid.separation < LEAST_SEPARATION] = 0
@@ -170,7 +183,7 @@ class SearchMap:
         return found
 
     def faintest_flux(self, share_in_frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Separations in diffraction limits, and the flux ratio that is found half of the time.
+        """Return separations in diffraction limits, and the flux ratio found half of the time.
 
         ``share_in_frame`` is the part of a companion's fringes that is seen, at each offset.
         """
@@ -186,7 +199,7 @@ class SearchMap:
 
 
 def find_companions(start: FringeModel) -> tuple[SearchMap, np.ndarray]:
-    """Add stars to a single one until the residuals show no more.
+    """Add companions to a single-star model until the residuals show no more.
 
     Returns the search of the final model's residuals, and each companion's significance.
     """
@@ -205,10 +218,10 @@ def find_companions(start: FringeModel) -> tuple[SearchMap, np.ndarray]:
 
 
 def _best_addition(search: SearchMap) -> tuple[FringeModel, np.ndarray, float] | None:
-    """The model with one more star, and that star's offset and significance; if there is one.
+    """Return the best model with one more star, its offset and its significance, or `None`.
 
-    A third star beats with both others, so it gives several peaks. Each is tried. So is a pair at
-    the diffraction limit, which gives no peak if the fit has taken it for stretched speckles.
+    A third star makes fringes with both others, so it gives several peaks. Each is tried. So is a
+    pair at the diffraction limit, which gives no peak if it was fitted as stretched speckles.
     """
     model, cutoff = search.model, search.model.data.band.cutoff
     peaks = search.candidates(4 if len(model.stars) else 1)
@@ -221,7 +234,8 @@ def _best_addition(search: SearchMap) -> tuple[FringeModel, np.ndarray, float] |
     best = None
     for star, trial in zip(peaks, trials, strict=True):
         fit, separation = trial.fitted(_TRIAL_STEPS), float(np.hypot(*star[:2]) * cutoff)
-        # Each fit's weights favour the other less, so the truth lies between the two gains.
+        # The gain in chi-squared depends on which model's weights are used, so take the geometric
+        # mean.
         gains = [judge.misfit(model) - judge.misfit(fit) for judge in (model, fit)]
         gain = np.sqrt(np.prod(np.maximum(gains, 0)))
         sigma = float(np.sqrt(gain / search.noise_scale[search.grid.index(star[:2])]))

@@ -21,20 +21,23 @@ _WIDEST, _MOST_UNEQUAL = 4.0, 1.5
 _STRETCHED = 1.0
 # The lengths in diffraction limits from which a streak's fit may start.
 _LENGTHS = np.geomspace(0.8, 10, 20)
-# The chi-squared by which stars must beat a streak that needs fewer of them, against their least
-# separation in diffraction limits. That is 3 sigma, and up to 5 for a pair that is not resolved.
+#: The chi-squared by which a model with more stars must beat one with a streak, as points to
+#: interpolate: the least separations in diffraction limits, and the margins there. It is 3 sigma
+#: for a resolved pair, rising to 5 sigma for an unresolved one.
 _MARGIN = (0.75, 0.9), (THRESHOLD**2, 9.0)
 # With a free elongation, a pair can pass for a streak and a streak for a pair. So they are compared
 # with a prior of this width on it, which makes each explain the stretching by itself.
 _NEARLY_ROUND = 0.15
-# A pair that wins by less than 4 sigma is in doubt. A streak that replaces no star needs as much.
+#: A difference in chi-squared of 4 sigma. A pair that beats a streak by less is reported as
+#: doubtful, and a streak that replaces no star must improve the fit by as much.
 _DOUBT = 16.0
 
 
 def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap, np.ndarray, bool]:
-    """Take what `find_companions` gave, and search again with streaked speckles if they may fit.
+    """Repeat the search of `find_companions` with streaked speckles, where those may fit.
 
-    Returns the better outcome, and whether it holds a pair that a streak fits nearly as well.
+    Return the better search, its companions' significances, and whether it holds a pair that a
+    streak fits nearly as well.
     """
     outcomes = [(search, significance)]
     streaked = map(find_companions, _streaked_starts(search.model))
@@ -46,7 +49,7 @@ def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap
         more = len(rival.stars) - len(held.stars)
         # Only one star can take the place of a streak. Any other must be detected as usual.
         swapped = more > 0 and held.streak.size > rival.streak.size
-        lead = _lead(other[0], best[0], nearly_round=swapped)
+        lead = _chi_squared_gain(other[0], best[0], nearly_round=swapped)
         if more:
             margin = np.interp(rival.least_separation(), *_MARGIN) if swapped else THRESHOLD**2
             if lead > margin + (more - 1) * THRESHOLD**2:
@@ -57,13 +60,16 @@ def weigh_streak(search: SearchMap, significance: np.ndarray) -> tuple[SearchMap
 
 
 def _is_stretched(model: FringeModel) -> bool:
-    """Whether a model's streak is real, and not undone by an elongation across it."""
+    """Return whether a model's streak is real, and not undone by an elongation across it."""
     of_streak = -((np.pi * complex(*model.streak) * model.data.band.cutoff) ** 2) / 6
     return abs(model.elongation + of_streak) >= _STRETCHED
 
 
-def _lead(search: SearchMap, other: SearchMap, *, nearly_round: bool) -> float:
-    """The chi-squared by which one search's model beats another's, judged by both their weights."""
+def _chi_squared_gain(search: SearchMap, other: SearchMap, *, nearly_round: bool) -> float:
+    """Return the chi-squared by which one search's model beats another's.
+
+    It is the mean over both models' weights, scaled to the noise that the subsets show.
+    """
     one, two = search.model, other.model
     if nearly_round:
         data = replace(one.data, likely_elongation=_NEARLY_ROUND)
@@ -79,7 +85,10 @@ def _lead(search: SearchMap, other: SearchMap, *, nearly_round: bool) -> float:
 
 
 def _streaked_starts(model: FringeModel) -> Iterator[FringeModel]:
-    """Single stars with a streak: one in place of the closest stars, and one beside all stars."""
+    """Yield single-star models with a streak, from which to search again.
+
+    In one the streak replaces the closest pair of similar stars, and in the other the elongation.
+    """
     data, stars = model.data, np.vstack([np.zeros(3), model.stars])
     steps = [a - b for a, b in itertools.combinations(stars, 2)]
     alike = [complex(*step[:2]) for step in steps if abs(step[2]) < _MOST_UNEQUAL]
@@ -91,7 +100,7 @@ def _streaked_starts(model: FringeModel) -> Iterator[FringeModel]:
 
 
 def _streak_along(model: FringeModel, direction: complex) -> FringeModel:
-    """A model's stars with the streak in a direction x + iy whose length suits the data best."""
+    """Return the model with a streak in the direction x + iy, of the length that fits best."""
     unit = np.array([direction.real, direction.imag]) / abs(direction) / model.data.band.cutoff
     trials = (FringeModel.first_guess(model.data, model.stars, n * unit) for n in _LENGTHS)
     return min((trial.fitted(2) for trial in trials), key=model.misfit)

@@ -18,14 +18,15 @@ from .._preprocess.preprocessor import Preprocessor
 
 #: A window is at least this many pixels each way, and a multiple of the second number.
 LEAST_SIDE, _STEP = 64, 16
-# The window reaches this many FWHM beyond the stars' half maximum. The seeing disc is there about a
-# thousandth of its peak. With less than the second margin left, a window no longer serves.
+#: A window extends this many FWHM beyond the stars' half maximum, where the seeing disc is about a
+#: thousandth of its peak. It is placed anew if less than the second margin remains.
 _MARGIN, _LEAST_MARGIN = 2.0, 1.0
 # The first window comes from the mean of this many frames.
 _FIRST_FRAMES = 16
 # The long exposure is smoothed by this sigma, in pixels, to find the brightest star.
 _SMOOTHING = 2.0
-# A star stands this many sigma above the sky, and has this share of the brightest's peak (7.5 mag).
+#: A star must stand this many sigma above the sky, and reach this fraction of the brightest star's
+#: peak (7.5 mag).
 _SIGNIFICANT, _FAINTEST = 7.0, 1e-3
 
 
@@ -41,8 +42,9 @@ class Discs:
 
     @classmethod
     def of(cls, exposure: np.ndarray) -> Discs | None:
-        """From a mean of frames, in any unit; `None` if it shows no star."""
-        image = ndimage.median_filter(exposure.astype(np.float32), 3)  # hot pixels are no stars
+        """Return the discs in a mean of frames, in any unit, or `None` if it shows no star."""
+        # The median filter removes hot pixels.
+        image = ndimage.median_filter(exposure.astype(np.float32), 3)
         smooth = ndimage.gaussian_filter(image, _SMOOTHING)
         smooth -= np.median(smooth)
         peak = np.unravel_index(smooth.argmax(), smooth.shape)
@@ -58,7 +60,7 @@ class Discs:
 
     @classmethod
     def in_batch(cls, first: Readable, preprocessor: Preprocessor) -> Discs | None:
-        """From the first usable frames of a batch."""
+        """Return the discs in the mean of the first usable frames of a batch."""
         batch = preprocessor.prepare(first.read(ReadBuffer()))
         total = np.zeros(preprocessor.geometry.trimmed_shape, np.float32)
         counts, used = np.zeros_like(total), 0
@@ -73,10 +75,11 @@ class Discs:
 
 
 def _peaks(image: np.ndarray, fwhm: float) -> np.ndarray:
-    """The (y, x) of all that stands out of an image on the scale of the seeing."""
+    """Return the (y, x) of the significant peaks of an image, on the scale of the seeing."""
     narrow = ndimage.gaussian_filter(image, fwhm / 3)
     detail = narrow - ndimage.uniform_filter(narrow, round(2 * fwhm))
-    for axis in (0, 1):  # bright rows and columns are no stars either
+    # Remove bright rows and columns.
+    for axis in (0, 1):
         detail -= np.median(detail, axis, keepdims=True)
     # Smoothing reflects the image at its edges, which makes them noisier.
     for axis, size in enumerate(image.shape):
@@ -115,19 +118,19 @@ class Window:
 
     @property
     def section(self) -> Section:
-        """Its slices."""
+        """The window's slices of rows and columns."""
         (y, x), (ny, nx) = self.corner, self.shape
         return slice(y, y + ny), slice(x, x + nx)
 
     @property
     def label(self) -> str:
-        """Its FITS section."""
+        """The window as a FITS section, such as ``[1:64,1:64]``."""
         return "[{1.start}:{1.stop},{0.start}:{0.stop}]".format(
             *(slice(span.start + 1, span.stop) for span in self.section)
         )
 
     def holds(self, discs: Discs | None) -> bool:
-        """Whether all discs lie well inside. Stars that were not seen may be anywhere."""
+        """Return whether all discs lie well inside. With no discs, only the whole frame does."""
         if discs is None:
             return self.is_whole
         reach = discs.reach + _LEAST_MARGIN * discs.fwhm
@@ -138,7 +141,7 @@ class Window:
         return bool(np.all((low >= self.corner) & (high <= np.add(self.corner, self.shape))))
 
     def padded(self, centred: np.ndarray) -> np.ndarray:
-        """An image about the window's middle pixel, with zeros out to the frame's size."""
+        """Return a centred image of the window's size, padded with zeros to the frame's size."""
         before = [
             whole // 2 - part // 2 for whole, part in zip(self.frame, self.shape, strict=True)
         ]
@@ -146,12 +149,12 @@ class Window:
         return np.pad(centred, np.column_stack([before, after]))
 
     def resampled(self, power: np.ndarray) -> np.ndarray:
-        """A power on the window's half plane, interpolated to the frame's."""
+        """Interpolate a power spectrum from the window's frequencies to the whole frame's."""
         lags = self.padded(fft.fftshift(fft.irfft2(power, self.shape)))
         return fft.rfft2(fft.ifftshift(lags)).real
 
     def on_even_sky(self, exposure: np.ndarray) -> np.ndarray:
-        """An image of the frame in which all outside the window is replaced by its mean."""
+        """Return the image with all the pixels outside the window replaced by their mean."""
         inside = exposure[self.section]
         even = np.full(self.frame, (exposure.sum() - inside.sum()) / (exposure.size - inside.size))
         even[self.section] = inside
