@@ -1,4 +1,7 @@
-"""The pose of every frame of a run, for a task that stacks the frames on the first one's grid."""
+"""The pose of every frame of a run, for stacking the frames on the first one's pixels.
+
+`follower` defines the terms, and has the equations of the tracking.
+"""
 
 from __future__ import annotations
 
@@ -18,24 +21,25 @@ from .stack import AlignedStack, BadPixelMap, Grid
 
 #: The most stars that guide, and the most that help to recognise the field.
 _MOST_GUIDES, _MOST_KNOWN = 12, 60
-#: Guides are added until together they have this significance in a frame; but a few are needed to
-#: show a turn.
+#: Guides are added until together they reach this significance in one frame, but at least this many
+#: are used, to measure rotation.
 _AMPLE_SIGMAS, _FEWEST_GUIDES = 20.0, 4
-#: Guides that need pooled frames are found again in a stack of up to this many cubes.
+#: If the guides are so faint that frames must be pooled, they are chosen anew from a stack of up to
+#: this many cubes.
 _LEARNING_CUBES = 4
 #: A pixel is left out if its dark exceeds the typical one by this many electrons per frame, and by
-#: this many times the sky. It would bring more noise than signal to each place that it passes.
+#: this many times the sky. It would add more noise than signal wherever the alignment puts it.
 _HOT_ELECTRONS, _HOT_OVER_SKY = 0.3, 2.0
-#: Hot pixels are also sought in the faintest of this many parts of the first cube.
+#: The first cube is split into this many parts, and hot pixels are also sought in their minimum.
 _PARTS = 4
 #: A frame beside a jump is left out unless its side is known with this probability.
 _SURE = 0.9
-#: A turn that moves the frame's corners by less than these pixels is taken for none.
+#: A rotation that moves the frame's corners by less than this many pixels is ignored.
 _NEGLIGIBLE_TURN = 0.25
 
 
 class Aligner:
-    """Takes the cubes of a run in order."""
+    """Finds the pose of each frame. It must be given the cubes of a run in order."""
 
     def __init__(self, pixels: Pixels) -> None:
         self._pixels, self._bad = pixels, BadPixelMap(pixels.mask.shape)
@@ -55,13 +59,13 @@ class Aligner:
         """Return the path through a cube. ``pooled`` is 0 for the frames that cannot be placed."""
         if self._follower is None and not self._start(cube):
             return replace(Path.still(len(cube)), pooled=np.zeros(len(cube), int))
-        path = self._through(cube)
+        path = self._follow_whole_cube(cube)
         if self._n_learnt < _LEARNING_CUBES and path.pooled.max() > 1:
             is_first = not self._n_learnt
             self._learn(cube, path)
             if is_first:
                 self._begin(path[int(np.argmax(path.pooled > 0)) :])
-                path = self._through(cube)
+                path = self._follow_whole_cube(cube)
         corner = abs(complex(*self._pixels.mask.shape)) / 2
         straight = np.sign(path.rotation.real)
         rotation = np.where(
@@ -97,20 +101,24 @@ class Aligner:
         )
         if (seed := first_stars(cube.samples, self._camera(cube), kept, None)) is None:
             return False
-        self._know(seed[0])
+        self._set_stars(seed[0])
         self._begin(Path.still(1))
-        first = self._through(cube, cube.kept & (np.arange(len(cube)) <= kept[seed[1] - 1]))
+        first = self._follow_whole_cube(
+            cube, cube.kept & (np.arange(len(cube)) <= kept[seed[1] - 1])
+        )
         if not first.pooled.any():
             self._follower = None
             return False
         first = first[int(np.argmax(first.pooled > 0)) :]
         places = first[:1].to_frames(self._places)[0]
         if np.abs(places - self._places)[:_FEWEST_GUIDES].max() > self._width:
-            self._places, first = places, Path.still(1)  # the seed was not the first pointing
+            # The stars were found in later frames, after a move. Refer them to the first frame.
+            self._places, first = places, Path.still(1)
         self._begin(first)
         return True
 
-    def _know(self, stars: Stars) -> None:
+    def _set_stars(self, stars: Stars) -> None:
+        """Adopt these stars as the catalogue from which guides are chosen."""
         self._places, self._width = places_of(stars), stars.fwhm
         self._amplitudes = amplitudes_of(stars, stars.fwhm)
 
@@ -120,7 +128,7 @@ class Aligner:
         self._follower = Follower(self._guides(), *self._pose)
 
     def _guides(self) -> Guides:
-        """Return the clearest stars that lie in the frame at the latest pose."""
+        """Return the most significant stars as guides, preferring those now inside the frame."""
         (ny, nx), at = self._pixels.mask.shape, self._pose[0] + self._pose[1] * self._places
         inside = (at.real > 0) & (at.real < nx - 1) & (at.imag > 0) & (at.imag < ny - 1)
         order = np.argsort(~inside, kind="stable")[:_MOST_KNOWN]
@@ -134,7 +142,8 @@ class Aligner:
             places[:n], amplitudes[:n], self._width, places[:2], places[n:], amplitudes[n:]
         )
 
-    def _through(self, cube: Cube, kept: np.ndarray | None = None) -> Path:
+    def _follow_whole_cube(self, cube: Cube, kept: np.ndarray | None = None) -> Path:
+        """Return the path through a whole cube, with new guides wherever they are needed."""
         assert self._follower is not None
         camera, kept, parts, done = self._camera(cube), cube.kept if kept is None else kept, [], 0
         before = self._pose
@@ -158,7 +167,7 @@ class Aligner:
         self._stack.add(cube.samples, camera, path, np.flatnonzero(path.pooled))
         image, noise, _ = self._stack.mean(camera)
         if len(stars := stars_in(image, noise, None)[0]):
-            self._know(stars)
+            self._set_stars(stars)
             self._follower.guide_on(self._guides())
 
     def _with_exact_jumps(
@@ -171,8 +180,9 @@ class Aligner:
     ) -> Path:
         """Return the path with each jump at its likeliest frame.
 
-        The follower places pooled frames together, though a jump may lie among them. With the
-        stars' places before and after it known, each frame gives the odds of its side.
+        The follower gives pooled frames one pose, though a jump may lie among them. Once the poses
+        before and after the jump are known, each single frame's likelihood says which of the two it
+        has.
         """
         found, guides = np.flatnonzero(path.pooled), self._guides()
         poses = np.column_stack([path.shift, path.rotation])
@@ -187,7 +197,9 @@ class Aligner:
                 continue
             frames = np.arange(max(last + 1 - n_before, 0), min(after + n_after, len(path)))
             frames = frames[kept[frames]]
-            early, late = (self._fit(samples, camera, frames, guides, seen[j]) for j in (k, k + 1))
+            early, late = (
+                self._log_likelihoods(samples, camera, frames, guides, seen[j]) for j in (k, k + 1)
+            )
             is_early = np.cumsum(special.softmax(np.append(0, np.cumsum(early - late)))[::-1])[
                 -2::-1
             ]
@@ -195,7 +207,7 @@ class Aligner:
             pooled[frames] = max(n_before, n_after) * (np.abs(is_early - 0.5) > _SURE - 0.5)
         return replace(path, shift=poses[:, 0], rotation=poses[:, 1], pooled=pooled)
 
-    def _fit(
+    def _log_likelihoods(
         self,
         samples: np.ndarray,
         camera: Camera,
@@ -203,7 +215,7 @@ class Aligner:
         guides: Guides,
         pose: np.ndarray,
     ) -> np.ndarray:
-        """Return each frame's log likelihood with the guide stars at this pose, over empty sky."""
+        """Return each frame's log-likelihood ratio of the guide stars at this pose to empty sky."""
         half, sigma = math.ceil(self._width), self._width / FWHM_PER_SIGMA
         at = (pose[0] + pose[1] * guides.places)[:, None]
         square = np.arange(-half, half + 1) + 1j * np.arange(-half, half + 1)[:, None]

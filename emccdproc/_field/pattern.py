@@ -1,12 +1,52 @@
 """Finding the field in a whole frame, by the pattern and the fluxes of its stars.
 
-Each pairing of a peak with a guide star suggests a shift, with or without a flip, and each pairing
-of two with two suggests a shift and a rotation. A suggestion's log odds are
+`follower` defines place, pose, amplitude and jitter. The frame has the area G and peaks at the
+places y_m, with amplitudes a_m. The known stars have the places p_k and amplitudes A_k. A peak
+matches a star if it lies within the tolerance e. N(x; s) is a normal density of sigma s.
 
-    ln p(pose) + ln p(transparency) + the sum over the guide stars of ln L,
+Each pairing of a bright peak m with a bright star k gives a candidate shift and transparency,
 
-where L compares the chance of a peak of that flux at the star's place with the chance of one that
-has nothing to do with the star. A star with no peak counts by the light that is at its place.
+    t = y_m - R p_k,    T = a_m / A_k.                                                        (1)
+
+The rotation R is the last one or its flip, with the chance P_R = 1. Or it turns a pair of stars
+onto a pair of peaks of the same separation; P_R is then the angle's precision over its prior range,
+and at most 0.1. A candidate's log odds are the sum of a prior and of its *fit* to the image:
+
+    ln(pi e^2 P_t P_R) + fit,    fit = ln(P_T / N(0; f)) + sum_k ln L_k,                      (2)
+
+where f is `_FLUX_SCATTER`. Let w be e plus the jitter, and H(d) = 1 / (_JUMP_NORM (d^2 + w^2)) the
+density of jumps. The prior density of the shift depends on how R differs from the last rotation:
+
+    P_t = _STAY sqrt(2) N(d; w)^2 + _JUMP H(d)    hardly; star k has moved by d;              (3)
+    P_t = _FLIP (1 / G + H(d)) / 2                by a flip; the frame's centre has moved by d;
+    P_t = _TURN / G                               by any other angle.
+
+The transparency is near its last value T0, or near 1, unless cloud has come or gone:
+
+    P_T = (1 - _CLOUDED) max(N(ln(T / T0); f), N(ln T; f)) + _CLOUDED h / _CLOUD_RANGE,       (4)
+
+where h is 1, or `_VANISHES` if T exceeds `_CLEAREST` times max(T0, 1).
+
+L_k is the likelihood of what is seen at star k's place if the star is there, over that if it is
+not. Let Z be the significance expected of the amplitude T A_k. If the star matches the r-th peak,
+
+    L_k = ((1 - _VARIES) N(x; f_k) + _VARIES exp(-|x|) / 2) _FLUX_RANGE max(G / (r pi e^2), 1),
+    x = ln(a_r / (T A_k)),                                                                    (5)
+
+where f_k is f with the peak's noise added. The last factor is one over the chance that one of r
+unrelated peaks lies there. If the star matches no peak, and z is the significance at its place,
+
+    L_k = exp(Z z - Z^2 / 2),                                                                 (6)
+
+with z capped at the limit of detection. This is kept above `_VANISHES`, and below what a faint peak
+could give. A star outside the frame has L_k = 1. For a star that was hidden when last followed,
+(5) is multiplied by `_VANISHES`, and (6) is 1.
+
+The best candidate is accepted if, against `_ELSEWHERE` and every candidate with another pose,
+
+    its log odds - the other's >= _LEAD,                                                      (7)
+
+or `_LEAD_AGAINST_FIT` if the other's fit is better by more than `_BETTER_FIT`.
 """
 
 from __future__ import annotations
@@ -17,16 +57,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import spatial
 
-#: The peaks and the guide stars that suggest poses, from the brightest down.
+#: The numbers of the brightest peaks and of the brightest known stars that give candidates by (1).
 _PEAKS, _ANCHORS = 30, 5
 #: The prior chances that the field has stayed, jumped, turned over, or turned by any other angle.
 _STAY, _JUMP, _FLIP, _TURN = 0.5, 0.5, 0.003, 0.0003
-#: Jumps are even in the log of their length over two decades, which gives this normalisation.
+#: The normalisation of H in (3). Jumps are uniform in the log of their length over two decades.
 _JUMP_NORM = 2 * math.pi * math.log(100)
-#: A rotation within this many radians of none, or of a flip, is an instance of that.
+#: A rotation within this many radians of none, or of a flip, gets the prior of that case in (3).
 _SMALL_TURN = 0.1
-#: The scatter of a steady star's log flux, with the seeing; the chance that a star has changed by
-#: more, typically by a factor of e; and the chance that it has just gone, or just come back.
+#: For (5): the scatter that the seeing gives a steady star's log flux; the chance that a star has
+#: changed by more, typically by a factor of e; and the chance that it has just vanished or
+#: returned.
 _FLUX_SCATTER, _VARIES, _VANISHES = 0.22, 0.2, 0.03
 #: The range of log flux of peaks of a similar rank, and of the transparency under cloud.
 _FLUX_RANGE, _CLOUD_RANGE = 3.0, 4.5
@@ -34,11 +75,13 @@ _FLUX_RANGE, _CLOUD_RANGE = 3.0, 4.5
 _CLOUDED = 0.3
 #: The log odds that the field is hidden or gone, and that all the peaks are other things.
 _ELSEWHERE = -4.0
-#: A pose is accepted if its log odds lead those of every other by this, which is 12 to 1.
+#: For (7): the margin in log odds by which the best pose must win, which is 12 to 1.
 _LEAD = 2.5
-#: Another that fits the peaks better, by the first number, is only ruled out at 1000 to 1, since
-#: the priors are rough. Until then more frames are pooled, and fainter stars decide.
+#: For (7): a pose whose fit is better by the first number is only ruled out at 1000 to 1, since the
+#: priors are rough. Until then more frames are pooled, and fainter stars decide.
 _BETTER_FIT, _LEAD_AGAINST_FIT = 0.5, 7.0
+#: For (4): cloud can lift, but the sky is hardly ever this many times clearer than it has been.
+_CLEAREST = 1.6
 
 
 @dataclass(frozen=True)
@@ -50,13 +93,13 @@ class Peaks:
     #: The amplitude at the limit of detection, and its number of sigmas.
     limit: float
     limit_sigmas: float
-    #: The significance of a star at each pixel, which tells of those that are below the limit.
+    #: The significance that a star would have at each pixel, z of equation (6).
     sigmas: np.ndarray
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """The known stars in the reference, with the guide stars first; and the stars that matter."""
+    """The known stars, with the guide stars first, and their places in the reference."""
 
     places: np.ndarray
     amplitudes: np.ndarray
@@ -71,7 +114,7 @@ class Pattern:
 def find_pose(
     peaks: Peaks, pattern: Pattern, last: tuple[complex, complex], jitter: float, clear: float
 ) -> tuple[complex, complex, float] | None:
-    """Return the field's shift, rotation and transparency, or `None` if they are in doubt.
+    """Return the field's shift, rotation and transparency, or `None` unless (7) holds.
 
     ``last`` is the pose at which the field was last seen, and ``clear`` the transparency then.
     """
@@ -83,6 +126,7 @@ def find_pose(
     ny, nx = peaks.sigmas.shape
     area, disc = nx * ny, math.pi * pattern.tolerance**2
 
+    # Equation (3): the prior density of the shift.
     step = np.abs(peaks.places[peak] - last[0] - last[1] * pattern.places[star])
     spread = pattern.tolerance + jitter
     density = _STAY * _normal(step, spread) ** 2 * math.sqrt(2)
@@ -94,12 +138,14 @@ def find_pose(
     recentred = (1 / area + 1 / (_JUMP_NORM * (miss**2 + spread**2))) / 2
     density = np.where(np.abs(turned - 1) < _SMALL_TURN, density, _TURN / area)
     density = np.where(np.abs(turned + 1) < _SMALL_TURN, _FLIP * recentred, density)
+
+    # Equation (4): the prior density of the transparency.
     change = np.log(transparency / clear)
-    # Cloud can lift, but the sky is never much clearer than it was for the catalogue.
-    possible = np.where(transparency < 1.6 * max(clear, 1), 1, _VANISHES)
+    possible = np.where(transparency < _CLEAREST * max(clear, 1), 1, _VANISHES)
     usual = np.maximum(*(_normal(c, _FLUX_SCATTER) for c in (change, np.log(transparency))))
     cloud = (1 - _CLOUDED) * usual + _CLOUDED * possible / _CLOUD_RANGE
 
+    # Equations (5) and (6): the likelihood ratio of each star, with a peak and without one.
     places = shift[:, None] + rotation[:, None] * pattern.places
     tree = spatial.KDTree(np.column_stack([peaks.places.real, peaks.places.imag]))
     pairs = np.stack([places.real, places.imag], -1)
@@ -114,10 +160,12 @@ def find_pose(
     seen *= np.where(pattern.hidden, _VANISHES, 1)
     inside = np.all((pairs > 0) & (pairs < (nx - 1, ny - 1)), axis=-1)
     x, y = np.moveaxis(np.rint(pairs).astype(int) * inside[..., None], -1, 0)
-    # A star that gave no peak may still show faintly, but so may one that is not known.
+    # A star without a peak may still show faintly. The upper limit allows for unknown faint stars.
     faint = np.exp(sigmas * np.minimum(peaks.sigmas[y, x], peaks.limit_sigmas) - sigmas**2 / 2)
     unseen = np.clip(faint, _VANISHES, max(area / (disc * (len(peaks.places) + _PEAKS)), 1))
     unseen[:, pattern.hidden] = 1
+
+    # Equation (2), in which the fit is called support here; and then equation (7).
     support = np.log(np.where(matched, seen, np.where(inside, unseen, 1))).sum(axis=1)
     support += np.log(cloud / _normal(0, _FLUX_SCATTER))
     odds = support + np.log(density * disc * turn_chance)
@@ -132,7 +180,7 @@ def find_pose(
 
 
 def _suggestions(peaks: Peaks, pattern: Pattern, last: complex) -> tuple[np.ndarray, ...]:
-    """Return for each suggestion its peak, its star, its rotation and that rotation's chance."""
+    """Return the candidates for equation (1), as arrays of peak, star, rotation R and P_R."""
     found, known = peaks.places[:_PEAKS], pattern.places[:_ANCHORS]
     peak, star, sign = np.indices((len(found), len(known), 2)).reshape(3, -1)
     single = peak, star, last * (1 - 2 * sign), np.ones(len(peak))

@@ -20,7 +20,7 @@ from .._scene import Noise
 _LEAST_VARIANCE = 1e-3
 # No converter gives more adu than this.
 _HIGHEST_VALUE = 2.0**32
-# Small windows would otherwise come in batches of many minutes.
+#: The most frames in a cube. Small frames would otherwise come in batches many minutes long.
 _LONGEST_BATCH = 4096
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
 Indices = tuple[np.ndarray, ...]
@@ -28,7 +28,7 @@ Indices = tuple[np.ndarray, ...]
 
 @dataclass
 class Cube:
-    """A batch's trimmed frames, as images in the sense of `stamps`."""
+    """A batch's trimmed frames in adu above bias, with unusable samples marked as in `stamps`."""
 
     samples: np.ndarray
     #: The samples that cosmic rays spoil, and the values that they had.
@@ -49,7 +49,7 @@ class Cube:
 
 @dataclass(frozen=True)
 class Pixels:
-    """What is known of each pixel of the trimmed frame."""
+    """The flat field, dark and mask on the pixels of the trimmed frame."""
 
     preprocessor: Preprocessor
     flat: np.ndarray
@@ -58,7 +58,7 @@ class Pixels:
 
     @classmethod
     def of(cls, setup: Setup) -> Pixels:
-        """The observation's maps, as the kernels take them."""
+        """Return the observation's maps, as the kernels take them."""
         preprocessor, bad = setup.preprocessor, setup.unusable
         response = 1.0 if setup.flat is None else setup.flat.response
         level = 0.0 if setup.dark is None else setup.dark.level
@@ -91,7 +91,7 @@ class Pixels:
         return stamps.Camera(self.flat, dark, np.ones(self.mask.shape, bool), *scalars)
 
     def read(self, batch: Batch) -> Cube:
-        """A batch's samples, with the spoiled ones marked."""
+        """Return a batch as a cube, with saturated, masked and cosmic-ray samples marked."""
         preprocessor = self.preprocessor
         geometry = preprocessor.geometry
         top, bottom, left, right = oriented_bounds(geometry.trim, geometry.shape, geometry.readout)
@@ -120,7 +120,7 @@ class Pixels:
         return Cube(samples, hits, hit_values, clip, streaks, *frames)
 
     def _in_cube(self, samples: np.ndarray) -> Indices:
-        """Flat indices into a batch, as the indices of those that are in the trimmed cube."""
+        """Convert flat indices of a batch to (frame, y, x) in the cube, less masked pixels."""
         (frames, y, x), _ = self.preprocessor.geometry.locate(samples)
         kept = ~self.mask[y, x]
         return frames[kept], y[kept], x[kept]
@@ -134,11 +134,11 @@ class CubeReader:
 
     @property
     def preprocessor(self) -> Preprocessor:
-        """What prepares the batches."""
+        """The preprocessor that prepares the batches."""
         return self.pixels.preprocessor
 
     def empty(self) -> list[Cube]:
-        """No cubes."""
+        """Return an empty list of cubes."""
         return []
 
     def add(self, state: list[Cube], batch: Batch) -> None:
@@ -146,11 +146,11 @@ class CubeReader:
         state.append(self.pixels.read(batch))
 
     def merge(self, state: list[Cube], other: list[Cube]) -> list[Cube]:
-        """The cubes of both."""
+        """Return the cubes of both lists."""
         return state + other
 
     def finish(self, state: list[Cube]) -> list[Cube]:
-        """The cubes."""
+        """Return the cubes unchanged."""
         return state
 
 

@@ -10,10 +10,10 @@ from .follower import WANTED_SIGMAS, mean_image, places_of, stars_in
 
 #: A star of this significance is clear enough to start from.
 _CLEAR_SIGMAS = 12.0
-#: Each try takes this many times the frames of the last.
+#: Each attempt averages this many times as many frames as the one before.
 _DEEPER = 4
-#: A still star's significance grows as the root of the frames. A deeper try is kept if that of the
-#: first number of stars grows at least with the second power of them.
+#: The significance of a star that does not move grows as the square root of the number of frames. A
+#: deeper mean is kept if that of this many stars grows at least with this power of the number.
 _JUDGES, _STILL_POWER = 3, 0.29
 #: Up to this many frames are averaged even for bright stars, which smooths out their speckles.
 _SMOOTHING_FRAMES = 16
@@ -22,7 +22,7 @@ _SMOOTHING_FRAMES = 16
 def first_stars(
     cube: np.ndarray, camera: Camera, frames: np.ndarray, width: float | None
 ) -> tuple[Stars, int] | None:
-    """Return the stars in the mean of the first frames and the number of those, if any are seen."""
+    """Return the stars in a mean of the first frames and its number of frames, or `None`."""
     best: tuple[Stars, int] | None = None
     n = 1
     while frames.size:
@@ -40,7 +40,7 @@ def first_stars(
 
 
 def _is_better(stars: Stars, n: int, before: Stars, n_before: int) -> bool:
-    """Return whether a deeper mean shows more, and is not that of a field that has moved."""
+    """Return whether a mean of more frames shows the stars better, and not smeared by motion."""
     if before.significances[0] <= WANTED_SIGMAS:
         return bool(stars.significances[0] > before.significances[0])
     k = min(len(stars), len(before), _JUDGES)

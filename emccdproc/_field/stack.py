@@ -15,17 +15,21 @@ from .._scene.bad_pixels import BadPixels, median_of_known
 from .follower import Path
 from .pixels import noise_of
 
-#: A frame's sky is the mean of about this many of its samples, where the field is this clear.
+#: A frame's sky is the mean of about this many samples, taken where ``clearness`` (see
+#: `AlignedStack.add`) exceeds this value.
 _SKY_SAMPLES, _CLEAR = 1000, 0.8
-#: They are clipped this many sigmas and electrons above it, which the sky itself hardly reaches.
+#: Those samples are clipped at this many sigmas plus this many electrons above the sky, a level
+#: that the sky's own noise hardly reaches.
 _CLIP_SIGMAS, _CLIP_ELECTRONS = 3.0, 3.0
 #: A pixel of the stack counts as saturated if this share of its samples are.
 _OFTEN_SATURATED = 0.02
-#: A frame is flooded if its sky exceeds the usual one by this factor, and by these sigmas.
+#: A frame is *flooded* by stray light if its sky exceeds this many times the usual one, plus this
+#: many sigmas.
 _FLOOD_FACTOR, _FLOOD_SIGMAS = 2.5, 8.0
 #: A hot pixel's level is subtracted unless stars cover it for more than this share of the time.
 _MOSTLY_COVERED = 0.7
-#: Both rows beside the trail of a star of 1.8 pixels have at least this share of its light.
+#: A star of FWHM 1.8 pixels that trails along a row puts at least this fraction of that row's light
+#: in each adjacent row.
 _TRAIL = 0.2
 _RING = np.argwhere(np.maximum(*np.abs(np.indices((5, 5)) - 2)) == 2)
 
@@ -37,7 +41,7 @@ def is_flooded(sky: np.ndarray, usual: np.ndarray | float, error: np.ndarray | f
 
 @dataclass(frozen=True)
 class Grid:
-    """The pixels of an image of the field, on which a place of the reference lies as in a frame."""
+    """The pixel grid of a stack. A place p of the reference lies on it at shift + rotation * p."""
 
     shift: complex
     rotation: complex
@@ -68,7 +72,7 @@ class Grid:
         return bool(inside.all() and np.all((path.rotation / self.rotation).real > 0))
 
     def views(self, path: Path) -> np.ndarray:
-        """Return the kernels' form of where each frame lies on the grid."""
+        """Return rows (origin, step): a frame's pixel p lies on the grid at origin + step * p."""
         step = self.rotation / path.rotation
         return np.column_stack([self.shift - step * path.shift, step])
 
@@ -77,7 +81,7 @@ class Grid:
         return self.shift + self.rotation * places
 
     def to_reference(self, places: np.ndarray) -> np.ndarray:
-        """The inverse of `to_grid`."""
+        """Return where places on the grid lie in the reference."""
         return (places - self.shift) / self.rotation
 
 
@@ -109,7 +113,7 @@ class BadPixelMap:
         self.usable = ~bad.mask
 
     def update(self, camera: Camera, sky: float, fwhm: float) -> None:
-        """Judge the pixels again from the sums. ``fwhm`` is that of the sharpest stars."""
+        """Find the bad pixels anew from the sums. ``fwhm`` is that of the sharpest stars."""
         light, weight, squares, count, plain = np.moveaxis(self.sums, -1, 0)
         weight = np.where(count > 0, weight, np.nan)
         image = light / weight + sky
@@ -130,7 +134,7 @@ class BadPixelMap:
 
 
 def _spare_trails(hot: np.ndarray, image: np.ndarray) -> None:
-    """Clear the warm rows that also light the rows beside them: stars have moved along those."""
+    """Unmark, in ``hot``, the rows whose neighbours are bright too: those are star trails."""
     for y in np.flatnonzero(hot.mean(axis=1) > 0.5):
         around = np.clip(y + np.array([0, -1, 1, -4, 4]), 0, len(image) - 1)
         rows = np.ma.masked_invalid(image[around]).mean(axis=1).filled(np.nan)
@@ -171,7 +175,8 @@ class AlignedStack:
         skies, error = _frame_skies(cube, camera, frames, views, clearness)
         dry = ~is_flooded(skies, np.median(skies), error)
         frames, skies, views = frames[dry], skies[dry], views[dry]
-        # Only changes that stand above the noise are taken out, lest they mark the frames' edges.
+        # Subtract only the changes of the sky that exceed its noise. Noise that was subtracted
+        # would leave steps at the frames' edges.
         skies -= (skies - skies.mean()) * min(2 * error**2 / (skies.var() + 1e-30), 1)
         sums = np.zeros((*cube.shape[1:], 5))
         stacking.add_aligned(cube, camera, frames, views, skies, clearness, self.sums, sums)
@@ -190,7 +195,7 @@ class AlignedStack:
         return image, noise, saturated > _OFTEN_SATURATED * count
 
     def unknown(self, reach: float) -> np.ndarray:
-        """Return the pixels within ``reach`` of those that no frame covers, bad pixels aside."""
+        """Return a mask of the pixels within ``reach`` of an area that no frame covers."""
         unseen = ndimage.minimum_filter(self.sums[..., 1] == 0, 3, mode="nearest")
         return ndimage.maximum_filter(unseen, 2 * math.ceil(reach) + 1, mode="constant", cval=True)
 
@@ -198,7 +203,7 @@ class AlignedStack:
 def _frame_skies(
     cube: np.ndarray, camera: Camera, frames: np.ndarray, views: np.ndarray, clearness: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return a rough level of each frame, which need only follow its changes; and its error."""
+    """Return each frame's rough sky level, good enough to follow changes, and its error."""
     step = max(int(math.sqrt(cube[0].size / _SKY_SAMPLES)), 1)
     y, x = np.mgrid[: cube.shape[1] : step, : cube.shape[2] : step]
     pixels = (x + 1j * y)[camera.usable[y, x]]

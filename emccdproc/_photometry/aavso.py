@@ -30,7 +30,7 @@ _LEAST_ERROR, _GREATEST_ERROR = 0.0001, 9.9999
 
 @dataclass(frozen=True)
 class Submission:
-    """What the observer says of a report. See `write_light_curve`."""
+    """The details of an AAVSO report that the observer supplies. See `write_light_curve`."""
 
     observer: str | None = None
     star_id: str | None = None
@@ -53,7 +53,7 @@ class Submission:
             )
 
     def completed(self, meta: Mapping[str, Any]) -> Submission:
-        """With the star and the filter from ``meta`` unless given, and all text fit for a field."""
+        """Return a checked copy with clean text. The star and filter default to ``meta``'s."""
         texts = {name: _field(value) for name, value in asdict(self).items()}
         texts["star_id"] = texts["star_id"] or _field(meta.get("object"))
         # A line that starts with # would be taken for a comment.
@@ -88,7 +88,7 @@ def _option(name: str) -> str:
 
 
 def _field(value: Any) -> str:
-    """One line of ASCII text, without the delimiters of fields and notes, or quotation marks."""
+    """Return a value as one line of ASCII, without delimiters or quotation marks."""
     text = unicodedata.normalize("NFKD", "" if value is None else str(value))
     text = "".join(c for c in text if not unicodedata.combining(c))
     text = re.sub(r'[,|"\s\x00-\x1f\x7f]+', " ", text)
@@ -96,7 +96,7 @@ def _field(value: Any) -> str:
 
 
 def _filter_code(name: str) -> str | None:
-    """The AAVSO's code for a filter's usual names. The case matters: R is Cousins, r is Sloan."""
+    """Return the AAVSO's code for a filter's name, or `None`. R is Cousins, and r is Sloan."""
     if name in _FILTERS and name != "O":  # in a header, O may be "open" or "oxygen"
         return name
     if match := re.fullmatch(r"([ugriz])['p]?", name):
@@ -114,7 +114,7 @@ def _filter_code(name: str) -> str | None:
 
 
 def aavso_report(curve: QTable, submission: Submission) -> str:
-    """The text of the file. Rows that are flagged or have no magnitude are left out."""
+    """Return the text of the file. Rows that are flagged or have no magnitude are left out."""
     if "mag" not in curve.colnames:
         raise InputError(
             "The AAVSO's format needs magnitudes. Give light_curve the comparisons' magnitudes."
@@ -182,7 +182,7 @@ def require_dates(dated: bool) -> None:
 
 
 def _sound_rows(curve: QTable) -> QTable:
-    """The rows that are fit to submit. A warning tells of the others."""
+    """Return the rows that have a magnitude and no flags, and warn of the others."""
     flagged = np.asarray(curve["flags"]) != 0
     blank = ~np.isfinite(np.asarray(curve["mag"])) & ~flagged
     named = f"flagged ({flag_names(curve['flags'])})"
@@ -202,7 +202,7 @@ def _sound_rows(curve: QTable) -> QTable:
 
 
 def _instrumental(flux: Any) -> np.ndarray:
-    """Magnitudes on which one electron per frame is 0. NaN for a flux that is not positive."""
+    """Return magnitudes with 0 at one electron per frame, and NaN unless the flux is positive."""
     flux = np.asarray(flux, float)
     return -2.5 * np.log10(np.where(flux > 0, flux, np.nan))
 
@@ -212,6 +212,6 @@ def _decimals(values: Any, places: int = 4) -> list[str]:
 
 
 def _position(meta: Mapping[str, Any], x_key: str) -> str:
-    """A name for a star that was given none, from its place in the first frame."""
+    """Return a name for a star that was given none, from its place in the first frame."""
     x, y = meta.get(x_key), meta.get(x_key.replace("x", "y"))
     return _MISSING if x is None or y is None else f"x{x:.0f} y{y:.0f}"

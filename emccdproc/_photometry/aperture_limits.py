@@ -19,7 +19,8 @@ from .._strategies.from_header import strategy_of
 from .._units import number
 from .limits import Sums, limits
 
-# Sums are solved together until they hold this many pixels. A sum itself costs the memory of some.
+#: Sums are solved in groups of about this many pixels, to bound the memory. Each sum's own overhead
+#: counts as the second number of pixels.
 _PIXELS_AT_ONCE, _PIXELS_PER_SUM = 1 << 19, 400
 #: The inversion cannot resolve a confidence above this.
 _HIGHEST_CONFIDENCE = 1 - 1e-9
@@ -81,7 +82,7 @@ class ApertureLimits:
         flux: np.ndarray,
         sky: np.ndarray,
     ) -> None:
-        """Take one aperture: its weights and values as (bins, pixels), its sums and its sky."""
+        """Queue one aperture: its weights and values as (bins, pixels), its sums and sky."""
         self._known.append(known := np.isfinite(flux) & (weights > 0).any(axis=1))
         step = _PIXELS_AT_ONCE // (len(pixels) + _PIXELS_PER_SUM) + 1
         for first in range(0, len(all_bins := np.flatnonzero(known)), step):
@@ -126,7 +127,8 @@ class ApertureLimits:
         errors = (weights * response[:, None]) ** 2 * np.where(used, self._dark_variance[at], 0)
         total, dark_variance = np.sum(weights * inside, axis=1), np.sum(errors * inside, axis=1)
         others = errors.sum(axis=1) - dark_variance
-        # Where the darks happened to hold no event, their own error says too little.
+        # Where the darks happened to hold no event their error is underestimated, so use at least
+        # the usual one.
         usual_level, usual_variance = self._usual_dark
         dark_variance = np.maximum(
             dark_variance, usual_variance * np.sum(weights**2 * inside, axis=1)

@@ -21,7 +21,7 @@ from .aperture_limits import ApertureLimits
 
 @dataclass(frozen=True)
 class _Footprint:
-    """The flat pixels that a region covers, and the share of each that it does."""
+    """The flat indices of the pixels that a region covers, and the fraction covered of each."""
 
     pixels: np.ndarray
     weights: np.ndarray
@@ -234,7 +234,7 @@ class _Planes:
 
 
 def _footprints(apertures: Any, image: CCDData, name: str) -> list[_Footprint]:
-    """The footprint of each position of some photutils apertures."""
+    """Return the footprint of each position of some photutils apertures."""
     shape, found = image.shape[-2:], []
     for aperture in apertures if isinstance(apertures, list | tuple) and apertures else [apertures]:
         if hasattr(aperture, "to_pixel"):
@@ -258,7 +258,7 @@ def _footprints(apertures: Any, image: CCDData, name: str) -> list[_Footprint]:
 
 
 def _skies(sky: Any, sky_mask: Any, image: CCDData, n: int) -> tuple[list[Any], float]:
-    """For each of ``n`` positions, where its sky is measured; or else the sky that is known."""
+    """Return the sky's footprint (or `None`) for each of ``n`` positions, and the known sky."""
 
     def boolean(array: Any, name: str) -> np.ndarray:
         if np.shape(array) != image.shape[-2:] or np.asarray(array).dtype != bool:
@@ -283,7 +283,7 @@ def _skies(sky: Any, sky_mask: Any, image: CCDData, n: int) -> tuple[list[Any], 
 
 
 def _bin_columns(cube: CCDData) -> dict[str, Any]:
-    """The columns of `bin_times`, unless the cube has lost its header or some of its bins."""
+    """Return the columns of `bin_times`, or none if the cube has lost its header or some bins."""
     try:
         return dict(bin_times(cube).columns)
     except InputError:

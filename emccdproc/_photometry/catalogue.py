@@ -12,13 +12,14 @@ from .._scene.stars import FWHM_PER_SIGMA
 from .patch import Star
 from .psf import Psf
 
-#: The most stars that guide.
+#: The largest number of guide stars.
 MOST_GUIDES = 12
-#: The steps towards the peak of a blend, which is flat for an equal pair.
+#: The iterations that find the peak of a blend. They converge slowly for an equal pair, whose peak
+#: is flat.
 _PEAK_STEPS = 12
-#: A star is isolated if none within the first number of widths has the second share of its flux.
+#: A star is isolated if no other within this many widths has more than this fraction of its flux.
 ISOLATION, RIVAL = 2.25, 0.05
-#: A star of this significance can show whether another has the common shape.
+#: From this significance, a star's shape is measured well enough to compare with others.
 CLEAR_SIGMAS = 25.0
 #: The sky can be measured if this many pixels lie further than so many widths from the target.
 FEWEST_SKY_PIXELS, LEAST_SKY_RADIUS = 12, 1.6
@@ -31,7 +32,8 @@ class Catalogue:
     stars: list[Star]
     n_wanted: int
     psf: Psf
-    #: The star that gave the image, and that checks it in each frame; and its significance.
+    #: The index of the reference star, which gave the image and corrects it in each frame. Its
+    #: significance is ``psf_sigmas``.
     reference: int
     psf_sigmas: float
     #: Whether the frames have room to measure the sky, and its mean level.
@@ -45,7 +47,7 @@ class Catalogue:
 
     @property
     def fluxes(self) -> np.ndarray:
-        """Their fluxes, with 0 for one that was measured to be negative."""
+        """The stars' fluxes, with 0 for any that was measured to be negative."""
         return np.maximum([star.flux for star in self.stars], 0.0)
 
     def guiding_width(self, star: int) -> float:
@@ -57,7 +59,7 @@ class Catalogue:
         return math.hypot(width, FWHM_PER_SIGMA * spread)
 
     def peaks(self, numbers: np.ndarray) -> np.ndarray:
-        """Return where these guide stars peak in a filtered image, drawn aside by neighbours."""
+        """Return where these guide stars peak in a filtered image, displaced by neighbours."""
         places, fluxes, peaks = self.places, self.fluxes + 1e-9, self.places[numbers]
         width = math.hypot(self.guiding_width(numbers[0]), self.psf.filter_width) / math.sqrt(2)
         for _ in range(_PEAK_STEPS):
@@ -75,7 +77,7 @@ class Catalogue:
 
 
 def is_isolated(stars: list[Star], width: float) -> np.ndarray:
-    """Return for each star whether it has no neighbour that matters."""
+    """Return a mask of the stars that have no bright neighbour; see `ISOLATION`."""
     places = np.array([(star.place.real, star.place.imag) for star in stars]).reshape(-1, 2)
     fluxes, isolated = np.array([star.flux for star in stars]), np.ones(len(stars), bool)
     pairs = spatial.KDTree(places).query_pairs(ISOLATION * width, output_type="ndarray")

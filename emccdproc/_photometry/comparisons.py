@@ -1,4 +1,7 @@
-"""Combining comparison stars, dividing by them, and finding one that varies."""
+"""Combining comparison stars, dividing by them, and finding one that varies.
+
+A star is *sound* in a bin if it has a flux, and is neither saturated nor at the edge.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +22,8 @@ _PASSED_ON = (
     LightCurveFlag.BAD_SKY,
 )
 _NOTABLE_SHARE = 0.1
-# Below this S/N a bin's own comparison flux is too noisy to divide by; below the second, even the
-# expected one is of no use, and below twice that it is flagged.
+#: Below the first S/N, a bin's own comparison flux is too noisy to divide by, and the expected one
+#: is used. Below the second the ratio is NaN, and below twice that it is flagged.
 _DIVISIBLE, _SEEN = 4.0, 1.0
 # A run is cut into this many parts to look for slow changes, in which scintillation averages out.
 _PARTS = 24
@@ -32,7 +35,8 @@ _FEWEST_BLOCKS = 8
 _PASSES = 4
 # Half of the comparisons must step at once by this many sigmas for the instrument to be the cause.
 _STEP_SIGMAS = 3.0
-# A star varies if its rms exceeds this share, this many times its noise, and the others' rms.
+#: A star counts as variable if its rms exceeds this fraction of its flux, this many times its
+#: noise, and this many times the rms of the steadier stars.
 _LEAST_CHANGE, _OVER_NOISE, _OVER_OTHERS = 0.005, 1.7, 2.0
 
 
@@ -85,7 +89,8 @@ def relative_flux(target: Series, comparisons: list[Series]) -> Relative:
             )
 
         flux, expected, variance = combined("flux"), combined("expected"), combined("variance", 2)
-        # One over a noisy flux is too high on average. Both of these forms are not.
+        # The reciprocal of a noisy flux is biased high. Both of these estimates of it avoid that
+        # bias.
         inverse = np.where(
             expected**2 > _DIVISIBLE**2 * variance,
             flux / (flux**2 + variance),
@@ -128,7 +133,7 @@ def _sound(star: Series) -> np.ndarray:
 
 
 def _levels(stars: list[Series], sound: np.ndarray) -> np.ndarray:
-    """The stars' mean fluxes under one sky, though they may be sound at different times."""
+    """Return the stars' mean fluxes at a common transparency, each from its sound bins."""
     first = int(np.argmax([np.sum(s.flux[ok]) for s, ok in zip(stars, sound, strict=True)]))
     base, levels = stars[first].flux, np.zeros(len(stars))
     for number, star in enumerate(stars):
@@ -138,7 +143,7 @@ def _levels(stars: list[Series], sound: np.ndarray) -> np.ndarray:
 
 
 def varying_comparisons(target: Series, comparisons: list[Series]) -> dict[tuple[int, ...], float]:
-    """The rms change of each comparison that varies, by its number from 1.
+    """Return the rms change of each comparison that varies, keyed by its number from 1.
 
     Each is held against the ensemble of the other stars, in which those that vary have little
     weight. It takes three stars to tell which one varies. If two comparisons disagree and the
@@ -180,7 +185,7 @@ def change_of_check(check: Series, comparisons: list[Series]) -> float:
 
 
 def _varying_of_two(curves: np.ndarray, variances: np.ndarray) -> dict[tuple[int, ...], float]:
-    """The verdict on two comparisons, from their ratio and from the target's ratio to each."""
+    """Return `varying_comparisons` for two, from their ratio and the target's ratio to each."""
     first, second = [1, 0, 0], [2, 1, 2]
     change, noise, clear = _changes(
         curves[first] - curves[second], variances[first] + variances[second]
@@ -194,7 +199,7 @@ def _varying_of_two(curves: np.ndarray, variances: np.ndarray) -> dict[tuple[int
 
 
 def _block_curves(stars: list[Series]) -> tuple[np.ndarray, np.ndarray]:
-    """Each star's fractional change in blocks of bins, and its variance, which may be infinite.
+    """Return each star's fractional change in blocks of bins, and its variance (maybe infinite).
 
     The stars are divided by the comparisons' total, which takes out cloud. What else changes that
     total is common to all the curves, and cancels between them.
@@ -223,12 +228,12 @@ def _block_curves(stars: list[Series]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _weighted_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The mean of each row as a column, or zero for a row without weight."""
+    """Return the mean of each row as a column, or zero for a row without weight."""
     return np.nan_to_num(np.sum(weights * values, axis=1) / weights.sum(axis=1))[:, None]
 
 
 def _against_ensemble(curves: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each curve less the robust mean of the others, and the variance of that difference."""
+    """Return each curve less the robust mean of the others, and the variance of that difference."""
     known = np.isfinite(variances)
     curves = curves - _weighted_mean(curves, 1 / variances)
     residuals = curves - np.ma.median(np.ma.array(curves, mask=~known), axis=0).filled(0)
@@ -251,7 +256,7 @@ def _against_ensemble(curves: np.ndarray, variances: np.ndarray) -> tuple[np.nda
 
 
 def _with_scintillation(residuals: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """The variances, plus the scatter from block to block that they do not account for."""
+    """Return the variances plus the block-to-block scatter that they do not account for."""
     # Second differences hardly respond to slow changes.
     squares = np.diff(residuals, 2) ** 2 / 6
     noise = (variances[:, :-2] + 4 * variances[:, 1:-1] + variances[:, 2:]) / 6
@@ -262,13 +267,13 @@ def _with_scintillation(residuals: np.ndarray, variances: np.ndarray) -> np.ndar
 
 
 def _common_step(residuals: np.ndarray, variances: np.ndarray) -> int:
-    """The block at which most stars step against each other, as at a meridian flip; or zero."""
+    """Return the block at which most stars step against each other, as at a flip, or 0."""
     weights = 1 / _with_scintillation(residuals, variances)
     residuals = residuals - _weighted_mean(residuals, weights)
     before = np.cumsum(weights, axis=1)
     spread = before * (1 - before / before[:, -1:])
     squares = np.where(spread > 0, np.cumsum(weights * residuals, axis=1) ** 2 / spread, 0)[:, :-1]
-    # The stars that are measured worst could not show a step, so they have no say.
+    # Only the better-measured half of the stars is used, as the rest could not show a step.
     best = np.argsort(-before[:, -1])[: max(len(weights) // 2, 3)]
     typical = np.quantile(squares[best], 0.5, axis=0, method="lower")
     return int(typical.argmax()) + 1 if typical.max() > _STEP_SIGMAS**2 else 0
@@ -277,7 +282,7 @@ def _common_step(residuals: np.ndarray, variances: np.ndarray) -> int:
 def _changes(
     residuals: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The slow rms of each row beyond its noise, that noise, and whether the change is clear."""
+    """Return each row's slow rms beyond its noise, that noise, and whether it is significant."""
     weights = 1 / _with_scintillation(residuals, variances)
     judged = np.count_nonzero(weights, axis=1) >= _FEWEST_BLOCKS
     n = residuals.shape[1]

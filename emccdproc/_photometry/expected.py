@@ -1,4 +1,4 @@
-"""What the other points of a series lead us to expect of each one.
+"""The expected value of each point of a time series, predicted from the other points.
 
 Weights and errors that follow a point's own noise bias every average. The expected value is
 therefore the sum of three parts, of which steady light has only the second:
@@ -26,7 +26,7 @@ _AT_ONCE = 1 << 13
 def expected_values(
     values: np.ndarray, floor: np.ndarray, slope: np.ndarray, usable: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The expected value of each point along the first axis, and where it is the point's own.
+    """Return each point's expected value along the first axis, and where that is its own value.
 
     A point whose mean is ``m`` has the variance ``floor + slope * m``. Points that are not
     ``usable`` tell nothing, and get what the others predict, or else zero.

@@ -1,4 +1,16 @@
-"""The field of stars through a run: found in the first frames, and kept up as it moves."""
+"""The field of stars through a run: found in the first frames, and updated as it moves.
+
+These terms are used throughout the package; `_field.follower` defines place, pose and amplitude.
+
+- A *cube* is one batch of trimmed frames.
+- A *stretch* is consecutive frames of a cube that are measured with one catalogue. (In `psf` and in
+  a star's ``shape``, ``stretch`` is instead the logarithm of a factor on the star's width.)
+- A *stack* is the mean of aligned frames. A *survey* makes the catalogue of stars from a stack.
+- *Learning* is the first reading of the run's start, until the catalogue is good enough.
+- The *wanted* stars are the target, the comparisons and the check star.
+- The stars' *image* is their point-spread function. It is measured on the *reference star*.
+- A *width* is `Psf.width`, about one FWHM. It is the unit of most radii.
+"""
 
 from __future__ import annotations
 
@@ -30,10 +42,11 @@ from .stretch import Scene, Stretch
 from .survey import Survey
 from .target import Target
 
-#: The field is known well enough when each wanted star has this S/N in the stack, so that the error
-#: of its place costs 0.2 % of its flux; and when the reference star has the second.
+#: Learning ends when each wanted star has the first S/N in the stack, at which the error of its
+#: position costs 0.2 % of its flux, and the reference star has the second.
 _CENTRED, _PROFILED = 25.0, 150.0
-#: After that it is surveyed once in this many cubes, and when it has moved off the last stack.
+#: After learning, the field is surveyed once in this many cubes, and whenever it leaves the last
+#: stack's grid.
 _SURVEY_EVERY = 32
 #: A stack has room for a further drift of this many widths.
 _MARGIN = 3.0
@@ -41,11 +54,13 @@ _MARGIN = 3.0
 _SEEN_SIGMAS = 0.7 * WANTED_SIGMAS
 #: The track of a target that moves is sampled at about this many places.
 _TRACK_POINTS = 32
+#: A position that is known to this many pixels is good enough, whatever the star's S/N.
+_CENTRED_ERROR = 0.05
 
 
 @dataclass
 class _Knowledge:
-    """What the latest survey found, and what follows from it."""
+    """The latest survey, its catalogue, and the guides and layout chosen from that."""
 
     survey: Survey
     catalogue: Catalogue
@@ -69,7 +84,7 @@ class _Start:
 
 
 class Field:
-    """Takes the cubes of a run in order, and gives their stretches.
+    """Takes the cubes of a run in order, and yields their stretches, ready to be measured.
 
     Call `learn` with the first cubes, then `start`, and then `stretches` with all from the first.
     """
@@ -105,12 +120,12 @@ class Field:
 
     @property
     def survey(self) -> Survey:
-        """The survey that made it."""
+        """The survey that made the latest catalogue."""
         return self._known.survey
 
     @property
     def guide_numbers(self) -> np.ndarray:
-        """The guide stars' numbers in it."""
+        """The indices of the guide stars in the latest catalogue."""
         return self._known.guides
 
     @property
@@ -120,7 +135,7 @@ class Field:
 
     @property
     def n_first_frames(self) -> int:
-        """The number of frames from which that was made."""
+        """The number of frames from which the first catalogue was made."""
         return self._first.n_frames
 
     @property
@@ -130,7 +145,7 @@ class Field:
 
     @property
     def uses_times(self) -> bool:
-        """Whether that is per second."""
+        """Whether `velocity` is per second, and not per frame."""
         return bool(self._target.uses_times)
 
     @property
@@ -144,11 +159,11 @@ class Field:
         if self._knowledge is None:
             return False
         stars = self.catalogue.stars[self._target.moves : self.catalogue.n_wanted]
-        centred = all(star.sigmas >= _CENTRED or star.errors[1] < 0.05 for star in stars)
+        centred = all(star.sigmas >= _CENTRED or star.errors[1] < _CENTRED_ERROR for star in stars)
         return centred and self.catalogue.psf_sigmas >= _PROFILED
 
     def learn(self, cube: Cube) -> None:
-        """Add a cube from the start of the run to the stack, which is surveyed as it doubles."""
+        """Add a cube from the run's start to the stack, and survey that whenever it has doubled."""
         if not self.seen:
             self._first_look(cube)
             return
@@ -243,7 +258,7 @@ class Field:
     def _follow_seed(
         self, cube: Cube, camera: Camera, clock: np.ndarray, stars: Stars, n_frames: int
     ) -> Path:
-        """Follow the first stars, and find out whether the target moves among them."""
+        """Return the path of the first stars found, and test whether the target moves."""
         if stars.significances[0] * math.sqrt(cube.kept.sum() / n_frames) < WANTED_SIGMAS:
             return Path.still(len(cube))
         request, guides = self.request, first_guides(stars, self.request)
@@ -285,7 +300,7 @@ class Field:
         self._survey(camera, path, self._target.track(clock[frames]), afresh=True)
 
     def _rewind(self) -> None:
-        """Go back to the first frame."""
+        """Reset the target, the guides and the follower to the first frame."""
         known, start = self._known, self.start_path
         self._target.rewind()
         known.guides, known.layout = self._guides(known.catalogue, known.camera, start), None
@@ -294,6 +309,7 @@ class Field:
             self._follower = Follower(guides, complex(start.shift[0]), complex(start.rotation[0]))
 
     def _stretches(self, cube: Cube) -> Iterator[tuple[slice, Stretch]]:
+        """Track a cube and yield its stretches, surveying the field again where that is due."""
         start, clock, learning = 0, self._target.clock(cube), self._start is None
         while start < len(cube):
             path = self._follow(cube, slice(start, None))
@@ -329,6 +345,7 @@ class Field:
         return self._follower.follow(cube.samples[frames], self._camera(cube, frames), kept)
 
     def _stretch(self, cube: Cube, frames: slice, path: Path, clock: np.ndarray) -> Stretch:
+        """Return the stretch of these frames, refined, with false cosmic-ray hits restored."""
         camera, track = self._camera(cube, frames), self._target.track(clock[frames])
         known, catalogue, starlight = self._known, self.catalogue, self._known.starlight
         if known.layout is None or track is not None:
@@ -346,12 +363,13 @@ class Field:
         return stretch
 
     def _carry_on(self, stretch: Stretch, clock: np.ndarray) -> None:
-        """Take from the end of a stretch what the next starts with."""
+        """Carry the pose, seeing and stars' places at the end of a stretch over to the next."""
         known, target, offsets, path = self._known, self._target, stretch.offsets, stretch.path
         catalogue, places = known.catalogue, dict[int, complex]()
         if self._follower is not None:
             self._follower.settle_at(complex(path.shift[-1]), complex(path.rotation[-1]))
-        if stretch.scene.catalogue is catalogue:  # a newer one has the offsets in its places
+        # A catalogue made since this stretch already includes the offsets.
+        if stretch.scene.catalogue is catalogue:
             known.seeing = float(stretch.seeing[-1])
             places = {k: catalogue.stars[k].place + step for k, step in enumerate(offsets[-1])}
         if target.moves:
@@ -367,6 +385,7 @@ class Field:
             self._follower.move_guides(known.catalogue.peaks(known.guides))
 
     def _add_to_stack(self, stretch: Stretch, kept: np.ndarray) -> AlignedStack:
+        """Add a stretch's frames to the stack, preferring those with a sure pose, and return it."""
         choices = kept & ~stretch.path.doubtful(stretch.jumps), kept & (stretch.path.pooled > 0)
         frames = np.flatnonzero(next((some for some in choices if some.any()), kept))
         if self._stack is None:

@@ -20,9 +20,14 @@ from .psf import Psf
 _MODEL_ERROR = 0.02
 #: The most stars that are fitted together.
 _MOST_IN_PATCH = 10
-#: Between two surveys, a star's flux may change by this share, and its place by these widths.
-#: The second is for a clear star, which can follow the distortion of a field that drifts far.
+#: The priors on a star's change between two surveys: this fraction of its flux, and these widths in
+#: position. The larger is for a well-measured star, so that it can follow the optical distortion
+#: when the field drifts far.
 _FLUX_DRIFT, _PLACE_DRIFT = 0.5, (0.05, 0.5)
+#: A star is clear of the edge if its surroundings are in this fraction of the stack's frames.
+_LEAST_COVERED = 0.8
+#: A peak within this many widths of a catalogued star is that star.
+_SAME_STAR = 0.75
 
 
 class FieldModel:
@@ -31,7 +36,7 @@ class FieldModel:
     def __init__(
         self, stack: AlignedStack, camera: Camera, request: Request, track: np.ndarray | None
     ) -> None:
-        """``track`` has places in the reference of a target that moves. It is not in the stack."""
+        """Start without stars. ``track`` holds places of a moving target, which the stack lacks."""
         self.n_frames, self.grid, self.request = stack.n_frames, stack.grid, request
         self.track = None if track is None else stack.grid.to_grid(track)
         self.image, self.noise, self._saturated = stack.mean(camera)
@@ -86,11 +91,11 @@ class FieldModel:
     def _carried_over(
         self, known: Catalogue, places: np.ndarray, fluxes: np.ndarray, new: np.ndarray
     ) -> list[Star]:
-        """Return the known stars on this grid, and strike those that are peaks from ``new``."""
+        """Return the known stars on this grid, and clear in ``new`` the peaks that match them."""
         old, width = self.grid.to_grid(known.places), known.psf.width
         tree = spatial.KDTree(np.column_stack([old.real, old.imag]))
         distances, nearest = tree.query(np.column_stack([places.real, places.imag]))
-        is_known = distances < 0.75 * width
+        is_known = distances < _SAME_STAR * width
         beside = np.abs(places[:, None] - old[: known.n_wanted]) < ISOLATION * width
         new &= ~is_known & ~beside.any(axis=1)
         same = np.flatnonzero(is_known)[:MOST_GUIDES]
@@ -117,7 +122,7 @@ class FieldModel:
         self.exchange(self.stars, [replace(s, is_wanted=s in wanted) for s in self.stars])
 
     def standing(self) -> list[Star]:
-        """Return the wanted stars that are in the stack."""
+        """Return the wanted stars, without a moving target, which is not in the stack."""
         return self.wanted[self.track is not None :]
 
     def places(self) -> np.ndarray:
@@ -135,7 +140,7 @@ class FieldModel:
         return float(image[y, x]) if 0 <= y < len(image) and 0 <= x < image.shape[1] else 0.0
 
     def exchange(self, old: list[Star], new: list[Star]) -> None:
-        """Put new versions of some stars, which are in the same order, in their places."""
+        """Replace each star of ``old`` with the corresponding one of ``new``, in every list."""
         versions = dict(zip(old, new, strict=True))
         self.stars = [versions.get(star, star) for star in self.stars]
         self.wanted = [versions.get(star, star) for star in self.wanted]
@@ -146,7 +151,7 @@ class FieldModel:
         around = star.place + 1.5 * self.psf.width * np.array([1, 1j, -1, -1j])
         # Two pixels are tried in each direction, as one may be a bad pixel.
         counts = [max(self._value(self.count, at + step) for step in (0, 1 + 1j)) for at in around]
-        return not star.saturated and min(counts) > 0.8 * self.count.max()
+        return not star.saturated and min(counts) > _LEAST_COVERED * self.count.max()
 
     def photon_sigmas(self, star: Star) -> float:
         """Return a star's significance against the noise of its photons and the sky."""
@@ -206,7 +211,12 @@ class FieldModel:
         shapes: bool = True,
         wide: bool = False,
     ) -> None:
-        """Fit a patch around each of these stars. If ``wide``, only clear pairs are split."""
+        """Fit a patch around each of these stars, and update the list of stars.
+
+        ``deblend`` lets the fit add and remove stars; see `Patch.deblend` for ``trials``. With
+        ``wide``, only well-separated pairs are split. ``shapes`` frees each star's width and
+        elongation.
+        """
         width = self.psf.width
         for middle in [star.place for star in middles]:
             if not self.cut(self.count, *self.corner(middle, width / 2)).any():
@@ -251,7 +261,7 @@ class FieldModel:
         return square
 
     def _take(self, stars: list[Star], fit: Fit) -> None:
-        """Put a patch's result in the place of the stars that went into it."""
+        """Replace the stars that went into a patch's fit with those that came out."""
         versions = {star.number: star for star in fit.stars if star.number >= 0}
         if self.reference in stars:  # it is kept even if it can no longer be seen
             versions.setdefault(stars.index(self.reference), self.reference)

@@ -31,13 +31,14 @@ class LightCurveFlag(IntFlag):
     #: Another star overlaps this one, and was fitted with it; or this one is wider than the other
     #: stars, and may be a close pair or lie on a galaxy.
     BLENDED = 32
-    #: No comparison star was both sound and seen, so the relative flux is not to be trusted.
+    #: Every comparison star was too faint, saturated or at the edge, so the relative flux is
+    #: unreliable.
     NO_COMPARISON = 64
     #: Stray light raised the sky far above that of the frames around this one.
     BAD_SKY = 128
 
 
 def flag_names(flags: np.ndarray) -> str:
-    """The flags that are set in any row, in words."""
+    """Return the names of the flags that are set in any row, as text."""
     seen = int(np.bitwise_or.reduce(np.asarray(flags)))
     return ", ".join(str(f.name).lower().replace("_", " ") for f in LightCurveFlag if seen & f)

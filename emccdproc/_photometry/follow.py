@@ -20,11 +20,11 @@ from .._units import number
 from .curve import light_curve
 from .run import CurveRun, read_cubes
 
-#: An update works out at least this many of the latest rows again, as their errors and the
-#: comparisons' weights rest on the rows around them. Earlier rows stay as they are.
+#: An update recomputes at least this many of the latest rows, because their errors and the
+#: comparisons' weights depend on the rows around them. Earlier rows stay as they are.
 REVISED_ROWS = 500
-#: While the field is not known well, the run starts again each time that it has doubled, until it
-#: has this many full cubes.
+#: Until the catalogue is good enough, the run is measured anew each time that its length has
+#: doubled, up to this many full cubes.
 _LEARNING_CUBES = 4
 #: However bright the stars, fewer frames than this do not show the hot pixels or a moving target.
 _FEWEST_LEARNT = 64
@@ -133,7 +133,7 @@ class _LiveCurve:
 
 
 def _joined(earlier: QTable | None, n_kept: int, latest: QTable) -> QTable:
-    """Return so many earlier rows, followed by the latest ones."""
+    """Return the first ``n_kept`` of the earlier rows, followed by the latest ones."""
     assert earlier is not None
     columns = {}
     for name in (name for name in latest.colnames if name in earlier.colnames):

@@ -8,10 +8,11 @@ from .catalogue import Catalogue
 from .flags import LightCurveFlag
 from .measure import FrameFluxes
 
-# Up to the second number of pieces are kept, each of this many consecutive frames. That gives the
-# variance to 2 %.
+#: The sample consists of pieces of this many consecutive frames, and of at most this many pieces.
+#: That gives the variance to 2 %.
 _PIECE, _MOST_PIECES = 1024, 16
-# The brightest stars show scintillation best, and this many outvote any that vary.
+#: This many of the brightest stars are kept. They show scintillation best, and are enough to reveal
+#: any that vary.
 _MOST_STARS = 6
 _UNSOUND = (
     LightCurveFlag.SATURATED
@@ -22,14 +23,14 @@ _UNSOUND = (
 
 
 class FrameSample:
-    """Holds the target, and then the brightest of the comparisons and the check star."""
+    """Holds fluxes of the target, and of the brightest of the comparisons and the check star."""
 
     def __init__(self, catalogue: Catalogue) -> None:
         wanted = catalogue.stars[: catalogue.n_wanted]
         ranked = sorted(range(1, len(wanted)), key=lambda k: (wanted[k].saturated, -wanted[k].flux))
         self._stars = [0, *ranked[:_MOST_STARS]]
         self._pieces: dict[int, np.ndarray] = {}
-        #: The pieces whose number this divides are kept.
+        #: Only pieces whose number is a multiple of the stride are kept.
         self._stride, self._n_frames = 1, 0
 
     def add(self, start: int, fluxes: FrameFluxes, placed: np.ndarray) -> None:

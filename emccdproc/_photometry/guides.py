@@ -12,9 +12,11 @@ from .catalogue import MOST_GUIDES, Catalogue
 from .matching import Request, search_radius
 from .patch import LOCATED_SIGMAS
 
-#: A star guides if it has this share of the clearest one's significance, or is one of the first.
+#: A star is used as a guide if it has this fraction of the best one's significance, or if there are
+#: still fewer than this many guides.
 _USEFUL_GUIDE, _FEWEST_GUIDES = 0.15, 3
-#: A star's significance counts by this factor if it is saturated or outside the frame.
+#: A star's significance is multiplied by this if it is saturated or outside the frame, so that it
+#: guides only if no other can.
 _LAST_RESORT = 0.01
 
 
@@ -35,7 +37,10 @@ def first_guides(stars: Stars, request: Request) -> Guides:
 def choose_guides(
     catalogue: Catalogue, noise: Noise, path: Path, shape: tuple[int, ...], *, target_moves: bool
 ) -> np.ndarray:
-    """Return the numbers of the clearest stars in a path's last frame, which has this noise."""
+    """Return the catalogue indices of the best guide stars in a path's last frame.
+
+    ``noise`` is that of a single frame, and ``shape`` is its shape.
+    """
     if not catalogue.stars:
         return np.zeros(0, int)
     places, fluxes, psf = catalogue.places, catalogue.fluxes, catalogue.psf
@@ -55,7 +60,7 @@ def choose_guides(
 
 
 def guides_of(catalogue: Catalogue, numbers: np.ndarray, *, target_moves: bool) -> Guides:
-    """Return these stars of a catalogue, and its next brightest, as the follower sees them."""
+    """Return these stars as `Guides`, with the next brightest to help recognise the field."""
     width, places, fluxes = catalogue.guiding_width(numbers[0]), catalogue.places, catalogue.fluxes
     known, n = numbers.tolist(), len(numbers)
     for k in np.argsort(-fluxes)[: 4 * MOST_GUIDES].tolist():

@@ -1,6 +1,6 @@
-"""Giving back to the stars the samples that were taken for cosmic rays.
+"""Restoring starlight that was mistaken for cosmic rays.
 
-The search for hits knows nothing of the stars. So it also takes the core of a sharp star that has
+The search for hits knows nothing of the stars. So it also rejects the core of a sharp star that has
 moved to another pixel, and a flare that lasts for one frame.
 """
 
@@ -53,7 +53,7 @@ def restore_hits(stretch: Stretch, cube: Cube, first: int) -> bool:
 
 
 def claim_outliers(stretch: Stretch, cube: Cube, first: int, geometry: Geometry) -> None:
-    """Strike from the cube's outliers the events that are the light of the field's stars."""
+    """Remove from the cube's list of outliers the events that are the light of known stars."""
     catalogue, path, wanted = stretch.scene.catalogue, stretch.path, stretch.flares.shape[1]
 
     def is_starlight(event: Event) -> bool:

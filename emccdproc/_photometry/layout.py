@@ -13,26 +13,34 @@ from .psf import WIDE_RADIUS
 
 #: Radii in widths: of the weighted pixels, and of the aperture.
 WEIGHT_RADIUS, APERTURE_RADIUS = 2.0, 1.6
-#: A neighbour is fitted in each frame if it comes within the first number of widths. It is drawn
-#: within the second, or if it is bright; the light of the others is taken to be even.
+#: A neighbour's flux is fitted in each frame if it comes within the first number of widths. Within
+#: the second, or if it is bright, its expected image is *drawn* and subtracted. The light of other
+#: stars is taken to be uniform.
 _FITTED, _DRAWN = 3.0, 5.0
 #: Neither is done if its light would change the star's flux by less than these shares.
 _FITTED_SPILL, _DRAWN_SPILL = 0.01, 3e-4
+#: The largest number of neighbours that are fitted with one star.
 _MOST_FITTED = 6
 #: The sky's ring starts at this many widths, if there is room.
 _SKY_RADIUS = 3.0
-#: It has this many times the star's own area, so that it adds 2 % to a faint star's noise.
+#: The ring has this many times the star's effective area, so that it adds 2 % to a faint star's
+#: noise, within these limits on its number of pixels.
 _SKY_AREA, _SKY_PIXELS = 30, (250, 12_000)
-#: The stars' light in a pixel of the ring is modelled, and may be up to this many of the pixel's
-#: sigmas, or this share of the star's peak. In a crowd, the darkest share of the pixels is used.
+#: A pixel of the ring is used if its modelled starlight is below this many of its sigmas, or this
+#: fraction of the star's peak. In a crowded field, at least this fraction of the pixels is used,
+#: the darkest.
 _SKY_LIGHT_SIGMAS, _SKY_LIGHT_SHARE, _DARKEST_SHARE = 0.05, 5e-4, 0.4
-#: A faint star's flux matters down to this share of its noise in one frame.
+#: Neighbours' light is compared with a star's flux, or with this fraction of its noise in one frame
+#: if that is more. Averaging many frames reaches fluxes that low.
 _LONG_RUN_NOISE = 1 / 30
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The stars that are measured come first: the wanted ones, the reference and the guides."""
+    """The stars to measure in a stretch, each with its group of neighbours and its sky ring.
+
+    The measured stars come first: the wanted ones, the reference and the guides.
+    """
 
     #: The number in the catalogue of each star that is measured or drawn.
     numbers: np.ndarray
@@ -62,7 +70,7 @@ def lay_out(
     sky_variance: float,
     excess: float,
 ) -> Layout:
-    """Choose the groups and the rings.
+    """Return the layout: each measured star's group of neighbours and its sky annulus (ring).
 
     ``starlight`` is the image of the stars that stand still, and ``seen`` the pixels that frames
     cover. ``track`` has some places of a target that moves. ``sky_variance`` is that of one sample.

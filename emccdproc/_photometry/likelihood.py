@@ -22,14 +22,17 @@ from .._detector.distribution import cdf_by_electrons, electrons_needed, poisson
 from .._detector.physics import Detector
 from .._kernels import photometry
 
-# Between these means the estimate fades into the analogue signal. That costs under 2 % in noise,
-# and keeps bright pixels linear whatever the star's profile does.
+#: Between these means, in electrons, the estimate fades into the analogue signal. That costs under
+#: 2 % in noise, and keeps bright pixels linear whatever the star's profile does.
 _FADE = (4.0, 12.0)
+#: The number of means at which the estimate is tabulated.
 _NODES = 96
 # No pixel is taken to be darker than this, in electrons, so that no weight is infinite.
 _DARKEST = 0.001
-# A sharper step between empty pixels and electrons gains under 1 %, and needs longer tables.
+#: The tables assume at least this read noise, in electrons. A sharper step between empty pixels and
+#: electrons gains under 1 %, and needs longer tables.
 _FINEST_NOISE = 1 / 30
+#: The tables cover samples up to this many electrons.
 _HIGHEST_SIGNAL = 45.0
 # The density, per electron, below which a sample is too rare for the model to describe.
 _RAREST = 1e-7
@@ -37,7 +40,7 @@ _RAREST = 1e-7
 
 @dataclass(frozen=True)
 class PixelEstimator:
-    """The tables of one detector, in electrons, at nodes that are even in the root of the mean."""
+    """The tables of h(x) for one detector, at means (nodes) evenly spaced in their square root."""
 
     tables: photometry.Tables
     #: At each node, the change of the estimate's mean with the log of the true gain.
@@ -51,7 +54,7 @@ class PixelEstimator:
 
 @lru_cache(maxsize=4)
 def pixel_estimator(detector: Detector) -> PixelEstimator:
-    """The tables for samples of this detector, less the mean of its serial CIC."""
+    """Return the tables for samples of this detector, less the mean of its serial CIC."""
     gain, zero = detector.gain, detector.serial_moments[0] / detector.gain
     noise = max(detector.noise / gain, _FINEST_NOISE)
     step = min(noise / 2, 0.25)
@@ -61,7 +64,7 @@ def pixel_estimator(detector: Detector) -> PixelEstimator:
     weights = poisson_weights(means, electrons_needed(_FADE[1]))
 
     def chances(of: Detector, centres: np.ndarray) -> list[np.ndarray]:
-        """The chance of each cell at each node, and its first two derivatives by the mean."""
+        """Return each signal bin's probability at each node, and two derivatives by the mean."""
         edges = (centres[:-1] + centres[1:]) / 2 + zero
         below = cdf_by_electrons(of, edges * gain, weights.shape[1] + 1)
         cells = np.diff(below, axis=0, prepend=0, append=1).T

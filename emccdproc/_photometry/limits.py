@@ -21,12 +21,14 @@ from .sum_distribution import Inversion, SumDistribution
 _RESOLVED_SIGMAS = 6.0
 #: The inversion's error, as a share of the smallest probability that it is asked for.
 _TOLERANCE = 1e-3
-#: Between these sigmas a pixel's excess comes to be taken as the source's true shape.
+#: As a pixel's excess rises between these sigmas, it is increasingly taken as part of the source's
+#: true profile.
 _SHAPE_SIGMAS = (2.0, 4.0)
 #: The first guess at an upper limit is that of a perfect counter, with at least this margin.
 _GUESS_MARGIN = 1.5
 #: The limit is sought out to this many times the guess, and is infinite if it lies beyond.
 _MOST_GUESSES = 2.0
+#: The bisections that `_solve` makes before it interpolates.
 _BISECTIONS = 6
 
 
@@ -148,8 +150,8 @@ class _Hypotheses:
         noise = np.maximum(noise, 1e-30) * weights**2 / sums.samples
         self._pooled = rise * total(noise * ~inside) / total(noise)
 
-        # The source lies in the pixels that stand out. What they do not hold lies in the middle of
-        # the aperture, where it makes the sum vary most.
+        # The source's profile is taken from the significant pixels. The rest of its flux is put in
+        # the middle of the aperture, where it gives the sum the largest variance.
         node = np.minimum(np.searchsorted(FLUXES, sums.background), len(FLUXES) - 1)
         node += len(FLUXES) * sums.analogue
         error = np.sqrt(scores.variance[node] / sums.samples + sums.samples**-2.0)

@@ -16,13 +16,13 @@ _PER_LOG = 2.5 / math.log(10)
 # A catalogue's magnitudes fit an untransformed passband to about this. It keeps the brightest
 # comparison from setting the zero point alone.
 _CATALOGUE_ERROR = 0.02
-# Colour explains a difference of up to the first number of magnitudes between two stars, and noise
-# the second number of sigmas.
+#: Two comparisons contradict each other if their zero points differ by more than this many
+#: magnitudes, which colour can explain, plus this many sigmas.
 _COLOUR, _SIGMAS = 0.15, 3.0
 
 
 def parse_magnitudes(given: Any, n_comparisons: int | None) -> tuple[float, ...]:
-    """Return a magnitude or NaN for each comparison. Their number is `None` if they are chosen."""
+    """Return a magnitude or NaN for each comparison. ``n_comparisons`` is `None` for "auto"."""
     if given is None:
         return ()
     if n_comparisons is None:

@@ -15,15 +15,16 @@ from .._preprocess.geometry import Section
 
 # A star is looked for within this many pixels, or this many FWHM if that is more.
 _SEARCH_PIXELS, _SEARCH_FWHM = 4.5, 1.5
-# If several stars agree on it, all positions may be off together by this many times as much.
+#: All given positions may share a pointing error of up to this many search radii, if several stars
+#: agree on it.
 _COMMON_REACH = 4
-# The stars around this many of the positions suggest that error.
+#: Candidates for that error come from the stars around this many of the positions.
 _MOST_TRIED = 3
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the user says of the stars."""
+    """The arguments of `light_curve` that describe the stars and how to measure them."""
 
     #: The (x, y) of the target and the comparisons in the trimmed frames; or none, for any star.
     positions: tuple[tuple[float, float], ...] = ()
@@ -59,7 +60,7 @@ class Request:
 def parse_positions(
     given: Any, name: str, wcs: WCS | None, trim: Section
 ) -> list[tuple[float, float]]:
-    """One position or several, given in the untrimmed frames or on the sky, in the trimmed ones."""
+    """Convert positions in the untrimmed frames, or on the sky, to (x, y) in the trimmed ones."""
     if isinstance(given, SkyCoord):
         if wcs is None or not wcs.has_celestial:
             raise InputError(
@@ -111,7 +112,7 @@ def parse_motion(motion: Any) -> tuple[complex | None, bool]:
 
 
 def search_radius(request: Request, fwhm: float) -> float:
-    """How far from its given position a star is looked for, in pixels."""
+    """Return how far from its given position a star is looked for, in pixels."""
     if request.search_radius is not None:
         return request.search_radius
     return max(_SEARCH_PIXELS, _SEARCH_FWHM * fwhm)
@@ -120,7 +121,7 @@ def search_radius(request: Request, fwhm: float) -> float:
 def require_distinct(
     request: Request, unseen: np.ndarray, fwhm: float, corner: tuple[int, int]
 ) -> None:
-    """Refuse a position that has no star of its own, and lies on the core of another named one."""
+    """Refuse a position at which no star was found, if it lies on another named star's core."""
     places = request.places
     for number in np.flatnonzero(unseen):
         if np.any((np.abs(places - places[number]) < fwhm / 2) & ~unseen):
@@ -140,7 +141,7 @@ def common_shift(given: np.ndarray, places: np.ndarray, radius: float) -> comple
 
 
 def paired(given: np.ndarray, places: np.ndarray, radius: float) -> dict[int, int]:
-    """Return each position's nearest place within a radius. No place is taken twice."""
+    """Map each given position's index to that of the nearest unused place within ``radius``."""
     distances, pairs, taken = abs(places - given[:, None]), dict[int, int](), set()
     for number, match in sorted(np.argwhere(distances <= radius), key=lambda at: distances[*at]):
         if number not in pairs and match not in taken:

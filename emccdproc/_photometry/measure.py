@@ -1,4 +1,60 @@
-"""The flux of each wanted star in each frame of a stretch. The guide has the equations."""
+"""The flux of each wanted star in each frame of a stretch. `field` defines these terms.
+
+The `Stretch` supplies, from the frames around this one, the expected flux F0_k of the star (k = 0)
+and of its neighbours, and the expected sky b_i. With f_i the flat field, d_i the dark, and P_ki the
+share of star k's light in pixel i times f_i, the pixel's expected value in electrons is
+
+    mu_i = sum_k F0_k P_ki + f_i b_i + d_i.                                                   (1)
+
+A sample x_i gives two estimates of the pixel's true mean. The *analogue* or *plain* one is x_i
+itself. The other, h(x_i) of `likelihood`, counts photons where the light is faint, and has the
+variance V_i. The weights are those of a least-squares fit of the star with its neighbours:
+
+    w_i = sum_k (A^-1)_0k P_ki / V_i,    A_jk = sum_i P_ji P_ki / V_i.                        (2)
+
+A neighbour that is not itself wanted also has a weak prior on its flux, on the diagonal of A. Let B
+be the sky's excess over b_i, measured in an annulus with the same estimate. The flux differs from
+F0 by the *step*
+
+    D = sum_i w_i r_i,    r_i = h(x_i) - mu_i - f_i B,                                        (3)
+    var(D) = sum_i w_i^2 V_i + C,    C = (sum_i w_i f_i)^2 var(B).                            (4)
+
+The analogue step D_a is (3) with x_i in place of h(x_i). The kernel `fit_groups` does these sums.
+
+The estimate h reads low by k_i times the square of the true mean's distance from mu_i. That is
+undone with an estimate of the true step's square from which the noise has been taken out:
+
+    D' = D + K (D^2 - sum_i (w_i r_i)^2 - C) / (1 - sum_i (w_i P_0i)^2),                      (5)
+    K = sum_i w_i P_0i^2 k_i.
+
+Only the analogue step is linear for a frame that is far from what was expected, so
+
+    F = F0 + D' + u (D_a - D'),                                                               (6)
+
+where u rises from 0 to 1 with the significance of D' (`_UNLIKE`) and with K |D'| (`_BENT`). It is 1
+for a frame whose F0 is its own flux, as in a flare.
+
+Three corrections follow, each smoothed in time. The stars' true image differs from the model P. The
+weights, applied to the residuals of the reference star, give the relative error m of the star's own
+flux and the light l that leaks in from its neighbours:
+
+    F <- (F - l) / (1 + m).                                                                   (7)
+
+A star's image may also differ from the reference's. Let e be the excess of its aperture's flux over
+the analogue weighted one, divided by F0; and e_slow the part of e without jitter. Then
+
+    F <- F + F0 (e - e_slow / (1 + Q)),    Q = _OWN_IMAGE^2 sum_frames 1 / var(e).            (8)
+
+So a steady excess is believed only for a star that is bright enough to measure it. Last,
+
+    F <- F (1 + g) M_sum / M_integral,                                                        (9)
+
+where M is the model's light within the weights' radius, summed over the pixels or integrated, and g
+is the reference's relative excess of light between the aperture and the wide aperture.
+
+The aperture method replaces (2) to (8) with F = F0 + sum_i a_i (x_i - mu_i - f_i B). The weights
+a_i are those of a circle, less the fitted neighbours' light, and scaled so that sum_i a_i P_0i = 1.
+"""
 
 from __future__ import annotations
 
@@ -14,20 +70,24 @@ from .layout import APERTURE_RADIUS, WEIGHT_RADIUS
 from .smoothing import smooth
 from .stretch import LEAST_COVERAGE, Stretch
 
-# Between these sigmas from the expected flux, the analogue signal takes over from the likelihood.
+#: For equation (6): between these sigmas from the expected flux, the analogue step takes over from
+#: the likelihood's.
 _UNLIKE = (1.5, 3.5)
-# It does so only where the curvature changes the step by these shares; less is undone well enough.
+#: It takes over only as the curvature's relative correction K |D'| rises between these values.
+#: Smaller ones are undone well enough by equation (5).
 _BENT = (0.07, 0.14)
-# A sample whose root exceeds the root of twice its mean by this much has a chance below e^-25.
-# Under speckle it must also exceed what is usual by the second factor. In the wings of a bright
-# star, a spike below the third share of its flux is an error of the model.
+#: A sample is flagged as a cosmic ray if its square root exceeds that of twice its mean by the
+#: first number, which has a chance below e^-25. Two allowances are added: the second number times
+#: the star's median excess, for speckle; and the root of the third times its flux, for errors of
+#: the model in a bright star's wings.
 _SPIKE, _USUAL_SPIKES, _SMALL_SPIKE = 5.0, 3.0, 0.002
-# How far the stars' response to the true image is expected to be from that to the model, over a
-# stretch. The catalogue has already taken out most of it.
+#: The prior width of m in equation (7), averaged over a stretch. It is small because the
+#: catalogue's image already fits the reference star.
 _MISFIT = 0.01
-# Another star's response may differ from the reference's by about this.
+#: For equation (8): the expected relative difference between a star's response to the weights and
+#: the reference star's.
 _OWN_IMAGE = 0.03
-# In one frame it may be this far off, as under speckle.
+#: The largest rms by which either correction may jitter from frame to frame, as under speckle.
 _MOST_MISFIT = 0.15
 # The neighbours' light in an aperture is known to this share.
 _NEIGHBOUR_ERROR = 0.05
@@ -36,6 +96,13 @@ _NEIGHBOUR_ERROR = 0.05
 _RIVAL = 0.03
 # A frame's sky, and a star's distance from the edge, are judged by the median of this many frames.
 _SKY_FRAMES, _EDGE_FRAMES = 31, 5
+#: The denominator of equation (5) is kept above this. It tends to 0 if one pixel has all the
+#: weight.
+_LEAST_DIVISOR = 0.3
+#: The limits of 1 + m in equation (7).
+_RESPONSE_RANGE = (0.3, 3)
+#: The reference star gives corrections only where this share of its light is on usable pixels.
+_REFERENCE_COVERAGE = 0.7
 
 
 @dataclass(frozen=True)
@@ -87,7 +154,10 @@ class _Estimate:
 
 
 def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> FrameFluxes:
-    """Measure the wanted stars, with the weights that the stretch expects or in an aperture."""
+    """Return the wanted stars' fluxes by equations (1) to (9), or those in an aperture.
+
+    ``radius`` is the aperture's in pixels, or `None` for one that follows the seeing.
+    """
     reference, n = stretch.scene.layout.reference, stretch.offsets.shape[1]
     skies = _skies(stretch, max(n, reference + 1))
     sky_variance = skies.plain_variance[:, :n]
@@ -132,6 +202,7 @@ def measure(stretch: Stretch, radius: float | None, *, in_aperture: bool) -> Fra
 
 
 def _skies(stretch: Stretch, n_stars: int) -> _Skies:
+    """Return the sky's excess B of equation (3), and its variance, for the first ``n_stars``."""
     sums = stretch.sum_sky(n_stars, 1)
     pixels = np.maximum(sums[kernels.SKY_PIXELS], 1e-9)
     excess = np.zeros((*stretch.own.shape, 2))
@@ -142,18 +213,19 @@ def _skies(stretch: Stretch, n_stars: int) -> _Skies:
 
 
 def _weighted(stretch: Stretch, fit: np.ndarray, skies: _Skies) -> _Estimate:
-    """Return the fluxes that the weights give if the stars have the model's image."""
+    """Return the fluxes of equations (3) to (6), which assume the model's image."""
     wanted = np.s_[:, : fit.shape[2]]
     expected, sky_variance = stretch.fluxes[wanted], skies.variance[wanted]
     area, plain_step, curvature = fit[kernels.AREA], fit[kernels.PLAIN_STEP], fit[kernels.CURVATURE]
     variance = fit[kernels.VARIANCE] + area**2 * sky_variance + 1e-30
     plain_variance = fit[kernels.PLAIN_VARIANCE] + area**2 * skies.plain_variance[wanted]
-    # The likelihood reads low by a curvature times the square of the true flux's distance from the
-    # expected one. Products of different pixels estimate that square free of their noise.
+    # Equation (5). Products of different pixels estimate the step's square free of their noise.
     square = fit[kernels.STEP] ** 2 - fit[kernels.SCORE_SQUARES] - area**2 * sky_variance
-    step = fit[kernels.STEP] + curvature * square / np.maximum(1 - fit[kernels.SHARE_SQUARES], 0.3)
-    # Only the analogue signal is linear enough for a frame that is unlike its neighbours. Its
-    # difference from the likelihood is independent of the likelihood, so this choice adds no bias.
+    step = fit[kernels.STEP] + curvature * square / np.maximum(
+        1 - fit[kernels.SHARE_SQUARES], _LEAST_DIVISOR
+    )
+    # Equation (6). The analogue step's difference from the likelihood's is independent of the
+    # latter, so this choice adds no bias.
     slope = np.clip(fit[kernels.VARIANCE_SLOPE], 0, variance / np.maximum(expected, 1e-9))
     after = np.maximum(variance + slope * np.maximum(step, -expected), 0)
     sigmas = 2 * np.abs(step) / (np.sqrt(variance) + np.sqrt(after))
@@ -169,6 +241,7 @@ def _weighted(stretch: Stretch, fit: np.ndarray, skies: _Skies) -> _Estimate:
 def _in_aperture(
     stretch: Stretch, fit: np.ndarray, sky_variance: np.ndarray, radius: float | None
 ) -> _Estimate:
+    """Return the analogue fluxes in an aperture, scaled to the whole star."""
     stars = slice(fit.shape[2])
     flux = stretch.fluxes[:, stars] + fit[kernels.APERTURE_STEP]
     variance = fit[kernels.APERTURE_VARIANCE] + fit[kernels.APERTURE_AREA] ** 2 * sky_variance
@@ -184,10 +257,14 @@ def _on_reference(
     leeway: np.ndarray | float = _MISFIT,
     most: float = _MOST_MISFIT,
 ) -> tuple[np.ndarray, ...]:
-    """Smooth values and variances ``measured`` on the reference, as shares of its flux."""
+    """Return quantities measured on the reference star, over its flux and smoothed in time.
+
+    ``measured`` holds their values and variances. The result is the smoothed values and their
+    remaining variance from frame to frame.
+    """
     reference, (values, variances) = stretch.scene.layout.reference, measured
     bright = np.maximum(stretch.fluxes[:, reference], 1e-9)[:, None]
-    sound = results[kernels.COVERAGE, :, reference] > 0.7
+    sound = results[kernels.COVERAGE, :, reference] > _REFERENCE_COVERAGE
     sound &= results[kernels.FAULTS, :, reference].astype(int) & kernels.SATURATED == 0
     sound = (sound & (stretch.path.pooled > 0))[:, None]
     errors = np.where(sound & (variances > 0), variances / bright**2, np.inf)
@@ -197,17 +274,14 @@ def _on_reference(
 def _for_true_image(
     stretch: Stretch, results: np.ndarray, raw: _Estimate
 ) -> tuple[_Estimate, np.ndarray]:
-    """Correct the fluxes by what the weights make of the reference star in each frame.
-
-    The variance of that correction is returned apart.
-    """
+    """Return the fluxes corrected by equation (7), and that correction's variance."""
     n = raw.flux.shape[1]
     fit = results[:, :, :n]
     own, neighbours = (fit[k : k + 2] for k in (kernels.OWN_MISFIT, kernels.NEIGHBOUR_MISFIT))
     misfit, misfit_variance = _on_reference(stretch, results, own)
     leeway = _MISFIT * np.abs(fit[kernels.CROWDING]).mean(axis=0)
     leak, leak_variance = _on_reference(stretch, results, neighbours, leeway, np.inf)
-    response = np.clip(1 + misfit, 0.3, 3)
+    response = np.clip(1 + misfit, *_RESPONSE_RANGE)
     corrected = replace(
         raw,
         flux=(raw.flux - leak) / response,
@@ -226,9 +300,10 @@ def _for_own_image(
     excess_variance: np.ndarray,
     is_checked: np.ndarray,
 ) -> _Estimate:
-    """Correct each star by its aperture's excess, as far as it is bright enough to show one.
+    """Return the fluxes corrected by equation (8), with the corrections' variance added.
 
-    That takes the place of the reference's correction, whose variance is ``added``.
+    ``added`` is the variance of equation (7). It is dropped as far as this correction supersedes
+    that one.
     """
     clear = np.maximum(expected, 1e-9)
     errors = np.where(is_checked, excess_variance / clear**2, np.inf)
@@ -250,7 +325,7 @@ def _for_own_image(
 def _whole_light(
     stretch: Stretch, results: np.ndarray, skies: _Skies, radius: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the factors from the fitted fluxes to the whole light, and each frame's variance."""
+    """Return the factors of equation (9), and the variance of g in each frame."""
     psf, reference, n = stretch.psf, stretch.scene.layout.reference, stretch.offsets.shape[1]
     measured = results[kernels.WIDE_EXCESS : kernels.WIDE_EXCESS + 2][:, :, [reference]]
     ring = np.pi * np.diff(stretch.radii(radius)[:, 2:] ** 2)
@@ -267,6 +342,7 @@ def _whole_light(
 def _flags(
     stretch: Stretch, fit: np.ndarray, usable: np.ndarray, sky: np.ndarray, sky_error: np.ndarray
 ) -> np.ndarray:
+    """Return the `LightCurveFlag` bits of each wanted star in each frame."""
     layout, (ny, nx), n = stretch.scene.layout, stretch.samples.shape[1:], usable.shape[1]
     places, seeing = stretch.places, np.exp(stretch.seeing)[:, None]
     x, y = places[:, :n].real, places[:, :n].imag

@@ -18,17 +18,21 @@ from .._field.stack import AlignedStack, Grid
 from .._kernels.stamps import Camera
 from .._scene.stars import FWHM_PER_SIGMA
 
+#: The frames are summed in up to this many slices of time, and at least this many frames are
+#: needed.
 _SLICES, _FEWEST_FRAMES = 8, 4
 #: The target is looked for within this many widths of its first place. A faster one is found in a
 #: shorter part of the run, each a quarter of the last.
 _REACH = 8.0
-#: That is not tried if the slices typically show it at its first place with this significance.
+#: Shorter parts are not tried if the median slice shows the target at its first place with this
+#: significance.
 _IN_PLACE_SIGMAS = 2.0
-#: It must have left one place and arrived at the other, each with this significance.
+#: A moving target must have left one place and arrived at another, each with this significance.
 _SIGMAS = 5.0
 #: It must have gone this many widths, and its flux may change by this factor on the way.
 _LEAST_TRAVEL, _MOST_CHANGE = 0.5, 3.0
-#: With a single other star, this much rotation of the field, in radians, can pass for a motion.
+#: With a single guide star the field's rotation is unknown. Up to this many radians of it are
+#: allowed for before the target counts as moving.
 _UNSEEN_TURN = 0.1
 
 
@@ -110,7 +114,7 @@ def _merged(slices: list[_Slice]) -> list[_Slice]:
 def _filtered(
     cube: np.ndarray, camera: Camera, path: Path, frames: np.ndarray, grid: Grid, width: float
 ) -> tuple[np.ndarray, float]:
-    """Return the flux that a star would have at each pixel, under a clear sky, and its error."""
+    """Return a map of point-source flux, corrected for transparency, and its error."""
     stack = AlignedStack(grid)
     used = stack.add(cube, camera, path, frames)
     image, noise, _ = stack.mean(camera)
@@ -151,7 +155,8 @@ def _best_line(
     for near, far, step in ((radius, half, width / 2), (width / 2, width / 2, width / 8)):
         starts, ends = lattice(start, near, max(step, near / 2)), lattice(end, far, step)
         lines = starts[:, None, None] + (ends - starts[:, None])[..., None] * shares
-        # The root keeps one bright slice, as on a star that flares, from deciding.
+        # The square root keeps one bright slice, as on a star that flares, from dominating the
+        # score.
         values = along(changes, lines)
         scores = (np.sign(values) * np.sqrt(np.abs(values))).sum(axis=-1)
         j, k = np.unravel_index(np.argmax(scores), scores.shape)

@@ -16,13 +16,13 @@ def _plain(column: Any) -> np.ndarray:
 
 
 def _described(curve: QTable) -> list[str]:
-    """The meta as ASCII text, for the comments of a file that has no header."""
+    """Return the meta as ASCII text, for the comments of a file that has no header."""
     entries = (" ".join(f"{name} = {value}".split()) for name, value in curve.meta.items())
     return [entry.encode("ascii", "replace").decode() for entry in entries]
 
 
 def _seconds_to_middle(curve: QTable) -> np.ndarray:
-    """The time from the start of each row's first frame to the row's ``elapsed``."""
+    """Return the time from the start of each row's first frame to the row's ``elapsed``."""
     if "elapsed_start" in curve.colnames:
         return _plain(curve["elapsed"]) - _plain(curve["elapsed_start"])
     # The rows are single frames of one exposure time, or are from an earlier release's file.

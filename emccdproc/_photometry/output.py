@@ -30,7 +30,7 @@ _GAIN_CARD = "EMGNUSED"
 
 
 def output_format(path: PathLike, format: str | None) -> str:
-    """The format that was asked for, or else the one that the name ends in."""
+    """Return the format that was asked for, or else the one that the name ends in."""
     if format is None and (format := _BY_SUFFIX.get(Path(path).suffix.lower())) is None:
         raise InputError(f"{path} must end in .ecsv, .csv or .fits, unless a format is given.")
     if format not in FORMATS:
@@ -147,7 +147,7 @@ def _table_hdu(curve: QTable) -> fits.BinTableHDU:
 
 
 def read_light_curve_hdus(hdus: fits.HDUList) -> QTable:
-    """The table that `write_light_curve` wrote as FITS."""
+    """Return the table that `write_light_curve` wrote as FITS."""
     curve = QTable.read(hdus[LIGHT_CURVE], mask_invalid=False, character_as_bytes=False)
     curve.meta = {
         "gain" if key == _GAIN_CARD else key.lower(): value

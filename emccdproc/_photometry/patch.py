@@ -15,18 +15,21 @@ from .psf import Psf
 FITTED_REACH, PATCH_REACH = 3.5, 5.0
 #: How far a star's log width and its elongation are expected to differ from the reference star's.
 SHAPE_LEEWAY = 0.07
-#: The optics are the same for stars within this many widths. So their shapes agree to this error,
-#: unless one is wider by the third number in the logarithm, and is no star.
+#: Stars within this many widths of each other see the same optics, so their shapes are tied to
+#: within this error. A source whose log width differs by more than the third number is extended,
+#: and is not tied.
 _TIED_REACH, _TIED_ERROR, _EXTENDED = 2.5, 0.003, 0.3
-#: A star is moved and given a shape only if its flux has this many sigmas. A fainter one would
-#: climb to the nearest peak of the noise.
+#: A star's position and shape are fitted only if its flux has this many sigmas. The fit of a
+#: fainter one would move to the nearest peak of the noise.
 LOCATED_SIGMAS = 3.5
 #: A new star must lower the chi-squared by this, which noise does in one patch of a thousand.
 _NEW_STAR_GAIN = 22.0
-#: It must also either have this much of the light under it from other stars at most, for the star's
-#: image differs across the field; or leave at most this share of the misfit that there was.
+#: A new star's *contamination* is the light of its brighter neighbour under it, over its own. That
+#: must be below the first number, because the stars' image varies across the field, unless the new
+#: star leaves less than the second fraction of the local misfit.
 _MOST_CONTAMINATION, _MISFIT_LEFT = 1.2, 0.2
-#: Under this much light from another star, it cannot be told from an error of that star's image.
+#: Even then the contamination must be below this. Above it, the new star cannot be told from an
+#: error in its neighbour's image.
 _HIDDEN = 10.0
 #: Stars cannot be told apart if their images correlate by more than the first of these, nor be told
 #: from one trailed star above the second.
@@ -35,7 +38,11 @@ _MOST_OVERLAP, _CLEAR_OVERLAP = 0.72, 0.25
 _CLOSE_OVERLAP = 0.38
 #: No new star is looked for within this many widths of a saturated one.
 _GLARE = 2.5
+#: The most Gauss-Newton steps in a fit, and the most stars that deblending adds to a patch.
 _MOST_STEPS, _MOST_NEW_STARS = 8, 4
+#: A step changes a shape by at most this, and a position by a third of a width. The fit has
+#: converged when a step is below the second fraction of those limits.
+_LONGEST_SHAPE_STEP, _CONVERGED = 0.15, 0.06
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +131,10 @@ class Patch:
         centres, precision = known[:, 0], known[:, 1] ** -2.0
         values, errors = np.array([star.values for star in stars]), np.full((n, 6), np.inf)
         values[:, 3:] *= shapes
-        free, longest = np.zeros((n, 6), bool), np.array([np.inf, *[width / 3] * 2, *[0.15] * 3])
+        free, longest = (
+            np.zeros((n, 6), bool),
+            np.array([np.inf, *[width / 3] * 2, *[_LONGEST_SHAPE_STEP] * 3]),
+        )
         free[:, 0] = True
         places = values[:, 1] + 1j * values[:, 2]
         alike = np.abs(places - places[:, None]) < _TIED_REACH * width
@@ -160,7 +170,7 @@ class Patch:
                     1,
                     *[shapes] * 3,
                 ]
-            elif reach < 0.06:
+            elif reach < _CONVERGED:
                 break
         residuals = rest - change @ design
         chi_squared = self._weights @ residuals**2 + np.sum(precision * (values - centres) ** 2)
@@ -173,14 +183,14 @@ class Patch:
 
     @staticmethod
     def _ties(alike: np.ndarray) -> np.ndarray:
-        """Return the prior precision of all the values that gives these pairs the same shape."""
+        """Return the prior precision matrix that ties the shapes of these pairs of stars."""
         pairs = np.diag(alike.sum(axis=1)) - alike
         return np.kron(pairs, np.diag([0, 0, 0, 1, 1, 1])) / _TIED_ERROR**2
 
     def deblend(self, stars: list[Star], trials: list[Star]) -> Fit:
-        """Fit the stars, without those that are not there and with any others that are.
+        """Fit the stars, removing insignificant ones and adding any that the residuals show.
 
-        ``trials`` are places at which a star needs less evidence, as the user has pointed at them.
+        ``trials`` are stars at positions that the user gave, which need less evidence.
         """
         best = self._pruned(self.fit(stars))
         for trial in trials:
@@ -220,7 +230,7 @@ class Patch:
         return np.any(np.abs(places[:, None] - saturated) < _GLARE * self._psf.width, axis=1)
 
     def _is_better(self, fit: Fit, before: Fit) -> bool:
-        """Whether a fit with one more star is to be believed."""
+        """Return whether a fit with one more star is significantly better, and plausible."""
         fluxes = np.array([star.flux for star in fit.stars])
         if before.chi_squared - fit.chi_squared < _NEW_STAR_GAIN or fluxes[-1] <= 0:
             return False
@@ -235,8 +245,8 @@ class Patch:
         near &= self._weights > 0
         after, misfit = (self._weights[near] @ f.residuals[near] ** 2 for f in (fit, before))
         explains = after - near.sum() < _MISFIT_LEFT * (misfit - near.sum())
-        # A close pair that needs a shape of its own shows that the optics differ here, and then
-        # they are the likelier cause of the whole misfit.
+        # If a close pair still needs a shape of its own, the image differs here from the reference
+        # star's, and that is a likelier cause of the misfit than a second star.
         star = fit.stars[rival]
         misshapen = abs(star.shape[0]) / 2 + math.hypot(*star.shape[1:]) - star.errors[3]
         if overlaps[rival] > _CLOSE_OVERLAP and misshapen > SHAPE_LEEWAY / 2:

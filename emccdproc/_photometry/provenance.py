@@ -38,7 +38,7 @@ def provenance(
     site: EarthLocation | None,
     position: SkyCoord | None,
 ) -> dict[str, Any]:
-    """The object, filter, times, site, position, files and model, as far as they are known."""
+    """Return the curve's meta on object, filter, times, site, position, files and model."""
     cards, times = cards_of(stream), stream.times()
     meta: dict[str, Any] = names_in_header(stream)
     made = describe(fits.Header(), preprocessor.model, "", stream.settings.exposure)
@@ -58,7 +58,7 @@ def provenance(
 
 
 def names_in_header(stream: FrameStream) -> dict[str, str]:
-    """The object, filter, telescope, instrument and observer; empty where they are not stated."""
+    """Return the object, filter, telescope, instrument and observer, or "" for each unstated."""
     cards = cards_of(stream)
     return {name: _first(cards, keys) for name, keys in _COPIED.items()}
 
@@ -72,7 +72,7 @@ def _site(values: list[float]) -> dict[str, float]:
 
 
 def _files(paths: list[str]) -> dict[str, Any]:
-    """The files' number, the folder that holds them all, and their names within it."""
+    """Return the files' number, the folder that holds them all, and their names within it."""
     if not (whole := [os.path.abspath(path) for path in dict.fromkeys(paths)]):
         return {}
     try:

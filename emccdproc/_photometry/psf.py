@@ -18,7 +18,7 @@ from scipy import ndimage
 from .._kernels import stamps
 from .._scene.stars import FWHM_PER_SIGMA
 
-#: The table reaches this many widths, in steps of this share of one, but of half a pixel at most.
+#: The radius of the table and its step, both in widths. The step is at most half a pixel.
 _TABLE_REACH, _STEP = 4.5, 1 / 10
 #: The radius in widths of the aperture on the reference star that sets the scale of all fluxes.
 WIDE_RADIUS = 3.5
@@ -26,20 +26,23 @@ WIDE_RADIUS = 3.5
 FIT_REACH = 7.0
 #: The FWHM of the Gaussians, and the core radius of the wing, in widths.
 _GAUSSIANS, _WING_CORE = np.array([0.55, 0.8, 1.15, 1.65, 2.4, 3.5]), 1.5
-#: The share of the light in each of them for a Moffat function of beta = 3.5, and how far a star
-#: may differ from that. These matter only where the star is too faint to tell.
+#: The priors of the fit: each component's share of the light for a Moffat function of beta = 3.5,
+#: and the width of the prior on each share. They matter only for a faint star.
 _USUAL = np.array([0.03, 0.36, 0.39, 0.16, 0.035, 0.005, 0.02])
 _LEEWAY = np.array([1.0, 1.0, 1.0, 0.3, 0.08, 0.03, 0.04])
-#: The sigmas of the steps of detail, in widths; the least in pixels; and the significance needed.
+#: The residuals are smoothed with Gaussians of these sigmas in turn, in widths, down to this sigma
+#: in pixels. What exceeds this significance is added to the image as *detail*.
 _DETAIL, _FINEST_DETAIL, _DETAIL_SIGMAS = (0.6, 0.3, 0.15, 0.08, 0.04), 0.45, 3.0
 #: Detail fades out between these distances in widths. Beyond, it is more likely another star.
 _DETAIL_REACH = (2.0, 3.0)
-#: The width is a multiple of the radius that holds this share of the light, within these multiples
-#: of the best filter's FWHM. A Moffat function of beta = 3.5 then has the width of that filter.
+#: `Psf.width` is the radius that holds this fraction of the light, times this factor, and is kept
+#: within these multiples of `Psf.filter_width`. For a Moffat function of beta = 3.5 the two are
+#: then equal.
 _ENCLOSED, _WIDTH_PER_RADIUS, _WIDTHS = 0.8, 1.07, (0.6, 1.15)
-#: The misfit of the round part counts as noise that is the same over this many square widths.
+#: The misfit of the round part is treated as noise that is correlated over this many square widths.
 _MISFIT_AREA = 0.5
-#: An uneven sky does this many times the harm of its lumps of one width, as most lumps are larger.
+#: The sky's unevenness is measured on the scale of one width, and its variance is multiplied by
+#: this, because most of the structure is on larger scales.
 _LUMP_AREAS = 10.0
 #: A sharper Gaussian than of this variance, or a smaller width in pixels, would be undersampled.
 _SHARPEST_VARIANCE, _LEAST_WIDTH = 0.25, 1.7
@@ -54,7 +57,7 @@ class Psf:
     values: np.ndarray
     #: The grid's step in pixels.
     step: float
-    #: The relative error of the star's whole flux that the wings leave.
+    #: The relative error of a star's total flux that comes from the uncertainty of the wings.
     scale_error: float = 0.03
 
     @classmethod
@@ -69,7 +72,7 @@ class Psf:
 
     @cached_property
     def table(self) -> stamps.PsfTable:
-        """The kernels' form."""
+        """The image and its gradients, in the form that the kernels take."""
         by_y, by_x = np.gradient(self.values, self.step)
         edge = len(self.values) // 2 * self.step
         tail = float(np.mean(self.values[abs(self._radii - edge) < self.step])) * edge**4
@@ -84,6 +87,7 @@ class Psf:
         return np.arange(len(light)) * self.step / 2, light
 
     def _filtered(self, width: np.ndarray | float) -> np.ndarray:
+        """Return the amplitude of a star of unit flux in Gaussian filters of these FWHM."""
         radii, light = self._rings
         return 2 * np.exp(-0.5 * np.divide.outer(radii, width / FWHM_PER_SIGMA).T ** 2) @ light
 
@@ -129,7 +133,7 @@ class Psf:
         return np.interp(radius, radii + self.step / 4, np.cumsum(light))
 
     def scaled_like(self, other: Psf) -> Psf:
-        """Return this image with the other's share of the light within the wide aperture."""
+        """Return this image, scaled to hold as much light in the wide aperture as ``other``."""
         theirs, own = (psf.enclosed(np.array(WIDE_RADIUS * psf.width)) for psf in (other, self))
         return Psf(self.values * (theirs / own), self.step, other.scale_error)
 
@@ -208,9 +212,12 @@ def measure_psf(
             detail = _detail(rest, weights, width)
             detail *= np.interp(np.abs(offsets) / width, _DETAIL_REACH, (1, 0))
             detail *= own / (own + np.maximum(others, 0) / abs(terms[:n].sum()))
-            # The wings and the sky must not bend to mend a core that is not round.
+            # Downweight a core that is not round, so that it does not bias the fit of the wings and
+            # the sky.
             misfit = ndimage.gaussian_filter(detail**2, width / 4) * _MISFIT_AREA * width**2
-            trusted = weights / (1 + weights * (misfit + _lumps(rest, weights, offsets, width)))
+            trusted = weights / (
+                1 + weights * (misfit + _sky_structure_variance(rest, weights, offsets, width))
+            )
 
     step, radii = _grid(width)
     values, flux = np.tensordot(terms[:n], _components(radii, width), 1), float(terms[:n].sum())
@@ -218,7 +225,8 @@ def measure_psf(
         at = (np.indices(values.shape) - len(values) // 2) * step
         at += np.reshape([place.imag, place.real], (2, 1, 1))
         values += ndimage.map_coordinates(detail, at, order=3, mode="grid-constant")
-    # A pixel that was expected to lose light to a bright star would get an enormous weight.
+    # Negative values are set to zero. On a bright star they would give a pixel almost no expected
+    # variance, and so an enormous weight.
     flux += detail.sum() - np.minimum(values, 0).sum() * step**2
     if not fit_sky:
         flux = np.sum(np.tensordot(terms, columns, 1) + detail, where=weights > 0)
@@ -244,8 +252,10 @@ def _fit_round(
     return covariance @ (products + prior * flux * both[0]), math.sqrt(covariance[:n, :n].sum())
 
 
-def _lumps(rest: np.ndarray, weights: np.ndarray, offsets: np.ndarray, width: float) -> float:
-    """Return the variance per pixel that would do as much harm as the sky's own unevenness."""
+def _sky_structure_variance(
+    rest: np.ndarray, weights: np.ndarray, offsets: np.ndarray, width: float
+) -> float:
+    """Return the extra variance per pixel that accounts for an uneven sky around the star."""
     outer = (np.abs(offsets) > _DETAIL_REACH[1] * width) * weights
     total = ndimage.gaussian_filter(outer, width, mode="constant")
     if not (well := total > total.max() / 2).any():

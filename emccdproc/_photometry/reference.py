@@ -17,12 +17,15 @@ from .wanted import ASTRAY
 _OTHERS_ERROR = 0.3
 #: The most stars in its wings that are fitted again with each new image.
 _MOST_NEIGHBOURS = 5
-#: In the choice of the reference star, a star's significance counts by these factors if it is the
-#: target, was not named, has a neighbour, is saturated or at the edge, or was the last reference.
+#: In choosing the reference, a star's significance is multiplied by these factors if it is the
+#: target, was not named by the user, has a neighbour, is saturated or at the edge, or is the
+#: current reference.
 _TARGET, _UNNAMED, _CROWDED, _UNSOUND, _KEPT = 0.45, 0.7, 0.3, 0.05, 2.0
-#: More than this significance in one frame is of no use, as the image differs across the field.
+#: A significance above this in one frame gains nothing, because the image's variation across the
+#: field then dominates the error.
 _AMPLE_SIGMAS = 60.0
-#: It also counts less by a factor of e for each excess of this in its log width over the others'.
+#: A star's merit also falls by a factor of e for each excess of this in its log width over the
+#: others'.
 _WIDER = 0.12
 
 
@@ -70,7 +73,8 @@ def learn_psf(model: FieldModel, known: Catalogue | None = None) -> None:
         blended = not is_isolated(model.stars, 0.8 * model.psf.width)[
             model.stars.index(model.reference)
         ]
-        # With no other star to tell, only a companion of a round star can be recognised.
+        # With no other bright star to compare with, a companion can only be found by assuming a
+        # round image.
         searching = alone and not attempt
         before = model.psf
         _measure_psf(model, round_only=blended or searching)
@@ -116,7 +120,7 @@ def _measure_psf(model: FieldModel, *, round_only: bool) -> None:
     factor = model.psf.amplitude(model.filter_width) / psf.amplitude(model.filter_width)
 
     def with_new_image(other: Star) -> Star:
-        """Shapes were relative to the last image, and the rough fluxes assumed it."""
+        """Return a star with its shape or rough flux referred to the new image."""
         if other in group:
             return replace(other, shape=np.zeros(3))
         if other.errors[3] < SHAPE_LEEWAY:

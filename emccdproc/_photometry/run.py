@@ -49,7 +49,7 @@ _KEPT_BATCHES, _LEARNING_SHARE = 4, 0.25
 
 
 class CurveRun:
-    """Takes the arguments of `light_curve` by name. Call `measure`, and then `curve`."""
+    """One run's light curve, from the arguments of `light_curve`. Call `measure`, then `curve`."""
 
     def __init__(self, observation: Observation, arguments: dict[str, Any]) -> None:
         given, model = SimpleNamespace(**arguments), observation.model
@@ -146,7 +146,7 @@ class CurveRun:
             height=0.0 if line.site is None else line.site.height.to_value(u.m),
         )
         del first, middles
-        # The sums are freed before the times take up their room.
+        # To save memory, the sums are freed before the time columns are made.
         columns = sums.columns(first_row, keep=not finished)
         measured, meta = measured_columns(
             columns, sums.excess, n_frames, self.field, gains, scintillation
@@ -173,7 +173,7 @@ class CurveRun:
 def _time_columns(
     stream: FrameStream, binning: Binning, left_out: FrameSet, first_row: int
 ) -> dict[str, Any]:
-    """The frames and times of each bin from this one on, without the frames that are left out."""
+    """Return the columns of frames and times from ``first_row`` on, for the frames used."""
     times = stream.times()
     unused = left_out.among(0, len(times))
     table: dict[str, Any] = {

@@ -30,8 +30,8 @@ _CROSSING = 0.03
 # Frames this many seconds apart scintillate independently at any usual telescope. A run is
 # measured on that scale if it is this many times as long.
 _INDEPENDENT, _FEWEST_SCALES = 0.1, 100
-# Fewer second differences measure nothing. Since they overlap, each has the second number of times
-# the variance of an independent one.
+#: At least this many second differences are needed. Successive ones share frames, which raises the
+#: variance of their mean square by this factor.
 _FEWEST, _OVERLAP = 10, 70 / 36
 # The photon variance is itself known to this share.
 _PHOTON_ERROR = 0.04
@@ -68,11 +68,11 @@ class Scintillation:
     slant: np.ndarray | float = 1.0
 
     def variance(self, n_frames: np.ndarray) -> np.ndarray:
-        """Return it in each bin, given the frames that were used."""
+        """Return the relative variance in each bin, given its number of frames used."""
         return self.slant * np.minimum(self.per_frame / np.maximum(n_frames, 1), self.most)
 
     def added_to(self, star: Series, n_frames: np.ndarray) -> Series:
-        """Return a star's series with this noise, which its expected flux then does not follow."""
+        """Return a star's series with scintillation in its errors but not its expected flux."""
         if not self.per_frame:
             return star
         good, relative = np.isfinite(star.flux), self.variance(n_frames)
@@ -88,7 +88,7 @@ class Scintillation:
         return replace(star, expected=expected, scintillation=added)
 
     def meta(self, n_frames: np.ndarray) -> dict[str, Any]:
-        """Return how it was found, and one star's relative rms in a typical bin."""
+        """Return the curve's meta: one star's relative rms in a typical bin, and its source."""
         return {"scint": math.sqrt(np.median(self.variance(n_frames))), "scintsrc": self.source}
 
 
@@ -102,7 +102,7 @@ def find_scintillation(
     diameter: float | None,
     height: float,
 ) -> Scintillation:
-    """Return the scintillation that the stars show; or else the predicted one, if they allow it.
+    """Return the measured scintillation, or else the predicted one unless the stars rule it out.
 
     ``sample`` is from `FrameSample`, ``airmass`` gives that of frames by their numbers, and
     ``middles`` are the bins' middle frames. The diameter and the site's height are in metres.
@@ -153,7 +153,7 @@ def _differences(
 
 
 def _measure(changes: np.ndarray, noises: np.ndarray, slant: np.ndarray) -> Estimate | None:
-    """Return the variance that all stars have, each for itself. The first star is the target."""
+    """Return the relative variance that each star has independently. Star 0 is the target."""
 
     def of_pairs(pairs: Any) -> list[Estimate | None]:
         return [
@@ -167,10 +167,10 @@ def _measure(changes: np.ndarray, noises: np.ndarray, slant: np.ndarray) -> Esti
     if found is None and with_target is None:
         return None
     # One star's own scatter includes cloud, and the target's includes its flickering. So these are
-    # upper limits, which tell only if they are clearly lower.
+    # upper limits, which are used only if they are clearly lower.
     limits = [_excess(d**2, noise, slant) for d, noise in zip(changes, noises, strict=True)]
     if found is None:
-        # What a lone comparison does not share with the target is neither of those.
+        # The part of a lone comparison's scatter that the target does not share is free of both.
         for d, noise in zip(changes[1:], noises[1:], strict=True):
             spread = np.sqrt((np.nanmean(d**2) if np.isfinite(d).any() else np.nan) / 2)
             limits.append(_excess(d * (d - changes[0]), noise, slant, spread * (d - changes[0])))

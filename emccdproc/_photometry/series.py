@@ -17,7 +17,7 @@ class Series:
     """One star in each bin, in electrons per frame."""
 
     flux: np.ndarray
-    #: The flux that the bins around lead us to expect, and the variance at that flux.
+    #: The flux predicted from the surrounding bins, and the variance at that flux.
     expected: np.ndarray
     variance: np.ndarray
     #: The error from the scale of the fluxes, which all the stars of a bin share.
@@ -57,8 +57,8 @@ def star_series(columns: Columns, n_frames: np.ndarray, star: int, gains: Gains)
     flux = mean("flux") * scale * gains.apparent ** (1 - mean("to_gain"))
     variance = mean("variance") / count
 
-    # The analogue signal is linear whatever the light and the camera do. Where it clearly differs
-    # from the likelihood over the run, its scale is taken.
+    # The analogue flux is linear whatever the light and the camera do. If it differs significantly
+    # from the likelihood's over the whole run, rescale the latter towards it.
     extra = mean("plain_variance") / count - variance
     placed = good & (columns["missed"] == 0)
     excess, error = _excess(mean("plain") * scale - flux, extra, design, variance, placed)
@@ -83,7 +83,7 @@ def star_series(columns: Columns, n_frames: np.ndarray, star: int, gains: Gains)
 def _excess(
     difference: np.ndarray, extra: np.ndarray, flux: np.ndarray, noise: np.ndarray, good: np.ndarray
 ) -> tuple[float, float]:
-    """A difference with the variance ``extra`` as a share of the flux, and that share's error."""
+    """Return a mean ``difference`` of variance ``extra`` over the mean flux, and its error."""
     # Weights that followed the flux of each bin would follow its noise too.
     weights = 1 / np.sqrt(noise[good] + np.median(noise[good])) if good.any() else np.zeros(0)
     total, total_error = np.sum(weights * flux[good]), math.sqrt(np.sum(weights**2 * noise[good]))

@@ -29,8 +29,9 @@ AT_THE_POINTING = (
     "by up to 0.15 s."
 )
 _RADIANS_PER_DAY = 2 * np.pi * 1.00273790935
-# The header's own airmass speaks for another site or position if the two agree within the first
-# share, while the stated ones are off by the second. Headers round it, and give it for the start.
+#: A warning suggests a corrected site or position if that reproduces the header's airmass to the
+#: first fraction, while the stated one misses by the second. The margins allow for headers that
+#: round the airmass, or give it for the start.
 _AGREES, _DISAGREES = 0.03, 0.1
 
 
@@ -55,7 +56,7 @@ class Sightline:
     def of(
         cls, stream: FrameStream, site: Any, coordinates: Any, target: SkyCoord | None
     ) -> Sightline:
-        """Take the arguments, or else what the header says."""
+        """Return the site and position from the arguments, or else from the header."""
         if coordinates is not None and not (
             isinstance(coordinates, SkyCoord) and coordinates.size == 1
         ):
@@ -96,13 +97,13 @@ class Sightline:
             assert times.elapsed is not None
             sky = _DailyCircle.of(start, times.elapsed[frames], self.site, self.position)
             airmass = sky.airmass(sky.longitude, sky.right_ascension)
-        # A path that dips below the horizon is wrong all along.
+        # If the target is ever below the horizon, all the computed airmasses are suspect.
         if np.isnan(airmass).any() and times.airmasses is not None:
             airmass = times.airmasses[frames]
         return np.ones(len(frames)) if np.isnan(airmass).any() else airmass
 
     def _warn_if_wrong(self, sky: _DailyCircle, airmass: np.ndarray, stream: FrameStream) -> None:
-        """Warn of a target below the horizon, or of a slip that the header's airmass shows."""
+        """Warn of a target below the horizon, or a mistake that the header's airmass shows."""
         longitude, ra = sky.longitude, sky.right_ascension
         slips = {
             f"the longitude of {np.degrees(longitude):.2f} degrees east has the wrong sign": (

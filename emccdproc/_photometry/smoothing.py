@@ -14,13 +14,13 @@ import numpy as np
 
 from .._kernels import smoothing
 
-#: The significance that a walk or a jitter needs; that a trend, or a departure from what was
-#: expected, needs; and from which a single value is believed whatever the others are.
+#: Three thresholds in sigmas: for detecting a random walk or jitter; for detecting a trend or a
+#: departure from the expected level; and for keeping a single outlying value as it is.
 _SIGMAS = (2.5, 3.0, 4.0)
 
 
 class Smoothed(NamedTuple):
-    """Arrays like the values."""
+    """The result of `smooth`. Each array has the shape of the values."""
 
     value: np.ndarray
     #: The variance that the jitter leaves in the value, which differs from one frame to the next.

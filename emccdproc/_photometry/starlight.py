@@ -14,8 +14,8 @@ from .._kernels.stamps import Camera
 from .catalogue import Catalogue
 from .stretch import Stretch
 
-#: Pixels are empty sky if the stars give them less than this share of a sample's noise, and count
-#: half in the search for hot pixels at the second share.
+#: Two levels of starlight, as fractions of a sample's noise. Below the first a pixel is empty sky.
+#: At the second it has half weight in the search for hot pixels.
 _EMPTY, _CLEAR = 0.05, 0.3
 #: The stars are taken to be no wider than this when hot pixels are looked for.
 SHARPEST_STAR = 1.8
@@ -23,7 +23,7 @@ SHARPEST_STAR = 1.8
 
 @dataclass(frozen=True)
 class Starlight:
-    """Images on the grid of a stack."""
+    """The catalogue's stars and the empty sky, as images on the grid of a stack."""
 
     grid: Grid
     #: The light of the stars that stand still.
@@ -47,7 +47,7 @@ class Starlight:
 def add_stretch(
     stack: AlignedStack, bad: BadPixelMap, stretch: Stretch, frames: np.ndarray
 ) -> None:
-    """Add frames to a stack, less a target that moves, and judge the detector's pixels again."""
+    """Add frames to a stack, subtracting a moving target, and update the bad pixels."""
     catalogue, camera, moves = (
         stretch.scene.catalogue,
         stretch.camera,

@@ -1,7 +1,7 @@
 """The places, the seeing, the sky and the rough fluxes in each frame of a stretch.
 
 These come from linear fits of all the stars that are measured, smoothed in time. They set the
-weights of the measurement, which therefore owe next to nothing to a frame's own noise.
+weights of the measurement, which are therefore nearly independent of a frame's own noise.
 """
 
 from __future__ import annotations
@@ -27,10 +27,10 @@ _SKY_STRIDE = 3
 _SKY_SLOPE = 0.01
 #: The radius in widths of the pixels of these fits.
 _FIT_RADIUS = 1.5
-#: No star's place is known better than this many widths, as its image is not quite the model's.
+#: A floor on the error of a star's position, in widths, because its image is not quite the model's.
 _BEST_PLACE = 0.02
-#: The field's jitter is followed only if a frame's place is known to these widths. A faint field
-#: would follow single photons.
+#: The field's frame-to-frame jitter is followed only if a frame's position is known to this many
+#: widths. Otherwise the position would follow single photons.
 _WORST_JITTER = 0.16
 #: A star that stands still strays from its place by about this many widths, through the optics'
 #: distortion and the atmosphere.
@@ -43,10 +43,12 @@ _MOST_ITERATIONS = 5
 _SEEING_RANGE = (-0.9, 1.2)
 #: A step of the path by this many widths is a jump, across which nothing is smoothed.
 JUMP = 1.0
-#: A star's shape is used as far as it stands above this many sigmas.
+#: A star's own shape is shrunk towards the reference's, and ignored below this many sigmas.
 _SHAPE_SIGMAS = 2.0
 #: A frame counts for a star if this share of its light falls on usable pixels.
 LEAST_COVERAGE = 0.1
+#: The width of the prior on the change of the log of the seeing since the last stretch.
+_SEEING_LEEWAY = 0.2
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,12 @@ class Scene:
 
 
 class Stretch:
-    """Consecutive frames in which one catalogue holds."""
+    """Consecutive frames that share one catalogue, and what is expected in each of them.
+
+    ``seeing`` is the log of a frame's width over the catalogue's. ``fluxes`` and ``planes`` (the
+    sky's level and slopes) are F0 and b of equation (1) in `measure`. ``own`` marks the fluxes that
+    could not be predicted from other frames.
+    """
 
     def __init__(
         self,
@@ -126,7 +133,10 @@ class Stretch:
     def fit(
         self, order: np.ndarray, skies: np.ndarray, *, counting: bool, aperture: float | None = None
     ) -> np.ndarray:
-        """Return the kernel's results for these stars, given their sky's excess over the planes."""
+        """Return the sums of equations (1) to (4) of `measure`, for the stars in ``order``.
+
+        ``skies`` is the sky's excess over the planes.
+        """
         layout, mover = self.scene.layout, -1 if self.scene.track is None else 0
         leeways = np.maximum(self._usual, self.fluxes.max(axis=0)) + 1e-3
         leeways[: self.scene.catalogue.n_wanted] = np.inf
@@ -159,7 +169,7 @@ class Stretch:
 
     @property
     def _wings(self) -> np.ndarray:
-        """The stars' far wings in each frame over the catalogue's."""
+        """The brightness of the stars' far wings in each frame, relative to the catalogue's."""
         return self.transparency * np.exp(2 * self.seeing)
 
     def sum_sky(self, n_stars: int, stride: int) -> np.ndarray:
@@ -218,7 +228,10 @@ class Stretch:
         self.fluxes[:, :n] = expected
 
     def _move(self, fits: np.ndarray, ratio: np.ndarray, first: Path, first_seeing: float) -> float:
-        """Step the pose, the seeing and the stars' offsets. Return the step's size in widths."""
+        """Take one Newton step in pose, seeing and the stars' offsets.
+
+        Return its size in widths.
+        """
         width, layout, path = self.psf.width, self.scene.layout, self.path
         n, found = layout.n_measured, ~path.doubtful(self.jumps)[:, None]
         ratio = np.clip(ratio, 0, 4) * found * (fits[..., kernels.COVERAGE] > 5 * LEAST_COVERAGE)
@@ -265,11 +278,13 @@ class Stretch:
         widening = np.clip(scores[..., 2] @ layout.is_guide / sureness, -longest, longest)
         errors = np.where(sureness > 1e-20, 1 / sureness, np.inf)
         seeing = np.clip(
-            smooth(self.seeing + widening, errors, first_seeing, 0.2).value, *_SEEING_RANGE
+            smooth(self.seeing + widening, errors, first_seeing, _SEEING_LEEWAY).value,
+            *_SEEING_RANGE,
         )
         change, self.seeing = seeing - self.seeing, seeing
 
-        # Each wanted star may also stray from its place, unless its neighbours would be confused.
+        # Each wanted star may also have an offset of its own, unless it is fitted with neighbours,
+        # whose light would bias that.
         wanted = slice(self.offsets.shape[1])
         strays = layout.n_fitted[wanted] == 1
         strays[0] = (strays[0] or self.scene.track is not None) and not self.scene.holds_target

@@ -100,9 +100,10 @@ class SumDistribution:
 
 
 class Inversion:
-    """Frequencies for sums that each lie within a ``span``, but for a chance of exp(-``depth``).
+    """The frequency grid that turns characteristic functions into tail probabilities.
 
-    The sums' unit must be about one electron's contribution.
+    Each sum must lie within its ``span``, except with a probability of exp(-``depth``). The sums'
+    unit must be about one electron's contribution.
     """
 
     def __init__(self, span: np.ndarray, depth: float) -> None:

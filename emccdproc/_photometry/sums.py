@@ -22,11 +22,11 @@ from .psf import WIDE_RADIUS
 from .stretch import JUMP, Stretch
 
 Part = dict[str, np.ndarray]
-# In bins of one frame, these are small numbers for which three digits are enough.
+#: With one frame per bin these columns are stored as float16, as three digits are enough for them.
 _ROUGH = ("used", "variance_slope", "to_gain", "shared_error", "missed")
 # The pixels on which the gain is followed: this share of the frame, within these limits.
 _GAIN_SHARE, _GAIN_PIXELS = 1 / 24, (500, 8000)
-# Their response is within this share of the typical one.
+#: Those pixels must have a flat-field response within this fraction of 1.
 _EVEN_FLAT = 0.1
 # This many electrons of sky show the gain to 0.3 %. A run with more skips frames for it.
 _GAIN_ELECTRONS, _LONGEST_GAIN_STRIDE = 5e5, 8
@@ -72,8 +72,9 @@ class BinSums:
         self.sample = FrameSample(field.catalogue)
         self._parts: dict[int, Part] = {}
         self.statistics, self.clip, self.gain = FrameStatistics(), ClipLevel(), monitor.empty()
-        #: For each wanted star, sums over the frames with the weights w of its aperture's excess e
-        #: and its flux f: of w e f and of w f^2.
+        #: For each wanted star, the sums over frames of w e f and of w f^2. Here f is its expected
+        #: flux, e is its aperture's excess over the weighted flux, and w is the inverse variance of
+        #: e.
         self.excess = np.zeros((2, field.catalogue.n_wanted))
         self._gain_pixels: np.ndarray | None = None
         self._last_path: Path | None = None
@@ -93,9 +94,10 @@ class BinSums:
         self.clip += cube.clip
 
     def columns(self, first_bin: int = 0, *, keep: bool = False) -> Columns:
-        """Return the columns of the bins so far, from this one on. Earlier sums are forgotten.
+        """Return the columns of the bins from ``first_bin`` on, and discard earlier sums.
 
-        Unless they are to ``keep``, the sums themselves are handed over.
+        Unless ``keep`` is set, the result shares this object's sums, so that clearing it frees
+        them.
         """
         for start, part in list(self._parts.items()):
             if self.binning.of(np.array(start)) + len(part["x"]) <= first_bin:
@@ -148,7 +150,11 @@ class BinSums:
         ]
 
     def _doubtful(self, start: int, stretch: Stretch) -> np.ndarray:
-        """Return the frames in which the pose may be wrong, and mark those of the last stretch."""
+        """Return a mask of the frames whose pose may be wrong.
+
+        If there is a jump between this stretch and the last, that one's final frames are marked
+        too.
+        """
         path, jumps, place = stretch.path, stretch.jumps.copy(), stretch.in_reference[0, :1]
         if self._last_path is not None:
             last, ends = self._last_path, np.array([place[0], place[0] + stretch.psf.width])
@@ -163,13 +169,15 @@ class BinSums:
         return path.doubtful(jumps)
 
     def _follow_gain(self, start: int, stretch: Stretch, flooded: np.ndarray) -> None:
-        """Give the monitor the samples of the same pixels as ever, while no star is on them."""
+        """Give the gain monitor the samples of a fixed set of pixels, where free of stars."""
         empty, grid = self._field.empty_sky()
         views = grid.views(stretch.path)
         if self._gain_pixels is None:
             self._gain_pixels = self._choose_gain_pixels(stretch, views, empty)
             sky = min(stretch.scene.catalogue.sky, 0.5)
             electrons = self._n_frames * len(self._gain_pixels) * sky
+            #: The gain monitor sees every frame whose number is a multiple of this, and numbers
+            #: them from 0.
             self.gain_stride = int(np.clip(electrons / _GAIN_ELECTRONS, 1, _LONGEST_GAIN_STRIDE))
         first, skipped = divmod(start + self.gain_stride - 1, self.gain_stride)
         frames = np.arange(self.gain_stride - 1 - skipped, len(views), self.gain_stride)

@@ -23,7 +23,7 @@ class Survey:
     def __init__(
         self, stack: AlignedStack, camera: Camera, request: Request, track: np.ndarray | None
     ) -> None:
-        """``track`` has places in the reference of a target that moves. It is not in the stack."""
+        """Prepare a survey. ``track`` holds places of a moving target, which the stack lacks."""
         self._model = FieldModel(stack, camera, request, track)
         #: The mean of the stack, and its noise.
         self.image, self.noise = self._model.image, self._model.noise
@@ -54,9 +54,10 @@ class Survey:
         return self._catalogue()
 
     def again(self, known: Catalogue) -> Catalogue:
-        """Return a catalogue that is brought up to date with this stack.
+        """Return the known catalogue, updated from this stack.
 
-        No blend is split or merged, and the scale of the fluxes is kept, so that no curve steps.
+        No blend is split or merged, and the scale of the fluxes is kept, so that no light curve
+        gets a step.
         """
         model = self._model
         model.detect(known.psf, known)

@@ -24,8 +24,8 @@ from .sums import Columns
 # A star is flagged as blended if its log width, its log axis ratio or its aperture's flux exceeds
 # the other stars' by these, and by this many sigmas. Optics vary less than that across a field.
 _WIDER, _LONGER, _MORE_IN_APERTURE, _SURELY = 0.065, 0.13, 0.03, 3.0
-# A width or a flux that is this many times as far off also draws a warning: for the target, and for
-# a comparison, in which extra light does less harm.
+#: A warning is also given if the width or flux exceeds those limits by these factors: for the
+#: target, and for a comparison, in which extra light does less harm.
 _FAR = (2.0, 3.5)
 # A star that the first frames did not show is warned of if its mean flux has fewer sigmas.
 _SEEN_SIGMAS = 2.0
@@ -45,7 +45,7 @@ def measured_columns(
     gains: Gains,
     scintillation: Scintillation,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The table's columns from ``flux`` on, and its meta. The sums are emptied to save memory."""
+    """Return the table's columns from ``flux`` on, and its meta. ``columns`` is emptied."""
     catalogue, request = field.first_catalogue, field.request
     stars = [star_series(columns, n_frames, n, gains) for n in range(catalogue.n_wanted)]
     used = columns["used"]
@@ -68,7 +68,7 @@ def measured_columns(
     _flag_glare(stars[0], field)
 
     numbers = [n for n in range(len(stars)) if n != request.check]
-    # This takes most memory, so it is done before the columns take up theirs.
+    # This step needs the most memory, so it is done before the columns are made.
     kept = _steady_comparisons([stars[n] for n in numbers], drop=request.choose_comparisons)
     stars = [scintillation.added_to(star, used[:, n]) for n, star in enumerate(stars)]
     del used
@@ -146,7 +146,7 @@ def _check_columns(check: Series, ensemble: list[Series], zero: ZeroPoint | None
 
 
 def _lost(missed: np.ndarray, places: np.ndarray, fwhm: np.ndarray) -> np.ndarray:
-    """The bins in which the field was not found, unless it stood still while it was hidden."""
+    """Return a mask of the bins in which the field was lost, unless it reappeared unmoved."""
     lost = missed > 0
     for start, stop in np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2):
         if start and stop < len(lost):
@@ -230,7 +230,7 @@ def _warn_of_stars(stars: list[Series], lost: np.ndarray, request: Request) -> N
 
 
 def _flag_glare(series: Series, field: Field) -> None:
-    """Tell of a saturated star whose wings, which cannot be fitted well, reach the target."""
+    """Flag and warn if the wings of a saturated star, which fit poorly, reach the target."""
     (target, *others), fwhm = field.catalogue.stars, field.catalogue.psf.fwhm
     for star in others:
         distance = abs(star.place - target.place)
@@ -245,7 +245,7 @@ def _flag_glare(series: Series, field: Field) -> None:
 
 
 def _assumptions(field: Field, stars: list[Series]) -> list[str]:
-    """What had to be taken on trust. Whatever the user did not ask for is also a warning."""
+    """Return sentences on what was assumed, and warn of those that the user did not ask for."""
     request, catalogue, unasked, asked = field.request, field.first_catalogue, [], []
     radius, standing = search_radius(request, catalogue.psf.fwhm), field.velocity is not None
     if not catalogue.has_sky and request.sky is None:

@@ -53,7 +53,7 @@ class Target:
         return self.place + self.velocity * (clock - self._epoch)
 
     def set_off(self, place: complex, velocity: complex) -> None:
-        """Take the target to move from this place at the start of the run."""
+        """Set the target moving with this velocity, from this place at the start of the run."""
         self.place = self._first_place = place
         self.velocity, self._epoch = velocity, 0.0
 
@@ -67,7 +67,7 @@ class Target:
         self.place, self._epoch = self._first_place, 0.0
 
     def correct(self, clock: np.ndarray, offsets: np.ndarray) -> None:
-        """Go on from the last of these times, at which it was so far from its `track`."""
+        """Update the place and velocity from the target's measured ``offsets`` from its `track`."""
         assert self.velocity is not None
         self.place += self.velocity * (clock[-1] - self._epoch) + offsets[-1]
         self._epoch = float(clock[-1])
@@ -75,7 +75,7 @@ class Target:
             self.velocity += complex(offsets[-1] - offsets[0]) / float(clock[-1] - clock[0])
 
     def has_strayed(self, first: complex, place: complex, time: float, width: float) -> bool:
-        """Take a target to move from now on if it is far from its ``first`` place, and say so."""
+        """Return whether the target is far from its ``first`` place, and if so set it moving."""
         if self._request.motion is not None or time <= 0 or abs(place - first) <= _STRAYED * width:
             return False
         self.velocity, self.place, self._epoch = (place - first) / time, place, time

@@ -9,15 +9,15 @@ from .field_model import FieldModel
 from .matching import paired
 from .patch import LOCATED_SIGMAS, SHAPE_LEEWAY, Star
 
-#: The error of a position that the user gives, in pixels. From the second distance on, the position
-#: may mean a fainter star than the one that was found.
+#: The assumed error of a position that the user gives, in pixels. If the star found is further away
+#: than the second number, the user may mean a fainter one, which is then tried.
 _GIVEN_ERROR, ASTRAY = 1.0, 2.0
 #: The most comparisons that are chosen.
 _MOST_CHOSEN = 5
 
 
 def match(model: FieldModel, given: np.ndarray, radius: float) -> None:
-    """Take the nearest star for each position, and put one at each position that has none.
+    """Make the nearest star to each given position a wanted one, adding a star if none is near.
 
     Each position is corrected in place by the error that the other positions show.
     """
