@@ -1,7 +1,8 @@
-"""The bias map: as much of the structure in rows, columns and pixels as the darks can show.
+"""Fit the bias map, keeping only the structure in rows, columns and pixels that is significant.
 
-Each part is filtered by octaves of its cosine transform. An octave is kept only if it surely holds
-a pattern, and then in the share that the pattern has of its power.
+The row, column and pixel patterns are each cosine-transformed and split into octaves of spatial
+frequency. An octave is kept only if its power is significantly above the noise, and is then
+weighted by the pattern's share of that power, as in a Wiener filter.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
+# An octave is kept if its power exceeds that of the noise by this many sigmas.
 _SIGMAS = 4.0
 # In one frame, finer patterns than this many pixels cannot be told from correlated read noise.
 _FINEST_IN_ONE_FRAME = 64
@@ -28,7 +30,7 @@ class BiasMapFit:
 
 
 def fit_bias_map(levels: np.ndarray, counts: np.ndarray, variance: float) -> BiasMapFit:
-    """The map that fits each pixel's measured level in even and bad frames, (2, ny, nx).
+    """Return the bias map that fits each pixel's level in even and odd frames, (2, ny, nx).
 
     ``counts`` are their numbers of samples, and ``variance`` is that of one sample's measure.
     """
@@ -40,7 +42,8 @@ def fit_bias_map(levels: np.ndarray, counts: np.ndarray, variance: float) -> Bia
             (np.sum(levels * counts, axis=0) / np.maximum(weight, 1))[None],
             weight[None],
         )
-    # A drift too small to follow sets the halves apart, which is neither pattern nor its noise.
+    # A drift too small to be corrected offsets the even frames from the odd ones. That offset is
+    # removed, because it belongs neither to the pattern nor to the noise.
     half_means = np.sum(levels * counts, axis=(1, 2)) / counts.sum(axis=(1, 2))
     residual = levels - half_means[:, None, None]
     bias, error, absorbed = np.full(weight.shape, mean), 0.0, 0.0
@@ -61,7 +64,11 @@ def fit_bias_map(levels: np.ndarray, counts: np.ndarray, variance: float) -> Bia
 def _supported_pattern(
     halves: np.ndarray, counts: np.ndarray, variance: float, *, coarse: bool
 ) -> tuple[np.ndarray, float, float]:
-    """The pattern in noisy means, the variance of its error, and its degrees of freedom."""
+    """Return the significant pattern in noisy means, its error variance and degrees of freedom.
+
+    ``halves`` holds the means of the even and of the odd frames, or one set for all frames, and
+    ``counts`` their numbers of samples. With ``coarse``, only large-scale structure is kept.
+    """
     total = counts.sum(axis=0)
     seen = total > 0
     if np.count_nonzero(seen) < 2:
@@ -92,7 +99,8 @@ def _supported_pattern(
     if coarse:
         kept[2.0 ** np.arange(sizes.size) > max(total.shape) / _FINEST_IN_ONE_FRAME] = 0
     pattern = fft.idctn(spectrum * kept[octaves], norm="ortho") / np.maximum(scale, 0.5)
-    # A single bad row, column or pixel stands out in no octave, but does by itself, at six sigma.
+    # A single deviant row, column or pixel is not significant in any octave, so it is kept
+    # separately if it lies over six sigma from the pattern.
     level = float(np.sum(noise * sizes)) / np.count_nonzero(seen)
     bad = (total >= 30) & ((mean - pattern) ** 2 * np.minimum(total / typical, 1) > 36 * level)
     pattern[bad] = mean[bad]

@@ -1,4 +1,4 @@
-"""Each sample's measure of the bias under it, which is blind to the amount of dark charge."""
+"""A per-sample estimator of the error of the bias, which is insensitive to the dark charge."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from .._detector.noise import GAUSSIAN
 from .._detector.physics import Detector
 from .histogram import Histogram
 
-# Leakage of charge into the measure is traded against its noise as it would be for a mean over
-# this many samples, which is about what a feature of a map rests on.
+# Making the score insensitive to charge also makes it noisier. The two are balanced for a mean over
+# this many samples, which is about the number behind one feature of a bias map.
 _TYPICAL_SAMPLES = 1e3
 # Samples further below the bias than this many sigmas count no more than those at it.
 _LOWEST_SIGMAS = 3.0
@@ -21,21 +21,23 @@ _LOWEST_SIGMAS = 3.0
 
 @dataclass(frozen=True)
 class BiasScore:
-    """A function of a sample, at ``x`` adu, whose mean rises from zero with an error of the bias.
+    """A function of a sample's value, whose mean is proportional to a small error of the bias.
 
-    It is the likelihood's derivative by the bias, less the part that a change of flux could also
-    give. At a high gain, that is the sample itself if it is in the peak, and else zero.
+    It is tabulated as ``values`` at ``x`` adu. It is the derivative of the log-likelihood with
+    respect to the bias, less the part that a change of flux could also give. At a high gain, it is
+    proportional to the sample inside the read-noise peak, and zero outside.
     """
 
     x: np.ndarray
     values: np.ndarray
-    #: The mean's rise per adu: as expected, and in pixels with no charge, where it is steepest.
+    #: The rise of the mean score per adu of bias error: at the expected flux, and in pixels with no
+    #: charge, where it is steepest.
     slope: float
     steepest: float
 
     @classmethod
     def of(cls, detector: Detector, flux: float) -> BiasScore:
-        """For samples of about this detector and flux. The peak is taken to be Gaussian."""
+        """Return the score for about this detector and flux, assuming Gaussian read noise."""
         detector = replace(detector, noise_shape=GAUSSIAN)
         noise, top = detector.noise, (flux + 3 * math.sqrt(flux) + 4) * detector.gain
         near = noise * np.arange(-6, 6, 0.1)
@@ -57,11 +59,11 @@ class BiasScore:
         return cls(x, score, *slopes.tolist())
 
     def table(self, histogram: Histogram) -> np.ndarray:
-        """The function at each bin of a histogram."""
+        """Return the score at each bin of a histogram."""
         return np.interp(histogram.values, self.x, self.values, right=0.0)
 
     def calibration(self, histogram: Histogram) -> tuple[float, float, float]:
-        """The function's mean, its mean's rise per adu, and its variance, in these samples.
+        """Return the score's mean, its rise per adu and its variance in a histogram's samples.
 
         They are measured, not taken from the model, so that a poor model cannot make noise pass
         for structure, or make a correction overshoot.

@@ -13,15 +13,18 @@ from .fit import Fit
 
 # The sides of the boxes in which an excess is looked for.
 _SIDES = (1, 3, 9, 27)
-# A fit that found no tail is taken to have this one, so that bright sources are still left out.
+# The gain is taken to be at least this many times the read noise, so that bright sources are still
+# left out when the fit found no tail of electrons.
 _LEAST_GAIN_OVER_NOISE = 1.2
-# The share of the pixels that are left out of one half of the frames for what the other half shows.
+# This share of the pixels, the brightest in the even frames, is left out of the odd frames'
+# histogram, and the other way round.
 _SUSPECT_SHARE = 0.04
+# Hot pixels are present if the even and odd frames correlate by this many sigmas.
 _PERSISTENT_SIGMAS = 3.0
 
 
 def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
-    """Where the flux surely exceeds that of the darkest fitted pixels by a margin.
+    """Return a mask of the pixels whose flux is significantly above the darkest fitted area's.
 
     A spread of fluxes raises the fitted gain by its variance over twice its mean; the margin keeps
     this below half a per cent. Flux is taken from the samples' height over a threshold, on which
@@ -60,7 +63,7 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
 
 
 def _has_hot_pixels(sums: DarkSums, fitted: np.ndarray) -> bool:
-    """Whether the same pixels tend to be bright in even and odd frames."""
+    """Return whether the same pixels tend to be bright in even and odd frames."""
     if sums.frames.min() == 0 or not fitted.any():
         return False
     even, odd = (heights[fitted] - heights[fitted].mean() for heights in sums.heights)
@@ -69,7 +72,7 @@ def _has_hot_pixels(sums: DarkSums, fitted: np.ndarray) -> bool:
 
 
 def suspect_pixels(sums: DarkSums, fitted: np.ndarray) -> np.ndarray:
-    """For even and odd frames, the pixels that were among the brightest in the other half.
+    """Return masks, for even and odd frames, of the brightest pixels in the other half.
 
     A few darks cannot show that any one pixel is hot, but most hot pixels are among these. A choice
     that is made on other frames leaves the histogram of the rest unbiased. There are none unless
@@ -83,11 +86,12 @@ def suspect_pixels(sums: DarkSums, fitted: np.ndarray) -> np.ndarray:
 
 
 def faint_hot_share(sums: DarkSums, fitted: np.ndarray) -> float | None:
-    """About how many hot pixels escape `suspect_pixels`, or `None` if there is only one frame.
+    """Estimate the share of pixels that are hot but missed by `suspect_pixels`.
 
-    They are about as many as are suspect in both halves beyond chance, and hold about one electron
-    per half. The result is the share of pixels with one electron per frame that would raise the
-    gain as much, which goes with the square of their charge.
+    Their number is about that of the pixels which are suspect in both halves of the frames, beyond
+    chance, and each holds about one electron per half. A hot pixel raises the fitted gain by the
+    square of its charge, so the result is scaled to pixels with one electron per frame. It is
+    `None` if there is only one frame.
     """
     if sums.frames.min() == 0:
         return None
@@ -101,7 +105,11 @@ def faint_hot_share(sums: DarkSums, fitted: np.ndarray) -> float | None:
 def _darkest(
     seen: np.ndarray, n: np.ndarray, noise: np.ndarray, allowed: np.ndarray, flux: float
 ) -> float:
-    """The flux, or less if a good part of the field is surely darker."""
+    """Return ``flux``, or a lower flux if a tenth of the field is significantly darker.
+
+    ``seen`` is the number of electrons in the box around each pixel, ``n`` the number of samples in
+    it, and ``noise`` the margin of significance on ``seen``.
+    """
     usable = allowed & (n > 0.5)
     if not usable.any():
         return flux

@@ -1,4 +1,4 @@
-"""Whether frames can give a gain, and if not, why."""
+"""Check that darks can give a gain, and explain why if they cannot."""
 
 from __future__ import annotations
 
@@ -12,13 +12,15 @@ from .fit import Fit
 from .likelihood import GAIN
 
 FEWEST_SAMPLES = 1000
+# A gain below this many times the read noise cannot be told from the read-noise peak.
 _FAINTEST_TAIL = 0.9
+# Above this flux, in electrons per pixel per frame, under 3 % of the samples are empty.
 _BRIGHTEST_DARK = 3.5
 _BRIGHT_DATA = "For flats, use calibrate_photon_transfer (--photon-transfer)."
 
 
 def check_range(values: np.ndarray, code_step: float, name: str) -> float:
-    """Refuse too few, constant or clipped raw values. Return any level that clips the top."""
+    """Refuse too few, constant or clipped raw values. Return the upper clip level, or infinity."""
     if values.size < FEWEST_SAMPLES:
         raise CalibrationError(
             f"{name} leaves {values.size} usable samples; a gain takes at least {FEWEST_SAMPLES}, "
@@ -39,7 +41,11 @@ def check_range(values: np.ndarray, code_step: float, name: str) -> float:
 
 
 def check_events(sums: DarkSums, name: str, *, rough: bool) -> None:
-    """Refuse a tail that is made of images. A ``rough`` bias correlates neighbours a little too."""
+    """Refuse frames whose bright samples are resolved spots rather than single electrons.
+
+    With ``rough``, the bias is only a first guess. Its errors correlate neighbours too, so more
+    correlation is allowed.
+    """
     halos = [sums.halo(axis) for axis in "xy"]
     if all(share > max(0.6 if rough else 0.2, 5 * error) for share, error in halos):
         raise CalibrationError(

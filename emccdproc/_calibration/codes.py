@@ -1,4 +1,4 @@
-"""What the raw values show of the converter: the step between its codes, and any that it skips."""
+"""Find the step between the converter's codes (its output values), and any codes that it skips."""
 
 from __future__ import annotations
 
@@ -7,14 +7,15 @@ from scipy import interpolate, special
 
 # The lowest distinct values are examined: they hold the peak, where every code is used.
 _DISTINCT_VALUES = 200
-# A code is missing if both neighbours hold this many samples, and it next to none of that. Chance
-# then empties it less than once in a million.
+# A code is missing if both neighbours hold at least the first number of samples, and it holds less
+# than the second as a share of theirs. That happens by chance less than once in a million.
 _LEAST_NEIGHBOURS, _NEXT_TO_NONE = 25, 0.005
+# A neighbour is ignored if less than this share of its samples belongs to the missing code.
 _LEAST_SHARE = 0.02
 
 
 def find_code_step(values: np.ndarray) -> int:
-    """The adu between codes: 1, unless nearly all values are multiples of more apart.
+    """Return the step between codes in adu: 1, unless nearly all gaps are multiples of more.
 
     A few gaps may differ, as they do when 12 bits are stretched to fill 16.
     """
@@ -29,7 +30,10 @@ def find_code_step(values: np.ndarray) -> int:
 
 
 def find_odd_step(values: np.ndarray) -> float:
-    """The adu between codes if that is no whole number, as after scaling the frames; or else 0."""
+    """Return the step between codes if it is not a whole number of adu, and otherwise 0.
+
+    Frames that have been scaled have such a step.
+    """
     some = values[:: values.size // 200_000 | 1]
     low, high = np.quantile(some, [0.005, 0.7])
     gaps = np.diff(np.unique(some[(some >= low) & (some <= high)]).astype(float))
@@ -41,7 +45,9 @@ def find_odd_step(values: np.ndarray) -> float:
 
 
 def find_missing_codes(values: np.ndarray, step: int) -> list[tuple[int, int, float]]:
-    """Codes that are skipped, each with a neighbour that took its samples and the share it took.
+    """Return (missing code, neighbouring code, share) for the codes that the converter skips.
+
+    The share is the part of the neighbour's samples that belongs to the missing code.
 
     The samples are shared out so that the cumulative histogram is smooth across the gap.
     """
@@ -51,10 +57,11 @@ def find_missing_codes(values: np.ndarray, step: int) -> list[tuple[int, int, fl
     lowest = int(whole.min())
     counts = np.bincount(np.rint((whole - lowest) / step).astype(np.intp))
     neighbours = np.minimum(counts[:-2], counts[2:])
-    # A neighbour that took the samples holds up to twice its due, so the lesser one is compared.
+    # A neighbour that took the samples holds up to twice as many as it should, so the comparison is
+    # with the emptier neighbour.
     empty = (neighbours >= _LEAST_NEIGHBOURS) & (counts[1:-1] <= _NEXT_TO_NONE * neighbours)
     missing = np.flatnonzero(empty) + 1
-    # Edge i lies above code i. Those on either side of a missing code are not where they belong.
+    # Edge i is the upper edge of code i. The edges on both sides of a missing code are displaced.
     below = np.cumsum(counts)
     trusted = np.setdiff1d(np.arange(counts.size - 1), np.append(missing, missing - 1))
     if not missing.size or trusted.size < 4:

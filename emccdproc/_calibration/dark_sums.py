@@ -1,4 +1,4 @@
-"""One pass over the darks, with the frames conditioned by the model so far."""
+"""Sum the darks in one pass, after correcting them with the current model."""
 
 from __future__ import annotations
 
@@ -18,9 +18,11 @@ from .bias_score import BiasScore
 from .histogram import Histogram, highest_fitted
 from .smear import TrailSums
 
+# A sample counts as an event if it lies this many times the read noise above the bias.
 _EVENT_SIGMAS = 4.0
-# With more high samples than this share, most are of sources, whose pixels are left out anyway. One
-# in such a pixel is then a hit only if it is that pixel's only one in at least this many frames.
+# If a greater share of the samples than the first number is very high, most of them belong to
+# sources, whose pixels are left out anyway. A high sample in such a pixel then counts as a cosmic
+# ray only if it is the pixel's only one in a batch of at least the second number of frames.
 _MOST_HITS, _FEWEST_FRAMES = 5e-4, 8
 
 
@@ -57,7 +59,7 @@ class DarkSums:
         )
 
     def halo(self, axis: str) -> tuple[float, float]:
-        """The share of an event that each of its two neighbours has, and its error."""
+        """Return the share of an event's charge in each neighbour along an axis, and its error."""
         sums = self.neighbours["xy".index(axis)]
         mean = float(np.average(self.histogram.values, weights=self.histogram.counts))
         # Read noise adds to the events that pass a threshold, but is no part of their charge.
@@ -87,7 +89,7 @@ class DarkPass:
     dither: float
 
     def empty(self) -> DarkSums:
-        """The sums of no frames."""
+        """Return the sums of no frames."""
         return DarkSums(self.detector, self.flux, self.roles.shape[1:])
 
     def add(self, state: DarkSums, batch: Batch) -> None:
@@ -100,8 +102,8 @@ class DarkPass:
         whole = parse_section(None, geometry.shape, "frame")
         samples = np.ascontiguousarray(self.preprocessor.samples(batch, whole, kept))
         if self.dither:
-            lots = np.random.default_rng(batch.start).random(samples.shape, np.float32)
-            samples += (lots - 0.5) * self.dither
+            uniform = np.random.default_rng(batch.start).random(samples.shape, np.float32)
+            samples += (uniform - 0.5) * self.dither
         step = histogram.code_step
         kernel.add_dark_samples(
             samples,
@@ -114,7 +116,8 @@ class DarkPass:
         # What is left of a cosmic ray's tail would pass for the tail of a smear.
         orient(samples, geometry.readout)[hit_rows] = np.nan
         gain, noise, flux = self.detector.gain, self.detector.noise, self.flux
-        # Above the peak, and above what an event's smear adds to it; but below most events.
+        # This threshold lies above the read-noise peak and the smear of an event, but below most
+        # events.
         threshold = noise + (flux + 0.8 * math.exp(-flux)) * gain
         levels = threshold, highest_fitted(gain, noise, flux)
         state.trails.add(
@@ -129,12 +132,12 @@ class DarkPass:
         state.saturation = min(state.saturation, batch.saturation)
 
     def merge(self, state: DarkSums, other: DarkSums) -> DarkSums:
-        """The sums of both."""
+        """Add ``other`` to ``state``, and return it."""
         state.merge(other)
         return state
 
     def finish(self, state: DarkSums) -> DarkSums:
-        """The sums are the result."""
+        """Return the sums unchanged."""
         return state
 
     def _hide_hits(self, batch: Batch) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A model from darks."""
+"""Calibrate a camera model from darks."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ from .pilot import PILOT_SAMPLES, darkest_frames, read_pilot
 from .refinement import Refinement
 from .unmultiplied import calibrate_unmultiplied, warn_of_assumption
 
+# The model is refined on the first frames at most this many times, if it does not settle sooner.
 _MOST_ROUNDS = 7
 
 
@@ -159,6 +160,7 @@ def calibrate_gain(
 
 
 def _roles(shape: tuple[int, int], mask: Any, region: Any, overscan: Any) -> np.ndarray:
+    """Return each pixel's role: `FITTED` in the histogram, used for `BIAS_ONLY`, or `UNUSED`."""
     roles = np.full(shape, BIAS_ONLY, np.uint8)
     roles[parse_section(region, shape, "region")] = FITTED
     if overscan is not None and region is None:

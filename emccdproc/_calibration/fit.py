@@ -1,4 +1,9 @@
-"""The fit of a detector to a histogram: the simplest family that the data allow."""
+"""Fit a detector to a histogram of darks, with the simplest family of models that fits.
+
+A *family* is one assumption on the shape of the read noise (`Peak`), with or without hot pixels. A
+richer family must lower chi-squared by more than its *penalty* to be chosen. The *trust* of a bin
+is its weight in the fit, which is below 1 where no family fits to within the Poisson noise.
+"""
 
 from __future__ import annotations
 
@@ -24,21 +29,24 @@ from .likelihood import (
     Peak,
 )
 from .scoring import Solution, maximise
-from .serial_cic import Posterior, marginalise, serial_cic_price, unmarginalised
+from .serial_cic import Posterior, marginalise, serial_cic_penalty, unmarginalised
 
 NAMES = ("bias", "read_noise", "response", "dark_charge", "serial_cic")
 
-# The fall in chi-squared that admits hot pixels: if several frames show that there are some, if one
-# frame cannot tell, and if they show none. Chance gives the second to one histogram in a hundred.
-_HOT_PIXELS_DEMANDED = {True: 0.0, None: 7.0, False: 25.0}
-# The same for each freer peak. Chance gives each step about once in a thousand.
-_PEAK_DEMANDED = {Peak.GAUSSIAN: 0.0, Peak.SYMMETRIC: 24.0, Peak.FREE: 52.0}
+# The penalty for hot pixels: where several frames show that there are some (True), where a single
+# frame cannot tell (None), and where the frames show none (False). One histogram in a hundred
+# passes the second by chance.
+_HOT_PIXEL_PENALTY = {True: 0.0, None: 7.0, False: 25.0}
+# The penalty for each shape of the read noise. About one histogram in a thousand passes each step
+# by chance.
+_PEAK_PENALTY = {Peak.GAUSSIAN: 0.0, Peak.SYMMETRIC: 24.0, Peak.FREE: 52.0}
 # The mean of an exponential prior on the share of hot pixels.
 _TYPICAL_HOT_SHARE = 0.001
 # A fit that comes this near to the best in chi-squared counts in the errors.
 _IN_DOUBT = 5.0
 # A misfit is taken as real if chance gives it less often than this.
 _MISFIT_CHANCE = 0.002
+# The read-noise peak is taken to end, and the tail to start, this many sigmas above the bias.
 _PEAK_SIGMAS = 5.0
 # The relative error of each bin of a rough fit.
 _ROUGH_ERROR = 0.02
@@ -89,7 +97,7 @@ class Fit:
 
     @property
     def chi2(self) -> float:
-        """The misfit by Poisson noise alone, whatever trust the bins were given."""
+        """Chi-squared against Poisson noise alone, whatever weights the bins had in the fit."""
         return _chi2(self._solution)[0]
 
     @property
@@ -98,90 +106,94 @@ class Fit:
         return _chi2(self._solution)[1]
 
     def columns(self) -> dict[str, np.ndarray]:
-        """The histogram, the fit, and the fit's parts by what a sample holds."""
+        """Return the histogram, the fit, and the fit's components as columns of a table."""
         edges, counts = self.data.edges - self.offset, self.data.counts.astype(float)
         parts = self._solution.model.parts(self._solution.x)
         return {"low": edges[:-1], "high": edges[1:], "counts": counts, **parts}
 
 
 def rough_fit(data: Binned, start: Detector, flux: float) -> Fit:
-    """A quick `fit_histogram` for samples whose bias and smear are yet to be measured."""
-    # Such samples misfit every family, so only a great improvement admits a richer peak.
-    # Hot pixels are never admitted: the high gain that they then cause does the next round no harm.
+    """Return a quick fit to samples whose bias map and smear are yet to be measured."""
+    # No family fits such samples well, so a richer peak must improve the fit greatly to be chosen.
+    # Hot pixels are not fitted. The gain then comes out high, which does no harm in the next round.
     trust = 1 / (1 + _ROUGH_ERROR**2 * data.counts)
-    best = _families(data, start, _Prices(math.inf, flux), trust)[0]
+    best = _fit_families(data, start, _Penalties(math.inf, flux), trust)[0]
     return Fit(unmarginalised(best))
 
 
 def fit_histogram(data: Binned, start: Detector, flux: float, faint_hot: float | None) -> Fit:
-    """Fit from near ``start``, whose ``noise`` is the width of the peak.
+    """Return the best fit near ``start``, whose ``noise`` is the width of the read-noise peak.
 
-    Hot pixels, and read noise that is not Gaussian, are admitted only if the data demand them, as
-    each costs precision. ``faint_hot`` is as `faint_hot_share` gives it. What no family fits
-    lowers the trust in that part of the histogram.
+    Hot pixels, and read noise that is not Gaussian, are fitted only if the data require them, as
+    each costs precision. ``faint_hot`` is the result of `faint_hot_share`. A part of the histogram
+    that no family fits gets a lower weight.
     """
     known_hot = None if faint_hot is None else faint_hot > 0
-    prices = _Prices(_HOT_PIXELS_DEMANDED[known_hot], flux, faint_hot or 0.0)
-    fits = _families(data, start, prices, np.ones(data.counts.size))
+    penalties = _Penalties(_HOT_PIXEL_PENALTY[known_hot], flux, faint_hot or 0.0)
+    fits = _fit_families(data, start, penalties, np.ones(data.counts.size))
     if _misfits(*_chi2(best := fits[0])):
         for _ in range(2):
             best = maximise(best.model, best.x, _trust(best))
-        fits = _families(data, start, prices, _trust(best))
+        fits = _fit_families(data, start, penalties, _trust(best))
     # If it is in doubt whether there are hot pixels, the errors allow for both answers.
-    peak, limit = fits[0].model.peak, prices.score(fits[0]) + _IN_DOUBT
-    rivals = [fit for fit in fits if fit.model.peak == peak and prices.score(fit) < limit]
-    return Fit(marginalise([(fit, prices.of_fit(fit)) for fit in rivals]))
+    peak, limit = fits[0].model.peak, penalties.score(fits[0]) + _IN_DOUBT
+    rivals = [fit for fit in fits if fit.model.peak == peak and penalties.score(fit) < limit]
+    return Fit(marginalise([(fit, penalties.of_fit(fit)) for fit in rivals]))
 
 
 @dataclass(frozen=True)
-class _Prices:
-    """The fall in chi-squared that a fit must bring over the plainest, in darks of this flux."""
+class _Penalties:
+    """The amounts by which a fit must lower chi-squared below the simplest fit's to be chosen."""
 
     hot_pixels: float
     flux: float
     faint_hot: float = 0.0
 
     def of_family(self, peak: Peak, hot: bool) -> float:
-        return _PEAK_DEMANDED[peak] + (self.hot_pixels if hot else 0)
+        return _PEAK_PENALTY[peak] + (self.hot_pixels if hot else 0)
 
     def of_fit(self, fit: Solution) -> float:
-        """Many hot pixels cost more: they could stand in for the electrons of a higher gain."""
+        """Return a fit's penalty, which grows with its hot pixels as they can mimic electrons."""
         typical = _TYPICAL_HOT_SHARE * (1 + self.flux / HOT_SCALE_FLUX) + self.faint_hot
-        price = self.of_family(fit.model.peak, fit.model.hot)
-        return price + 2 * fit.model.hot_share(fit.x) / typical
+        penalty = self.of_family(fit.model.peak, fit.model.hot)
+        return penalty + 2 * fit.model.hot_share(fit.x) / typical
 
     def score(self, fit: Solution) -> float:
-        """What ranks the fits: lower is better."""
-        return fit.cost + self.of_fit(fit) + serial_cic_price(fit)
+        """Return the penalised cost by which fits are ranked; lower is better."""
+        return fit.cost + self.of_fit(fit) + serial_cic_penalty(fit)
 
 
-def _families(data: Binned, start: Detector, prices: _Prices, trust: np.ndarray) -> list[Solution]:
-    """The fits of all families that could win, the best first."""
-    plain = _gaussian_fit(data, start, prices.flux, trust)
+def _fit_families(
+    data: Binned, start: Detector, penalties: _Penalties, trust: np.ndarray
+) -> list[Solution]:
+    """Return the fits of all families that could have the best score, with the best first."""
+    plain = _gaussian_fit(data, start, penalties.flux, trust)
     fits = [plain]
     for peak, hot in list(itertools.product(Peak, (False, True)))[1:]:
-        best = min(fits, key=prices.score)
-        # No family can take up more than part of the Poisson noise, so most need not be tried.
-        if prices.score(best) < prices.of_family(peak, hot) + _chi2(best)[1] / 3:
+        best = min(fits, key=penalties.score)
+        # Skip a family that could win only by lowering chi-squared to under a third of the degrees
+        # of freedom.
+        if penalties.score(best) < penalties.of_family(peak, hot) + _chi2(best)[1] / 3:
             continue
-        # A family that fits badly may have bent the gain far out of shape.
+        # The gain of a poor fit may be far off, so only a sound fit is used as the next start.
         sound = not _misfits(best.deviance / 3, _chi2(best)[1])
         near = best.model.detector(best.x) if sound else start
         near = replace(near, noise=float(plain.x[NOISE]), serial_cic=0.0, noise_shape=GAUSSIAN)
         model = HistogramModel(
-            data, near, best.x[EVENTS] if sound else prices.flux, peak, hot, prices.faint_hot
+            data, near, best.x[EVENTS] if sound else penalties.flux, peak, hot, penalties.faint_hot
         )
         x = model.first.copy()
         if sound:
             x[[OFFSET, SERIAL_SHARE]] = best.x[[OFFSET, SERIAL_SHARE]]
-            # One linear step shows about how far a family can go, unless its maximum lies apart.
+            # One linear step predicts the score that this family can reach, unless it has a
+            # separate maximum of the likelihood.
             here = Solution.at(model, x, model.free, trust)
-            hoped = here.cost - 1.2 * here.step(damping=0.3)[1] + prices.of_family(peak, hot)
+            hoped = here.cost - 1.2 * here.step(damping=0.3)[1] + penalties.of_family(peak, hot)
             cheap = (
-                hot and peak == best.model.peak and prices.hot_pixels < _HOT_PIXELS_DEMANDED[False]
+                hot and peak == best.model.peak and penalties.hot_pixels < _HOT_PIXEL_PENALTY[False]
             )
-            apart = cheap and serial_cic_price(best) > _IN_DOUBT / 2
-            if hoped > prices.score(best) + _IN_DOUBT and not apart:
+            apart = cheap and serial_cic_penalty(best) > _IN_DOUBT / 2
+            if hoped > penalties.score(best) + _IN_DOUBT and not apart:
                 continue
         if hot:
             # Hot pixels with a low gain look like serial CIC with a high one: try the first.
@@ -189,13 +201,13 @@ def _families(data: Binned, start: Detector, prices: _Prices, trust: np.ndarray)
             x = maximise(model, x, trust, hold_serial_share=True).x
             model = model.with_faint_hot_pixels_like(x)
         fit = maximise(model, x, trust)
-        if not (hot and _stands_in_for_electrons(fit, best)):
+        if not (hot and _mimics_electrons(fit, best)):
             fits.append(fit)
-    return sorted(fits, key=prices.score)
+    return sorted(fits, key=penalties.score)
 
 
-def _stands_in_for_electrons(hot: Solution, other: Solution) -> bool:
-    """Whether a fit's hot pixels are just the other's electrons, cut into several smaller ones."""
+def _mimics_electrons(hot: Solution, other: Solution) -> bool:
+    """Return whether a fit's hot pixels only split the other fit's electrons into smaller ones."""
     if hot.x[GAIN] < hot.x[NOISE] < other.x[GAIN]:
         return True
     many = hot.model.hot_share(hot.x) > max(hot.x[EVENTS] / 3, 4 * _TYPICAL_HOT_SHARE)
@@ -203,7 +215,10 @@ def _stands_in_for_electrons(hot: Solution, other: Solution) -> bool:
 
 
 def _gaussian_fit(data: Binned, start: Detector, flux: float, trust: np.ndarray) -> Solution:
-    """The plainest fit, from a second start in the tail if the first is poor or finds no tail."""
+    """Return the fit with Gaussian read noise and no hot pixels.
+
+    If it is poor or finds no tail, a second start is tried, with the gain taken from the tail.
+    """
 
     def from_start(detector: Detector, flux: float) -> Solution:
         model = HistogramModel(data, detector, flux, Peak.GAUSSIAN, hot=False)
@@ -220,11 +235,12 @@ def _gaussian_fit(data: Binned, start: Detector, flux: float, trust: np.ndarray)
 
 
 def _filled(solution: Solution) -> np.ndarray:
-    """The bins with enough counts for their residuals to be nearly normal."""
+    """Return a mask of the bins with enough counts for their residuals to be nearly normal."""
     return np.maximum(solution.expected, solution.model.data.counts / 3) > 3
 
 
 def _chi2(solution: Solution) -> tuple[float, int]:
+    """Return chi-squared over the well-filled bins, and its degrees of freedom."""
     filled = _filled(solution)
     dof = np.count_nonzero(filled) - np.count_nonzero(solution.active)
     return float(np.sum(solution.residuals[filled] ** 2)), max(int(dof), 1)
@@ -235,7 +251,7 @@ def _misfits(chi2: float, dof: float) -> bool:
 
 
 def _trust(solution: Solution) -> np.ndarray:
-    """Weights under which the fit's residuals are no more than noise.
+    """Return weights for the bins that bring the fit's reduced chi-squared down to 1.
 
     The peak and the tail each get a relative error of the model, on top of their Poisson noise.
     Uneven codes then blur the peak, which has the most counts, and leave the tail its full weight.

@@ -1,4 +1,4 @@
-"""The mean and variance of one illumination, and whether its light was steady."""
+"""Measure the mean and variance of flats at one illumination, and check that it was steady."""
 
 from __future__ import annotations
 
@@ -13,15 +13,20 @@ from .._io import FrameStream, RawBatch
 from .._pipeline import Driver
 
 _BATCH_SAMPLES = 1 << 21
+# A difference between two frames of more than this many sigmas is taken for a cosmic ray.
 _OUTLIER_SIGMAS = 12.0
+# A variance is measured only if it has at least this many degrees of freedom.
 _LEAST_DOF = 100
 # Correlations between the noise of neighbours are measured at these distances along x and y.
 _LAGS = (1, 2, 3, 8)
-# A correlation along one axis that counts as smear. Along both, or far along one, it is light that
-# varies: the variance is then too high by at least that share. These draw a warning and a refusal.
+# Adjacent pixels that correlate by more than this along one axis show smear.
 _SMEAR_CORRELATION = 0.02
+# A correlation along both axes shows light that varies, and the variance is then too high by at
+# least that share. The first value draws a warning, and the second a refusal. The third is the
+# correlation at the longest lag along one axis at which the flats are refused.
 _DOUBTFUL_CORRELATION, _REFUSED_CORRELATION, _REFUSED_BANDS = 0.01, 0.04, 0.2
-# The brightest pixels, by share, whose variance is compared with that of the fainter half.
+# The flats are refused if variance over mean in this brightest share of the pixels exceeds that in
+# the fainter half by this factor.
 _BRIGHT_SHARE, _REFUSED_EXCESS = 0.03, 1.3
 
 
@@ -51,7 +56,7 @@ class FlatReader:
         return 2 * max(1, _BATCH_SAMPLES // 2 // self.hidden.size)
 
     def prepare(self, raw: RawBatch) -> tuple[np.ndarray, int]:
-        """The samples, and how many of them are saturated."""
+        """Return the samples of a batch, and the number of them that are saturated."""
         chunk = raw.chunk
         hidden = self.hidden if chunk.mask is None else self.hidden | chunk.mask
         ceiling = min(chunk.ceiling, 65535) if chunk.data.dtype == np.uint16 else chunk.ceiling
@@ -73,11 +78,11 @@ class FlatSums:
         self.moments = np.zeros((3, 4))
         #: By axis (x, y) and lag: the number of neighbours, their noise's product, and its square.
         self.neighbours = np.zeros((2, len(_LAGS), 3))
-        #: The flickers that were fitted, and the saturated samples.
+        #: The number of pairs to which a flicker of the lamp was fitted, and of saturated samples.
         self.tallies = np.zeros(2)
 
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """All the sums."""
+        """Return all the arrays of sums."""
         return self.counts, self.totals, self.moments, self.neighbours, self.tallies
 
     def add_pairs(self, first: np.ndarray, second: np.ndarray) -> None:
@@ -115,14 +120,14 @@ class FlatSums:
         return float(self.moments[0, 0] - self.tallies[0])
 
     def level(self, name: str) -> Level:
-        """The mean and the variance."""
+        """Return the mean and the variance as a point of the photon transfer curve."""
         n, signal, squares, fourths = self.moments[0]
         error = math.sqrt(max(fourths - squares**2 / n, 0)) / self.dof
         saturated = bool(self.tallies[1] > 1e-4 * self.counts.sum())
         return Level(name, signal / n, squares / self.dof, error, saturated)
 
     def correlations(self) -> np.ndarray:
-        """The neighbours' correlation by axis and lag, or 0 where chance could give it."""
+        """Return the neighbours' correlation by axis and lag, or 0 where not significant."""
         n, variance = self.moments[0, 0], max(self.moments[0, 2] / self.dof, 1e-300)
         counts, products, squares = np.moveaxis(self.neighbours, -1, 0)
         scale = np.maximum(counts, 1) * variance
@@ -138,7 +143,7 @@ class FlatPass:
     preprocessor: FlatReader
 
     def empty(self) -> FlatSums:
-        """The sums of no frames."""
+        """Return the sums of no frames."""
         return FlatSums(self.preprocessor.hidden.shape)
 
     def add(self, state: FlatSums, batch: tuple[np.ndarray, int]) -> None:
@@ -150,18 +155,18 @@ class FlatPass:
         state.add_pairs(samples[: len(samples) - 1 : 2], samples[1::2])
 
     def merge(self, state: FlatSums, other: FlatSums) -> FlatSums:
-        """The sums of both."""
+        """Add ``other`` to ``state``, and return it."""
         for ours, theirs in zip(state.arrays(), other.arrays(), strict=True):
             ours += theirs
         return state
 
     def finish(self, state: FlatSums) -> FlatSums:
-        """The sums are the result."""
+        """Return the sums unchanged."""
         return state
 
 
 def measure_unlit(stream: FrameStream, reader: FlatReader) -> tuple[np.ndarray, Level]:
-    """The mean image of unlit frames, and their level. One frame leaves its variance NaN."""
+    """Return the mean image of unlit frames, and their level. Its variance is NaN for one frame."""
     sums = Driver().run(FlatPass(reader), stream)
     if not sums.counts.any():
         raise CalibrationError(f"{stream.name} has no pixel that is not masked.")
@@ -174,7 +179,7 @@ def measure_unlit(stream: FrameStream, reader: FlatReader) -> tuple[np.ndarray, 
 
 
 def measure_flat(stream: FrameStream, reader: FlatReader) -> Level:
-    """The level of a flat, with the variance that smear moves into neighbours put back."""
+    """Return a flat's mean and variance, corrected for the variance that smear removes."""
     sums = Driver().run(FlatPass(reader), stream)
     if sums.dof < _LEAST_DOF:
         raise CalibrationError(

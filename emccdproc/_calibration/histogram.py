@@ -14,10 +14,10 @@ LOWEST_SIGMAS = 12
 
 
 def highest_fitted(gain: float, noise: float, flux: float) -> float:
-    """The top of the fitted range, in adu.
+    """Return the top of the fitted range, in adu.
 
-    It lies below the height from which one sample is enough to have its pixel left out as bright
-    or hit, since that choice cuts the histogram off.
+    A very high sample gets its pixel left out, as bright or as hit by a cosmic ray, which truncates
+    the histogram. The fitted range ends below that height.
     """
     return (flux + 4 * math.sqrt(2 * flux) + 11) * gain + 5 * noise + 2
 
@@ -32,7 +32,7 @@ class Histogram:
 
     @classmethod
     def empty(cls, gain: float, noise: float, flux: float, code_step: int) -> Histogram:
-        """With room for all that such a camera gives, even if its gain is twice as high."""
+        """Return an empty histogram with room for this camera's samples, even at twice its gain."""
         low = -math.ceil(LOWEST_SIGMAS * noise / code_step + 2)
         high = min(2.5 * highest_fitted(gain, noise, flux) / code_step + 2, 2**17)
         return cls(low, code_step, np.zeros(math.ceil(high - low) * PHASES, np.int64))
@@ -49,7 +49,7 @@ class Histogram:
         self.counts[:] += np.bincount(bins, minlength=self.counts.size)
 
     def binned(self, noise: float, gain: float, top: float) -> Binned:
-        """Bins up to ``top`` adu that resolve the peak, and widen away from it."""
+        """Return coarser bins up to ``top`` adu, which resolve the peak and widen away from it."""
         noise, gain, top = (adu / self.code_step for adu in (noise, gain, top))
         # Widths are multiples of a power of two, so that the edges lie on the fit's own grid.
         unit = 2 ** max(math.floor(math.log2(noise / 5)), 0)

@@ -1,4 +1,4 @@
-"""What the user knows of the camera, which every model of a calibration is given."""
+"""The camera parameters that the user gives, which go into every model of a calibration."""
 
 from __future__ import annotations
 
@@ -16,7 +16,8 @@ from .._io import FrameStream
 from .._io.traits import OF_DARKS, select
 from .._units import number
 
-# Far beyond any camera's, in electrons per adu. Outside them a fit only wanders.
+# The allowed conversion gains, in electrons per adu. The range is far wider than that of real
+# cameras, and outside it the fit does not converge.
 _CONVERSION_GAINS = 1e-3, 1e4
 
 
@@ -68,7 +69,7 @@ class KnownParameters:
         )
 
     def model(self, response: float, read_noise: Any, **more: Any) -> EMGainModel:
-        """A model with these parameters. No register gives less than one electron for one."""
+        """Return a model with these parameters, whose response implies an EM gain of at least 1."""
         if self.multiplies is False:
             gains: dict[str, Any] = {"em_gain": 1, "response": response}
         else:
@@ -87,7 +88,7 @@ class KnownParameters:
         )
 
     def with_em_gain(self, by_name: dict[str, Any]) -> dict[str, Any]:
-        """Errors or intervals, with the response's turned into the EM gain's if that is known."""
+        """Return errors or intervals by name, adding the EM gain's if it can be derived."""
         if self.conversion_gain is None:
             return by_name
         if self.multiplies is False:  # it is then the conversion gain that has the error
@@ -96,6 +97,7 @@ class KnownParameters:
 
 
 def _multiplies(stream: FrameStream, nominal_gain: float | None) -> bool | None:
+    """Return whether the EM gain was on, or `None` if neither header nor user says."""
     port, setting = stream.settings.port, stream.settings.gain_setting
     if port == "conventional":
         return False
@@ -107,7 +109,7 @@ def _multiplies(stream: FrameStream, nominal_gain: float | None) -> bool | None:
 
 
 def settings_of(stream: FrameStream) -> dict[str, Any]:
-    """The camera settings that frames must share to be counted with a model of this stream."""
+    """Return the camera settings that frames must share to be counted with this stream's model."""
     settings = stream.settings
     exposure = "mixed" if stream.mixed_exposures else settings.exposure
     known = {"exposure": exposure, **settings.mode}

@@ -26,29 +26,32 @@ from .._detector.noise import NoiseShape
 from .._detector.physics import Detector
 from .histogram import Binned
 
-#: The first parameters. The weights of the noise's shapes follow, and then those of hot pixels.
-#: Flux and serial CIC are fitted as the events that they put into the tail together, and the share
-#: of those that is serial: the likelihood has one maximum at each share, but two at some amounts.
+#: The indices of the first parameters. The weights of the noise's shapes follow, and then those of
+#: hot pixels. Flux and serial CIC are fitted as EVENTS, the rate of events that both put into the
+#: tail, and SERIAL_SHARE, the share of those that is serial. The likelihood has a single maximum at
+#: a fixed share, whereas it can have two at a fixed amount of serial CIC.
 OFFSET, NOISE, GAIN, EVENTS, SERIAL_SHARE, FIRST_WEIGHT = range(6)
-#: Serial events that count as one electron: about the logarithm of the EM gain, as only those born
-#: in the register's first factor of e grow nearly as large.
+#: This many serial events count as one electron in EVENTS. It is about the logarithm of the EM
+#: gain, because only events born before the register has amplified by e grow nearly as large.
 SERIAL_PER_ELECTRON = 6.0
 #: The least read noise that is fitted, in codes. Rounding hides any less.
 LEAST_NOISE = 0.12
+# The upper bound of the fitted flux, in electrons per pixel per frame.
 _MOST_FLUX = 8.0
 
 # Electrons that hot pixels hold beyond the others. Any spread of rates is close to a sum of these;
 # rates below the first cannot be told from a higher gain in a histogram.
 _HOT_ELECTRONS = np.array([1.0, 2.0, 4.0, 7.0, 12.0])
-# The prior on each one's share of the pixels, as a sigma. It is tight only for the faintest, whose
-# samples would otherwise stand in for the dark charge. It widens with the flux, in units of the
-# last figure, as uneven light then acts like hot pixels.
+# The sigma of the prior on the share of pixels with each of those charges. It is tight only for the
+# faintest, which could otherwise mimic the dark charge. It is multiplied by 1 + flux /
+# HOT_SCALE_FLUX, because uneven light acts like hot pixels.
 _HOT_SCALE, HOT_SCALE_FLUX = np.array([0.0003, 0.0012, 0.003, 0.01, 0.02]), 0.03
 # The same prior once a fit has shown how many hot pixels there are, in units of their share.
 _FAINT_OVER_ALL = np.array([0.5, 1.0, np.inf, np.inf, np.inf])
 # A weak prior on serial CIC, as a sigma. It only keeps the fit's steps finite.
 _SERIAL_SCALE = 0.5
-# In units of the peak's width: Gaussians for the wings, and narrow ones that tile the peak itself.
+# The read noise is a sum of Gaussians, given here in units of the peak's width: wide ones for the
+# wings, and a row of narrow ones ("tiles") that shape the peak itself.
 _WING_WIDTHS = (1.5, 2.2, 3.3, 5.0, 7.5)
 _TILE_WIDTH, _TILE_CENTRES = 0.4, np.arange(0.5, 4.6, 0.5)
 # Copies of the peak further out, as a bias that jumps gives. They stay below half the gain, so that
@@ -67,7 +70,7 @@ class Peak(enum.IntEnum):
 
 
 def _noise_shapes(peak: Peak, gain_over_noise: float) -> list[list[tuple[float, float]]]:
-    """The shapes whose weights are fitted, each as the centres and widths of equal Gaussians."""
+    """Return the shapes whose weights are fitted, as lists of Gaussians' (centre, width)."""
     shapes = [[(0.0, 1.0)]]
     if peak != Peak.GAUSSIAN:
         shapes += [[(0.0, width)] for width in (*_WING_WIDTHS, _TILE_WIDTH)]
@@ -79,14 +82,17 @@ def _noise_shapes(peak: Peak, gain_over_noise: float) -> list[list[tuple[float, 
 
 
 def _rates(x: np.ndarray) -> tuple[float, float]:
-    """The flux and the serial CIC at these parameters."""
+    """Return the flux and the serial CIC at these parameters."""
     events, share = x[[EVENTS, SERIAL_SHARE]].tolist()
     return events * (1 - share), events * share * SERIAL_PER_ELECTRON
 
 
 @lru_cache(maxsize=4)
 def _register_spline(em_gain: float, stages: int | None) -> interpolate.CubicSpline:
-    """E and S against frequency times gain, up to where single output electrons would show."""
+    """Return a spline of E and S against frequency times gain.
+
+    It ends at the frequency where single output electrons would be resolved.
+    """
     nodes = [0.0]
     while nodes[-1] < math.pi * em_gain if stages else nodes[-1] < 1e6:
         longest = 0.05 * em_gain if stages else math.inf
@@ -110,7 +116,9 @@ class HistogramModel:
         hot: bool,
         faint_hot: float = 0,
     ) -> None:
-        self._most_pull = np.append(1 / max(faint_hot, 1e-12), np.full(_HOT_SCALE.size - 1, np.inf))
+        self._most_prior_weight = np.append(
+            1 / max(faint_hot, 1e-12), np.full(_HOT_SCALE.size - 1, np.inf)
+        )
         self.data, self.peak, self.hot, self._start = data, peak, hot, start
         self._shapes = _noise_shapes(peak, start.gain / max(start.noise, 1e-9))
         self._weights = slice(FIRST_WEIGHT, FIRST_WEIGHT + len(self._shapes))
@@ -130,11 +138,11 @@ class HistogramModel:
         self.free[[NOISE, OFFSET]] = peak == Peak.GAUSSIAN, peak != Peak.FREE
 
         #: One over the sigma of each parameter's prior about zero; 0 if it has none.
-        self.pull = np.zeros(self._hot.stop)
-        self.pull[SERIAL_SHARE] = 0.5 + events * SERIAL_PER_ELECTRON / _SERIAL_SCALE
+        self.prior_weight = np.zeros(self._hot.stop)
+        self.prior_weight[SERIAL_SHARE] = 0.5 + events * SERIAL_PER_ELECTRON / _SERIAL_SCALE
         if hot:
             scales = _HOT_SCALE * (1 + flux / HOT_SCALE_FLUX)
-            self.pull[self._hot] = np.minimum(1 / scales, self._most_pull)
+            self.prior_weight[self._hot] = np.minimum(1 / scales, self._most_prior_weight)
 
         narrowest = least_noise if peak == Peak.GAUSSIAN else _TILE_WIDTH * noise
         cell = data.unit / 2 ** max(math.ceil(math.log2(data.unit / (narrowest / 2))), 0)
@@ -157,7 +165,7 @@ class HistogramModel:
         return np.array([NoiseShape(parts).spectrum(self._k * noise) for parts in mixtures])
 
     def predict(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The expected counts at these parameters, and their derivatives, (bins, parameters)."""
+        """Return the expected counts at ``x``, and their derivatives as (bins, parameters)."""
         k, (offset, noise, gain, _, share) = self._k, x[:FIRST_WEIGHT]
         flux, serial_cic = _rates(x)
         spline = _register_spline(self._start.em_gain, self._start.stages)
@@ -188,7 +196,7 @@ class HistogramModel:
         return np.maximum(np.sum(slopes[:, self._weights] * x[self._weights], axis=1), 0), slopes
 
     def _components(self, x: np.ndarray) -> np.ndarray:
-        """The read noise's Gaussians, as weight, centre and width in adu."""
+        """Return the read noise's Gaussians, as rows of weight, centre and width in adu."""
         return np.array(
             [
                 (weight / len(shape), x[OFFSET] + centre * x[NOISE], width * x[NOISE])
@@ -198,14 +206,14 @@ class HistogramModel:
         )
 
     def physical(self, x: np.ndarray) -> np.ndarray:
-        """The read noise's mean and rms, the gain, the flux and the serial CIC."""
+        """Return the offset, the rms read noise, the gain, the flux and the serial CIC at ``x``."""
         weights, centres, widths = self._components(x).T
         mean = np.average(centres, weights=weights)
         variance = np.average((centres - mean) ** 2 + widths**2, weights=weights)
         return np.array([mean, math.sqrt(variance), x[GAIN], *_rates(x)])
 
     def detector(self, x: np.ndarray) -> Detector:
-        """The detector at these parameters."""
+        """Return the detector at these parameters."""
         _, noise, gain, _, serial_cic = self.physical(x).tolist()
         shape = NoiseShape.standardised(self._components(x))
         return replace(
@@ -213,19 +221,21 @@ class HistogramModel:
         )
 
     def hot_share(self, x: np.ndarray) -> float:
-        """The share of the samples that come from hot pixels."""
+        """Return the share of the samples that come from hot pixels."""
         return float(x[self._hot].sum() / (1 + x[self._hot].sum()))
 
     def with_faint_hot_pixels_like(self, x: np.ndarray) -> HistogramModel:
-        """A copy whose prior holds faint hot pixels to a part of all those that a fit has found."""
+        """Return a copy whose prior limits faint hot pixels by the share of hot ones at ``x``."""
         tighter = copy.copy(self)
-        tighter.pull = self.pull.copy()
+        tighter.prior_weight = self.prior_weight.copy()
         scales = _FAINT_OVER_ALL * (self.hot_share(x) + 0.1 * _HOT_SCALE[0])
-        tighter.pull[self._hot] = np.clip(1 / scales, self.pull[self._hot], self._most_pull)
+        tighter.prior_weight[self._hot] = np.clip(
+            1 / scales, self.prior_weight[self._hot], self._most_prior_weight
+        )
         return tighter
 
     def parts(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """The expected counts of samples by what they hold."""
+        """Return the expected counts: in all, and for empty, serial, electron and hot samples."""
         flux, serial_cic = _rates(x)
         even, unlit, empty = np.tile(x * (np.arange(x.size) < self._hot.start), (3, 1))
         unlit[[EVENTS, SERIAL_SHARE]], empty[EVENTS] = (serial_cic / SERIAL_PER_ELECTRON, 1), 0

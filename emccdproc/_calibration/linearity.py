@@ -25,7 +25,7 @@ _FEWEST_EXPOSURES = 4
 _LEAST_ERROR = 2e-4
 # A flat of which a greater share is saturated is left out.
 _MOST_SATURATED = 1e-3
-# So is one whose signal has risen by less than this share of what its exposure promised.
+# So is one whose signal rose by less than this share of the rise expected from its exposure.
 _LEAST_RISE = 0.5
 # Flats of the same exposure that disagree by more than this share show that the lamp changed.
 _MOST_LAMP_CHANGE = 0.005
@@ -170,7 +170,7 @@ class _FlatReducer:
 
 
 def _unsaturated(flats: list[_Flat]) -> list[_Flat]:
-    """The flats in order of exposure, up to the first that saturates."""
+    """Return the flats in order of exposure, up to the first that saturates."""
     kept: list[_Flat] = []
     for flat in sorted(flats, key=lambda flat: flat.exposure):
         # Samples also pile up in the top bin at a saturation that the model does not name.
@@ -199,7 +199,7 @@ def _unsaturated(flats: list[_Flat]) -> list[_Flat]:
 
 
 def _lamp_error(times: np.ndarray, means: np.ndarray, errors: np.ndarray) -> float:
-    """The share by which the lamp changed between flats of the same exposure."""
+    """Return the relative change of the lamp between flats of one exposure, and warn if large."""
     _, group, sizes = np.unique(times, return_inverse=True, return_counts=True)
     usual = (np.bincount(group, means) / sizes)[group]
     repeated = sizes[group] > 1
@@ -216,7 +216,7 @@ def _lamp_error(times: np.ndarray, means: np.ndarray, errors: np.ndarray) -> flo
 
 
 def _check_offset(faintest: _Flat, offset: float, dark: float) -> None:
-    """Warn if the signal at no exposure is not the dark's, and no flat is near enough to tell."""
+    """Warn if the fitted signal at zero exposure is not the dark's, and no flat checks it."""
     light, excess = faintest.mean - offset, offset - dark
     if max(_MOST_OFFSET * light, 5 * faintest.error) < abs(excess) < 2 * light:
         warn(
@@ -228,7 +228,12 @@ def _check_offset(faintest: _Flat, offset: float, dark: float) -> None:
 
 
 def _fit(flats: list[_Flat], dark: float) -> NonLinearity:
-    """Solve mean(s f(s)) = rate * exposure + offset for factors f, which are linear in between."""
+    """Return the smoothest table f for which mean(s f(s)) = rate * exposure + offset.
+
+    Here s is a sample in adu above the bias. The factor f is linear between knots at the flats'
+    mean levels. A penalty on its curvature is relaxed until chi-squared falls to the number of
+    flats.
+    """
     times, means, errors = np.array([(f.exposure, f.mean, f.error) for f in flats]).T
     errors = np.hypot(errors, _lamp_error(times, means, errors) * means)
     if means[-1] - means[0] < max(0.3 * means[-1], 50 * errors.max()):

@@ -1,4 +1,4 @@
-"""A model from flats, by the rise of their variance with their mean."""
+"""Calibrate a camera model from flats, by the rise of their variance with their mean."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def calibrate_photon_transfer(
     Raises
     ------
     EMCCDError
-        If the flats cannot give a gain: above all if their light varies, other than all together.
+        If the flats cannot give a gain: above all if parts of the field vary separately.
 
     Examples
     --------
@@ -120,7 +120,7 @@ def calibrate_photon_transfer(
 
 
 def _checked(stream: FrameStream, first: FrameStream) -> FrameStream:
-    """Illuminations may differ in their exposure, and in nothing else."""
+    """Return the stream, after checking that it differs from ``first`` only in exposure."""
     check_countable(stream)
     stream.settings = replace(stream.settings, exposure=None)
     check_alike(stream, first)
@@ -131,14 +131,14 @@ def _checked(stream: FrameStream, first: FrameStream) -> FrameStream:
 def _zero_level(
     bias: Any, first: FrameStream, reader: FlatReader
 ) -> tuple[np.ndarray, Level | None]:
-    """The bias in adu, and the point at zero light if there are frames to measure it on."""
+    """Return the bias in adu, and the point at zero light if ``bias`` is a set of frames."""
     if isinstance(bias, numbers.Real) or getattr(bias, "shape", None) == ():
         return np.array(number(bias, u.adu, "bias")), None
     return measure_unlit(_checked(open_frames(bias), first), reader)
 
 
 def _linear_part(levels: list[Level]) -> list[Level]:
-    """The levels in rising order, up to the first that saturates."""
+    """Return the levels in rising order, up to the first that saturates."""
     kept: list[Level] = []
     for level in sorted(levels, key=lambda level: level.mean):
         if level.saturated or (kept and level.variance + 5 * level.error < kept[-1].variance):
@@ -152,7 +152,7 @@ def _linear_part(levels: list[Level]) -> list[Level]:
 
 
 def _shows_no_gain(slope: float, error: float, known: KnownParameters) -> bool:
-    """Whether the camera has no multiplication, so that the slope is its response."""
+    """Return whether the camera has no multiplication, so that the slope is its response."""
     if known.conversion_gain is None or known.multiplies:
         return known.multiplies is False
     ratio = slope * known.conversion_gain
@@ -175,6 +175,10 @@ def _fit(
     first: FrameStream,
     note: str,
 ) -> EMGainModel:
+    """Fit a straight line to variance against mean, and return the model that it implies.
+
+    ``note`` is added to the messages that ask for unlit frames.
+    """
     points = levels if dark is None else [dark, *levels]
     mean, variance, error = (
         np.array([getattr(p, name) for p in points]) for name in ("mean", "variance", "error")

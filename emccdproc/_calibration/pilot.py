@@ -1,4 +1,4 @@
-"""The first darks, which are kept in memory, and the ones among them to make a first guess from."""
+"""Read the pilot, the first darks that are kept in memory, and choose some for a first guess."""
 
 from __future__ import annotations
 
@@ -13,11 +13,13 @@ from .._preprocess.selection import FrameSet
 
 #: The usable samples that are kept in memory, and refined on until the model has settled.
 PILOT_SAMPLES = 1 << 24
-#: Where most frames are blank, no more than so many times as many are read to find them.
+#: If most frames are blank, at most this many times PILOT_SAMPLES are read to find usable ones.
 _MOST_READ = 4
-#: A frame is judged by about so many pixels, and not at all if it has fewer than the second.
+#: A frame's roughness is measured on about the first number of pixels, and not at all if it has
+#: fewer than the second.
 _JUDGED_PIXELS, _FEWEST_PIXELS = 4096, 64
-#: A frame so many times as rough as the smoother ones is lit. Chance gives less in 64 pixels.
+#: A frame is taken to be lit if its roughness is this many times the lower quartile of all frames'.
+#: Chance does not give that much, even in 64 pixels.
 _MOST_ROUGHNESS = 1.6
 
 
@@ -55,9 +57,10 @@ def darkest_frames(pilot: list[RawBatch], excluded: FrameSet) -> RawBatch:
 
 
 def _roughness(raw: RawBatch, excluded: FrameSet) -> np.ndarray:
-    """Return each frame's mean root of the steps between pixels, which grows with its light.
+    """Return each frame's roughness: the mean square root of the differences of adjacent pixels.
 
-    It is 0 for a frame that is excluded, or in good part constant: blank, cut short or saturated.
+    It grows with the light in the frame.
+    It is 0 for a frame that is excluded, or largely constant: blank, cut short or saturated.
     """
     data, kept = raw.chunk.data.reshape(len(raw), -1), ~excluded.among(raw.start, len(raw))
     if data.shape[1] < _FEWEST_PIXELS:

@@ -1,4 +1,4 @@
-"""The state of a calibration, in which the fit, bias map, smear and pixels used improve in turn."""
+"""Calibrate in rounds, each of which improves the fit, bias map, smear and choice of pixels."""
 
 from __future__ import annotations
 
@@ -36,9 +36,11 @@ from .start import first_guess
 # Another round is made if the bias map moves by this much of the read noise, or if pixels with this
 # share of all events come into use or go out of it.
 _MAP_TOLERANCE, _PIXEL_TOLERANCE = 0.03, 0.003
-# The map is corrected only if its measure has at least this much of the slope that was expected.
+# The bias map is corrected only if the measured slope of `BiasScore` is at least this share of the
+# expected slope.
 _LEAST_SLOPE = 0.6
-# A tail below this gain over read noise is no evidence of electrons, unless the frames are lit.
+# A fitted gain below the first number times the read noise is no evidence of electrons, unless the
+# flux exceeds the second, in electrons per pixel per frame.
 _CLEAR_TAIL, _LIT_FLUX = 1.5, 0.3
 
 
@@ -52,7 +54,10 @@ class _Conditioning:
 
 
 class Refinement:
-    """Starts from one chunk. ``roles`` says what the user allows each pixel to be used for."""
+    """The state of a calibration between rounds, which starts from a first guess on ``chunk``.
+
+    ``roles`` says what the user allows each pixel to be used for.
+    """
 
     def __init__(
         self,
@@ -122,6 +127,7 @@ class Refinement:
         return self._rounds == 1 or changed
 
     def _reducer(self, bias: np.ndarray) -> DarkPass:
+        """Return the reducer for the next round, which subtracts this bias."""
         detector, flux, smear = self._fit.detector, self._fit.flux, self._next.smear
         if not _has_tail(self._fit):
             # Such electrons would pass for a shift of the bias, and leave the bias unmeasurable.
@@ -144,7 +150,7 @@ class Refinement:
     def _model(
         self, restored: Detector, flux: float, bias: np.ndarray, smear: SmearFit, **more: Any
     ) -> EMGainModel:
-        """The model whose samples, with their smear undone, are those of ``restored``."""
+        """Return the model whose samples, with their smear undone, are those of ``restored``."""
         rounding, shares = restored.rounding_variance, smear.smear.shares or (0.0,)
         variance = (restored.noise**2 + rounding) / smear.smear.noise_factor**2 - rounding
         return self._known.model(
@@ -163,7 +169,7 @@ class Refinement:
         )
 
     def _choose_pixels(self, sums: DarkSums) -> tuple[np.ndarray, bool]:
-        """The roles for the next round, and whether they change the histogram notably."""
+        """Return the pixels' roles for the next round, and whether the histogram will change."""
         bright = bright_pixels(sums, self._fit, self._allowed)
         roles = np.array([np.where(bright, UNUSED, self._allowed)] * 2, np.uint8)
         roles[suspect_pixels(sums, roles[0] == FITTED)] = BIAS_ONLY
@@ -176,7 +182,7 @@ class Refinement:
     def _map_bias(
         self, sums: DarkSums, score: BiasScore, roles: np.ndarray, bias: np.ndarray, scale: float
     ) -> tuple[BiasMapFit, bool]:
-        """The map for the next round, and whether it differs notably from ``bias``."""
+        """Return the bias map for the next round, and whether it differs notably from ``bias``."""
         mean, slope, variance = score.calibration(sums.histogram)
         if slope < _LEAST_SLOPE * score.slope:
             # The peak is not where the last fit put it. Correcting the map now would magnify noise.
@@ -197,7 +203,7 @@ class Refinement:
         return replace(new, bias=new.bias - level), changed
 
     def result(self) -> EMGainModel:
-        """The model of the last fit, with any warnings."""
+        """Return the model of the last fit, and warn of any doubts about it."""
         fit, bias_map, smear = self._fit, self._fitted.bias_map, self._next.smear
         check_fit(fit, self._headroom, self._stream.name, final=True)
         outliers = self._statistics.outliers
@@ -240,7 +246,7 @@ class Refinement:
 def _uncertainties(
     fit: Fit, model: EMGainModel, smear: SmearFit
 ) -> tuple[dict[str, float], dict[str, np.ndarray]]:
-    """The errors and intervals of a model's parameters, with what an error of its smear adds."""
+    """Return the errors and intervals of a model's parameters, including the smear's error."""
     errors, intervals = {}, {}
     spreads = np.column_stack([np.sqrt(np.diag(fit.posterior.covariance)), fit.posterior.margins])
     for name, spread in zip(NAMES, spreads, strict=True):
@@ -259,7 +265,11 @@ def _uncertainties(
 
 
 def _dither(model: EMGainModel, odd_step: float) -> float:
-    """The step between conditioned samples near the bias if it is not the code's, and else 0."""
+    """Return the width in adu of the uniform noise to add to corrected samples, or 0 for none.
+
+    It is the step between their values near the bias, if a correction or scaling has changed that
+    from the converter's step.
+    """
     smear, table = smear_of(model), model.nonlinearity
     if not (smear or odd_step) and table is None:
         return 0.0
@@ -271,13 +281,13 @@ def _dither(model: EMGainModel, odd_step: float) -> float:
 
 
 def _has_tail(fit: Fit) -> bool:
-    """Whether the fit's electrons are surely more than a way to skew its peak."""
+    """Return whether the fit shows real electrons, and not merely a skewed read-noise peak."""
     ratio = fit.detector.gain / fit.peak_width
     return ratio > _CLEAR_TAIL or (ratio > 0.8 and fit.flux > _LIT_FLUX)
 
 
 def _bias_offset(fit: Fit) -> float:
-    """The fit's offset; or with no tail the samples' mean, as tiny electrons mimic an offset."""
+    """Return the fit's offset, plus the mean charge if its electrons are too small to be real."""
     return fit.offset + (
         0 if fit.detector.gain > 0.8 * fit.peak_width else fit.flux * fit.detector.gain
     )

@@ -10,15 +10,16 @@ from scipy import optimize, special
 
 from .likelihood import FIRST_WEIGHT, GAIN, NOISE, SERIAL_SHARE, HistogramModel
 
-# Added to the counts and to their prediction, so that a few stray samples cannot rule the fit.
-# Below the peak, where no electron can put a sample, strays say nothing of the gain at all.
+# These are added to the counts and to their prediction, so that a few stray samples cannot dominate
+# the fit: the first to every bin, and the second, as a share of all samples, to the bins below the
+# bias. No electron can put a sample there, so strays there say nothing of the gain.
 _STRAY_COUNTS, _STRAY_SHARE_BELOW = 0.02, 2e-6
 # The fit ends when a step promises less than this fall of chi-squared, plus this share of it.
 _CONVERGED, _CONVERGED_SHARE, _MOST_STEPS = 0.02, 1e-3, 40
 
 
 def deviance_residuals(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """Residuals whose squares sum to twice the negative Poisson log-likelihood ratio."""
+    """Return residuals whose squares sum to twice the negative Poisson log-likelihood ratio."""
     expected = np.maximum(expected, 1e-9)
     return np.sign(counts - expected) * np.sqrt(2 * np.maximum(special.kl_div(counts, expected), 0))
 
@@ -59,13 +60,13 @@ class Solution:
         return float(np.sum(self.trust * self.residuals**2))
 
     @property
-    def _pull(self) -> np.ndarray:
-        return self.model.pull * self.free
+    def _prior_weight(self) -> np.ndarray:
+        return self.model.prior_weight * self.free
 
     @cached_property
     def cost(self) -> float:
-        """What is minimised: the deviance, and the priors of the free parameters."""
-        return self.deviance + float(np.sum((self.x * self._pull) ** 2))
+        """The quantity that is minimised: the deviance plus the priors of the free parameters."""
+        return self.deviance + float(np.sum((self.x * self._prior_weight) ** 2))
 
     @property
     def active(self) -> np.ndarray:
@@ -73,15 +74,15 @@ class Solution:
         return self.free & ((self.x > 0) | (np.arange(self.x.size) < FIRST_WEIGHT))
 
     def _linearised(self, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The least-squares problem for a step, with columns of unit length, and their scales."""
+        """Return the least-squares problem for a step: design, residuals and column scales."""
         root = np.sqrt(self.trust / (self.expected + self._strays))
-        design = np.vstack([self.slopes * root[:, None], np.diag(self._pull)])[:, used]
+        design = np.vstack([self.slopes * root[:, None], np.diag(self._prior_weight)])[:, used]
         misfit = (self.model.data.counts - self.expected) * root
         scales = np.linalg.norm(design, axis=0) + 1e-150
-        return design / scales, np.append(misfit, -self.x * self._pull), scales
+        return design / scales, np.append(misfit, -self.x * self._prior_weight), scales
 
     def step(self, damping: float) -> tuple[np.ndarray, float]:
-        """The best step within the bounds, and the fall of the cost that it promises."""
+        """Return the best step within the bounds, and the predicted fall of the cost."""
         design, misfit, scales = self._linearised(self.free)
         # Damping holds back the parameters in which the model is not linear.
         typical = np.array([self.x[NOISE], self.x[NOISE], self.x[GAIN], 0.5, 0.5])
@@ -99,7 +100,7 @@ class Solution:
 
     @cached_property
     def _parameter_covariance(self) -> np.ndarray:
-        used = self.active | (self._pull > 0)
+        used = self.active | (self._prior_weight > 0)
         design, _, scales = self._linearised(used)
         inverse = np.linalg.inv(design.T @ design + 1e-13 * np.eye(scales.size))
         covariance = np.zeros((self.x.size, self.x.size))
@@ -107,11 +108,11 @@ class Solution:
         return covariance
 
     def error(self, parameter: int) -> float:
-        """One parameter's error, with the fixed ones taken as known."""
+        """Return one parameter's error, with the fixed ones taken as known."""
         return float(np.sqrt(np.abs(self._parameter_covariance[parameter, parameter])))
 
     def covariance(self) -> np.ndarray:
-        """The covariance of `HistogramModel.physical`, with the fixed parameters taken as known."""
+        """Return the covariance of `HistogramModel.physical`, taking fixed parameters as known."""
         here, nudges = self.model.physical(self.x), 1e-7 * np.eye(self.x.size)
         slopes = np.array([self.model.physical(self.x + nudge) - here for nudge in nudges]) / 1e-7
         return slopes.T @ self._parameter_covariance @ slopes
@@ -120,7 +121,7 @@ class Solution:
 def maximise(
     model: HistogramModel, x: np.ndarray, trust: np.ndarray, *, hold_serial_share: bool = False
 ) -> Solution:
-    """The nearest maximum of the likelihood from ``x``."""
+    """Return the solution at the maximum of the likelihood that is nearest to ``x``."""
     free = model.free.copy()
     free[SERIAL_SHARE] = not hold_serial_share
     best, damping = Solution.at(model, x, free, trust), 1.0

@@ -4,7 +4,7 @@ At a gain of a few times the read noise, events born inside the register look li
 The likelihood is then a long, bent ridge, from no serial CIC to nothing but serial CIC, along which
 the gain rises by half. Its curvature at one point says little: from one dark to the next, that
 gives errors from a few to fifty per cent. Here the ridge is followed from end to end, and weighted
-by what cameras have.
+by a prior on the serial CIC of real cameras.
 """
 
 from __future__ import annotations
@@ -18,19 +18,23 @@ from scipy import interpolate, special
 from .likelihood import EVENTS, GAIN, SERIAL_PER_ELECTRON, SERIAL_SHARE
 from .scoring import Solution, maximise
 
-# The prior. This share of cameras has too little serial CIC to matter. That of the others is
-# exponential with this mean, in events per pixel, and seldom makes up more than the last figure's
-# share of the tail, as every camera has dark current and parallel CIC too.
+# The prior. A share _SHARE_WITHOUT of cameras has too little serial CIC to matter. In the others it
+# is exponentially distributed, with a mean of _TYPICAL_SERIAL_CIC events per pixel. It seldom makes
+# up more than _MOST_OF_THE_TAIL of the tail, as every camera has dark current and parallel CIC too.
 _SHARE_WITHOUT, _TYPICAL_SERIAL_CIC, _MOST_OF_THE_TAIL = 0.4, 0.25, 0.6
-# Serial CIC is held at zero unless the chance of that falls below the first figure. The values are
-# then stable from dark to dark, and the errors still cover the whole ridge. The worse it is
-# measured, the smaller a flaw of the model that can mimic it, such as slightly uneven light: so the
-# chance must be less by a factor of e for each second figure in its error, down to the third.
+# Serial CIC is held at zero unless the posterior probability of zero falls below _RULED_OUT. The
+# values are then stable from dark to dark, and the errors still cover the whole ridge. Where serial
+# CIC is poorly measured, a small flaw of the model, such as slightly uneven light, can mimic it. So
+# that limit falls by a factor of e for each _WELL_MEASURED events per pixel of error, down to
+# _SURELY_RULED_OUT.
 _RULED_OUT, _WELL_MEASURED, _SURELY_RULED_OUT = 0.03, 0.006, 1e-10
+# A rough fit keeps its serial CIC only if that is this many sigmas above zero.
 _CLEAR_SIGMAS = 5.0
+# The ridge is fitted at up to this many serial shares in each direction, which start at most this
+# far apart, and is then interpolated to this many points.
 _MOST_NODES, _WIDEST_SPACING, _FINE_NODES = 12, 0.17, 200
-# The ridge is left where chi-squared has risen by this much: further on the way to zero, where the
-# prior has much of its weight.
+# The ridge is followed until chi-squared has risen by this much, downwards and upwards. It is
+# followed further towards zero, where the prior has much of its weight.
 _END_DOWN, _END_UP = 55.0, 12.0
 _ONE_SIGMA = special.erf(math.sqrt(0.5))
 
@@ -49,7 +53,7 @@ class Posterior:
 
 
 def _prior_density(share: np.ndarray, events: float) -> np.ndarray:
-    """The prior for cameras that have serial CIC, over its share of these events."""
+    """Return the prior density of the serial share of ``events``, without the spike at zero."""
 
     def unscaled(share: np.ndarray) -> np.ndarray:
         serial_cic = share * events * SERIAL_PER_ELECTRON
@@ -59,8 +63,8 @@ def _prior_density(share: np.ndarray, events: float) -> np.ndarray:
     return (1 - _SHARE_WITHOUT) * unscaled(share) / total
 
 
-def serial_cic_price(fit: Solution) -> float:
-    """Roughly what the prior charges, in chi-squared, for the serial CIC of a fit."""
+def serial_cic_penalty(fit: Solution) -> float:
+    """Return the approximate penalty in chi-squared that the prior gives a fit's serial CIC."""
     share, error = fit.x[SERIAL_SHARE], fit.error(SERIAL_SHARE)
     within_error = _prior_density(share, fit.x[EVENTS]) * math.sqrt(2 * math.pi) * min(error, 0.2)
     return min((share / error) ** 2, max(-2 * math.log(within_error / _SHARE_WITHOUT), 0))
@@ -91,7 +95,7 @@ class _Ridge:
 
 
 def marginalise(rivals: list[tuple[Solution, float]]) -> Posterior:
-    """Integrate over serial CIC and over rival fits, each given with its price in chi-squared."""
+    """Integrate over serial CIC and over rival fits, each given with its penalty in chi-squared."""
     ridges = [_Ridge.through(fit) for fit, _ in rivals]
     logs = np.array([r.log_weights - p / 2 for r, (_, p) in zip(ridges, rivals, strict=True)])
     weights = np.exp(logs - special.logsumexp(logs))
@@ -113,7 +117,7 @@ def marginalise(rivals: list[tuple[Solution, float]]) -> Posterior:
 
 
 def unmarginalised(best: Solution) -> Posterior:
-    """A fit with its own errors, and with no serial CIC unless that is clearly measured."""
+    """Return a fit with its local errors, and with no serial CIC unless that is significant."""
     if best.x[SERIAL_SHARE] < _CLEAR_SIGMAS * best.error(SERIAL_SHARE):
         x = best.x * (np.arange(best.x.size) != SERIAL_SHARE)
         best = maximise(best.model, x, best.trust, hold_serial_share=True)
@@ -122,7 +126,7 @@ def unmarginalised(best: Solution) -> Posterior:
 
 
 def _profile(best: Solution) -> list[Solution]:
-    """Fits with the serial share held at each of several values that cover all it can be."""
+    """Return the profile likelihood: fits with the serial share held at a series of values."""
     spacing = float(np.clip(1.7 * best.error(SERIAL_SHARE), 1e-5, _WIDEST_SPACING))
     centre = maximise(best.model, best.x, best.trust, hold_serial_share=True)
     down, up = (_walk(centre, *way) for way in ((-spacing, _END_DOWN), (spacing, _END_UP)))
@@ -151,9 +155,9 @@ def _walk(start: Solution, step: float, end: float) -> list[Solution]:
 
 
 def _margins(weights: np.ndarray, centres: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
-    """How far below and above zero a 68 % interval of a mixture of Gaussians reaches.
+    """Return how far below and above zero a 68 % interval of a mixture of Gaussians reaches.
 
-    It is the central one, moved just enough to hold zero if need be.
+    It is the central interval, shifted just enough to contain zero if necessary.
     """
     rms = np.sqrt(np.sum(weights * (centres**2 + sigmas**2))) + 1e-150
     grid = rms * np.linspace(-4, 4, 321)

@@ -26,10 +26,12 @@ from .._kernels.histogram import add_lagged_products
 #: The number of pixels over which a tail is measured. Beyond them it is extrapolated.
 LAGS = 32
 _SAMPLES_AT_ONCE = 1 << 18
-# The fall in chi-squared that admits a smear at all, each further share, and a tail's length.
-_SMEAR_DEMANDED, _SHARE_DEMANDED, _LENGTH_DEMANDED = 4.5**2, 9.0, 5.0
+# Chi-squared must fall by this much to justify any smear, each further fitted share of the charge,
+# and the length of an exponential tail.
+_SMEAR_PENALTY, _SHARE_PENALTY, _LENGTH_PENALTY = 4.5**2, 9.0, 5.0
 # A smaller smear, or tail, is not worth the time that undoing it takes.
 _LEAST_SMEAR, _LEAST_TAIL = 0.004, 0.002
+# The shares that trail by up to this many pixels may be fitted one by one.
 _MOST_FREE_SHARES = 8
 _TAIL_LENGTHS = np.geomspace(0.4, 32, 48)  # in pixels, to fall by e
 # The diagonal neighbours, as (dy, dx).
@@ -50,7 +52,7 @@ class TrailSums:
     diagonal: np.ndarray = field(default_factory=lambda: np.zeros(2))
 
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """All the sums."""
+        """Return all the arrays of sums."""
         return self.products, self.slopes, self.variances, self.diagonal
 
     def add(
@@ -101,7 +103,10 @@ class TrailSums:
         self.diagonal += sums.sum(), sums.size * n * (1 - 1 / nx) * (1 - 1 / ny) * ey * below
 
     def trail(self, readout: str) -> tuple[np.ndarray, np.ndarray]:
-        """The smear left along this direction: each lag's signal over the pixel's, with weights."""
+        """Return the remaining smear along ``readout``, and its weights, for each lag.
+
+        The smear is the ratio of the signal that trails by that lag to the pixel's own.
+        """
         axis = "xy".index(readout[1])
         after, before = self.products[axis] if readout[0] == "+" else self.products[axis, ::-1]
         known = (self.slopes[axis] > 0) & (self.variances[axis] > 0)
@@ -112,7 +117,10 @@ class TrailSums:
         return (after - before) / slopes, weights
 
     def direction(self, axis: str, ratios: np.ndarray) -> str:
-        """The readout along an axis on which these ratios were found, taking it to be positive."""
+        """Return the readout direction along ``axis``, such as ``"-x"``.
+
+        ``ratios`` is the trail that was fitted on the assumption that the direction is positive.
+        """
         index = "xy".index(axis)
         baseline = self.diagonal[0] / self.diagonal[1] if self.diagonal[1] > 0 else 0.0
         both = self.products[index].sum(axis=0) - 2 * baseline * self.slopes[index]
@@ -129,7 +137,7 @@ class SmearFit:
     total_error: float = 0.0
 
     def updated(self, sums: TrailSums, given_readout: str | None) -> SmearFit:
-        """The smear that also explains what is left in samples from which this one was undone."""
+        """Return this smear combined with the remainder that ``sums`` show after it was undone."""
         readout = self.readout if self.smear else given_readout or _likeliest_readout(sums)
         left, weights = sums.trail(readout)
         response = np.convolve(self.smear.impulse_response / self.smear.kept, np.append(1, left))
@@ -147,7 +155,7 @@ class SmearFit:
         return SmearFit(smear, readout, shape.first_error * kept**2, shape.total_error * kept**2)
 
     def differs_from(self, other: SmearFit) -> bool:
-        """Whether the change from another fit is more than a small part of the errors."""
+        """Return whether this fit differs from another by more than a small part of its errors."""
         ours, theirs = (np.append(fit.smear.shares, 0.0) for fit in (self, other))
         first = abs(ours[0] - theirs[0]) > max(0.3 * self.first_error, 0.001)
         total = abs(ours.sum() - theirs.sum()) > max(0.5 * self.total_error, 0.001)
@@ -156,7 +164,7 @@ class SmearFit:
 
 @dataclass(frozen=True)
 class _Trail:
-    """A shape fitted to the ratios, and its fall in chi-squared beyond what was demanded."""
+    """A trail fitted to the measured ratios. ``fall`` is its gain in chi-squared less penalties."""
 
     ratios: np.ndarray
     fall: float = 0.0
@@ -171,13 +179,13 @@ def _likeliest_readout(sums: TrailSums) -> str:
 
 
 def _fit_trail(ratios: np.ndarray, weights: np.ndarray) -> _Trail:
-    """The simplest shape that fits: some free shares, with or without an exponential after them."""
+    """Return the simplest trail that fits: a few free shares, perhaps with an exponential tail."""
     measured, best = int(np.count_nonzero(weights)), _Trail(np.zeros(LONGEST_SMEAR))
     variances = 1 / weights[:measured]
     for free in range(min(_MOST_FREE_SHARES, measured) + 1):
         head = np.pad(ratios[:free], (0, LONGEST_SMEAR - free))
-        fall = np.sum(ratios[:free] ** 2 * weights[:free]) - _SHARE_DEMANDED * (free - 1)
-        fall, variance = fall - _SMEAR_DEMANDED, np.sum(variances[:free])
+        fall = np.sum(ratios[:free] ** 2 * weights[:free]) - _SHARE_PENALTY * (free - 1)
+        fall, variance = fall - _SMEAR_PENALTY, np.sum(variances[:free])
         # A share that is too small to matter does not lengthen the trail.
         matters = abs(head).sum() >= _LEAST_SMEAR and abs(ratios[free - 1]) > _LEAST_TAIL / 2
         if matters and fall > best.fall:
@@ -190,7 +198,7 @@ def _fit_trail(ratios: np.ndarray, weights: np.ndarray) -> _Trail:
         heights = np.sum(tails[:, :LAGS] * ratios * weights, axis=1) / information
         falls, totals = heights**2 * information, heights * tails.sum(axis=1)
         i = int(np.argmax(falls))
-        fall += falls[i] - _SHARE_DEMANDED - _LENGTH_DEMANDED
+        fall += falls[i] - _SHARE_PENALTY - _LENGTH_PENALTY
         whole = head + heights[i] * tails[i]
         if (
             fall > best.fall

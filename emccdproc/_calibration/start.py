@@ -20,6 +20,7 @@ from .fit import Fit, rough_fit
 from .histogram import Histogram, highest_fitted
 from .known import KnownParameters
 
+# The first guess is made from about this many samples.
 _START_SAMPLES = 1 << 20
 # A low quantile stays in the peak of empty pixels up to about one electron per pixel.
 _LOW = 0.2
@@ -27,7 +28,7 @@ _LOW = 0.2
 
 @dataclass(frozen=True)
 class FirstGuess:
-    """A rough fit to the ``quiet`` pixels less a rough ``bias``, and what raw values show."""
+    """A rough fit and ``bias`` from the ``quiet`` (unlit) pixels, with the converter's traits."""
 
     fit: Fit
     bias: np.ndarray
@@ -78,7 +79,10 @@ def _present(values: np.ndarray) -> np.ndarray:
 
 
 def _quiet_pixels(cube: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """The allowed pixels that vary about as little as any. Light adds noise, and a bias none."""
+    """Return a mask of the allowed pixels that vary least, and so are unlit.
+
+    Light is found by its noise rather than its level, which a bias pattern changes too.
+    """
     steps = np.abs(np.diff(cube, axis=0 if len(cube) > 1 else 1 + (cube.shape[1] == 1)))
     if steps.shape[1:] != allowed.shape:
         steps = np.pad(
@@ -86,7 +90,7 @@ def _quiet_pixels(cube: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         )
     known = np.isfinite(steps) & allowed
     side = max(3, math.ceil(math.sqrt(2000 / len(steps)))) | 1
-    # The root keeps rare large events from ruling the mean.
+    # The square root keeps rare large events from dominating the mean.
     sums = np.sqrt(np.where(known, steps, 0)).sum(axis=0), known.sum(axis=0, dtype=np.float32)
     total, count = (ndimage.uniform_filter(a, side, mode="constant") for a in sums)
     if not (usable := allowed & (count > 1e-3)).any():
@@ -115,7 +119,7 @@ def _rough_bias(cube: np.ndarray, quiet: np.ndarray) -> np.ndarray:
 
 
 def _peak_of(samples: np.ndarray) -> tuple[float, float]:
-    """The position and width of the lowest peak, from its lower flank."""
+    """Return the position and width of the lowest peak, measured on its lower flank."""
     some = samples[:: samples.size // 300000 | 1]
     lowest, low = np.quantile(some, [0.005, 0.08])
     noise = max((low - lowest) / 1.17, 0.2)
@@ -129,7 +133,7 @@ def _peak_of(samples: np.ndarray) -> tuple[float, float]:
 
 
 def _first_fit(samples: np.ndarray, noise: float, register: Detector) -> Fit:
-    """A fit to samples whose peak lies near zero, from the slope and the share of their tail."""
+    """Return a fit to samples that peak near zero, started from the slope and size of the tail."""
     threshold = 4.5 * noise + 0.5
     tail = samples[samples > threshold] - threshold
     gain = max(float(np.median(tail)) / math.log(2), noise) if tail.size > 5 else noise

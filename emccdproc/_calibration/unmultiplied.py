@@ -71,7 +71,10 @@ class _PixelPass:
     fitted: np.ndarray
 
     def residuals(self, samples: np.ndarray) -> tuple[np.ndarray, float]:
-        """One frame less the pixels' levels and its own offset, with NaN for hits; that offset."""
+        """Return a frame less the pixels' levels and its own offset, and that offset.
+
+        Cosmic rays become NaN.
+        """
         rest = samples - self.level
         known = rest[self.fitted & ~np.isnan(rest)]
         if not known.size:
@@ -82,7 +85,7 @@ class _PixelPass:
         return rest - offset, offset
 
     def empty(self) -> _PixelSums:
-        """The sums of no frames."""
+        """Return the sums of no frames."""
         return _PixelSums(np.zeros((3, 2, *self.level.shape)), {})
 
     def add(self, state: _PixelSums, batch: Batch) -> None:
@@ -98,13 +101,13 @@ class _PixelPass:
                 state.drift += float(batch.drift[i].mean())
 
     def merge(self, state: _PixelSums, other: _PixelSums) -> _PixelSums:
-        """The sums of both."""
+        """Return the sums of both sets of frames."""
         offsets = state.offsets | other.offsets
         drift, bad_frames = state.drift + other.drift, state.bad_frames + other.bad_frames
         return _PixelSums(state.moments + other.moments, offsets, drift, bad_frames)
 
     def finish(self, state: _PixelSums) -> _PixelSums:
-        """The sums are the result."""
+        """Return the sums unchanged."""
         return state
 
 
@@ -117,7 +120,10 @@ def calibrate_unmultiplied(
     roles: np.ndarray,
     driver: Driver,
 ) -> EMGainModel:
-    """Measure all the ``batches``, and start from ``first``. ``roles`` is (ny, nx)."""
+    """Return the model of the darks in ``batches``, starting from a guess made on ``first``.
+
+    ``roles`` says what each pixel may be used for, and has the shape of a frame.
+    """
     if known.conversion_gain is None:
         raise CalibrationError(_no_conversion_gain(stream))
     fitted = roles == FITTED
@@ -200,7 +206,7 @@ def _no_conversion_gain(stream: FrameStream) -> str:
 
 
 def _samples(preprocessor: Preprocessor, batch: Batch) -> np.ndarray:
-    """The untrimmed frames in adu above the first model's bias."""
+    """Return the untrimmed frames in adu above the first model's bias."""
     ny, nx = preprocessor.geometry.shape
     return preprocessor.samples(batch, np.s_[0:ny, 0:nx])
 
@@ -234,7 +240,7 @@ def _first_model(
 
 
 def _median_of_frames(cube: np.ndarray) -> np.ndarray:
-    """Each pixel's median, or the lower of two in the middle; 0 where it has no sample."""
+    """Return each pixel's median (the lower of two middle values), or 0 if it has no sample."""
     middle = np.maximum(np.count_nonzero(~np.isnan(cube), axis=0) - 1, 0) // 2
     return np.nan_to_num(np.take_along_axis(np.sort(cube, axis=0), middle[None], axis=0)[0])
 
@@ -248,7 +254,7 @@ def _bright_pixels(
     name: str,
 ) -> np.ndarray:
     """Find the warm pixels of a mean dark, and patches of glow or light with their wings."""
-    # Spread over their rounding, equal values have a median and a scatter that do not jump.
+    # Dithering by the rounding step keeps the median and the scatter from jumping by whole steps.
     spread = start.code_step / n_frames * (np.random.default_rng(0).random(mean.shape) - 0.5)
     rest = np.ma.array(mean + spread, mask=~seen)
     for axis in (0, 1):
@@ -273,7 +279,7 @@ def _bright_pixels(
 
 
 def _usual_offsets(by_frame: dict[int, float], noise: float, name: str) -> np.ndarray:
-    """The frames' offsets, without those that stand far apart, which a warning names."""
+    """Return the frames' offsets without the outliers, and warn of those."""
     frames, offsets = np.array(sorted(by_frame.items())).T
     apart = np.abs(offsets - np.median(offsets)) > max(_HIT_SIGMAS * mad_std(offsets), noise)
     if apart.any():
@@ -288,7 +294,7 @@ def _usual_offsets(by_frame: dict[int, float], noise: float, name: str) -> np.nd
 
 
 def _noise_variance(sums: _PixelSums, mean: np.ndarray, quiet: np.ndarray) -> tuple[float, float]:
-    """The variance of a sample in adu squared, and its degrees of freedom."""
+    """Return the variance of a sample in adu squared, and its degrees of freedom."""
     counts, totals, squares = sums.moments.sum(axis=1)[:, quiet]
     dof = float(np.sum(counts - 1)) - (len(sums.offsets) - 1)
     if dof >= FEWEST_SAMPLES / 4:
@@ -305,7 +311,7 @@ def _noise_variance(sums: _PixelSums, mean: np.ndarray, quiet: np.ndarray) -> tu
 def _histogram(
     samples: np.ndarray, variance: float, code_step: int
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """The histogram of (frames, pixels) less their bias, with a Gaussian, and its misfit."""
+    """Return the histogram of bias-subtracted samples with a Gaussian fit, and its chi-squared."""
     samples = samples[~np.isnan(samples).all(axis=1)]
     samples = samples + code_step * (np.random.default_rng(0).random(samples.shape) - 0.5)
     reach = _HISTOGRAM_SIGMAS * math.sqrt(variance + ROUNDING_VARIANCE * code_step**2)
