@@ -33,7 +33,7 @@ _Waiting = tuple[Chunk, int]
 
 
 class PhotonAccumulator:
-    """Running sums from which the flux can be had at any time: `count_photons` in pieces.
+    """Running sums that give the flux at any time: `count_photons` for frames as they arrive.
 
     Accumulators can be pickled, and ``a + b`` merges two with the same model and options.
 
@@ -81,7 +81,8 @@ class PhotonAccumulator:
         self._setup: Setup | None = None
         self._counts = Counts()
         self._timeline = Timeline()
-        # Frames that came in ones and twos wait here until cosmic rays can be told from stars.
+        # Frames that were added a few at a time wait here until there are enough of them to tell
+        # cosmic rays from stars.
         self._waiting: list[_Waiting] = []
 
     @property
@@ -146,13 +147,15 @@ class PhotonAccumulator:
         return Counter(setup.preprocessor, self._recipe, threads=thread_count(self._threads))
 
     def _absorb(self, counts: Counts, few: list[_Waiting]) -> None:
+        """Merge in new counts and waiting frames, and count the latter once there are enough."""
         if self._setup is None:
             return
         self._counts = self._counter(self._setup).merge(self._counts, counts)
         self._waiting = self._waiting + few
         sizes = np.cumsum([len(chunk.data) for chunk, _ in self._waiting])
         if sizes.size and sizes[-1] >= 4 * LEAST_FRAMES:
-            # Some stay behind, so that the last frames are never too few.
+            # Some frames keep waiting, so that the last batch always has enough to find cosmic
+            # rays.
             split = int(np.searchsorted(sizes, sizes[-1] - LEAST_FRAMES, side="right"))
             self._add_waiting(self._setup, self._counts, self._waiting[:split])
             self._waiting = self._waiting[split:]
@@ -189,7 +192,7 @@ class PhotonAccumulator:
                 "Accumulators with exclude cannot merge, as each numbers its own frames."
             )
         counts.statistics.outliers = counts.statistics.outliers.renumbered(before.__add__)
-        if before and other.n_frames:  # each has cut its blocks by its own frames' numbers
+        if before and other.n_frames:  # each numbered its blocks from its own first frame
             counts.blocks, total._counts.blocks = (
                 counts.blocks.finished(),
                 total._counts.blocks.finished(),
@@ -207,7 +210,7 @@ class PhotonAccumulator:
         return total
 
     def result(self, *, dark: Any = None, flat: Any = None) -> CCDData:
-        """The flux in the frames so far. More frames may follow.
+        """Return the flux in the frames so far. More frames may be added afterwards.
 
         Parameters
         ----------

@@ -1,4 +1,8 @@
-"""Counting on the grid of the stars. Samples move whole, and are then summed as they always are."""
+"""Count on the grid of the stars, which is the pixel grid of the first frame.
+
+Each sample is moved to the nearest pixel of that grid without interpolation, and is then summed as
+in any other count. A frame's *pose* is the shift and rotation of its field.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,8 @@ from .aligned_maps import AlignedMaps
 from .bin_store import BinStore
 from .reducer import Counter, Counts
 
-# Frames that cannot be placed are warned of from this share of the run. A jump costs a few.
+# A warning is given if more than this share of the frames cannot be aligned. A few are lost at
+# every jump of the field.
 _OFTEN_LOST = 0.1
 
 
@@ -44,14 +49,14 @@ def parse_align(align: object) -> bool:
 
 @dataclass(frozen=True)
 class AlignedRun:
-    """The sums on the stars' grid, and what is needed to finish them like those of a detector."""
+    """The sums on the stars' grid, with what is needed to turn them into a flux."""
 
     #: Their counter and counts, and the store if the run is cut into groups.
     counter: Counter
     counts: Counts
     store: BinStore | None
     maps: AlignedMaps
-    #: What was found on the detector itself.
+    #: The statistics and the clip level of the frames before they were moved.
     on_detector: Counts
     #: The frames that could not be placed.
     lost: np.ndarray
@@ -146,7 +151,7 @@ def _add(
 
 
 def _on_grid(preprocessor: Preprocessor) -> Preprocessor:
-    """Return a stand-in whose pixels are those of the stars' grid, for the estimator's sake."""
+    """Return a copy of a preprocessor that describes the stars' grid to the estimator."""
     other, shape = copy.copy(preprocessor), preprocessor.geometry.trimmed_shape
     other.geometry, other.frame_transfer = Geometry.of(shape, "+x", None), None
     other.bias = copy.copy(preprocessor.bias)

@@ -1,4 +1,8 @@
-"""The dark and the flat field as each pixel of the stars' grid has met them."""
+"""The dark and the flat field on the stars' grid.
+
+As the field moves, each pixel of that grid falls on different pixels of the detector. Its dark and
+its flat are the means over those.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +22,7 @@ Pose = tuple[complex, complex]
 
 
 class AlignedMaps:
-    """Keeps the poses of each time bin's frames, from which its maps follow."""
+    """Records the shift and rotation of each time bin's frames, to average its maps over them."""
 
     def __init__(self, setup: Setup, aligner: Aligner) -> None:
         self._setup, self._aligner = setup, aligner
@@ -34,7 +38,7 @@ class AlignedMaps:
     def add(self, index: int, cube: Cube, frames: np.ndarray, poses: np.ndarray) -> None:
         """Note these frames of a cube for a time bin."""
         shift, rotation = poses[frames].T
-        # Without a turn, all shifts that round alike move the pixels alike.
+        # Without rotation, all shifts that round to the same whole pixels have the same effect.
         shift = np.where(
             rotation.imag == 0, np.floor(shift.real + 0.5) + 1j * np.floor(shift.imag + 0.5), shift
         )
@@ -64,7 +68,7 @@ class AlignedMaps:
         return replace(self._setup, mask=None, dark=dark, flat=flat)
 
     def _means(self, bins: list[int]) -> dict[str, np.ndarray]:
-        """Return the mean of each map over the frames of these bins, and the variance of that."""
+        """Return the mean of each map over the frames of these bins, and those means' variances."""
         dark, flat, usable = self._setup.dark, self._setup.flat, self._aligner.usable
         maps: dict[str, np.ndarray | float] = {}
         if dark is not None and dark.level.ndim:

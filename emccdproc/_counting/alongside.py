@@ -1,4 +1,4 @@
-"""Counting in the same pass as another reducer, for the gain and the saturation that it shows."""
+"""Count frames in the same pass as another reducer, to measure their gain and saturation."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ class WithCounts:
 
     @property
     def preprocessor(self) -> Preprocessor:
-        """The one that both share."""
+        """The preprocessor that both reducers share."""
         return self.counter.preprocessor
 
     def empty(self) -> tuple[Any, Counts]:
-        """The states before any frame."""
+        """Return the states before any frame."""
         return self.reducer.empty(), self.counter.empty()
 
     def add(self, state: tuple[Any, Counts], batch: Batch) -> None:
@@ -33,9 +33,9 @@ class WithCounts:
         self.reducer.add(state[0], batch)
 
     def merge(self, state: tuple[Any, Counts], other: tuple[Any, Counts]) -> tuple[Any, Counts]:
-        """The states of both."""
+        """Return the merged states of two sets of frames."""
         return self.reducer.merge(state[0], other[0]), self.counter.merge(state[1], other[1])
 
     def finish(self, state: tuple[Any, Counts]) -> tuple[Any, Counts]:
-        """The other reducer's result, and the counts."""
+        """Return the other reducer's result, and the counts."""
         return self.reducer.finish(state[0]), state[1]

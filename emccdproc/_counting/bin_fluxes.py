@@ -1,4 +1,4 @@
-"""From stored time bins to their fluxes, in place: the estimator's steps, a few bins at a time."""
+"""Turn the stored sums of time bins into fluxes, in place and a few bins at a time."""
 
 from __future__ import annotations
 
@@ -24,9 +24,10 @@ from .bin_store import BinStore
 from .reducer import Counter, Counts
 from .result import FluxSummary, apply_maps
 
-# Pixels that are worked on at once: enough to outweigh Python, and few enough for the caches.
+# This many pixels are processed at once: enough that Python's overhead is small, and few enough to
+# fit the CPU's caches.
 _AT_ONCE = 1 << 18
-# So many of those spans show whether the sky's pattern differs between the bins.
+# This many such spans of bins are sampled to see whether the sky's pattern differs between bins.
 _SAMPLED_SPANS = 4
 
 
@@ -49,9 +50,10 @@ class BinEstimator:
         self.frame_counts: Planes | None = None
 
     def run(self, maps: Callable[[slice], Setup]) -> tuple[Estimate, FluxSummary]:
-        """Do it, with the dark and the flat that ``maps`` gives for some bins.
+        """Estimate all the bins. ``maps`` returns the setup with the dark and flat of some bins.
 
-        The estimate that is returned describes the cube, but has no pixels of its own.
+        The fluxes stay in the store. The estimate that is returned has empty arrays, and holds only
+        the gain and the findings.
         """
         model, n_bins = self._counter.preprocessor.model, len(self._n_frames)
         spans = [slice(i, min(i + self._step, n_bins)) for i in range(0, n_bins, self._step)]
@@ -62,7 +64,8 @@ class BinEstimator:
             whole, map(self._sums, spans), self._n_frames, self._recipe, model,
             in_time_order=in_time_order, samples=samples,
         )  # fmt: skip
-        # The whole run is the best first guess at a bin's errors, unless the bins are set apart.
+        # The flux of the whole run is the best first guess for a bin's errors, unless the bins are
+        # labelled groups that alternate, or have skies of their own.
         if n_bins > 1 and in_time_order and conditions.own_skies is None:
             mean, noise = whole.analogue(), Noise.of_mean(self._sampling.detector)
             self._run_flux = expected_flux(mean, whole.counts * ~whole.dead(mean), noise)
@@ -138,7 +141,7 @@ class BinEstimator:
         )
 
     def _whole_run(self, spans: list[slice]) -> tuple[SumImages, float]:
-        """The plain sums of all bins together, and the most frames that a pixel has in one."""
+        """Return the whole run's analogue sums, and the most frames of any pixel in one bin."""
         store, shape = self._store, (1, *self._store.shape)
         plain, missing, saturated, most = np.zeros(shape), np.zeros(shape), np.zeros(shape), 0.0
         for bins in spans:
@@ -160,7 +163,7 @@ class BinEstimator:
         return whole, most
 
     def _added(self, work: Callable[[slice], tuple[Any, ...]], spans: list[slice]) -> list[Any]:
-        """Run ``work`` on threads, and add up each of the things that it returns, `None` aside."""
+        """Run ``work`` on each span in threads, and return its results summed term by term."""
         totals: list[Any] = []
         lock = threading.Lock()
 

@@ -1,6 +1,7 @@
-"""Where time bins or other groups wait for the end of the run: in the memory of their result.
+"""Store the sums of time bins or other groups until the run ends, in their result's memory.
 
-A result has two float64 values per pixel. Until then, those 16 bytes hold up to four others.
+The result has a float64 flux and error for each pixel. Until they are computed, those 16 bytes hold
+the pixel's sums: up to two as float64, or up to four as float32.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from .._preprocess.preprocessor import Preprocessor
 
 
 class BinStore:
-    """For a run of ``n_frames``, if that is known. With a ``folder``, the bins go to disk."""
+    """The sums of all bins of a run, in memory or in scratch files in a ``folder``."""
 
     def __init__(
         self,
@@ -40,22 +41,23 @@ class BinStore:
         #: The sums of the bins that still lack frames, each with its lock.
         self._open: dict[int, tuple[PixelSums, threading.Lock]] = {}
         self.shape = preprocessor.geometry.trimmed_shape
-        #: The flux and its error, in the end.
+        #: The two cubes that hold the sums at first, and the flux and its error in the end.
         self.halves = [self.new_planes(self.shape, float) for _ in range(2)]
-        #: Each bin's frames, and the sums of its sky probe.
+        #: Each bin's number of frames, and the sums of its `SkyProbe`.
         self.scalars = Planes(self._n_bins, (1 + N_PROBE_SUMS,), float)
-        #: What most runs never need, under the names of `PixelSums.extras` and `SumImages`.
+        #: Cubes that are made only if needed, under the names of `PixelSums.extras` and
+        #: `SumImages`.
         self.extras: dict[str, Planes] = {}
 
     def new_planes(self, shape: tuple[int, ...], dtype: Any) -> Planes:
-        """Room for an image of each bin."""
+        """Return an empty cube with an image of this shape for each bin."""
         if self._folder is None:
             return Planes(self._n_bins, shape, dtype)
         return ScratchPlanes(self._n_bins, shape, dtype, self._folder)
 
     @contextmanager
     def filling(self, index: int) -> Iterator[PixelSums]:
-        """Lend a bin's sums to one thread, and put them away if they then have all their frames."""
+        """Yield a bin's sums under a lock, and store them afterwards if the bin is complete."""
         with self._lock:
             if index not in self._open:
                 sums = PixelSums.empty(self._features, self._preprocessor.bias.levels.size)
@@ -64,9 +66,9 @@ class BinStore:
         with lock:
             yield sums
             if sums.n_frames == self._binning.size(index):
-                self._put_away(index)
+                self._store_bin(index)
 
-    def _put_away(self, index: int) -> None:
+    def _store_bin(self, index: int) -> None:
         sums = self._open.pop(index)[0]
         geometry, here = self._preprocessor.geometry, slice(index, index + 1)
         self.pack(here, geometry.unflatten(sums.sums)[:, None])
@@ -90,16 +92,16 @@ class BinStore:
             planes[...] = image
 
     def close(self, n_frames: int) -> None:
-        """Put away the last bin, and settle their number, once all the frames have been added."""
+        """Store the bins that are still open and fix the number of bins, after the last frame."""
         self._binning.require_frames(n_frames)
         for index in sorted(self._open):
-            self._put_away(index)
+            self._store_bin(index)
         self._n_bins = n_bins = self._binning.n_groups(n_frames)
         for planes in (*self.halves, self.scalars, *self.extras.values()):
             planes.resize(n_bins)
 
     def extra(self, name: str, bins: slice) -> np.ndarray | None:
-        """One of the optional cubes, if any bin has it."""
+        """Return one of the optional cubes, if any bin has it."""
         return self.extras[name].read(bins) if name in self.extras else None
 
     def pack(self, bins: slice, cubes: Sequence[np.ndarray] | np.ndarray) -> None:
@@ -111,7 +113,7 @@ class BinStore:
                     slot[...] = cube
 
     def unpack(self, bins: slice, n_packed: int, n_wanted: int | None = None) -> list[np.ndarray]:
-        """The cubes that `pack` kept, or the first of them. They may be views."""
+        """Return the cubes that `pack` kept, or the first of them. They may be views."""
         per_half, wanted = 1 if n_packed <= 2 else 2, n_wanted or n_packed
         halves = self.halves[: -(-wanted // per_half)]
         return [slot for half in halves for slot in self._slots(half.read(bins), per_half)][:wanted]

@@ -24,8 +24,8 @@ from .._io.times import dates
 from .._io.times.offline import load_leap_seconds
 from .._preprocess.selection import FrameSet
 
-# A bin gets a card of its own when it lies this far from where the last one predicts: a share of
-# the step between bins, or these seconds if that is less.
+# A bin's time gets its own card if it differs from the time extrapolated from the last card by this
+# share of the step between bins, or by these seconds if that is less.
 _TOLERANCE, _MOST_SECONDS_OFF = 1e-3, 1e-5
 # The cards from which `bin_times` lays out the bins of a whole run.
 _LAYOUT = re.compile(r"EMNFRAME|EMEXCL|EMNEXCL|EMBINS|EMTSTEP|EMNGROUP|EM[TG]\d+")
@@ -35,7 +35,7 @@ class BinnedCube(TimedCube):
     """The `~astropy.nddata.CCDData` of a count in time bins."""
 
     def _periods_in_header(self) -> np.ndarray:
-        """The header gives each bin's frames and middle, but not its start, end or airmass."""
+        """Return each bin's period from the header, which has only its frames and mean time."""
         periods = super()._periods_in_header()
         try:
             bins = bin_times(self)
@@ -102,7 +102,7 @@ def record_bins(
 
 
 def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
-    """A celestial WCS with a third axis that numbers the bins, as a cube's WCS should have."""
+    """Return a WCS with a third axis added, which numbers the bins of a cube."""
     if wcs is None or wcs.has_distortion:  # astropy's distortions need exactly two axes
         return wcs
     cube = wcs.sub([1, 2, 0])
@@ -112,7 +112,7 @@ def with_bin_axis(wcs: WCS | None, shape: tuple[int, ...]) -> WCS | None:
 
 
 def bin_times(cube: CCDData) -> QTable:
-    """The frames and times of the planes of a count with ``frames_per_bin`` or ``groups``.
+    """Return the frames and times of the planes of a count in time bins or ``groups``.
 
     Each time is the mean over the bin of those that `frame_times` gives. A slice such as
     ``cube[2:5]`` has the rows of its own bins.
@@ -158,14 +158,14 @@ def bin_times(cube: CCDData) -> QTable:
 
 
 def _bins_held(header: fits.Header) -> range:
-    """The numbers of the bins that a cube holds, among those of the whole run."""
+    """Return the numbers of the bins that a cube holds, among those of the whole run."""
     if "EMBINS" in header:
         return range(*map(int, header["EMBINS"].split(":")))
     return range(header.get("EMNGROUP") or math.ceil(header["EMNFRAME"] / header["NCOMBINE"]))
 
 
 def _elapsed(header: fits.Header, bins: np.ndarray) -> np.ndarray:
-    """The mid-exposure of these bins: each follows on from the last one that has a card."""
+    """Return these bins' mid-exposure times, each extrapolated from the last bin with a card."""
     numbers = np.array(sorted(int(key[3:]) for key in header if re.fullmatch(r"EMT\d+", key)))
     last = np.searchsorted(numbers, bins, "right") - 1
     middles = np.array([header[_card(number)] for number in numbers])

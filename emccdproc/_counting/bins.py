@@ -17,31 +17,32 @@ from .._preprocess.preprocessor import Preprocessor
 from .bin_store import BinStore
 from .reducer import Counter, Counts
 
-# The pixels of closed bins that one batch may carry to the store: some tens of MB.
+# A batch that cannot write to the store itself returns at most this many pixels of sums, which take
+# some tens of MB.
 _MOST_CARRIED = 1 << 21
-# Each visit to a group's sums costs as much as several frames. So where groups alternate, a batch
+# Loading a group's sums costs as much as adding several frames. So where groups alternate, a batch
 # grows until it has this many frames of each, or this many times its usual size.
 _FRAMES_PER_VISIT, _MOST_GROWTH = 16, 4
 
 
 @dataclass(frozen=True)
 class BinCounter:
-    """The reducer for groups. Without a ``store`` to share, its states carry every group."""
+    """The reducer for groups. Without a shared ``store``, its states hold the groups' sums."""
 
     counter: Counter
     store: BinStore | None
 
     @property
     def preprocessor(self) -> Preprocessor:
-        """The counter's."""
+        """The counter's preprocessor."""
         return self.counter.preprocessor
 
     def empty(self) -> Counts:
-        """The counts of no frames."""
+        """Return the counts of no frames."""
         return Counts()
 
     def add(self, state: Counts, batch: Batch) -> None:
-        """Add a batch. It is screened first, so that each group can close once it is summed."""
+        """Add a batch. Cosmic rays are found first, so a complete group can be stored at once."""
         counter, size = self.counter, batch.bias.size
         if batch.given_mask.size or batch.hidden.size:
             highest = peaks(batch.stack())
@@ -67,7 +68,7 @@ class BinCounter:
                 add_to(state.bins[group], group, frames)
 
     def merge(self, state: Counts, other: Counts) -> Counts:
-        """The counts of both."""
+        """Add ``other`` to ``state``, moving its groups' sums into any store, and return it."""
         while self.store is not None and other.bins:
             group = next(iter(other.bins))
             with self.store.filling(group) as sums:

@@ -46,7 +46,7 @@ def calibrated_frames(
     client: Any = None,
     progress: Progress | None = None,
 ) -> Iterator[CCDData]:
-    """Each frame in electrons, one at a time and in bounded memory.
+    """Return an iterator of the frames in electrons, which needs only bounded memory.
 
     This is the analogue signal after bias, drift, smear and cosmic rays, less the mean of the
     serial CIC. It is linear in the light, so sums and means of it are unbiased. After the last
@@ -152,7 +152,7 @@ def _frame(setup: Setup, part: CountedBatch, index: int, gain_ratio: float) -> C
 
 
 def _period(stream: FrameStream, frame: int, elapsed: float) -> Period:
-    """The period of the frame with this number and this time of mid-exposure."""
+    """Return the period of the frame with this number and this time of mid-exposure."""
     half = (stream.settings.exposure or math.nan) / 2
     start = middle = end = math.nan
     if stream.zero is not None:

@@ -1,4 +1,4 @@
-"""One result from several."""
+"""Average several results into one."""
 
 from __future__ import annotations
 
@@ -244,7 +244,7 @@ def _grid(inputs: list[_Input], wcs: Any) -> tuple[WCS | None, tuple[int, ...]]:
 
 
 def _same_place(one: _Input, other: _Input) -> bool:
-    """Whether two images have no WCS, or the same to within the tolerance."""
+    """Return whether two images both lack a WCS, or have the same one within the tolerance."""
     if one.wcs is None or other.wcs is None:
         return one.wcs is other.wcs
     if one.wcs.world_axis_physical_types != other.wcs.world_axis_physical_types:

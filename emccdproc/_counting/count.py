@@ -98,8 +98,8 @@ def count_photons(
         Frames to leave out, counted from 0. The others keep their numbers and time bins.
     follow_gain : bool, optional
         By default the gain is measured on the sky along the run, and replaces the model's as far
-        as the frames prove it. `True` vouches that the sky does not flicker and that the model is
-        right in all else, so that the measured gain is believed. `False` keeps the model's scale.
+        as the frames prove it. `True` says that the sky does not flicker and that the model is
+        otherwise right, so that the measured gain is used. `False` keeps the model's gain.
     threads : int, optional
         The default is the variable ``EMCCDPROC_THREADS``, or else the number of cores, up to 8.
     client : ``distributed.Client``, optional
@@ -155,7 +155,7 @@ def count(
     *,
     align: str | None = None,
 ) -> CCDData | Cube:
-    """An image or a cube. With a ``folder``, a cube is kept in scratch files there."""
+    """Count frames into an image, or a cube. With a ``folder``, a cube is kept on disk there."""
     stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     recipe = recipe_of(as_strategy(strategy), observation.model, observation.follow_gain)
     motion = MotionCheck.within(binning, preprocessor, stream.n_frames)

@@ -28,7 +28,7 @@ _READ_AT_ONCE = 1 << 20  # pixels
 
 @dataclass(frozen=True)
 class Cube:
-    """All that the `CCDData` of a count in bins holds."""
+    """The parts of the result of a count in bins, before they become a `CCDData` or a file."""
 
     flux: Planes
     error: Planes
@@ -42,7 +42,7 @@ class Cube:
     periods: np.ndarray
 
     def to_ccddata(self) -> CCDData:
-        """The whole cube, in memory."""
+        """Return the whole cube, in memory."""
         cube = self._wrapped(*(p.read(slice(None)) for p in (self.flux, self.error, self.flags)))
         if self.frame_counts is not None:
             attach_map(cube, FRAME_COUNTS, self.frame_counts.read(slice(None)))
@@ -62,14 +62,14 @@ class Cube:
         write_hdus(path, hdus, overwrite=overwrite)
 
     def total(self) -> tuple[Total, int]:
-        """The mean over the bins of the field's flux, and the number of masked values."""
+        """Return the field's total flux averaged over the bins, and the number of masked values."""
         parts = zip(self._parts(self.flux), self._parts(self.error), strict=True)
         frames = np.asarray(bin_times(self._stand_in())["n_frames"])
         dark = self.setup.divided_dark
         return total_of(parts, frames, self.meta, None if dark is None else dark.variance)
 
     def overview(self) -> tuple[CCDData, CCDData]:
-        """The mean image, and a cube of one pixel: the sum of those that are never masked."""
+        """Return the mean image, and the sum of the never-masked pixels as a cube of one pixel."""
         total, seen = np.zeros((2, *self.flux.shape))
         for flux in self._parts(self.flux):
             total, seen = total + np.nansum(flux, axis=0), seen + np.sum(~np.isnan(flux), axis=0)
@@ -83,7 +83,7 @@ class Cube:
         return CCDData(mean, unit=curve.unit, mask=np.isnan(mean)), curve
 
     def _stand_in(self) -> CCDData:
-        """A cube with this one's header, and one pixel in each bin."""
+        """Return a cube with this one's header, and one pixel in each bin."""
         shape = (len(self.flux), 1, 1)
         return self._wrapped(np.zeros(shape), np.zeros(shape), np.zeros(shape, np.uint8))
 

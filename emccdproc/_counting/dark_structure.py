@@ -21,21 +21,22 @@ from scipy import ndimage, special
 from .._estimator.neighbours import COUNT_VARIANCE
 from .._scene import Noise, find_bad_pixels
 
-#: The highest order of the polynomial that takes up gradients.
+#: The highest order of the polynomial that is fitted to gradients.
 _ORDER = 3
-#: The side of the aperture for which shared errors are stated, and the Gaussian sigma of that area.
+#: The side in pixels of the square aperture for which errors shared by neighbours are stated, and
+#: the sigma of a Gaussian of about the same area.
 _APERTURE, _PATCH = 8, 2.0
 #: The power of patches is measured in Gaussian windows of these sigmas. Noise alone makes one of
 #: the windows of a size stand out with about this chance.
 _WINDOWS, _FALSE_PATCHES = (4.0, 12.0, math.inf), 0.02
-#: Points of the distribution of the pixels' own excess, and steps of its fit.
+#: The distribution of the pixels' own excess is fitted at this many points, in this many steps.
 _GRID, _STEPS = 48, 300
 
 
 def find_structure(
     data: np.ndarray, variance: np.ndarray, n_frames: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The level in each pixel of a counted dark, its variance, and the error of the mean level.
+    """Return a counted dark's denoised level, its variance, and the error of the mean level.
 
     Pixels with no value are NaN.
     """
@@ -49,7 +50,8 @@ def find_structure(
     noise = noise_at(local)
     scatter = noise * max(_scatter_over_noise(data, noise, used), 1)
 
-    # A gradient fitted through a patch rings, and a flat level makes patches of a gradient.
+    # A polynomial fitted through a patch overshoots around it, whereas a constant level makes a
+    # gradient look like patches. Both starts are tried, and the one with fewer patches is kept.
     fits = (_background(data, scatter, used, order) for order in (0, _ORDER))
     level, shared, patchy = min(fits, key=lambda fit: float(np.sum(fit[2])))
     base = level + patchy * (local - level)
@@ -69,7 +71,7 @@ def find_structure(
 
 
 def _variance_curve(level: np.ndarray, variance: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Variance as a function of level. A pixel's quoted variance holds some noise."""
+    """Return variance as a function of level, averaged as each pixel's own variance is noisy."""
     order = np.argsort(level)
     # Groups halve towards the top, where few pixels span a wide range.
     cuts = np.unique((order.size * (1 - 0.5 ** np.arange(0, 12, 0.5))).astype(int))
@@ -79,27 +81,27 @@ def _variance_curve(level: np.ndarray, variance: np.ndarray) -> Callable[[np.nda
 
 
 def _smoothed(image: np.ndarray, sigma: float) -> np.ndarray:
-    """Three boxes, which are close to a Gaussian and cost the same for any width."""
+    """Return an image smoothed by three boxes, which approximate a Gaussian at a fixed cost."""
     for _ in range(3):
         image = ndimage.uniform_filter(image, 2 * round(sigma) + 1, mode="constant")
     return image
 
 
 def _local_mean(image: np.ndarray, used: np.ndarray, sigma: float) -> np.ndarray:
-    """The mean of the used pixels around each pixel; or of all of them, where none is near."""
+    """Return the mean of the used pixels around each pixel, or of all where none is near."""
     weight = _smoothed(used.astype(float), sigma)
     local = _smoothed(image * used, sigma) / np.maximum(weight, 1e-6)
     return np.where(weight > 1e-6, local, image[used].mean())
 
 
 def noise_of_count(data: np.ndarray, variance: np.ndarray, n_frames: int) -> Noise:
-    """The noise of a counted image as a function of the light, from the pixels that have values."""
+    """Return the noise of a counted image as a function of the light in a pixel."""
     per_electron = COUNT_VARIANCE[1] / n_frames
     return Noise(max(float(np.nanmedian(variance - per_electron * data)), 0.0), per_electron)
 
 
 def _scatter_over_noise(data: np.ndarray, noise: np.ndarray, used: np.ndarray) -> float:
-    """The variance between diagonal neighbours over that of their noise."""
+    """Return the variance between diagonal neighbours over that of their noise."""
     pairs = used[1:, 1:] & used[:-1, :-1]
     squares = (data[1:, 1:] - data[:-1, :-1]) ** 2 / (noise[1:, 1:] + noise[:-1, :-1])
     return float(squares[pairs].mean()) if pairs.any() else 1.0
@@ -108,8 +110,9 @@ def _scatter_over_noise(data: np.ndarray, noise: np.ndarray, used: np.ndarray) -
 def _background(
     data: np.ndarray, scatter: np.ndarray, used: np.ndarray, first_order: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The level outside patches, its variance per pixel of an aperture, and the patches.
+    """Return the level outside patches, its variance, and each pixel's `_patch_share`.
 
+    The variance is per pixel of an aperture.
     The first fit, of ``first_order``, only shows where the patches are.
     """
     clear = used & (scatter <= np.quantile(scatter[used], 1 if first_order else 0.7))
@@ -130,7 +133,7 @@ def _background(
 def _polynomial(
     data: np.ndarray, scatter: np.ndarray, used: np.ndarray, order: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the terms of a polynomial that stand out by three sigma, and their variance."""
+    """Return a polynomial fit with only the terms significant at three sigma, and its variance."""
     y, x = (np.linspace(-1, 1, n) for n in data.shape)
     level, variance = np.full(data.shape, data[used].mean()), np.zeros(data.shape)
     basis: list[np.ndarray] = [np.full(data.shape, 1 / math.sqrt(used.sum()))]
@@ -151,7 +154,7 @@ def _polynomial(
 
 
 def _patch_share(rest: np.ndarray, scatter: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """The share of the variance of aperture sums that is structure, around each pixel."""
+    """Return the share of the variance of aperture sums that is structure, around each pixel."""
     area = 4 * math.pi * _PATCH * (_PATCH + 1)
     # The square of a Gaussian is one that is narrower by root two.
     noise = _smoothed(scatter * used, _PATCH / math.sqrt(2)) / area
@@ -180,7 +183,7 @@ def _patch_share(rest: np.ndarray, scatter: np.ndarray, used: np.ndarray) -> np.
 def _line_offsets(
     rest: np.ndarray, scatter: np.ndarray, used: np.ndarray, axis: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The offset of each row (axis 1) or column (axis 0), and its variance."""
+    """Return the offset of each row (axis 1) or column (axis 0), and its variance."""
     n = np.maximum(used.sum(axis, keepdims=True), 1)
     means = (rest * used).sum(axis, keepdims=True) / n
     noise = np.maximum((scatter * used).sum(axis, keepdims=True) / n**2, 1e-30)
@@ -193,7 +196,7 @@ def _line_offsets(
 def _pixel_excess(
     data: np.ndarray, level: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each pixel's own excess over the level, given its value.
+    """Return the mean and variance of each pixel's own excess over the level, given its value.
 
     Most pixels are alike and a few are warm, so the distribution of the excess is fitted point by
     point (expectation maximisation), with the Poisson likelihood that has each pixel's variance.

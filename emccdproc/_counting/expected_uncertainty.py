@@ -30,9 +30,9 @@ _LEAST_ELECTRONS = 1e-3
 def expected_uncertainty(
     image: CCDData, model: EMGainModel, expected: Any, *, strategy: Strategy | str | None = None
 ) -> StdDevUncertainty:
-    """The uncertainty that an image would have if its true flux were ``expected``.
+    """Return the uncertainty that an image would have if its true flux were ``expected``.
 
-    These are the best weights for a fit: fit once with the image's own uncertainty, give the fitted
+    It gives the best weights for a fit: fit once with the image's own uncertainty, give the fitted
     model to this function, and fit again with its result.
 
     Parameters

@@ -55,9 +55,9 @@ class Layers:
         return cls(flux, own, counts, dark, dark_variance, inverse_flat, flags, saturated)
 
     def reprojected(self, own: WCS, wcs: WCS, shape: tuple[int, ...]) -> Layers:
-        """Share out each pixel among those of another grid, by the areas that they overlap.
+        """Return the layers on another grid, with each pixel divided by overlapping area.
 
-        Variances are shared out as the flux is, so that they add up to the variance of an aperture.
+        Variances are divided as the flux is, so that they add up to the variance of an aperture.
         A new pixel has a flux only if pixels with a flux cover all of it.
         """
         from reproject import reproject_exact  # it is slow to import

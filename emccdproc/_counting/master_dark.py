@@ -1,4 +1,4 @@
-"""A dark to subtract that adds next to no noise."""
+"""Make a master dark, whose subtraction adds almost no noise."""
 
 from typing import Any
 
@@ -16,7 +16,8 @@ from .._strategies.base import Strategy
 from .count import count
 from .dark_structure import find_structure, noise_of_count
 
-# Stars in darks are looked for with a filter of this FWHM, and are named from so many sigmas.
+# Stars in darks are searched for with a filter of this FWHM in pixels, and are warned of from this
+# many sigmas.
 _STAR_FWHM, _STAR_SIGMAS = 5.0, 8.0
 # Their FWHM lies in this range. A cluster of hot pixels is narrower, and glow is wider.
 _STAR_WIDTHS = (1.5, 10.0)
@@ -88,7 +89,7 @@ def master_dark(
 
 
 def best_dark(darks: Any, model: EMGainModel, strategy: Strategy | str, **options: Any) -> Any:
-    """The dark to subtract, given the darks that the model was calibrated on.
+    """Return the dark to subtract, given the darks that the model was calibrated on.
 
     That is their master dark; or the model's dark charge, if they are too few for one.
     """
@@ -98,7 +99,7 @@ def best_dark(darks: Any, model: EMGainModel, strategy: Strategy | str, **option
 
 
 def _stars_in(counted: CCDData) -> np.ndarray:
-    """The pixels (x, y) of the stars that are no defects of the detector, the clearest first."""
+    """Return the positions (x, y) of star-like sources in a dark, the most significant first."""
     if counted.mask.all():
         return np.zeros((0, 2), int)
     image = np.where(counted.mask, np.nan, counted.data)
@@ -111,6 +112,7 @@ def _stars_in(counted: CCDData) -> np.ndarray:
 
 
 def _denoised(counted: CCDData) -> CCDData:
+    """Return a counted dark with its noise removed and its structure kept."""
     if counted.mask.all():
         return counted
     meta = counted.meta.copy()

@@ -1,8 +1,9 @@
 """Noticing that the field has moved during a count that does not align it.
 
-A few short stretches of the run are each summed in four parts. The field has moved if light has
-left one place and as much has arrived at another, in every part. Hot pixels cancel in that
-difference, a cosmic ray or a flash is in only one part, and a variable star has no counterpart.
+A few short stretches of the run, called glimpses, are each summed in four parts, in bins of 2 x 2
+pixels. The field has moved if, from one stretch to another and in every part, light has left one
+place and as much has arrived at another. Hot pixels cancel in that difference, a cosmic ray or a
+flash is in only one part, and a variable star changes in only one place.
 """
 
 from __future__ import annotations
@@ -26,20 +27,22 @@ from .._scene import Noise
 Glimpses = dict[int, tuple[np.ndarray, np.ndarray]]
 
 _STRETCHES, _PARTS = 6, 4
-#: They hold this share of the run, or these samples if that is more; but not too many frames, in
-#: which a field that drifts would be smeared.
+#: Together the stretches hold this share of the run, or this many samples if that is more. Each has
+#: at most this many frames, as a drifting field would be smeared in a longer one.
 _SHARE, _FREE_SAMPLES, _MOST_FRAMES = 1 / 32, 1 << 22, 128
 #: Each change must have this significance between any two parts, and be this share of the light
 #: there. With four parts, noise does that to fewer than one pixel in a million.
 _SIGMAS, _CHANGED_SHARE = 1.8, 0.5
-#: What arrived is what left within this factor, which allows for cloud and the pixel grid.
+#: The light that arrived must equal the light that left to within this factor, which allows for
+#: cloud and for the pixel grid.
 _ALIKE = 3.0
-#: A line still has this share of its light at this distance, in steps of two pixels.
+#: A source is a line, and not a star, if it still has this share of its light at this distance, in
+#: units of two pixels.
 _LINE_SHARE, _LINE_REACH = 0.4, 3.5
 
 
 class _Light(NamedTuple):
-    """Electrons per frame above the sky in 4 x 4 pixels: in the dimmest and brightest part."""
+    """Electrons per frame above the sky in 4 x 4 pixels: the least and the most of four parts."""
 
     least: np.ndarray
     most: np.ndarray
@@ -48,7 +51,7 @@ class _Light(NamedTuple):
 
 @dataclass(frozen=True)
 class MotionCheck:
-    """For a run of ``n_frames``, if that is known."""
+    """The check for a moving field in a run of ``n_frames``, which is `None` if unknown."""
 
     preprocessor: Preprocessor
     n_frames: int | None
@@ -99,7 +102,7 @@ class MotionCheck:
                 merge_glimpses(glimpses, {first: (sums, counts)})
 
     def warn_if_moved(self, glimpses: Glimpses) -> None:
-        """Compare each stretch with the first, and warn at the first that differs."""
+        """Compare each stretch with the first, and warn once if the field has moved."""
         starts = sorted(start for start, (_, counts) in glimpses.items() if counts.all())
         if len(starts) < 2:
             return
@@ -159,7 +162,7 @@ def _distance_moved(before: _Light, after: _Light) -> float:
 
 
 def _is_on_a_line(light: np.ndarray, at: tuple[np.intp, ...]) -> bool:
-    """Return whether the light at a place goes on to both sides along one direction, but not all.
+    """Return whether the light at a place extends both ways along a line, but not all round.
 
     It is then part of a spectrum, a fringe or a scan's ring, and no star.
     """

@@ -63,7 +63,7 @@ class Counter:
     preprocessor: Preprocessor
     recipe: Recipe
     threads: int = 1
-    #: For a task that should tell if the field moves.
+    #: The check for a moving field, if the task should warn of that.
     motion: MotionCheck | None = None
     #: For `BinCounter`, which does the adding if there are several groups of frames.
     binning: Binning = field(default_factory=Binning)
@@ -72,21 +72,21 @@ class Counter:
 
     @cached_property
     def probe(self) -> SkyProbe:
-        """Where the sky's level is followed."""
+        """The pixels in which the sky's level is measured from frame to frame."""
         return SkyProbe.of(self.preprocessor.geometry)
 
     @cached_property
     def neighbour_probe(self) -> NeighbourProbe:
-        """Where the light that neighbours share is followed."""
+        """The pixels in which flicker that neighbours share is measured."""
         return NeighbourProbe.of(self.preprocessor.geometry)
 
     def local_flicker(self, state: Counts) -> LocalFlicker | None:
-        """What that probe has seen, if it was read."""
+        """Return the flicker that `neighbour_probe` has measured, or `None` if it was unused."""
         sums = state.neighbours
         return LocalFlicker(self.neighbour_probe, sums) if isinstance(sums, np.ndarray) else None
 
     def count_image(self, driver: Driver, frames: Frames) -> Counts:
-        """The counts of one image.
+        """Return the counts of one image.
 
         Threads take batches in turn, so they share their open blocks, which would otherwise pile
         up. A cluster's tasks take consecutive batches, and each keeps its own.
@@ -94,7 +94,7 @@ class Counter:
         return driver.accumulate(self if driver.client else replace(self, open_blocks={}), frames)
 
     def empty(self) -> Counts:
-        """The counts of no frames."""
+        """Return the counts of no frames."""
         shared = self.open_blocks
         return Counts() if shared is None else Counts(blocks=Blocks(unfinished=shared))
 
@@ -167,17 +167,17 @@ class Counter:
             sums.saturate(batch, saturated)
 
     def merge(self, state: Counts, other: Counts) -> Counts:
-        """The counts of both."""
+        """Add ``other`` to ``state``, and return it."""
         return state.absorb(other)
 
     def corrections(self, state: Counts) -> Corrections:
-        """The last steps of the estimator."""
+        """Return the corrections that the estimator applies last."""
         preprocessor, statistics = self.preprocessor, state.statistics
         preprocessor.cosmic_rays.require_frames(statistics)
         return Corrections(preprocessor, self.recipe.features, statistics, state.clip, self.binning)
 
     def finish(self, state: Counts) -> Estimate:
-        """The flux. The counts stay valid."""
+        """Return the estimate of the flux. More frames may still be added to the counts."""
         corrections = self.corrections(state)
         sums = sum_images(state.bins[0], self.preprocessor, state.statistics, state.clip)
         scatter = block_scatter(state.blocks, state.bins[0], self.preprocessor.geometry)
@@ -187,7 +187,7 @@ class Counter:
         return estimate(sums, self.recipe, self.preprocessor.model, corrections)
 
     def gain(self, state: Counts) -> GainCurve:
-        """The gain along the run, for a task that does not need the flux."""
+        """Return the gain along the run, for a task that does not need the flux."""
         preprocessor = self.preprocessor
         preprocessor.cosmic_rays.require_frames(state.statistics)
         sums = sum_images(state.bins[0], preprocessor, state.statistics, state.clip)

@@ -23,7 +23,7 @@ from .._preprocess.statistics import FrameStatistics
 from .bin_times import BinnedCube
 from .pixel_maps import keep_frame_counts, keep_maps
 
-# Enough fluxes to find the typical one.
+# This many fluxes are sampled, which is enough to find the typical one.
 _SAMPLED = 20_000
 
 
@@ -156,7 +156,7 @@ def to_ccddata(
 def wrap(
     flux: np.ndarray, error: np.ndarray, flags: np.ndarray, header: fits.Header, wcs: WCS | None
 ) -> CCDData:
-    """Arrays as a result, without copying them. NaN is masked."""
+    """Return these arrays as a result, without copying them. NaN is masked."""
     kind = BinnedCube if flux.ndim == 3 else CCDData
     image = kind(flux, unit=u.electron, mask=np.isnan(flux), flags=flags, wcs=wcs, meta=header)
     image.uncertainty = StdDevUncertainty(error, copy=False)

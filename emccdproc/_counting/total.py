@@ -16,7 +16,7 @@ class Total(NamedTuple):
 
 
 def field_total(image: CCDData) -> tuple[Total, int]:
-    """The sum over an image, and the number of its masked pixels."""
+    """Return the sum over an image, and the number of its masked pixels."""
     flux = np.where(image.mask, np.nan, image.data)
     return total_of([(flux[None], image.uncertainty.array[None])], np.ones(1), image.meta, None)
 
@@ -27,7 +27,10 @@ def total_of(
     meta: Any,
     dark_variance: np.ndarray | float | None,
 ) -> tuple[Total, int]:
-    """The same as a mean over time bins of ``n_frames``, from parts of their flux and error."""
+    """Return the total flux averaged over time bins, and the number of masked values.
+
+    ``parts`` gives the flux and error of a few bins at a time, and ``n_frames`` weights the bins.
+    """
     total = variance = 0.0
     seen, seen_squared, done, n_masked = np.zeros(()), np.zeros(()), 0, 0
     for flux, error in parts:

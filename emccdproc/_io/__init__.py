@@ -1,4 +1,9 @@
-"""Arrays, files and iterables to batches of raw samples; and the files that hold results."""
+"""Read arrays, files and iterables as batches of raw samples, and write the files of results.
+
+A `Source` is a set of frames that share a header: an array, a file or one extension. A `Piece` is a
+range of its frames that has not been read yet, and reading it gives a `Chunk` of frames in memory.
+A `FrameStream` checks the sources against each other, and gathers their pieces into batches.
+"""
 
 from .batches import PendingBatch, RawBatch, Readable
 from .chunk import Chunk, ReadBuffer

@@ -18,7 +18,7 @@ from .source import Piece, Source, as_variance, cube_shape
 
 @dataclass(frozen=True)
 class InMemory:
-    """Slices of an array, its mask and its uncertainty. The last two may be one frame, for all."""
+    """A piece of an array in memory. Its mask and uncertainty may each be one frame, for all."""
 
     data: np.ndarray
     mask: np.ndarray | None = None
@@ -26,7 +26,7 @@ class InMemory:
     uncertainty_kind: str = "std"
 
     def read(self, out: np.ndarray | None = None) -> Chunk:
-        """The frames."""
+        """Return the frames."""
         variance = None
         if self.uncertainty is not None:
             variance = as_variance(self.uncertainty, self.uncertainty_kind)
@@ -38,19 +38,19 @@ class InMemory:
 
 @dataclass(frozen=True)
 class Lazy:
-    """Slices of a dask array, its mask and its uncertainty, or what a cluster made of them."""
+    """A piece of a dask array with its mask and uncertainty, which a cluster may have computed."""
 
     array: Any
     uncertainty_kind: str = "std"
 
     def read(self, out: np.ndarray | None = None) -> Chunk:
-        """The frames."""
+        """Return the frames."""
         data, mask, uncertainty = (a.compute() if hasattr(a, "dask") else a for a in self.array)
         return InMemory(data, mask, uncertainty, self.uncertainty_kind).read(out)
 
 
 def array_source(frames: Any, name: str, *, copy: bool) -> Source:
-    """Wrap an image or cube. With ``copy``, the caller may reuse its memory for the next frames."""
+    """Return a source for an image or cube. With ``copy``, the caller may reuse its memory."""
     data, headers, uncertainty, kind = frames, [], None, "std"
     unit, mask, wcs = (getattr(frames, part, None) for part in ("unit", "mask", "wcs"))
     if isinstance(frames, NDData):
@@ -91,7 +91,7 @@ def array_source(frames: Any, name: str, *, copy: bool) -> Source:
 
 
 def _like_frames(array: Any, given: tuple[int, ...], shape: tuple[int, ...], name: str) -> Any:
-    """A mask or uncertainty as a cube, which has only one frame if all share it."""
+    """Return a mask or uncertainty as a cube, which has only one frame if all share it."""
     if array is None:
         return None
     try:
@@ -102,6 +102,7 @@ def _like_frames(array: Any, given: tuple[int, ...], shape: tuple[int, ...], nam
 
 
 def _cards_in_wcs(wcs: Any) -> list[fits.Header]:
+    """Return the cards on time that ``CCDData.read`` has moved into a WCS, as headers."""
     held = getattr(wcs, "wcs", None)
     if held is None:
         return []

@@ -1,4 +1,4 @@
-"""What a result carries beside its arrays and header: its outliers, and maps of its pixels.
+"""The table of outliers and the per-pixel maps that a result carries beside its arrays.
 
 They are attributes of the result object, so arithmetic, slicing and copying leave them behind.
 """
@@ -25,7 +25,7 @@ _COLUMNS = {"frame": int, "x": int, "y": int, "kind": "U10", "charge": float, "d
 
 
 def make_outlier_table(rows: Any) -> QTable:
-    """The table that `outlier_table` returns, from rows with the charge as a plain number."""
+    """Return a table like that of `outlier_table`, from rows whose charge is a plain number."""
     array = np.array([tuple(row) for row in rows], list(_COLUMNS.items()))
     columns = {name: array[name] for name in _COLUMNS}
     return QTable(columns | {"charge": array["charge"] * u.electron})
@@ -39,7 +39,7 @@ def keep_outliers(result: Any, table: QTable) -> None:
 
 
 def outlier_table(result: Any) -> QTable:
-    """The cosmic rays that were dropped from a result, and the other outliers in its frames.
+    """Return the cosmic rays that were dropped from a result, and its frames' other outliers.
 
     Parameters
     ----------
@@ -88,7 +88,7 @@ def attached_map(image: CCDData, name: str) -> np.ndarray | None:
 
 
 def attachment_hdus(result: Any, suffix: str = "") -> list[Any]:
-    """The extensions for what a result carries."""
+    """Return the FITS extensions for a result's table of outliers and its maps."""
     hdus = []
     if len(table := getattr(result, _OUTLIERS, ())):
         hdus.append(fits.BinTableHDU(QTable(table).as_array(), name=f"OUTLIERS{suffix}"))

@@ -29,7 +29,7 @@ class RawBatch:
         return len(self.chunk.data)
 
     def read(self, buffer: ReadBuffer | None = None) -> RawBatch:
-        """Itself, so that frames which were read ahead can be passed over again."""
+        """Return this batch, so that it can be used wherever a `PendingBatch` can."""
         return self
 
 
@@ -61,25 +61,25 @@ class PendingBatch:
         return times if np.isfinite(times).all() else None
 
     def lazy_arrays(self) -> list[Any]:
-        """The dask arrays among the pieces, for a cluster to compute."""
+        """Return the dask arrays among the pieces, for a cluster to compute."""
         return [piece.array for piece in self.pieces if isinstance(piece, Lazy)]
 
     def without_lazy_arrays(self) -> PendingBatch:
-        """The batch with nothing in the place of its dask arrays."""
+        """Return a copy with `None` in place of its dask arrays."""
         return self.with_arrays([None] * len(self.pieces))
 
     def with_arrays(self, arrays: list[Any]) -> PendingBatch:
-        """The batch with these arrays in the place of its dask arrays."""
+        """Return a copy with these arrays in place of its dask arrays."""
         given = iter(arrays)
         pieces = [replace(p, array=next(given)) if isinstance(p, Lazy) else p for p in self.pieces]
         return replace(self, pieces=pieces)
 
     def read(self, buffer: ReadBuffer | None = None) -> RawBatch:
-        """Read the frames. With a buffer, they may live in it."""
+        """Read the frames. If a buffer is given, they are valid only until its next use."""
         return RawBatch(self.start, self.name, self.load(buffer), self.times, buffer)
 
     def load(self, buffer: ReadBuffer | None = None) -> Chunk:
-        """The samples alone."""
+        """Read the frames, and return them as one chunk."""
         words, at, chunks = (buffer or ReadBuffer()).words((self.size, *self.shape)), 0, []
         for piece, times in zip(self.pieces, self.piece_times, strict=True):
             chunks.append(piece.read(words[at : at + len(times)]))

@@ -16,7 +16,7 @@ _ALL_FRAMES = 1 << 62
 class Binning:
     """Groups of frames, numbered from 0. By default all the frames are one group.
 
-    Time bins are groups that follow each other, and need no list: their ``width`` says it all.
+    Time bins are groups that follow each other, and need only their ``width`` in frames.
     If they differ in length, they have ``starts``, and ``width`` is only the typical one.
     """
 
@@ -86,7 +86,7 @@ class Binning:
         return np.bincount(self.of(np.arange(len(values))), values)
 
     def require_frames(self, n_frames: int | None) -> None:
-        """Refuse a run that has not one label for each frame."""
+        """Refuse a run that does not have exactly one label for each frame."""
         if self.index is not None and n_frames not in (None, len(self.index)):
             raise InputError(
                 f"groups has {len(self.index)} labels, but there are {n_frames} frames. Give one "
@@ -96,10 +96,11 @@ class Binning:
     def usual_in_their_groups(
         self, frames: np.ndarray, share: float, among: np.ndarray | None = None
     ) -> np.ndarray:
-        """Return whether each of some odd frames is in a labelled group of which many are odd.
+        """Return, for each of some deviant ``frames``, whether its group has many such frames.
 
-        What sets them apart is then the state that the label stands for. Many is over this
-        ``share`` of the group's frames, or of those ``among`` the frames that were examined.
+        If so, they differ because of the state that the label stands for, and are not faulty. Many
+        means over this ``share`` of the group's frames, or of those ``among`` the frames that were
+        examined.
         """
         if self.index is None or not frames.size:
             return np.zeros(len(frames), bool)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-#: What to say of a chunk that is `Chunk.wrapped`.
+#: The warning for a chunk that is `Chunk.wrapped`.
 WRAPPED = (
     "The frames seem to be unsigned samples stored as signed 16-bit ones, as in a FITS file that "
     "lacks BZERO. Values above 32767 have wrapped around to negative ones, so bright pixels are "
@@ -57,7 +57,7 @@ class Chunk:
         ceiling: float = math.inf,
         out: np.ndarray | None = None,
     ) -> Chunk:
-        """From real numbers of any type. The arrays are never changed, but may be shared.
+        """Return a chunk of real numbers of any type. The arrays may be shared, never changed.
 
         ``mask`` and ``variance`` may be one frame, for all. Values that have to be turned into
         uint16 are written to ``out``, if it is given.
@@ -88,7 +88,7 @@ class Chunk:
         return replace(chunk, mask=_compact(missing, data.shape), missing=missing)
 
     def accompanied(self, mask: np.ndarray | None, variance: np.ndarray | None = None) -> Chunk:
-        """With a further mask, and a variance. Each may be one frame, for all."""
+        """Return a copy with a further mask and a variance. Each may be one frame, for all."""
         chunk, shape = self, self.data.shape
         if variance is not None:
             chunk = replace(chunk, variance=np.broadcast_to(variance, shape))
@@ -96,14 +96,14 @@ class Chunk:
             return chunk
         if self.mask is not None:
             mask = np.broadcast_to(_frames_of(mask) | _frames_of(self.mask), shape)
-        # What lies under a mask says nothing of the camera.
+        # Masked samples are ignored in deciding whether the values are whole numbers.
         frames = zip(self.data, mask, strict=True)
         whole = self.integers or all(np.all((np.rint(f) == f) | hidden) for f, hidden in frames)
         return replace(chunk, mask=mask, integers=whole)
 
     @classmethod
     def join(cls, chunks: Sequence[Chunk], out: np.ndarray | None = None) -> Chunk:
-        """The frames of several chunks, in order: in ``out`` if it is given and they are uint16."""
+        """Return several chunks as one. Frames of uint16 are put into ``out``, if it is given."""
         if len(chunks) == 1:
             return chunks[0]
 
@@ -136,7 +136,7 @@ class Chunk:
 
 
 def _narrowest(whole_numbers: np.ndarray, out: np.ndarray | None) -> np.ndarray:
-    """As uint16 if they fit, and else as float32."""
+    """Return whole numbers as uint16 if they fit, and otherwise as float32."""
     if whole_numbers.dtype == np.uint16:
         return whole_numbers
     if whole_numbers.min() < 0 or whole_numbers.max() > 65535:
@@ -147,12 +147,12 @@ def _narrowest(whole_numbers: np.ndarray, out: np.ndarray | None) -> np.ndarray:
 
 
 def _frames_of(mask: np.ndarray) -> np.ndarray:
-    """A cube's frames, or only the first if the others are that one broadcast."""
+    """Return a cube of masks, or only its first frame if that is broadcast to the others."""
     return mask[:1] if mask.strides[0] == 0 else mask
 
 
 def _compact(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
-    """A mask of this shape, stored once if all frames share it; `None` if it hides nothing."""
+    """Return a mask of this shape, stored once if all frames share it; `None` if empty."""
     frames = _frames_of(np.broadcast_to(mask, shape))
     # The last frame tells most changing masks from fixed ones at once.
     if np.array_equal(frames[0], frames[-1]) and (frames[1:-1] == frames[0]).all():
@@ -174,7 +174,7 @@ class ReadBuffer:
         return ReadBuffer()
 
     def words(self, shape: tuple[int, ...]) -> np.ndarray:
-        """A uint16 array that is valid until the next call."""
+        """Return a uint16 array that is valid until the next call."""
         size = math.prod(shape)
         if self._words.size < size:
             self._words = np.empty(size, np.uint16)

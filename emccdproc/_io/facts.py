@@ -1,4 +1,4 @@
-"""What the user says of some frames, put in the place of what their sources say."""
+"""Apply what the user gives in a `FrameSeries` (times, mask, unit) over what the files say."""
 
 from __future__ import annotations
 
@@ -23,14 +23,16 @@ from .times.timeline import Timeline
 from .times.timing import END, MIDDLE, START, Timing
 from .units import sample_unit
 
-# A stamp this many seconds from where the given start and cycle put it is no mere rounding.
+# A file's stamp contradicts the given start and cycle if it is off by this many seconds more than a
+# cycle.
 _CONTRADICTION = 2.0
 _MARKS = {"start": START, "middle": MIDDLE, "end": END}
+# The allowed range of an exposure or a cycle, in seconds.
 _SHORTEST, _LONGEST = 1e-9, 1e7
 
 
 class Facts:
-    """What the user says of some frames, checked; and how that changes their sources."""
+    """The checked times, mask and unit that the user gave for a series of frames."""
 
     def __init__(
         self, start: Any, exposure: Any, cycle: Any, times: Any, mask: Any, unit: Any, stamp: Any
@@ -62,7 +64,7 @@ class Facts:
     def apply(
         self, sources: Iterable[Source], read_mask: Callable[[Any], np.ndarray]
     ) -> Iterator[Source]:
-        """The sources, with these facts in the place of their own."""
+        """Yield the sources, with these facts in place of their own."""
         in_turn = self.in_turn(read_mask)
         yield from map(in_turn.apply, sources)
         mask, at = in_turn.mask, in_turn.n_frames
@@ -72,18 +74,18 @@ class Facts:
             raise InputError(f"The mask has {len(mask)} frames, but there are {at}.")
 
     def in_turn(self, read_mask: Callable[[Any], np.ndarray]) -> FactsInTurn:
-        """Return what applies these facts to one source after another."""
+        """Return an object that applies these facts to one source after another."""
         return FactsInTurn(self, None if self.mask is None else read_mask(self.mask))
 
 
 class FactsInTurn:
-    """Is given the sources of one series in order. A copy can try out the next one."""
+    """Applies `Facts` to the sources of one series in order, and counts their frames."""
 
     def __init__(self, facts: Facts, mask: np.ndarray | None) -> None:
         self._facts, self._clock, self.mask, self.n_frames = facts, _Clock(facts), mask, 0
 
     def copy(self) -> FactsInTurn:
-        """Return one that goes on from here, and leaves this one as it is."""
+        """Return a copy, which can be applied to further sources without changing this one."""
         other = copy.copy(self)
         other._clock = copy.copy(self._clock)
         return other
@@ -111,6 +113,7 @@ class _Clock:
         self._last: float | None = None
 
     def timing(self, source: Source, at: int) -> Timing:
+        """Return the timing of a source whose first frame is number ``at`` of the series."""
         facts, own = self._facts, source.timing
         if facts.marks is not None and facts.times is None:
             own = own.marking(facts.marks)
@@ -162,13 +165,14 @@ class _Clock:
 
 
 def _beginning(source: Source) -> float | None:
-    """The Unix time at which a source's own stamps have its first frame begin."""
+    """Return the Unix time at which a source's first frame began, by its own stamps."""
     timeline = Timeline()
     timeline.add(source.name, source.n_frames, source.timing, source.settings)
     return timeline.zero
 
 
 def _masked(source: Source, mask: np.ndarray, at: int) -> Callable[[int, int], Piece]:
+    """Return a source's ``piece`` function with a mask added. Its first frame is number ``at``."""
     if mask.shape[1:] != source.shape:
         raise InputError(
             f"The mask has shape {mask.shape[1:]}, but the frames of {source.name} have "

@@ -1,4 +1,4 @@
-"""From a path, folder, glob or collection to files."""
+"""Find the files that a path, folder, glob or collection stands for."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _PACKED = re.compile(r"\.(fz|gz|bz2|xz)$", re.IGNORECASE)
 
 
 def split_extension(path: str) -> tuple[str, str | None]:
-    """``run.fits[SCI,2]`` or ``run.h5[/data]`` as the file, and the part of it that is named."""
+    """Split ``run.fits[SCI,2]`` or ``run.h5[/data]`` into the file and the part, or `None`."""
     match = _CHOSEN_PART.fullmatch(path)
     if match and not os.path.exists(path) and os.path.isfile(match[1]):
         return match[1], match[2]
@@ -26,8 +26,9 @@ def split_extension(path: str) -> tuple[str, str | None]:
 
 
 def find_files(given: Any, *, raw: bool = False, known: Container[str] = ()) -> list[str]:
-    """The files that a path, folder or glob stands for. With ``raw``, a folder's bare samples.
+    """Return the files that a path, folder or glob stands for, in natural order.
 
+    With ``raw``, a folder is searched first for files of bare samples.
     The ``known`` files of a folder or glob are left out.
     """
 
@@ -53,12 +54,12 @@ def find_files(given: Any, *, raw: bool = False, known: Container[str] = ()) -> 
 
 
 def unpacked_name(path: str) -> str:
-    """What a file was called before gzip, bzip2, xz or fpack added its ending."""
+    """Return a file's name without the ending that gzip, bzip2, xz or fpack added."""
     return _PACKED.sub("", path)
 
 
 def _without_copies(files: list[str]) -> list[str]:
-    """Of the files that differ only in how they are packed, one: the original, if it is there."""
+    """Return the files without compressed copies of others, and warn of those."""
     kept = {unpacked_name(file): file for file in sorted(files, reverse=True)}
     if copies := [file for file in files if kept[unpacked_name(file)] != file]:
         others = f", as are {len(copies) - 1} more such files" * (len(copies) > 1)
@@ -70,7 +71,7 @@ def _without_copies(files: list[str]) -> list[str]:
 
 
 def _in_folder(folder: str, raw: bool) -> list[str]:
-    """Cameras' own files; or, if there are none, files of the formats that hold anything."""
+    """Return a folder's camera files; or, if it has none, its HDF5 and NumPy files."""
     with os.scandir(folder) as entries:
         paths = [entry.path for entry in entries if entry.name[0] != "." and not entry.is_dir()]
     ranks = [
@@ -86,7 +87,10 @@ def _in_folder(folder: str, raw: bool) -> list[str]:
 
 
 def _matches(pattern: str) -> list[str]:
-    """Brackets are part of a name if a folder has that name, or if nothing matches otherwise."""
+    """Return the files that match a glob.
+
+    Brackets are taken literally if a folder has them in its name, or if nothing matches otherwise.
+    """
     folder = next((str(p) for p in PurePath(pattern).parents if p.name and os.path.isdir(p)), None)
     patterns = [pattern, pattern.replace("[", "[[]")]
     if folder is not None and glob.escape(folder) != folder:
@@ -98,7 +102,7 @@ def _matches(pattern: str) -> list[str]:
 
 
 def collection_files(collection: Any) -> tuple[list[str], str]:
-    """The files of a `ccdproc.ImageFileCollection`, and the extension that it reads.
+    """Return the files of a `ccdproc.ImageFileCollection`, and the extension that it reads.
 
     They are in the collection's order if the user gave it one.
     """

@@ -12,7 +12,7 @@ from .stream import open_frames
 
 
 def frame_times(frames: Any) -> QTable:
-    """The time of every frame, from its file's stamps or from what a `FrameSeries` gives.
+    """Return the time of every frame, from its file's stamps or from its `FrameSeries`.
 
     No time is made up: a column is left out if the frames do not say enough for it. Only headers
     and stamps are read, but an iterator is used up.

@@ -25,7 +25,8 @@ from .source import Piece, Sequential, Source
 from .stream import FEWEST_IN_BATCH, FrameStream
 from .times.timeline import Timeline
 
-#: A file that is incomplete and not the last is given up when it has not changed for these seconds.
+#: An incomplete file that is not the last is taken as aborted once it has not changed for this many
+#: seconds.
 _ABANDONED = 3.0
 #: The seconds between looks at a run that has not grown.
 _PAUSE = 0.1
@@ -71,6 +72,7 @@ class GrowingRun:
                 time.sleep(_PAUSE)
 
     def _look(self) -> None:
+        """Look for new frames, and add them to the stream."""
         paths = [path for path in self._paths() if path not in self._closed]
         # A file's time also changes while room that was set aside in it is filled.
         state = len(self._closed) + len(paths), *(_status(path) for path in paths[-1:])
@@ -153,6 +155,7 @@ class GrowingStream(FrameStream):
 
 
 def _status(path: str) -> tuple[int, float]:
+    """Return a file's size and the time of its last change."""
     try:
         status = os.stat(split_extension(path)[0])
     except OSError:  # it has been renamed
@@ -161,6 +164,7 @@ def _status(path: str) -> tuple[int, float]:
 
 
 def _placed(source: Source, timeline: Timeline) -> Source:
+    """Add a source to a timeline, and return the source."""
     timeline.add(source.name, source.n_frames, source.timing, source.settings, source.airmass)
     return source
 

@@ -1,4 +1,4 @@
-"""Headers as cameras write them, made fit to stand on a result."""
+"""Read headers as cameras write them, and clean them for use in a result."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def leniently() -> Iterator[None]:
 
 
 def card_value(header: fits.Header, key: str) -> Any:
-    """A card's value, as text if it cannot be parsed; `None` if there is none."""
+    """Return a card's value, as text if it cannot be parsed; `None` if there is none."""
     if key not in header:
         return None
     try:
@@ -77,20 +77,20 @@ class Cards:
         return key in self._homes
 
     def value(self, key: str) -> Any:
-        """As `card_value`."""
+        """Return a card's value as `card_value` does."""
         return card_value(self._homes[key], key) if key in self._homes else None
 
     def comment(self, key: str) -> str:
-        """A card's comment, which is empty if there is none."""
+        """Return a card's comment, which is empty if there is none."""
         return "" if self.value(key) is None else str(self._homes[key].comments[key])
 
     def text(self, key: str) -> str:
-        """A card's value as text, which is empty if there is none."""
+        """Return a card's value as text, which is empty if there is none."""
         return "" if (value := self.value(key)) is None else str(value).strip()
 
 
 def as_header(meta: Mapping[Any, Any] | None) -> fits.Header:
-    """Any metadata as a header, leaving out what no card can hold."""
+    """Return any metadata as a header, leaving out what no card can hold."""
     if isinstance(meta, fits.Header):
         return meta
     header = fits.Header()
@@ -115,7 +115,7 @@ def _printable(text: str) -> str:
 
 
 def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.Header, WCS | None]:
-    """The cards that are not on storage or the WCS, each valid FITS; and the WCS of one frame.
+    """Return a header's valid cards, without those on storage or the WCS; and one frame's WCS.
 
     All dates are in the header, and none in the WCS.
     """
@@ -147,7 +147,7 @@ def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.
 
 
 def times_in_wcs(wcs: Any) -> dict[str, Any]:
-    """The cards on time that ``CCDData.read`` has moved from a header into its WCS."""
+    """Return the cards on time that ``CCDData.read`` has moved from a header into its WCS."""
     held = getattr(wcs, "wcs", None)
     found = {key: getattr(held, _attribute(key), "") for key in _WCS_TIME_TEXTS + _WCS_TIME_NUMBERS}
     return {key: value for key, value in found.items() if value}
@@ -187,7 +187,7 @@ def _frame_wcs(header: fits.Header, wcs: Any, name: str) -> WCS | None:
 
 
 def _can_be_copied(wcs: WCS) -> bool:
-    """wcslib cannot copy a WCS with a distortion, such as TPV, on only some of its axes."""
+    """Return whether wcslib can copy a WCS. It cannot if only some axes have a distortion."""
     try:
         wcs.deepcopy()
     except (RuntimeError, MemoryError):
@@ -196,7 +196,7 @@ def _can_be_copied(wcs: WCS) -> bool:
 
 
 def _missing_scales(header: fits.Header) -> list[tuple[str, float]]:
-    """A scale of 1 for each axis that a CD matrix leaves out, as that of a spectrum often does."""
+    """Return a diagonal CD card for each axis that a CD matrix omits, as in many spectra."""
     named = {axis for key in header if re.fullmatch(r"CD\d_\d", key) for axis in key[2::2]}
     return [
         (f"CD{axis}_{axis}", header.get(f"CDELT{axis}", 1.0))

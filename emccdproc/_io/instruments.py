@@ -109,7 +109,7 @@ def _pattern(text: Any) -> re.Pattern[str]:
 
 
 def instrument_from_table(name: str, table: Any) -> Instrument:
-    """The entry in one table of a TOML file."""
+    """Return the `Instrument` that one table of a TOML file describes."""
     if not isinstance(table, dict):
         raise InputError(
             f"{name} must stand under a heading that names the instrument, such as [FastCam]."
@@ -258,7 +258,7 @@ def register_instrument(instrument: Instrument) -> None:
 
 
 def identify(cards: Cards) -> Instrument:
-    """The entry by which these cards are read."""
+    """Return the `Instrument` that matches these cards, or the generic one."""
     for entry in _TABLE:
         if all(
             key.upper() in cards and re.search(pattern, cards.text(key.upper()), re.IGNORECASE)

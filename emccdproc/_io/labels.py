@@ -17,12 +17,13 @@ from .header import Cards, leniently
 from .stream import FrameStream
 
 _FITS_START = b"SIMPLE  ="
-#: With so many frames, labels that hardly repeat are taken for a measurement, and warned of.
+#: From this many frames on, real-valued labels that hardly repeat draw a warning: they are probably
+#: measured values.
 _MANY_FRAMES = 20
 
 
 def parse_groups(groups: Any, stream: FrameStream) -> Binning:
-    """Return the groups that the argument of this name asks for."""
+    """Return the `Binning` that the argument ``groups`` asks for."""
     card = ""
     if isinstance(groups, str | os.PathLike):
         path, column = split_extension(os.path.expanduser(groups))
@@ -147,7 +148,8 @@ def _from_text(path: str, name: str | None, n_frames: int | None) -> np.ndarray:
     if all(map(is_number, cells)):
         numbers = table.numbers(column)
         return numbers.astype(int) if np.all(numbers == np.rint(numbers)) else numbers
-    # Among labels that are text, a heading shows by being one too many and unlike the others.
+    # If the labels are text, the first is a heading if there is one too many and it occurs only
+    # once.
     is_heading = (
         len(cells) - 1 == n_frames and cells[0] not in cells[1:] and not table.names[column]
     )

@@ -24,7 +24,7 @@ _FAMILIES: list[Callable[[str], str]] = [
 
 
 def natural_order(paths: Iterable[str]) -> list[str]:
-    """Sorted so that 2 comes before 10."""
+    """Return paths sorted by the numbers in their names, so that 2 comes before 10."""
 
     def key(path: str) -> tuple[list[Any], str]:
         parts = re.split(r"(\d+)", path.lower())
@@ -34,7 +34,7 @@ def natural_order(paths: Iterable[str]) -> list[str]:
 
 
 def unscrambled(paths: Sequence[str]) -> list[str]:
-    """The paths, with any that were sorted as text (1, 10, 11, 2) put in natural order.
+    """Return the paths, with any that were sorted as text (1, 10, 11, 2) put in natural order.
 
     They may be several globs one after another. Any other order is the user's own, and is kept.
     """
@@ -51,7 +51,7 @@ def _is_sorted_as_text(paths: list[str]) -> bool:
 
 
 def _by_number(paths: list[str]) -> list[str]:
-    """Names that differ in more than their numbers keep their places."""
+    """Return paths in natural order within each set of names that differ only in numbers."""
     families: dict[str, list[str]] = {}
     for path in paths:
         families.setdefault(_FAMILIES[1](path), []).append(path)

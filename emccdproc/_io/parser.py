@@ -1,4 +1,4 @@
-"""Telling apart the forms that ``frames`` may take."""
+"""Turn every form that the argument ``frames`` may take into sources."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _NO_CHOICES = Choices()
 
 
 class Parser:
-    """Expands ``frames`` into sources, noting the files, and whether any part runs only once."""
+    """Expands ``frames`` into sources. It notes the files, and whether any part is an iterator."""
 
     def __init__(self) -> None:
         self.paths: list[str] = []
@@ -44,7 +44,7 @@ class Parser:
     def expand(
         self, frames: Any, name: str = "frames", choices: Choices = _NO_CHOICES
     ) -> Iterator[Source | Sequential]:
-        """The sources in order. An iterator is advanced only as they are asked for."""
+        """Yield the sources in order. An iterator is advanced only as they are asked for."""
         if isinstance(frames, _PATH):
             yield from self._files(find_files(frames, raw=choices.shape is not None), choices)
         elif isinstance(frames, Source):
@@ -125,7 +125,7 @@ class Parser:
                 yield from facts.apply(flattened(listed), self.read_mask)
 
     def read_mask(self, mask: Any) -> np.ndarray:
-        """A cube of one frame or more."""
+        """Return a mask, given as an array or a path, as a boolean cube of one frame or more."""
         if not isinstance(mask, _PATH):
             cube = np.asarray(mask) != 0
             if cube.ndim not in (2, 3):
@@ -138,6 +138,7 @@ class Parser:
         return as_mask(Chunk.join(chunks))
 
     def _note_order(self, frames: Any) -> None:
+        """Note two paths of a list that are out of order because it was sorted as text."""
         listed = isinstance(frames, list | tuple | np.ndarray)
         if listed and self.scrambled is None and all(isinstance(part, _PATH) for part in frames):
             paths = [os.fsdecode(part) for part in frames]
@@ -148,7 +149,7 @@ class Parser:
 
 
 def _unless_cut_short(entries: Iterable[Any], path: str) -> Iterator[Any]:
-    """The sources in the last of several files, which an aborted run may leave with no frame."""
+    """Yield the sources in the last of several files, only warning if it has no whole frame."""
     try:
         for entry in entries:
             if isinstance(entry, Sequential):
@@ -164,7 +165,7 @@ def _unpacked_unless_cut_short(entry: Sequential, path: str) -> Iterator[Source]
 
 
 def separate_inputs(frames: Any) -> list[Any]:
-    """The entries of an iterable, or the files of a folder, glob or collection, one by one."""
+    """Return the entries of an iterable, or the files of a folder, glob or collection."""
     if isinstance(frames, FrameSeries):
         inner, choices, _ = unpack(frames)
         raw = isinstance(inner, _PATH) and choices.shape is not None
@@ -182,7 +183,7 @@ def separate_inputs(frames: Any) -> list[Any]:
 
 
 def is_finite_collection(frames: Any) -> bool:
-    """Whether all of ``frames`` can be looked through first, without reading or making them."""
+    """Return whether all parts of ``frames`` can be listed without reading or making frames."""
     if isinstance(frames, FrameSeries):
         return is_finite_collection(unpack(frames)[0])
     if isinstance(frames, list | tuple) and not _holds_numbers(frames):
@@ -192,7 +193,7 @@ def is_finite_collection(frames: Any) -> bool:
 
 
 def is_repeatable(frames: Any) -> bool:
-    """Whether going through ``frames`` leaves them there to go through again."""
+    """Return whether ``frames`` can be iterated over more than once."""
     if isinstance(frames, FrameSeries):
         return is_repeatable(unpack(frames)[0])
     return is_finite_collection(frames) or not isinstance(frames, list | tuple | Iterator)
@@ -205,7 +206,7 @@ def _is_array(frames: Any) -> bool:
 
 
 def _holds_numbers(frames: Any) -> bool:
-    """Whether this is nested lists of numbers."""
+    """Return whether this is nested lists of numbers."""
     while isinstance(frames, Sequence) and not isinstance(frames, str | bytes) and len(frames):
         frames = frames[0]
         if isinstance(frames, numbers.Number):

@@ -20,7 +20,8 @@ from .times.dates import DAY
 from .times.offline import offline
 from .times.resolution import FrameTimes
 
-#: A plain number is a Julian date from the second of these, and a modified one from the first.
+#: An epoch that is a plain number is a modified Julian date from the first of these values on, and
+#: a Julian date from the second.
 _LEAST_MJD, _LEAST_JD = 15_000, 2_400_000
 
 

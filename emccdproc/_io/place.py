@@ -59,7 +59,7 @@ def cards_of(stream: FrameStream) -> Cards:
 
 
 def parse_site(site: Any) -> EarthLocation:
-    """An `EarthLocation`, or longitude and latitude in degrees and height in metres."""
+    """Return an `EarthLocation` from one, or from longitude, latitude (degrees) and height (m)."""
     if isinstance(site, EarthLocation) and site.isscalar:
         return site
     try:

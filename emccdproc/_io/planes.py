@@ -35,19 +35,19 @@ class Planes:
             self.array.resize((length, *self.shape), refcheck=False)
 
     def read(self, planes: slice) -> np.ndarray:
-        """Some planes, which may be a view."""
+        """Return some planes, which may be a view."""
         return self.array[planes]
 
     @contextmanager
     def writing(self, planes: slice) -> Iterator[np.ndarray]:
-        """An array to fill with these planes."""
+        """Yield an array to fill with these planes."""
         if planes.stop > len(self):
             self.resize(planes.stop + planes.stop // 8)
         yield self.array[planes]
 
 
 class ScratchPlanes(Planes):
-    """The same in a nameless file, which goes when this object does."""
+    """A cube like `Planes` in a temporary file, which is deleted with this object."""
 
     def __init__(self, length: int, shape: tuple[int, ...], dtype: Any, folder: Path) -> None:
         super().__init__(0, shape, dtype)
@@ -65,7 +65,7 @@ class ScratchPlanes(Planes):
         self._length = length
 
     def read(self, planes: slice) -> np.ndarray:
-        """A copy of some planes."""
+        """Return a copy of some planes."""
         start, stop, _ = planes.indices(len(self))
         array = np.zeros((stop - start, *self.shape), self.dtype)
         with self._reporting():
@@ -75,7 +75,7 @@ class ScratchPlanes(Planes):
 
     @contextmanager
     def writing(self, planes: slice) -> Iterator[np.ndarray]:
-        """An array to fill with these planes."""
+        """Yield an array to fill with these planes, and then write it to the file."""
         array = np.empty((planes.stop - planes.start, *self.shape), self.dtype)
         yield array
         with self._reporting():

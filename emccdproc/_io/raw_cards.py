@@ -72,7 +72,7 @@ _JULIAN_DATES = (2444239.5, 2488069.5)
 def without_raw_cards(
     source: fits.Header, exposure: float | None, cycle: float | None, *, same_frame: bool = False
 ) -> fits.Header:
-    """A copy of the first frame's header, fit for an image in electrons that has no times yet.
+    """Return a copy of a raw header for an image in electrons, with its false cards renamed.
 
     With ``same_frame``, the result is that very frame, so its other clocks are still right.
     """
@@ -95,13 +95,16 @@ def without_raw_cards(
 
 
 def without_pixel_cards(header: fits.Header, *, resampled: bool = False) -> fits.Header:
-    """A copy for an image that was cut or shifted; if ``resampled``, with other pixels too."""
+    """Return a copy of a header with the cards that give places on the raw pixels renamed.
+
+    If the image was ``resampled``, so are the cards that give the pixels' size.
+    """
     tables = (_PIXEL_PLACES, _PIXEL_SIZES) if resampled else (_PIXEL_PLACES,)
     return _set_aside(header, lambda card: any(t.fullmatch(card.keyword) for t in tables))
 
 
 def _is_time(card: fits.Card) -> bool:
-    """Whether a card that no table names holds a date, a Julian date or a time of day."""
+    """Return whether a card that no table names holds a date, a Julian date or a time of day."""
     value, words = card.value, f"{card.keyword} {card.comment}".lower()
     is_clock = bool(re.search(r"time|stamp|clock|\b(utc?|unix|m?jd)\b", words))
     if isinstance(value, str):
@@ -115,7 +118,7 @@ def _is_time(card: fits.Card) -> bool:
 
 
 def _set_aside(header: fits.Header, is_false: Callable[[fits.Card], bool]) -> fits.Header:
-    """A copy with the false cards renamed. One whose new name leaves no room for it is dropped."""
+    """Return a copy with the false cards renamed, dropping any that then become too long."""
     cards = []
     for card in header.cards:
         key = card.keyword

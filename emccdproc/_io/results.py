@@ -25,7 +25,7 @@ NO_UNIT = "1"
 
 
 def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
-    """The image, mask, uncertainty and flags. With a suffix, they are all extensions."""
+    """Return HDUs for an image and all it carries. With a suffix, all are extensions."""
     hdus = list(image.to_hdu(hdu_mask=f"MASK{suffix}", hdu_uncertainty=f"UNCERT{suffix}"))
     if image.unit == u.one:
         hdus[0].header["BUNIT"] = NO_UNIT
@@ -37,7 +37,7 @@ def image_hdus(image: CCDData, suffix: str = "") -> list[Any]:
 
 
 def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
-    """A table as an extension, with any times as MJD."""
+    """Return a table as an extension, with any times as MJD."""
     if "time" in table.colnames:
         table = table.copy()
         table.rename_column("time", "mjd")
@@ -52,7 +52,7 @@ def table_hdu(table: Any, name: str) -> fits.BinTableHDU:
 
 
 class StreamedImage(NamedTuple):
-    """An image HDU like another, but of this shape, whose data arrive in parts."""
+    """An image HDU with the header of ``like`` and this shape, whose data arrive in parts."""
 
     like: Any
     shape: tuple[int, ...]
@@ -90,7 +90,7 @@ def _stream(image: StreamedImage, header: fits.Header, dtype: np.dtype, file: An
 
 
 def read_image_hdus(hdus: fits.HDUList, suffix: str = "", kind: type[CCDData] = CCDData) -> CCDData:
-    """The image that `image_hdus` wrote, as an object of this class."""
+    """Return the image that `image_hdus` wrote, as an object of this class."""
 
     def data(name: str | int) -> np.ndarray | None:
         if name != 0 and name not in hdus:

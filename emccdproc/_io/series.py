@@ -93,26 +93,26 @@ class FrameSeries:
 
 
 def unpack(series: FrameSeries) -> tuple[Any, Choices, Facts]:
-    """A series' frames, what to take from their files, and what is known beyond those."""
+    """Return a series' frames, its choices of what to read, and the facts that the user gave."""
     return series._frames, series._choices, series._facts
 
 
 def with_choices(frames: Any, choices: Choices) -> FrameSeries:
-    """A series that reads its files with these choices."""
+    """Return a series that reads its files with these choices."""
     series = FrameSeries(frames)
     series._choices = choices
     return series
 
 
 def borrowed(series: FrameSeries) -> FrameSeries:
-    """The series, for choices that were made for other files and may not apply to its own."""
+    """Return a copy of a series whose choices apply only where its files leave a choice."""
     other = copy.copy(series)
     other._choices = replace(series._choices, borrowed=True)
     return other
 
 
 def with_frames(series: FrameSeries, frames: Any) -> FrameSeries:
-    """A series that says the same of other frames."""
+    """Return a copy of a series with other frames, and the same choices and facts."""
     other = copy.copy(series)
     other._frames = frames
     return other

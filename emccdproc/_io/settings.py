@@ -54,6 +54,7 @@ _PROCESSING = {
 # Switches after which they can, though the thresholds have moved.
 _CORRECTIONS = {"flat-fielded": _lightfield("FLATFIELD")}
 _OFF = re.compile(r"|[-+]?0*\.?0*|-1|-999|f(alse)?|off|no(ne| filter)?|disabled?", re.IGNORECASE)
+# The seconds between the end of one of SHOC's exposures and the start of the next.
 _SHOC_DEAD_TIME = 6.76e-3
 
 
@@ -76,7 +77,8 @@ class CameraSettings:
     averaged: bool = False
     #: Which amplifier, detector, stage position or channel the frames show.
     view: str | None = None
-    #: What the camera's software did that rules counting out, and what it did that only harms it.
+    #: Processing by the camera's software: any that rules out photon counting, and any that only
+    #: degrades it.
     processed: str | None = None
     corrected: str | None = None
     #: The filter, frame type, window and so on, each with the card that states it.
@@ -85,7 +87,7 @@ class CameraSettings:
     cards: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     def trait(self, name: str) -> str | None:
-        """One trait as text that is equal for like frames, or `None` if no card states it.
+        """Return one trait in a normalised spelling, or `None` if no card states it.
 
         The names are those of the table in ``traits.py``. The "frame type" is "light", "dark",
         "bias" or "flat".
@@ -93,7 +95,7 @@ class CameraSettings:
         return ", ".join(one.meaning for one in select(self.traits, name)) or None
 
     def named(self, setting: str) -> str:
-        """The card behind a setting, in brackets after a space; or nothing if it is unknown."""
+        """Return the card that gave a setting as " (CARD)" for a message, or "" if unknown."""
         return f" ({self.cards[setting]})" if setting in self.cards else ""
 
     @property
@@ -104,7 +106,7 @@ class CameraSettings:
         return {key: value for key, value in known.items() if value is not None}
 
     def filled_from(self, later: CameraSettings) -> CameraSettings:
-        """With the settings that must agree taken from later frames, where these lack them."""
+        """Return a copy in which settings that are unknown are taken from later frames."""
         names = (*MODE.keys() - {"sensitivity"}, "conversion_gain", "exposure", "view")
         stated = {
             n: getattr(later, n) for n in names if getattr(self, n) is None and getattr(later, n)
@@ -115,7 +117,7 @@ class CameraSettings:
 
 
 def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
-    """The settings in these cards, which are this instrument's."""
+    """Return the settings in these cards, read as this instrument writes them."""
 
     def numbers(keys: Keys) -> Iterator[tuple[str, float]]:
         for key in keys:
@@ -179,7 +181,7 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
 
 
 def _switched_on(cards: Cards, switches: Mapping[str, tuple[str, ...]]) -> str | None:
-    """What the first switch that is on did, with its card."""
+    """Return a phrase that names the first of these switches that is on, or `None`."""
     for done, keys in switches.items():
         for key in keys:
             if key in cards and not _OFF.fullmatch(cards.text(key)):
@@ -188,7 +190,7 @@ def _switched_on(cards: Cards, switches: Mapping[str, tuple[str, ...]]) -> str |
 
 
 def _axis_step(cards: Cards) -> float | None:
-    """The seconds from plane to plane, if the WCS makes the third axis one of time."""
+    """Return the seconds from plane to plane, if the WCS makes the third axis one of time."""
     if not re.fullmatch("TIME|UTC|TAI|GPS|TT|TDB", cards.text("CTYPE3").upper()):
         return None
     matrix, delta, scale = (split_number(cards.value(k))[0] for k in ("CD3_3", "CDELT3", "PC3_3"))
@@ -200,7 +202,7 @@ def _axis_step(cards: Cards) -> float | None:
 
 
 def detector_part(cards: Cards) -> str | None:
-    """The cards that tell one detector or amplifier from another, as text."""
+    """Return the cards that tell one detector or amplifier from another, as text."""
     stated = ((key, cards.text(key).replace(" ", "")) for key in _DETECTOR_CARDS if key in cards)
     return ", ".join(f"{key} = {value}" for key, value in stated if value) or None
 
@@ -218,7 +220,7 @@ def _port(cards: Cards, entry: Instrument) -> str | None:
 
 
 def _preamp(text: str) -> float | str | None:
-    """The number in 2, "2.0x" or "Gain 2"; or a word such as "low"."""
+    """Return the number in 2, "2.0x" or "Gain 2"; or a word such as "low"."""
     if match := re.search(r"-?\d+([.,]\d+)?", text):
         return split_number(match[0])[0]
     return text.lower() or None
@@ -236,7 +238,11 @@ def _megahertz(cards: Cards, key: str) -> float | None:
 def _shoc_exposure_and_cycle(
     cards: Cards, exposure: float | None, cycle: float | None
 ) -> tuple[float | None, float | None]:
-    """Under a GPS pulse for each frame, the pulses set both. A GPS start leaves out the cycle."""
+    """Return SHOC's true exposure and cycle.
+
+    If a GPS pulse triggers each frame, the pulses' interval sets both. If GPS only starts the run,
+    the header lacks the cycle, which is the exposure plus the dead time.
+    """
     interval = duration(cards.value("GPS-INT"), default=1e-3)
     if cards.text("TRIGGER").lower() == "external" and interval and interval > _SHOC_DEAD_TIME:
         return interval - _SHOC_DEAD_TIME, interval
@@ -246,7 +252,7 @@ def _shoc_exposure_and_cycle(
 def mode_difference(
     theirs: Mapping[str, Any], ours: Mapping[str, Any]
 ) -> tuple[str, str, str] | None:
-    """The first `MODE` setting in which two sets of frames differ: its name and both values."""
+    """Return the name and both values of the first `MODE` setting that differs, or `None`."""
     commanded = "commanded_gain" in theirs and "commanded_gain" in ours
     for key, (name, tolerance) in MODE.items():
         new, old = theirs.get(key), ours.get(key)

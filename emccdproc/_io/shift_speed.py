@@ -8,8 +8,8 @@ _CARDS = (
     *("VSHIFT", "VSSPEED", "VS_SPEED", "VERTSPD"),
     "PI Camera ReadoutControl VerticalShiftRate",
 )
-# Cameras shift a row in this many microseconds. Headers give it in those or in seconds, and their
-# comments name the wrong unit too often to go by.
+# Cameras take between these numbers of microseconds to shift a row. Headers give the time in
+# microseconds or in seconds, and their comments name the wrong unit too often to be trusted.
 _FASTEST, _SLOWEST = 0.05, 100.0
 # Smear is pointed out from this share of the light. It is then above the precision of most fluxes.
 _LEAST_SMEAR = 0.002
@@ -18,7 +18,7 @@ _MOST_SHARE = 0.1
 
 
 def stated_row_time(header: Any) -> tuple[str, float] | None:
-    """The card with the shift speed, and the seconds to shift by one of the frames' own rows."""
+    """Return the card with the shift speed, and the seconds to shift by one binned row."""
     for card in _CARDS:
         if (number := split_number(header.get(card))[0]) is not None:
             microseconds = number if number >= _FASTEST else 1e6 * number
@@ -28,7 +28,7 @@ def stated_row_time(header: Any) -> tuple[str, float] | None:
 
 
 def smear_hint(header: Any, exposure: float | None, n_rows: int) -> str | None:
-    """A line on the frame-transfer smear of such frames, if there is enough of it to matter."""
+    """Return a line of advice if such frames have significant frame-transfer smear."""
     stated = stated_row_time(header)
     if stated is None or not exposure:
         return None

@@ -28,7 +28,7 @@ class Piece(Protocol):
     """Some frames that any thread or process can read."""
 
     def read(self, out: np.ndarray | None = None) -> Chunk:
-        """The frames. ``out`` is uint16 memory of their shape, in which they may be put."""
+        """Read the frames. ``out`` is a uint16 array of their shape, which may be used for them."""
 
 
 @dataclass(slots=True)
@@ -67,7 +67,7 @@ class Source:
         headers: Sequence[fits.Header] = (),
         unit: Any = None,
     ) -> Source:
-        """With the settings, time stamp and unit in these headers, of which the first prevails."""
+        """Return a source with the settings, stamp and unit in these headers, first preferred."""
         source = cls(name, shape[0], shape[1:], piece, kind, str(unit or ""))
         source.header, source.headers = headers[0] if headers else None, headers
         if any(headers):
@@ -91,7 +91,7 @@ class Sequential:
 
 
 def flattened(entries: Iterable[Source | Sequential]) -> Any:
-    """A generator of the sources among and within some entries."""
+    """Yield the sources in some entries, opening each `Sequential` file in its turn."""
     for entry in entries:
         yield from entry.sources() if isinstance(entry, Sequential) else [entry]
 
@@ -103,7 +103,7 @@ class Loaded:
     chunk: Chunk
 
     def read(self, out: np.ndarray | None = None) -> Chunk:
-        """The frames."""
+        """Return the frames."""
         return self.chunk
 
 
@@ -117,7 +117,7 @@ class Accompanied:
     uncertainty_kind: str = "std"
 
     def read(self, out: np.ndarray | None = None) -> Chunk:
-        """The frames."""
+        """Return the frames."""
         mask, variance = self.mask, None
         if mask is not None and not isinstance(mask, np.ndarray):
             mask = as_mask(mask.read())
@@ -127,12 +127,12 @@ class Accompanied:
 
 
 def as_mask(chunk: Chunk) -> np.ndarray:
-    """Where an image of a mask is not zero."""
+    """Return a boolean mask that is true where an image is not zero, or is missing."""
     return chunk.data != 0 if chunk.missing is None else (chunk.data != 0) | chunk.missing
 
 
 def cube_shape(shape: Sequence[int], name: str) -> tuple[int, int, int]:
-    """(frames, ny, nx) for an image or cube, which may have further axes of length 1 in front."""
+    """Return (frames, ny, nx) for an image or cube, ignoring leading axes of length 1."""
     leading = [n for n in shape[:-2] if n != 1]
     if len(shape) < 2 or len(leading) > 1:
         raise InputError(
@@ -150,7 +150,7 @@ def cube_shape(shape: Sequence[int], name: str) -> tuple[int, int, int]:
 
 
 def as_variance(uncertainty: np.ndarray, kind: str) -> np.ndarray:
-    """A float32 variance from an uncertainty of kind "std", "var" or "ivar"."""
+    """Return a float32 variance from an uncertainty of kind "std", "var" or "ivar"."""
     with np.errstate(divide="ignore", over="ignore"):
         variance = np.asarray(uncertainty, np.float32) ** {"std": 2, "var": 1, "ivar": -1}[kind]
     return np.where(np.isfinite(variance), variance, np.float32(0))

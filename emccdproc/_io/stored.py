@@ -40,7 +40,7 @@ class Encoding:
         return "uint16" if (self.dtype, self.zero) == (">i2", 32768) else np.dtype(self.dtype).name
 
     def values(self, stored: np.ndarray) -> np.ndarray:
-        """The numbers that were meant, with NaN for blanks."""
+        """Return the numbers that were meant, with NaN for blanks."""
         data = stored
         if self.scale != 1 or self.zero != 0:
             if stored.dtype.kind == "i" and stored.itemsize == 8 and self.zero == 2**63:
@@ -51,7 +51,7 @@ class Encoding:
         return data
 
     def decode(self, stored: np.ndarray, out: np.ndarray | None = None) -> Chunk:
-        """A chunk of these stored values."""
+        """Return a chunk of these stored values."""
         ceiling = math.inf
         # Floats that were scaled to fill an integer type reach its top without being saturated.
         if stored.dtype.kind != "f" and self.scale == 1:
@@ -85,12 +85,12 @@ class Stored:
         return self.offset + self.shape[0] * self.strides[0]
 
     def part(self, start: int, stop: int) -> Stored:
-        """Some of the frames."""
+        """Return some of the frames."""
         offset = self.offset + start * self.strides[0]
         return replace(self, offset=offset, shape=(stop - start, *self.shape[1:]))
 
     def read(self, out: np.ndarray | None = None) -> Chunk:
-        """The frames."""
+        """Return the frames."""
         try:
             with open(self.path, "rb", buffering=0) as file:
                 return self.read_from(file, out)
@@ -100,7 +100,7 @@ class Stored:
             raise FileError(f"{self.path} cannot be read: {error.strerror or error}.") from None
 
     def read_from(self, file: IO[bytes], out: np.ndarray | None = None) -> Chunk:
-        """The frames, from a file that is open. It is only read forwards."""
+        """Return the frames, from a file that is open. It is only read forwards."""
         file.seek(self.offset)
         encoding = self.encoding
         out = np.empty(self.shape, np.uint16) if out is None else out
@@ -130,7 +130,7 @@ class Stored:
         return Chunk.of(out.view(np.int16)) if out.max() > 32767 else Chunk.of(out, ceiling=32767)
 
     def _read_floats(self, file: IO[bytes], out: np.ndarray) -> Chunk:
-        """Most floats from cameras are whole numbers, which go straight into ``out``."""
+        """Read floats. If they are whole numbers, as from most cameras, they go into ``out``."""
         from .._kernels.decode import narrow_to_words
         from .._kernels.jit import read_only
 

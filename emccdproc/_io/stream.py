@@ -34,7 +34,7 @@ _STRETCH = 8
 
 
 class FrameStream:
-    """Frames of one shape, unit and camera mode. The first source speaks for all."""
+    """Frames of one shape, unit and camera mode. The header is the first source's."""
 
     def __init__(self, frames: Any, same_exposure: bool) -> None:
         self._frames, self._same_exposure = frames, same_exposure
@@ -46,10 +46,8 @@ class FrameStream:
             self._listed = []
             for entry in self._parser.expand(frames):
                 if self._listed and isinstance(entry, Source):
-                    entry.header, entry.headers = (
-                        None,
-                        (),
-                    )  # thousands of them would fill the memory
+                    # Only the first header is kept: thousands of them would fill the memory.
+                    entry.header, entry.headers = None, ()
                 self._listed.append(entry)
         else:
             self._parser.once = True  # an iterable of the user's own may reuse its memory
@@ -109,7 +107,7 @@ class FrameStream:
         return self._cards[1]
 
     def sources(self) -> Iterator[Source]:
-        """All sources from the start, each checked as it is reached."""
+        """Yield all sources from the start, each checked as it is reached."""
         if self._listed is not None:
             sources: Iterator[Source] = flattened(self._listed)
         elif not self._read:
@@ -162,7 +160,7 @@ class FrameStream:
         return self._units[label]
 
     def times(self) -> FrameTimes:
-        """The time of every frame. Whatever casts doubt on them is warned of, once.
+        """Return the time of every frame, and warn once of any doubts about them.
 
         An iterator that has not been passed over is used up.
         """
@@ -181,7 +179,7 @@ class FrameStream:
 
     @property
     def scrambled(self) -> tuple[str, str] | None:
-        """Two files that show a list to be sorted as text, unless the stamps bear its order out."""
+        """Two files that are out of order as a list was sorted as text, unless stamps agree."""
         if self._parser.scrambled is None or self.quiet_times().in_stamped_order:
             return None
         return self._parser.scrambled
@@ -206,7 +204,7 @@ class FrameStream:
         return self.n_frames == 1 and in_utc and not (self._first.timing.given or "given" in stamp)
 
     def quiet_times(self) -> FrameTimes:
-        """`times` with no warnings, for a result that does not depend on the frames' order."""
+        """Return `times` without warnings, for a result that does not depend on their order."""
         if self._times is None:
             if not self._timeline_complete:
                 for _ in self._placed_sources():
@@ -215,7 +213,7 @@ class FrameStream:
         return self._times
 
     def _placed_sources(self) -> Iterator[tuple[Source, Span]]:
-        """All sources from the start, each with the span of time that its frames now end."""
+        """Yield all sources from the start, each with the `Span` that ends with its frames."""
         timeline = Timeline()
         if not self._timeline_complete:
             self._timeline = timeline
@@ -225,10 +223,10 @@ class FrameStream:
         self._timeline, self._timeline_complete = timeline, True
 
     def batches(self, size: int) -> Iterator[PendingBatch]:
-        """The frames in batches of about ``size``, gathered across sources.
+        """Yield the frames in batches of about ``size``, gathered across sources.
 
-        Their times are those of `times`, but in a first pass over an iterator or a packed file:
-        there, stamps that are too coarse or partly missing have not yet been mended.
+        Their times are those of `times`, except in the first pass over an iterator or a compressed
+        file. There, stamps that are too coarse or partly missing have not yet been corrected.
         """
         if self.n_frames is not None and not self._timeline_complete:
             for _ in self._placed_sources():
@@ -266,6 +264,7 @@ def open_frames(frames: Any, *, same_exposure: bool = True) -> FrameStream:
 
 
 def _next_cut(source: Source, at: int, wanted: int) -> int:
+    """Return where to end a piece that starts at frame ``at`` and has about ``wanted`` frames."""
     stop = at + wanted
     if source.cuts and stop < source.n_frames:
         stop = min(source.cuts[bisect.bisect_left(source.cuts, stop)], at + _STRETCH * wanted)

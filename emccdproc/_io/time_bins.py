@@ -17,7 +17,7 @@ _ROUNDING = 0.01
 
 
 class TimeBins:
-    """Is given the frames' times in order, and keeps the `Binning` of the frames so far."""
+    """Assigns frames to time bins as their times arrive, and keeps the `Binning` so far."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds

@@ -63,7 +63,7 @@ class TimedCube(CCDData):
         return part
 
     def _plane_periods(self) -> np.ndarray:
-        """The period of each plane, as far as it is still known."""
+        """Return the period of each plane, as far as it is still known."""
         if self._periods is not None and len(self._periods) == len(self.data):
             return self._periods
         return self._periods_in_header()
@@ -72,10 +72,10 @@ class TimedCube(CCDData):
         return np.tile(Period(1), (len(self.data), 1))
 
     def _record_cut(self, header: fits.Header, planes: Any, periods: np.ndarray) -> None:
-        """Mend any other cards that taking these planes makes false."""
+        """Correct any other cards that become false when only these planes are taken."""
 
     def _window_wcs(self, planes: Any, pixels: list[slice]) -> WCS | None:
-        """The WCS of a window. It keeps a third axis only for consecutive planes."""
+        """Return the WCS of a window. It keeps a third axis only for consecutive planes."""
         if (wcs := self.wcs) is None:
             return None
         window = [slice(*s.indices(n)) for s, n in zip(pixels, self.shape[1:], strict=True)]
@@ -85,7 +85,7 @@ class TimedCube(CCDData):
 
 
 def _by_axis(item: Any) -> list[Any]:
-    """An index as one for each of three axes; `None` for those that it does not index alone."""
+    """Return an index as one entry for each of three axes, with `None` where that fails."""
     parts = list(item) if isinstance(item, tuple) else [item]
     if any(part is None or (not isinstance(part, slice) and np.ndim(part) > 1) for part in parts):
         return [slice(None), None, None]
@@ -100,7 +100,7 @@ def keep_periods(cube: TimedCube, periods: np.ndarray) -> None:
 
 
 def period_hdus(image: CCDData) -> list[Any]:
-    """The extension with a cube's periods, if they hold any date or airmass."""
+    """Return the extension with a cube's periods, if they hold any date or airmass."""
     periods = getattr(image, "_periods", None)
     if periods is None or np.isnan(periods[:, 1:]).all():
         return []

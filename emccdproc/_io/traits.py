@@ -24,7 +24,8 @@ OF_FLATS = (*PLACEMENT, "filter", "camera")
 OF_A_RUN = (*OF_DARKS, "filter", "frame type")
 
 _LIGHTFIELD = "PI CAMERA READOUTCONTROL "
-#: Each trait's facts. A fact is given by the first of its cards that has a value.
+#: A trait has one or more facts, such as the binning in x and in y. Each fact is listed as its
+#: possible cards, of which the first that has a value is used.
 _CARDS: dict[str, tuple[tuple[str, ...], ...]] = {
     "filter": (
         ("FILTER", "FILTNAME", "FILTNAM", "FILTERS", "INSFLNAM", "FILTWAV", "CFAMNAME"),
@@ -92,7 +93,7 @@ class Stated(NamedTuple):
         return f"{self.card} = '{self.text}'"
 
     def differs_from(self, other: Stated) -> bool:
-        """Whether two statements of one fact disagree. Bias frames are darks of no length."""
+        """Return whether two statements of one fact disagree. Bias frames count as darks."""
         unlit = self.trait == "frame type" and {self.meaning, other.meaning} == {"bias", "dark"}
         return self.meaning != other.meaning and not unlit
 
@@ -101,7 +102,7 @@ Traits = tuple[Stated, ...]
 
 
 def read_traits(value_of: Callable[[str], Any]) -> Traits:
-    """The traits in some cards, given a function that returns a card's value or `None`."""
+    """Return the traits in some cards, given a function that returns a card's value or `None`."""
     found = ((card, value_of(card)) for card in _ALL_CARDS)
     # Solis puts a date in FRAME, which would give every file an entry of its own in the cache.
     texts = ((card, str(value).strip()) for card, value in found if value is not None)
@@ -144,12 +145,12 @@ def _frame_type(text: str) -> str | None:
 
 
 def select(traits: Traits, *names: str) -> Traits:
-    """The facts of the traits with these names."""
+    """Return the facts of the traits with these names."""
     return tuple(one for one in traits if one.trait in names)
 
 
 def merged(traits: Traits, later: Traits) -> Traits:
-    """The traits, with the facts that only ``later`` states."""
+    """Return the traits, with the facts that only ``later`` states."""
     known = {one.fact for one in traits}
     return traits + tuple(one for one in later if one.fact not in known)
 
@@ -157,7 +158,7 @@ def merged(traits: Traits, later: Traits) -> Traits:
 def differences(
     theirs: Traits, ours: Traits, names: Collection[str]
 ) -> list[tuple[Stated, Stated]]:
-    """For each named trait, the first fact that both state, and on which they disagree."""
+    """Return, for each named trait, the first pair of statements that disagree."""
     own, found = {one.fact: one for one in ours}, {}
     for one in select(theirs, *names)[::-1]:
         if one.fact in own and one.differs_from(own[one.fact]):

@@ -39,7 +39,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"
 
 
 def stated_unit(cards: Cards, label: Any = None) -> str:
-    """What a container's own ``label``, or else its header, says that the samples are."""
+    """Return the samples' unit as text, from the container's ``label`` or else its header."""
     text = str(label or cards.value("BUNIT") or "").strip()
     kind = str(cards.value("DATATYPE") or "").strip()
     if cards.value("CNTCVTMD") in (1, 2):  # Solis's Count Convert divides by the EM gain too
@@ -54,7 +54,7 @@ def stated_unit(cards: Cards, label: Any = None) -> str:
 
 
 def sample_unit(text: str, name: str) -> u.UnitBase | None:
-    """Adu or electrons, or `None` for text that is no unit. Any other unit is refused."""
+    """Return adu or electrons, or `None` for text that is no unit. Refuse any other unit."""
     unit = _parsed_unit(text)
     if unit is None or unit in (u.adu, u.electron):
         return unit
@@ -65,7 +65,7 @@ def sample_unit(text: str, name: str) -> u.UnitBase | None:
 
 
 def is_before_register(text: str) -> bool:
-    """Whether a unit is photoelectrons, which means that any EM gain has been divided out."""
+    """Return whether a unit is photoelectrons, from which any EM gain has been divided out."""
     return bool(re.match(r"photo[- ]?electron", text.lower().strip("[] ")))
 
 
@@ -83,13 +83,16 @@ def _parsed_unit(text: str) -> u.UnitBase | None:
 
 
 def time_unit(text: str) -> float | None:
-    """The seconds in a unit of time, or `None` if the text is none."""
+    """Return the seconds in a unit of time, or `None` if the text is none."""
     word = text.strip().lower()
     return next((size for names, size in _TIME_UNITS.items() if re.fullmatch(names, word)), None)
 
 
 def split_number(value: Any) -> tuple[float | None, str]:
-    """A positive number and any text after it. Zero and -999 mark a missing one."""
+    """Return a value's positive number and the text after it, or `None` and "".
+
+    Zero and negative numbers such as -999 mark a missing value.
+    """
     if value is None or isinstance(value, bool):
         return None, ""
     match = re.fullmatch(rf"({_NUMBER})\s*(.*)", str(value).strip().lower().replace(",", "."))
@@ -99,7 +102,10 @@ def split_number(value: Any) -> tuple[float | None, str]:
 
 
 def duration(value: Any, comment: str = "", default: float = 1.0) -> float | None:
-    """Seconds, in the unit that follows the value, or else the comment's, or else ``default``."""
+    """Return a card's value in seconds, or `None`.
+
+    Its unit is the one that follows the value, or else the comment's, or else ``default`` seconds.
+    """
     number, rest = split_number(value)
     size = time_unit(rest) if rest else _unit_in_comment(comment) or default
     return None if number is None or size is None else number * size
@@ -107,7 +113,10 @@ def duration(value: Any, comment: str = "", default: float = 1.0) -> float | Non
 
 @lru_cache(maxsize=64)
 def _unit_in_comment(comment: str) -> float | None:
-    """A unit alone in brackets comes first. One after a number belongs to that number."""
+    """Return the seconds in the unit of time that a comment names, or `None`.
+
+    A unit alone in brackets is preferred. One that follows a number belongs to that number.
+    """
     comment = comment.lower()
     bracketed = re.findall(r"\[(.*?)\]", comment) + re.findall(r"\((.*?)\)", comment)
     prose = re.sub(rf"{_NUMBER}\s*[a-z?]+", " ", comment)

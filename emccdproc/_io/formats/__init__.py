@@ -14,7 +14,7 @@ __all__ = ["FORMATS", "NAMES", "Choices", "file_sources"]
 FORMATS = [module.FORMAT for module in (fits, tiff, sif, spool, spe, ser, hdf5, npy, raw)]
 NAMES = ", ".join(form.name for form in FORMATS[:-2]) + f" or {FORMATS[-2].name}"
 
-# Files that people try, and that are no use for counting or have no reader here.
+# The first bytes of files that users may try, but that cannot be counted or have no reader here.
 _KNOWN = {
     b"\x89PNG": "a PNG image",
     b"\xff\xd8\xff": "a JPEG image",
@@ -32,7 +32,7 @@ _KNOWN = {
 
 
 def file_sources(path: str, choices: Choices) -> Sequence[Source | Sequential]:
-    """What a file holds."""
+    """Return the sources of frames in a file of any format."""
     try:
         with open(path, "rb") as file:
             start = file.read(64)
@@ -52,10 +52,11 @@ def file_sources(path: str, choices: Choices) -> Sequence[Source | Sequential]:
 
 
 def _format_of(path: str, start: bytes, choices: Choices) -> Format:
+    """Return the format of a file, from its first bytes (``start``) and its name."""
     named = [form for form in FORMATS if path.lower().endswith(form.suffixes)]
     if choices.shape is not None and named in ([], [raw.FORMAT]):
         return raw.FORMAT  # its samples may begin like any format, by chance
-    # Two formats share Andor's mark, and there the name decides.
+    # SIF files and spools begin with the same bytes, so formats that fit the name are tried first.
     for form in [*named, *FORMATS]:
         if start.startswith(form.marks):
             return form

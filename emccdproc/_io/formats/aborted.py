@@ -15,13 +15,13 @@ from ..stored import Stored
 
 #: What programs put for the number of frames until they close the file.
 UNCOUNTED = (0, 1)
-# A camera's bias leaves hardly a sample at zero. With fewer than this share above it, zeros may be
-# data, and do not show where the writing stopped.
-_LIT = 0.9
+# A camera's bias leaves hardly any sample at zero. If less than this share of the first frame is
+# non-zero, zeros may be data, and do not show where the writing stopped.
+_LEAST_NONZERO = 0.9
 
 
 def warn_aborted(path: str, n_frames: int, planned: int | None = None, more: str = "") -> None:
-    """Say that a file ends early. Every format does so through this function."""
+    """Warn that a file ends early. Every format does so through this function."""
     of = f" of the {planned} in its header" if planned and planned > n_frames else ""
     taken = f"Its {n_frames} whole frames{of} are used" if n_frames else "It is left out"
     warn(
@@ -32,28 +32,28 @@ def warn_aborted(path: str, n_frames: int, planned: int | None = None, more: str
 
 
 def cut_short(path: str, where: str = "before its first frame is complete") -> CutShortError:
-    """The error for a file that ends too early to give any frame."""
+    """Return the error for a file that ends too early to give any frame."""
     return CutShortError(f"{path} is truncated: it ends {where}. Copy it again.")
 
 
 def frames_within(stored: Stored, size: int) -> int:
-    """How many whole frames of this layout a file of ``size`` bytes has room for."""
+    """Return how many whole frames of this layout fit into a file of ``size`` bytes."""
     return max((size - stored.offset + stored.gap) // stored.strides[0], 0)
 
 
 def written_frames(file: IO[bytes], stored: Stored) -> int:
-    """How many frames come before the zeros that pad a file, or keep room for more frames."""
+    """Return the number of frames before any zeros that pad the file or reserve room."""
     n_frames, (step, _, sample) = stored.shape[0], stored.strides
     length = step - stored.gap
     if n_frames == 0:
         return 0
     file.seek(stored.offset)
     first = np.frombuffer(file.read(length), np.uint8)
-    lit = first[: length // sample * sample].reshape(-1, sample).any(axis=1)
-    if lit.mean() < _LIT:
+    nonzero = first[: length // sample * sample].reshape(-1, sample).any(axis=1)
+    if nonzero.mean() < _LEAST_NONZERO:
         return n_frames
     # A frame is whole if it reaches the last sample that the first frame has filled.
-    last = int(np.flatnonzero(lit)[-1]) * sample
+    last = int(np.flatnonzero(nonzero)[-1]) * sample
 
     def unwritten(frame: int) -> bool:
         file.seek(stored.offset + frame * step + last)
@@ -67,7 +67,7 @@ def written_frames(file: IO[bytes], stored: Stored) -> int:
 def whole_frames(
     name: str, stored: Stored, *, counted: bool = True, padded: bool = False, more: str = ""
 ) -> Stored:
-    """The frames that the file holds, with a warning if the run was aborted.
+    """Return the layout of the file's whole frames, and warn if the run was aborted.
 
     Unless they were ``counted``, the number in ``stored`` is ignored and the file's size decides.
     A file that may be ``padded`` is searched for unwritten frames even if it has its full size.

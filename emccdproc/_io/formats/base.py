@@ -42,15 +42,17 @@ class Format:
     name: str
     #: How the names of its files end, in lower case. A folder is searched for these.
     suffixes: tuple[str, ...]
-    #: How its files begin.
+    #: The bytes with which its files may begin.
     marks: tuple[bytes, ...]
     #: The sources in a file.
     read: Callable[[str, Choices], Sequence[Source | Sequential]]
-    #: The `Choices` that mean something to it.
+    #: The names of the `Choices` that apply to it.
     choices: tuple[str, ...] = ()
-    #: Such files often hold other things, so a folder's are taken only if it has no camera files.
+    #: Whether such files often hold other data. They are then taken from a folder only if it has no
+    #: camera files.
     general_purpose: bool = False
-    #: Its files need not begin with a mark, so one that has no other format's is known by its name.
+    #: Whether its files may lack a mark. A file with no other format's mark is then recognised by
+    #: its suffix.
     known_by_suffix: bool = False
 
 
@@ -68,7 +70,7 @@ def library(module: str, path: str) -> Any:
 
 @contextmanager
 def reading(path: str, kind: str) -> Iterator[None]:
-    """Turn whatever a library raises on a damaged file into an error of ours."""
+    """Turn whatever a library raises on a damaged file into a `FileError`."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
@@ -81,20 +83,20 @@ def reading(path: str, kind: str) -> Iterator[None]:
 
 
 def damaged(path: str, kind: str, cause: object) -> FileError:
-    """The error for a file that breaks its format's rules."""
+    """Return the error for a file that breaks its format's rules."""
     reason = " ".join(str(cause).split())[:200].rstrip(".") or type(cause).__name__
     return FileError(f"{path} is truncated, damaged or not {kind}: {reason}. Copy it again.")
 
 
 def unsupported(path: str, what: str, way_out: str = "Export its frames as FITS.") -> FileError:
-    """The error for a valid file that cannot be read here."""
+    """Return the error for a valid file that cannot be read here."""
     return FileError(f"{path} {what}, which is unsupported. {way_out}")
 
 
 def stored_source(
     name: str, kind: str, stored: Stored, header: fits.Header | None = None
 ) -> Source:
-    """The source for frames that lie one after another in a file, which must hold them all."""
+    """Return a source for frames that lie one after another in a file, checking its size."""
     if stored.end - stored.gap > os.path.getsize(stored.path):
         raise FileError(
             f"{name} is truncated: it is too short for its {stored.shape[0]} frames. Copy it again."

@@ -55,7 +55,7 @@ def _h5py(path: str) -> Any:
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """The dataset that was named, or the only cube, or the only image."""
+    """Return a source for the dataset that was named, or the only cube, or the only image."""
     h5py = _h5py(path)
     with reading(path, _KIND), h5py.File(path, "r") as file:
         datasets: dict[str, Any] = {}
@@ -104,7 +104,10 @@ def _holds_images(item: Any) -> bool:
 
 
 def _check_readable(h5py: Any, cube: Any, name: str) -> None:
-    """HDF5 gives a fill value, and no error, for samples that were never written."""
+    """Refuse a dataset with an unknown compression, or with samples that were never written.
+
+    For those samples, HDF5 would give a fill value and no error.
+    """
     properties = cube.id.get_create_plist()
     for index in range(properties.get_nfilters()):
         code, _, _, label = properties.get_filter(index)
@@ -130,7 +133,7 @@ def _text(value: Any) -> str:
 
 
 def _attributes(item: Any) -> dict[str, Any]:
-    """Those that a header can hold."""
+    """Return those attributes of an HDF5 object that a header can hold."""
     found = {}
     for key in item.attrs:
         if not _DISPLAY.fullmatch(key) and item.attrs.get_id(key).shape in ((), (1,)):
@@ -142,7 +145,7 @@ def _attributes(item: Any) -> dict[str, Any]:
 
 
 def _timing(beside: dict[str, Any], stated: Timing, exposure: float | None) -> Timing:
-    """From the datasets that have a value for each frame; or else as the attributes state it."""
+    """Return the times in the datasets ``beside`` the frames, or else the ``stated`` ones."""
     timing = stated
     for name in filter(is_time_name, beside):
         unit = _text(beside[name].attrs.get("units", beside[name].attrs.get("unit", "")))

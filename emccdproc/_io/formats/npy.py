@@ -19,7 +19,7 @@ _KIND = "a NumPy file"
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """The one array."""
+    """Return a source for the file's array."""
     with reading(path, _KIND), open(path, "rb") as file:
         old = np.lib.format.read_magic(file) == (1, 0)
         describe = (

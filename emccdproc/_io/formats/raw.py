@@ -19,7 +19,7 @@ HOW = (
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """As many frames as fill the file."""
+    """Return a source for as many frames of the chosen shape as the file holds."""
     if path.lower().endswith("spool.dat") and choices.shape is None:
         raise InputError(f"{path} is one part of an Andor spool. Give the folder that it is in.")
     if choices.shape is None:

@@ -30,7 +30,7 @@ _CLEAR_BITS = 0.25
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """The one series."""
+    """Return a source for the file's frames."""
     with open(path, "rb") as file:
         head = file.read(_HEADER.size)
     if len(head) < _HEADER.size:
@@ -54,10 +54,11 @@ def read(path: str, choices: Choices) -> list[Source]:
 
 
 def _is_big_endian(stored: Stored, flag: int) -> bool:
-    """Programs disagree on what the flag means, so the samples decide wherever they can.
+    """Return whether 16-bit samples are big-endian, judged from their values if possible.
 
-    Read the wrong way round, the noise of the low byte is in the high one, and the steps between
-    neighbours take more bits to write down. Unlike their size, that is not swayed by a few events.
+    Programs disagree on what the header's flag means. With the bytes swapped, the noise of the low
+    byte lands in the high one, so the differences between neighbours need more bits. Unlike the
+    size of those differences, the number of bits is not dominated by a few bright events.
     """
     total = (stored.end - stored.offset) // 2
     count = min(_RUN, total)
@@ -79,19 +80,22 @@ def _is_big_endian(stored: Stored, flag: int) -> bool:
 
 
 def _bits_per_step(words: np.ndarray) -> float:
-    """Low bits that are never set do not count: cameras move 10 to 14 bits to the top of a word."""
+    """Return the mean number of bits in the differences between neighbouring samples.
+
+    Low bits that are never set do not count, as cameras move 10 to 14 bits to the top of a word.
+    """
     used = int(np.bitwise_or.reduce(words, axis=None))
     steps = np.abs(np.diff(words.astype(float))) / max(used & -used, 1)
     return float(np.log2(1 + steps).mean())
 
 
 def _seconds(ticks: Any) -> Any:
-    """Unix time."""
+    """Return .NET ticks as Unix time."""
     return ((ticks & _TICK_BITS) - _TICKS_IN_1970) / _TICKS_PER_SECOND
 
 
 def _frames_and_stamps(path: str, stored: Stored, stated: int) -> tuple[Stored, np.ndarray]:
-    """The whole frames, and the ticks of each, which are 0 where the trailer has none."""
+    """Return the whole frames, and the ticks of each, which are 0 where the trailer has none."""
     size, frame = os.path.getsize(path), stored.strides[0]
     extra = size - stored.end
     surplus = extra >= 8 * stated + frame or (extra > 8 * stated and extra % 8 > 0)
@@ -117,7 +121,10 @@ def _frames_and_stamps(path: str, stored: Stored, stated: int) -> tuple[Stored, 
 
 
 def _timing(path: str, stamps: np.ndarray, local: float, began: float) -> Timing:
-    """From the trailer's ticks; or else from the header, which has the start on both clocks."""
+    """Return the times in the trailer; or else the header's start, ``began``, which is in UTC.
+
+    ``local`` is that start in local time, and shows whether the trailer is in local time too.
+    """
     known = is_date(_seconds(stamps))
     if np.count_nonzero(stamps[~known]) > np.count_nonzero(known):
         raise damaged(path, _KIND, "what follows its frames is no list of time stamps")

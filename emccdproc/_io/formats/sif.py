@@ -23,7 +23,8 @@ MARK = b"Andor Technology"
 _KIND = "an Andor SIF file"
 # Stamps are microseconds, in a counter that starts again after 72 minutes.
 _WRAP = 2**32 * 1e-6
-# In the header's third line: the amplifier's number, counted from the vertical shift time's.
+# The places of the vertical shift time, the amplifier's number and the preamplifier's gain among
+# the fields of the header's third line.
 _SHIFT_TIME, _AMPLIFIER, _PREAMP = 41, 42, 43
 _LONGEST_FIELD = 1 << 24
 _LONGEST_WORD = 1 << 12
@@ -33,7 +34,7 @@ _MILLISECONDS = re.compile(rb"<mSec>\s*(\d{1,3})\s*</mSec>")
 
 
 class _HeaderFile(io.BufferedReader):
-    """sif_parser reads each word byte by byte until a space, and for ever if none comes."""
+    """A file that stops sif_parser, which reads for ever if a word of the header has no end."""
 
     _in_word = 0
 
@@ -52,7 +53,7 @@ class _HeaderFile(io.BufferedReader):
 
 
 def describe(path: str) -> dict[str, Any]:
-    """The header's fields, under sif_parser's names, with the amplifier and its gain."""
+    """Return the header's fields, under sif_parser's names, with the amplifier and its gain."""
     # Its public functions go on to load the frames, which a spool's header file does not hold.
     parser = library("sif_parser._sif_open", path)
     with reading(path, _KIND), _HeaderFile(io.FileIO(path)) as file:
@@ -69,7 +70,7 @@ def describe(path: str) -> dict[str, Any]:
 
 
 def header_of(info: dict[str, Any]) -> fits.Header:
-    """The settings, under the names that Solis's own FITS export uses."""
+    """Return the settings as a header, under the names that Solis's own FITS export uses."""
     cards = {
         "DETECTOR": info.get("DetectorType", ""),
         "EXPTIME": (info["ExposureTime"], "[s]"),
@@ -87,7 +88,7 @@ def header_of(info: dict[str, Any]) -> fits.Header:
 
 
 def timing_of(info: dict[str, Any], n_frames: int) -> Timing:
-    """The start of the run, and the stamps of its first frames if the camera gave them."""
+    """Return the start of the run, and the stamps of its first frames if it has them."""
     began, tick = info["ExperimentTime"], 1e-3 if "mSec" in info else 1.0
     date = began + info.get("mSec", 0) / 1e3 if is_date(began) else None
     stamps = 1e-6 * np.array([info[f"timestamp_of_{i}"] for i in range(n_frames)], float)
@@ -99,7 +100,7 @@ def timing_of(info: dict[str, Any], n_frames: int) -> Timing:
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """The one series."""
+    """Return a source for the file's frames."""
     info = describe(path)
     shape = cube_shape((info["NumberOfFrames"], *info["size"][::-1]), path)
     if (

@@ -54,7 +54,7 @@ _MOST_VALUES = 8
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """The one series."""
+    """Return a source for the file's frames."""
     imageio = library("imageio.v3", path)
     if os.path.getsize(path) <= _HEADER_BYTES:
         raise cut_short(path, "inside its header")
@@ -84,7 +84,7 @@ def read(path: str, choices: Choices) -> list[Source]:
 
 
 def _winview(path: str, stored: Stored, fields: dict[str, Any]) -> Source:
-    """Version 2, which has all its settings in the binary header."""
+    """Return the source for a file of version 2, whose settings are all in the binary header."""
     surplus = os.path.getsize(path) >= stored.end + stored.strides[0]
     if surplus and fields["count"] not in UNCOUNTED:
         raise FileError(f"{path} holds more frames than its header says.")
@@ -100,7 +100,7 @@ def _winview(path: str, stored: Stored, fields: dict[str, Any]) -> Source:
 
 
 def _winview_start(date: str, *clocks: str) -> Timing:
-    """From the computer's date, as 01Mar2024, and the local time and UTC, each as hhmmss."""
+    """Return the start from the local date (01Mar2024), and local time and UTC (hhmmss)."""
     day = re.fullmatch(rf"(\d\d)({'|'.join(_MONTHS)})(\d{{4}})", date.lower())
     if day is None:
         return Timing()
@@ -121,7 +121,7 @@ def _winview_start(date: str, *clocks: str) -> Timing:
 
 
 def _without_footer(path: str, stored: Stored, fields: dict[str, Any]) -> Source:
-    """Version 3, if the XML that says what lies between the frames was never written."""
+    """Return the source for a file of version 3 whose XML footer was never written."""
     lost = "Its settings and time stamps are lost with its footer, so give --exposure and --cycle."
     frame, counted = stored.strides[0], fields["footer"] > 0 and fields["count"] > 0
     if counted:
@@ -138,10 +138,11 @@ def _without_footer(path: str, stored: Stored, fields: dict[str, Any]) -> Source
 
 
 def _gap_in_samples(path: str, stored: Stored) -> int:
-    """The bytes after each frame. Stamps and numbers have 64 bits, of which the top 16 are zero.
+    """Return the number of bytes between frames, judged from the data themselves.
 
-    Samples that have their bias are not zero, so the right gap is the one that has such values
-    after every frame, and a sample after those.
+    The stamps and frame numbers in that gap have 64 bits, of which the top 16 are zero, whereas
+    samples with a bias are not zero. The right gap has such values after every frame, followed by a
+    sample.
     """
     frame, size = stored.strides[0], os.path.getsize(path)
     if size < stored.offset + frame:
@@ -178,7 +179,7 @@ def _stride(xml: ElementTree.Element, path: str, n_frames: int, frame: int) -> i
 
 
 def _timing(xml: ElementTree.Element, stored: Stored, cycle: float | None) -> Timing:
-    """After each frame come the values that the XML lists: stamps in ticks, and its number."""
+    """Return the stamps and frame numbers that are stored after each frame, as the XML lists."""
     entries = xml.findall("{*}MetaFormat/{*}MetaBlock[1]/*")
     sizes = [int(entry.get("bitDepth", 64)) // 8 for entry in entries]
     if not entries or set(sizes) != {8} or sum(sizes) > stored.gap:

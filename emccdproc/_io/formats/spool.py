@@ -35,7 +35,7 @@ class _Parts:
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """The series that a header file describes."""
+    """Return a source for the spool that a header file describes."""
     info, folder = sif.describe(path), os.path.dirname(os.path.abspath(path))
     files, n_frames = _data_files(folder, path), info["NumberOfFrames"]
     sizes = [os.path.getsize(file) for file in files]
@@ -75,7 +75,7 @@ def read(path: str, choices: Choices) -> list[Source]:
 
 
 def _data_files(folder: str, path: str) -> list[str]:
-    """In order. Their names hold their numbers backwards, with the units first."""
+    """Return the spool's data files in order. Their names have the number's digits reversed."""
     found = (re.fullmatch(r"(\d+)spool\.dat", name, re.IGNORECASE) for name in os.listdir(folder))
     numbered = {int(match[1][::-1]): os.path.join(folder, match[0]) for match in found if match}
     missing = next(number for number in itertools.count() if number not in numbered)
@@ -85,7 +85,7 @@ def _data_files(folder: str, path: str) -> list[str]:
 
 
 def _layout(folder: str, path: str, info: dict[str, Any], size: int) -> Stored:
-    """How one frame is stored: as the ``.ini`` file says, or else bare, in the type that fits."""
+    """Return one frame's layout: from the ``.ini`` file, or else from the spool's total size."""
     settings = [name for name in sorted(os.listdir(folder)) if name.lower().endswith(".ini")]
     settings = [name for name in settings if name.lower() != "desktop.ini"]
     if not settings:

@@ -10,7 +10,8 @@ from astropy.time import Time
 from .dates import DAY
 from .offline import offline
 
-# Between times this far apart, a straight line follows the Earth's turning to 0.1 microsecond.
+# The delay is computed at this interval. Linear interpolation then follows the Earth's rotation to
+# 0.1 microsecond.
 _STEP_DAYS = 60 / 86400
 
 
@@ -30,7 +31,7 @@ def barycentric_delays(times: Time, site: EarthLocation, star: SkyCoord) -> np.n
 
 
 def barycentric_dates(times: Time, site: EarthLocation, star: SkyCoord) -> np.ndarray:
-    """BJD_TDB in days: when light that reached the site then would have reached the barycentre."""
+    """Return BJD_TDB in days, for light from ``star`` that reached the site at these times."""
     with offline():
         atomic = times.tai
     return atomic.jd1 + (atomic.jd2 + barycentric_delays(times, site, star) / DAY)

@@ -1,4 +1,4 @@
-"""Every time that a header offers: the most precise is taken, and the others checked against it."""
+"""Choose the best of the times in a header, and check the others against it."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from .timing import END, MIDDLE, START, Timing, in_utc, undated
 
 # Two stamps of one moment may be this many seconds apart through rounding, but not by a time zone.
 _SAME_ZONE = 900.0
-# The seconds, beyond their rounding, by which cards may differ without a warning: two that mark the
-# same moment; one that another computer wrote; and an end that waited for the readout and the file.
+# The seconds by which cards may differ without a warning, beyond their rounding: for two that mark
+# the same moment; for one that another computer wrote; and for an end that was stamped only after
+# the readout and the writing of the file.
 _SAME_MOMENT, _ANOTHER_COMPUTER, _READOUT = 0.25, 2.0, 60.0
 # A Julian date in one float is good to this many seconds, whatever its digits.
 _FLOAT_JD = 1e-4
@@ -29,7 +30,7 @@ class Frames(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """The reading of one clock."""
+    """The time in one header card, which could become the frames' stamp."""
 
     clock: Clock
     #: As written, on the time scale ``scale``; and the same moment in UTC.
@@ -39,12 +40,12 @@ class Candidate(NamedTuple):
     tick: float
     #: How far off it may be, which is more than ``tick`` if its last digits may be padding.
     rounding: float
-    #: What its comment says, if that is local or barycentric time.
+    #: Words for a warning if its comment says that it is local or barycentric time; or empty.
     foreign: str
 
 
 def best_timing(cards: Cards, clocks: list[Clock], frames: Frames) -> Timing | None:
-    """The stamp of the most trusted clock, with any further digits that another has."""
+    """Return the stamp of the most trusted card, with any further digits that another has."""
     found = _readings(cards, clocks)
     if not found:
         return None
@@ -89,6 +90,7 @@ def best_timing(cards: Cards, clocks: list[Clock], frames: Frames) -> Timing | N
 
 
 def _readings(cards: Cards, clocks: list[Clock]) -> list[Candidate]:
+    """Return the times in those of these cards that can be read, in the same order."""
     found: dict[str, Candidate] = {}
     for clock in clocks:
         key = clock.key.split("+")[-1]
@@ -119,6 +121,7 @@ def _readings(cards: Cards, clocks: list[Clock]) -> list[Candidate]:
 
 
 def _stamp(cards: Cards, key: str) -> dates.Stamp | None:
+    """Return the time in a card, or in a date card and a time card that are joined by "+"."""
     day, _, time = key.partition("+")
     if not time:
         stamp = dates.parse_stamp(cards.value(key), key)
@@ -131,7 +134,10 @@ def _stamp(cards: Cards, key: str) -> dates.Stamp | None:
 
 
 def _on_day_of(candidate: Candidate, lead: Candidate) -> Candidate:
-    """A time of day may lie on the other side of midnight from the date beside it."""
+    """Return a candidate moved by whole days to be nearest ``lead``, if it is a time of day.
+
+    A time of day may lie on the other side of midnight from the date beside it.
+    """
     if "+" not in candidate.clock.key:
         return candidate
     days = round((lead.utc - candidate.utc) / dates.DAY)
@@ -139,7 +145,7 @@ def _on_day_of(candidate: Candidate, lead: Candidate) -> Candidate:
 
 
 def _scale_in_comment(cards: Cards, key: str) -> str:
-    """The one time scale that a comment names. Unix seconds are UTC, whatever it says."""
+    """Return the time scale that a card's comment names, or "". Unix seconds are always UTC."""
     key = key.split("+")[-1]
     if re.fullmatch(r"\d{9,10}(\.\d*)?", cards.text(key)):
         return ""
@@ -148,6 +154,7 @@ def _scale_in_comment(cards: Cards, key: str) -> str:
 
 
 def _foreign_clock(cards: Cards, key: str) -> str:
+    """Return words for a warning if a card's comment says local or barycentric time, or ""."""
     for part in key.split("+"):
         comment = cards.comment(part)
         zone = re.search(r"\b(local|utc?|gmt)\b", comment.lower())
@@ -159,14 +166,14 @@ def _foreign_clock(cards: Cards, key: str) -> str:
 
 
 def _since_start(clock: Clock, frames: Frames) -> float:
-    """The seconds from the start of the first frame to the moment that a clock marks."""
+    """Return the seconds from the start of the first frame to the moment that a clock marks."""
     step = frames.exposure if math.isnan(frames.cycle) else frames.cycle
     before = (frames.n_frames - 1) * step if clock.of_run and frames.n_frames > 1 else 0
     return clock.marks * (before + frames.exposure) if clock.marks else 0.0
 
 
 def _finest(lead: Candidate, others: list[Candidate], frames: Frames) -> tuple[Candidate, float]:
-    """The clock that gives the lead's moment to most digits, and the seconds that it adds."""
+    """Return the candidate that gives the moment of ``lead`` most precisely, and its offset."""
     finest, shift = lead, 0.0
     for other in others:
         clock, apart = other.clock, other.utc - lead.utc
@@ -183,7 +190,7 @@ def _finest(lead: Candidate, others: list[Candidate], frames: Frames) -> tuple[C
 
 
 def _disagreement(lead: Candidate, other: Candidate, frames: Frames) -> str:
-    """How a clock contradicts the one that is used; empty if it does not."""
+    """Return words for a warning if ``other`` contradicts ``lead``, and otherwise ""."""
     clock, several = other.clock, frames.n_frames > 1
     if clock.fits == "nothing" or (several and clock.marks == END and clock.of_run):
         return ""  # the end of a cube is compared with its cycle once that is settled

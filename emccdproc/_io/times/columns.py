@@ -32,13 +32,13 @@ _SLOWEST_CYCLE = 10.0
 
 
 def is_time_name(name: str) -> bool:
-    """Whether a column's name says that it holds the frames' times."""
+    """Return whether a column's name says that it holds the frames' times."""
     letters = re.sub(r"[\W_]", "", _UNIT_IN_NAME.sub("", name.lower()))
     return bool(_TIME_NAME.fullmatch(letters)) and not _DURATION_NAME.fullmatch(letters)
 
 
 def marked_by(name: str, default: float) -> float:
-    """The part of the exposure that a column's name says its stamps mark."""
+    """Return `START`, `MIDDLE` or `END` if a column's name says which, or else ``default``."""
     for words, marks in (("start|beg|.obs", START), ("mid|avg", MIDDLE), ("end|stop", END)):
         if re.search(words, name.lower()):
             return marks
@@ -46,7 +46,7 @@ def marked_by(name: str, default: float) -> float:
 
 
 def column_timing(values: np.ndarray, name: str, unit: str, source: str) -> Timing | None:
-    """Stamps from dates as text, Julian dates, Unix times, or seconds from an unknown moment.
+    """Return stamps from dates as text, Julian dates, Unix times, or elapsed seconds.
 
     The result is `None` if the values are none of these.
     """
@@ -81,12 +81,15 @@ def column_timing(values: np.ndarray, name: str, unit: str, source: str) -> Timi
 
 
 def unit_of(name: str, unit: str) -> str:
-    """A column's own unit, or else one that ends its name, as in ``time_ms``."""
+    """Return a column's own unit, or else one that ends its name, as in ``time_ms``."""
     return unit.strip() or (match[1] if (match := _UNIT_IN_NAME.search(name.lower())) else "")
 
 
 def without_unit(timing: Timing, exposure: float | None) -> Timing:
-    """Plain numbers are seconds, unless the camera would then idle for a thousand exposures."""
+    """Return stamps that have no unit, scaled to the unit that fits the exposure.
+
+    They are taken as seconds, unless the frames would then be a thousand exposures apart.
+    """
     if timing.date is not None or timing.offsets is None or len(timing.offsets) < 2:
         return timing
     step = float(np.median(np.diff(timing.offsets)))
@@ -101,7 +104,7 @@ def without_unit(timing: Timing, exposure: float | None) -> Timing:
 
 
 def given_timing(values: Any, name: str, label: str, *, unit: str = "") -> Timing:
-    """The user's times of mid-exposure. ``name`` is their column's, and ``label`` for messages."""
+    """Return the user's mid-exposure times. ``name`` is their column; ``label`` is for errors."""
     if isinstance(values, list | tuple) and values and all(isinstance(v, Time) for v in values):
         values = Time(values)
     if isinstance(values, Time) and values.size:

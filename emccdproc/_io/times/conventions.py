@@ -17,8 +17,8 @@ class Clock(NamedTuple):
     marks: float = START
     #: Whether it marks that part of a whole cube, and not of its first frame.
     of_run: bool = False
-    #: What it must fit when another card is used: the moment that it marks; any moment of the
-    #: run, because programs differ in what they mean by it; or nothing.
+    #: What it must agree with if another card gives the stamp: the moment that it marks; any moment
+    #: of the run, because programs differ in what they mean by it; or nothing.
     fits: Literal["moment", "run", "nothing"] = "moment"
     #: What has to be assumed if it is used, for a warning.
     assumption: str = ""
@@ -91,12 +91,12 @@ _COMMENTS = (
 
 
 def is_triggered(cards: Cards) -> bool:
-    """Whether an Andor camera waited for a pulse from outside."""
+    """Return whether an Andor camera waited for a pulse from outside."""
     return cards.text("TRIGGER").lower().startswith("external")
 
 
 def clocks(cards: Cards, entry: Instrument) -> list[Clock]:
-    """The clocks that these cards have, the most trusted first, each as its comment explains it."""
+    """Return the cards of a header that hold a time, with the most trusted first."""
     if entry is SHOC and is_triggered(cards):  # the computer's clock does not know of the pulse
         return [Clock("GPSSTART", commented=False)] * ("GPSSTART" in cards)
     named = () if entry.start == Instrument.start else entry.start
@@ -112,6 +112,7 @@ def clocks(cards: Cards, entry: Instrument) -> list[Clock]:
 
 
 def _explained(clock: Clock, cards: Cards) -> Clock:
+    """Return a clock, changed to mark the start, middle or end if its comment says which."""
     for part in clock.key.split("+")[::-1] if clock.commented else ():
         for words, marks, assumption in _COMMENTS:
             if re.search(words, cards.comment(part).lower()):

@@ -42,32 +42,32 @@ class Stamp(NamedTuple):
 
 
 def is_date(seconds: Any) -> Any:
-    """Whether a Unix time, or each of an array, lies in the years that a camera could write."""
+    """Return whether a Unix time, or each of an array, lies between 1980 and 2100."""
     return (seconds > _EARLIEST) & (seconds < _LATEST)
 
 
 def from_mjd(days: Any) -> Any:
-    """Modified Julian dates as Unix time."""
+    """Return modified Julian dates as Unix times."""
     return (days - _MJD_OF_1970) * DAY
 
 
 def from_jd(days: Any) -> Any:
-    """Julian dates as Unix time."""
+    """Return Julian dates as Unix times."""
     return (days - _JD_OF_1970) * DAY
 
 
 def to_mjd(seconds: float) -> float:
-    """A Unix time as a modified Julian date."""
+    """Return a Unix time as a modified Julian date."""
     return seconds / DAY + _MJD_OF_1970
 
 
 def to_iso(seconds: float) -> str:
-    """A Unix time as the text of a FITS date, to the microsecond."""
+    """Return a Unix time as the text of a FITS date, to the microsecond."""
     return (_EPOCH + timedelta(seconds=seconds)).strftime("%Y-%m-%dT%H:%M:%S.%f")
 
 
 def after(zero: float, elapsed: np.ndarray) -> np.ndarray:
-    """The Unix times that lie these seconds after another, allowing for a leap second."""
+    """Return the Unix times that lie ``elapsed`` seconds after ``zero``, with any leap second."""
     moments, known = zero + elapsed, np.isfinite(elapsed)
     # Only the end of a month can have one, and astropy's table of them is slow to load.
     if known.any() and to_iso(zero)[:7] != to_iso(moments[known].max())[:7]:
@@ -78,7 +78,7 @@ def after(zero: float, elapsed: np.ndarray) -> np.ndarray:
 
 
 def parse_date(text: str) -> Stamp | None:
-    """A date with a time of day: ISO 8601, or as ``March-01-2024-04:00:00.000``."""
+    """Parse a date and time in ISO 8601, or as ``March-01-2024-04:00:00.000``; or give `None`."""
     text = text.strip().replace(",", ".")
     if (match := _MONTH_FIRST.fullmatch(text)) and match[1].lower() in _MONTHS:
         text = f"{match[3]}-{_MONTHS.index(match[1].lower()) + 1:02}-{match[2]:0>2}T{match[4]}"
@@ -97,7 +97,7 @@ def parse_date(text: str) -> Stamp | None:
 
 
 def parse_stamp(value: Any, key: str) -> Stamp | None:
-    """A card's value: a date as text, or a number of the kind that the keyword names."""
+    """Parse a card's value: a date as text, or a number of the kind that the keyword names."""
     if value is None or isinstance(value, bool):
         return None
     text = str(value).strip().replace(",", ".")
@@ -114,7 +114,7 @@ def parse_stamp(value: Any, key: str) -> Stamp | None:
 
 
 def ahead_of_utc(scale: str, seconds: float) -> float | None:
-    """The seconds by which a time scale is ahead of UTC at a date; `None` if it is unknown."""
+    """Return the seconds by which a time scale is ahead of UTC at a date; `None` if unknown."""
     name = re.sub(r"\(.*", "", scale).strip().lower() or "utc"
     if name not in _SCALES:
         return None
@@ -125,6 +125,7 @@ def ahead_of_utc(scale: str, seconds: float) -> float | None:
 
 @lru_cache(maxsize=64)
 def _lead(scale: str, minute: int) -> float:
+    """Return the seconds by which one of astropy's time scales is ahead of UTC in this minute."""
     load_leap_seconds()
     reading = datetime(1970, 1, 1) + timedelta(minutes=minute)
     utc = Time(reading, scale=scale).utc.to_datetime(leap_second_strict="silent")
@@ -132,7 +133,10 @@ def _lead(scale: str, minute: int) -> float:
 
 
 def as_time(seconds: float) -> Time:
-    """A Unix time as a `~astropy.time.Time`. Its own "unix" format stretches leap-second days."""
+    """Return a Unix time as a `~astropy.time.Time`.
+
+    astropy's own "unix" format is not used, because it stretches days that have a leap second.
+    """
     load_leap_seconds()
     moment = Time(_EPOCH + timedelta(seconds=seconds), scale="utc", precision=6)
     moment.format = "isot"
@@ -140,7 +144,7 @@ def as_time(seconds: float) -> Time:
 
 
 def from_time(moments: Time) -> tuple[float, np.ndarray]:
-    """The Unix time of the first of some moments, and the seconds from it to each."""
+    """Return the Unix time of the first of some moments, and the seconds from it to each."""
     load_leap_seconds()
     moments = moments.reshape(-1)
     first = moments[0].utc.to_datetime(UTC, leap_second_strict="silent")

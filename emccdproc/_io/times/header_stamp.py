@@ -27,7 +27,7 @@ _SAME_EXPOSURE = {"rel_tol": 0.05, "abs_tol": 0.01}
 def header_timing(
     cards: Cards, entry: Instrument, settings: CameraSettings, n_frames: int, name: str
 ) -> Timing:
-    """The stamp in a header. An extension's own comes before the one that all extensions share."""
+    """Return the stamp in a header. An extension's own is preferred to the primary header's."""
     frames = Frames(n_frames, settings.exposure or math.nan, settings.cycle or math.nan)
     if "EMNTIMED" in cards and ("NCOMBINE" in cards or cards.value("EMNTIMED") == 1):
         return _of_result(cards, frames)
@@ -59,18 +59,22 @@ def header_timing(
 
 
 def _of_result(cards: Cards, frames: Frames) -> Timing:
-    """The time of one of this package's images is the mean of those of its frames."""
+    """Return the stamp of an image that this package made, which is its frames' mean time."""
     if frames.n_frames > 1:
         return Timing(doubt="is a cube of time bins, whose times bin_times gives")
     return best_timing(cards, [Clock("DATE-AVG", MIDDLE)], frames) or Timing()
 
 
 def _whole_count(cards: Cards, frames: Frames) -> int:
-    """A slice of a CCDData keeps the header of the whole cube."""
+    """Return the number of frames that the header describes.
+
+    That may exceed the frames at hand, as a slice of a CCDData keeps the whole cube's header.
+    """
     return max(frames.n_frames, int(split_number(cards.value("NAXIS3"))[0] or 0))
 
 
 def _exposure_in_doubt(cards: Cards, entry: Instrument, frames: Frames) -> str:
+    """Return words for a warning if the header's exposure is ambiguous, and otherwise ""."""
     stated = {
         key: seconds
         for key in entry.exposure
@@ -98,7 +102,10 @@ def _exposure_in_doubt(cards: Cards, entry: Instrument, frames: Frames) -> str:
 
 
 def _run(cards: Cards, entry: Instrument, began: float, frames: Frames) -> Run | None:
-    """From a header that has both this start and an end. Another's end may be of more frames."""
+    """Return the length of the run, from a header that has both this start and an end.
+
+    An end in another header is not used, as it may belong to more frames.
+    """
     for header in cards.headers:
         found = clocks(Cards([header]), entry)
         if not (ends := [clock for clock in found if clock.marks == END and clock.of_run]):
@@ -115,7 +122,10 @@ def _run(cards: Cards, entry: Instrument, began: float, frames: Frames) -> Run |
 
 
 def _in_lightfield_run(timing: Timing, cards: Cards, n_frames: int, name: str) -> Timing:
-    """DATE-OBS is the end of the whole run, in every file that was exported from it."""
+    """Return a LightField file's stamp, assigned to the last frame of its whole run.
+
+    LightField's DATE-OBS is the end of the whole run, in every file that was exported from it.
+    """
     timing = replace(timing, source=f"{timing.source} (the end of the run)", frame=None)
     if re.search("PerTrigger|During|Gated", response := cards.text(_TRIGGER_RESPONSE)):
         text = f"was paced by a trigger ({response}), but its frames are spaced by FrameRate"
@@ -140,7 +150,7 @@ def _in_lightfield_run(timing: Timing, cards: Cards, n_frames: int, name: str) -
 
 
 def _numbers_beside(folder: str, stem: str) -> tuple[int, int]:
-    """The lowest and highest number among a run's files."""
+    """Return the lowest and highest number among a run's files."""
     try:
         state = os.stat(folder)
         return _listed_numbers(os.path.abspath(folder), stem, state.st_mtime_ns)

@@ -11,10 +11,10 @@ _PAUSE = 1.5
 
 
 def filled(times: np.ndarray, step: float = math.nan) -> np.ndarray:
-    """The times with an estimate for each NaN. ``step`` is the cycle, if only one time is known.
+    """Return the times with each NaN estimated. ``step`` is the cycle, if only one is known.
 
     Frames are spaced evenly between their neighbours. At the ends of the series, and before a
-    pause, they are counted on at the usual cycle.
+    pause, they are extrapolated at the usual cycle.
     """
     known, holes = np.flatnonzero(np.isfinite(times)), np.flatnonzero(~np.isfinite(times))
     if not known.size or not holes.size:

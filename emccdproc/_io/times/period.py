@@ -42,12 +42,12 @@ class Period(NamedTuple):
 
     @classmethod
     def of(cls, times: FrameTimes, used: np.ndarray) -> Period:
-        """The period of the frames for which the boolean array ``used`` is true."""
+        """Return the period of the frames for which the boolean array ``used`` is true."""
         return cls.joined(bin_periods(times, used, Binning()))
 
     @classmethod
     def joined(cls, parts: Iterable[Period] | np.ndarray) -> Period:
-        """The period of several together, weighted by their frames.
+        """Return the period of several together, weighted by their frames.
 
         What is unknown of one part is unknown of the whole.
         """
@@ -61,7 +61,7 @@ class Period(NamedTuple):
 
     @classmethod
     def read(cls, header: fits.Header) -> Period:
-        """What `write` put into a header. Other headers vouch for nothing but NCOMBINE.
+        """Return the period that `write` put into a header; for other headers, only NCOMBINE.
 
         Give the header from `split_header`, as ``CCDData.read`` moves the dates into the WCS.
         """
@@ -75,7 +75,7 @@ class Period(NamedTuple):
         return cls(header["EMNTIMED"], start, middle, end, header.get("AIRMASS", math.nan))
 
     def for_mean_of(self, n_frames: int) -> Period:
-        """What still holds for a mean of so many frames that was given this period's header.
+        """Return what is still known for a mean of ``n_frames`` that has this period's header.
 
         ``ccdproc.combine`` keeps the header of its first image, which tells only the start.
         """
@@ -100,7 +100,7 @@ class Period(NamedTuple):
 
 
 def bin_periods(times: FrameTimes, used: np.ndarray, binning: Binning) -> np.ndarray:
-    """A row with the fields of `Period` for each group of frames, from those that are ``used``."""
+    """Return a row with the fields of `Period` for each group, from its ``used`` frames."""
     groups = binning.of(np.arange(len(times)))
     order = slice(None) if binning.in_time_order else np.argsort(groups, kind="stable")
     first = np.flatnonzero(np.diff(groups[order], prepend=-1))

@@ -93,7 +93,7 @@ class FrameTimes:
         return {key: value for key, value in meta.items() if value not in (None, "")}
 
     def bin_middles(self, binning: Binning, left_out: np.ndarray | None = None) -> np.ndarray:
-        """The mean of ``elapsed``, which must be known, in each group of frames.
+        """Return the mean of ``elapsed``, which must be known, in each group of frames.
 
         Frames that are ``left_out`` count only in a group that has no others.
         """
@@ -102,7 +102,7 @@ class FrameTimes:
         return binning.totals(self.elapsed * weights) / binning.totals(weights)
 
     def columns(self, frames_per_bin: int = 1) -> dict[str, Any]:
-        """For bins of frames: first_frame, n_frames and, where known, elapsed and time."""
+        """Return columns for bins: first_frame, n_frames and, where known, elapsed and time."""
         first = np.arange(0, len(self), frames_per_bin)
         counts = np.minimum(frames_per_bin, len(self) - first)
         columns: dict[str, Any] = {"first_frame": first, "n_frames": counts}
@@ -118,7 +118,7 @@ def _ascii(text: str) -> str:
 
 
 def resolve(timeline: Timeline) -> FrameTimes:
-    """The best times that all the stamps together give."""
+    """Return the time of every frame, from all the stamps of a timeline together."""
     spans = timeline.spans
     times = FrameTimes(_per_frame(spans, [span.exposure for span in spans]), zero=timeline.zero)
     times.airmasses = timeline.airmasses(0, len(times))
@@ -173,7 +173,7 @@ def resolve(timeline: Timeline) -> FrameTimes:
 
 
 def _doubts(spans: list[Span], zero: float | None) -> list[str]:
-    """Each kind of doubt or assumption once, for the first source that has it."""
+    """Return a warning for each kind of doubt or assumption, naming the first source with it."""
     found: dict[str, str] = {}
     for span in spans:
         told = [(span.timing.doubt, _GIVE_TIMES)] if span.timing.doubt else []
@@ -193,11 +193,11 @@ def _per_frame(spans: list[Span], values: list[Any]) -> np.ndarray:
 
 
 def _stamped_starts(spans: list[Span], times: FrameTimes) -> np.ndarray:
-    """When each frame began. What the stamps show is noted in ``times``."""
+    """Return the seconds at which each frame began, and note any problems in ``times``."""
     timings = [span.timing for span in spans if span.timing.stamped]
     times.source = ", ".join(dict.fromkeys(timing.source for timing in timings))
     times.tick = min(timing.tick for timing in timings)
-    # Frames with a stamp of their own, rather than one that is counted on from another's.
+    # The spans whose frames each have their own stamp, rather than a time extrapolated from one.
     own = [s.timing.stamped and (s.timing.offsets is not None or s.source_size == 1) for s in spans]
     starts = np.concatenate([span.starts(0, span.count) for span in spans])
     blank = _per_frame(spans, [not span.timing.stamped for span in spans])
@@ -211,8 +211,8 @@ def _stamped_starts(spans: list[Span], times: FrameTimes) -> np.ndarray:
         times.zero, starts = zero + first, starts - first
         times.remarks.append("The last frame that is given is taken to be the last of its run.")
     spread = _spread_coarse_stamps(spans, own, starts, times)
-    counted_on = [span.counted_on and math.isnan(span.cycle) for span in spans]
-    times.assumed = bool(np.any(_per_frame(spans, counted_on) & ~spread & ~blank))
+    extrapolated = [span.extrapolated and math.isnan(span.cycle) for span in spans]
+    times.assumed = bool(np.any(_per_frame(spans, extrapolated) & ~spread & ~blank))
     if blank.any() and np.isfinite(starts[~blank]).all():
         starts = filled(starts, spans[0].step)
         times.zero = None if times.zero is None else times.zero + float(starts[0])
@@ -225,7 +225,10 @@ def _stamped_starts(spans: list[Span], times: FrameTimes) -> np.ndarray:
 
 
 def _note_estimates(spans: list[Span], blank: np.ndarray, times: FrameTimes) -> np.ndarray:
-    """Tell of the frames that have no stamp: ``blank`` sources, and holes in the others."""
+    """Return a mask of the frames that have no stamp, and note them in ``times``.
+
+    They are the frames of ``blank`` sources, and those with unreadable stamps in the others.
+    """
     estimated, at = blank.copy(), 0
     for span in spans:
         if span.timing.estimated is not None and span.timing.offsets is not None:
@@ -244,7 +247,7 @@ def _note_estimates(spans: list[Span], blank: np.ndarray, times: FrameTimes) -> 
 def _spread_coarse_stamps(
     spans: list[Span], own: list[bool], starts: np.ndarray, times: FrameTimes
 ) -> np.ndarray:
-    """Mend ``starts`` where successive frames share a stamp, and say for which frames."""
+    """Space out ``starts`` where successive frames share a stamp; return a mask of those."""
     stamps = np.where(_per_frame(spans, own), starts, np.nan)
     from_header = _per_frame(spans, [span.timing.offsets is None for span in spans])
     openings = _per_frame(spans, [span.opening - span.delay for span in spans])
@@ -287,7 +290,7 @@ def _check_order(spans: list[Span], starts: np.ndarray, times: FrameTimes) -> No
 def _count_losses(
     spans: list[Span], stamped: np.ndarray, starts: np.ndarray, times: FrameTimes
 ) -> None:
-    """Frames are lost where the camera's numbers skip, or else where their own stamps do."""
+    """Count lost frames and gaps, from the camera's frame numbers or else from the stamps."""
     missing = missing_frames(starts)
     joins = np.zeros(len(missing), bool)
     joins[np.cumsum([span.count for span in spans])[:-1] - 1] = True

@@ -18,7 +18,7 @@ _IRREGULAR = 0.2
 def spread_over_ticks(
     stamps: np.ndarray, cycle: float, exposure: float
 ) -> tuple[np.ndarray, float]:
-    """Times for frames that come faster than their clock ticks, and that tick.
+    """Return times for frames that come faster than their clock ticks, and that tick.
 
     A stamp is taken to be the true time with its further digits cut off. The tick is 0, and the
     times are NaN, wherever the stamps do not repeat in this way.
@@ -39,7 +39,10 @@ def spread_over_ticks(
 
 
 def _steady_times(stamps: np.ndarray, tick: float, cycle: float, exposure: float) -> np.ndarray:
-    """The earliest evenly spaced times that give these stamps; or else a line from tick to tick."""
+    """Return the earliest evenly spaced times that give these stamps when truncated.
+
+    If there are none, the times are interpolated between the frames at which the stamp changes.
+    """
     index = np.arange(len(stamps))
     ticks = np.flatnonzero(np.diff(stamps)) + 1
     # Each step to try, with how far its times may stray from the stamps.
@@ -58,7 +61,7 @@ def _steady_times(stamps: np.ndarray, tick: float, cycle: float, exposure: float
 
 
 def missing_frames(starts: np.ndarray) -> np.ndarray:
-    """How many frames would fit into each interval beyond the usual one."""
+    """Return the number of frames that are missing in each interval between ``starts``."""
     intervals = np.diff(starts)
     none = np.zeros(len(intervals), np.int64)
     if len(intervals) < 3 or (cycle := float(np.median(intervals))) <= 0:
@@ -67,7 +70,7 @@ def missing_frames(starts: np.ndarray) -> np.ndarray:
         return none
     # Stamps out of order say nothing of losses.
     lag = np.concatenate([[0], np.cumsum(np.where(intervals < 0, 0, intervals / cycle - 1))])
-    # The least lag over the next few frames is the part that is never made up.
+    # The least lag over the next few frames is the part that later frames do not catch up.
     ahead = np.lib.stride_tricks.sliding_window_view(np.pad(lag, (0, 7), "edge"), 8)
     jumps = np.minimum(np.diff(ahead.min(axis=1)), 1e15)
     return np.where(jumps > _LATE, np.rint(jumps), 0).astype(np.int64)

@@ -138,7 +138,7 @@ def _year_first(cells: list[str], table: TextTable, column: int) -> list[str]:
 
 
 def _checked(timing: Timing, tick: float, table: TextTable, column: int) -> Timing:
-    """Refuse times that fall or were rounded to nothing, and doubt those rounded too coarsely."""
+    """Return the timing, with a doubt if coarsely rounded. Refuse times that fall or repeat."""
     assert timing.offsets is not None
     steps = np.diff(timing.offsets)
     if (falling := np.flatnonzero(steps < 0)).size:

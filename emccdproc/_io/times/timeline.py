@@ -15,7 +15,7 @@ from .timing import Timing
 
 # Stamps this close are the same: a float holds Unix time to a quarter of a microsecond.
 _SAME = 1e-6
-#: A cycle that is less than this part of the exposure is more than rounded.
+#: A cycle below this share of the exposure cannot be explained by rounding.
 SHORTEST_CYCLE = 0.95
 # The seconds that a program may take to close a file after its last frame.
 _WRITING = 2.0
@@ -48,24 +48,24 @@ class Span:
         return self.exposure if math.isnan(self.cycle) else self.cycle
 
     @property
-    def counted_on(self) -> bool:
-        """Whether any frame is placed by counting steps from another's stamp."""
+    def extrapolated(self) -> bool:
+        """Whether any frame's time is extrapolated from another frame's stamp."""
         return self.timing.offsets is None and (self.count > 1 or bool(self.timing.frame))
 
     @property
     def impossible(self) -> bool:
-        """Whether the frames are counted on at a cycle that is shorter than their exposure."""
-        return self.counted_on and self.cycle < SHORTEST_CYCLE * self.exposure
+        """Whether the times are extrapolated at a cycle that is shorter than the exposure."""
+        return self.extrapolated and self.cycle < SHORTEST_CYCLE * self.exposure
 
     def starts(self, first: int, stop: int) -> np.ndarray:
-        """When some of the frames began."""
+        """Return when some of the frames began."""
         if (offsets := self.timing.offsets) is not None:
             return self.opening + (offsets[first:stop] - offsets[0])
         index = np.arange(first, stop)
         return self.opening + np.where(index, index * self.step, 0)
 
     def middles(self, first: int, stop: int) -> np.ndarray:
-        """The middles of some of the exposures; NaN if nothing tells when they were."""
+        """Return the middles of some of the exposures; NaN if nothing tells when they were."""
         if self.impossible:
             return np.full(stop - first, math.nan)
         unknown = 0.0 if self.timing.stamped or not math.isnan(self.cycle) else math.nan
@@ -103,7 +103,7 @@ class _Airmass:
 
 
 class Timeline:
-    """Is shown the sources in order, and places each from what it has seen so far."""
+    """Places sources on one time axis in order, each from its stamps and those before it."""
 
     def __init__(self) -> None:
         self.spans: list[Span] = []
@@ -150,7 +150,7 @@ class Timeline:
         self.provisional |= other.provisional
 
     def copy(self) -> Timeline:
-        """A timeline that can be extended without changing this one."""
+        """Return a timeline that can be extended without changing this one."""
         other = copy.copy(self)
         # Only the last entry of each list ever changes.
         other.spans = self.spans[:-1] + [replace(span) for span in self.spans[-1:]]
@@ -158,7 +158,7 @@ class Timeline:
         return other
 
     def airmasses(self, start: int, stop: int) -> np.ndarray | None:
-        """The airmass of some frames, NaN where it is unknown; `None` if no header states one."""
+        """Return some frames' airmasses, NaN where unknown; or `None` if no header has one."""
         if not self._airmasses:
             return None
         values = np.full(stop - start, math.nan)
@@ -171,7 +171,7 @@ class Timeline:
         return values
 
     def _note(self, airmass: _Airmass, span: Span) -> None:
-        """Frames that repeat both the stamp and the airmass before them have the same header."""
+        """Record an airmass. It extends the last record if the frames repeat that one's header."""
         last = self._airmasses[-1] if self._airmasses else None
         if (
             last is not None
@@ -185,6 +185,7 @@ class Timeline:
             self._airmasses.append(airmass)
 
     def _append(self, span: Span) -> Span:
+        """Place a span after the others, and return it, or the last span if it continues that."""
         name, timing, count = span.name, span.timing, span.count
         self.n_frames += count
         self._relative |= timing.relative
@@ -236,7 +237,7 @@ class Timeline:
 
 
 def _paced_by_run(timing: Timing, exposure: float, cycle: float) -> tuple[Timing, float]:
-    """The cycle that fills the time up to a header's last stamp, unless one is stated."""
+    """Return the timing and the cycle, which a header's end stamp gives if none is stated."""
     assert timing.run is not None
     seconds, count, tick, key = timing.run
     paced = replace(timing, source=f"{timing.source} to {key}")
@@ -257,14 +258,14 @@ def _paced_by_run(timing: Timing, exposure: float, cycle: float) -> tuple[Timing
 
 
 def _share_a_clock(before: Timing, timing: Timing) -> bool:
-    """Whether stamps that have no date run on from one source to the next."""
+    """Return whether stamps that have no date run on from one source to the next."""
     if before.offsets is None or timing.offsets is None:
         return False
     return timing.given or bool(timing.offsets[0] > before.offsets[-1])
 
 
 def since_stamp(span: Span) -> float:
-    """The seconds from a span's date to the start of its first frame."""
+    """Return the seconds from a span's date to the start of its first frame."""
     timing = span.timing
     began = 0.0 if math.isnan(span.exposure) else -timing.marks * span.exposure
     if timing.offsets is not None:
@@ -274,7 +275,7 @@ def since_stamp(span: Span) -> float:
 
 
 def _continues(last: Span, span: Span) -> bool:
-    """Whether frames have no stamp of their own: none at all, or the one before them again."""
+    """Return whether a span continues the last: it has no stamp, or repeats the same one."""
     old, new = last.timing, span.timing
     return (
         old.offsets is None

@@ -79,30 +79,34 @@ class Timing:
         return self.date is not None or self.offsets is not None
 
     def assuming(self, option: str, text: str) -> Timing:
-        """With one more assumption."""
+        """Return a copy with one more assumption, which this `FrameSeries` option would settle."""
         return replace(self, assumptions=(*self.assumptions, (option, text)))
 
     def settled(self, *options: str) -> Timing:
-        """Without the assumptions that these options settle."""
+        """Return a copy without the assumptions that these options settle."""
         left = tuple(pair for pair in self.assumptions if pair[0] not in options)
         return self if left == self.assumptions else replace(self, assumptions=left)
 
     def marking(self, marks: float) -> Timing:
-        """The stamps as the user explains them. A run's one stamp is then its first frame's."""
+        """Return a copy whose stamps mark this part of the exposure, as the user says.
+
+        If that changes what they mark, a single stamp of a run's middle or end becomes its first
+        frame's.
+        """
         if marks == self.marks:
             return self.settled("stamp")
         frame = self.frame if self.offsets is None and self.marks == START else 0
         return replace(self.settled("stamp"), marks=marks, frame=frame, run=None)
 
     def counted_from(self, stated: Timing) -> Timing:
-        """Offsets with no date, given that of a header's stamp."""
+        """Return a copy whose undated offsets count from the date of a header's stamp."""
         doubt = self.doubt or stated.doubt * stated.relative
         return replace(
             self, date=stated.date, tick=stated.tick, relative=stated.relative, doubt=doubt
         )
 
     def part(self, start: int, stop: int) -> Timing:
-        """The stamps of some of the frames, where each has its own."""
+        """Return the stamps of some of the frames, where each has its own."""
         offsets, numbers, estimated = (
             a if a is None else a[start:stop] for a in (self.offsets, self.numbers, self.estimated)
         )
@@ -110,7 +114,7 @@ class Timing:
 
 
 def unix_timing(seconds: np.ndarray, source: str, marks: float = START) -> Timing | None:
-    """From a Unix time for each frame. A value that is no date, such as 0 or NaN, is no stamp.
+    """Return stamps from a Unix time for each frame. A value such as 0 or NaN is no stamp.
 
     The result is `None` if there are too few dates to place the other frames by.
     """
@@ -122,12 +126,12 @@ def unix_timing(seconds: np.ndarray, source: str, marks: float = START) -> Timin
 
 
 def undated(timing: Timing, cause: str) -> Timing:
-    """The stamps with a date that only places sources among each other, and the reason."""
+    """Return stamps whose date serves only to order the sources, with ``cause`` as the doubt."""
     return replace(timing, relative=True, doubt=f"{cause}, so its date is not used")
 
 
 def at_observatory(timing: Timing, cards: Cards, *more_keys: str) -> Timing:
-    """Without its date, if the cards say that it is of the light's arrival somewhere else."""
+    """Return the stamps, `undated` if the cards refer them to a place such as the barycentre."""
     for key in (*more_keys, "TREFPOS", "TIMEREF"):
         if place := cards.text(key):
             if timing.date is None or place.upper().startswith(("TOP", "LOCAL")):
@@ -137,7 +141,7 @@ def at_observatory(timing: Timing, cards: Cards, *more_keys: str) -> Timing:
 
 
 def in_utc(timing: Timing, scale: str) -> Timing:
-    """Stamps that were read off a clock of this time scale, moved to UTC."""
+    """Return stamps that were read from a clock of this time scale, converted to UTC."""
     if timing.date is None:
         return timing
     if (ahead := dates.ahead_of_utc(scale, timing.date)) is None:

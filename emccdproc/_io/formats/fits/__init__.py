@@ -35,7 +35,7 @@ _UNCERTAINTIES = {"VarianceUncertainty": "var", "InverseVariance": "ivar"}
 
 
 def read(path: str, choices: Choices) -> list[Source] | list[Sequential]:
-    """A source for each HDU that holds frames."""
+    """Return a source for each HDU that holds frames."""
     with open(path, "rb") as file:
         start = file.read(8)
         for mark, unpacker in _UNPACKERS.items():
@@ -55,6 +55,10 @@ def _sources(
     *,
     again: bool = False,
 ) -> list[Source]:
+    """Return a source for each HDU of frames, with its mask, uncertainty and times.
+
+    With ``again``, the file has been read before, and an aborted run is not warned of twice.
+    """
     frames = frame_hdus(hdus, path, choices)
     extras = {role: companions(hdus, frames, role) for role in ("MASK", "UNCERT")}
     sources = []
@@ -75,7 +79,10 @@ def _sources(
 
 
 def _doubt_end_stamps(sources: list[Source], frames: list[HDU]) -> None:
-    """Unless one header counts all the frames, a stamp of the end may be that of a lost one."""
+    """Mark stamps of the end of an aborted run as doubtful, as frames may have been lost.
+
+    They are safe only if one header counts all the frames that were planned.
+    """
     if len(sources) > 1 or not frames[0].planned:
         for source in sources:
             if source.timing.offsets is None and source.timing.frame != 0:
@@ -86,7 +93,7 @@ def _doubt_end_stamps(sources: list[Source], frames: list[HDU]) -> None:
 def _set_times(
     sources: list[Source], frames: list[HDU], hdus: list[HDU], file: IO[bytes], path: str
 ) -> None:
-    """Time frames by their places in the file's run, from a stamp that all share or a table."""
+    """Set the sources' times from a stamp that all HDUs share, or from a table of times."""
     series = whole_series(hdus, frames)
     places, total = _places(series)
     first = sources[0]
@@ -117,7 +124,7 @@ def _set_times(
 
 
 def _places(series: list[HDU]) -> tuple[dict[int, int], int]:
-    """By each HDU's index, the frames that come before it; and the number of them all."""
+    """Return the number of frames before each HDU, by its index, and the total number."""
     places, total = {}, 0
     for hdu in series:
         assert hdu.shape is not None
@@ -142,7 +149,7 @@ def _source(hdu: HDU, primary: HDU, path: str, piece: Cutter, first: bool) -> So
                 header = primary.header.copy()
                 header.extend(hdu.header, strip=False, update=True)
                 source.header = header
-            except (ValueError, VerifyError):  # a card that is past mending
+            except (ValueError, VerifyError):  # a card that cannot be repaired
                 pass
     return source
 
@@ -158,7 +165,7 @@ def _cutter(hdu: HDU, path: str) -> Cutter:
 def _attach(
     source: Source, extras: dict[str, tuple[HDU, int]], cutter: Callable[[HDU, str], Cutter]
 ) -> None:
-    """Have a source's pieces carry their mask and uncertainty."""
+    """Make a source's pieces carry their mask and uncertainty."""
     if not extras:
         return
     data, cuts, kind = source.piece, {}, "std"
@@ -197,10 +204,10 @@ def _unpacking(path: str) -> Iterator[None]:
 def _packed_sources(
     unpacker: Callable[..., Any], path: str, choices: Choices, passes: Iterator[int]
 ) -> Iterator[Source]:
-    """The sources in a file that is compressed as a whole, which can only be read forwards.
+    """Yield the sources in a file that is compressed as a whole, and so only read forwards.
 
-    The frames, masks and uncertainties are each read through an opening of their own.
-    ``passes`` counts how often the file has been gone through.
+    The file is opened separately for the frames, the masks and the uncertainties. ``passes`` counts
+    how often it has been read.
     """
     with ExitStack() as stack:
         opened = cache(lambda role: stack.enter_context(unpacker(path)))
@@ -246,7 +253,7 @@ def _packed_sources(
 
 
 def _gzip_length(path: str) -> int:
-    """The unpacked length, less any multiple of 4 GB. It shows whether extensions follow."""
+    """Return a gzip file's unpacked length modulo 4 GB, which shows if extensions follow."""
     with open(path, "rb") as file:
         file.seek(-4, os.SEEK_END)
         return int.from_bytes(file.read(4), "little")
@@ -254,7 +261,7 @@ def _gzip_length(path: str) -> int:
 
 @lru_cache(maxsize=2)
 def _packed_hdus(unpacker: Callable[..., Any], path: str, stamp: tuple[int, ...]) -> list[HDU]:
-    """All the HDUs, which takes a pass of its own. ``stamp`` changes when the file does."""
+    """Return all HDUs of a compressed file. ``stamp`` renews the cache if the file changes."""
     with unpacker(path) as file, suppress(EOFError, FileError):
         return list(walk(file, path, None))
     # The run may have been aborted. A further pass finds how much of it can be unpacked.
@@ -264,11 +271,11 @@ def _packed_hdus(unpacker: Callable[..., Any], path: str, stamp: tuple[int, ...]
             while data := file.read1(1 << 20):
                 size += len(data)
     with unpacker(path) as file:
-        return whole_hdus(_Ending(file), path, size)  # type: ignore[arg-type]
+        return whole_hdus(_TruncatedArchive(file), path, size)  # type: ignore[arg-type]
 
 
-class _Ending:
-    """A packed file that ends where its data do, though the mark of its end may be missing."""
+class _TruncatedArchive:
+    """A compressed file that gives its data up to a cut, instead of raising `EOFError`."""
 
     def __init__(self, file: Any) -> None:
         self._file, self.seek, self.tell = file, file.seek, file.tell

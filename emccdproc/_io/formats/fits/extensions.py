@@ -16,12 +16,12 @@ _COMPANIONS = re.compile(
     "|PREVIEW|THUMBNAIL|TIME.*"
 )
 _CALIBRATIONS = {"BIAS", "DARK", "FLAT"}
-# Without cards to tell detectors apart, these names still do.
+# Extensions with these names are different detectors, even if no card says so.
 _DETECTORS = {"CCD", "CHIP", "DET", "AMP", "CHAN", "CHANNEL", "CAM", "CAMERA", "QUAD"}
 
 
 def _stem(hdu: HDU) -> str:
-    """The name without its running number."""
+    """Return an HDU's name without its running number."""
     return re.sub(r"[\d _.-]+$", "", hdu.name)
 
 
@@ -31,7 +31,7 @@ def _version(hdu: HDU) -> int:
 
 
 def frame_hdus(hdus: list[HDU], path: str, choices: Choices) -> list[HDU]:
-    """The HDUs that were asked for; or else the first images, and those named like them."""
+    """Return the HDUs that were asked for; or else the first image and those named like it."""
     if "EMFORMAT" in hdus[0].header:
         raise ModelFileError(f"{path} is a model file, not frames. Use it as --model.")
     images = [hdu for hdu in hdus if hdu.shape is not None]
@@ -54,7 +54,7 @@ def frame_hdus(hdus: list[HDU], path: str, choices: Choices) -> list[HDU]:
 
 
 def whole_series(hdus: list[HDU], frames: list[HDU]) -> list[HDU]:
-    """All the HDUs of the run from which these frames were chosen."""
+    """Return all the HDUs of the run from which these frames were chosen."""
     first, chosen = frames[0], {hdu.index for hdu in frames}
     images = [hdu for hdu in hdus if hdu.shape and first.shape and hdu.shape[1:] == first.shape[1:]]
     if len(images) == len(frames) or _stem(first) in _DETECTORS:
@@ -69,14 +69,17 @@ def whole_series(hdus: list[HDU], frames: list[HDU]) -> list[HDU]:
 
 
 def _is_called(hdu: HDU, wanted: str) -> bool:
-    """By a number, a name, or a name and a version."""
+    """Return whether ``wanted`` is an HDU's number, its name, or its name and version."""
     name, _, version = (part.strip() for part in wanted.upper().partition(","))
     named = name == (hdu.name or ("" if hdu.index else "PRIMARY"))
     return named and version == str(_version(hdu)) if version else named or name == str(hdu.index)
 
 
 def _alike(images: list[HDU], path: str | None) -> list[HDU]:
-    """Frames are named alike but for a running number. With a path, others are warned of."""
+    """Return the images that are named like the first, apart from a running number.
+
+    If a ``path`` is given, a warning names the first image that is left out.
+    """
     images = [hdu for hdu in images if not _COMPANIONS.fullmatch(_stem(hdu))]
     if not images or "EMSTRAT" in images[0].header:  # a result, with further images
         return images[:1]
@@ -108,7 +111,10 @@ def _check_one_detector(frames: list[HDU], path: str) -> None:
 
 
 def companions(hdus: list[HDU], frames: list[HDU], name: str) -> dict[int, tuple[HDU, int]]:
-    """By each frame HDU's index: its MASK or UNCERT, and the frame in that where its own begin."""
+    """Return the MASK or UNCERT extension of each HDU of frames, by that HDU's index.
+
+    Each comes with the number of its plane that belongs to the HDU's first frame.
+    """
     images = [hdu for hdu in hdus if hdu.shape is not None]
     found = [hdu for hdu in images if _stem(hdu) == name]
     if not found or _COMPANIONS.fullmatch(_stem(frames[0])):

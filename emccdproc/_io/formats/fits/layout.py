@@ -46,7 +46,7 @@ class HDU:
 
     @property
     def may_end_unwritten(self) -> bool:
-        """Whether it is a camera's cube, in which a last frame of zero bytes would be suspect."""
+        """Whether it is a camera's cube, in which a last frame of zeros was never written."""
         frames = self.shape is not None and self.shape[0] > 1 and _frame_bytes(self) >= 16
         return frames and self.name in ("", "PRIMARY", "SCI")
 
@@ -57,9 +57,10 @@ class HDU:
 
 
 def walk(file: IO[bytes], path: str, size: int | None) -> Iterator[HDU]:
-    """The HDUs in order. Without a ``size``, the file is only read forwards, and must be whole.
+    """Yield the HDUs of a file in order.
 
-    With one, the last HDU is what an aborted run left of it.
+    Without a ``size``, the file is only read forwards, and must be complete. With one, the last HDU
+    may be the part that an aborted run had written.
     """
     previous = None
     while text := _read_header(file, path, previous):
@@ -85,7 +86,7 @@ def walk(file: IO[bytes], path: str, size: int | None) -> Iterator[HDU]:
 
 
 def whole_hdus(file: IO[bytes], path: str, size: int) -> list[HDU]:
-    """All the HDUs of a file of this size, as far as they were written."""
+    """Return all the HDUs of a file of this size, as far as they were written."""
     hdus: list[HDU] = []
     try:
         for hdu in walk(file, path, size):
@@ -98,7 +99,7 @@ def whole_hdus(file: IO[bytes], path: str, size: int) -> list[HDU]:
 
 
 def _what_is_left(file: IO[bytes], path: str, hdu: HDU, size: int) -> HDU | None:
-    """The whole frames of an HDU in which the writing stopped; `None` if it is complete."""
+    """Return an HDU cut to its whole frames if the writing stopped in it, or else `None`."""
     shape = _uncounted_shape(file, path, hdu, size)
     if not (shape or hdu.end > size or (not hdu.compressed and _ends_unwritten(file, hdu))):
         return None
@@ -121,7 +122,7 @@ def _what_is_left(file: IO[bytes], path: str, hdu: HDU, size: int) -> HDU | None
 def _uncounted_shape(
     file: IO[bytes], path: str, hdu: HDU, size: int
 ) -> tuple[int, int, int] | None:
-    """One frame's shape, if NAXIS3 was never updated and frames follow beyond it."""
+    """Return one frame's shape, if NAXIS3 was never updated and frames follow beyond it."""
     axes = [card_value(hdu.header, key) for key in ("NAXIS", "NAXIS3", "NAXIS2", "NAXIS1")]
     if hdu.compressed or axes[0] != 3 or axes[1] not in UNCOUNTED or not all(axes[2:]):
         return None
@@ -137,7 +138,7 @@ def _uncounted_shape(
 
 
 def _read_header(file: IO[bytes], path: str, previous: HDU | None) -> str:
-    """The next header's text, which is empty at the end of the file."""
+    """Return the next header's text, which is empty at the end of the file."""
     blocks = [file.read(_BLOCK)]
     if previous is None and not blocks[0].startswith(b"SIMPLE"):
         raise FileError(f"{path} is not a FITS file, which is all that may be compressed whole.")
@@ -224,22 +225,22 @@ def _frame_bytes(hdu: HDU) -> int:
 
 
 def _ends_unwritten(file: IO[bytes], hdu: HDU) -> bool:
-    """Whether a cube ends in padding, or in room for frames that were never taken."""
+    """Return whether a cube ends in padding, or in room for frames that were never taken."""
     if not hdu.may_end_unwritten:
         return False
     size = min(_frame_bytes(hdu), 64 * _BLOCK)
     file.seek(hdu.offset)
     if file.read(size).count(0) >= 0.55 * size:
         return False
-    # With BZERO, zero bytes are a level that the last two samples hardly ever have. They show a
-    # frame that is only partly written.
+    # With BZERO, zero bytes mean 32768, which the last two samples hardly ever both have. So they
+    # reveal even a frame that is only partly written.
     size = min(size, 4) if hdu.encoding.zero == 32768 and _frame_bytes(hdu) > 4 else size
     file.seek(hdu.end - size)
     return file.read(size).count(0) == size
 
 
 def unwritten(path: str) -> FileError:
-    """The error for a cube whose last frame is all zero bytes."""
+    """Return the error for a cube whose last frame is all zero bytes."""
     return FileError(
         f"{path} ends in a frame that was never written: NAXIS3 is too large, as after an "
         "acquisition that was cut short. Set it to the number of frames taken."

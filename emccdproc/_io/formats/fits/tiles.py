@@ -19,7 +19,7 @@ _OPENING = threading.Lock()  # the filter of warnings is shared by all threads
 
 
 def as_file(hdu_bytes: bytes) -> IO[bytes]:
-    """A FITS file in memory whose one extension is these bytes."""
+    """Return a FITS file in memory whose one extension is these bytes."""
     padded = hdu_bytes.ljust(-(-len(hdu_bytes) // 2880) * 2880, b"\0")
     return io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + padded)
 
@@ -38,7 +38,7 @@ class Tiles:
     stop: int
 
     def read(self, out: np.ndarray | None = None) -> Chunk:
-        """The frames."""
+        """Return the frames."""
         try:
             with open(self.path, "rb") as file:
                 target: IO[bytes] = file

@@ -22,11 +22,13 @@ from .tiles import as_file
 # The speckle cameras of Gemini and WIYN stamp each frame as it arrives, in a table of this name.
 # Some versions of their software store the starts under the same name.
 _STAMPED_AT_END = re.compile(r"FRAME TIMINGS|END[ _]OF[ _]FRAME.*", re.IGNORECASE)
-# A stamp this close to the header's is the same reading, however few digits the header has.
+# A stamp within this many seconds of the header's is the same reading of the clock, however few
+# digits the header has.
 _SAME_READING = 1e-3
 # The seconds that a camera may take to begin after its program wrote the header.
 _STARTING = 2.0
-# A column that begins above this holds dates, or counts from one, and not from the first frame.
+# A column that begins above this value holds dates or the time since one, rather than the time
+# since the first frame.
 _LEAST_DATE = 1e4
 _BARYCENTRIC = re.compile(r"[bh]m?jd([\W_]?(tdb|utc|tt))?", re.IGNORECASE)
 
@@ -34,7 +36,7 @@ _BARYCENTRIC = re.compile(r"[bh]m?jd([\W_]?(tdb|utc|tt))?", re.IGNORECASE)
 def table_timing(
     hdus: list[HDU], n_frames: int, first: Source, file: IO[bytes], path: str
 ) -> Timing | None:
-    """The stamps in the first table with a row for each frame and a column of times.
+    """Return the stamps in the first table that has a time for each frame, or `None`.
 
     If the table names no date, they count from the stamp in the header of the ``first`` frames.
     """
@@ -76,7 +78,11 @@ def _holds_times(name: str) -> bool:
 
 
 def _checked(timing: Timing, first: Source, *, settled: bool) -> Timing:
-    """Compare with the header's stamp, which may show what these mark, unless ``settled``."""
+    """Return a table's stamps after comparing them with the header's stamp.
+
+    Unless that is ``settled``, the comparison also decides whether they mark the starts, the
+    middles or the ends of the exposures.
+    """
     stated, exposure = first.timing, first.settings.exposure or 0.0
     assumptions = tuple(pair for pair in stated.assumptions if pair[0] == "exposure")
     timing = replace(timing, assumptions=assumptions)
@@ -108,7 +114,11 @@ def _checked(timing: Timing, first: Source, *, settled: bool) -> Timing:
 
 
 def _intervals(days: np.ndarray, source: str, stated: Timing) -> Timing | None:
-    """Barycentric dates are minutes from the observatory's, but space the frames to 1 in 10,000."""
+    """Return the frames' spacing from a column of barycentric dates.
+
+    Such dates are minutes away from the observatory's, but their intervals are right to 1 part in
+    10,000.
+    """
     if days.dtype.kind != "f" or days.ndim != 1 or not np.isfinite(days).all():
         return None
     if len(days) < 2 or not np.all(np.diff(days) > 0):
@@ -120,6 +130,7 @@ def _intervals(days: np.ndarray, source: str, stated: Timing) -> Timing | None:
 def _timing(
     values: np.ndarray, name: str, unit: str, source: str, cards: Cards, first: Source
 ) -> Timing | None:
+    """Return the stamps in a column, with any TIMEOFFS or TIMEZERO added."""
     timing = _unshifted(values, name, unit, source, cards, first)
     keys = ("TIMEOFFS", "TIMEZERO")
     key = next((k for k in keys if isinstance(cards.value(k), int | float) and cards.value(k)), "")
@@ -135,6 +146,7 @@ def _timing(
 def _unshifted(
     values: np.ndarray, name: str, unit: str, source: str, cards: Cards, first: Source
 ) -> Timing | None:
+    """Return the stamps in a column, before any TIMEOFFS or TIMEZERO is added."""
     scale, zero, stated = cards.text("TIMESYS"), _reference(cards), first.timing
     if (timing := _with_holes(values, name, unit, source)) is None or timing.offsets is None:
         return None
@@ -163,7 +175,7 @@ def _unshifted(
 
 
 def _with_holes(values: np.ndarray, name: str, unit: str, source: str) -> Timing | None:
-    """As `column_timing`, with no stamp where a number is NaN, or a placeholder after the first."""
+    """Return `column_timing`, with no stamp for rows that hold NaN or a placeholder."""
     if values.dtype.kind not in "iuf" or values.ndim != 1:
         return column_timing(values, name, unit, source)
     known = np.isfinite(values)
@@ -184,7 +196,7 @@ def _with_holes(values: np.ndarray, name: str, unit: str, source: str) -> Timing
 
 
 def _reference(cards: Cards) -> float | None:
-    """The moment from which the FITS standard has times count, on the file's own time scale."""
+    """Return the moment in MJDREF, JDREF or DATEREF, as Unix time on the file's time scale."""
 
     def number(*keys: str) -> float:
         return float(sum(v for v in map(cards.value, keys) if isinstance(v, int | float)))

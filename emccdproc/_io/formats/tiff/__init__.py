@@ -21,7 +21,7 @@ from .selection import Selection, select
 
 
 def read(path: str, choices: Choices) -> list[Source]:
-    """One position and channel. Any file of a series that is split over several stands for all."""
+    """Return a source for one position and channel. Any file of a split series stands for all."""
     with reading(path, KIND):
         if ndtiff.is_ndtiff(path) or (
             ndtiff.is_stack(path) and any(map(ndtiff.is_unclosed, ndtiff.stack_files(path)))
@@ -50,13 +50,13 @@ def read(path: str, choices: Choices) -> list[Source]:
 
 
 def _promises_more(tiff: Any) -> bool:
-    """Whether ImageJ's description has more frames than the file has room for."""
+    """Return whether ImageJ's description has more frames than the file has room for."""
     first, promised = tiff.pages[0], (tiff.imagej_metadata or {}).get("images", 0)
     return bool(first.dataoffsets[0] + promised * first.nbytes > tiff.filehandle.size)
 
 
 def _finished(tifffile: Any, path: str, choices: Choices) -> Source:
-    """The frames of a file that agrees with its own description."""
+    """Return the source for a complete file, which agrees with its own description."""
     with logged_damage() as complaints, reading(path, KIND), tifffile.TiffFile(path) as tiff:
         _check_readable(tifffile, tiff.pages[0], path)
         if tiff.is_ome:
@@ -87,7 +87,10 @@ def _check_readable(tifffile: Any, page: Any, path: str) -> None:
 
 
 def _contiguous_source(tiff: Any, chosen: Selection, path: str) -> Source | None:
-    """Frames that lie one after another need no list of pages, and ImageJ may write none."""
+    """Return a source for frames that are evenly spaced in the file, or else `None`.
+
+    Such frames need no list of pages, and ImageJ may write none.
+    """
     promised = (tiff.imagej_metadata or {}).get("images") if len(chosen.files) < 2 else None
     held = sum(int(np.prod(series.shape[:-2])) for series in tiff.series)
     if promised and promised != held and not (tiff.is_ome or tiff.is_micromanager):

@@ -36,7 +36,7 @@ class Page(NamedTuple):
 
 
 def whole_pages(path: str) -> tuple[list[Page], bool]:
-    """The pages that are complete, and whether the file ends before the last of them does."""
+    """Return the complete pages, and whether the file ends in the middle of a further one."""
     pages: list[Page] = []
     with open(path, "rb") as file:
         reader = _Reader(file, os.path.abspath(path))
@@ -54,7 +54,7 @@ def whole_pages(path: str) -> tuple[list[Page], bool]:
 
 
 class _Reader:
-    """Raises `EOFError` for whatever lies beyond the file's end, or was never filled in."""
+    """Reads TIFF pages. It raises `EOFError` for any that is cut off or was never filled in."""
 
     def __init__(self, file: IO[bytes], path: str) -> None:
         self._file, self._path, self._size = file, path, os.path.getsize(path)
@@ -66,7 +66,7 @@ class _Reader:
         return self._unpack(self._width, self._word)[0]
 
     def page(self, offset: int) -> tuple[Page, int]:
-        """The page whose tags begin here, and where those of the next begin."""
+        """Return the page whose tags begin here, and where those of the next begin."""
         (count,) = self._unpack(offset, "Q" if self._big else "H")
         at, step, tags = offset + (8 if self._big else 2), 4 + 2 * self._width, {}
         intact = True

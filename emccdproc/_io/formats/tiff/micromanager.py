@@ -17,7 +17,8 @@ from ...times.dates import parse_date
 from ...times.timing import END, Timing
 
 _TAG = 51123
-# A page's JSON lists every device of the microscope, so the others are only searched.
+# A page's JSON lists every device of the microscope. Only the first and last are parsed; the others
+# are searched for their stamp.
 _ELAPSED = re.compile(rb'"ElapsedTime-ms"\s*:\s*"?([-+.\deE]+)')
 # Each card, and what the adapters of Andor, Photometrics and Hamamatsu cameras call it.
 _PROPERTIES = {
@@ -30,7 +31,7 @@ _PROPERTIES = {
 
 
 def names(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
-    """What the positions and the channels are called."""
+    """Return the names of the positions and of the channels."""
     stages = summary.get("StagePositions") or summary.get("InitialPositionList") or []
     positions = [str(stage.get("Label", stage.get("label", ""))) for stage in stages]
     return positions, [str(name) for name in summary.get("ChNames") or []]
@@ -39,7 +40,7 @@ def names(summary: dict[str, Any]) -> tuple[list[str], list[str]]:
 def describe(
     texts: Iterator[bytes], summary: dict[str, Any], path: str
 ) -> tuple[fits.Header, Timing | None]:
-    """The camera's settings and each frame's stamp, from the JSON of each page and of the run."""
+    """Return the camera's settings and the frames' stamps, from the pages' and run's JSON."""
     first = last = next(texts)
     elapsed = []
     for last in itertools.chain([first], texts):
@@ -62,7 +63,7 @@ def describe(
 
 
 def json_of_pages(pages: list[Any]) -> Any:
-    """A generator of each page's JSON. Those in other files than the first have been closed."""
+    """Yield each page's JSON. The files are opened again, as tifffile keeps only one open."""
     file: IO[bytes] | None = None
     try:
         for page in pages:
@@ -78,7 +79,8 @@ def json_of_pages(pages: list[Any]) -> Any:
 
 
 def _tag_text(file: IO[bytes], offset: int, order: str) -> bytes:
-    """Micro-Manager writes classic TIFF, where a tag is its code, type, length and place."""
+    """Return the JSON in the Micro-Manager tag of the page that begins at ``offset``."""
+    # Micro-Manager writes classic TIFF, where a tag is its code, type, length and place.
     file.seek(offset)
     count = int(np.frombuffer(file.read(2), f"{order}u2")[0])
     layout = [("code", f"{order}u2"), ("type", "u2"), ("size", f"{order}u4"), ("at", f"{order}u4")]
@@ -90,7 +92,7 @@ def _tag_text(file: IO[bytes], offset: int, order: str) -> bytes:
 
 
 def _parsed(text: bytes) -> dict[str, Any]:
-    """Version 2 may nest the devices' properties, and wrap each value with its type."""
+    """Return a page's JSON as a flat mapping. Version 2 may nest and wrap its values."""
     found = json.loads(text.rstrip(b"\0 ").decode("utf-8", "replace"))
     found = {**(found.get("ScopeData") or {}), **found}
     return {
@@ -100,7 +102,7 @@ def _parsed(text: bytes) -> dict[str, Any]:
 
 
 def _settings(page: dict[str, Any]) -> dict[str, Any]:
-    """Those of the camera that took the frame, which may be one of several."""
+    """Return cards for the settings of the camera that took a frame, among several cameras."""
     camera = page.get("Camera") or page.get("Core-Camera") or ""
     cards: dict[str, Any] = {"DETECTOR": camera}
     if exposure := page.get("Exposure-ms") or page.get(f"{camera}-Exposure"):

@@ -37,24 +37,24 @@ def _head(path: str) -> bytes:
 
 
 def is_ndtiff(path: str) -> bool:
-    """Whether a TIFF file is part of an NDTiff data set."""
+    """Return whether a TIFF file is part of an NDTiff data set."""
     return _head(path)[8:12] == _NDTIFF
 
 
 def is_stack(path: str) -> bool:
-    """Whether a TIFF file is one of Micro-Manager's image stacks."""
+    """Return whether a TIFF file is one of Micro-Manager's image stacks."""
     return _head(path)[32:36] == _SUMMARY
 
 
 def is_unclosed(path: str) -> bool:
-    """Whether it is an image stack whose index was never written, or is cut off."""
+    """Return whether a file is an image stack whose index was never written, or is cut off."""
     head = _head(path)
     index = int.from_bytes(head[12:16], "little") if head[8:12] == _STACK else 0
     return is_stack(path) and not 0 < index < os.path.getsize(path)
 
 
 def run_files(path: str) -> list[str]:
-    """The files into which a run was split, in order."""
+    """Return the files into which a run was split, in order."""
     folder, name = os.path.split(os.path.abspath(path))
     if not (own := _NUMBERED.fullmatch(name)):
         return [os.path.join(folder, name)]
@@ -69,7 +69,7 @@ def run_files(path: str) -> list[str]:
 
 
 def stack_files(path: str) -> list[str]:
-    """All the image stacks of a run, which may have one for each position."""
+    """Return all the image stacks of a run, which may have one for each position."""
     folder, name = os.path.split(os.path.abspath(path))
     prefix, mark, _ = name.partition("_MMStack")
     names = [n for n in os.listdir(folder) if mark and n.startswith(prefix + mark)]
@@ -85,7 +85,7 @@ def _missing(path: str, name: str) -> FileError:
 
 
 def read(path: str, choices: Choices) -> Source:
-    """One position and channel, from all the files of the run."""
+    """Return a source for one position and channel, from all the files of the run."""
     own = run_files(path)
     files = stack_files(path) if is_stack(path) else own
     chains = [whole_pages(file) for file in files]
@@ -122,7 +122,7 @@ def read(path: str, choices: Choices) -> Source:
 
 
 def _in_order(rows: list[tuple[Page, dict[str, Any]]], path: str) -> list[Page]:
-    """The pages along the one axis that is left."""
+    """Return the pages in order along the one axis that still varies."""
     axes = {axis for _, place in rows for axis in place}
     varying = sorted(a for a in axes if len({place.get(a) for _, place in rows}) > 1)
     if len(varying) > 1:
@@ -158,7 +158,7 @@ def _text(page: Page) -> bytes:
 
 
 def _own_axes(page: Page) -> dict[str, Any]:
-    """Where a page's JSON says that it belongs."""
+    """Return a page's time, position, channel and slice indices, from its own JSON."""
     stated = json.loads(_text(page).rstrip(b"\0 ").decode("utf-8", "replace"))
     if isinstance(stated.get("Axes"), dict):
         return dict(stated["Axes"])
@@ -177,7 +177,7 @@ def _summary(path: str) -> dict[str, Any]:
 
 
 def _index(files: list[str]) -> dict[tuple[str, int], dict[str, Any]]:
-    """From NDTiff.index, if there is one: each page's axes, by its file and its samples' place.
+    """Return each page's axes from any NDTiff.index, keyed by its file and its samples' offset.
 
     An entry is the axes and the file's name, each after its length, and then eight numbers.
     """

@@ -30,7 +30,7 @@ def check_files(xml: str, path: str) -> None:
 
 
 def names(xml: str) -> tuple[list[str], list[str]]:
-    """What the images, which are the positions, and the first one's channels are called."""
+    """Return the names of the images, which are the positions, and of the first one's channels."""
     images = ElementTree.fromstring(xml).findall("{*}Image")
     channels = images[0].findall("{*}Pixels/{*}Channel") if images else []
     return [image.get("Name", "") for image in images], [c.get("Name", "") for c in channels]
@@ -39,7 +39,7 @@ def names(xml: str) -> tuple[list[str], list[str]]:
 def describe(
     xml: str, position: int, channel: int, n_frames: int
 ) -> tuple[fits.Header, Timing | None]:
-    """The exposure and cycle time, and each frame's stamp, for one position and channel."""
+    """Return the exposure and cycle time, and each frame's stamp, for one position and channel."""
     images = ElementTree.fromstring(xml).findall("{*}Image")
     if position >= len(images) or (pixels := images[position].find("{*}Pixels")) is None:
         return fits.Header(), None

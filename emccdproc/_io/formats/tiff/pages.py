@@ -25,7 +25,10 @@ _DAMAGE = re.compile("corrupt|invalid (page )?offset|failed to read(?! display| 
 
 @contextmanager
 def logged_damage() -> Iterator[list[str]]:
-    """What tifffile says of damage. It only logs that, and then drops frames or fills in zeros."""
+    """Collect tifffile's reports of damage in a list.
+
+    tifffile only logs them, and then drops frames or fills in zeros.
+    """
     found: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:
@@ -45,7 +48,10 @@ def logged_damage() -> Iterator[list[str]]:
 
 @dataclass(frozen=True)
 class Pages:
-    """For each frame: its file, and where its samples begin, or its tags if it needs decoding."""
+    """A piece that is some pages of TIFF files.
+
+    Each offset is that of a page's samples if they are ``plain``, and otherwise that of its tags.
+    """
 
     paths: list[str]
     offsets: list[int]
@@ -81,7 +87,7 @@ class Pages:
 
 
 def paged_source(pages: list[Any], path: str) -> Source:
-    """The source whose frames are these pages, which are not kept."""
+    """Return a source for these pages. It keeps their offsets, and not the page objects."""
     first = pages[0].keyframe
     for page in {id(page.keyframe): page.keyframe for page in pages}.values():
         if (page.shape, page.dtype) != (first.shape, first.dtype):

@@ -28,19 +28,19 @@ class Selection:
     #: The position and channel, from 0.
     position: int = 0
     channel: int = 0
-    #: Those that had to be chosen, in words.
+    #: The position and channel in words, where the file has several.
     view: str | None = None
-    #: The files that need no reading after this one.
+    #: The files that this selection covers, so that they are not read again.
     files: Sequence[str] = field(default_factory=list)
 
     def pages(self) -> list[Any]:
-        """The page of each frame."""
+        """Return the page of each frame."""
         pairs = zip(self.series, self.planes, strict=True)
         return [series[int(plane)] for series, planes in pairs for plane in planes]
 
 
 def select(tiff: Any, path: str, choices: Choices) -> Selection:
-    """The frames of the position and channel that were chosen, or of the only ones."""
+    """Return the frames of the position and channel that were chosen, or of the only ones."""
     every = list(tiff.series)
     structured = tiff.is_ome or tiff.is_micromanager
     if not structured and any(math.prod(s.shape[:-2]) > tiff.filehandle.size for s in every):
@@ -82,7 +82,7 @@ def select(tiff: Any, path: str, choices: Choices) -> Selection:
 
 
 def _planes(series: Any) -> np.ndarray:
-    """The planes' numbers, along the series' own axes."""
+    """Return the planes' numbers, along the series' own axes."""
     return np.arange(int(np.prod(series.shape[:-2]))).reshape(series.shape[:-2])
 
 
@@ -103,7 +103,7 @@ def _frames(series: Any, grid: np.ndarray, path: str) -> np.ndarray:
 
 
 def _without_untaken(series: Any, planes: np.ndarray, path: str) -> np.ndarray:
-    """The frames that are there, as a run may have been stopped early. None between may lack."""
+    """Return the planes that were taken before the run stopped. Refuse a gap among them."""
     taken = np.flatnonzero([series[int(plane)] is not None for plane in planes])
     if not taken.size or np.any(np.diff(taken) > 1):
         raise FileError(
@@ -119,7 +119,7 @@ def _files(pages: list[Any]) -> list[str]:
 
 
 def _names(tiff: Any) -> tuple[list[str], list[str]]:
-    """What the positions and the channels are called."""
+    """Return the names of the positions and of the channels."""
     if summary := tiff.is_micromanager and (tiff.micromanager_metadata or {}).get("Summary"):
         return micromanager.names(summary)
     return ome.names(tiff.ome_metadata) if tiff.is_ome else ([], [])
@@ -132,7 +132,7 @@ def _labels(names: list[str], count: int) -> list[str]:
 def chosen_index(
     what: str, wanted: int | str | None, names: list[str], path: str, choices: Choices
 ) -> int:
-    """The number of the position or channel that is wanted by its number or its name."""
+    """Return the number of the position or channel that is wanted by its number or its name."""
     if len(names) == 1 and (wanted is None or choices.borrowed):
         return 0
     if wanted in names:

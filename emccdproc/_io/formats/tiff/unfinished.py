@@ -16,7 +16,10 @@ from .selection import chosen_index
 
 
 def read(tiff: Any, n_pages: int, path: str, choices: Choices) -> Source:
-    """From a file that has this many whole pages. ImageJ's frames may all follow its first page."""
+    """Return a source for a cut file that has ``n_pages`` whole pages.
+
+    In ImageJ's files, all the frames may follow the first page's tags.
+    """
     first = tiff.pages[0]
     planes, n_channels = _planned(tiff, path)
     chosen_index("position", choices.position, [""], path, choices)
@@ -36,7 +39,7 @@ def read(tiff: Any, n_pages: int, path: str, choices: Choices) -> Source:
 
 
 def _tags_come_last(tiff: Any, planes: int) -> bool:
-    """Whether the second page's tags lie beyond all the frames, or there is no second page."""
+    """Return whether the second page's tags lie beyond all the frames, or do not exist."""
     first, layout, file = tiff.pages[0], tiff.tiff, tiff.filehandle
     order = "little" if tiff.byteorder == "<" else "big"
     file.seek(first.offset)
@@ -47,7 +50,7 @@ def _tags_come_last(tiff: Any, planes: int) -> bool:
 
 
 def _planned(tiff: Any, path: str) -> tuple[int, int]:
-    """The planes that the description promises, or 0; and the channels that alternate in them."""
+    """Return the number of planes that were planned (0 if unknown), and of their channels."""
     if stated := tiff.imagej_metadata:
         lengths = [stated.get(axis, 1) for axis in ("frames", "slices", "channels")]
         lengths, channels = [n for n in lengths if n > 1] or [stated.get("images", 0)], lengths[2]
