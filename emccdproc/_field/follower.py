@@ -14,7 +14,8 @@ block's mean image I, a whole-pixel shift s, and the sky b_k on the border of a 
 
     a_k(s) = 2 sum_x (I(x) - b_k) exp(-|x - round(q_k) - s|^2 / (2 sigma^2)).                 (2)
 
-With v the variance of one sample of sky and F the excess noise factor, its significance is
+The sum is cut off at about 2.2 sigma along each axis. With v the variance of one sample of sky and
+F the excess noise factor, the significance of an amplitude is
 
     z(a) = 2 a / (sqrt(V) + sqrt(V + c max(a, 0))),                                           (3)
     V = 4 pi sigma^2 v / n,    c = 4 F^2 / (3 n),
@@ -72,7 +73,7 @@ from scipy import ndimage
 
 from .._kernels import tracking
 from .._kernels.stamps import Camera
-from .._scene import Noise, Stars, Track, find_stars, measure_sky
+from .._scene import Noise, Stars, find_stars, measure_sky
 from .._scene.stars import FWHM_PER_SIGMA
 from .pattern import Pattern, Peaks, find_pose
 from .pixels import noise_of
@@ -174,13 +175,6 @@ class Path:
             if at < len(self) and pooled[at] > 1:
                 doubtful[at : at + pooled[at]] = True
         return doubtful
-
-    def track(self) -> Track:
-        """Return the path as a `Track`, the type that all tasks share."""
-        flipped = self.rotation.real < 0
-        turn = np.angle(np.where(flipped, -self.rotation, self.rotation))
-        shift = np.column_stack([self.shift.real, self.shift.imag])
-        return Track.of(shift, turn=turn, flipped=flipped, lost=self.pooled == 0)
 
 
 def mean_image(cube: np.ndarray, camera: Camera, frames: np.ndarray) -> tuple[np.ndarray, Noise]:

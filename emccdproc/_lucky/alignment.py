@@ -48,8 +48,6 @@ class Alignment:
     aligner: Aligner
     #: The width of a speckle, or of the finest detail.
     fwhm: float
-    #: The noise in one frame's position along each axis, in pixels. NaN if the frames are too few.
-    error: float
 
     @property
     def method(self) -> str:
@@ -134,7 +132,7 @@ def choose_alignment(
             aligner = single if extended else with_companions(single, cube, star.width)
             trial = _trial(aligner, cube) if aligner.companions else trial
             aligner = aligner.with_real_share(_for_trial(cube))
-            alignment = Alignment(star, aligner, width, trial.error if trial else math.nan)
+            alignment = Alignment(star, aligner, width)
             return alignment, FirstFrames(image, cube, numbers, trial)
 
     target = Guide.extended(image, trim, position, radius).along(path, image)
@@ -142,8 +140,7 @@ def choose_alignment(
     cube = cleaned(cube, target.bad, target.sky, fwhm or _FINEST_DETAIL)
     reference = ReferenceAligner.build(cube, target.centre, target.radius)
     trial = _trial(reference, cube)
-    error = trial.error if trial else math.nan
-    alignment = Alignment(target, reference.numbered(numbers), fwhm or _FINEST_DETAIL, error)
+    alignment = Alignment(target, reference.numbered(numbers), fwhm or _FINEST_DETAIL)
     return alignment, FirstFrames(image, cube, numbers, trial)
 
 

@@ -121,7 +121,7 @@ class Follower:
         return self._match(self.viewer.above_sky(batch, frames))
 
     def path(self, matches: np.ndarray) -> Path:
-        """The path, from the `matches` of all frames. It has no offsets if the field stays put."""
+        """Return the path from all frames' `matches`, without offsets if the field is still."""
         places = _choose_matches(matches)
         lost = np.isnan(places[:, 0])
         if lost.all() or not self._moves(matches, places[~lost], SEEING_FRAMES):

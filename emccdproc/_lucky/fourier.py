@@ -182,7 +182,10 @@ class FourierPass:
         return _Weights(change, direct, squares.sum(axis=(1, 2)), slope)
 
     def _light(self, batch: Batch, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The frames in electrons less dark and smear, NaN where missing; and their variance."""
+        """Return the frames in electrons less dark and smear, and their variance.
+
+        Missing samples are NaN, with a variance of 0.
+        """
         preprocessor, detector = self.preprocessor, self.scores.detector
         gain, dark = self._gain, self.stacker.setup.dark
         light = preprocessor.samples(batch, frames=frames) / np.float32(gain)

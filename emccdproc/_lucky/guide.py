@@ -196,7 +196,7 @@ class Guide:
         )
 
     def along(self, path: Path, first: FirstImage) -> Guide:
-        """Return the same guide, with a window that follows a path."""
+        """Return a copy of the guide whose window follows a path."""
         if path.is_still:
             return self
         return replace(self, path=path, bad=np.zeros_like(self.bad), bad_in_frames=first.bad)
@@ -237,7 +237,7 @@ class Guide:
     def first_windows(
         self, stream: FrameStream, preprocessor: Preprocessor
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The windows of the first frames that are not masked whole, and those frames' numbers."""
+        """Return the windows of the first usable frames, and those frames' numbers."""
         most = max(_MOST_SAMPLES // self.bad.size, _FEWEST_FRAMES)
         cubes: list[np.ndarray] = []
         numbers: list[int] = []

@@ -107,7 +107,7 @@ class ReferenceAligner:
 
 
 def trusted_mean(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of aligned spectra, and a Wiener weight that is 0 where the mean is only noise."""
+    """Return the mean of aligned spectra, and a Wiener weight that is 0 where it is noise."""
     mean = spectra.mean(axis=0)
     power = np.abs(mean) ** 2
     noise = spectra.var(axis=0) / max(len(spectra) - 1, 1)
@@ -138,7 +138,7 @@ def periodic_spectra(cube: np.ndarray) -> np.ndarray:
 
 
 def _peaks(correlation: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """The (x, y) lag of each cyclic correlation's peak, from a paraboloid through 3 x 3 pixels."""
+    """Return the (x, y) lag of each cyclic correlation's peak, interpolated on 3 x 3 pixels."""
     n, ny, nx = correlation.shape
     lag_y, lag_x = (np.fft.fftfreq(size, 1 / size) for size in (ny, nx))
     distance = np.hypot(lag_y[:, None], lag_x)

@@ -8,7 +8,6 @@ from astropy.table import QTable
 
 from .._errors import InputError, warn
 from .._preprocess.geometry import Section
-from .._scene import Track
 from .alignment import Alignment
 from .guide import edge_margin
 from .measures import fair_brightness
@@ -51,20 +50,6 @@ def frame_quality(measures: np.ndarray, alignment: Alignment, trim: Section) -> 
     return np.where(usable, measures["sharpness"] / fair_brightness(measures["brightness"]), np.nan)
 
 
-def guide_track(measures: np.ndarray, quality: np.ndarray, alignment: Alignment) -> Track:
-    """Return the guide's motion about its mean position in the untrimmed frames.
-
-    The frames that must not be kept count as lost.
-    """
-    if not (usable := np.isfinite(quality)).any():
-        raise InputError(
-            "The guide star is too near an edge in every frame. Choose another, or a larger window."
-        )
-    positions = alignment.guide.positions(measures)
-    mean = positions[usable].mean(axis=0)
-    return Track.of(positions - mean, error=alignment.error, lost=~usable, centre=mean)
-
-
 def select_frames(
     measures: np.ndarray,
     quality: np.ndarray,
@@ -76,14 +61,18 @@ def select_frames(
 
     The fractions are of the frames that are not masked whole.
     """
-    track = guide_track(measures, quality, alignment)
-    usable, present = track.found, np.isfinite(measures["x"])
+    usable, present = np.isfinite(quality), np.isfinite(measures["x"])
+    if not usable.any():
+        raise InputError(
+            "The guide star is too near an edge in every frame. Choose another, or a larger window."
+        )
     wanted = [max(round(fraction * int(present.sum())), 1) for fraction in fractions]
     numbers = [min(n, int(usable.sum())) for n in wanted]
     if max(numbers) < _LEAST_KEPT * max(wanted):
         warn(f"The guide is at an edge or unseen in many frames, so only {max(numbers)} are kept.")
     rank = np.argsort(np.argsort(-quality, kind="stable"), kind="stable")
-    mean, positions = track.centre, track.to_frames(track.centre)
+    positions = alignment.guide.positions(measures)
+    mean = positions[usable].mean(axis=0)
     shifts = np.rint(np.nan_to_num(np.rint(mean) - positions) * oversample) / oversample
     table = QTable(
         {
@@ -97,8 +86,8 @@ def select_frames(
             "kept": rank < numbers[0],
         },
         meta={
-            "mean_x": mean[0],
-            "mean_y": mean[1],
+            "mean_x": float(mean[0]),
+            "mean_y": float(mean[1]),
             "fwhm": alignment.fwhm,
             "align": alignment.method,
             "width": alignment.guide.width,

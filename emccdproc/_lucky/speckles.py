@@ -86,7 +86,7 @@ class SpeckleAligner:
         return aligner
 
     def _filtered(self, cube: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The filtered frames; the same with -inf beyond the search radius; and the kernel."""
+        """Return the filtered frames, a copy with -inf beyond the radius, and the kernel."""
         padding = 3 * self.fwhm + max((math.hypot(c.dx, c.dy) for c in self.companions), default=0)
         shape = tuple(fft.next_fast_len(n + math.ceil(padding), True) for n in cube.shape[1:])
         transfer = self._filter(shape)
@@ -199,7 +199,7 @@ def _highest(cube: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def refined_peaks(
     cube: np.ndarray, row: np.ndarray, column: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (x, y) and height of one peak in each frame, from a parabola each way through it."""
+    """Return the (x, y) and height of one peak in each frame, interpolated by parabolas."""
     frame, positions = np.arange(len(cube)), np.column_stack([column, row]).astype(float)
     peak = cube[frame, row, column].astype(float)
     height = peak.copy()

@@ -52,7 +52,7 @@ def expected_values(
 
 
 def _lag_products(series: np.ndarray) -> np.ndarray:
-    """The sums of the products of each series' deviations, for lags up to half its length."""
+    """Return each series' unnormalised autocovariance, for lags up to half its length."""
     n = series.shape[1]
     if n < REPEAT_SIGMAS**2:  # not even a perfect repetition would be significant
         return np.zeros((len(series), 1))

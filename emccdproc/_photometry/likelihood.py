@@ -47,7 +47,7 @@ class PixelEstimator:
     gain_slopes: np.ndarray
 
     def gain_slope(self, mean: np.ndarray) -> np.ndarray:
-        """The change of the estimate's mean with the log of the true gain, at these means."""
+        """Return the derivative of the estimate's mean by the log of the true gain."""
         means = self.tables[0][:, photometry.NODE_MEAN]
         return np.interp(mean, means, self.gain_slopes) + np.maximum(mean - means[-1], 0)
 

@@ -73,7 +73,7 @@ def _share(client: Any, reducer: Reducer[Any, Any]) -> tuple[Any, int]:
 
 
 def _submit(client: Any, reducer: Any, group: list[Readable]) -> Any:
-    """A future for the state of some batches. dask itself computes any that are dask arrays."""
+    """Return a future for the state of some batches. dask computes any that are dask arrays."""
     from dask import delayed
 
     arrays = [batch.lazy_arrays() if isinstance(batch, PendingBatch) else [] for batch in group]

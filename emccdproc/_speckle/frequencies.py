@@ -25,7 +25,7 @@ def whole_plane(half: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
 
 
 def pupil_transfer(fraction: np.ndarray) -> np.ndarray:
-    """The transfer function of a circular pupil, at these fractions of its cutoff frequency."""
+    """Return a circular pupil's transfer function at these fractions of its cutoff frequency."""
     x = np.minimum(fraction, 1.0)
     return 2 / np.pi * (np.arccos(x) - x * np.sqrt(1 - x * x))
 

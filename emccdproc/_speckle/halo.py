@@ -9,10 +9,9 @@ from astropy.wcs import WCS
 from scipy import fft, ndimage, special
 
 from .._scene import Noise, measure_sky
+from .._scene.stars import FWHM_PER_SIGMA
 from .frequencies import half_plane
 from .window import Window
-
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 
 
 def above_sky(mean: np.ndarray, shape: tuple[int, int], low: float) -> np.ndarray:
@@ -78,7 +77,7 @@ class Halo:
 
         The speckle power is distributed as the square of the halo.
         """
-        width = self.fwhm / _FWHM_PER_SIGMA / np.sqrt(2)
+        width = self.fwhm / FWHM_PER_SIGMA / np.sqrt(2)
         below, above = (special.ndtr((edge - 0.5 - self.centre) / width) for edge in (start, stop))
         return np.maximum(np.prod(above - below, axis=-1), 1e-3)
 
@@ -91,7 +90,7 @@ class Halo:
     def unmasked(self, offset: np.ndarray) -> float:
         """Return the share of the speckle power of a star at this offset that is not masked."""
         y, x = np.indices(self.shape) - (self.centre + offset)[::-1, None, None]
-        power = np.exp(-(x**2 + y**2) / (self.fwhm / _FWHM_PER_SIGMA) ** 2) + 1e-300
+        power = np.exp(-(x**2 + y**2) / (self.fwhm / FWHM_PER_SIGMA) ** 2) + 1e-300
         return max(float(np.average(self.coverage, weights=power)), 1e-3)
 
     def true_ratios(self, offsets: np.ndarray, ratios: np.ndarray) -> np.ndarray:

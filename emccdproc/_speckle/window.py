@@ -101,7 +101,7 @@ class Window:
     def around(
         cls, discs: Discs | None, frame: tuple[int, int], shape: tuple[int, int] | None = None
     ) -> Window:
-        """The window about the brightest star that holds all discs, or that has a given shape."""
+        """Return a window on the brightest star that holds all discs, or has this shape."""
         if discs is None:
             return cls(frame, shape or frame)
         if shape is None:
