@@ -15,11 +15,13 @@ and at most 0.1. A candidate's log odds are the sum of a prior and of its *fit* 
     ln(pi e^2 P_t P_R) + fit,    fit = ln(P_T / N(0; f)) + sum_k ln L_k,                      (2)
 
 where f is `_FLUX_SCATTER`. Let w be e plus the jitter, and H(d) = 1 / (_JUMP_NORM (d^2 + w^2)) the
-density of jumps. The prior density of the shift depends on how R differs from the last rotation:
+density of jumps. The prior density of the shift depends on the change of rotation:
 
-    P_t = _STAY sqrt(2) N(d; w)^2 + _JUMP H(d)    hardly; star k has moved by d;              (3)
-    P_t = _FLIP (1 / G + H(d)) / 2                by a flip; the frame's centre has moved by d;
-    P_t = _TURN / G                               by any other angle.
+    P_t = _STAY sqrt(2) N(d; w)^2 + _JUMP H(d)    for a change below _SMALL_TURN,             (3)
+    P_t = _FLIP (1 / G + H(d')) / 2               for a flip,
+    P_t = _TURN / G                               for any other angle.
+
+Here d is how far star k has moved, and d' how far the point that was at the frame's centre has.
 
 The transparency is near its last value T0, or near 1, unless cloud has come or gone:
 
@@ -30,10 +32,10 @@ where h is 1, or `_VANISHES` if T exceeds `_CLEAREST` times max(T0, 1).
 L_k is the likelihood of what is seen at star k's place if the star is there, over that if it is
 not. Let Z be the significance expected of the amplitude T A_k. If the star matches the r-th peak,
 
-    L_k = ((1 - _VARIES) N(x; f_k) + _VARIES exp(-|x|) / 2) _FLUX_RANGE max(G / (r pi e^2), 1),
-    x = ln(a_r / (T A_k)),                                                                    (5)
+    L_k = ((1 - _VARIES) N(x; f_k) + _VARIES exp(-|x|) / 2) _FLUX_RANGE U,                    (5)
+    x = ln(a_r / (T A_k)),    U = max(G / (r pi e^2), 1),
 
-where f_k is f with the peak's noise added. The last factor is one over the chance that one of r
+where f_k is f with the peak's noise added. U is one over the chance that one of r
 unrelated peaks lies there. If the star matches no peak, and z is the significance at its place,
 
     L_k = exp(Z z - Z^2 / 2),                                                                 (6)
