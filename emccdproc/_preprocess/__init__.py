@@ -1,1 +1,1 @@
-"""From raw batches to conditioned ones, with one module for each effect of the detector."""
+"""Preprocessing of raw batches of frames, with one module for each effect of the detector."""

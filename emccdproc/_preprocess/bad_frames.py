@@ -1,6 +1,7 @@
-"""Finding the frames that are blank, saturated, repeated or lit, and leaving them out.
+"""Finding the frames that are blank, saturated, repeated or lit by a lamp, and leaving them out.
 
-A thin sample of every frame shows which are suspect. Only those are examined whole.
+A few short segments of rows are read from every frame. Only the frames that look suspect in those
+are examined whole.
 """
 
 from __future__ import annotations
@@ -22,29 +23,36 @@ from .outliers import Outliers
 from .saturation import _LOWEST_CLIP
 from .selection import FrameSet
 
-#: The pixels in each segment of the sample. Darks get more, as fainter light matters in them.
-_SEGMENT, _SEGMENT_IN_DARKS = 8, 64
-#: In frames with fewer pixels, the sample's cost is a notable part of a count's.
+#: The length of each sampled segment, in pixels.
+_SEGMENT = 8
+#: The length for darks, which is greater because fainter light matters in them.
+_SEGMENT_IN_DARKS = 64
+#: Frames with fewer pixels than this are sampled in fewer segments, as the sampling would otherwise
+#: be a notable part of the time of a count.
 _LARGE = 128 * 128
-#: With so many pixels, and a read noise of so many codes, two frames are never equal by chance.
+#: With this many pixels, and a read noise of this many converter steps, two frames are never equal
+#: by chance.
 _LEAST_PIXELS, _LEAST_NOISE = 64, 0.5
-#: A driver that has no new frame delivers again what one of its two buffers holds.
+#: A frame is compared with this many before it. A camera driver that has no new frame delivers
+#: again what one of its two buffers holds.
 _BUFFERS = 2
-#: A smaller window may be filled by one star, whose flare would pass for a lamp.
+#: Frames with fewer pixels are not tested for a lamp. One star may fill them, and its flare would
+#: be mistaken for one.
 _LEAST_FIELD = 256
-#: A frame is saturated from this share of its pixels, which leaves room for a prescan.
+#: A frame counts as saturated if this share of its pixels are. The rest may be a prescan.
 _SATURATED_SHARE = 0.9
-#: From this share of zeros, the camera dropped part of a frame; dead pixels are fewer.
+#: If more than this share of a frame is zero, the camera dropped part of it. Dead pixels are fewer.
 _DROPPED_SHARE = 0.2
-#: The frames that measure the sky of a batch in which it is steady.
+#: The number of frames in which the sky is measured, if it is steady throughout a batch.
 _STEADY_FRAMES = 8
-#: The fewest frames that show a lamp to be rare, where they are not the whole run.
+#: A batch that is not the whole run needs this many frames to show that light is rare, as a lamp's
+#: is, and does not recur.
 _LEAST_FOR_LAMP = 64
 
 
 @dataclass(frozen=True)
 class RunFacts:
-    """What the screening of one batch knows of the whole run."""
+    """What is known of the whole run when one batch is screened for bad frames."""
 
     n_frames: int | None = None
     #: Whether the task will read the frames again if the end of the run shows lit ones. The whole
@@ -55,7 +63,7 @@ class RunFacts:
 
 
 class FrameScreen:
-    """Screens batches of one camera mode. It holds no state, so threads can share it."""
+    """Finds the bad frames in batches of one camera mode. Threads can share it."""
 
     def __init__(
         self, detector: Detector, geometry: Geometry, options: Options, bias: np.ndarray
@@ -68,7 +76,8 @@ class FrameScreen:
         columns = x0 + (order * 0.618034 % 1 * (x1 - x0 - length + 1)).astype(np.int64)
         rows = y0 + (order * (y1 - y0) / N_SEGMENTS).astype(np.int64)
         self._starts = rows * bias.shape[1] + columns
-        # A glance takes fewer and longer segments, as its time goes into waiting for memory.
+        # The `glance` kernel reads fewer and longer segments than `survey`, because most of its
+        # time goes into waiting for memory.
         step = 4 if size < _LARGE else 2
         self._glanced = min(step * max(length, 1), x1 - x0)
         glances = rows * bias.shape[1] + np.minimum(columns, x1 - self._glanced)
@@ -112,13 +121,14 @@ class FrameScreen:
         return numbers[used][self._lit(numbers[used], rows[used], (True, True))]
 
     def _lit(self, frames: np.ndarray, sky: np.ndarray, ends: tuple[bool, bool]) -> np.ndarray:
-        """Return which of these frames a lamp lit. It is no fault if most of a group is lit."""
+        """Return which of these frames a lamp lit, except in groups where most frames are lit."""
         assert self._lamp is not None
         lit = self._lamp.lit(sky, ends)
         lit[lit] = ~self._binning.usual_in_their_groups(frames[lit], 0.5, among=frames)
         return lit
 
     def _survey(self, batch: Batch, masked: np.ndarray, run: RunFacts) -> BadFrames:
+        """Leave out the saturated, constant, repeated and lit frames, and return their record."""
         n, record = len(batch), BadFrames()
         ends = batch.start == 0, batch.start + n == run.n_frames
         totals, codes = np.empty(n, np.float32), np.empty((2, n), np.int64)
@@ -131,7 +141,7 @@ class FrameScreen:
             others = levels[used & ~suspects]
             # A run that is saturated throughout is the estimator's to report.
             if others.size or not all(ends):
-                record += self._leave_out_even(batch, suspects, others)
+                record += self._leave_out_uniform(batch, suspects, others)
             used &= ~batch.skipped
         if self._noisy:
             record += _leave_out_repeats(batch, np.flatnonzero(used & ~flat), hashes)
@@ -156,15 +166,18 @@ class FrameScreen:
         return record + BadFrames(skies=((batch.start, n, sky),))
 
     def _sky(self, raw: np.ndarray, frames: np.ndarray) -> np.ndarray:
-        """Return the rows of `survey` for some frames, in electrons."""
+        """Return the sky's quartiles and variance in each of these frames, in electrons."""
         sky, work = np.empty((len(frames), 4), np.float32), np.empty((2, N_SEGMENTS), np.float32)
         survey(raw, frames, self._starts, self._bias, work, sky)
         return sky / self._per_electron
 
-    def _leave_out_even(self, batch: Batch, suspects: np.ndarray, others: np.ndarray) -> BadFrames:
-        """Leave out the suspects that are saturated or constant. ``others`` are the rest's levels.
+    def _leave_out_uniform(
+        self, batch: Batch, suspects: np.ndarray, others: np.ndarray
+    ) -> BadFrames:
+        """Leave out the suspect frames that are saturated or constant, and return their record.
 
-        Where the other frames are near saturation too, dropping the fullest would bias the flux.
+        ``others`` holds the mean raw levels of the frames that are not suspect. If those are near
+        saturation too, nothing is dropped as saturated: losing the brightest would bias the flux.
         """
         full, constant, n_partly_full = [], [], 0
         for frame in np.flatnonzero(suspects).tolist():

@@ -1,4 +1,4 @@
-"""A conditioned batch: raw frames, with all that is needed to turn them into samples."""
+"""A batch of raw frames, with the bias, drift and masks that turn them into samples."""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -27,7 +27,7 @@ class Batch:
 
     raw: np.ndarray
     bias: np.ndarray
-    #: Each frame's offset from the bias, (frames, 1); or each row's, (frames, rows).
+    #: The offset from the bias in adu: (frames, 1) for whole frames, or (frames, rows) for rows.
     drift: np.ndarray
     #: The samples that came masked: like ``raw``, or empty. It may be one image, broadcast.
     given_mask: np.ndarray
@@ -36,10 +36,11 @@ class Batch:
     saturation: float = np.inf
     #: The uncertainty that came with the frames, in adu squared.
     variance: np.ndarray | None = None
-    #: The number of the first frame in its run, and where it came from.
+    #: The number of the first frame in its run, and the name of the file or array that it came
+    #: from.
     start: int = 0
     name: str = ""
-    #: As in `RawBatch`.
+    #: The frames' times, as in `RawBatch`.
     times: Any = None
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
     #: The variance of each frame's bias level, in adu squared: an error that its pixels share.
@@ -60,7 +61,7 @@ class Batch:
 
     @property
     def mask(self) -> np.ndarray:
-        """Like ``raw``, and True for every unusable sample; or empty. It may be broadcast."""
+        """True for every unusable sample, in the shape of ``raw``; or empty if there is none."""
         if not (self.hidden.size or self.skipped.any()):
             return self.given_mask
         if not (self.hidden.size or self.given_mask.size):
@@ -68,6 +69,7 @@ class Batch:
         return self._in_full()
 
     def _in_full(self) -> np.ndarray:
+        """Return the mask of all unusable samples as a full cube, which is built only once."""
         if self._full_mask is None:
             given = self.given_mask
             self._full_mask = given.copy() if given.size else np.zeros(self.raw.shape, bool)
@@ -76,17 +78,20 @@ class Batch:
         return self._full_mask
 
     def stack(self, frames: slice = slice(None)) -> condition.Stack:
-        """The kernels' view of some of the frames, with every unusable sample masked."""
+        """Return the kernels' view of some of the frames, with every unusable sample masked."""
         if self.hidden.size or self.skipped[frames].any():
             return self._stack(frames, self._in_full())
         return self.stack_as_given(frames)
 
     def stack_as_given(self, frames: slice = slice(None)) -> condition.Stack:
-        """The same with the given mask alone, for callers that see to `skipped` and `hidden`."""
+        """Return `stack` with only the mask that came with the frames.
+
+        The caller must itself leave out the `skipped` frames and the `hidden` samples.
+        """
         return self._stack(frames, self.given_mask)
 
     def stack_of_kept(self, frames: slice = slice(None)) -> condition.Stack:
-        """The same for callers that see to `skipped` only."""
+        """Return `stack` for a caller that leaves out the `skipped` frames itself."""
         return self.stack(frames) if self.hidden.size else self.stack_as_given(frames)
 
     def _stack(self, frames: slice, mask: np.ndarray) -> condition.Stack:
@@ -96,13 +101,16 @@ class Batch:
         return condition.Stack(raw, bias, offsets, mask, self.smear.restoring_weights)
 
     def kept_runs(self, frames: slice = slice(None)) -> list[slice]:
-        """The runs of consecutive frames among these that are not skipped."""
+        """Return the runs of consecutive frames among these that are not skipped."""
         first, stop, _ = frames.indices(len(self))
         gaps = [first - 1, *(first + self.skipped[frames].nonzero()[0]).tolist(), stop]
         return [slice(a + 1, b) for a, b in pairwise(gaps) if b > a + 1]
 
     def reaching(self, level: float, highest: np.ndarray) -> np.ndarray:
-        """Flat indices of the unmasked samples at or above a raw level."""
+        """Return the flat indices of the unmasked samples at or above a raw level.
+
+        ``highest`` is each pixel's highest raw value in the batch.
+        """
         pixels = np.flatnonzero(highest >= level)
         frames, which = np.nonzero(self.raw.reshape(len(self.raw), -1)[:, pixels] >= level)
         samples = frames * highest.size + pixels[which]

@@ -29,7 +29,10 @@ _LIT, _UNLIT = ("light", "flat"), ("dark", "bias")
 
 
 def watch_for_mixtures(stream: FrameStream, options: Options) -> None:
-    """Warn of unlike frames within one image or plane. An iterator's are judged as they come."""
+    """Arrange a warning if frames with different settings are combined in one image or plane.
+
+    Frames from an iterator are checked as they arrive.
+    """
     binning, exclude = options.binning or Binning(), options.exclude
 
     def groups_of(start: int, stop: int) -> list[int]:
@@ -40,13 +43,13 @@ def watch_for_mixtures(stream: FrameStream, options: Options) -> None:
 
 
 def warn_of_unlike_frames(later: CameraSettings, earlier: CameraSettings) -> None:
-    """Warn of frames that are added to others of another kind."""
+    """Warn if frames are added to earlier ones that were taken with other settings."""
     for one, other in differences(later.traits, earlier.traits, OF_A_RUN):
         warn_of_mixture(one, "the frames that are added", other, "the earlier ones")
 
 
 def warn_of_unlike_readout(stream: FrameStream, first: FrameStream) -> None:
-    """Warn of frames of one calibration that were read out otherwise than its first."""
+    """Warn if frames of one calibration have other readout settings than its first frames."""
     for one, other in differences(stream.settings.traits, first.settings.traits, OF_DARKS):
         warn(
             f"The frames of one calibration differ in {one.trait}: {one} in {stream.name}, but "
@@ -73,7 +76,7 @@ def warn_if_unlit(traits: Traits, name: str) -> None:
 
 
 def warn_of_unlike_model(settings: CameraSettings, model: EMGainModel) -> None:
-    """Warn if the model's darks were read out otherwise than the frames."""
+    """Warn if the model's darks have other readout settings than the frames."""
     for theirs, ours in differences(read_traits(model.meta.get), settings.traits, OF_DARKS):
         warn(
             f"The model's darks differ from the frames in {ours.trait}: they have {theirs}, and "

@@ -9,7 +9,10 @@ from .lattice import PHASES, in_steps, phase_classes
 
 
 class BiasMap:
-    """The bias of every pixel, rounded to the lattice, and what that rounding leaves behind."""
+    """The bias of every pixel, rounded to 1/16 of a converter step, and the error of that rounding.
+
+    `lattice` explains why the bias is rounded.
+    """
 
     def __init__(self, model: EMGainModel, geometry: Geometry) -> None:
         level = _whole_frame(np.asarray(model.bias.value), geometry)
@@ -17,17 +20,22 @@ class BiasMap:
         #: What the kernels subtract: float32, oriented and untrimmed.
         self.levels = np.empty(geometry.oriented_shape, np.float32)
         restore(self.levels, geometry.readout)[...] = rounded
-        #: What the rounding leaves in the samples, in adu: its mean, and each pixel's rest.
+        #: The mean rounding error that stays in the samples, in adu. ``ripple`` is each pixel's
+        #: difference from that mean.
         self.excess = float(np.mean(level - rounded))
         self.ripple = geometry.crop(level - rounded - self.excess)
-        #: The lattice phases that whole-number data have before drift, and each pixel's among them.
+        #: The lattice phases that occur before any drift is subtracted, and each pixel's index into
+        #: that list.
         self.phase_classes = phase_classes(
             geometry.crop(rounded) / model.code_step, geometry.trimmed_shape
         )
         self.mean = float(np.mean(level))
 
     def mixed_phases(self, phases: np.ndarray) -> np.ndarray:
-        """Return a run's frames by lattice phase for a pixel that draws on many of the camera's."""
+        """Return the number of frames at each lattice phase, for a pixel of an aligned image.
+
+        Such a pixel takes its samples from many detector pixels, so their phases are mixed.
+        """
         present, classes = self.phase_classes
         shares, mixed = np.bincount(classes.ravel()) / classes.size, phases.copy()
         pairs = zip(shares, present, strict=True)
@@ -36,7 +44,7 @@ class BiasMap:
 
 
 def _whole_frame(level: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """A scalar, or a map of the untrimmed frame. A map of the trimmed one is padded."""
+    """Return the bias as a scalar or an untrimmed map. A trimmed map is padded with its median."""
     if level.shape in ((), geometry.shape):
         return level
     if level.shape != geometry.trimmed_shape:

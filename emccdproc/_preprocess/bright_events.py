@@ -1,4 +1,7 @@
-"""One bright event in a batch: growing it from its peak, judging it, and what it spoils."""
+"""One bright event in a batch: finding its pixels, classing it, and listing the samples it spoils.
+
+The terms and the numbered equations are those of `cosmic_rays`.
+"""
 
 from __future__ import annotations
 
@@ -13,19 +16,30 @@ from .._kernels import condition, cosmic
 from .batch import Batch
 from .event_shape import REACH, Area, Judgement, Nature, is_usual_light, judge, lasts
 
-#: The height, in electrons and read noises, down to which an event is followed.
+#: An event includes the pixels that stand out by this many times the gain plus the read noise;
+#: equation (3).
 _RIM = 5
-#: The frames that show the usual light in an event's area.
+#: The number of nearby frames from which the usual light in an event's area is measured.
 _AREA_FRAMES = 32
-#: How far, in pixels, a source may jump; and the frames that show the usual light so far around.
-_JUMP, _JUMP_FRAMES = 24, 12
+#: The distance in pixels that a source may jump between frames.
+_JUMP = 24
+#: The number of nearby frames from which the usual light within that distance is measured.
+_JUMP_FRAMES = 12
 #: A track as long as this, in pixels, or from one side of the frame to the other, is no cosmic ray.
 _LONGEST_TRACK = 40
-#: A pulse is summed within so many pixels, and stands above the median of so many frames.
-_PULSE_REACH, _PULSE_FRAMES = 3, 9
-#: It is like a flash from this share of its light, if that exceeds the noise by so many sigma and
-#: so many electrons more, for the tail of a single one.
-_PULSE_SHARE, _PULSE_SIGMAS, _PULSE_ELECTRONS = 0.5, 5.0, 15.0
+#: A flash's light is summed within this many pixels of its centre, to look for other pulses there.
+_PULSE_REACH = 3
+#: The usual light at that place is a running median over this many frames.
+_PULSE_FRAMES = 9
+#: Another frame holds a similar pulse if it has this share of the flash's light.
+_PULSE_SHARE = 0.5
+#: Such a pulse must also exceed the noise by this many sigmas.
+_PULSE_SIGMAS = 5.0
+#: It must exceed that limit by this many electrons, to allow for the long tail of the register's
+#: output for one electron.
+_PULSE_ELECTRONS = 15.0
+#: An event is a tail if the pixel read just before it holds more than this share of its peak.
+_TAIL_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -40,7 +54,7 @@ class BrightEvent:
 
     @classmethod
     def around(cls, seeds: np.ndarray, batch: Batch, detector: Detector) -> list[BrightEvent]:
-        """The events that hold these flat indices into the batch."""
+        """Return the events that grow by equation (3) from seeds, given as flat indices."""
         if not seeds.size:
             return []
         # Within a frame the highest seed goes first, so that it leads its event.
@@ -53,7 +67,7 @@ class BrightEvent:
 
     @property
     def pixels(self) -> np.ndarray:
-        """Flat indices into a frame."""
+        """The event's pixels, as flat indices into a frame."""
         return self.y * self.batch.raw.shape[2] + self.x
 
     @property
@@ -68,20 +82,23 @@ class BrightEvent:
         return (batch.raw[self.frame, y, x] - zero) / self.detector.gain
 
     def _top(self) -> tuple[np.ndarray, bool]:
-        """Which pixels are as high as the peak, and whether that is because they saturate."""
+        """Return which pixels are as high as the peak, and whether they are saturated."""
         raw = self.batch.raw[self.frame, self.y, self.x].astype(float)
         top = raw >= min(self.batch.saturation, raw.max() - 5 * self.detector.noise)
         # A flat top is saturation too, at a level that the model does not name.
         return top, bool(top.sum() > 2 or raw.max() >= self.batch.saturation)
 
     def is_tail(self) -> bool:
-        """Whether it goes on from as much charge in the pixel that was read before it."""
+        """Return whether the event is the tail of a similar charge in the pixel read before it."""
         first = int(self.pixels[self.y == self.y[0]].min())
         before = np.divmod(first - 1, self.batch.raw.shape[2])
-        return first > 0 and bool(self._charges_at(*before) > 0.7 * self.charges[0])
+        return first > 0 and bool(self._charges_at(*before) > _TAIL_SHARE * self.charges[0])
 
     def is_long(self) -> bool:
-        """Whether it is longer than a cosmic ray's track. A saturated one may have a long tail."""
+        """Return whether the event is too long for the track of a cosmic ray.
+
+        A saturated hit may have a long tail along its row, so its width does not count.
+        """
         charges, (ny, nx) = self.charges, self.batch.bias.shape
         top, saturated = self._top()
         bright = top if saturated else charges > charges.max() / 4
@@ -90,7 +107,7 @@ class BrightEvent:
         return across or tall >= _LONGEST_TRACK or (wide >= _LONGEST_TRACK and not saturated)
 
     def examine(self) -> tuple[int, int, Judgement]:
-        """Its centre (y, x), and what it is."""
+        """Return the y and x of the event's centre, and the `Judgement` of what it is."""
         batch, detector, (top, saturated) = self.batch, self.detector, self._top()
         # The centre of a flat top is in its tallest column, as the tail lengthens it.
         x = int(np.argmax(np.bincount(self.x[top])))
@@ -119,7 +136,10 @@ class BrightEvent:
         return y, x, found
 
     def _cut_out(self, y: int, x: int, reach: int, n_others: int) -> np.ndarray:
-        """Electrons around a pixel, in this frame and then the nearest others; NaN beyond edges."""
+        """Return the electrons around a pixel, in this frame and then in the nearest other frames.
+
+        Samples that are masked or lie beyond the edges are NaN.
+        """
         n_frames, ny, nx = self.batch.raw.shape
         first = max(0, min(self.frame - n_others // 2, n_frames - n_others - 1))
         others = np.arange(first, min(first + n_others + 1, n_frames))
@@ -132,7 +152,7 @@ class BrightEvent:
         return cube / np.float32(self.detector.gain)
 
     def spoiled(self) -> np.ndarray:
-        """The sorted, unmasked pixels of the event, of its rim, and of its tails."""
+        """Return the sorted, unmasked pixels of the event, of its rim, and of its tails."""
         batch, pixels, (ny, nx) = self.batch, np.sort(self.pixels), self.batch.bias.shape
         steps = np.arange(-1, 2)[:, None]
         rim = np.clip(self.y + steps, 0, ny - 1)[:, None] * nx + np.clip(self.x + steps, 0, nx - 1)
@@ -145,7 +165,7 @@ class BrightEvent:
         return pixels[~batch.mask[self.frame][np.divmod(pixels, nx)]] if batch.mask.size else pixels
 
     def samples(self, pixels: np.ndarray, y: int, x: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those of these pixels that lie in the area around (y, x), and their samples in adu."""
+        """Return those of these pixels that lie in the area around (y, x), and their adu."""
         rows, columns = np.divmod(pixels, self.batch.raw.shape[2])
         near = np.maximum(np.abs(rows - y), np.abs(columns - x)) <= REACH
         area = self._cut_out(y, x, REACH, 0)[0] * np.float32(self.detector.gain)
@@ -157,7 +177,10 @@ class BrightEvent:
 def pulses_like(
     batch: Batch, detector: Detector, frame: int, pixel: int, skipped: list[int]
 ) -> int:
-    """How often a flash's place lights up about as much in the other frames of its batch."""
+    """Return the number of other pulses, similar to a flash, at its place in the same batch.
+
+    The flash lies in ``frame`` at the flat index ``pixel``. The ``skipped`` frames are ignored.
+    """
     (ny, nx), reach = batch.bias.shape, _PULSE_REACH
     y, x = divmod(pixel, nx)
     rows, columns = (max(y - reach, 0), min(y + reach + 1, ny)), (max(x - reach, 0), x + reach + 1)
@@ -176,7 +199,7 @@ def pulses_like(
 def rows_of(
     batch: Batch, frames: np.ndarray, y0: int, y1: int, columns: slice = slice(None)
 ) -> np.ndarray:
-    """Part of some frames in adu above bias, with NaN where masked."""
+    """Return rows ``y0`` to ``y1`` of some frames in adu above bias, with NaN where masked."""
     ny, nx = batch.bias.shape
     numbers = np.add.outer(frames * ny, np.arange(y0, y1)).ravel()
     cube = condition.condition_rows(batch.stack(), numbers, 0.0).reshape(len(frames), -1, nx)

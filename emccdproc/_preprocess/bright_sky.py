@@ -1,7 +1,7 @@
-"""The sky of a camera without multiplication, as the search for cosmic rays has to see it.
+"""Removing the sky of a camera without multiplication before the search for cosmic rays.
 
-That search expects a sky near zero, and takes all light for a source that may flare or move. The
-sky of an ordinary CCD can hold more charge than most hits do. It is even, though, so it can be
+That search expects a sky near zero, and treats all light as a source that may flare or move. The
+sky of an ordinary CCD can hold more charge than most hits do. It is smooth, though, so it can be
 treated as a higher bias with more read noise.
 """
 
@@ -20,7 +20,7 @@ _SKY_SIGMAS = 4.0
 
 
 def with_sky_as_bias(batch: Batch, detector: Detector) -> tuple[Batch, Detector]:
-    """Return a view of the batch with each frame's sky in its bias, and the detector behind it.
+    """Return a view of the batch with the sky added to its bias, and a detector with its noise.
 
     The sky of an EM camera is left as it is, since its noise is far from Gaussian.
     """
@@ -39,7 +39,8 @@ def with_sky_as_bias(batch: Batch, detector: Detector) -> tuple[Batch, Detector]
     rest = samples - medians
     near = usable & (np.abs(rest) < _SKY_SIGMAS * detector.noise + detector.code_step)
     skies = medians[:, 0] + np.sum(rest, axis=1, where=near) / np.maximum(near.sum(axis=1), 1)
-    # A frame whose light more than doubles the variance keeps it, and is judged as a flash.
+    # If a frame's extra light more than doubles the variance, it is not removed, so that the search
+    # reports it as a flash.
     usual = ~batch.skipped & ((skies - sky) * detector.gain < detector.noise**2)
     view = copy.copy(batch)
     view.bias = batch.bias + sky

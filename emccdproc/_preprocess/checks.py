@@ -16,15 +16,19 @@ from .._io.chunk import WRAPPED
 from .._io.units import is_before_register
 from .belonging import warn_of_unlike_model
 
+# The number of samples that the checks of levels and fractions look at.
 _SAMPLES = 256
+# The number of samples in which `check_combined` compares variances.
 _SCATTER_SAMPLES = 1 << 14
-# The variance of a combination of n frames is (n - 1) / n of that between its pixels, or for a
-# median about half. A master bias of three frames reaches a sixth.
+# A combined frame's stated variance is at least this share of the variance between its pixels. The
+# share is (n - 1) / n for a mean of n frames, and about half for a median. The variance from a
+# master bias of three frames reaches only a sixth.
 _LEAST_SHARE = 0.3
-# Its own scatter, as a share of itself, is at least sqrt(2 / n). A noise model with that master
-# bias added reaches a quarter.
+# That stated variance is itself noisy by at least this share; for n frames the share is sqrt(2 / n)
+# or more. A variance from a noise model plus such a master bias reaches only a quarter.
 _LEAST_NOISE = 0.3
-# The log of a transform_image that mixes pixels. Flips and shifts by whole pixels do not.
+# Matches ccdproc's log of a transform_image that mixes pixels. Flips and shifts by whole pixels do
+# not mix them.
 _INTERPOLATES = re.compile(r"function (zoom|\w+_filter|shift .*shift=.*\.\d*[1-9])")
 
 
@@ -46,7 +50,7 @@ def check_countable(stream: FrameStream) -> None:
 
 
 def check_match(stream: FrameStream, model: EMGainModel) -> None:
-    """Compare what the headers say with the model."""
+    """Refuse or warn of frames whose headers contradict the model."""
     check_countable(stream)
     _check_port(stream, model)
     name, header = stream.name, stream.header
@@ -98,7 +102,7 @@ def _check_port(stream: FrameStream, model: EMGainModel) -> None:
 
 
 def logged_steps(header: fits.Header) -> str:
-    """The names of the steps in ccdproc's log that belong after counting; empty if none does."""
+    """Return the steps in ccdproc's log that belong after counting, as text; empty if none."""
     cards = {"SUBDARK": "subtract_dark", "FLATCOR": "flat_correct", "WCSPROJ": "wcs_project"}
     steps = [step for key, step in cards.items() if key in header]
     transform = str(header.get("TRANIM", ""))
@@ -108,7 +112,7 @@ def logged_steps(header: fits.Header) -> str:
 
 
 def _check_conversion(stream: FrameStream, model: EMGainModel) -> None:
-    """Refuse frames that ccdproc's gain_correct, by its log, gave another gain than the model's."""
+    """Refuse frames that ccdproc's gain_correct multiplied by another gain than the model's."""
     logged = re.search(r"gain=(\d+\.?\d*)( |$|,)", str(stream.header.get("GAINCOR", "")))
     if logged and stream.unit == u.electron and model.conversion_gain is not None:
         theirs, ours = float(logged[1]), float(model.conversion_gain.value)
@@ -139,7 +143,7 @@ def check_darks(darks: FrameStream, frames: FrameStream) -> None:
 def check_levels(
     raw: np.ndarray, mask: np.ndarray, bias: float, noise: float, name: str, signed_wrap: bool
 ) -> None:
-    """Look at a spread of samples for wrapped integers, and for a bias that is already gone."""
+    """Refuse frames whose integers have wrapped around, or whose bias was already subtracted."""
     step = raw.size // _SAMPLES | 1
     values = raw.reshape(-1)[::step]
     if mask.size:
@@ -164,11 +168,11 @@ def check_wrapped(values: np.ndarray, noise: float, name: str) -> None:
 def check_averaged(
     cube: np.ndarray, name: str, *, has_bias: bool = False, code_step: int = 1
 ) -> None:
-    """Refuse frames that still have their bias, and lie on multiples of one over a whole number.
+    """Refuse frames that are averages of n raw frames, as shown by values in steps of 1 / n.
 
-    Without their bias they may do so because a master bias was an average. An average of n frames
-    reaches every multiple of ``code_step`` / n, where frames scaled by 5 / 2 reach only every fifth
-    multiple of 1 / 2.
+    Only frames that still have their bias are tested, since subtracting an averaged master bias
+    gives such values too. An average of n frames reaches every multiple of ``code_step`` / n,
+    whereas frames scaled by 5 / 2, for example, reach only every fifth multiple of 1 / 2.
     """
     values = cube[0].ravel()[:_SAMPLES].astype(float)
     values = values[np.isfinite(values)]
@@ -214,7 +218,7 @@ def check_combined(frame: np.ndarray, variance: np.ndarray, name: str) -> None:
 
 
 def units_per_adu(conversion_gain: float | None, unit: u.UnitBase) -> float:
-    """What one adu is in the frames' unit."""
+    """Return the size of one adu in the frames' unit."""
     if unit != u.electron:
         return 1.0
     if conversion_gain is None:

@@ -1,9 +1,71 @@
 """Finding the samples that cosmic rays spoil, and the frames that hold other outliers.
 
-Peaks that stand far above the nearby frames are grown into events. An event is light if others
-recur around it (`recurrence`), or if its shape or the light in its area say so (`event_shape`).
-The rest are hits. Whatever is too large to judge that way goes to `odd_frames`, and is only
-reported.
+An *event* is a group of connected pixels that stand out in one frame. It is classed as a *hit* (a
+cosmic ray, which is dropped), a *flash* (unusual light, which is kept and reported) or the *light*
+of a source (which is kept). Trails, readout glitches and large flashes are only reported.
+
+**Finding events** (`_kernels.cosmic`, `bright_events`). Let x be a sample in adu above bias, g the
+gain in adu per electron and sigma the read noise. Let l and h be the pixel's lowest and highest
+value in the eight nearest frames, and h9 the highest h of the 3 x 3 pixels around it. A local peak
+is the *seed* of an event if::
+
+    x > 18 g + 8 sigma + 2.5 m,                                                     (1)
+    x >= h + 7 (h - l)    and    x > h9 + 4 (h9 - l),                               (2)
+
+where m is the pixel's median in the first, middle and last frame of the batch. None of m, l and h
+is taken below 0. The event grows from its seed over all connected samples with::
+
+    x > 2 h + 5 (g + max(sigma, 1)).                                                (3)
+
+**Events that are a source's** (`moved_field`, `recurrence`). Stars that moved with the whole field
+are set aside first. Cosmic rays fall anywhere, whereas a source's events recur in one place. Let a
+box around an event cover the share a of the frame, with k other events inside and n outside. With
+N events in all and three sizes of box, the event is light if::
+
+    3 N P(Binomial(k + n, a) >= k) < epsilon.                                       (4)
+
+This is tested in each batch with epsilon = 1e-4, and again for the whole run with 0.01.
+
+**Judging the others by their shape** (`event_shape`). All is now in electrons. The *area* of an
+event is the 17 x 17 pixels around it, and e is the frame less the mean of the nearby frames there.
+Q is the sum of e over the event, and D the sum of -e over the rest of the area, with the error s_D.
+U is the usual light in the central 7 x 7 pixels. The event is light that has moved, or that a
+speckle has gathered, if::
+
+    D > max(Q / 4, 3 s_D)    or    sqrt(Q) < sqrt(12) + sqrt(U / 2).                (5)
+
+Otherwise its width is measured, as the least correlation between neighbours over the four steps d
+along rows, columns and diagonals. With the noise variance v, and sums over the central pixels p::
+
+    rho = min_d [sum e(p) (e(p + d) + e(p - d)) / 2 / sum (e(p)^2 - v(p))]^(1 / |d|^2).   (6)
+
+The event is a hit if it is sharper than an image through the optics, and otherwise a flash::
+
+    rho < 0.69 - 2.2 / sqrt(Q).                                                     (7)
+
+On a source whose own image has the correlation rho_s, it is a flash after all if it is at least
+three quarters as wide as that image::
+
+    rho + 1 / sqrt(Q) > rho_s^(1 / 0.75^2).                                         (8)
+
+A hit that shows in an adjacent frame too is also a flash. `event_shape.judge` and
+`event_shape.is_usual_light` have further tests for speckles, halos and stars that jump.
+
+**Large outliers** (`odd_frames`). A few pixels of each frame are summed in bands of rows. Let J be
+the distance of a sum from the range between the sums four frames before and after. With the photon
+and read noise s_p, and the further scatter s_r of the batch, the frame is *suspect* if::
+
+    J > 5 sqrt(s_p^2 + s_r^2) + 15.                                                 (9)
+
+A suspect frame is compared with six nearby ones in blocks of 4 x 4 pixels. A block whose excess E
+has the error s belongs to a trail or a flash if::
+
+    E > 6 s + 15.                                                                   (10)
+
+**Warnings** (`outliers`). Let an aperture hold Q of an event, and in one frame the light S of a
+source and the variance V. In a mean of n frames, the event is worth a warning if::
+
+    |Q| > max(0.01 n S, sqrt(n V) / 3).                                             (11)
 """
 
 from __future__ import annotations
@@ -37,17 +99,19 @@ from .statistics import FrameStatistics
 
 #: The fewest frames in which a hit can be told from a star.
 LEAST_FRAMES = cosmic.LEAST_FRAMES
-#: The least height of a peak, in electrons and read noises. One electron reaches 18 times the mean
-#: gain once in 60 million.
+#: The least height of a seed, in electrons plus read noises; equation (1). One electron reaches 18
+#: times the mean gain once in 60 million.
 _FLOOR = (18, 8)
-#: A peak exceeds its pixel's values in the nearby frames, and its neighbours', by so many times
-#: their range. Fully developed speckle does neither.
+#: The factors of equation (2), for a seed's own pixel and for the pixels around it. Fully developed
+#: speckle passes neither test.
 _RANGES = (7.0, 4.0)
-#: The chance that the hits of one batch are taken for a source. A run has many batches.
+#: The chance that the hits of one batch are mistaken for a source; epsilon in equation (4). It is
+#: small because a run has many batches.
 _FALSE_SOURCES = 1e-4
-#: A flash is a source's pulse if its batch has so many others like it in the same place.
+#: A flash is a pulse of a source if its batch has this many similar ones in the same place.
 _OTHER_PULSES = 3
-#: Flashes in over this share of a group's frames are that group's light. Not all of them are found.
+#: If more than this share of a group's frames have flashes, they are that group's normal light. The
+#: share is low because not every flash is found.
 _USUAL_SHARE = 0.1
 _NO_SAMPLES = np.zeros(0, np.int64)
 
@@ -57,8 +121,9 @@ class _Findings:
     """What the search of one batch has found so far. Frames are numbered within the batch."""
 
     events: list[Event] = field(default_factory=list)
+    #: For each pixel, the number of events there that were classed as a source's light.
     light: Counter[int] = field(default_factory=Counter)
-    #: By frame, which of its pixels hits spoil.
+    #: For each frame with hits, a flat mask of the pixels that they spoil.
     spoiled: dict[int, np.ndarray] = field(default_factory=dict)
     #: The pixels of the events that recur, or that moved with the field, by frame.
     recurrent: dict[int, list[np.ndarray]] = field(default_factory=dict)
@@ -91,7 +156,7 @@ def skip_excluded(batch: Batch, excluded: FrameSet) -> None:
 
 
 def _stack_to_search(batch: Batch) -> condition.Stack:
-    """The batch for `cosmic.find_seeds`, which can take a mask of one value for each frame."""
+    """Return the batch for `cosmic.find_seeds`, with one mask value per frame if that suffices."""
     if batch.given_mask.size or batch.hidden.size or not batch.skipped.any():
         return batch.stack()
     return batch.stack_as_given()._replace(mask=read_only(batch.skipped.reshape(-1, 1, 1)))
@@ -100,7 +165,7 @@ def _stack_to_search(batch: Batch) -> condition.Stack:
 def _without_moved_stars(
     events: list[BrightEvent], height: float, found: _Findings
 ) -> list[BrightEvent]:
-    """The events, in order of frame, that a jump of the whole field does not explain."""
+    """Return the events that a jump of the whole field does not explain, in order of frame."""
     kept: list[BrightEvent] = []
     for frame, group in itertools.groupby(events, lambda event: event.frame):
         own = list(group)
@@ -113,7 +178,7 @@ def _without_moved_stars(
 
 
 class CosmicRayFinder:
-    """Searches batches of one camera mode. It holds no state, so threads can share it."""
+    """Finds the outliers in batches of one camera mode. It holds no state, so threads share it."""
 
     def __init__(
         self, model: EMGainModel, geometry: Geometry, options: Options, bias: np.ndarray
@@ -140,10 +205,11 @@ class CosmicRayFinder:
         return bool(spoiled.size)
 
     def find(self, batch: Batch, highest: np.ndarray) -> np.ndarray:
-        """Sorted flat indices of the unmasked samples that hits spoil. A batch is searched once.
+        """Return the sorted flat indices of the unmasked samples that hits spoil.
 
-        ``highest`` is each pixel's highest raw value in the batch. What is found is added to the
-        batch's statistics.
+        ``highest`` is each pixel's highest raw value in the batch. The seeds are those of equations
+        (1) and (2). All events are added to the batch's statistics. A batch is searched only once,
+        and a second call returns no samples.
         """
         searched, batch.screened = batch.screened, True
         if searched or not self._enabled or len(batch) < LEAST_FRAMES:
@@ -155,10 +221,10 @@ class CosmicRayFinder:
             seeds = cosmic.find_seeds(_stack_to_search(view), highest, floor, _RANGES)
         found = _Findings()
         events = _without_moved_stars(BrightEvent.around(seeds, view, detector), floor, found)
-        for event in self._single_events(events, found):
+        for event in self._non_recurring(events, found):
             self._examine(event, batch, found)
         self._add_odd_frames(batch, found)
-        self._pass_pulses(batch, found)
+        self._accept_repeated_pulses(batch, found)
         batch.statistics.cosmic_rays += len([one for one in found.events if one.kind == HIT])
         batch.statistics.outliers += Outliers(tuple(found.events), found.light)
         samples = (
@@ -167,7 +233,7 @@ class CosmicRayFinder:
         return np.concatenate([_NO_SAMPLES, *samples])
 
     def spoiled_by(self, batch: Batch, seeds: np.ndarray) -> np.ndarray:
-        """The unmasked samples that the hits at these flat indices spoil, with rims and tails."""
+        """Return the unmasked samples spoiled by hits at these flat indices, with their tails."""
         hits = BrightEvent.around(seeds, batch, self._detector)
         batch.statistics.cosmic_rays += len(hits)
         samples = (hit.frame * batch.bias.size + hit.spoiled() for hit in hits)
@@ -205,18 +271,18 @@ class CosmicRayFinder:
             warn("The frames have no usable sample: all are masked or NaN, and so is the result.")
         warn_of_lit_but_kept(self.frames.lit_but_kept(bad_frames))
         per_bin = min(per_bin or n_frames, n_frames)
-        outliers = self._without_states(statistics.outliers)
+        outliers = self._without_usual_in_groups(statistics.outliers)
         return report(outliers, self._geometry, n_frames, per_bin, restored=restored, flux=flux)
 
-    def _without_states(self, outliers: Outliers) -> Outliers:
+    def _without_usual_in_groups(self, outliers: Outliers) -> Outliers:
         """Return the outliers without the flashes and trails that are usual in their group."""
         frames = np.unique([event.frame for event in outliers.events if event.kind != HIT])
         usual = set(frames[self._binning.usual_in_their_groups(frames, _USUAL_SHARE)].tolist())
         events = (e for e in outliers.events if e.kind == HIT or e.frame not in usual)
         return replace(outliers, events=tuple(events))
 
-    def _single_events(self, events: list[BrightEvent], found: _Findings) -> list[BrightEvent]:
-        """The unprotected events that do not recur in their batch. The others are light."""
+    def _non_recurring(self, events: list[BrightEvent], found: _Findings) -> list[BrightEvent]:
+        """Return the unprotected events that do not recur, and record the others as light."""
         events = [event for event in events if not self._protected[event.pixels].any()]
         if len(events) < 2:
             return events
@@ -231,7 +297,7 @@ class CosmicRayFinder:
         return list(itertools.compress(events, ~recurs))
 
     def _examine(self, event: BrightEvent, batch: Batch, found: _Findings) -> None:
-        """Add an event to the findings, after any higher ones in its frame."""
+        """Class an event and add it to the findings. Higher events in its frame must come first."""
         frame = event.frame
 
         def spoil() -> np.ndarray:
@@ -264,7 +330,7 @@ class CosmicRayFinder:
             found.events.append(Event(HIT, *record, doubtful=doubtful, soft=soft, samples=samples))
 
     def _add_odd_frames(self, batch: Batch, found: _Findings) -> None:
-        """Add what shows when suspect frames are examined whole."""
+        """Add the trails, large flashes and glitches of the suspect frames to the findings."""
         known = {event.frame - batch.start for event in found.events}
         ignored = {frame: list(parts) for frame, parts in found.recurrent.items()}
         for frame, spoiled in found.spoiled.items():
@@ -280,8 +346,8 @@ class CosmicRayFinder:
                 found.spoiled.pop(odd.frame - batch.start, None)
             found.events = [*others, *hits, odd]
 
-    def _pass_pulses(self, batch: Batch, found: _Findings) -> None:
-        """Take a flash for light if its place pulses in other frames too.
+    def _accept_repeated_pulses(self, batch: Batch, found: _Findings) -> None:
+        """Class a flash as a source's light if its place has pulses in other frames too.
 
         Pulses that are faint, or that come so often that they hide each other, give too few events
         to show that they recur.

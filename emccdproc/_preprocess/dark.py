@@ -15,8 +15,10 @@ from .._detector.model import EMGainModel, is_dark_charge_of
 from .._errors import InputError
 from .._units import values
 
-# Enough pixels to find the median.
+# About this many pixels are used for the medians in the header, which is enough to find them.
 _SAMPLED = 20_000
+# Exposures that differ by less than this share count as the same.
+_EXPOSURE_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Dark:
     def parse(
         cls, dark: Any, model: EMGainModel, shape: tuple[int, ...], exposure: float | None
     ) -> Dark | None:
-        """Check the ``dark`` argument against the frames."""
+        """Check the ``dark`` argument against the frames, and return it as a `Dark` or `None`."""
         if dark is None:
             return None
         if isinstance(dark, bool | str | os.PathLike):
@@ -89,7 +91,7 @@ class Dark:
         if (
             taken is not None
             and exposure is not None
-            and not math.isclose(taken, exposure, rel_tol=0.01)
+            and not math.isclose(taken, exposure, rel_tol=_EXPOSURE_TOLERANCE)
         ):
             raise InputError(
                 f"The darks do not match the frames: they were exposed for {taken:g} s, and the "

@@ -1,7 +1,70 @@
-"""Following the bias: from an overscan if there is one, and then from the image's empty pixels.
+"""Measuring the drift of the bias: from an overscan if there is one, then from the empty pixels.
 
-A first look at a small sample of each frame decides whether the bias changes at all. For a steady
-camera that is the whole cost. Otherwise a second, closer look measures the changes.
+The bias is measured in *cells*. A cell is a sample of the pixels in a band of rows of one frame, or
+one whole row. A *first look* at a few pixels of each frame decides whether the bias changes at all.
+For a steady camera that is the whole cost. Otherwise a *second look* at more pixels measures the
+changes. Below, g is the gain in adu per electron and sigma is the read noise.
+
+**The level of one cell** (`zero_peak`, `drift_cells`). The samples that hold no electron form the
+*zero peak* of the histogram. If the bias lies d above a trial level, the cell's *centre*, a sample
+x above that centre has the density::
+
+    p(x) = sum_j a_j p_j(x - d),                                                    (1)
+
+where p_j is the camera's distribution for j electrons. Light changes the shares a_j but not the
+shapes p_j, so d can be measured without knowing the light. One pass over the samples gives eight
+moments, four in a *near window* around the peak and four in a *far window* above it::
+
+    M = sum_{|u| < 1} (1 - u^2)^2 u^k,    k = 0 ... 3,                              (2)
+    u = x / (4 sigma)    or    u = x / max(3 g, 4 sigma) - 1.
+
+For N0 empty samples, M is linear in N0 and N0 d, with a matrix D that follows from p_0. Generalised
+least squares gives::
+
+    (N0, N0 d) = (D' C^-1 D)^-1 D' C^-1 M.                                          (3)
+
+C holds the sampling noise, and the moments that the samples with electrons give under sky, speckle
+and stars, so that the result hardly depends on these. The false offset that light can still cause
+is called the *leak*. Equation (3) is one Newton step, and is repeated from the new centre. A cell
+whose peak may be out of reach of such a step is called *lost*, and goes to `peak_search`.
+
+**From cells to the bias** (`drift_fit`, `drift_filter`). The drift in row y of frame t is::
+
+    b(t, y) = sum_k c_k(t) P_k(y) + r(t, y),                                        (4)
+
+with up to six orthonormal polynomials P_k. The row offsets r are fitted only for ``drift="row"``.
+Subtracting a measurement adds its noise to every pixel, so each c_k(t) passes through a Wiener
+filter. Its cosine transform is divided into octaves, and each octave is multiplied by::
+
+    G = max(1 - (v + L) / S, 0),                                                    (5)
+
+where S is the octave's measured power, v the variance of the measurements and L the power of the
+leak. Offsets that are independent of each other, such as those of rows, are multiplied by::
+
+    G = s^2 / (s^2 + v),                                                            (6)
+
+where s^2 is their measured variance less that of the noise. Both filters return zero unless the
+power exceeds that of the noise by 4 standard errors and by 15 %. A single frame or row that stands
+out by 5.5 standard errors keeps its measured value.
+
+The level that all frames share is fitted by (3) with the peak's width as a third unknown, so it
+does not depend on the model's read noise. With the statistical error e and the systematic error f,
+it is subtracted in full if::
+
+    |d| > sqrt((4 e)^2 + f^2).                                                      (7)
+
+Otherwise it is multiplied by (6), with the variance of the frames' drift for s^2 and e^2 + f^2
+for v.
+
+**Frames that show no peak** (`drift_unseen`). A bright frame takes the level of its neighbours, and
+is called *unseen*. If no frame of its batch shows a peak, it keeps the model's bias and is called
+*blind*. More light raises a frame's variance with its mean, and a higher bias does not. So if the
+frames' means vary by V beyond their noise, the variance of the bias is::
+
+    V_b = V min(1 - m / m_light, 1),                                                (8)
+
+where m is the measured slope of variance against mean, and m_light is the slope that light would
+give. V_b enters the errors only. Nothing is subtracted for it.
 """
 
 from __future__ import annotations
@@ -23,32 +86,42 @@ from .options import Options
 from .statistics import FrameStatistics
 from .zero_peak import LEAST_GAIN_OVER_NOISE, LEAST_NOISE, ZeroPeak, design_flux
 
-# The samples of a batch that the first look takes: the fewest, at a gain of 20 times the noise or
-# more, and the most. A level's error matters more as the gain falls, so they rise in step.
-_FIRST_LOOK, _MOST_FIRST_LOOK, _HIGH_GAIN = 100_000, 600_000, 20.0
+# The number of samples of a batch that the first look takes at high gain.
+_FIRST_LOOK = 100_000
+# The most that it takes. An error of the level matters more as the gain falls, so the number rises
+# in inverse proportion to the gain.
+_MOST_FIRST_LOOK = 600_000
+# The gain, over the read noise, below which the number starts to rise.
+_HIGH_GAIN = 20.0
 # The second look takes this many times as many, and so measures four times as well.
 _SECOND_LOOK = 16
 # The first look takes at least this many samples of a frame, from at most this many frames.
 _FEWEST_SAMPLES, _MOST_FRAMES = 128, 4096
-# The least height of a band in rows, and the samples in one and the most bands for each look.
+# The least height of a band, in rows. Then, for each look, the number of samples in one band and
+# the greatest number of bands.
 _LOWEST_BAND, _FIRST_BANDS, _SECOND_BANDS = 8, (512, 4), (1024, 18)
-# Frames that show no peak are compared, this many of a batch at most, to see if their bias changes.
+# If frames show no peak, at most this many of a batch are compared to see whether their bias
+# changes; equation (8).
 _JITTER_FRAMES = 64
-# So are frames whose light, in electrons per pixel, leaves only a weak one.
+# The same is done above this flux, in electrons per pixel, which leaves only a weak peak.
 _WEAK_PEAK_FLUX = 2.0
 # From this gain over read noise, rows are measured in the near window alone.
 _NEAR_WINDOW_GAIN = 12.0
-# With a greater share of cells beyond a Newton step, it is the frames that have moved, not rows.
+# If more than this share of the cells are lost, whole frames have moved, and not single rows.
 _MOSTLY_LOST = 0.3
-# An offset within the error of the model's bias is left, as the darks may have read the same. Of an
-# error above this many sigmas, the rest comes from serial CIC, and moves the peak's reading too.
+# An offset within the error of the model's bias is not subtracted, as the darks may have had the
+# same one. That error is capped at this many sigmas of read noise. Any more of it comes from serial
+# CIC, which moves the measured position of the peak as well.
 _MOST_MODEL_ERROR = 0.003
-# Frames with fewer pixels than this get a level but no shape.
+# Frames with fewer pixels than this get one level each, without the polynomials of equation (4).
 _LEAST_SHAPED = 1024
 
 
 class DriftTracker:
-    """Sets each batch's drift. ``expected`` is where the peak of empty samples lies without any."""
+    """Measures the drift of each batch, and stores it there.
+
+    ``expected`` is the position of the zero peak, in adu above the bias map, if nothing drifts.
+    """
 
     def __init__(
         self, model: EMGainModel, geometry: Geometry, options: Options, expected: float
@@ -80,11 +153,11 @@ class DriftTracker:
 
     @property
     def uses_overscan(self) -> bool:
-        """If so, few pixels set the level, and a cosmic ray's tail among them would move it."""
+        """Whether an overscan sets the level. It has few pixels, so a hit's tail would bias it."""
         return self._strip is not None
 
     def follow(self, batch: Batch, *, rows: bool = True) -> None:
-        """Measure the drift afresh; without ``rows``, only by frame."""
+        """Measure a batch's drift afresh; equation (4). Without ``rows``, r(t, y) is left out."""
         batch.drift = np.zeros((len(batch), 1), np.float32)
         batch.level_variance, found = np.zeros(len(batch)), batch.statistics
         found.sample_drift_variance = found.common_drift_variance = 0.0
@@ -116,7 +189,11 @@ class DriftTracker:
     def _look(
         self, batch: Batch, region: Region, *, lit: bool, after: FrameFit | None = None
     ) -> tuple[Cells, np.ndarray]:
-        """The cells of the first look, or of the second ``after`` it, and their middle rows."""
+        """Return the cells of the first look at a region, and the middle row of each band.
+
+        If ``after`` is the fit to the first look, the cells are those of the second look. ``lit``
+        is true for the image and false for an overscan.
+        """
         height, width = region[1] - region[0], region[3] - region[2]
         frames = np.arange(0, len(batch), _stride(batch))
         wanted = max(self._first_look // len(frames), _FEWEST_SAMPLES)
@@ -137,7 +214,11 @@ class DriftTracker:
         return fit_frames(cells, rows, self._model_error, static_shape=self._options.static_shape)
 
     def _by_frame(self, batch: Batch, region: Region, *, lit: bool) -> np.ndarray | None:
-        """Add each frame's level and shape to the drift. If there is none, return the moments."""
+        """Add each frame's level and vertical shape to the drift, and return `None`.
+
+        If no drift is found, return the summed moments of the first look, which are then still
+        valid.
+        """
         found, (cells, rows) = batch.statistics, self._look(batch, region, lit=lit)
         moments = cells.total()
         fit = self._fit(cells, rows)
@@ -184,13 +265,13 @@ class DriftTracker:
             found.sample_drift_variance = len(batch) * fit.variance * (not lit)
 
     def _peak_was_weak(self, batch: Batch) -> bool:
-        """Whether no drift was found in an image so bright that some could have been missed."""
+        """Return whether no drift was found, but the image is bright enough to hide some."""
         moments = batch.statistics.moments
         looked = self._strip is None and moments[VALID] > 0 and not batch.drift.any()
         return bool(looked) and design_flux(self._detector, moments) > _WEAK_PEAK_FLUX
 
     def _allow_for_jitter(self, batch: Batch) -> None:
-        """Where no level can be measured, find out whether it changes, for the errors' sake."""
+        """Add the variance of a bias that cannot be measured to the errors; equation (8)."""
         frames = np.arange(0, len(batch), math.ceil(len(batch) / _JITTER_FRAMES))
         wanted = self._first_look // len(frames)
         spans = band_spans(self._image, batch.raw.shape[2], 1, wanted)[:1]
@@ -205,13 +286,17 @@ class DriftTracker:
         warn_of_unfollowed(statistics, self._detector, overscan=self.uses_overscan)
 
     def _add(self, batch: Batch, drift: np.ndarray) -> None:
-        """Add a drift that was measured on samples, which undoing an undershoot has magnified."""
+        """Add a measured drift to the batch, in terms of the raw values.
+
+        It was measured on samples whose serial smear had been undone, which magnifies an offset if
+        the smear is an undershoot.
+        """
         magnified = float(batch.smear.restoring_weights.sum()) if batch.smear else 1.0
         total = batch.drift + (drift / magnified).astype(np.float32)
         batch.drift = in_steps(total, self._detector.code_step).astype(np.float32, copy=False)
 
     def zero_peak(self, statistics: FrameStatistics) -> ZeroPeak | None:
-        """The image's peak of empty pixels after conditioning, or `None` if none can be seen."""
+        """Return the image's zero peak after the drift is removed, or `None` if it shows none."""
         moments = statistics.moments
         if not moments[VALID]:
             return None
@@ -221,7 +306,7 @@ class DriftTracker:
     def removed(
         self, statistics: FrameStatistics, frames_per_bin: float | None = None
     ) -> tuple[float, float]:
-        """The mean drift that was removed from a run, and the error of the zero level; in adu.
+        """Return the mean drift that was removed from a run and the zero level's error, in adu.
 
         The error is that of the whole run, or of one time bin of this many frames.
         """
@@ -240,5 +325,5 @@ class DriftTracker:
 
 
 def _stride(batch: Batch) -> int:
-    """The first look takes one frame in this many."""
+    """Return the step between the frames that the first look takes."""
     return math.ceil(len(batch) / _MOST_FRAMES)

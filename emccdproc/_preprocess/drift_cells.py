@@ -1,4 +1,7 @@
-"""Measuring the bias level in cells: bands of rows of single frames, whole or sampled."""
+"""Measuring the bias level in cells, which are bands of rows of single frames, whole or sampled.
+
+The terms and the numbered equations are those of `drift`.
+"""
 
 from __future__ import annotations
 
@@ -20,34 +23,44 @@ Region = tuple[int, int, int, int]
 
 # Rows are sampled in pieces of at least this many pixels, which memory delivers in one go.
 _SHORTEST_PIECE = 128
-# Successive frames are sampled at different pixels, until this many patterns have had their turn.
+# Successive frames are sampled at different pixels. The pattern repeats after this many frames.
 _N_PATTERNS = 32
-# A cell's share of empty samples leans on that of all cells until it is known to this much.
+# A cell's share of empty samples is pulled towards the mean of all cells, as by a prior with this
+# standard deviation.
 _SHARE_ERROR = 0.1
-# Cells count from this share of empty samples. It is well below what they must show together, as
-# cells that only pass by chance would agree on a wrong level.
+# A cell is used if it has this share of empty samples. That is well below the share that all cells
+# must show together, since cells that were selected by chance would agree on a wrong level.
 _LEAST_CELL_SHARE = 0.06
 # With a smaller share of empty samples, what looks like a peak may be the edge of the light's hump.
 _CLEAR_SHARE = 0.25
 # A Newton step cannot be trusted beyond this many sigmas of read noise.
 _LONGEST_STEP = 0.8
-# An empty sample weighs 8/9 in the near window; this allows also for more noise than the model's.
+# The most empty samples that one unit of the near window's first sum can stand for. An empty sample
+# adds 8/9 to that sum on average, and the rest allows for more noise than the model's.
 _MOST_PER_WEIGHT = 1.35
-# A cell has lost its peak if this share of its samples lie far below its centre, which is more than
-# dead pixels explain; or if it has this much of the empty samples that the others have.
-_MOST_FAR_BELOW, _DEPLETED = 0.1, 0.6
-# A peak above this raw value may be the full scale of a 12-bit converter, or a full register,
-# unless it lies within this many sigmas of read noise of the model's bias.
-_LOWEST_CLIP, _FARTHEST_DRIFT = 3800.0, 30.0
-# The sigmas from which a sum over cells, or one cell among many, is worth a fit.
-_SCREENING, _LONE_CELL = 2.7, 4.3
-# Of the cells that have lost the peak, some multiple of this many are searched at first.
+# A cell is lost if this share of its samples lie far below its centre, which is more than dead
+# pixels explain.
+_MOST_FAR_BELOW = 0.1
+# It is also lost if its share of empty samples is below this fraction of the other cells' share.
+_DEPLETED = 0.6
+# A peak above this raw value may be the full scale of a 12-bit converter, or a full register.
+_LOWEST_CLIP = 3800.0
+# It is still accepted as the zero peak within this many sigmas of read noise of the model's bias.
+_FARTHEST_DRIFT = 30.0
+# The drift is fitted if a sum over cells differs from zero by this many standard errors.
+_SCREENING = 2.7
+# It is also fitted if one cell or one frame among many differs by this many.
+_LONE_CELL = 4.3
+# Up to three times this many lost cells are searched first. The others are searched only if that
+# finds a peak that has moved.
 _TRIAL_SEARCHES = 12
 
 
 @lru_cache(maxsize=32)
 def band_spans(region: Region, nx: int, n_bands: int, wanted: int) -> np.ndarray:
-    """The kernel's spans for about ``wanted`` samples of a frame, in bands of equal height.
+    """Return the ranges of flat pixels that sample a region in bands of equal height.
+
+    The result is (patterns, bands, pieces, 2), and one pattern has about ``wanted`` pixels.
 
     Pieces are spread over as many rows as can be, and over all columns, so that neither row noise
     nor a pattern of columns passes for a change of level.
@@ -73,12 +86,12 @@ def band_spans(region: Region, nx: int, n_bands: int, wanted: int) -> np.ndarray
 
 @dataclass(frozen=True)
 class Levels:
-    """What cells say of their level, in adu. Each array is (frames, bands)."""
+    """The measured bias level of some cells, in adu. Each array is (frames, bands)."""
 
     value: np.ndarray
     #: The value less the cell's centre.
     step: np.ndarray
-    #: Infinite where a cell shows no peak.
+    #: The variance of the value, which is infinite where a cell shows no peak.
     variance: np.ndarray
     #: The offset that the cell's light may cause in the value.
     leak: np.ndarray
@@ -148,7 +161,7 @@ class Cells:
         self._moments = self._measure(slice(None))[0]
 
     def total(self, chosen: np.ndarray | None = None) -> np.ndarray:
-        """The moments of all cells together, or of those that are marked."""
+        """Return the moments of all cells together, or of those that are marked."""
         some = self._moments if chosen is None or chosen.all() else self._moments[:, chosen.ravel()]
         return some.sum(axis=1).astype(float)
 
@@ -160,7 +173,7 @@ class Cells:
     def _measure(
         self, which: np.ndarray | slice, *, keep: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The moments of some cells, and with ``keep`` their samples."""
+        """Return the moments of some cells, and with ``keep`` their samples."""
         index = np.ascontiguousarray(self._index[:, which])
         centres = self.centres.ravel()[which] + self._expected
         samples = np.empty((len(centres) if keep else 1, self._size), np.float32)
@@ -181,11 +194,11 @@ class Cells:
         return np.ascontiguousarray(moments.T), samples
 
     def samples(self) -> np.ndarray:
-        """The samples, in adu, with a row for each cell. Masked ones hold `MASKED`."""
+        """Return the samples, in adu, with a row for each cell. Masked ones hold `MASKED`."""
         return self._measure(slice(None), keep=True)[1]
 
     def move(self, centres: np.ndarray, tolerance: float) -> bool:
-        """Measure again the cells whose centre is to move by more than this. Were there any?"""
+        """Measure again the cells whose centre moves by over ``tolerance``; return if any did."""
         which = np.flatnonzero(np.abs(centres - self.centres) > tolerance)
         if which.size:
             self.centres.flat[which] = centres.ravel()[which]
@@ -193,7 +206,7 @@ class Cells:
         return bool(which.size)
 
     def relocate(self, lost: np.ndarray) -> bool:
-        """Search the samples of lost cells for their peaks, and move there. Were any found?"""
+        """Search lost cells for their peaks and centre them there; return whether any moved."""
         which, noise = np.flatnonzero(lost), self.detector.noise
         if not which.size:
             return False
@@ -215,13 +228,14 @@ class Cells:
         return self.move(centres, _LONGEST_STEP / 2 * noise)
 
     def _search(self, samples: np.ndarray) -> np.ndarray:
+        """Return the rough level of the zero peak in each row of samples; NaN if there is none."""
         found = search_for_peaks(samples, self.detector, lit=self._lit)
         # Nothing lies above a pile of saturated samples, whereas electrons lie above empty ones.
         top = np.max(samples, where=samples < MASKED / 2, initial=-np.inf)
         return np.where(found < max(self.highest, top - 8 * self.detector.noise), found, np.nan)
 
     def levels(self) -> Levels:
-        """One Newton step from each centre. The width of the peak is taken to be the model's."""
+        """Return the levels from one Newton step, equation (3), for a peak of the model's width."""
         detector, near_only = self.detector, self.near_only
         flux = design_flux(detector, self.total(), near_only=near_only) if self._lit else 0.0
         locator = make_locator(detector, flux, free_width=False, near_only=near_only)
@@ -246,7 +260,8 @@ class Cells:
         seen = has_peak & (share > _LEAST_CELL_SHARE) & ~astray & (n >= 1)
         far = step**2 > np.maximum((_LONGEST_STEP * detector.noise) ** 2, 9 * variance)
         usual_error = math.sqrt(locator.variance(1, 1, overall) / n.mean()) / overall
-        # A step's own miss then stays below half of its error.
+        # Within this distance, the error that a step makes by being linear stays below half of its
+        # statistical error.
         tolerance = math.sqrt(usual_error / (2 * locator.curvature))
         return Levels(
             value=self.centres + step,
@@ -262,9 +277,10 @@ class Cells:
 def _shares(
     count: np.ndarray, n: np.ndarray, overall: float, weight: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The share of empty samples that each cell's frame and band suggest, and its own.
+    """Return each cell's share of empty samples: as its frame and band predict it, and as measured.
 
-    Each estimate leans on the coarser one, which counts as ``weight`` samples.
+    ``count`` of a cell's ``n`` samples are empty. Each estimate is averaged with the coarser one,
+    which gets the weight of ``weight`` samples.
     """
     frames, bands = (
         (count.sum(axis, keepdims=True) + weight * overall) / (n.sum(axis, keepdims=True) + weight)

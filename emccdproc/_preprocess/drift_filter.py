@@ -2,11 +2,9 @@
 
 To subtract a measured level adds its noise to every pixel. So nothing is subtracted unless the
 measurements show a change beyond doubt, and then each part is scaled by the share of its power
-that is real: a Wiener filter, with the powers taken from the data. With the numbers of
-``docs/reference/drift.rst``, measurements of variance v are multiplied by
-
-    G = max(1 - (v + L) / S, 0)    (5)  in an octave of power S, where light may cause the power L;
-    G = s^2 / (s^2 + v)            (6)  if they are of independent offsets with the variance s^2.
+that is real. These are the Wiener filters of equations (5) and (6) in `drift`, with the powers
+taken from the data. Because the spectrum is measured, one filter suits a ramp, jitter and periodic
+pickup. A model of a random walk with jitter would take pickup for jitter, and leave more of it.
 """
 
 from __future__ import annotations
@@ -18,7 +16,8 @@ from scipy import fft, special
 
 from .zero_peak import SIGNIFICANCE
 
-# One frame or row among very many must stand out by more sigmas than a whole series.
+# A single frame or row keeps its measured offset from this many standard errors. That is more than
+# a whole series needs, because there are very many frames and rows.
 _OUTLIER_SIGMAS = 5.5
 #: The chance that noise alone passes for a change: that of `SIGNIFICANCE` sigmas.
 FALSE_ALARM = special.erfc(SIGNIFICANCE / np.sqrt(2))
@@ -106,6 +105,6 @@ def filter_independent(values: np.ndarray, variance: np.ndarray) -> tuple[np.nda
 
 
 def _is_significant(excess: np.ndarray, n_terms: np.ndarray | int) -> bool:
-    """Whether any mean power of ``n_terms`` terms, in units of the noise's, is significant."""
+    """Return whether any mean power of ``n_terms`` terms, over the noise's, is significant."""
     chance = special.chdtrc(n_terms, excess * n_terms)
     return bool(np.any((chance < FALSE_ALARM) & (excess > _LEAST_POWER)))

@@ -1,10 +1,7 @@
 """Fitting the bias to measured cells: each frame's level and slow vertical shape, or each row.
 
-The bias in row y of frame t is equation (4) of ``docs/reference/drift.rst``:
-
-    b(t, y) = sum_k c_k(t) P_k(y) + r(t, y)
-
-`fit_frames` finds the coefficients c of the polynomials P, and `fit_rows` the row offsets r.
+This is equation (4) in `drift`. `fit_frames` finds the coefficients c of the polynomials P, and
+`fit_rows` finds the row offsets r.
 """
 
 from __future__ import annotations
@@ -20,7 +17,7 @@ from .zero_peak import ZeroPeak
 
 # Newton steps converge in two or three, once a search has brought them near.
 _MOST_STEPS = 6
-# A polynomial with this many terms follows a settling over a sixth of the frame to 2 %.
+# With this many terms, a polynomial follows to 2 % a bias that settles over a sixth of the frame.
 _MOST_TERMS = 6
 # In a cell of fewer samples, bright light now and then looks like a clear peak.
 _CLEAR_SAMPLES = 256
@@ -32,7 +29,7 @@ _WORST_ROW_ERROR = 0.3
 class VerticalBasis:
     """Polynomials in the row number that are orthonormal over the bands that show a peak."""
 
-    #: The rows beyond which nothing was measured, and the polynomials stay level.
+    #: Nothing was measured beyond these rows, so the polynomials are held constant there.
     first_row: float
     last_row: float
     #: Turns Legendre polynomials over these rows into the basis. The first of them is 1.
@@ -40,7 +37,7 @@ class VerticalBasis:
 
     @classmethod
     def of(cls, rows: np.ndarray, weights: np.ndarray) -> VerticalBasis:
-        """For bands about these rows, with weights that sum to 1."""
+        """Return the basis for bands centred on these rows, with weights that sum to 1."""
         measured, half = rows[weights > 0], (rows[-1] - rows[0]) / max(2 * len(rows) - 2, 1)
         n_terms = min(len(measured), max(len(measured) // 2, 2), _MOST_TERMS)
         plain = cls(measured[0] - half - 0.5, measured[-1] + half + 0.5, np.eye(n_terms))
@@ -49,14 +46,14 @@ class VerticalBasis:
         return replace(plain, mixing=mixing)
 
     def at(self, rows: np.ndarray) -> np.ndarray:
-        """The polynomials' values, as (terms, rows)."""
+        """Return the polynomials' values, as (terms, rows)."""
         x = np.interp(rows, [self.first_row, self.last_row], [-1, 1])
         return self.mixing @ legvander(x, len(self.mixing) - 1).T
 
 
 @dataclass(frozen=True)
 class FrameFit:
-    """The bias of some frames, in adu."""
+    """The drift of some frames in adu, as the coefficients c of equation (4) in `drift`."""
 
     basis: VerticalBasis
     #: (frames, terms). The first term is the level.
@@ -72,7 +69,7 @@ class FrameFit:
 
     @classmethod
     def steady(cls, n_frames: int) -> FrameFit:
-        """The fit of frames whose bias is the model's."""
+        """Return the fit of frames whose bias is the model's."""
         flat, zeros = VerticalBasis(0.0, 1.0, np.ones((1, 1))), np.zeros(n_frames)
         return cls(flat, zeros[:, None], zeros, 0.0, zeros > 0, 0.0, 0.0)
 
@@ -87,7 +84,7 @@ class FrameFit:
         return not (self.is_shaped or np.ptp(self.terms[:, 0]))
 
     def at(self, rows: np.ndarray) -> np.ndarray:
-        """The bias of these rows in each frame; a single column if they are all alike."""
+        """Return the drift of these rows in each frame, or one column if all rows are alike."""
         if not self.is_shaped:
             return self.terms[:, :1]
         return np.einsum("ft,tr->fr", self.terms, self.basis.at(rows))
@@ -96,7 +93,7 @@ class FrameFit:
 def fit_frames(
     cells: Cells, rows: np.ndarray, model_error: float, *, static_shape: bool
 ) -> FrameFit | None:
-    """Follow the bias in cells whose bands lie about these rows; `None` if they show no peak.
+    """Fit the drift to cells whose bands are centred on ``rows``; return `None` if none has a peak.
 
     ``model_error`` is that of the model's bias, and ``static_shape`` says whether to follow the
     part of the vertical shape that all frames share.
@@ -127,7 +124,8 @@ def fit_frames(
     weights = (chosen & seen) / levels.variance
     apart = np.sum(weights * (cells.centres - fit.at(rows))) / (weights.sum() or 1)
     common = fit.common + apart + peak.offset
-    # Frames that drift about their mean are no likelier to have the model's bias as that mean.
+    # If the frames drift, their mean level need not be the model's bias either. So it is filtered
+    # by equation (6), or subtracted in full if it passes (7).
     share = fit.scatter / (fit.scatter + peak.error**2 + peak.floor**2)
     share = 1.0 if abs(common) > peak.least_offset else share
     terms = fit.terms - np.concatenate([[fit.common], static * (not static_shape)])
@@ -138,9 +136,9 @@ def fit_frames(
 def _filter_frames(
     cells: Cells, levels: Levels, rows: np.ndarray, model_error: float
 ) -> tuple[FrameFit, np.ndarray]:
-    """Project each frame's bands on polynomials, and filter those along the frames.
+    """Project each frame's bands on the polynomials of (4), and filter the coefficients by (5).
 
-    The second result is the vertical shape that the frames share.
+    Return the fit, and the coefficients of the vertical shape that all frames share.
     """
     weights = 1 / levels.variance
     seen = weights.any(axis=1)
@@ -198,7 +196,7 @@ class RowFit:
 
 
 def fit_rows(cells: Cells, *, static_shape: bool, from_overscan: bool) -> RowFit:
-    """Follow the bias in cells that are single rows."""
+    """Fit the offsets r of equation (4) to cells that are single rows, and filter them by (6)."""
     levels = cells.levels()
     # At high gain, Newton steps reach most rows for less than a search costs.
     search_at = 2 if cells.near_only else 0
@@ -220,7 +218,8 @@ def fit_rows(cells: Cells, *, static_shape: bool, from_overscan: bool) -> RowFit
         leak = (weights * levels.leak).sum(axis=axis, keepdims=True) / total
         scatter = np.square(weights * (rest - mean) / total).sum(axis=axis, keepdims=True)
         shared, left = filter_independent(mean, np.maximum(1 / total, scatter) + leak**2)
-        # The rows' own scatter is followed next, which leaves no more than the measurement's noise.
+        # Each row's own offset is subtracted below, so no more than the noise of this measurement
+        # is left.
         errors.append(np.minimum(left, 1 / total + leak**2).ravel())
         if shared.any():
             offsets, rest = offsets + shared * (static_shape or axis == 1), rest - shared

@@ -14,24 +14,25 @@ from .drift_filter import FALSE_ALARM
 from .statistics import FrameStatistics
 from .zero_peak import SIGNIFICANCE
 
-# Light whose variance rose by less than this share of the model's slope would need a gain far more
-# wrong than any that is tolerated.
+# The bias is taken to change if the slope of variance against mean is below this share of the slope
+# that light gives. Light could do that only with a far larger error of the gain than is tolerated.
 _LEAST_SLOPE = 0.7
 # A level that is wrong by this many electrons is 1 % of the faintest light that hides the peak.
 _HARMFUL_ELECTRONS = 0.02
 # A level that is wrong by this many sigmas of read noise doubles the false counts at 5 sigma.
 _HARMFUL_SIGMAS = 0.2
-# drift="row" has failed if it misses this share of the rows; or this, where the others scatter.
-_MOST_MISSED_ROWS, _MOST_MISSED_NOISY_ROWS = 0.25, 0.02
+# drift="row" draws a warning if it cannot measure this share of the rows.
+_MOST_MISSED_ROWS = 0.25
+# The limit is lower if the measured rows show that there is row noise.
+_MOST_MISSED_NOISY_ROWS = 0.02
 
 
 def hidden_jitter(samples: np.ndarray, detector: Detector, highest: float) -> float:
-    """The variance, in adu squared, of a bias that changes in frames which show no peak.
+    """Return the variance, in adu squared, of the bias of frames that show no zero peak.
 
-    ``samples`` holds the same pixels of each frame. More light or more gain raises a frame's
-    variance along with its mean, but a higher bias does not. So the slope of variance against mean
-    says which share of the mean's changes is the bias's. The result is 0 unless that is sure,
-    or if the light nears ``highest`` adu, where saturation may flatten the variance too.
+    This is equation (8) in `drift`. ``samples`` holds the same pixels of each frame. The result is
+    0 unless it is significant. It is also 0 if the light nears ``highest`` adu, where saturation
+    may keep the variance from rising too.
     """
     samples = samples[(samples < MASKED / 2).mean(axis=1) > 0.5]
     samples = samples[:, (samples < MASKED / 2).all(axis=0)]

@@ -34,10 +34,13 @@ SMOOTHED = (
     "that step, and apply it to the result."
 )
 
-# The tests look at this many samples of a run. Frames that seem raw can only have been smoothed
-# strongly, which fewer samples show; so a plain count is not slowed down.
-_SAMPLES, _RAW_SAMPLES = 1 << 16, 1 << 12
-# The chance that one test blames good frames. It is small, as `apply` tests every frame.
+# The number of samples of a run that the tests look at.
+_SAMPLES = 1 << 16
+# The number for frames that still have whole numbers and their bias. They can only have been
+# smoothed strongly, which fewer samples show, so a plain count is not slowed down.
+_RAW_SAMPLES = 1 << 12
+# The chance that one test wrongly flags good frames. It is small, because a strategy's `apply` may
+# test every frame.
 _FALSE_ALARM = 1e-7
 # A sample this many sigmas of read noise above the bias holds an electron.
 _EVENT_SIGMAS = 5.0
@@ -45,16 +48,21 @@ _EVENT_SIGMAS = 5.0
 _LOWEST_SIGMAS = 3.0
 # Both of ccdproc's cleaners judge and replace a sample by a box of at least this side.
 _BOX = 5
-# Cleaning that takes a smaller share of the events is taken to have found real cosmic rays.
+# If cleaning removed less than this share of the events, it is assumed to have found real cosmic
+# rays.
 _HARMLESS_SHARE = 0.01
-# The most by which a camera's own electronics lower the difference between adjacent pixels, over
-# that between pixels two apart. Real cameras reach 0.19 along the serial register, and about 0
-# across it. Raw frames may be turned either way, so both their axes get the first.
+# The largest result of `_smoothing` that is put down to the camera's electronics, along the serial
+# register and across it. Real cameras reach 0.19 and about 0. Raw frames may be stored either way
+# round, so the first limit applies to both of their axes.
 _SERIAL_SMOOTHING, _PARALLEL_SMOOTHING = 0.25, 0.05
 
 
 def find_earlier_steps(batch: Batch, detector: Detector, *, whole_numbers: bool) -> Counter[str]:
-    """The messages for the harmful steps that a batch shows. It must not have been screened."""
+    """Return the warning messages for the harmful steps that a batch has been through.
+
+    The batch must not have been searched for cosmic rays yet, since their mask would look like
+    cleaning.
+    """
     n_frames, height, width = batch.raw.shape
     if min(height, width) <= _BOX or not LEAST_NOISE <= detector.noise <= detector.gain:
         return Counter()
@@ -86,7 +94,7 @@ def find_earlier_steps(batch: Batch, detector: Detector, *, whole_numbers: bool)
 
 
 def _smoothing(signal: np.ndarray, axis: int, noise: float) -> float:
-    """A lower limit on the share by which adjacent samples differ less than those two apart.
+    """Return a lower limit on the share by which neighbours differ less than pixels two apart.
 
     It is 0 for independent samples. Differences are capped at a few times the read noise, so that
     bright light, whose shot noise exceeds the cap, adds the same to both.
@@ -105,7 +113,7 @@ def _smoothing(signal: np.ndarray, axis: int, noise: float) -> float:
 def _mask_hides_photons(
     raw: np.ndarray, signal: np.ndarray, mask: np.ndarray, detector: Detector
 ) -> bool:
-    """Whether samples were masked for their height, rather than for lying on bad pixels."""
+    """Return whether samples were masked for their height, rather than for lying on bad pixels."""
     from scipy import ndimage  # slow to import
 
     changing = mask & ~mask.all(axis=0) if len(mask) > 1 else mask
@@ -134,7 +142,7 @@ def _mask_hides_photons(
 
 
 def _were_replaced(raw: np.ndarray, mask: np.ndarray, tested: np.ndarray, noise: float) -> bool:
-    """Whether the tested samples equal the mean or median around them, as others seldom do."""
+    """Return whether the ``tested`` samples equal their local mean or median unusually often."""
     edge = [(0, 0), (_BOX // 2,) * 2, (_BOX // 2,) * 2]
     padded = np.pad(np.where(mask, np.nan, raw), edge, constant_values=np.nan)
     boxes = sliding_window_view(padded, (_BOX, _BOX), axis=(1, 2))
@@ -160,7 +168,7 @@ def _were_replaced(raw: np.ndarray, mask: np.ndarray, tested: np.ndarray, noise:
 
 
 def _lacks_large_pulses(signal: np.ndarray, detector: Detector) -> bool:
-    """Whether the sky's pulse heights stop short of the register's exponential tail.
+    """Return whether the sky's pulse heights stop short of the register's exponential tail.
 
     In any light, at least 1/e of the events above a level also lie one gain above it. A quarter of
     that is accepted, which leaves room for serial CIC and for a gain of half the model's.
@@ -178,12 +186,15 @@ def _lacks_large_pulses(signal: np.ndarray, detector: Detector) -> bool:
 
 
 def _events_above(sky: np.ndarray, level: float) -> int:
-    """The samples above a level, less twice those that read noise puts as far below the bias."""
+    """Return the number of samples above a level that hold electrons.
+
+    Twice the number that lie as far below the bias is subtracted, to allow for read noise.
+    """
     return max(int(np.count_nonzero(sky > level) - 2 * np.count_nonzero(sky < -level)), 0)
 
 
 def _on_sky(signal: np.ndarray, detector: Detector) -> np.ndarray:
-    """The unmasked samples of which at most one of the four neighbours holds an event."""
+    """Return the unmasked samples of which at most one of the four neighbours holds an event."""
     lit = (signal > _EVENT_SIGMAS * detector.noise).view(np.uint8)
     around = lit[:, :-2, 1:-1] + lit[:, 2:, 1:-1] + lit[:, 1:-1, :-2] + lit[:, 1:-1, 2:]
     inner = signal[:, 1:-1, 1:-1]
@@ -191,5 +202,5 @@ def _on_sky(signal: np.ndarray, detector: Detector) -> np.ndarray:
 
 
 def _too_many(count: int, trials: int, chance: float, false_alarm: float = _FALSE_ALARM) -> bool:
-    """Whether so many successes in binomial trials cannot be chance."""
+    """Return whether ``count`` successes in binomial ``trials`` are too many to be chance."""
     return count > 0 and bool(special.bdtrc(count - 1, trials, chance) < false_alarm)

@@ -6,8 +6,10 @@ import numpy as np
 
 from .._io import FEWEST_IN_BATCH, Chunk
 
-#: The longest stamp that is looked for, in pixels, and the frames that are looked at.
-_LONGEST, _FRAMES = 32, 64
+#: The longest time stamp that is looked for, in pixels.
+_LONGEST = 32
+#: The number of frames that are examined for one.
+_FRAMES = 64
 #: The values that a pixel of 16 bits can hold.
 _WORD = 1 << 16
 
@@ -36,7 +38,8 @@ def clock_length(cube: np.ndarray) -> int:
     digits = (falls == 0) | far_below | (steps > _WORD // 16)
     length = int(np.argmin(digits))
     ticks = (highest > lowest)[:length].any() and not falls[:length].all()
-    # Frames with next to no read noise cannot tell, nor can one pixel in a few frames.
+    # A clock cannot be recognised in frames with almost no read noise, nor from one pixel in only a
+    # few frames.
     noisy = np.median(falls[length:]) >= len(values) / 8
     certain = length > 1 or len(values) >= 2 * FEWEST_IN_BATCH
     return length if ticks and noisy and certain and length <= _LONGEST else 0

@@ -1,8 +1,9 @@
-"""Judging one bright event by its shape, and by the light in its area in the other frames.
+"""Classing one bright event by its shape, and by the light in its area in the other frames.
 
-Sharpness is measured as the correlation between neighbouring pixels in the direction in which it is
-least. For a Gaussian of variance s^2 that is exp(-1 / (4 s^2)): 0.57 for an image 1.4 pixels wide
-at half maximum, 0.73 for 2 pixels and 0.86 for 3. It is 0 for one pixel or a thin track.
+The terms and the numbered equations are those of `cosmic_rays`. An event's width is measured as the
+least correlation between neighbouring pixels, equation (6). For a Gaussian of variance s^2 that is
+exp(-1 / (4 s^2)): 0.57 for an image 1.4 pixels wide at half maximum, 0.73 for 2 pixels and 0.86 for
+3. It is 0 for one pixel or a thin track.
 """
 
 from __future__ import annotations
@@ -15,35 +16,45 @@ import numpy as np
 
 #: An event's area reaches this many pixels from its centre.
 REACH = 8
-#: A hit's correlation lies below the first number, less the second over the root of its electrons,
-#: which allows for photon noise. Under 1 % of flashes 2 pixels wide pass.
+#: The limit on a hit's correlation in equation (7), and the term that allows for photon noise.
+#: Under 1 % of flashes that are 2 pixels wide are then mistaken for hits.
 _SHARP, _SHARP_NOISE = 0.69, 2.2
-#: A flare is as wide as its star. An event may be this share of that width and still count as one.
+#: A flare is as wide as its star. An event counts as one from this share of that width; equation
+#: (8).
 _FLARE_WIDTH = 0.75
-#: No image through optics is much sharper than this, so a hit that is raises no doubt.
+#: No image through optics has a much lower correlation than this, so a sharper event is surely a
+#: hit.
 _SHARPEST_LIGHT = 0.25
-#: A source has moved if the rest of its area lacks this share of the event's charge.
+#: A source has moved if the rest of the area lacks this share of the event's charge; equation (5).
 _MISSING_SHARE = 0.25
-#: A speckle may gather this share of the usual light around it. A hit exceeds that by the noise of
-#: one electron's rarest pulses, which reach this many times the mean gain.
-_GATHERED_SHARE, _LEAST_HIT = 0.5, 12.0
+#: A speckle may gather this share of the usual light around it; equation (5).
+_GATHERED_SHARE = 0.5
+#: The least charge of a hit, in electrons. The rarest pulses of one electron reach this many times
+#: the mean gain.
+_LEAST_HIT = 12.0
 #: Where an area's light varies, an event within so many times that scatter may be a speckle.
 _SPECKLE_SIGMAS = 6.0
-#: A source may add this many times the light that it has in the faintest third of the frames.
+#: A source may brighten by this many times its light in the faintest third of the frames. A frame
+#: with more is assumed to hold an event of its own.
 _SOURCE_RANGE = 10.0
-#: A halo that always holds this many times an event's charge may have gathered it as a speckle.
+#: An event may be a speckle if the halo around it always holds this many times its charge.
 _HALO = 5.0
-#: An event lasts if an adjacent frame has this share of it. Trapped charge gives far less.
+#: An event is a flare if an adjacent frame has this share of its charge in the same place. The
+#: charge that a hit leaves in traps is far less.
 _LASTING_SHARE = 0.15
 #: Less charge than this, in electrons, could be photon noise, and is not reported as a flash.
 _LEAST_FLASH = 50.0
 
+# The central 7 x 7 pixels of an area, and the steps (dy, dx) of equation (6).
 _INNER = slice(REACH - 3, REACH + 4)
 _STEPS = ((0, 1), (1, 0), (1, 1), (1, -1))
+#: A flare in an adjacent frame has over this share of its charge in the central 3 x 3 pixels. The
+#: tail of another hit that crosses the place leaves under half there.
+_LASTING_CORE = 0.6
 
 
 class Nature(enum.Enum):
-    """What an event is taken for."""
+    """The classes of event."""
 
     HIT = enum.auto()
     #: A hit on a source too faint to show how sharp its own image is in one frame.
@@ -64,28 +75,32 @@ class Area:
     #: The event's own pixels, and those of them that are saturated.
     core: np.ndarray
     saturated: np.ndarray
-    #: A sample's variance per electron, and without any.
+    #: The variance that each electron adds to a sample, and the variance of an empty sample.
     variance_per_electron: float
     dark_variance: float
 
 
 @dataclass(frozen=True)
 class Judgement:
-    """An event's nature; and the light above the sky and the variance that it usually lies on."""
+    """An event's class, and the measurements behind it.
+
+    ``source`` is the usual light above the sky in the central 7 x 7 pixels, and ``variance`` is
+    that of their sum in one frame. ``correlation`` is the event's, from equation (6).
+    """
 
     nature: Nature
     source: float
     variance: float
-    sharpness: float = 1.0
+    correlation: float = 1.0
 
     @property
     def could_be_light(self) -> bool:
-        """Whether optics can give an image as sharp."""
-        return self.sharpness > _SHARPEST_LIGHT
+        """Whether the event is wide enough to be an image through the optics."""
+        return self.correlation > _SHARPEST_LIGHT
 
 
 def judge(area: Area) -> Judgement:
-    """Decide what an event is."""
+    """Class an event as a hit, a flash or light, by equations (5) to (8)."""
     area = replace(area, others=_without_events(area))
     seen = ~np.isnan(area.others)
     counts = seen.sum(axis=0)
@@ -108,16 +123,19 @@ def judge(area: Area) -> Judgement:
     if moved or math.sqrt(charge) < math.sqrt(_LEAST_HIT) + gathered:
         return Judgement(Nature.LIGHT, source, variance)
 
-    sharpness = _correlation(excess, noise(area.frame))
+    correlation = _correlation(excess, noise(area.frame))
     if area.saturated.any():
         # The core reaches down to twice the highest usual value, and five electrons more.
         rim = 5 + 2 * max(float(np.median(np.nan_to_num(area.others[:8]).max(axis=0))), 0)
-        sharpness = min(sharpness, _correlation_of_edge(excess * area.core, area.saturated, rim))
+        correlation = min(
+            correlation, _correlation_of_edge(excess * area.core, area.saturated, rim)
+        )
     scatter = float(np.nansum(area.others, axis=(1, 2)).std())
-    if sharpness > _SHARPEST_LIGHT and charge < _SPECKLE_SIGMAS * scatter:
+    if correlation > _SHARPEST_LIGHT and charge < _SPECKLE_SIGMAS * scatter:
         return Judgement(Nature.LIGHT, source, variance)
-    nature = Nature.HIT if sharpness < _SHARP - _SHARP_NOISE / math.sqrt(charge) else Nature.FLASH
-    # Four sigma, and a few events more for the long tail of small numbers.
+    nature = Nature.HIT if correlation < _SHARP - _SHARP_NOISE / math.sqrt(charge) else Nature.FLASH
+    # The hit lies on a source if that exceeds four sigma, plus a few electrons for the long tail of
+    # small numbers.
     if nature is Nature.HIT and source > 4 * math.sqrt(variance / n_others) + 8 / n_others:
         # Motion blurs the mean image, so single frames are the better guide if they are bright.
         power = np.nansum(
@@ -126,30 +144,30 @@ def judge(area: Area) -> Judgement:
         bright = power.mean() > 4 * power.std() / math.sqrt(n_others)
         own = _correlation(usual - sky, noise(usual) / n_others)
         own = min(own, _correlation(area.others - sky, noise(area.others))) if bright else own
-        if sharpness + 1 / math.sqrt(charge) > own ** (1 / _FLARE_WIDTH**2):
+        if correlation + 1 / math.sqrt(charge) > own ** (1 / _FLARE_WIDTH**2):
             nature = Nature.FLASH
-        elif not bright and sharpness > _SHARPEST_LIGHT:
+        elif not bright and correlation > _SHARPEST_LIGHT:
             nature = Nature.DOUBTFUL_HIT
     if nature is Nature.FLASH and charge < max(_LEAST_FLASH, source):
         nature = Nature.LIGHT
-    return Judgement(nature, max(source, 0.0), variance, sharpness)
+    return Judgement(nature, max(source, 0.0), variance, correlation)
 
 
 def lasts(frame: np.ndarray, adjacent: np.ndarray, dark_variance: float) -> bool:
-    """Whether the frame before or after has a peak in the same place, as a flare's do."""
+    """Return whether the frame before or after has a peak in the same place, as a flare's do."""
     peak = slice(REACH - 1, REACH + 2)
     own, centres = np.nansum(frame[peak, peak]), np.nansum(adjacent[:, peak, peak], axis=(1, 2))
-    # A tail that crosses the place leaves under half of its charge in the middle.
     around = np.nansum(adjacent[:, _INNER, _INNER], axis=(1, 2))
     # The last is four sigma of the read noise in the nine pixels.
     least = max(_LASTING_SHARE * own, _LEAST_HIT, 4 * math.sqrt(9 * dark_variance))
-    return bool(np.any((centres > least) & (centres > 0.6 * around)))
+    return bool(np.any((centres > least) & (centres > _LASTING_CORE * around)))
 
 
 def _without_events(area: Area) -> np.ndarray:
-    """The other frames, less those in which the area holds a hit or a flash of its own.
+    """Return the other frames, without those in which the area holds a hit or a flash too.
 
-    The fainter frames show what is always there. Only a source can make others much brighter.
+    The faintest third of the frames show the light that is always there. Much more light than that
+    is accepted only if they show a source, which may vary.
     """
     totals = np.nansum(area.others, axis=(1, 2))
     faint = area.others[np.argsort(totals)[: (len(totals) + 2) // 3]]
@@ -162,7 +180,7 @@ def _without_events(area: Area) -> np.ndarray:
 
 
 def _level_and_scatter(totals: np.ndarray) -> tuple[float, float]:
-    """The median and sigma of an area's light, from quartiles that a few hits do not move."""
+    """Return the median and sigma of an area's light, from quartiles, which resist a few hits."""
     low, middle, high = np.sort(totals)[(np.arange(1, 4) * (len(totals) - 1) + 1) // 4]
     return float(middle), max(float(high - low) / 1.35, 1.0)
 
@@ -170,7 +188,7 @@ def _level_and_scatter(totals: np.ndarray) -> tuple[float, float]:
 def is_usual_light(
     found: Judgement, charge: float, local: np.ndarray, wide: np.ndarray, read_noise: float
 ) -> bool:
-    """Whether an event that its own area cannot explain is light from further around.
+    """Return whether an event that its own area cannot explain is light from further around.
 
     ``local`` and ``wide`` are the electrons in its area and in a wider one: in its own frame, and
     then in others. ``read_noise`` is that of the wider area's sum, which a few frames may
@@ -187,7 +205,7 @@ def is_usual_light(
 
 
 def _sky(usual: np.ndarray) -> float:
-    """The level of the area's sides, leaving out the brighter ones, where a source may lie.
+    """Return the level of the area's sides, leaving out the brighter ones, where a source may lie.
 
     This is not `measure_sky`: an event is judged against whatever smooth light lies under it, such
     as a star's halo, and its area is too small to show the sky beyond that.
@@ -201,7 +219,7 @@ def _sky(usual: np.ndarray) -> float:
 
 
 def _correlation(light: np.ndarray, variance: np.ndarray) -> float:
-    """The least correlation of neighbours near the centre of one image or several, less noise."""
+    """Return the correlation of equation (6), for one image of an area or for several together."""
     centre = light[..., _INNER, _INNER]
     power = centre**2 - variance[..., _INNER, _INNER]
     least = 1.0
@@ -220,10 +238,11 @@ def _correlation(light: np.ndarray, variance: np.ndarray) -> float:
 
 
 def _correlation_of_edge(excess: np.ndarray, saturated: np.ndarray, low: float) -> float:
-    """The correlation that a saturated event would have without its flat top, from ``low`` up.
+    """Return the correlation that a saturated event would have without its flat top.
 
-    The area of a Gaussian grows by 2 pi s^2 for each factor of e in level, however it is cut off.
-    The side that is read first sets a limit, since the other may hold a tail.
+    The width is measured on the flanks, from ``low`` electrons up. The area within a contour of a
+    Gaussian grows by 2 pi s^2 for each factor of e in level, however the top is cut off. The side
+    that is read out first sets an upper limit, since the other side may hold a tail.
     """
     high = float(np.nanmin(excess[saturated], initial=np.inf)) / 1.3
     if not 4 * low < high < np.inf:

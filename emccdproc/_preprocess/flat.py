@@ -21,7 +21,8 @@ _BIAS_REMOVED = ("SUBBIAS", "SUBOSCAN", "SUBDARK", "EMSTRAT")
 _NOTABLE_CHANGE = 0.01
 #: The sky is compared in about this many blocks along each axis.
 _BLOCKS = 8
-#: The sky clears a flat if it is this much less uneven with it than with the bias taken off it.
+#: The flat is accepted as free of bias if it leaves the sky at most this share as uneven as it
+#: would with the bias subtracted.
 _CLEARLY_FLATTER = 0.8
 
 

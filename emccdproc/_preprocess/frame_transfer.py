@@ -18,7 +18,7 @@ from .._detector.model import EMGainModel
 from .._errors import InputError, SaturationWarning, warn
 from .geometry import Section
 
-# A row time that is more than this share of the exposure is a slip of units.
+# A row time of more than this share of the exposure must have been given in the wrong unit.
 _MOST_SHARE = 0.1
 
 
@@ -37,7 +37,7 @@ class FrameTransfer:
 
     @classmethod
     def of(cls, model: EMGainModel, exposure: float | None, name: str) -> FrameTransfer | None:
-        """For frames of this name and exposure in seconds; `None` if the model has no row time."""
+        """Return the smear for an exposure in seconds, or `None` if the model has no row time."""
         if model.row_time is None:
             return None
         row_time = float(model.row_time.value)
@@ -59,11 +59,11 @@ class FrameTransfer:
         return cls(row_time / exposure, axis, side, float(model.dark_charge.value))
 
     def _columns(self, array: np.ndarray) -> np.ndarray:
-        """A view in which streaks run towards higher indices of the last axis."""
+        """Return a view in which streaks run towards higher indices of the last axis."""
         return array.swapaxes(self.axis, -1)[..., :: self.side or 1]
 
     def _passed(self, array: np.ndarray) -> np.ndarray:
-        """The sum over the pixels that each pixel passes."""
+        """Return, for each pixel, the sum over the pixels that its charge is shifted past."""
         if not self.side:
             return np.broadcast_to(array.sum(self.axis, float, keepdims=True), array.shape)
         sums = np.zeros(array.shape)
@@ -71,11 +71,11 @@ class FrameTransfer:
         return sums
 
     def smear(self, light: np.ndarray) -> np.ndarray:
-        """The light that the pixels gather from this scene."""
+        """Return an image of the scene with the smear added."""
         return light + self.share * self._passed(light)
 
     def streaks(self, observed: np.ndarray) -> np.ndarray:
-        """The smear within observed light that spans whole columns. NaN is interpolated over."""
+        """Return the smear in an observed image of whole columns. NaN is interpolated over."""
         observed = self._filled(observed)
         if not self.side:
             return self._passed(observed) * self._weight(observed)
@@ -87,11 +87,11 @@ class FrameTransfer:
         return streaks
 
     def _weight(self, image: np.ndarray) -> float:
-        """The share of one observed pixel that the streak in another holds."""
+        """Return the share of one pixel's observed light that each other pixel gets as smear."""
         return self.share if self.side else self.share / (1 + image.shape[self.axis] * self.share)
 
     def _filled(self, image: np.ndarray) -> np.ndarray:
-        """The image with NaN replaced by the mean of the nearest values along the column."""
+        """Return the image with NaN replaced by the mean of the nearest values along the column."""
         missing = np.isnan(self._columns(image))
         gapped = missing.any(axis=-1)
         if not gapped.any():
@@ -107,7 +107,7 @@ class FrameTransfer:
         return image
 
     def whole_columns(self, section: Section, shape: tuple[int, int]) -> tuple[Section, Section]:
-        """A section extended to the ends of its columns, and where it lies within that."""
+        """Return a section extended to the ends of its columns, and where it lies within that."""
         if self.axis == -2:
             return (slice(0, shape[0]), section[1]), (section[0], slice(None))
         return (section[0], slice(0, shape[1])), (slice(None), section[1])
@@ -121,7 +121,7 @@ class FrameTransfer:
         trim: Section = (slice(None), slice(None)),
         saturated: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Flux and variance without the smear. The flux is in electrons, with its dark charge.
+        """Return the flux and variance without the smear. The flux is in electrons, dark included.
 
         ``untrimmed`` is a rougher flux of the whole frame, of which ``flux`` is the part ``trim``.
         It supplies the rows that were trimmed away, and the pixels that have no flux. Those among

@@ -23,7 +23,11 @@ Section = tuple[slice, slice]
 
 @dataclass(frozen=True)
 class Geometry:
-    """The way between frames as they were given, oriented frames, and the trimmed result."""
+    """Converts between the frames as given, the oriented frames and the trimmed result.
+
+    An *oriented* frame is flipped or transposed so that charge trails towards higher indices of its
+    last axis. All preprocessing works on oriented frames.
+    """
 
     shape: tuple[int, int]
     readout: str
@@ -33,7 +37,7 @@ class Geometry:
 
     @classmethod
     def of(cls, shape: tuple[int, int], readout: str, trim: Any) -> Geometry:
-        """From the user's ``trim`` argument."""
+        """Return the geometry for the user's ``trim`` argument."""
         return cls(shape, readout, parse_section(trim, shape, "trim"), trim is not None)
 
     @property
@@ -51,27 +55,30 @@ class Geometry:
         return array[(..., *self.trim)] if np.ndim(array) else array
 
     def to_result(self, oriented: np.ndarray) -> np.ndarray:
-        """A view of an oriented image or cube that is turned back and trimmed."""
+        """Return a view of an oriented image or cube that is turned back and trimmed."""
         return self.crop(restore(oriented, self.readout))
 
     def unflatten(self, flat: np.ndarray) -> np.ndarray:
-        """`to_result` for arrays whose last axis runs over all pixels of an oriented frame."""
+        """Apply `to_result` to an array whose last axis runs over an oriented frame's pixels."""
         return self.to_result(flat.reshape(*flat.shape[:-1], *self.oriented_shape))
 
     def marked(self, pixels: np.ndarray) -> np.ndarray:
-        """A trimmed image that is True at these flat indices into an oriented frame."""
+        """Return a trimmed image that is True at these flat indices into an oriented frame."""
         frame = np.zeros(self.oriented_shape, bool)
         frame.flat[pixels] = True
         return self.to_result(frame)
 
     def positions(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (y, x), in the frames as they were given, of flat indices into an oriented frame."""
+        """Return the (y, x) in the given frames for flat indices into an oriented frame."""
         rows, columns = np.divmod(pixels, self.oriented_shape[1])
         columns = self.oriented_shape[1] - 1 - columns if self.readout[0] == "-" else columns
         return (columns, rows) if self.readout[1] == "y" else (rows, columns)
 
     def locate(self, places: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
-        """Flat indices into an oriented cube as indices into a trimmed one; and which lie in it."""
+        """Convert flat indices into an oriented cube to (plane, y, x) in the trimmed cube.
+
+        Return those for the places that lie inside the trim, and a mask of which places those are.
+        """
         planes, pixels = np.divmod(places, self.shape[0] * self.shape[1])
         y, x = (a - span.start for a, span in zip(self.positions(pixels), self.trim, strict=True))
         inside = (y >= 0) & (y < self.trimmed_shape[0]) & (x >= 0) & (x < self.trimmed_shape[1])
@@ -84,24 +91,24 @@ class Geometry:
         return parse_mask(mask, self.trimmed_shape)
 
     def trim_wcs(self, wcs: WCS | None) -> WCS | None:
-        """A copy of the frames' WCS for the trimmed image."""
+        """Return a copy of the frames' WCS for the trimmed image."""
         if wcs is None:
             return None
         return wcs.deepcopy()[self.trim] if self.trimmed else wcs.deepcopy()
 
     def trim_header(self, header: fits.Header) -> fits.Header:
-        """The frames' header without the cards that trimming would make false."""
+        """Return the frames' header without the cards that trimming would make false."""
         return without_pixel_cards(header) if self.trimmed else header
 
 
 def orient(array: np.ndarray, readout: str) -> np.ndarray:
-    """A view of an image or cube in which charge trails towards higher indices of the last axis."""
+    """Return a view of an image or cube in which charge trails towards the end of the last axis."""
     turned = array.swapaxes(-1, -2) if readout[1] == "y" else array
     return turned[..., ::-1] if readout[0] == "-" else turned
 
 
 def oriented_copy(cube: np.ndarray, readout: str, buffer: ReadBuffer | None = None) -> np.ndarray:
-    """An oriented cube whose frames are contiguous. It is copied only if they are not already.
+    """Return an oriented cube with contiguous frames, copying it only if necessary.
 
     One image that is repeated without taking up memory, as a fixed mask is, stays so. A copy of
     16-bit frames may live in ``buffer``.
@@ -123,18 +130,18 @@ def oriented_copy(cube: np.ndarray, readout: str, buffer: ReadBuffer | None = No
 
 
 def is_repeated(cube: np.ndarray) -> bool:
-    """Whether a cube is one image that is broadcast along the frames."""
+    """Return whether a cube is one image that is broadcast along the frames."""
     return cube.size > 0 and len(cube) > 1 and cube.strides[0] == 0
 
 
 def restore(array: np.ndarray, readout: str) -> np.ndarray:
-    """The inverse of `orient`."""
+    """Return a view of an oriented image or cube as it was given: the inverse of `orient`."""
     turned = array[..., ::-1] if readout[0] == "-" else array
     return turned.swapaxes(-1, -2) if readout[1] == "y" else turned
 
 
 def parse_section(section: Any, shape: tuple[int, int], name: str) -> Section:
-    """A FITS section such as ``"[1:16, :]"``, or a pair of slices, as explicit slices (y, x)."""
+    """Return a FITS section such as ``"[1:16, :]"``, or a pair of slices, as slices (y, x)."""
     slices = section
     if section is None:
         slices = (slice(None), slice(None))
@@ -166,7 +173,7 @@ def parse_section(section: Any, shape: tuple[int, int], name: str) -> Section:
 
 
 def parse_mask(mask: Any, shape: tuple[int, int]) -> np.ndarray:
-    """A boolean image that is True for pixels to leave out."""
+    """Return a boolean image that is True for pixels to leave out."""
     if mask is None:
         return np.zeros(shape, bool)
     image = np.asarray(mask)
@@ -180,7 +187,7 @@ def parse_mask(mask: Any, shape: tuple[int, int]) -> np.ndarray:
 def oriented_bounds(
     section: Section, shape: tuple[int, int], readout: str
 ) -> tuple[int, int, int, int]:
-    """A section's (y0, y1, x0, x1) in oriented frames."""
+    """Return a section's (y0, y1, x0, x1) in oriented frames."""
     rows, columns = section[::-1] if readout[1] == "y" else section
     if readout[0] == "+":
         return rows.start, rows.stop, columns.start, columns.stop

@@ -1,4 +1,9 @@
-"""The lattice on which whole-number samples lie once a bias is subtracted."""
+"""The lattice on which digitised samples lie once a bias is subtracted.
+
+A *code* is a value that the converter can give. Codes less a bias of 500.25 adu all have the
+fractional part 0.75. That fraction is the *phase* of their lattice. It decides which codes pass a
+threshold, so the estimator has to know it.
+"""
 
 import numpy as np
 
@@ -8,12 +13,15 @@ PHASES = 16
 
 
 def in_steps(adu: np.ndarray, code_step: int = 1) -> np.ndarray:
-    """Levels in adu, rounded to the nearest lattice phase."""
+    """Return levels in adu, rounded to the nearest 1 / `PHASES` of a code."""
     return np.rint(adu * (PHASES / code_step)) * (code_step / PHASES)
 
 
 def phase_classes(bias: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """The lattice phases that codes have above a bias, given in codes; and each pixel's class."""
+    """Return the lattice phases that occur above a bias, and each pixel's index into that list.
+
+    ``bias`` is given in codes.
+    """
     phase = np.rint(bias * -PHASES).astype(np.int32) & (PHASES - 1)
     present = np.bincount(np.ravel(phase), minlength=PHASES) > 0
     classes = np.empty(shape, np.uint8)
@@ -24,7 +32,7 @@ def phase_classes(bias: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray,
 def frames_by_phase(
     raw: np.ndarray, drift: np.ndarray, code_step: int, *, whole_numbers: bool, smeared: bool
 ) -> np.ndarray:
-    """The number of frames at each lattice phase, as `FrameStatistics` keeps it."""
+    """Return the number of frames at each lattice phase, as `FrameStatistics` keeps it."""
     counts = np.zeros(PHASES + 1)
     steps = np.rint(-drift * (PHASES / code_step)).astype(int)
     if smeared:

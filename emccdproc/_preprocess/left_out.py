@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import OutlierWarning, warn
 
-#: The faults, in the words of the warning. Of a frame that is only partly zero, the rest is used.
+#: The faults, in the words of the warning. If a frame is only partly zero, the rest of it is used.
 ZERO, CONSTANT, SATURATED = "wholly or partly zero", "blank", "saturated"
 REPEATED, LIT, OVEREXPOSED = "repeated", "lit", "overexposed"
 _EXPLAINED = {
@@ -19,6 +19,7 @@ _EXPLAINED = {
     REPEATED: "repeated, value for value, from just before",
     LIT: "lit all over, as by a lamp",
 }
+# A warning names at most this many ranges of frames.
 _MOST_NAMED = 12
 
 

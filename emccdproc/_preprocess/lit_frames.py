@@ -18,21 +18,25 @@ from .._kernels.survey import HIGH, LOW, MEDIAN, VARIANCE
 #: The least rise of the sky: in electrons per pixel, and in multiples of the usual sky. The second
 #: pair is for darks.
 _LEAST_RISE, _LEAST_RISE_IN_DARKS = (1.0, 4.0), (0.2, 1.0)
-#: The least rise in standard errors, which is more than the whole range of a steady sky.
+#: The least rise in standard errors. It exceeds the whole range over which a steady sky scatters.
 _SIGMAS = 10.0
-#: A lamp is on for at least so many frames at a time, at most so often, and in at most this share
-#: of the frames.
-_SHORTEST, _MOST_OFTEN, _MOST_SHARE = 3, 2, 1 / 3
+#: A lamp stays on for at least this many frames.
+_SHORTEST = 3
+#: It is switched on at most this many times.
+_MOST_OFTEN = 2
+#: It is on in at most this share of the frames.
+_MOST_SHARE = 1 / 3
 #: It takes at most so many frames to come on or go off.
 _SWITCHING_FRAMES = 2
-#: The share that stands for "a good part of": of the rise in the field's bright parts that its dark
-#: parts must show, of the photon noise that must come with it, and of the rise within a switch.
+#: The tolerance of the tests for a lamp. The dark parts of the field must rise by this share of the
+#: rise in its bright parts, and the variance by this share of the expected photon noise. Just
+#: outside the lit frames, the sky must be back within this share of the rise.
 _GOOD_PART = 0.25
 
 
 @dataclass(frozen=True)
 class LampTest:
-    """For frames of one detector whose sky is measured in ``n_pixels`` each."""
+    """Finds lamp-lit frames, from a sky that is measured in ``n_pixels`` of each frame."""
 
     detector: Detector
     n_pixels: int
@@ -46,7 +50,7 @@ class LampTest:
         return max(floor, factor * usual, _SIGMAS * math.sqrt(variance))
 
     def is_steady(self, sky: np.ndarray) -> bool:
-        """Whether none of these frames can be lit unless all are."""
+        """Return whether the sky changes too little in these frames for a lamp to switch."""
         lowest = float(sky[:, MEDIAN].min())
         return bool(sky[:, MEDIAN].max() - lowest < self.least_rise(lowest))
 
@@ -81,7 +85,11 @@ class LampTest:
 
 
 def _is_lamp(rise: np.ndarray, first: int, stop: int, height: np.ndarray) -> bool:
-    """Whether a stretch of raised sky, whose median row is ``height``, is even and switched."""
+    """Return whether frames ``first`` to ``stop`` are lit evenly, and switch on and off at once.
+
+    ``rise`` is each frame's sky above the usual one. ``height`` is the median rise of the columns
+    of `survey` in those frames.
+    """
     if stop - first < _SHORTEST or height[LOW] < _GOOD_PART * height[HIGH]:
         return False
     reach, level = min(_SWITCHING_FRAMES, (stop - first) // 2), height[MEDIAN]

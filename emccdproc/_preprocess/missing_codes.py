@@ -6,15 +6,16 @@ import numpy as np
 
 from .._detector.model import EMGainModel
 
-# Steps, per pixel and per frame, of a sequence that fills the interval from 0 to 1 evenly along
-# either. Unlike random numbers, it does not depend on how the frames are cut into batches.
+# Irrational steps per pixel and per frame. Their multiples fill the interval from 0 to 1 evenly,
+# and choose the samples to move. Unlike random numbers, they do not depend on how the frames are
+# cut into batches.
 _PIXEL_STEP, _FRAME_STEP = (5**0.5 - 1) / 2, 2**0.5 - 1
 
 
 def fill_missing_codes(
     raw: np.ndarray, missing_codes: tuple[tuple[int, int, float], ...], first_frame: int
 ) -> np.ndarray:
-    """A copy of whole-number frames in which each missing code has its share of samples again.
+    """Return a copy of whole-number frames in which each missing code has its samples again.
 
     Which of the samples they were is lost, but the histogram and the mean are those of an even
     converter, so that thresholds act as the model expects.

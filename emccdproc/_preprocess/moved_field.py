@@ -13,10 +13,12 @@ from scipy import special
 from .batch import Batch
 from .bright_events import rows_of
 
-# So many of the highest peaks are matched, and a pattern takes at least so many.
-_MOST_PEAKS, _FEWEST_PEAKS = 30, 3
-# Two hits look alike in their tails and tracks, so each must count once. A peak is ignored within
-# the first number of rows of a higher one, or within the second number of pixels.
+# The number of highest peaks that are matched between two frames.
+_MOST_PEAKS = 30
+# The fewest peaks that must agree on a shift.
+_FEWEST_PEAKS = 3
+# The tails and tracks of two hits look alike, and would match as a pattern, so each hit must give
+# one peak only. A peak is ignored within this many rows, or this many pixels, of a higher one.
 _TAIL_ROWS, _TRACK_PIXELS = 2, 8
 # A shift counts if unrelated peaks would agree on one as well less often than this.
 _CHANCE = 0.01
@@ -49,14 +51,14 @@ def moved_with_field(batch: Batch, frame: int, places: np.ndarray, height: float
 
 
 def _around(image: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The nine pixels around each place, as (9, places), with NaN beyond the edges."""
+    """Return the nine pixels around each place, as (9, places), with NaN beyond the edges."""
     y, x = places[:, None] + _AROUND
     inside = (y >= 0) & (y < image.shape[0]) & (x >= 0) & (x < image.shape[1])
     return np.where(inside, image[y * inside, x * inside], np.nan)
 
 
 def _peaks(image: np.ndarray, height: float, most: int = _MOST_PEAKS) -> np.ndarray:
-    """The y and x of the highest separate peaks."""
+    """Return the y and x of the highest separate peaks."""
     pixels = np.flatnonzero(image > height)
     places = np.array(np.divmod(pixels[np.argsort(-image.flat[pixels])], image.shape[1]))
     peaks = places[:, :0]
@@ -67,7 +69,7 @@ def _peaks(image: np.ndarray, height: float, most: int = _MOST_PEAKS) -> np.ndar
 
 
 def _common_shift(start: np.ndarray, end: np.ndarray, n_pixels: int) -> np.ndarray | None:
-    """The (y, x) that leads from most of the first peaks to one of the second, if that is sure."""
+    """Return the shift (y, x) that takes most ``start`` peaks to ``end`` ones, if significant."""
     shifts = (end[:, :, None] - start[:, None]).reshape(2, -1).astype(np.int32)
     if (n_pairs := shifts.shape[1]) < 2:
         return None

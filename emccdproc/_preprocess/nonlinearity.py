@@ -1,4 +1,4 @@
-"""Correcting raw values for the camera's non-linearity, before anything else is made of them."""
+"""Correcting raw values for the camera's non-linearity, before the drift is measured."""
 
 import numpy as np
 
@@ -40,5 +40,5 @@ class Linearizer:
             batch.saturation = float(limit[0, 0]) * (1 - 1e-6)
 
     def raw_value(self, linear: float) -> float:
-        """The value in the frames that became this high one."""
+        """Return the value in the frames that became this high one."""
         return float(self._table.distort(linear - self._mean_bias)) + self._mean_bias

@@ -1,7 +1,7 @@
 """Finding frames with a trail, a flash or a readout glitch.
 
-A thin sample of every frame shows which frames are suspect. Only those are compared, block by
-block, with the frames around them.
+A few pixels of every frame show which frames are suspect. Only those are compared, block by block,
+with the frames around them. The numbered equations are those of `cosmic_rays`.
 """
 
 from __future__ import annotations
@@ -19,20 +19,23 @@ from .batch import Batch
 from .bright_events import rows_of
 from .outliers import FLASH, GLITCH, TRAIL, Event
 
-#: The fewest frames whose scatter says what is usual.
+#: The fewest frames from which the normal scatter of the level can be measured.
 _LEAST_FRAMES = 8
 #: The most frames of a batch that are examined whole, and the frames that each is compared with.
 _MOST_SUSPECTS, _NEARBY_FRAMES = 64, 6
-#: So many frames of a group are enough to show what its light is.
+#: A frame is compared only with others of its own group if the batch has this many of them.
 _FEWEST_PEERS = 2
-#: So many pixels are sampled, per root of a frame's size, in at most so many bands of rows. That is
-#: one in 32 of 512 by 512. A trail across a frame of any size then gets the same number of samples.
+#: The number of sampled pixels over the square root of the frame's size, and the most bands of rows
+#: in which they are summed. That is one pixel in 32 for 512 x 512. A trail across a frame of any
+#: size then gets the same number of samples.
 _SAMPLED, _BANDS = 16, 8
 #: A frame is compared with those this far before and after it, so that an event may last as long.
 _LAG = 4
-#: An excess counts from this many sigma, and so many electrons more for the tail of a single one.
+#: The limit of equation (10): a number of sigmas, plus electrons that allow for the long tail of
+#: the register's output for one electron.
 _SIGMAS, _ELECTRONS = 6.0, 15.0
-#: A frame is suspect from this many sigma, which costs a needless look in one batch of a hundred.
+#: A frame is suspect from this many sigmas; equation (9). Noise alone then has a frame examined in
+#: one batch of a hundred.
 _SUSPECT_SIGMAS = 5.0
 #: Along its rows, a glitch varies by no more than this share of its height.
 _MOST_UNEVEN = 0.35
@@ -42,10 +45,14 @@ _BLOCK = 4
 _SHORTEST_TRAIL, _WIDEST_STAR = 7.5, 5
 #: The least share of a star's light within that width. The rest is in its far wings.
 _STAR_SHARE = 0.75
+#: The median step between two Gaussian values, in sigmas.
+_MEDIAN_STEP = 0.954
+#: If sources cover this share of the blocks, too few are left, and events are sought in all.
+_MOST_SOURCES = 0.75
 
 
 class FrameMonitor:
-    """Watches the level of frames of one oriented shape. Only ``watched`` pixels are reported."""
+    """Finds large outliers in frames of one oriented shape, within the ``watched`` pixels."""
 
     def __init__(
         self, detector: Detector, bias: np.ndarray, watched: np.ndarray, binning: Binning
@@ -66,10 +73,10 @@ class FrameMonitor:
     def search(
         self, batch: Batch, large: list[int], known: set[int], ignored: dict[int, list[np.ndarray]]
     ) -> list[Event]:
-        """What the suspect frames of a batch hold, and those with a ``large`` event.
+        """Return the events in a batch's suspect frames, and in the frames listed in ``large``.
 
-        Frames with a ``known`` event, which may be all that makes them suspect, come last.
-        ``ignored`` holds, by frame, indices of the pixels whose charge is explained already.
+        Frames with a ``known`` event are examined last, as that may be all that makes them suspect.
+        ``ignored`` holds, for each frame, indices of the pixels whose charge is explained already.
         """
         suspects = self._suspects(batch).tolist() if len(batch) >= _LEAST_FRAMES else []
         suspects = list(dict.fromkeys(large + sorted(suspects, key=known.__contains__)))
@@ -98,7 +105,7 @@ class FrameMonitor:
         return found
 
     def _peers(self, batch: Batch, frame: int, quiet: np.ndarray) -> np.ndarray:
-        """The frames to compare one with: those with its label, if the batch has enough of them."""
+        """Return the frames to compare one with: those of its group, or else the ``quiet`` ones."""
         if self._binning.labels is not None:
             groups = self._binning.of(batch.start + np.arange(len(batch)))
             alike = np.flatnonzero((groups == groups[frame]) & ~batch.skipped)
@@ -108,7 +115,7 @@ class FrameMonitor:
         return quiet
 
     def _suspects(self, batch: Batch) -> np.ndarray:
-        """The frames whose sampled level jumps beyond the batch's own scatter, strongest first."""
+        """Return the frames whose level jumps by more than equation (9) allows, strongest first."""
         raw, detector = read_only(batch.raw), self._detector
         sums = np.empty((len(raw), len(self._starts)), np.float32)
         cosmic.band_sums(raw.reshape(len(raw), -1), self._starts, self._length, sums)
@@ -126,7 +133,7 @@ class FrameMonitor:
             return frames[:0]
         levels = np.vstack([sums.T, sums.sum(axis=1)]) if sums.shape[1] > 1 else sums.T
         pixels = np.append(np.full(len(levels) - 1, n), n * sums.shape[1])[:, None]
-        # Beyond the batch's ends, its trend goes on.
+        # The levels are extrapolated linearly beyond the ends of the batch.
         ends = np.hstack([levels[:, :_LAG], levels, levels[:, :_LAG]])
         far = min(2 * _LAG, len(frames) - _LAG)
         ends[:, :_LAG] = 3 * levels[:, _LAG : 2 * _LAG] - 2 * levels[:, far : far + _LAG]
@@ -138,8 +145,7 @@ class FrameMonitor:
         ranked = np.sort([levels[:, some], np.abs(levels[:, some] - before[:, some])])
         level, step = np.maximum(ranked[..., ranked.shape[2] // 2, None], 0)  # the medians
         photons = np.sqrt(pixels * detector.analogue_variance(level / pixels))
-        # The median step between two Gaussian values is 0.954 sigma.
-        rest = _SUSPECT_SIGMAS * np.sqrt(np.maximum((step / 0.954) ** 2 - photons**2, 0))
+        rest = _SUSPECT_SIGMAS * np.sqrt(np.maximum((step / _MEDIAN_STEP) ** 2 - photons**2, 0))
         # Scintillation is log-normal, so its upward tail is longer than its scatter suggests.
         rest *= np.exp(np.minimum(rest / (2 * level + 1), 2))
         strength = (jump / (np.hypot(_SUSPECT_SIGMAS * photons, rest) + _ELECTRONS)).max(axis=0)
@@ -147,9 +153,10 @@ class FrameMonitor:
         return frames[found[np.argsort(-strength[found], kind="stable")]]
 
     def _describe(self, number: int, frame: np.ndarray, others: np.ndarray) -> Event | None:
-        """What a frame holds that the others do not, if that is more than their light in motion.
+        """Return the glitch, trail or flash that a frame has and the ``others`` lack, or `None`.
 
-        Both are in electrons, with NaN for samples to ignore.
+        Light that has only moved within the frame is no event. The images are in electrons, with
+        NaN for samples to ignore.
         """
         counts = np.sum(~np.isnan(others), axis=0)
         valid = ~np.isnan(frame) & (counts > 0)
@@ -165,14 +172,14 @@ class FrameMonitor:
         # Sources vary by themselves, so an event is measured beside them.
         sources = usual > n * sky + (_SIGMAS * sigma + _ELECTRONS) / math.sqrt(len(others))
         sources = ndimage.maximum_filter(sources, 3)
-        clear = (n > 0) & ~(sources & (sources.mean() < 0.75))
+        clear = (n > 0) & ~(sources & (sources.mean() < _MOST_SOURCES))
         # Clouds take light away too, but leave none below zero, and do not keep to whole rows.
         dark_noise = np.sqrt(n.sum(axis=1) * (self._detector.dark_variance + 1e-3))
         part = (now.sum(axis=1) < -_SIGMAS * dark_noise)[:, None] & (n > 0)
         part |= _glitch(-excess, sigma, clear)
         kind = GLITCH
         if not part.any() and not (part := _glitch(excess, sigma, clear)).any():
-            part = _gain_of_light(excess, sigma, clear)
+            part = _brightened_blocks(excess, sigma, clear)
             if not part.any() or -excess[~part & sources].sum() > excess[part].sum() / 2:
                 return None
             kind = TRAIL if _is_a_line(excess * part, sigma) else FLASH
@@ -182,8 +189,8 @@ class FrameMonitor:
         if star is None:
             y, x = _BLOCK * np.add(ndimage.center_of_mass(np.abs(excess) * part), 0.5)
         else:
-            # Whether it recurs is judged by its place. That is not its highest pixel, as only the
-            # wings are left of a pulse whose core is explained already.
+            # The centroid is used to test whether the flash recurs. The highest pixel would not do,
+            # as only the wings are left of a pulse whose core is explained already.
             covered = star.repeat(_BLOCK, 0).repeat(_BLOCK, 1)[: frame.shape[0], : frame.shape[1]]
             light = np.where(covered & valid, np.maximum(frame - mean, 0), 0)
             y, x = np.rint(ndimage.center_of_mass(light**2))
@@ -196,17 +203,19 @@ class FrameMonitor:
 
 
 def _blocks(image: np.ndarray) -> np.ndarray:
+    """Return the sums of an image over blocks of `_BLOCK` pixels on a side."""
     for axis in (0, 1):
         image = np.add.reduceat(image, np.arange(0, image.shape[axis], _BLOCK), axis)
     return image
 
 
 def _apertures(blocks: np.ndarray) -> np.ndarray:
+    """Return the sums over each two by two blocks, which stand for an aperture."""
     return 4 * ndimage.uniform_filter(blocks, 2, mode="constant")
 
 
 def _glitch(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The blocks of some whole rows or columns, but not of all, that have one even excess."""
+    """Return a mask of the whole rows or columns of blocks that share an offset the rest lack."""
     for axis in (1, 0):
         n = valid.sum(axis, keepdims=True)
         means = np.sum(excess * valid, axis, keepdims=True) / np.maximum(n, 1)
@@ -221,8 +230,11 @@ def _glitch(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> np.ndar
     return np.zeros_like(valid)
 
 
-def _gain_of_light(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """The brightest group of blocks that stand out, or all blocks if the excess is spread wide."""
+def _brightened_blocks(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Return a mask of the brightest connected group of blocks that pass equation (10).
+
+    If most of the excess light lies outside such blocks, return all valid blocks.
+    """
     lit = valid & (excess > _SIGMAS * sigma + _ELECTRONS)
     total, noise = excess[valid].sum(), math.sqrt(np.sum(sigma[valid] ** 2))
     if total > max(_SIGMAS * noise + _ELECTRONS, 2 * excess[lit].sum()):
@@ -233,7 +245,7 @@ def _gain_of_light(excess: np.ndarray, sigma: np.ndarray, valid: np.ndarray) -> 
 
 
 def _star_sized(excess: np.ndarray, part: np.ndarray) -> np.ndarray | None:
-    """The blocks that hold most of a flash, if they could be one star and are not the whole field.
+    """Return a mask of the blocks with most of a flash, or `None` if they are too wide for a star.
 
     The number of blocks that stand out cannot tell: it grows with a star's light, and faint wings
     show only in the sum of all blocks.
@@ -250,7 +262,7 @@ def _star_sized(excess: np.ndarray, part: np.ndarray) -> np.ndarray | None:
 
 
 def _is_a_line(excess: np.ndarray, sigma: np.ndarray) -> bool:
-    """Whether an excess is three times as long as wide, and longer than a pair of stars."""
+    """Return whether an excess is three times as long as wide, and longer than a pair of stars."""
     weights = np.maximum(excess - 3 * sigma, 0)
     places = np.argwhere(weights > 0).T
     if places.shape[1] < 4 or weights.sum() < excess.sum() / 20:

@@ -19,10 +19,11 @@ class Options:
     trim: Any = None
     drift: str | None = "frame"
     cosmic_rays: bool = True
-    #: It may be an array, and says only where nothing is dropped, so it is not compared.
+    #: This may be an array, and only says where no hit is dropped, so ``==`` ignores it.
     protect: Any = field(default=None, compare=False)
     exclude: Any = None
-    #: The pixels to leave out of every frame. As an array it is compared apart from the rest.
+    #: The pixels to leave out of every frame. ``==`` ignores this array, so it is compared
+    #: separately.
     mask: Any = field(default=None, compare=False)
     #: Whether drift includes structure in the rows that all frames of a batch share. A calibration
     #: leaves that in the samples, for its bias map to take up.

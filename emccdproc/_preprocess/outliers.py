@@ -17,12 +17,15 @@ from .left_out import BadFrames
 from .recurrence import recurring
 
 HIT, FLASH, TRAIL, GLITCH = "cosmic ray", "flash", "trail", "glitch"
-#: The chance that cosmic rays anywhere in a run are taken for a source, and so stay in.
+#: The chance that cosmic rays anywhere in a run are mistaken for a source, and so stay in; epsilon
+#: in equation (4) of `cosmic_rays`.
 _FALSE_SOURCES = 0.01
-#: Field-wide flashes in so many frames, and this share of all, are the light's own nature.
+#: Field-wide flashes are not reported if they occur in at least this many frames and this share of
+#: all frames. The light is then assumed to be pulsed.
 _PULSES, _PULSED_SHARE = 8, 0.01
 #: An outlier is worth a warning if it moves a flux by this share of it, and of its error.
 _FLUX_SHARE, _ERROR_SHARE = 0.01, 1 / 3
+# A warning names at most this many frames.
 _MOST_NAMED = 12
 
 
@@ -35,7 +38,8 @@ class Event:
     #: Its centre, as a flat index into an oriented frame.
     pixel: int
     charge: float
-    #: In the aperture where it is strongest: its charge, and the source and variance of one frame.
+    #: For the aperture in which it is strongest: the event's charge, the usual light of the source
+    #: in one frame, and the variance in one frame.
     aperture: tuple[float, float, float]
     #: Whether it covers more than a star could.
     extended: bool = False
@@ -43,11 +47,12 @@ class Event:
     doubtful: bool = False
     #: Whether it was dropped although optics can give an image as sharp.
     soft: bool = False
-    #: The pixels near a hit that were dropped, and their samples, in case the run shows a source.
+    #: The dropped pixels near a hit and their samples. They are put back if the whole run shows
+    #: that the event was a source's light.
     samples: tuple[np.ndarray, np.ndarray] | None = field(default=None, compare=False)
 
     def matters(self, n_frames: int) -> bool:
-        """Whether it moves an aperture's flux noticeably in a mean of so many frames."""
+        """Return whether it spoils a mean of ``n_frames``; equation (11) in `cosmic_rays`."""
         charge, source, variance = self.aperture
         error = math.sqrt(n_frames * variance)
         return abs(charge) > max(_FLUX_SHARE * n_frames * source, _ERROR_SHARE * error)
@@ -70,12 +75,12 @@ class Outliers:
         return Outliers(self.events + other.events, light, excluded, bad_frames)
 
     def renumbered(self, number_of: Callable[[int], int]) -> Outliers:
-        """The same outliers, with other numbers for their frames."""
+        """Return the same outliers, with other numbers for their frames."""
         events = tuple(replace(event, frame=number_of(event.frame)) for event in self.events)
         return replace(self, events=events, bad_frames=self.bad_frames.renumbered(number_of))
 
     def split(self, shape: tuple[int, ...]) -> tuple[list[Event], list[Event]]:
-        """The events that stand alone in the whole run, and those that recur, by frame."""
+        """Return the events that are isolated in the whole run, and those that recur."""
         events = sorted(self.events, key=lambda event: (event.frame, event.pixel))
         compact = [event for event in events if not event.extended]
         if not compact:
@@ -147,7 +152,7 @@ def report(
 
 
 def _on_a_source(event: Event, flux: np.ndarray | None, geometry: Geometry, n_frames: int) -> bool:
-    """Whether the result, an image or a cube, has a peak of four sigma where an event fell."""
+    """Return whether the result, an image or a cube, has a four-sigma peak where an event fell."""
     (_, y, x), inside = geometry.locate(np.array([event.pixel]))
     if flux is None or not inside.all():
         return False
@@ -161,7 +166,7 @@ def _on_a_source(event: Event, flux: np.ndarray | None, geometry: Geometry, n_fr
     (centre, n), (whole, n_whole) = box(1), box(4)
     height = centre / n - (whole - centre) / max(n_whole - n, 1)
     variance = event.aperture[2] / 49  # of one sample, from the 7 by 7 pixels under the event
-    # A source that the batch could show has been judged there.
+    # A source that was bright enough to show in the batch has been allowed for already.
     return (
         event.aperture[1] < event.charge / 20
         and height > 4 * math.sqrt(variance / (8 * n_frames)) + 1 / n_frames
@@ -169,12 +174,14 @@ def _on_a_source(event: Event, flux: np.ndarray | None, geometry: Geometry, n_fr
 
 
 def _frames(events: list[Event]) -> str:
+    """Return the events' frame numbers as text, such as "frames 3, 17"."""
     numbers = sorted({event.frame for event in events})
     more = f" and {len(numbers) - _MOST_NAMED} more" if len(numbers) > _MOST_NAMED else ""
     return f"frame{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}{more}"
 
 
 def _frames_by_kind(events: list[Event]) -> str:
+    """Return a sentence that names the frames with trails, flashes and glitches."""
     names = {TRAIL: "a trail", FLASH: "a flash (or a wide hit)", GLITCH: "a readout glitch"}
     groups = {name: [e for e in events if e.kind == kind] for kind, name in names.items()}
     parts = [f"{name} in {_frames(group)}" for name, group in groups.items() if group]

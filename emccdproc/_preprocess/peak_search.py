@@ -14,9 +14,11 @@ from .._detector.physics import Detector
 from .._kernels.drift import MASKED
 from .zero_peak import LEAST_SHARE, MOST_ELECTRONS, electron_cdfs, speckle_weights
 
+# The quantile of the samples about which the histogram is taken.
 _QUANTILE = 0.1
 # The histogram's bins about the quantile, in sigmas of read noise. One more lies at each end.
 _LOWEST, _BIN, _N_BINS = -3.0, 0.5, 24
+# The fluxes of the model histograms, in electrons per pixel.
 _FLUXES = np.array([0.0, 0.1, 0.3, 0.6, 0.9, 1.2, 1.5, 1.9, 2.4, 3.0, 3.8, 5.0, 8.0, 14.0])
 # The chance added to each bin, so that a few dead pixels or heavy wings rule nothing out.
 _STRAYS = 3e-4
@@ -28,7 +30,7 @@ _MOST_SAMPLES = 2048
 
 @lru_cache(maxsize=8)
 def _templates(detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each kind of light: its quantile, the log-chance of each bin, and if it has a peak."""
+    """Return each model light's quantile, log-probability per bin, and whether it has a peak."""
     steady = poisson_weights(_FLUXES, MOST_ELECTRONS)
     # Even light, speckle, and even light with a third of the field too bright to matter.
     lights = np.vstack([steady, speckle_weights(_FLUXES), steady * 2 / 3])
@@ -42,7 +44,7 @@ def _templates(detector: Detector) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def search_for_peaks(samples: np.ndarray, detector: Detector, *, lit: bool) -> np.ndarray:
-    """The rough level, in adu, of the peak in each row of samples; NaN where there is none."""
+    """Return the rough level of the peak in each row of samples, in adu; NaN if there is none."""
     samples = samples[:, :: samples.shape[1] // _MOST_SAMPLES + 1]
     # Spreading the samples over a converter's step keeps its lattice out of the histogram.
     dither = np.arange(samples.shape[1]) * 0.618034 % 1 - 0.5

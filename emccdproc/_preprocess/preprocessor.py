@@ -1,4 +1,4 @@
-"""The chain of steps from a raw batch to a conditioned one."""
+"""The preprocessing of a raw batch: checks, orientation, bad frames, linearity and drift."""
 
 from __future__ import annotations
 
@@ -44,7 +44,8 @@ from .sky_noise import measure_sky_noise
 from .smear import mask_after_missing
 from .statistics import FrameStatistics
 
-# Some tens of MB: enough frames to tell a cosmic ray from a star, and little to hold per thread.
+# The samples in a batch, which take some tens of MB. That gives enough frames to tell a cosmic ray
+# from a star, and is little for each thread to hold.
 _BATCH_SAMPLES = 1 << 24
 _NO_MASK = np.zeros((0, 0, 0), bool)
 
@@ -69,7 +70,8 @@ class Preprocessor:
         conversion = model.conversion_gain
         self._per_adu = units_per_adu(None if conversion is None else float(conversion.value), unit)
         self.bias = BiasMap(model, self.geometry)
-        #: Not undone here, as thresholds must see all electrons: see `streaks`.
+        #: This smear is not removed from the samples, as thresholds must see all electrons.
+        #: `streaks` gives it.
         self.frame_transfer = frame_transfer
         table = model.nonlinearity
         self._linearizer = None if table is None else Linearizer(table, self.bias.mean)
@@ -91,7 +93,7 @@ class Preprocessor:
         return cls(model, stream.shape, stream.unit, options, transfer, run)
 
     def without_lit_frames(self, statistics: FrameStatistics) -> Preprocessor | None:
-        """Return one that skips the lit frames which a pass has kept, or `None` if it kept none."""
+        """Return a copy that skips the lit frames which a pass kept; `None` if it kept none."""
         lit = self.cosmic_rays.frames.lit_but_kept(statistics.outliers.bad_frames)
         if not lit.size or (known := self.run.lit.with_frames([lit])) == self.run.lit:
             return None
@@ -107,7 +109,7 @@ class Preprocessor:
     def prepare(self, raw: RawBatch) -> Batch:
         """Check a raw batch, orient it, make it linear and measure its drift."""
         batch, whole_numbers = self._oriented(raw)
-        if batch.start == 0:  # a script treats all its frames alike
+        if batch.start == 0:  # earlier steps will have treated all frames alike
             batch.statistics.earlier_steps = find_earlier_steps(
                 batch, raw_detector(self.model), whole_numbers=whole_numbers
             )
@@ -140,7 +142,7 @@ class Preprocessor:
         return batch
 
     def _oriented(self, given: RawBatch) -> tuple[Batch, bool]:
-        """The batch in adu with no drift yet, and whether its values are whole numbers."""
+        """Return the batch in adu with no drift yet, and whether its values are whole numbers."""
 
         def turned(array: np.ndarray) -> np.ndarray:
             return oriented_copy(array, self.model.readout)
@@ -186,7 +188,7 @@ class Preprocessor:
     def samples(
         self, batch: Batch, section: Section | None = None, frames: np.ndarray | None = None
     ) -> np.ndarray:
-        """A float32 cube in adu above bias, with NaN for cosmic rays and masked samples.
+        """Return a float32 cube in adu above bias, with NaN for cosmic rays and masked samples.
 
         The default is the trimmed section of all frames. The samples still hold the bias map's
         ``excess`` and ``ripple``, at most 1/32 adu together.
@@ -205,7 +207,7 @@ class Preprocessor:
     def streaks(
         self, batch: Batch, section: Section | None = None, frames: np.ndarray | None = None
     ) -> np.ndarray:
-        """The frame-transfer smear, in adu, within the `samples` of the same arguments.
+        """Return the frame-transfer smear, in adu, within the `samples` of the same arguments.
 
         It comes from the whole columns of each frame, without their cosmic rays.
         """
@@ -219,7 +221,7 @@ class Preprocessor:
         return transfer.streaks(light)[(..., *within)].astype(np.float32)
 
     def value_in_frames(self, value: float) -> float:
-        """What a high value of a batch, such as its saturation, was before it was made linear."""
+        """Return the raw value that the linearity correction turned into this high value."""
         return value if self._linearizer is None else self._linearizer.raw_value(value)
 
 
@@ -236,7 +238,7 @@ def _hidden_pixels(mask: np.ndarray, geometry: Geometry, overscan: Any) -> np.nd
 
 
 def _with_pixels_hidden(mask: np.ndarray, hidden: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Add the same pixels to each frame of a batch's mask, with no copies if it is one image."""
+    """Return a batch's mask with the ``hidden`` pixels masked in every frame."""
     if mask.size and not is_repeated(mask):
         return mask | hidden
     return np.broadcast_to(mask[0] | hidden if mask.size else hidden, shape)

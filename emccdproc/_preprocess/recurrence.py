@@ -5,18 +5,20 @@ from scipy import special
 
 #: Half the sides of the boxes that are tried, in pixels: a source that stays, jitters or wanders.
 _REACHES = (1, 4, 12)
-#: Events this close to a source's are its outskirts, where it comes too seldom to show by itself.
+#: Events within this many pixels of a source's events belong to it too. A source reaches its
+#: outskirts too seldom for them to pass the test alone.
 _OUTSKIRTS = 3
 
 
 def recurring(
     y: np.ndarray, x: np.ndarray, weights: np.ndarray, shape: tuple[int, ...], false_alarms: float
 ) -> np.ndarray:
-    """Which places have more events around them than their share of the frame explains.
+    """Return which places have too many events around them for chance.
 
-    ``weights`` is the number of events at each place. Sources that are found are taken out of the
-    count, so that they neither hide weaker ones nor draw in the hits near them. Hits that fall at
-    random give about ``false_alarms`` places in all.
+    This is equation (4) in `cosmic_rays`. ``weights`` is the number of events at each place.
+    Sources that are found are taken out of the count, so that they neither hide weaker sources nor
+    make nearby hits seem to recur. For hits that fall at random, about ``false_alarms`` places are
+    returned in all.
     """
     found = np.zeros(len(y), bool)
     for reach in _REACHES:
@@ -45,7 +47,7 @@ def recurring(
 
 
 def _box_sums(y: np.ndarray, x: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:
-    """The weights within ``reach`` of each place, from a table of the occupied rows and columns."""
+    """Return the sum of the weights within ``reach`` pixels of each place, along both axes."""
     (rows, row), (columns, column) = (np.unique(a, return_inverse=True) for a in (y, x))
     table = np.zeros((len(rows) + 1, len(columns) + 1), np.int64)
     np.add.at(table, (row + 1, column + 1), weights)

@@ -1,8 +1,9 @@
-"""Where the frames saturate, whether or not the model says so.
+"""Finding the level at which the frames saturate, whether or not the model gives it.
 
 A converter cuts values off, and so does a register that fills, with read noise added afterwards.
-Both make values pile up at the top, where light alone gives fewer and fewer. A register that fills
-gradually makes no pile, but takes away the variance that bright pixels must have.
+Both make a *pile* of values at the top of the histogram, where light alone gives ever fewer. A
+register that fills gradually makes no pile, but bright pixels then vary less than their photon
+noise requires.
 """
 
 from __future__ import annotations
@@ -25,8 +26,8 @@ _LOWEST_CLIP = 4000
 _PILE_WIDTH, _WIDTHS_BELOW = 8.0, 4
 #: A pile or a lack of variance counts if light alone gives it less often than this.
 _CHANCE = 1e-7
-#: The share of the expected variance below which a register is full. Errors of the gain and a smear
-#: together leave more.
+#: A register is full if a pixel has less than this share of the expected variance. An error of the
+#: gain and a serial smear together do not lower the variance that far.
 _LEAST_VARIANCE = 0.45
 #: How many of a batch's brightest pixels have their variance measured, and in how many frames.
 _PIXELS, _FRAMES = 32, 256
@@ -36,7 +37,10 @@ _NO_SAMPLES = np.zeros(0, np.int64)
 def saturation_level(
     model: EMGainModel, raw: np.ndarray, ceiling: float, *, whole_numbers: bool
 ) -> float:
-    """The raw value from which samples are known to be saturated. ``ceiling`` is their type's."""
+    """Return the raw value from which samples are known to be saturated.
+
+    ``ceiling`` is the highest value that the frames' data type can hold.
+    """
     if model.saturation is not None:
         return min(ceiling, float(model.saturation.value))
     if whole_numbers and (raw.dtype == np.uint16 or raw.max() <= 65535):
@@ -57,8 +61,8 @@ class ClipLevel:
     #: For each batch's highest value, the places of the samples in its pile and their numbers.
     #: A place is a flat index into the oriented frames of all time bins.
     piles: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-    #: The lowest signal, in adu above bias, at which a pixel lacked variance; and the same where
-    #: fainter pixels did not, so that the gain is not to blame.
+    #: The lowest signal, in adu above bias, at which a pixel has too little variance. It is also
+    #: ``surely_full`` if fainter pixels were compared, which rules out a wrong gain as the cause.
     full: float = math.inf
     surely_full: float = math.inf
 
@@ -71,7 +75,10 @@ class ClipLevel:
         model: EMGainModel,
         binning: Binning | None = None,
     ) -> tuple[ClipLevel, np.ndarray]:
-        """A batch's evidence and the samples at the known saturation, without the spoiled ones."""
+        """Return a batch's `ClipLevel`, and the flat indices of its known saturated samples.
+
+        ``highest`` is each pixel's highest raw value. The samples ``spoiled`` by hits are ignored.
+        """
         greatest, detector = float(highest.max()), raw_detector(model)
         if spoiled.size and greatest >= min(_LOWEST_CLIP, batch.saturation):
             highest = _highest_without(batch, highest, spoiled)
@@ -158,23 +165,24 @@ class ClipLevel:
         )
 
     def clipped(self) -> tuple[np.ndarray, np.ndarray]:
-        """The places and numbers of the samples at a clip level that the model does not name."""
+        """Return the places and numbers of the samples at a clip level that the model lacks."""
         return _joined(list(self.piles.values())) if self.is_clip else (_NO_SAMPLES, _NO_SAMPLES)
 
 
 def _is_full_scale(value: float) -> bool:
-    """Whether this is the top code of a converter, or within the few that some cameras reserve."""
+    """Return whether a value is a converter's top code, or one of the three codes below it."""
     return any(0 < 2**bits - value <= 4 for bits in range(12, 21))
 
 
 def _joined(piles: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return several piles as one: their distinct places, and the total count at each."""
     places, counts = map(np.concatenate, zip(*piles, strict=True))
     places, which = np.unique(places, return_inverse=True)
     return places, np.bincount(which, counts).astype(np.int64)
 
 
 def _highest_without(batch: Batch, highest: np.ndarray, spoiled: np.ndarray) -> np.ndarray:
-    """Each pixel's highest raw value, where a spoiled sample may have set the batch's."""
+    """Return each pixel's highest raw value, without the spoiled samples that may be saturated."""
     spoiled = spoiled[batch.raw.flat[spoiled] >= min(_LOWEST_CLIP, batch.saturation)]
     pixels, which = np.unique(spoiled % highest.size, return_inverse=True)
     y, x = np.divmod(pixels, batch.raw.shape[2])
@@ -188,7 +196,7 @@ def _highest_without(batch: Batch, highest: np.ndarray, spoiled: np.ndarray) -> 
 def _full_levels(
     batch: Batch, highest: np.ndarray, greatest: float, detector: Detector
 ) -> tuple[float, float]:
-    """`ClipLevel.full` and `ClipLevel.surely_full` for one batch."""
+    """Return `ClipLevel.full` and `ClipLevel.surely_full` for one batch."""
     bias = float(batch.bias.flat[0])
     top = min(greatest, batch.saturation) - bias
     signal, ratio, dof = _variance_ratios(
@@ -211,7 +219,7 @@ def _full_levels(
 def _variance_ratios(
     batch: Batch, highest: np.ndarray, peaks: tuple[float, float], detector: Detector
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Signal, variance over the model's, and degrees of freedom of some bright pixels.
+    """Return the signal, variance over the model's, and degrees of freedom of bright pixels.
 
     They are the brightest of those whose highest value lies in the range ``peaks``.
     """

@@ -12,6 +12,7 @@ from .._errors import InputError
 from .geometry import Geometry, parse_section
 
 _NO_END = np.iinfo(np.int64).max
+# A longer list that holds only 0 and 1 is assumed to be a column of flags.
 _MOST_LISTED = 7
 _NUMBERS = (int, float, np.integer, np.floating)
 
@@ -24,7 +25,7 @@ class FrameSet:
 
     @classmethod
     def parse(cls, frames: Any) -> FrameSet:
-        """From numbers, ranges and slices, or a boolean for each frame."""
+        """Return the set for frame numbers, ranges and slices, or for a boolean for each frame."""
         if frames is None or isinstance(frames, FrameSet):
             return frames or cls()
         single = isinstance(frames, range | slice | str) or not np.iterable(frames)
@@ -62,7 +63,7 @@ class FrameSet:
         return FrameSet(tuple(sorted({*self.ranges, *ranges})))
 
     def among(self, start: int, n_frames: int) -> np.ndarray:
-        """For each of the frames from number ``start`` on, whether it is in the set."""
+        """Return whether each of ``n_frames`` frames, from number ``start`` on, is in the set."""
         chosen = np.zeros(n_frames, bool)
         for first, stop, step in self.ranges:
             if first < start + n_frames and stop > start:
@@ -71,14 +72,14 @@ class FrameSet:
         return chosen
 
     def kept(self, n_frames: np.ndarray) -> np.ndarray:
-        """How many frames are not in the set, in each of consecutive bins of these lengths."""
+        """Return the number of frames outside the set, in consecutive bins of these lengths."""
         if not self.ranges:
             return n_frames
         out = self.among(0, int(n_frames.sum())).astype(int)
         return n_frames - np.add.reduceat(out, np.cumsum(n_frames) - n_frames)
 
     def beyond(self, n_frames: int) -> list[int]:
-        """The first frames of the ranges that lie wholly past the end of a run."""
+        """Return the first frames of the ranges that lie wholly past the end of a run."""
         return [first for first, _, _ in self.ranges if first >= n_frames]
 
 
@@ -96,7 +97,7 @@ def _refuse_flags(items: list[Any]) -> None:
 
 
 def parse_region(region: Any, geometry: Geometry) -> np.ndarray:
-    """The ``protect`` argument as a boolean image in the shape of the untrimmed frames."""
+    """Return the ``protect`` argument as a boolean image in the shape of the untrimmed frames."""
     image = np.zeros(geometry.shape, bool)
     if isinstance(region, str) or _is_sequence_of(region, slice):
         section = region if isinstance(region, str) else tuple(region)

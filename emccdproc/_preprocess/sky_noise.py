@@ -32,7 +32,7 @@ def measure_sky_noise(batch: Batch, detector: Detector) -> None:
     samples = samples[:, ~np.isnan(samples).any(axis=0)]
     if samples[1:].size < 2 * _FEWEST_DIFFERENCES:
         return
-    # Spread over their codes, the samples have a median that does not jump by a code.
+    # Dithering the samples over one converter step keeps their median from moving in whole steps.
     samples += detector.code_step * (np.random.default_rng(0).random(samples.shape) - 0.5)
     # The noise in the mean of two frames is independent of that in their difference.
     levels, steps = (samples[1:] + samples[:-1]) / 2, np.diff(samples, axis=0)

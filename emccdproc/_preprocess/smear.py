@@ -11,7 +11,7 @@ from .geometry import orient
 
 
 def mask_after_missing(mask: np.ndarray, missing: np.ndarray, smear: Smear) -> np.ndarray:
-    """An oriented mask that also covers the samples that a missing one smears into."""
+    """Return an oriented mask that also covers the samples that a missing one smears into."""
     mask = np.broadcast_to(mask, missing.shape).copy()
     for lag in range(1, smear.reach + 1):
         mask[..., lag:] |= missing[..., :-lag]
@@ -19,7 +19,7 @@ def mask_after_missing(mask: np.ndarray, missing: np.ndarray, smear: Smear) -> n
 
 
 def downstream(pixels: np.ndarray, readout: str, smear: Smear) -> np.ndarray:
-    """The pixels of an image into which these ones smear."""
+    """Return a mask of the pixels that receive serial smear from the marked ``pixels``."""
     following = np.zeros_like(pixels)
     for lag in range(1, smear.length + 1):
         orient(following, readout)[..., lag:] |= orient(pixels, readout)[..., :-lag]

@@ -18,7 +18,8 @@ class FrameStatistics:
     """Sums over frames, which merge by addition."""
 
     n_frames: int = 0
-    #: Frames by the lattice phase that their drift adds; the last entry is for frames off it.
+    #: The number of frames at each lattice phase (see `lattice`). The last entry counts the frames
+    #: whose samples lie on no lattice.
     phases: np.ndarray = field(default_factory=lambda: np.zeros(PHASES + 1))
     #: Moments of the peak of empty pixels about each frame's adopted bias.
     moments: np.ndarray = field(default_factory=lambda: np.zeros(N_SUMS))
@@ -40,7 +41,7 @@ class FrameStatistics:
     #: With drift="row": the share of each frame's rows that show no peak, or too poor a one.
     unseen_rows: float = 0.0
     imprecise_rows: float = 0.0
-    #: The frames in which the other rows were found to scatter.
+    #: With drift="row": the number of frames in which the measured rows show row noise.
     noisy_frames: int = 0
     #: Without multiplication: the sky's noise over the model's times its weight, and that weight.
     sky_noise: np.ndarray = field(default_factory=lambda: np.zeros(2))
@@ -56,7 +57,7 @@ class FrameStatistics:
 
     @property
     def blind_error(self) -> float:
-        """How far, in adu, the bias of a blind frame may lie from the model's, as others' does."""
+        """The bias error of a blind frame in adu, which is the rms drift of the other frames."""
         seeing = self.n_frames - self.blind_frames
         return math.sqrt(self.drift_squared / seeing) if self.blind_frames and seeing else 0.0
 

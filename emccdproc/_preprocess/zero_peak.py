@@ -6,12 +6,8 @@ order, does a change of gain: it turns a share of the n-electron distribution in
 The level is therefore found by likelihood, with the amounts as nuisance parameters.
 
 The likelihood's score is written in the eight window functions of `_kernels.drift`, in which it
-keeps nearly all of its precision. One pass over the samples then gives a Newton step. With
-the numbers of ``docs/reference/drift.rst``, for a peak of N0 samples that is offset by d:
-
-    p(x) = sum_j a_j p_j(x - d)                  (1)  the density, summed over electrons j;
-    M = sum_x (1 - u^2)^2 u^k                    (2)  the moments, with u scaled to a window;
-    (N0, N0 d) = (D' C^-1 D)^-1 D' C^-1 M        (3)  where D is ``design`` and C ``covariance``.
+keeps nearly all of its precision. One pass over the samples then gives a Newton step. This module
+implements equations (1) to (3) and (7) in `drift`.
 """
 
 from __future__ import annotations
@@ -43,7 +39,7 @@ MOST_ELECTRONS = 32
 _NEAR, _FAR = 4.0, 3.0
 # Read noise never puts a sample this many sigmas below the level.
 _FAR_BELOW = 6.0
-# Leakage of light is traded against noise as it would be for a mean over this many samples.
+# The weights balance the leak of light against the noise of a mean over this many samples.
 _TYPICAL_SAMPLES = 3e5
 # Real read noise is not exactly Gaussian: smaller offsets than this, in sigmas, are not trusted.
 _NOISE_FLOOR = 0.003
@@ -51,26 +47,30 @@ _NOISE_FLOOR = 0.003
 _PULSE_FLOOR = 0.05
 # The offset, in sigmas, at which the response is checked for curvature.
 _TRIAL_OFFSET = 0.5
-# The fluxes for which weights are made, and those at which their leakage is worked out.
+# The fluxes, in electrons per pixel, for which weights are made. The next line has those at which
+# their leak is tabulated.
 _DESIGN_FLUXES = np.array([0.05, 0.15, 0.4, 0.8, 1.4, 2.2])
 _LEAK_FLUXES = np.array([0.0, 0.1, 0.3, 0.6, 1.0, 1.5, 2.0, 2.5, 3.0])
 
 
 def windows(detector: Detector) -> tuple[float, float, float]:
-    """The kernel's two half-widths and its lower limit, in adu."""
+    """Return the half-widths of the two windows of equation (2), and a depth; all in adu.
+
+    Samples that lie further than that depth below the level are counted as ``FAR_BELOW``.
+    """
     near = _NEAR * detector.noise
     return near, max(_FAR * detector.gain, near), _FAR_BELOW * detector.noise
 
 
 def speckle_weights(flux: np.ndarray) -> np.ndarray:
-    """The chance of each number of electrons under fully developed speckle of each mean."""
+    """Return the chance of each number of electrons under fully developed speckle of each mean."""
     mean = np.asarray(flux, float)[:, None]
     return (mean / (1 + mean)) ** np.arange(MOST_ELECTRONS + 1) / (1 + mean)
 
 
 @lru_cache(maxsize=8)
 def electron_cdfs(detector: Detector) -> tuple[np.ndarray, np.ndarray]:
-    """Signals in adu, and the chance of a sample below each: (`GAINS`, signals, electrons)."""
+    """Return signals in adu, and the cumulative distributions as (`GAINS`, signals, electrons)."""
     near, far, _ = windows(detector)
     signals = np.linspace(-1.5 * near, 1.5 * near, 193)
     signals = np.concatenate([signals, np.geomspace(signals[-1], 4 * far, 160)[1:]])
@@ -79,7 +79,7 @@ def electron_cdfs(detector: Detector) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _basis(x: np.ndarray, detector: Detector) -> np.ndarray:
-    """The functions whose sums are the kernel's moments."""
+    """Return the eight window functions of equation (2) at the signals ``x``."""
     near, far, _ = windows(detector)
     powers = np.arange(N_MOMENTS // 2)[:, None]
     return np.vstack([(1 - u**2) ** 2 * u**powers for u in np.clip([x / near, x / far - 1], -1, 1)])
@@ -87,7 +87,7 @@ def _basis(x: np.ndarray, detector: Detector) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Locator:
-    """Combinations of the kernel's moments that measure the peak, and how far to trust them."""
+    """The weights of equation (3), which turn moments into a level, and their errors."""
 
     #: Its rows give the number of empty samples, and that number times the peak's offset in adu
     #: and, if the width is free, times its excess width in adu.
@@ -99,21 +99,21 @@ class Locator:
     leakage: np.ndarray
     #: An offset of d adu reads as d / (1 + bend d), which `straightened` undoes.
     bend: float
-    #: After that, a step of d adu misses the level by up to this times d squared.
+    #: After `straightened`, a step of d adu is still wrong by up to this times d squared.
     curvature: float
 
     def combine(self, moments: np.ndarray) -> np.ndarray:
-        """The combinations, for moments along the first axis."""
+        """Return the weighted sums of equation (3), for moments along the first axis."""
         # Not a dot product: BLAS would leave threads spinning on the cores that the kernels need.
         return np.einsum("km,m...->k...", self.weights.astype(moments.dtype), moments[:N_MOMENTS])
 
     def variance(self, row: int, n_samples: Any, share: Any) -> Any:
-        """The variance of one combination over samples of which this share are empty."""
+        """Return the variance of one weighted sum, for samples of which ``share`` are empty."""
         empty, lit = float(self.empty_variance[row]), float(self.lit_variance[row])
         return n_samples * (lit + (empty - lit) * share)
 
     def leak(self, share: np.ndarray) -> np.ndarray:
-        """The offset in adu that light may cause where this share of the samples are empty."""
+        """Return the false offset in adu that light may cause, at this share of empty samples."""
         return np.interp(share, np.exp(-_LEAK_FLUXES[::-1]), self.leakage[::-1])
 
 
@@ -121,7 +121,7 @@ class Locator:
 def make_locator(
     detector: Detector, flux: float, *, free_width: bool, near_only: bool = False
 ) -> Locator:
-    """The weights of equation (3) for light of about this flux; 0 stands for an overscan.
+    """Return the weights of equation (3) for light of about this flux; 0 stands for an overscan.
 
     A free width makes the offset independent of the model's read noise, at some cost in precision.
     At high gain the near window alone, which takes half the time, loses little.
@@ -149,7 +149,7 @@ def make_locator(
     leaked = weights[1] @ means @ poisson_weights(_LEAK_FLUXES, MOST_ELECTRONS).T
     leakage = np.maximum.accumulate(np.abs(leaked).max(axis=0) * np.exp(_LEAK_FLUXES))
     leakage += _PULSE_FLOOR * _LEAK_FLUXES * detector.noise**2 / detector.gain
-    # What a peak at a trial offset to either side reads, under this light and somewhat other.
+    # Measure how a peak reads at a trial offset to either side, at 1, 0.5 and 1.5 times this flux.
     trials = _TRIAL_OFFSET * detector.noise * np.array([[-1.0], [1.0]])
     lights = own @ poisson_weights(flux * np.array([1.0, 0.5, 1.5]), MOST_ELECTRONS).T
     counts, shifts = np.stack([weights[:2] @ _basis(x + at, detector) @ lights for at in trials], 1)
@@ -167,12 +167,12 @@ def make_locator(
 
 
 def straightened(offset: np.ndarray, bend: float) -> np.ndarray:
-    """The offset in adu that reads as this one."""
+    """Return the true offset in adu for a measured one, undoing the `Locator.bend`."""
     return offset / np.maximum(1 - bend * offset, 0.6)
 
 
 def _likely_light(flux: float) -> np.ndarray:
-    """Electron distributions that must not move the level; one row each, scaled by its weight.
+    """Return the distributions of electrons that must not move the level, as weighted rows.
 
     They are the sky at about this flux, speckle, and a tenth of the field in the wings of stars.
     """
@@ -182,7 +182,7 @@ def _likely_light(flux: float) -> np.ndarray:
 
 
 def design_flux(detector: Detector, moments: np.ndarray, *, near_only: bool = False) -> float:
-    """The flux whose weights suit the samples that gave these summed moments."""
+    """Return the one of `_DESIGN_FLUXES` that suits the samples with these summed moments."""
     rough = make_locator(detector, float(_DESIGN_FLUXES[3]), free_width=False, near_only=near_only)
     count = rough.combine(moments)[0]
     flux = -math.log(min(max(count / max(moments[VALID], 1), LEAST_SHARE), 0.99))
@@ -191,7 +191,11 @@ def design_flux(detector: Detector, moments: np.ndarray, *, near_only: bool = Fa
 
 @dataclass(frozen=True)
 class ZeroPeak:
-    """A peak's offset with its statistical and systematic errors, and its excess width; in adu."""
+    """The measured zero peak, in adu.
+
+    ``offset`` has the statistical ``error`` and the systematic error ``floor``. ``width`` is the
+    excess of the peak's width over the model's read noise.
+    """
 
     offset: float
     error: float
@@ -203,7 +207,10 @@ class ZeroPeak:
     def of(
         cls, moments: np.ndarray, detector: Detector, flux: float, model_error: float
     ) -> ZeroPeak | None:
-        """From summed moments, if they show one. ``model_error`` is that of the model's bias."""
+        """Return the peak that summed moments show, or `None` if they show none.
+
+        ``model_error`` is the error of the model's bias.
+        """
         locator, n_samples = make_locator(detector, flux, free_width=True), moments[VALID]
         count, shift, width = locator.combine(moments)
         share = np.clip(count / max(n_samples, 1), 0, 1)
@@ -219,7 +226,7 @@ class ZeroPeak:
 
     @property
     def least_offset(self) -> float:
-        """The smallest offset that cannot be chance."""
+        """The smallest offset that is significant; equation (7)."""
         return math.hypot(SIGNIFICANCE * self.error, self.floor)
 
     @property
