@@ -424,6 +424,22 @@ def test_a_bad_targets_file_is_refused_before_any_work(tmp_path, text, message):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--threads", "0"], "threads must be a whole number"),
+        (["--conversion-gain", "0"], "conversion_gain must be more than 0"),
+        (["--nominal-gain", "0.5"], "nominal_gain must be at least 1"),
+        (["--overscan", "[1:2,:]", "--drift", "none"], "overscan is of no use"),
+    ],
+)
+def test_options_that_would_fail_every_run_are_refused_first(tmp_path, capsys, flags, message):
+    write(tmp_path / "dark.fits")
+    assert main(["night", str(tmp_path), "-o", str(tmp_path / "out"), *flags]) == 1
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 def test_targets_on_the_sky_and_by_filter(night):
     raw, out, again = night
     cards = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150.0, "CRVAL2": -0.5}

@@ -81,6 +81,12 @@ def test_bad_arguments(options):
         em.simulate_frames(**({"flux": 1, "model": CAMERA, "n_frames": 5} | options))
 
 
+@pytest.mark.parametrize(("flux", "cause"), [(1e15, "too high"), (np.inf, "finite"), (-1, "negat")])
+def test_a_refused_flux_is_told_its_cause(flux, cause):
+    with pytest.raises(em.EMCCDError, match=cause):
+        em.simulate_frames(flux, CAMERA, 5)
+
+
 @pytest.mark.parametrize(("smear", "tail"), [(-0.1, ()), (0.15, (0.05, 0.02))])
 def test_serial_smear_of_either_sign_and_its_tail(smear, tail):
     scene = np.zeros((2, 8))

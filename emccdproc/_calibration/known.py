@@ -49,18 +49,9 @@ class KnownParameters:
         **frame_transfer: Any,
     ) -> KnownParameters:
         """Check the arguments before any frame is read."""
-        if conversion_gain is not None:
-            unit = UNITS["conversion_gain"]
-            conversion_gain = number(conversion_gain, unit, "conversion_gain", above=0)
-            if not _CONVERSION_GAINS[0] <= conversion_gain <= _CONVERSION_GAINS[1]:
-                raise InputError(
-                    f"conversion_gain must be from {_CONVERSION_GAINS[0]:g} to "
-                    f"{_CONVERSION_GAINS[1]:g} electrons per adu, not {conversion_gain:g}."
-                )
+        conversion_gain, nominal_gain = parse_gains(conversion_gain, nominal_gain)
         if readout not in (None, *READOUTS):
             raise InputError(f"readout must be one of {READOUTS}, not {readout!r}.")
-        if nominal_gain is not None:
-            nominal_gain = number(nominal_gain, u.one, "nominal_gain", least=1)
         trial = EMGainModel(response=1, em_gain=1, read_noise=0, stages=stages, **frame_transfer)
         table = as_nonlinearity(nonlinearity, nominal_gain or stream.settings.gain_setting)
         multiplies = _multiplies(stream, nominal_gain)
@@ -94,6 +85,21 @@ class KnownParameters:
         if self.multiplies is False:  # it is then the conversion gain that has the error
             return by_name | {"conversion_gain": by_name["response"] * self.conversion_gain**2}
         return by_name | {"em_gain": by_name["response"] * self.conversion_gain}
+
+
+def parse_gains(conversion_gain: Any, nominal_gain: Any) -> tuple[float | None, float | None]:
+    """Check the arguments of these names, and return each as a plain number or `None`."""
+    if conversion_gain is not None:
+        unit = UNITS["conversion_gain"]
+        conversion_gain = number(conversion_gain, unit, "conversion_gain", above=0)
+        if not _CONVERSION_GAINS[0] <= conversion_gain <= _CONVERSION_GAINS[1]:
+            raise InputError(
+                f"conversion_gain must be from {_CONVERSION_GAINS[0]:g} to "
+                f"{_CONVERSION_GAINS[1]:g} electrons per adu, not {conversion_gain:g}."
+            )
+    if nominal_gain is not None:
+        nominal_gain = number(nominal_gain, u.one, "nominal_gain", least=1)
+    return conversion_gain, nominal_gain
 
 
 def _multiplies(stream: FrameStream, nominal_gain: float | None) -> bool | None:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._calibration.darks import calibrate_gain
+from .._calibration.known import parse_gains
 from .._counting.count import count_photons
 from .._counting.master_dark import best_dark
 from .._detector.model import EMGainModel
@@ -23,7 +24,9 @@ from .._flat.master import master_flat
 from .._photometry.curve import light_curve
 from .._photometry.output import write_light_curve
 from .._pipeline import Progress
+from .._preprocess.options import Options as FrameOptions
 from .._results import read_result, write_result
+from .._threads import thread_count
 from .._version import __version__
 from .figures import draw
 from .matching import has_exposure_of
@@ -43,6 +46,12 @@ class Options:
     curve: dict[str, Any]
     threads: int | None
     client: Any
+
+    def __post_init__(self) -> None:
+        """Refuse, before any work, values that would make every run fail."""
+        thread_count(self.threads)
+        parse_gains(**self.calibration)
+        FrameOptions.among(self.shared)
 
 
 @dataclass(frozen=True)
@@ -140,6 +149,7 @@ class Steps:
         return self._step(flats, _FLAT, inputs, make)
 
     def _science(self, run: Run) -> list[Product]:
+        """Make a target's image and light curves, and return their products."""
         frames, darks = Frames([run]), run.darks
         assert darks is not None
         flat = self._flat(run.flat) if run.flat else None
@@ -280,7 +290,7 @@ def _state_of(frames: Frames) -> list[object]:
 
 
 def _described(options: dict[str, Any]) -> list[object]:
-    """Return options in a form whose text holds all of their values."""
+    """Return the options in a form whose ``repr`` is complete, with arrays as digests."""
 
     def whole(value: Any) -> object:
         if hasattr(value, "__array__"):

@@ -27,6 +27,8 @@ _DEFAULT_SHAPE = (64, 64)
 _SAMPLES_PER_STREAM = 1 << 17
 # Serial events are drawn one by one, so their number must be bounded.
 _MOST_SERIAL_CIC = 100
+# This flux is far beyond any camera's, and well within the 64-bit integers of a Poisson draw.
+_MOST_FLUX = 1e15
 # A cosmic ray's tail starts at this share of the hit, and falls by e in this many pixels.
 _TAIL_SHARE, _TAIL_LENGTH = 0.02, 25
 
@@ -118,7 +120,7 @@ def simulate_frames(
     ceiling = 65535 if model.saturation is None else min(65535, math.ceil(model.saturation.value))
 
     def charge(light: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean electrons that enter the register from each pixel, and the chance of none."""
+        """Return each pixel's mean electrons into the register, and its chance of none."""
         mean = np.zeros((len(light), *cube.shape[1:]))
         light = light if transfer is None else transfer.smear(light)
         mean[..., : light.shape[2]] = light + model.dark_charge.value
@@ -167,12 +169,17 @@ def simulate_frames(
 
 
 def _scene(flux: Any, model: EMGainModel, n_frames: int, shape: Any, n_overscan: int) -> np.ndarray:
-    """The light as (1 or n_frames, ny, nx)."""
+    """Return the light as (1 or n_frames, ny, nx)."""
     light = values(flux, u.electron, "flux")
     if light.ndim not in (0, 2, 3) or light.size == 0:
         raise InputError(f"flux must be a number, an image or a cube; its shape is {light.shape}.")
-    if not (light.min() >= 0 and light.max() < 1e15):
+    if not (light.min() >= 0 and light.max() < math.inf):
         raise InputError("flux must be finite and not negative.")
+    if light.max() >= _MOST_FLUX:
+        raise InputError(
+            f"A flux of {light.max():g} electrons per pixel per frame is too high to simulate. "
+            f"Give less than {_MOST_FLUX:g}."
+        )
     if light.ndim == 3 and len(light) != n_frames:
         raise InputError(f"flux has {len(light)} frames, but n_frames is {n_frames}.")
     shape = None if shape is None else tuple(np.ravel(shape).tolist())
@@ -190,7 +197,7 @@ def _scene(flux: Any, model: EMGainModel, n_frames: int, shape: Any, n_overscan:
 
 
 def _offsets(drift: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """The bias offsets as (frames, 1 or rows, 1), to add to a cube of this shape."""
+    """Return the bias offsets as (frames, 1 or rows, 1), to add to a cube of this shape."""
     offsets = values(drift, u.adu, "bias_offsets")
     if offsets.shape not in ((), shape[:1], shape[:2]) or not np.isfinite(offsets).all():
         raise InputError(f"bias_offsets must be finite, with shape (), {shape[:1]} or {shape[:2]}.")
@@ -202,7 +209,11 @@ def _offsets(drift: Any, shape: tuple[int, ...]) -> np.ndarray:
 def _register_tables(
     em_gain: float, stages: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Cumulative distributions over whole output electrons, each with its search guide."""
+    """Return the cumulative distributions of an electron's and a serial event's output.
+
+    They run over whole output electrons. Each is followed by a table of starting indices, which
+    speeds up the search for a random draw.
+    """
     if stages is None:
         return np.empty(0), np.empty(0, np.int32), np.empty(0), np.empty(0, np.int32)
     size = fft.next_fast_len(math.ceil(32 * em_gain), real=True)
