@@ -32,7 +32,7 @@ class CalibrationError(EMCCDError, ValueError):
 
 
 class NoTailError(CalibrationError):
-    """The darks show no single electrons, as those of a camera without EM gain do not."""
+    """The darks show no tail of single electrons, as for a camera without EM gain."""
 
 
 class FileError(EMCCDError, OSError):
@@ -40,7 +40,7 @@ class FileError(EMCCDError, OSError):
 
 
 class CutShortError(FileError):
-    """A file ends before its first frame does."""
+    """A file ends before its first frame is complete."""
 
 
 class EMCCDWarning(AstropyUserWarning):

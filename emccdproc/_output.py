@@ -51,7 +51,7 @@ def _warn_of_suffix(path: PathLike, format: str) -> None:
 
 @contextmanager
 def atomic_output(path: PathLike, *, overwrite: bool, format: str | None = None) -> Iterator[Path]:
-    """A path to write to, which takes the place of ``path`` once it is whole.
+    """Yield a temporary path to write to, which replaces ``path`` once it is complete.
 
     It has the same name, which gzip stores in the archive, but lies in a hidden folder. A name
     that does not suit the ``format`` draws a warning.

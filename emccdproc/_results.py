@@ -99,7 +99,7 @@ def read_result(path: PathLike) -> Any:
 
 
 def _suffix(number: int) -> str:
-    """What the names of an image's extensions end in. The first image is the primary one."""
+    """Return the ending of the extension names of a lucky result's image with this number."""
     return f"_{number}" if number > 1 else ""
 
 

@@ -16,7 +16,7 @@ _MOST = 1024
 
 
 def thread_count(threads: int | None) -> int:
-    """The argument, else EMCCDPROC_THREADS, else the cores that this process may use."""
+    """Return the number of threads: the argument, EMCCDPROC_THREADS, or the usable cores."""
     if threads is not None:
         return whole_number(threads, "threads", most=_MOST)
     if text := os.environ.get("EMCCDPROC_THREADS"):

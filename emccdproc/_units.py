@@ -11,7 +11,7 @@ from ._errors import InputError
 
 
 def values(value: Any, unit: u.UnitBase, name: str) -> np.ndarray:
-    """A float array in ``unit``. Plain numbers are taken to be in it already."""
+    """Return a value as a float array in ``unit``. Plain numbers are taken to be in it."""
     if getattr(value, "unit", None) is not None and not isinstance(value, u.Quantity):
         value = u.Quantity(value.data, value.unit)  # a CCDData
     try:
@@ -28,7 +28,7 @@ def values(value: Any, unit: u.UnitBase, name: str) -> np.ndarray:
 def number(
     value: Any, unit: u.UnitBase, name: str, *, least: float = -math.inf, above: float = -math.inf
 ) -> float:
-    """One finite float in ``unit``, no less than ``least`` and more than ``above``."""
+    """Return one finite float in ``unit``, no less than ``least`` and more than ``above``."""
     array = values(value, unit, name)
     if array.ndim or not np.isfinite(array):
         raise InputError(f"{name} must be one finite number, not {value!r}.")
@@ -40,7 +40,7 @@ def number(
 
 
 def whole_number(value: Any, name: str, *, least: int = 1, most: int = 2**31) -> int:
-    """One integer, from ``least`` to ``most``."""
+    """Return a value as an integer, which must be from ``least`` to ``most``."""
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
     if not whole or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -18,7 +18,8 @@ from .signals import Stop
 
 
 def run() -> NoReturn:
-    """The program. Collecting the many objects that importing makes would slow a short run."""
+    """Run the command line as a program, and exit."""
+    # Garbage collection of the many objects that imports create would slow a short run.
     gc.set_threshold(200_000)
     status = _until_stopped(None, stop := Stop())
     if stop.signal:

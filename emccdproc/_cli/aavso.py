@@ -14,7 +14,7 @@ from .._photometry.provenance import names_in_header
 
 
 def submission_of(args: Namespace, layout: str) -> Submission:
-    """What the flags say of the report. A missing observer or magnitudes are refused."""
+    """Return the report's details from the flags. Refuse a missing observer or magnitudes."""
     submission = Submission(*(getattr(args, field.name) for field in fields(Submission)))
     submission.check_format(layout)
     if layout == "aavso" and not np.isfinite(args.magnitudes or []).any():

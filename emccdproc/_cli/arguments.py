@@ -36,7 +36,7 @@ class _Parser(ArgumentParser):
 
 
 def make_parser() -> ArgumentParser:
-    """The parser of all commands."""
+    """Return the parser of all commands."""
     parser = _Parser(prog="emccdproc", description="Photon counting for electron-multiplying CCDs.")
     parser.add_argument("--version", action="version", version=f"emccdproc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -20,7 +20,7 @@ _DEFAULTS: dict[str, Any] = {
 
 
 def camera(args: Namespace) -> em.EMGainModel:
-    """The model file's, or a typical camera's, with any values that were given."""
+    """Return the model in --model, or a typical one, with any values that the flags give."""
     given: dict[str, Any] = {k: getattr(args, k) for k in _DEFAULTS if getattr(args, k) is not None}
     if args.em_gain is not None:
         if not args.model and args.response is None:
@@ -34,7 +34,7 @@ def camera(args: Namespace) -> em.EMGainModel:
 def with_effects(
     model: em.EMGainModel, args: Namespace, gain_setting: float | None = None
 ) -> em.EMGainModel:
-    """The model with the detector effects that the flags give. ``gain_setting`` is the frames'."""
+    """Return the model with the flags' detector effects. ``gain_setting`` is the frames'."""
     given = given_effects(args)
     if "transfer" in given and "row_time" not in given and model.row_time is None:
         raise InputError("--transfer has no effect without --row-time; give that too.")

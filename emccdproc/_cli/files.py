@@ -24,7 +24,7 @@ from .._text import read_text
 
 
 def layout_series(args: Any, frames: Any, **facts: Any) -> FrameSeries:
-    """Frames that are read as the flags on files say."""
+    """Return a `FrameSeries` that reads frames as the flags of the group "files" say."""
     if args.raw_shape is None and (args.raw_dtype or args.raw_offset is not None):
         raise InputError("--raw-dtype and --raw-offset need --raw-shape too.")
     return FrameSeries(
@@ -41,12 +41,12 @@ def layout_series(args: Any, frames: Any, **facts: Any) -> FrameSeries:
 
 
 def borrowed_layout(args: Any, frames: Any) -> FrameSeries:
-    """Darks and the like, for which the flags on files hold where these leave a choice."""
+    """Return a `FrameSeries` of darks or the like, using those flags only where they apply."""
     return borrowed(layout_series(args, frames))
 
 
 def science_series(args: Any, frames: Any) -> FrameSeries:
-    """Frames with all that the flags say of them."""
+    """Return a `FrameSeries` with the layout, times and bad pixels that the flags give."""
     times = {name: getattr(args, name) for name in ("start", "exposure", "cycle", "times", "stamp")}
     return layout_series(args, frames, mask=args.bad_pixels, **times)
 
@@ -54,7 +54,7 @@ def science_series(args: Any, frames: Any) -> FrameSeries:
 def open_science(
     args: Any, paths: list[str] | None = None, *, same_exposure: bool = True
 ) -> FrameStream:
-    """The command's frames. If the shell sorted their names as text, they are put right."""
+    """Open the command's frames, in numerical order if the shell sorted them as text."""
     paths = args.frames if paths is None else paths
     stream = open_frames(science_series(args, paths), same_exposure=same_exposure)
     order_matters = args.command != "count" or any(
@@ -71,7 +71,7 @@ def open_science(
 
 
 def open_darks(args: Any) -> FrameStream | None:
-    """The command's darks, if it has any."""
+    """Return the command's darks, if it has any."""
     return open_frames(borrowed_layout(args, args.darks)) if args.darks else None
 
 
@@ -88,13 +88,13 @@ def load_instruments(path: str | None) -> None:
 
 
 def read_image(path: str) -> np.ndarray:
-    """The values in a file: an image if it holds one, and else a cube."""
+    """Return the values in a file: an image if it holds one, and else a cube."""
     cube = np.concatenate([batch.load().data for batch in open_frames(path).batches(64)])
     return cube[0] if len(cube) == 1 else cube
 
 
 def read_flat(path: str) -> Any:
-    """A flat field. One with a unit keeps its mask and error, and any keeps its header."""
+    """Read a flat field with its header, and also its mask and error if it has a unit."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return CCDData.read(Path(path).expanduser(), format="fits")
@@ -103,7 +103,7 @@ def read_flat(path: str) -> Any:
 
 
 def number_or_path(text: str) -> float | str:
-    """A flag's value as a number, if it is one."""
+    """Return a flag's value as a number, if it is one."""
     try:
         return float(text)
     except ValueError:

@@ -17,7 +17,8 @@ from .._io import FrameStream
 from .._io.growing import GrowingRun
 from . import files
 
-#: The least seconds between two tables or images, and between two figures, which take longer.
+#: The least seconds between two updates of the table or image, and between two updates of the
+#: figure, which is slower to make.
 INTERVAL, _FIGURE_INTERVAL = 1.0, 2.0
 
 

@@ -30,7 +30,7 @@ def run(args: Namespace) -> int:
             print(f"emccdproc: error: {error}", file=sys.stderr)
             return None
 
-    if args.together or args.times or args.start:  # these two speak of the whole series
+    if args.together or args.times or args.start:  # these apply to the whole series
         stream = open_science(args, args.files, same_exposure=False)
         title = stream.paths[0] + (f" to {stream.paths[-1]}" if stream.paths[1:] else "")
         print(f"{title}\n{_describe(stream)}")

@@ -27,7 +27,7 @@ def run(args: Namespace) -> None:
 
 
 def _guide_line(result: em.LuckyResult) -> str:
-    """What the frames were aligned on."""
+    """Return a line that says what the frames were aligned on."""
     meta = result.frames.meta
     place = f"at x = {meta['mean_x']:.1f}, y = {meta['mean_y']:.1f}"
     if meta["align"] == "reference":

@@ -1,7 +1,7 @@
 """Checking a command's outputs before it starts, and keeping them from replacing its inputs.
 
-No command lists its inputs. Whatever a flag names is one, and so is any other file that the command
-opens, such as the index or the settings that a format keeps beside its frames.
+A command need not list its inputs. Any file that a flag names counts as one, and so does any other
+file that the command opens, such as the index or the settings that a format keeps with its frames.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _to_replace: dict[tuple[int, ...], str] = {}
 
 
 class _OutputIsInput(BaseException):
-    """Not an `Exception`, which a reader would take for a sign of a damaged file."""
+    """An output is an input. It is no `Exception`, which readers would report as damage."""
 
 
 @contextmanager
@@ -67,7 +67,7 @@ def keep(inputs: Iterable[str]) -> None:
 
 
 def _named_files(value: Any, *, raw: bool) -> Iterator[str]:
-    """The files that a flag's text may name. Flags that take several take folders and globs too."""
+    """Yield the files that a flag's value may name. A list may hold folders and globs too."""
     if isinstance(value, str):
         yield value
     elif isinstance(value, list):
@@ -80,7 +80,10 @@ def _named_files(value: Any, *, raw: bool) -> Iterator[str]:
 
 
 def _identity(path: str) -> tuple[int, ...]:
-    """What all names of a file share. The time tells it from a later file with the same inode."""
+    """Return a file's device, inode and time of change, or () if it does not exist.
+
+    All names of a file share these. The time tells it from a later file that reuses the inode.
+    """
     try:
         status = os.stat(os.path.expanduser(path))
     except (OSError, ValueError):

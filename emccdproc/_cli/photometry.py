@@ -116,7 +116,7 @@ def write_curve(
 
 
 def summary(curve: QTable) -> str:
-    """A few lines on a light curve."""
+    """Return a few lines on a light curve."""
     meta = curve.meta
     lines = [
         f"Measured {curve['n_frames'].sum()} frames in {len(curve)} bins ({meta['method']}); "

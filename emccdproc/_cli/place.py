@@ -10,7 +10,7 @@ from . import files
 
 
 def on_the_sky(words: list[str] | None) -> SkyCoord | None:
-    """Degrees, or hours and degrees if the right ascension is not a plain number."""
+    """Return a position from RA and Dec in degrees; an RA that is no plain number is in hours."""
     if words is None:
         return None
     in_degrees = isinstance(files.number_or_path(words[0]), float)

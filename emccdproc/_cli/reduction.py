@@ -29,7 +29,10 @@ _CALIBRATION_FLAGS = ("region", "mask", "conversion_gain", "nominal_gain", "stag
 def prepare(
     args: Namespace, light: str, *, same_exposure: bool = True
 ) -> tuple[FrameStream, Any, em.EMGainModel, dict[str, Any]]:
-    """The frames, strategy and model, and the options that all tasks share."""
+    """Return the frames, the strategy, the model and the options that all tasks share.
+
+    ``light`` is the command's default for --light.
+    """
     files.load_instruments(args.instruments)
     strategy = _chosen_strategy(args, light)
     if getattr(args, "follow", None) is None:
@@ -104,7 +107,7 @@ def refuse(args: Namespace, names: tuple[str, ...], when: str) -> None:
 
 
 def register_options(args: Namespace) -> dict[str, Any]:
-    """The arguments that both ways of calibrating take."""
+    """Return the arguments that both ways of calibrating take."""
     return {
         "conversion_gain": args.conversion_gain,
         "nominal_gain": args.nominal_gain,
@@ -115,7 +118,7 @@ def register_options(args: Namespace) -> dict[str, Any]:
 
 
 def calibrated(args: Namespace, frames: Any, exclude: Any) -> em.EMGainModel:
-    """The model of these darks."""
+    """Calibrate a model on these darks, with the options that the flags give."""
     with progress_line() as progress:
         return em.calibrate_gain(
             frames,
@@ -138,7 +141,7 @@ def show_model(model: em.EMGainModel) -> None:
 
 
 def summary(image: CCDData | Cube) -> str:
-    """A few lines on a result."""
+    """Return a few lines on a result."""
     meta = image.meta
     (total, error, shared), n_masked = (
         image.total() if isinstance(image, Cube) else field_total(image)

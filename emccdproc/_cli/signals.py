@@ -34,7 +34,7 @@ class Stop:
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        """Handle the signals, but for any that is ignored, as SIGHUP is under ``nohup``."""
+        """Handle the signals in this context, except any that is ignored, as under ``nohup``."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
@@ -70,7 +70,7 @@ class Stop:
         raise KeyboardInterrupt
 
     def end_process(self, status: int) -> NoReturn:
-        """End without waiting for a kernel that is still being compiled."""
+        """End the process without waiting for a kernel that is still being compiled."""
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError, AttributeError):
                 stream.flush()

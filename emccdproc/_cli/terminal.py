@@ -1,4 +1,4 @@
-"""What a command runs with: a progress line, and a cluster."""
+"""The progress line and the dask client that a command may use."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .._errors import FileError
 
 @contextmanager
 def progress_line() -> Iterator[Any]:
-    """A progress line on a terminal, from the first half second on."""
+    """Yield a callback that shows progress after half a second; `None` without a terminal."""
     due = time.monotonic() + 0.5
 
     def show(done: int, total: int | None) -> None:
@@ -32,7 +32,7 @@ def progress_line() -> Iterator[Any]:
 
 @contextmanager
 def dask_client(address: str | None) -> Iterator[Any]:
-    """A client of the scheduler at this address, if one is given."""
+    """Yield a client of the scheduler at this address, if one is given."""
     if address is None:
         yield None
         return

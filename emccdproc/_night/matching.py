@@ -64,6 +64,7 @@ def has_exposure_of(darks: Frames, frames: Frames) -> bool:
 
 
 def _states_mode(file: File) -> bool:
+    """Return whether a file's header states both its gain and its exposure."""
     settings = file.settings
     gain_known = settings.gain_setting is not None or settings.port == "conventional"
     return gain_known and (settings.exposure is not None or file.kind == "bias")
@@ -72,7 +73,7 @@ def _states_mode(file: File) -> bool:
 def _pooled(
     runs: list[Run], traits: Collection[str], is_stated: Callable[[File], bool]
 ) -> list[Frames]:
-    """Put like runs together, if their headers state enough to show that they are alike."""
+    """Return the runs in groups of like settings. A run whose header says too little is alone."""
     groups: list[Frames] = []
     for run in runs:
         group = next((g for g in groups if alike(g.first, run.first, traits)), None)
@@ -84,14 +85,15 @@ def _pooled(
 
 
 def _give_darks(frames: Frames, darks: list[Frames]) -> None:
+    """Choose the darks for a run or a set of flats, and record the reason."""
     ours, is_flat = frames.first, frames.first.kind == "flat"
     faults = {group: difference(group.first, ours, OF_DARKS) for group in darks}
     in_mode = [group for group in darks if not faults[group]]
     fitting = [group for group in in_mode if has_exposure_of(group, frames)]
     faults |= {g: f"an exposure of {_exposure(g)}, not {_exposure(frames)}" for g in in_mode}
     notes: list[Note] = []
-    if open_ := _undecided(fitting, ours, _dark_facts):
-        chosen, reason = None, f"No darks are used. {open_}"
+    if ambiguity := _undecided(fitting, ours, _dark_facts):
+        chosen, reason = None, f"No darks are used. {ambiguity}"
     elif fitting:
         chosen = _best(fitting, ours, "darks", notes, _dark_facts)
         reason = f"The darks {chosen} have the same {_shared(chosen.first, ours, _dark_facts)}."
@@ -109,7 +111,7 @@ def _give_darks(frames: Frames, darks: list[Frames]) -> None:
         )
     else:
         chosen, reason = None, f"No darks fit. {_unfit(faults, ours, 'darks')}"
-    advice = _MOVE_AWAY if open_ else "Add darks with this run's settings."
+    advice = _MOVE_AWAY if ambiguity else "Add darks with this run's settings."
     for run in frames.runs:
         run.darks = chosen
         run.reasons.append(reason)
@@ -120,6 +122,7 @@ def _give_darks(frames: Frames, darks: list[Frames]) -> None:
 
 
 def _give_flat(run: Run, flats: list[Frames]) -> None:
+    """Choose the flats for a target's run, and record the reason."""
     ours = run.first
     faults = {
         flat: difference(flat.first, ours, OF_FLATS, mode=False)
@@ -127,8 +130,8 @@ def _give_flat(run: Run, flats: list[Frames]) -> None:
         for flat in flats
     }
     fitting = [flat for flat in flats if not faults[flat]]
-    if open_ := _undecided(fitting, ours, _flat_facts):
-        run.reasons.append(f"No flat is applied. {open_}")
+    if ambiguity := _undecided(fitting, ours, _flat_facts):
+        run.reasons.append(f"No flat is applied. {ambiguity}")
         run.notes.append(Note(f"{run.reasons[-1]} {_MOVE_AWAY}"))
         return
     if fitting:
@@ -146,7 +149,7 @@ _Facts = Callable[[File], dict[str, str]]
 
 
 def _undecided(groups: list[Frames], ours: File, facts: _Facts) -> str:
-    """Return words for a choice that would be a guess, as the run's header does not decide it."""
+    """Return a message if the run's header cannot decide between these groups, or else ""."""
     stated, own = [facts(group.first) for group in groups], facts(ours)
     if any(theirs.keys() == own.keys() for theirs in stated):
         return ""
@@ -158,7 +161,7 @@ def _undecided(groups: list[Frames], ours: File, facts: _Facts) -> str:
 
 
 def _best(groups: list[Frames], ours: File, what: str, notes: list[Note], facts: _Facts) -> Frames:
-    """Return the group that the headers confirm best, and note whatever they leave open."""
+    """Return the group whose headers confirm most of the run's settings, and note any doubts."""
 
     def unconfirmed(group: Frames) -> list[str]:
         return sorted(facts(group.first).keys() ^ facts(ours).keys())
@@ -211,6 +214,7 @@ def _flat_facts(file: File) -> dict[str, str]:
 
 
 def _shared(theirs: File, ours: File, facts: _Facts) -> str:
+    """Return the settings that both files state, as text."""
     return ", ".join(
         f"{name} ({text})" for name, text in facts(ours).items() if name in facts(theirs)
     )

@@ -1,4 +1,4 @@
-"""What names say of a file's frames, and safe forms of text from headers."""
+"""Read the kind of frames from names, and make header text safe for files and messages."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ _KINDS = {
     "bias": r"(master)?bias(es)?",
     "flat": r"(master|dome|sky|twi|twilight|lamp)?flat(field)?s?",
 }
-# The words that may stand beside a kind without making the whole a target's name, as "Doodad" does
-# in "Dark Doodad". Those of one or two letters are units, filters and abbreviations.
+# The words that may accompany a kind, as in "dome flat". Any other word makes the whole a target's
+# name, such as "Dark Doodad". Words of one or two letters are units, filters and abbreviations.
 _DESCRIPTIVE = re.compile(
     r".{1,2}|dome|sky|twi(light)?|lamp|field|frames?|evening|morning|dusk|dawn|start|end|before|"
     r"after|(em)?gain|exp|m?sec|mhz|bin|conv|run|cube|raw|cal(ib)?|long|short|high|low|clear"
 )
 _DATE = re.compile(r"\d{4}-?\d\d-?\d\d[-_T ]\d\d([-_:.h]?\d\d){2}(\.\d+)?")
 _COUNTER = re.compile(r"(.*?)([-_. ]*)(\d+)", re.DOTALL)
-# Leaves room, within the 255 bytes of a file's name, for three such parts and an ending.
+# The most characters in one part of a result's name. Three such parts and an extension fit into the
+# 255 bytes that file systems allow.
 _LONGEST_PART = 48
 
 

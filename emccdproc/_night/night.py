@@ -1,4 +1,4 @@
-"""The tasks: a night's folder to its log, and to all of its results."""
+"""The public functions that log and reduce a night's folder."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ from .store import LOG, PAGE, opened_store
 from .survey import survey
 from .targets import read_targets
 
-#: Seconds. Longer than a camera takes to start its next file, or an observer to refocus.
+#: A pause of more than this many seconds ends a run. It is longer than a camera takes to start its
+#: next file, or an observer to refocus.
 MAX_GAP = 300.0
 _CALIBRATION = ("conversion_gain", "nominal_gain")
 _SHARED = ("mask", "overscan", "trim", "drift", "cosmic_rays")

@@ -41,7 +41,7 @@ class Run:
 
     @property
     def first(self) -> File:
-        """The file that speaks for all."""
+        """The first file, whose settings stand for the whole run."""
         return self.files[0]
 
     @property
@@ -74,12 +74,12 @@ class Frames:
 
     @property
     def series(self) -> FrameSeries:
-        """What a task takes as its ``frames``."""
+        """The files as a `FrameSeries`, to be given to a task."""
         return with_choices([file.path for file in self.files], self.first.choices)
 
     @property
     def first(self) -> File:
-        """The file that speaks for all."""
+        """The first file, whose settings stand for all the runs."""
         return self.runs[0].first
 
     @property
@@ -173,7 +173,8 @@ def sort_into_runs(found: Survey, max_gap: float) -> list[Run]:
 def _joined(files: list[File], max_gap: float) -> list[Run]:
     """Return the runs in one camera's files, which are in order."""
     runs: list[Run] = []
-    # Short files of one target may cycle through filters or exposures, with a run open for each.
+    # Short files of one target may cycle through filters or exposures. A run is then kept open for
+    # each setting.
     still_open: list[Run] = []
     for before, file in zip([None, *files], files, strict=False):
         if before is None or not _follows(file, before, max_gap):
@@ -194,13 +195,14 @@ def _follows(file: File, before: File, max_gap: float) -> bool:
         return False
     if file.start is not None and before.end is not None and file.start - before.end > max_gap:
         return False
-    # Where only the name tells, HD_1234 and HD_5678 are two targets.
+    # If the target is known only from the file's name, the numbers must be consecutive: HD_1234 and
+    # HD_5678 are two targets.
     numbered_on = before.number is not None and file.number == before.number + 1
     return file.named or file.n_frames == 1 or numbered_on
 
 
 def _unused_name(run: Run, taken: set[str]) -> str:
-    """Return a name from the target, the filter and the start, which other runs do not change."""
+    """Return a unique name from the target, the filter and the start, and add it to ``taken``."""
     first = run.first
     parts = [
         file_name_part(first.object) or "target" if run.kind == "light" else run.kind,

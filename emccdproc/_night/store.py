@@ -27,7 +27,7 @@ _RECORD, _SCRATCH = ".emccdproc-night.json", ".emccdproc-night-partial"
 
 @dataclass
 class Product:
-    """What one step left behind."""
+    """The files, warnings and any error of one step."""
 
     #: A digest of everything that the result depends on.
     inputs: str
@@ -116,7 +116,7 @@ class Store:
         return name
 
     def is_own(self, name: str) -> bool:
-        """Return whether a file is there, and is as a reduction of the night left it."""
+        """Return whether a file exists, and is unchanged since a night's reduction wrote it."""
         path = self.folder / name
         return (
             name in self._checksums and path.is_file() and _checksum(path) in self._checksums[name]
@@ -144,7 +144,7 @@ class Store:
 
 @contextmanager
 def opened_store(folder: Path, inputs: Collection[Path], *, overwrite: bool) -> Iterator[Store]:
-    """Make the output folder if need be, and clear away what a killed process left half done."""
+    """Yield the store of a locked output folder, after removing any half-written files."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:

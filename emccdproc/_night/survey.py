@@ -35,7 +35,7 @@ class File:
     path: Path
     #: Its path within the night's folder.
     name: str
-    #: It, and any other files that its frames are read from.
+    #: This file, and any others that its frames are read from.
     parts: list[str]
     #: What to take from it, if its format leaves a choice.
     choices: Choices

@@ -1,1 +1,1 @@
-"""Raw frames from a known scene and camera."""
+"""Simulated raw frames, and the scenes of the demos."""

@@ -8,7 +8,7 @@ import numpy as np
 def star_field(
     shape: tuple[int, int], stars: Sequence[tuple[float, float, float]], sigma: float
 ) -> np.ndarray:
-    """Gaussian stars, each (x, y, total flux)."""
+    """Return an image of Gaussian stars, each given as (x, y, total flux)."""
     y, x = np.indices(shape)
     profiles = (
         flux * np.exp(-((x - a) ** 2 + (y - b) ** 2) / (2 * sigma**2)) for a, b, flux in stars
@@ -17,7 +17,7 @@ def star_field(
 
 
 def speckles(n_frames: int, size: int, d_over_r0: float, rng: np.random.Generator) -> np.ndarray:
-    """Nyquist-sampled images of a point through Kolmogorov turbulence, each summing to 1."""
+    """Return Nyquist-sampled images of a star through Kolmogorov turbulence, each summing to 1."""
     across = size // 2
     y, x = np.indices((across, across)) - (across - 1) / 2
     pupil = np.hypot(x, y) <= across / 2

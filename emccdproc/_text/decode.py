@@ -17,7 +17,7 @@ _MARKS = {
 
 
 def read_text(path: str | os.PathLike[str]) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with plain newlines.
+    """Return a file's text with plain newlines, from UTF-8, UTF-16, UTF-32 or a code page.
 
     Code pages cannot be told apart, but they share ASCII, and keywords and numbers are ASCII.
     """

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from .._errors import warn
 
 _NUMBER = re.compile(r"[-+]?(\d[\d.,'\xa0\u202f]*|[.,]\d+)([ed][-+]?\d+)?|nan", re.IGNORECASE)
-#: A mark in such a number may be a decimal one, or may set off the thousands.
+#: In a number of this form, such as 1,500, the mark may be a decimal or a thousands separator.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACES = str.maketrans("\u2212", "-", "' \xa0\u202f")
 
@@ -19,7 +19,7 @@ def is_number(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str], usual: str, name: str) -> str:
-    """Return the decimal mark of a file's numbers. ``usual`` decides if they have both in doubt."""
+    """Return the decimal mark of a file's numbers, or ``usual`` if they do not show it."""
     doubtful: dict[str, str] = {}
     has_plain_thousands = False
     for cell in filter(is_number, cells):
@@ -29,7 +29,7 @@ def decimal_mark(cells: Iterable[str], usual: str, name: str) -> str:
                 doubtful.setdefault(marks[0], cell)
             elif marks.count(marks[-1]) == 1:
                 return marks[-1]
-            else:  # it comes twice, so it sets off the thousands
+            else:  # it comes twice, so it separates the thousands
                 return ",.".replace(marks[-1], "")
     if len(doubtful) != 1:
         return usual

@@ -24,7 +24,8 @@ _MOMENT = re.compile(rf"({DATE}|{CLOCK}|[A-Za-z]{{3,5}}-\d\d-\d{{4}})([-T ].*|Z)
 _MISSING = re.compile(r"|-+|\?|#?n/?a|null|none", re.IGNORECASE)
 _ERROR_CELL = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)")
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
-# A heading lies within so many lines of the top, and so many rows show how the file is laid out.
+# The heading is searched for in this many lines from the top, and this many rows are examined to
+# find the layout.
 _LINES_EXAMINED = 200
 #: The separators that stand for runs of blanks, and for none at all.
 _BLANKS, _NONE = " ", "\0"
@@ -60,7 +61,7 @@ class TextTable:
         return None
 
     def lacks(self, wanted: str) -> NoReturn:
-        """Refuse the table for want of a column."""
+        """Raise the error for a table that lacks a column."""
         found = ", ".join(filter(None, self.names))
         has = f"Its columns are {found}" if found else "Write the names on a line above the rows"
         raise InputError(f"{self.path} has no column headed {wanted}. {has}.")
@@ -195,7 +196,7 @@ def _known_heading(lines: list[_Line], is_name: Callable[[str], bool]) -> _Line 
 
 
 def _separator(heading: _Line | None, rows: list[str], *, one_column: bool) -> str:
-    """Return what parts the cells of these rows."""
+    """Return the separator between the cells of these rows."""
     rows = [re.sub(r'"[^"]*"', "x", row) for row in rows[-_LINES_EXAMINED:]]
 
     def usual(pattern: str) -> bool:
@@ -228,7 +229,7 @@ def _arranged(
     first = next(k for k, (_, cells) in enumerate(data) if _is_like(cells, usual))
     names = [] if heading is None else _split(heading.text, separator)
     if heading is not None and separator in (_BLANKS, _NONE):
-        names = _blank_parted_names(heading.text, data[first][1], is_name)
+        names = _space_separated_names(heading.text, data[first][1], is_name)
     if not names:
         above = [cells for line, cells in split if line.number < data[first][0]][-1:]
         fits = above and len(above[0]) == len(usual) and not any(map(_is_value, above[0]))
@@ -269,7 +270,7 @@ def _is_like(cells: list[str], usual: tuple[bool, ...]) -> bool:
     return any(map(_is_value, own)) and (_is_value(own[0]) or bool(_MISSING.fullmatch(own[0])))
 
 
-def _blank_parted_names(text: str, row: list[str], is_name: Callable[[str], bool]) -> list[str]:
+def _space_separated_names(text: str, row: list[str], is_name: Callable[[str], bool]) -> list[str]:
     """Return the names in a heading that has no separator, or none if it is only a title."""
     names, joined = _split(text.replace(",", " "), _BLANKS), _with_dates_joined(row)
     if len(names) in (len(row), len(joined)):
@@ -281,7 +282,7 @@ def _blank_parted_names(text: str, row: list[str], is_name: Callable[[str], bool
 
 
 def _with_dates_joined(cells: list[str]) -> list[str]:
-    """Return cells that were parted at blanks, with each date and its time of day as one."""
+    """Return cells that were split at blanks, with each date and its time of day as one."""
     joined: list[str] = []
     for cell in cells:
         follows = joined and re.fullmatch(rf"({DATE})( {CLOCK})?", joined[-1])

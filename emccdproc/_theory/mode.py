@@ -21,7 +21,7 @@ _RARE = 1e-4
 _HEADROOM = 1.25
 # The noise is tabulated from this flux up, at this many fluxes per decade.
 _FAINTEST, _PER_DECADE = 1e-7, 40
-# It stands for an infinite variance, which cannot be interpolated.
+# This value replaces an infinite variance, which cannot be interpolated.
 _NO_INFORMATION = 1e100
 
 
@@ -68,17 +68,17 @@ class Mode:
         }
 
     def variance(self, name: str, flux: np.ndarray) -> np.ndarray:
-        """The variance that one frame leaves in a pixel's flux, for a strategy or the limit."""
+        """Return the variance of a pixel's flux from one frame, for a strategy or "limit"."""
         return np.interp(flux, self._flux, self._variance[name])
 
 
 def known_gain(model: EMGainModel) -> float | None:
-    """The EM gain as measured, or failing that as it was set."""
+    """Return the EM gain as measured, or failing that as it was set."""
     return model.em_gain or model.nominal_gain or model.meta.get("gain_setting")
 
 
 def at_gain(model: EMGainModel, em_gain: float) -> EMGainModel:
-    """The model at another EM gain, with the same amplifier and clock-induced charge."""
+    """Return the model at another EM gain, with the same amplifier and clock-induced charge."""
     if not (present := known_gain(model)):
         raise InputError(
             "To try other gains, the planner must know the model's own. Give the model its "
@@ -93,7 +93,7 @@ def at_gain(model: EMGainModel, em_gain: float) -> EMGainModel:
 
 
 def _rarely_above(detector: Detector, ceiling: float) -> float:
-    """The flux at which the tail of the samples' distribution begins to pass a ceiling."""
+    """Return the flux at which a share `_RARE` of the samples exceeds a ceiling in electrons."""
     # This blur is too slight to move the tail, and keeps the distribution's grid small.
     detector = detector.with_extra_variance((detector.gain / 20) ** 2)
     level = np.array([ceiling * detector.gain])

@@ -44,6 +44,7 @@ def _fluxes(flux: Any) -> np.ndarray:
 
 
 def _count(strategy: Strategy, model: EMGainModel, mu: np.ndarray) -> _Count:
+    """Return the mean, slope and variance of a strategy's count at the fluxes ``mu``."""
     detector, features = conditioned_detector(model), measuring_features(strategy, model)
     plain = detector.analogue_variance(mu)
     if features.kind == LINEAR:
@@ -65,6 +66,7 @@ def _count(strategy: Strategy, model: EMGainModel, mu: np.ndarray) -> _Count:
 def _predict(
     figure: Callable[[_Count], np.ndarray], strategy: Any, model: EMGainModel, flux: Any
 ) -> np.ndarray:
+    """Check the arguments, and return a ``figure`` of the count in the shape of ``flux``."""
     mu = _fluxes(flux)
     return figure(_count(as_strategy(strategy), require_model(model), mu.ravel())).reshape(
         mu.shape
@@ -72,7 +74,7 @@ def _predict(
 
 
 def response(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
-    """The mean uncorrected count of one sample. For whole-stack strategies it is the flux.
+    """Return the mean uncorrected count of one sample; for whole-stack strategies, the flux.
 
     Parameters
     ----------
@@ -99,9 +101,10 @@ def response(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndar
 
 
 def excess_noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
-    """The paper's ENF: ``sqrt(flux * variance) / mean`` of the uncorrected counts.
+    """Return the excess noise factor of the uncorrected counts, as in Basden et al. (2003).
 
-    This is not the precision of the corrected flux, which `noise_factor` gives.
+    It is ``sqrt(flux * variance) / mean``. This is not the precision of the corrected flux, which
+    `noise_factor` gives.
 
     Parameters
     ----------
@@ -128,7 +131,7 @@ def excess_noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any)
 
 
 def noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.ndarray:
-    """The scatter of the corrected flux over that of a perfect photon counter.
+    """Return the scatter of the corrected flux over that of a perfect photon counter.
 
     It is for steady light, and infinite where a strategy with a top level no longer responds.
 
@@ -166,7 +169,10 @@ def noise_factor(strategy: Strategy | str, model: EMGainModel, flux: Any) -> np.
 def misfit(
     strategy: Strategy | str, model: EMGainModel, flux: Any, *, rescaled: bool = False
 ) -> np.ndarray:
-    """The paper's M: the mean squared gap between a sample's count and its electrons, over flux.
+    """Return the misfit M of Basden et al. (2003).
+
+    It is the mean squared difference between a sample's count and its true number of electrons,
+    divided by the flux.
 
     Parameters
     ----------
@@ -202,7 +208,7 @@ def misfit(
 
 
 def noise_limit(model: EMGainModel, flux: Any) -> np.ndarray:
-    """The least `noise_factor` that an unbiased estimate can have: the Cramer-Rao bound.
+    """Return the Cramer-Rao bound: the least `noise_factor` of any unbiased estimate.
 
     With a smear, it is the bound for one pixel of the restored frames.
 

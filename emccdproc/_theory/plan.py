@@ -26,7 +26,8 @@ _LEAST_FLUX, _MOST_FLUX = 0.003, 100
 _N_RATES = 91
 # Cosmic rays are found by comparing frames, so the default rates leave about this many.
 _FEWEST_FRAMES = 20
-# Slower frames are less data, so the slowest rate that reaches this share of the best is advised.
+# A slower rate gives less data to store, so the advice is the slowest rate that reaches this share
+# of the best signal-to-noise ratio.
 _NEARLY_BEST = 0.99
 # The seconds between which a duration is sought.
 _SHORTEST, _LONGEST = 1e-9, 1e12
@@ -49,7 +50,7 @@ def plan(
     full_well: float | u.Quantity | None = None,
     strategies: Iterable[Strategy | str] = _ALL_STRATEGIES,
 ) -> QTable:
-    """The signal-to-noise ratio of a steady star against frame rate, and the best way to observe.
+    """Predict a steady star's signal-to-noise ratio against frame rate, and advise how to observe.
 
     Faster frames hold fewer electrons, which counts them better, but each frame brings its own
     clock-induced charge and read noise. The model's ``dark_charge`` is taken to come with every
@@ -148,7 +149,7 @@ def plan(
             raise InputError(f"An snr of {wanted:g} would take more than {_LONGEST:g} s.")
         root = brentq(shortfall, *ends, xtol=1e-3) if shortfall(ends[0]) < 0 else ends[0]
         found = options(math.exp(root))
-        found.last_until(wanted)
+        found.set_duration_for(wanted)
     found.report_saturation()
     return found.table()
 
@@ -162,14 +163,14 @@ class _Source:
     star: Star
 
     def light(self, share: Any) -> Any:
-        """Electrons per second in a pixel that holds this share of the star."""
+        """Return the electrons per second in a pixel that holds this share of the star."""
         return self.rate * share + self.background
 
     def flux(self, mode: Mode, exposure: np.ndarray, share: Any) -> np.ndarray:
         return np.multiply.outer(exposure, self.light(share)) + mode.model.dark_charge.value
 
     def frame_snr(self, mode: Mode, name: str, exposure: np.ndarray) -> np.ndarray:
-        """The signal-to-noise ratio per frame of a fit that weights each pixel by its variance."""
+        """Return the signal-to-noise ratio per frame, with inverse-variance weights for pixels."""
         if name not in (*mode.strategies, "limit"):
             return np.full(exposure.shape, np.nan)
         variance = mode.variance(name, self.flux(mode, exposure, self.star.shares))
@@ -216,6 +217,7 @@ class _Options:
         }
 
     def _choose(self) -> None:
+        """Choose the best strategy, and the slowest row that is nearly as good as the best."""
         hertz = self.columns["frame_rate"]
         allowed = self.usable & (hertz * self.seconds > 0.999)  # a frame must fit in the run
         if not allowed.any():
@@ -235,7 +237,7 @@ class _Options:
     def signal_to_noise(self) -> float:
         return float(self.columns[self.strategy][self.row])
 
-    def last_until(self, snr: float) -> None:
+    def set_duration_for(self, snr: float) -> None:
         """Change the duration to the whole number of frames in which the choice reaches ``snr``."""
         hertz = self.columns["frame_rate"][self.row]
         seconds = math.ceil(self.seconds * hertz * (snr / self.signal_to_noise) ** 2) / hertz
@@ -244,7 +246,7 @@ class _Options:
         self.seconds = seconds
 
     def report_saturation(self) -> None:
-        """If no row is clear of saturation, say how far the nearest is from it."""
+        """Warn or refuse if no row is clear of saturation, and say how far the nearest is."""
         if self.any_clear:
             return
         mode, source = self.mode, self.source
@@ -283,6 +285,7 @@ class _Options:
 
 
 def _default_rates(source: _Source, mode: Mode, seconds: float) -> np.ndarray:
+    """Return the frame rates to try in a mode, for a run of this many seconds."""
     light, dead = source.light(1 / source.star.area), mode.dead_time
     quickest = max(1 / mode.max_frame_rate - dead, 0)
     longest = max((_MOST_FLUX if mode.multiplies else mode.ceiling) / light, 10 * quickest)
@@ -318,7 +321,7 @@ def _modes(
     register_capacity: Any,
     full_well: Any,
 ) -> list[Mode]:
-    """Each model, at each of the gains."""
+    """Return a `Mode` for each model at each of the EM gains."""
     several = isinstance(model, list | tuple) and len(model) > 0
     models = [require_model(one) for one in (model if several else [model])]
     chosen = list(strategies)

@@ -39,7 +39,7 @@ class Star:
 
     @classmethod
     def of_area(cls, pixels: float) -> Star:
-        """The star with this noise-equivalent area."""
+        """Return the star with this noise-equivalent area."""
         sigma = brentq(lambda s: cls.of_sigma(s).area - pixels, _POINT_LIKE, math.sqrt(pixels))
         return cls.of_sigma(sigma)
 

@@ -21,7 +21,7 @@ def _fit_columns(model: EMGainModel) -> dict[str, np.ndarray]:
 
 
 def plot_fit(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
-    """A calibration's histogram with the fit and its parts, or its photon transfer curve.
+    """Plot a calibration's histogram with the fit and its parts, or its photon transfer curve.
 
     Parameters
     ----------
@@ -67,7 +67,7 @@ def plot_fit(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_residuals(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
-    """The residuals of `plot_fit`, in sigmas.
+    """Plot the residuals of `plot_fit`, in sigmas.
 
     Parameters
     ----------
@@ -97,7 +97,7 @@ def plot_residuals(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_bias(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
-    """The bias map.
+    """Plot the bias map.
 
     Parameters
     ----------
@@ -124,7 +124,7 @@ def plot_bias(model: EMGainModel, *, ax: Axes | None = None) -> Axes:
 
 
 def calibration_figure(model: EMGainModel, *, fig: Figure | None = None) -> Figure:
-    """`plot_fit`, `plot_residuals` and `plot_bias`.
+    """Draw `plot_fit`, `plot_residuals` and `plot_bias` in one figure.
 
     Parameters
     ----------

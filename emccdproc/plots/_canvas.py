@@ -27,12 +27,12 @@ def new_axes(ax: Axes | None) -> Axes:
 
 
 def image_aspect(shape: tuple[int, ...]) -> Literal["auto", "equal"]:
-    """Square pixels, unless the image is so long and narrow that it must be stretched."""
+    """Return "equal" for square pixels, or "auto" for an image so narrow that it is stretched."""
     return "auto" if max(shape[-2:]) > _MOST_ELONGATED * min(shape[-2:]) else "equal"
 
 
 def two_panels(fig: Figure | None, shape: tuple[int, ...]) -> tuple[Figure, Axes, Axes]:
-    """Axes side by side for images of this shape, or one above the other for wide images."""
+    """Return a figure and two axes for such images: side by side, or stacked if they are wide."""
     wide = image_aspect(shape) == "auto" and shape[-1] > shape[-2]
     fig = new_figure(fig, (11, 6) if wide else (11, 4.6))
     first, second = fig.subplots(2, 1) if wide else fig.subplots(1, 2)

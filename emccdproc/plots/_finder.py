@@ -17,7 +17,7 @@ _LABEL_REACH = 0.025
 
 
 def plot_finder_chart(stars: QTable, image: CCDData, *, ax: Axes | None = None) -> Axes:
-    """The field with its 40 brightest stars numbered: green if they would make good comparisons.
+    """Plot the field with its 40 brightest stars numbered, in green if they are good comparisons.
 
     Parameters
     ----------

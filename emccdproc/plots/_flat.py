@@ -10,7 +10,7 @@ from ._canvas import image_aspect, two_panels
 
 
 def flat_figure(flat: CCDData, *, fig: Figure | None = None) -> Figure:
-    """A flat field beside its relative error, on linear scales and with masked pixels red.
+    """Draw a flat field beside its relative error, on linear scales with masked pixels red.
 
     Parameters
     ----------

@@ -16,12 +16,13 @@ from .._errors import InputError
 from ._canvas import FLUX_LABEL, new_figure
 
 _MOST_SHOWN = 36
-#: The profile sums the boxes of this side whose change from plane to plane noise gives so rarely.
+#: The lower panel sums the pixels that change. They are found in boxes of this side, whose scatter
+#: between the planes noise would give with at most this probability.
 _BOX, _CHANCE = 3, 1e-7
 
 
 def groups_figure(cube: CCDData, *, fig: Figure | None = None) -> Figure:
-    """The planes of a count with ``groups``, above the flux of the pixels that differ between them.
+    """Draw the planes of a count with ``groups``, above the flux of the pixels that change.
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ def plot_image(
     title: str = "",
     limits: tuple[float, float] | None = None,
 ) -> Axes:
-    """A result on an arcsinh scale between ``limits``, masked pixels red, bins averaged.
+    """Plot a result on an arcsinh scale, with masked pixels red. Time bins are averaged.
 
     Pixels are square, unless one side is over three times the other. Then the image fills the axes.
 
@@ -59,7 +59,7 @@ def plot_image(
 
 
 def plot_light_curve(cube: CCDData, aperture: Any = None, *, ax: Axes | None = None) -> Axes:
-    """The sum over an ``aperture`` (a boolean image; by default, all) in each time bin.
+    """Plot the sum over an ``aperture``, by default the whole field, in each time bin.
 
     Parameters
     ----------
@@ -90,7 +90,7 @@ def plot_light_curve(cube: CCDData, aperture: Any = None, *, ax: Axes | None = N
 
 
 def result_figure(image: CCDData, *, fig: Figure | None = None) -> Figure:
-    """The image, beside its uncertainty or, for a cube of time bins, the field's light curve.
+    """Draw an image beside its uncertainty, or a cube's mean beside the field's light curve.
 
     Parameters
     ----------
@@ -117,7 +117,7 @@ def result_figure(image: CCDData, *, fig: Figure | None = None) -> Figure:
 
 
 def bins_figure(image: CCDData, cube: CCDData, fig: Figure | None) -> Figure:
-    """An image beside the light curve of a cube's whole field."""
+    """Draw an image beside the light curve of a cube's whole field."""
     fig, right = _beside(image, fig)
     plot_light_curve(cube, ax=right).set_title("whole field")
     return fig

@@ -12,7 +12,7 @@ from ._images import plot_image
 
 
 def plot_profiles(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
-    """The mean flux per raw pixel against distance from the guide star.
+    """Plot the mean flux per raw pixel against distance from the guide star.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ def plot_profiles(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
 
 
 def _reach(result: LuckyResult) -> float:
-    """A radius that holds the seeing disc, or the extended target."""
+    """Return a radius that holds the seeing disc, or the extended target."""
     shift = float(np.median(np.hypot(*result.frames["shift"].value.T)))
     return max(2.5 * shift, result.frames.meta.get("width", 0), 16)
 
@@ -61,7 +61,7 @@ def _is_extended(result: LuckyResult) -> bool:
 
 
 def plot_quality(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
-    """The histogram of the frames' quality, with the kept ones marked.
+    """Plot the histogram of the frames' quality, with the kept ones marked.
 
     Parameters
     ----------
@@ -86,7 +86,7 @@ def plot_quality(result: LuckyResult, *, ax: Axes | None = None) -> Axes:
 
 
 def lucky_figure(result: LuckyResult, *, fig: Figure | None = None) -> Figure:
-    """The long exposure and the lucky image, `plot_profiles` and `plot_quality`.
+    """Draw the long exposure, the lucky image, `plot_profiles` and `plot_quality`.
 
     Parameters
     ----------

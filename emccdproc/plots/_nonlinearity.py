@@ -9,7 +9,7 @@ from ._canvas import new_axes
 
 
 def plot_nonlinearity(table: NonLinearity, *, ax: Axes | None = None) -> Axes:
-    """The correction, in per cent, against the measured signal.
+    """Plot the correction, in per cent, against the measured signal.
 
     Parameters
     ----------

@@ -67,7 +67,7 @@ class _Points:
 
     @classmethod
     def of(cls, curve: QTable, name: str, flags: str = "flags") -> _Points:
-        """A column, with its errors if it has any."""
+        """Return the points of a column, with its errors if it has any."""
         errors = _plain(curve[f"{name}_err"]) if f"{name}_err" in curve.colnames else None
         return cls(abscissa(curve), _plain(curve[name]), np.asarray(curve[flags]), errors)
 
@@ -89,7 +89,7 @@ class _Points:
         return _Points(self.times, self.values / (level or 1), self.flags)
 
     def sample(self, chosen: np.ndarray, most: int = _MOST_POINTS) -> np.ndarray:
-        """The numbers of the ``chosen`` rows, or of a sample of them that keeps the extremes."""
+        """Return the indices of the ``chosen`` rows, or of a sample that keeps the extremes."""
         rows = np.flatnonzero(chosen)
         if len(rows) <= most:
             return rows
@@ -102,7 +102,7 @@ class _Points:
         return np.unique(np.concatenate([some, *extremes]))
 
     def binned(self, n_frames: np.ndarray) -> tuple[_Points, float] | None:
-        """Means of the trusted rows in equal spans of time, and that span. None for few rows."""
+        """Return the trusted rows' means in equal spans of time, and that span; or `None`."""
         rows = self.trusted
         times = self.times[rows]
         if self.errors is None or len(times) < _FEWEST_BINS * _FEWEST_IN_BIN:
@@ -183,7 +183,7 @@ def _draw_star(ax: Axes, curve: QTable, name: str, flags: str = "flags") -> floa
 
 
 def _as_magnitudes(bins: _Points, fluxes: _Points, magnitudes: _Points) -> _Points | None:
-    """Bins of the relative flux, on the zero point that the rows' magnitudes have."""
+    """Return bins of relative flux as magnitudes, on the zero point of the rows' magnitudes."""
     rows = magnitudes.sample(magnitudes.trusted & (fluxes.values > 0))
     if not len(rows) or bins.errors is None:
         return None
@@ -193,8 +193,8 @@ def _as_magnitudes(bins: _Points, fluxes: _Points, magnitudes: _Points) -> _Poin
     return _Points(bins.times, zero - 2.5 * np.log10(flux), bins.flags, errors)
 
 
-def _key(curve: QTable, span: float | None) -> list[Any]:
-    """The legend's entries for the bins and the flagged rows, which it names by their flags."""
+def _legend_entries(curve: QTable, span: float | None) -> list[Any]:
+    """Return the legend's entries for the bins and for the flagged rows."""
     entries, flags = [], np.asarray(curve["flags"])
     if span is not None:
         text = f"bins of {span:.{3 if span < 1000 else 6}g} "
@@ -210,7 +210,7 @@ def _key(curve: QTable, span: float | None) -> list[Any]:
 
 
 def _title(curve: QTable) -> str:
-    """The object, the filter and the date, as far as they are known."""
+    """Return the object, the filter and the date, as far as they are known."""
     parts, meta = [], {"object": "Light curve"} | dict(curve.meta)
     for name, form in (("object", "{}"), ("filter", "filter {}")):
         text = "".join(c if c.isprintable() else " " for c in str(meta.get(name, "")))
@@ -222,7 +222,7 @@ def _title(curve: QTable) -> str:
 
 
 def _star_panels(curve: QTable) -> list[str]:
-    """The columns of the target and the check star that get a panel each, from the top down."""
+    """Return the target's and check star's columns that get a panel each, from the top down."""
     names = []
     for star in ("", "check_"):
         has = {
@@ -243,7 +243,7 @@ def _star_panels(curve: QTable) -> list[str]:
 
 
 def _condition_panels(curve: QTable) -> dict[str, dict[str, _Points]]:
-    """The series of each small panel, by its label. What was not measured is left out."""
+    """Return the series of each small panel, by its label. What was not measured is left out."""
     numbers = [name[5:] for name in curve.colnames if name[:5] == "flux_" and name[5:].isdigit()]
     comparisons = {}
     for number in numbers[:_MOST_COMPARISONS]:
@@ -263,7 +263,7 @@ def _condition_panels(curve: QTable) -> dict[str, dict[str, _Points]]:
 
 
 def plot_photometry(curve: QTable, *, relative: bool = True, ax: Axes | None = None) -> Axes:
-    """The target's flux against the seconds elapsed, with bins over the rows if they are many.
+    """Plot the target's flux against the seconds elapsed, with bins if there are many rows.
 
     Flagged rows are orange. They are left out of the bins and do not set the limits, unless every
     row is flagged.
@@ -283,7 +283,7 @@ def plot_photometry(curve: QTable, *, relative: bool = True, ax: Axes | None = N
     """
     name = "relative_flux" if relative and "relative_flux" in curve.colnames else "flux"
     ax = new_axes(ax)
-    if entries := _key(curve, _draw_star(ax, curve, name)):
+    if entries := _legend_entries(curve, _draw_star(ax, curve, name)):
         ax.legend(handles=entries, loc="lower left", fontsize="small")
     ax.set_xlabel(elapsed_label(curve))
     ax.set_ylabel("electrons / frame" if name == "flux" else _STAR_LABELS[name])
@@ -291,7 +291,7 @@ def plot_photometry(curve: QTable, *, relative: bool = True, ax: Axes | None = N
 
 
 def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
-    """A light curve against UTC and BJD, under the object's name, the filter and the date.
+    """Draw a light curve against UTC and BJD, titled with the object, the filter and the date.
 
     The panels are the target's magnitude or relative flux, its own flux, the check star, the first
     six comparisons, the drift, the seeing, the sky and the airmass. A quantity that was not
@@ -328,7 +328,7 @@ def photometry_figure(curve: QTable, *, fig: Figure | None = None) -> Figure:
         if "" not in series:
             marks = [Line2D([], [], ls="", marker="o", ms=3, color=c) for c in _SERIES_COLOURS]
             ax.legend(marks[: len(series)], series, ncols=1 + (len(series) > 3), **_BESIDE)
-    if entries := _key(curve, spans[0]):
+    if entries := _legend_entries(curve, spans[0]):
         fig.legend(handles=entries, loc="outside lower center", ncols=2, frameon=False)
     label_real_times(curve, axes[0], axes[-1])
     fig.suptitle(_title(curve), parse_math=False, usetex=False)

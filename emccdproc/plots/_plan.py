@@ -10,7 +10,7 @@ from ._canvas import new_axes
 
 
 def plot_plan(table: QTable, *, ax: Axes | None = None) -> Axes:
-    """The signal-to-noise ratios from `emccdproc.theory.plan`, with its recommendation.
+    """Plot the signal-to-noise ratios from `emccdproc.theory.plan`, with its recommendation.
 
     One mode has a curve for each strategy. Several have one each, for the recommended strategy.
     Rates that are not clear of saturation are left out, and shaded for the recommended mode.

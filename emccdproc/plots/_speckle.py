@@ -15,7 +15,7 @@ from ._images import plot_image
 
 
 def plot_power_spectrum(result: SpeckleResult, *, ax: Axes | None = None) -> Axes:
-    """The power spectrum less its photon bias, with a circle at the telescope's cutoff.
+    """Plot the power spectrum less its photon bias, with a circle at the telescope's cutoff.
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ def plot_power_spectrum(result: SpeckleResult, *, ax: Axes | None = None) -> Axe
 
 
 def plot_contrast(result: SpeckleResult, *, ax: Axes | None = None) -> Axes:
-    """The contrast curve, with the companions that were found.
+    """Plot the contrast curve, with the companions that were found.
 
     Parameters
     ----------
@@ -80,7 +80,7 @@ def plot_contrast(result: SpeckleResult, *, ax: Axes | None = None) -> Axes:
 
 
 def speckle_figure(result: SpeckleResult, *, fig: Figure | None = None) -> Figure:
-    """The long exposure, power spectrum, noise floor, autocorrelation, image and contrast curve.
+    """Draw the long exposure, power spectrum, noise floor, autocorrelation, image and contrast.
 
     Parameters
     ----------
@@ -128,7 +128,7 @@ def _frequencies(power: np.ndarray) -> list[np.ndarray]:
 
 
 def _extent(image: np.ndarray, step_x: float, step_y: float) -> tuple[float, float, float, float]:
-    """The edges of an image whose origin is the pixel ``(nx // 2, ny // 2)``."""
+    """Return the edges of an image whose origin is the pixel ``(nx // 2, ny // 2)``."""
     (bottom, left), (ny, nx) = (-(n // 2) - 0.5 for n in image.shape), image.shape
     return left * step_x, (left + nx) * step_x, bottom * step_y, (bottom + ny) * step_y
 
@@ -140,7 +140,7 @@ def _colour_bar(ax: Axes, shown: AxesImage, high: float, label: str) -> None:
 
 
 def _plot_floor(result: SpeckleResult, ax: Axes) -> None:
-    """The power in rings over the photon bias. Beyond the cutoff it should be flat, at zero."""
+    """Plot the power in rings over the photon bias, which should be zero beyond the cutoff."""
     power, meta = result.power_spectrum.data, result.power_spectrum.meta
     ux, uy = _frequencies(power)
     rings = np.rint(np.hypot(ux, uy) * min(*power.shape, 128)).astype(int)
@@ -161,7 +161,7 @@ def _plot_floor(result: SpeckleResult, ax: Axes) -> None:
 
 
 def _plot_centred(result: SpeckleResult, image: CCDData, ax: Axes, title: str, label: str) -> None:
-    """The middle of an image about the primary, with a ring around each companion."""
+    """Plot the middle of an image around the primary, with a ring around each companion."""
     stars, limit = result.companions, image.meta.get("EMDIFLIM", 2.0)
     dx, dy, high = stars["dx"].value, stars["dy"].value, float(image.data.max()) or 1.0
     faintest = 10 ** (-0.4 * max([*stars["delta_mag"].value, 2.0]))

@@ -25,14 +25,14 @@ _MOST_TICKS, _MOST_FINE_TICKS = 8, 5
 
 
 def abscissa(curve: QTable) -> np.ndarray:
-    """The middle of each row in seconds elapsed, or as a frame number if there are no times."""
+    """Return the middle of each row in seconds elapsed, or as a frame number without times."""
     if "elapsed" in curve.colnames:
         return np.asarray(curve["elapsed"])
     return np.asarray(curve["first_frame"] + (curve["n_frames"] - 1) / 2)
 
 
 def start_of(curve: QTable) -> Time | None:
-    """The moment from which ``elapsed`` counts, if the curve has dates."""
+    """Return the moment from which ``elapsed`` counts, if the curve has dates."""
     if not ({"time", "elapsed"} <= set(curve.colnames) and len(curve)):
         return None
     load_leap_seconds()
@@ -40,7 +40,7 @@ def start_of(curve: QTable) -> Time | None:
 
 
 def elapsed_label(curve: QTable) -> str:
-    """The label of an axis whose ticks show `abscissa` itself."""
+    """Return the label of an axis whose ticks show `abscissa` itself."""
     if (start := start_of(curve)) is not None:
         return f"seconds from {start.isot} UTC"
     return "time (s)" if "elapsed" in curve.colnames else "frame"
@@ -62,7 +62,7 @@ class _Clock(Locator):
         return np.arange(first, last + 1) * self.step - phase
 
     def text(self, seconds: float, _: Any = None) -> str:
-        """A tick's label, with as many digits as the step between ticks needs."""
+        """Return a tick's label, with as many digits as the step between ticks needs."""
         iso = str(np.datetime64(round(self.zero * 1e6 + seconds * 1e6), "us"))
         if self.step >= _HOUR * 6:
             return f"{iso[11:16]}\n{iso[:10]}"

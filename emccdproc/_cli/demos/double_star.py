@@ -14,6 +14,7 @@ from .observing import aperture_text, observe
 def show(
     camera: em.EMGainModel, model: em.EMGainModel, science: Path, output: Path, plot: Path
 ) -> None:
+    """Observe a close double, make its lucky image, and compare with the truth."""
     n_frames, fluxes, offset = 2000, (600, 240), (5, 3)
     point = np.pad(
         speckles(n_frames, 64, 7, np.random.default_rng(3)), [(0, 0), (16, 16), (16, 16)]

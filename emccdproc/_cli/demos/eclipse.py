@@ -14,6 +14,7 @@ from .observing import observe
 def show(
     camera: em.EMGainModel, model: em.EMGainModel, science: Path, output: Path, plot: Path
 ) -> None:
+    """Observe an eclipse, measure its light curve, and compare with the truth."""
     n_frames, target, comparison, depth = 2000, 30.0, 600.0, 0.6
     phase, rng = np.linspace(-1, 1, n_frames), np.random.default_rng(3)
     eclipse = 1 - depth * np.clip((0.35 - abs(phase)) / 0.1, 0, 1)

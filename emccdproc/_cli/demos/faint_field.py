@@ -18,6 +18,7 @@ _STARS = [(24, 24, 0.2), (72, 24, 0.6), (24, 72, 2.0), (72, 72, 8.0)]
 def show(
     camera: em.EMGainModel, model: em.EMGainModel, science: Path, output: Path, plot: Path
 ) -> None:
+    """Observe faint stars, count them with two strategies, and compare with the truth."""
     light, n_frames = star_field((96, 96), _STARS, 1.5), 2000
     observe(light, camera, n_frames, science)
     names = ("analogue", "optimal")

@@ -5,7 +5,7 @@ from argparse import ArgumentParser
 from .effects import add_effects
 from .inputs import FRAMES_HELP, add_layout
 from .outliers import add_exclude
-from .shared import add_calibration, add_output, add_preprocessing
+from .shared import add_calibration, add_output, add_preprocessing, add_threads
 
 SUMMARY = "measure a camera mode from darks or flats"
 
@@ -16,11 +16,20 @@ def define(parser: ArgumentParser) -> None:
     add_output(parser, "the model")
     frames = add_preprocessing(parser)
     add_exclude(frames)
-    frames.add_argument("--threads", type=int, metavar="N", help="default: the cores, up to 8")
+    add_threads(frames)
     add_calibration(parser, "--mask")
     add_effects(parser)
     add_layout(parser)
     add = parser.add_argument_group("photon transfer").add_argument
-    add("--photon-transfer", action="store_true", help="the files are flats, one for each level")
-    add("--bias", metavar="ADU|FILE", help="the level without light, or unlit frames")
-    add("--read-noise", type=float, metavar="ADU", help="if the bias is not unlit frames")
+    add(
+        "--photon-transfer",
+        action="store_true",
+        help="calibrate on flats instead of darks; give one file for each level of light",
+    )
+    add("--bias", metavar="ADU|FILE", help="the level without light, or a file of unlit frames")
+    add(
+        "--read-noise",
+        type=float,
+        metavar="ADU",
+        help="the read noise, if --bias does not give unlit frames",
+    )

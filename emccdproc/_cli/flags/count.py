@@ -13,16 +13,30 @@ def define(parser: ArgumentParser) -> None:
     add("--align", choices=["stars"], help="follow the field, and count on the first frame's grid")
     groups = parser.add_argument_group("groups of frames", "Each group gives a plane of a cube.")
     add = groups.add_mutually_exclusive_group().add_argument
-    add("--frames-per-bin", type=int, metavar="N", help="time bins of N frames")
+    add("--frames-per-bin", type=int, metavar="N", help="count in time bins of N frames")
     add(
         "--group-by",
         metavar="CARD",
-        help="a header card, a column of the frames' FITS tables, or a file with a label for "
-        "each frame (FILE or 'FILE[COLUMN]')",
+        help="group by a header card, a column of the frames' FITS tables, or a file with a label "
+        "for each frame (FILE or 'FILE[COLUMN]')",
     )
-    add("--fold", type=float, nargs=2, metavar=("PERIOD", "N"), help="N phase bins; seconds")
+    add(
+        "--fold",
+        type=float,
+        nargs=2,
+        metavar=("PERIOD", "N"),
+        help="fold on a PERIOD in seconds, into N phase bins",
+    )
     add = groups.add_argument
-    add("--epoch", help="of phase 0: a date in UTC, a JD or MJD; default: the first frame's start")
-    add("--period-derivative", type=float, metavar="PDOT", help="in seconds per second")
+    add(
+        "--epoch",
+        help="the time of phase 0: a date in UTC, a JD or an MJD; default: the first frame's start",
+    )
+    add(
+        "--period-derivative",
+        type=float,
+        metavar="PDOT",
+        help="the period's rate of change, in seconds per second",
+    )
     add_place(parser)
     add_follow(parser)

@@ -8,7 +8,13 @@ SUMMARY = "simulate a camera, reduce its frames and compare with the truth"
 def define(parser: ArgumentParser) -> None:
     """Add the flags."""
     add = parser.add_argument
-    add("-o", "--output", default="emccdproc-demo", metavar="DIR", help="default: %(default)s")
+    add(
+        "-o",
+        "--output",
+        default="emccdproc-demo",
+        metavar="DIR",
+        help="the folder for the files; default: %(default)s",
+    )
     add("--overwrite", action="store_true", help="replace the files of an earlier demo")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--photometry", action="store_true", help="measure an eclipse under passing cloud")

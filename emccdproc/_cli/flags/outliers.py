@@ -14,7 +14,8 @@ def add_outliers(group: Any) -> None:
         action="append",
         type=_region,
         metavar="REGION",
-        help="drop nothing here: X,Y,RADIUS from 0, or a section; may be repeated",
+        help="reject no cosmic rays in this region: X,Y,RADIUS in pixels from 0, or a section; may "
+        "be repeated",
     )
     add_exclude(group)
 
@@ -26,7 +27,7 @@ def add_exclude(group: Any) -> None:
         action="extend",
         type=_frames,
         metavar="FRAMES",
-        help="leave these out, counted from 0, such as 77,100-119",
+        help="the frames to leave out, counted from 0, such as 77,100-119",
     )
 
 

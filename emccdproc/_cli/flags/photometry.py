@@ -17,29 +17,47 @@ def define(parser: ArgumentParser) -> None:
     """Add the flags."""
     add_reduction(parser, strategies=False, output="the table (.ecsv, .csv or .fits)")
     stars = parser.add_argument_group(
-        "stars", "Positions are rough, in pixels from 0, at the start of the run."
+        "stars", "Give approximate positions at the start of the run, in pixels from 0."
     )
     pair: dict[str, Any] = {"type": float, "nargs": 2, "metavar": ("X", "Y")}
     place: dict[str, Any] = {"nargs": 2, "metavar": ("RA", "DEC")}
     add = stars.add_mutually_exclusive_group(required=True).add_argument
     add("--target", help="the star to measure", **pair)
-    add("--target-sky", help="the same by the frames' WCS, as for --coordinates", **place)
-    add("--list-stars", action="store_true", help="write the stars; --plot is a finder chart")
+    add(
+        "--target-sky",
+        help="the target's RA and Dec, if the frames have a WCS; written as for --coordinates",
+        **place,
+    )
+    add(
+        "--list-stars",
+        action="store_true",
+        help="write a table of the field's stars instead; --plot is then a finder chart",
+    )
     add = stars.add_argument
     add("--comparison", action="append", help="a star to divide by; may be repeated", **pair)
-    add("--comparison-sky", action="append", help="the same by the frames' WCS", **place)
+    add(
+        "--comparison-sky",
+        action="append",
+        help="a comparison's RA and Dec; may be repeated",
+        **place,
+    )
     add("--auto-comparisons", action="store_true", help="choose up to five bright, isolated stars")
     add(
         "--magnitudes",
         type=magnitude,
         nargs="+",
         metavar="M",
-        help="one for each --comparison, then each --comparison-sky; nan if it is unknown",
+        help="a magnitude for each --comparison, then each --comparison-sky; nan if it is unknown",
     )
     one = stars.add_mutually_exclusive_group().add_argument
     one("--check", help="a steady star that is measured, but not divided by", **pair)
-    one("--check-sky", help="the same by the frames' WCS", **place)
-    add("--search-radius", type=float, metavar="PIXELS", help="default: 4.5, or 1.5 FWHM if more")
+    one("--check-sky", help="the check star's RA and Dec", **place)
+    add(
+        "--search-radius",
+        type=float,
+        metavar="PIXELS",
+        help="how far a star may be from its given position; default: 4.5, or 1.5 FWHM if more",
+    )
     add(
         "--motion",
         type=float,
@@ -49,16 +67,46 @@ def define(parser: ArgumentParser) -> None:
         "fixed; default: measured",
     )
     add = parser.add_argument_group("photometry").add_argument
-    add("--frames-per-bin", type=int, metavar="N", help="default: 1")
-    add("--time-bin-size", type=float, metavar="SECONDS", help="in place of --frames-per-bin")
-    add("--diameter", type=float, metavar="METRES", help="the telescope's, for scintillation")
-    add("--method", choices=["auto", "weighted", "aperture"], help="auto, the default, is weighted")
+    add("--frames-per-bin", type=int, metavar="N", help="the frames in each row; default: 1")
+    add(
+        "--time-bin-size",
+        type=float,
+        metavar="SECONDS",
+        help="the duration of each row, in place of --frames-per-bin",
+    )
+    add(
+        "--diameter",
+        type=float,
+        metavar="METRES",
+        help="the telescope's diameter, for scintillation",
+    )
+    add(
+        "--method",
+        choices=["auto", "weighted", "aperture"],
+        help="how the stars are measured; the default, auto, is weighted",
+    )
     add("--aperture-radius", type=float, metavar="PIXELS", help="default: 1.6 star widths")
-    add("--fwhm", type=float, metavar="PIXELS", help="needed only if no star can be seen")
-    add("--sky", type=float, metavar="E", help="per pixel per frame; default: measured")
-    add("--no-tracking", action="store_true", help="the position and the seeing are constant")
+    add(
+        "--fwhm",
+        type=float,
+        metavar="PIXELS",
+        help="the stars' width; needed only if no star can be seen",
+    )
+    add(
+        "--sky",
+        type=float,
+        metavar="E",
+        help="the sky in electrons per pixel per frame; default: measured",
+    )
+    add(
+        "--no-tracking",
+        action="store_true",
+        help="take the stars' positions and the seeing to be constant",
+    )
     formats = ["ecsv", "csv", "fits", "pyote", "sora", "aavso"]
-    add("--format", choices=formats, help="default: by the name")
+    add(
+        "--format", choices=formats, help="the table's format; default: from the output's extension"
+    )
     add_place(parser)
     add_follow(parser)
     add = parser.add_argument_group("--format aavso", "It also needs --magnitudes.").add_argument

@@ -12,7 +12,7 @@ from .outliers import add_outliers
 def add_reduction(
     parser: ArgumentParser, *, strategies: bool = True, output: str = "", makes_flat: bool = False
 ) -> Any:
-    """The frames, model, output and options that all reducing commands take."""
+    """Add the flags that all reducing commands take, and return the group on counting."""
     parser.add_argument("frames", nargs="+", metavar="FRAMES", help=FRAMES_HELP)
     add = parser.add_mutually_exclusive_group(required=True).add_argument
     dark = "its dark charge" if makes_flat else "no dark"
@@ -37,13 +37,15 @@ def add_reduction(
         "--follow-gain",
         choices=["auto", "yes", "no"],
         default="auto",
-        help="use the gain that the sky shows: where it is proven, on your word, or not",
+        help="use the gain measured on the sky: where the frames prove it (auto), always, or never",
     )
     add("--saturation", type=float, metavar="ADU", help="the raw value at which samples saturate")
-    add("--threads", type=int, metavar="N", help="default: the cores, up to 8")
+    add_threads(counting)
     add("--scheduler", metavar="ADDRESS", help="run on this dask cluster")
     frames = add_preprocessing(parser)
-    frames.add_argument("--trim", metavar="SECTION", help="keep only this, such as '[1:512,:]'")
+    frames.add_argument(
+        "--trim", metavar="SECTION", help="keep only this section, such as '[1:512,:]'"
+    )
     add_outliers(frames)
     add_calibration(parser, "--calibration-mask")
     add_effects(parser)
@@ -53,13 +55,29 @@ def add_reduction(
 
 def _add_strategies(add: Any) -> None:
     names = ["optimal", "analogue", "analog", "pc", "pp", "combined"]
-    add("--strategy", type=str.lower, choices=names, default="optimal", help="default: optimal")
-    add("--light", choices=["auto", "steady", "varying"], help="what 'optimal' assumes of it")
-    add("--threshold", type=float, metavar="SIGMAS", help="for pc, pp and combined; default: best")
+    add(
+        "--strategy",
+        type=str.lower,
+        choices=names,
+        default="optimal",
+        help="how samples are turned into a flux; default: optimal",
+    )
+    add(
+        "--light",
+        choices=["auto", "steady", "varying"],
+        help="whether 'optimal' takes the light as steady or varying, or finds out (auto)",
+    )
+    add(
+        "--threshold",
+        type=float,
+        metavar="SIGMAS",
+        help="the threshold in units of the read noise, for pc, pp and combined; default: the best "
+        "one",
+    )
 
 
 def add_output(parser: ArgumentParser, what: str, *, plot: bool = True, text: str = "") -> None:
-    """The output file, and a figure."""
+    """Add the flags for the output file and a figure."""
     parser.add_argument(
         "-o", "--output", required=True, metavar="FILE", help=text or f"FITS file for {what}"
     )
@@ -68,46 +86,92 @@ def add_output(parser: ArgumentParser, what: str, *, plot: bool = True, text: st
     parser.add_argument("--overwrite", action="store_true", help="replace outputs that exist")
 
 
+def add_threads(group: Any) -> None:
+    """Add the flag for the number of threads."""
+    text = "the number of threads; default: one for each core, up to 8"
+    group.add_argument("--threads", type=int, metavar="N", help=text)
+
+
 def add_preprocessing(parser: ArgumentParser) -> Any:
-    """The flags on how frames are preprocessed. Return their group."""
+    """Add the flags on how frames are preprocessed, and return their group."""
     group = parser.add_argument_group("frames")
     add_instruments(group)
     add = group.add_argument
-    add("--overscan", metavar="SECTION", help="take the drift from here, such as '[513:528,:]'")
     add(
-        "--drift", choices=["frame", "row", "none"], default="frame", help="follow the bias by this"
+        "--overscan",
+        metavar="SECTION",
+        help="measure the bias drift in this section, such as '[513:528,:]'",
+    )
+    add(
+        "--drift",
+        choices=["frame", "row", "none"],
+        default="frame",
+        help="correct the bias drift for each frame (default), for each row, or not at all",
     )
     return group
 
 
 def add_calibration(parser: ArgumentParser, mask: str) -> None:
-    """The options of a calibration, with this name for its mask."""
+    """Add the flags of a calibration, with ``mask`` as the name of the flag for its mask."""
     add = parser.add_argument_group("calibration").add_argument
-    add("--region", metavar="SECTION", help="fit only this, such as a prescan or a dark corner")
+    add(
+        "--region",
+        metavar="SECTION",
+        help="fit only this section, such as a prescan or a dark corner",
+    )
     add(mask, dest="mask", metavar="FILE", help="an image that is not 0 at pixels not to fit")
     add(
         "--conversion-gain",
         type=float,
         metavar="E_PER_ADU",
-        help="gives the EM gain; needed if there is none",
+        help="electrons per adu, which gives the EM gain; needed for a camera without EM gain",
     )
-    add("--nominal-gain", type=float, metavar="GAIN", help="the EM gain set; 1: no multiplication")
-    add("--stages", type=int, metavar="N", help="default: 604; 0: the exponential limit")
-    add("--readout", choices=["+x", "-x", "+y", "-y"], help="where charge trails, as --readout=-x")
+    add(
+        "--nominal-gain",
+        type=float,
+        metavar="GAIN",
+        help="the EM gain that was set; 1: no multiplication",
+    )
+    add(
+        "--stages",
+        type=int,
+        metavar="N",
+        help="the stages of the gain register; default: 604; 0: the exponential limit",
+    )
+    add(
+        "--readout",
+        choices=["+x", "-x", "+y", "-y"],
+        help="the direction in which charge trails, as in --readout=-x",
+    )
 
 
 def add_camera(parser: ArgumentParser) -> None:
-    """A model file, or its values."""
+    """Add the flags for a model file, and for values that override it."""
     add = parser.add_argument_group(
         "camera", "A model file, or values, which override it."
     ).add_argument
     add("--model", metavar="FILE", help="a model from 'calibrate'")
-    add("--response", type=float, metavar="ADU", help="per electron; default: 200")
-    add("--em-gain", type=float, metavar="GAIN", help="1: no multiplication; needs --response")
+    add("--response", type=float, metavar="ADU", help="adu per electron; default: 200")
+    add(
+        "--em-gain",
+        type=float,
+        metavar="GAIN",
+        help="the EM gain; 1: no multiplication; needs --response",
+    )
     add("--read-noise", type=float, metavar="ADU", help="default: 10")
     add("--bias", type=float, metavar="ADU", help="default: 500")
-    add("--dark-charge", type=float, metavar="E", help="per pixel per frame; default: 0.005")
-    add("--serial-cic", type=float, metavar="EVENTS", help="per pixel; default: 0")
+    add(
+        "--dark-charge",
+        type=float,
+        metavar="E",
+        help="electrons per pixel per frame; default: 0.005",
+    )
+    add(
+        "--serial-cic",
+        type=float,
+        metavar="EVENTS",
+        help="charge induced in the gain register, in events per pixel; default: 0",
+    )
 
 
 def add_place(parser: ArgumentParser) -> None:
@@ -115,12 +179,18 @@ def add_place(parser: ArgumentParser) -> None:
     # A southern declination such as -21:03:07 is a value, not a flag.
     parser._negative_number_matcher = re.compile(r"^-\.?\d")
     add = parser.add_argument_group("place", "The defaults are the header's.").add_argument
-    add("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help="degrees east and north")
+    add(
+        "--site",
+        type=float,
+        nargs=3,
+        metavar=("LON", "LAT", "M"),
+        help="the observatory: degrees east and north, and height in metres",
+    )
     add(
         "--coordinates",
         nargs=2,
         metavar=("RA", "DEC"),
-        help="of the target: degrees, or 13:45:01.2 +21:03:07",
+        help="the target's position: in degrees, or as 13:45:01.2 +21:03:07",
     )
 
 
@@ -130,5 +200,6 @@ def add_follow(parser: ArgumentParser) -> None:
         "--follow",
         type=float,
         metavar="SECONDS",
-        help="keep the outputs up to date while the run grows; end when it has not for so long",
+        help="keep the outputs up to date while the run is written; stop when it has not grown for "
+        "this long",
     )

@@ -1,4 +1,4 @@
-"""The numbers that flags take. Beyond these limits a number is a slip, whatever the flag."""
+"""Parse the numbers that flags take. A number beyond these limits is a mistake in any flag."""
 
 from argparse import ArgumentTypeError
 
@@ -7,7 +7,7 @@ LARGEST_WHOLE = 2**64
 
 
 def real(text: str) -> float:
-    """Zero, or a finite number whose size is within the limits."""
+    """Parse a number, which must be zero or have a size within the limits."""
     try:
         value = float(text)
     except ValueError:
@@ -20,7 +20,7 @@ def real(text: str) -> float:
 
 
 def whole(text: str) -> int:
-    """A whole number that 64 bits can hold."""
+    """Parse a whole number that 64 bits can hold."""
     try:
         value = int(text)
     except ValueError:
