@@ -165,7 +165,10 @@ def count(
         aligned = count_aligned(observation, recipe, binning, folder)
         counter, counts, store = aligned.counter, aligned.counts, aligned.store
     elif binning is None:
-        counts = counter.count_image(driver, stream)
+        size = (
+            preprocessor.batch_size if driver.client else preprocessor.counting_batch_size(stream)
+        )
+        counts = counter.count_image(driver, driver.batches(stream, size))
     else:
         store, counts = count_bins(counter, stream, driver, folder)
     found = aligned.on_detector if aligned else counts

@@ -86,6 +86,8 @@ def array_source(frames: Any, name: str, *, copy: bool) -> Source:
 
     source = Source.of(name, shape, piece, f"array, {np.dtype(data.dtype).name}", headers, unit)
     source.wcs = wcs
+    is_plain = type(data) is np.ndarray and data.dtype == np.uint16 and data.flags.c_contiguous
+    source.is_view = is_plain and not copy and mask is None and uncertainty is None
     source.cuts = list(itertools.accumulate(data.chunks[0])) if lazy else ()
     return source
 

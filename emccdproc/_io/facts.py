@@ -99,6 +99,7 @@ class FactsInTurn:
         source.timing = self._clock.timing(source, self.n_frames) if facts else source.timing
         if self.mask is not None:
             source.piece = _masked(source, self.mask, self.n_frames)
+            source.is_view &= len(self.mask) == 1
         self.n_frames += source.n_frames
         return source
 

@@ -54,6 +54,8 @@ class Source:
     wcs: Any = None
     #: Frames at which it is cheap to cut.
     cuts: Sequence[int] = ()
+    #: Whether its pieces are views of uint16 in memory, which cost nothing to read.
+    is_view: bool = False
     #: The files that it is read from, or that need no reading after it, if there are several.
     files: Sequence[str] = ()
 

@@ -88,6 +88,11 @@ class FrameStream:
         return self._parser.paths
 
     @property
+    def is_view(self) -> bool:
+        """Whether the frames are one array of uint16, whose batches take up no memory."""
+        return self._first.is_view and self._first.n_frames == self.n_frames
+
+    @property
     def kind(self) -> str:
         """The first source's format and type."""
         return self._first.kind

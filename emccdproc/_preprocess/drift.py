@@ -124,10 +124,15 @@ class DriftTracker:
     """
 
     def __init__(
-        self, model: EMGainModel, geometry: Geometry, options: Options, expected: float
+        self,
+        model: EMGainModel,
+        geometry: Geometry,
+        options: Options,
+        expected: float,
+        batch_size: int,
     ) -> None:
         detector = self._detector = conditioned_detector(model)
-        self._options, self._expected = options, expected
+        self._options, self._expected, self._batch_size = options, expected, batch_size
         self._model_error = min(error_of(model, "bias"), _MOST_MODEL_ERROR * detector.noise)
         shape, readout = geometry.shape, geometry.readout
         self._image = oriented_bounds(geometry.trim, shape, readout)
@@ -196,7 +201,9 @@ class DriftTracker:
         """
         height, width = region[1] - region[0], region[3] - region[2]
         frames = np.arange(0, len(batch), _stride(batch))
-        wanted = max(self._first_look // len(frames), _FEWEST_SAMPLES)
+        # A batch that is longer than usual gets as many samples of each frame as a usual one.
+        longer = max(len(batch) // self._batch_size, 1)
+        wanted = max(longer * self._first_look // len(frames), _FEWEST_SAMPLES)
         wanted = min(wanted * (_SECOND_LOOK if after else 1), height * width)
         per_band, most = _SECOND_BANDS if after else _FIRST_BANDS
         n_bands = max(min(wanted // per_band, height // _LOWEST_BAND, most), 2)

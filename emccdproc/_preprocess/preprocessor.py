@@ -13,6 +13,7 @@ from .._detector.model import EMGainModel, conditioned_detector, raw_detector, s
 from .._io import FrameStream, RawBatch
 from .._io.chunk import WRAPPED
 from .._kernels import condition
+from .._kernels.accumulate import BLOCK
 from .._kernels.count_whole import GROUP
 from .bad_frames import RunFacts
 from .batch import Batch
@@ -47,6 +48,8 @@ from .statistics import FrameStatistics
 # The samples in a batch, which take some tens of MB. That gives enough frames to tell a cosmic ray
 # from a star, and is little for each thread to hold.
 _BATCH_SAMPLES = 1 << 24
+# A batch that needs no memory may be this many times as long, up to this many frames.
+_MOST_GROWTH, _AMPLE_FRAMES = 4, 256
 _NO_MASK = np.zeros((0, 0, 0), bool)
 
 
@@ -75,7 +78,7 @@ class Preprocessor:
         self.frame_transfer = frame_transfer
         table = model.nonlinearity
         self._linearizer = None if table is None else Linearizer(table, self.bias.mean)
-        self.drift = DriftTracker(model, self.geometry, options, self.bias.excess)
+        self.drift = DriftTracker(model, self.geometry, options, self.bias.excess, self.batch_size)
         self.cosmic_rays = CosmicRayFinder(model, self.geometry, options, self.bias.levels)
 
     @classmethod
@@ -105,6 +108,20 @@ class Preprocessor:
     def batch_size(self) -> int:
         """The number of frames to read at once."""
         return max(2 * LEAST_FRAMES, _BATCH_SAMPLES // self.bias.levels.size // GROUP * GROUP)
+
+    def counting_batch_size(self, stream: FrameStream) -> int:
+        """Return the number of frames to take at once, for a reducer that copies none of them.
+
+        Much of a count's time is spent once for each batch. So large frames that need no copy come
+        in longer batches, of a number that threads can share evenly.
+        """
+        model, size = self.model, self.batch_size
+        is_copied = model.readout != "+x" or model.nonlinearity is not None or model.missing_codes
+        if is_copied or self._per_adu != 1 or not (stream.is_view and stream.n_frames):
+            return size
+        most = min(_MOST_GROWTH * size, _AMPLE_FRAMES)
+        n_batches = _MOST_GROWTH * -(-stream.n_frames // (_MOST_GROWTH * most))
+        return max(size, -(-stream.n_frames // (n_batches * BLOCK)) * BLOCK)
 
     def prepare(self, raw: RawBatch) -> Batch:
         """Check a raw batch, orient it, make it linear and measure its drift."""
