@@ -3,12 +3,14 @@
 import os
 import threading
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from ._errors import InputError
 from ._units import whole_number
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 # Counting is bound by memory bandwidth, and each thread holds buffers of its own.
 _MOST_BY_DEFAULT = 8
@@ -76,3 +78,12 @@ def run_parallel(work: Callable[[T, int], Any], items: Iterable[T], threads: int
         thread.join()
     if errors:
         raise errors[0]
+
+
+def together(first: Callable[[], T], second: Callable[[], U], threads: int) -> tuple[T, U]:
+    """Return the results of two independent calls, which run at once if there are threads."""
+    if threads == 1:
+        return first(), second()
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(second)
+        return first(), other.result()

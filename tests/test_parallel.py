@@ -128,3 +128,13 @@ def test_aligned_count_on_a_cluster(client):
 def test_groups_on_a_cluster(client):
     raw, labels = moving_field("still").frames(), np.arange(360) % 7
     assert_same(*(em.count_photons(raw, CAMERA, groups=labels, client=c) for c in (None, client)))
+
+
+def test_long_batches_of_an_array_agree_with_those_of_its_file(tmp_path):
+    raw = em.simulate_frames(0.1, CAMERA, 330, shape=(512, 512), seed=1).data
+    raw[200, 100, 50] = 30_000
+    np.save(tmp_path / "run.npy", raw)
+    begun = []
+    image = em.count_photons(raw, CAMERA, drift=None, progress=lambda n, _: begun.append(n))
+    assert_same(image, em.count_photons(tmp_path / "run.npy", CAMERA, drift=None))
+    assert (begun[0], image.meta["EMCOSMIC"]) == (96, 1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from astropy.nddata import CCDData
 from astropy.table import QTable
 
 from .._detector.model import EMGainModel
-from .._errors import InputError
+from .._errors import AlignmentWarning, InputError, warn
 from .._estimator.result import Estimate
 from .._io import FrameStream, FrameTimes, open_frames
 from .._io.attachments import keep_outliers
@@ -21,6 +22,7 @@ from .._observation import Findings, Observation, Setup, report
 from .._pipeline import Progress
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
+from .._threads import together
 from .._units import whole_number
 from .aligned import AlignedRun, count_aligned, parse_align
 from .bin_fluxes import BinEstimator
@@ -179,8 +181,16 @@ def count(
     setup = observation.without_frames()
     if aligned:
         setup = replace(aligned.maps.of_run(), preprocessor=counter.preprocessor)
+
+    def check_motion() -> str:
+        return "" if counter.motion is None else counter.motion.warning(found.glimpses)
+
     if store is None or binning is None:
-        result = counter.finish(counts)
+        result, moved = together(
+            partial(counter.finish, counts), check_motion, counter.finishing_threads
+        )
+        if moved:
+            warn(moved, AlignmentWarning)
         image = counted_image(setup, recipe, result, counts.statistics, stream.quiet_times())
         keep_outliers(image, _report(observation, counter, found, result, aligned, image=image))
         if aligned:
@@ -191,6 +201,8 @@ def count(
     estimator = BinEstimator(counter, store, counts)
     header = setup.dated_header(recipe.label, times, counts.statistics)
     result, summary = estimator.run(aligned.maps.of_bins if aligned else lambda _: setup)
+    if moved := check_motion():
+        warn(moved, AlignmentWarning)
     outliers = _report(observation, counter, found, result, aligned, width=binning.width)
     record_result(header, result, summary, setup, counts.statistics)
     record_bins(header, times, binning, exclude)
@@ -225,8 +237,6 @@ def _report(
     pixels = None if aligned and found.clip.is_clip else result.findings
     data = None if aligned or image is None else image.data
     findings = Findings(found.statistics, found.clip, result.gain, counter.recipe, pixels, data)
-    if counter.motion is not None:
-        counter.motion.warn_if_moved(found.glimpses)
     return report(
         setup, findings, frames_per_bin=width, hits_restored=not aligned, finished=finished
     )

@@ -16,7 +16,6 @@ import numpy as np
 from scipy import ndimage
 
 from .._detector.model import raw_detector
-from .._errors import AlignmentWarning, warn
 from .._io.binning import Binning
 from .._kernels.glimpse import add_binned
 from .._preprocess.batch import Batch
@@ -101,22 +100,21 @@ class MotionCheck:
                 first = start if self.chosen is None else int(self.chosen[start])
                 merge_glimpses(glimpses, {first: (sums, counts)})
 
-    def warn_if_moved(self, glimpses: Glimpses) -> None:
-        """Compare each stretch with the first, and warn once if the field has moved."""
+    def warning(self, glimpses: Glimpses) -> str:
+        """Compare each stretch with the first, and return a warning if the field has moved."""
         starts = sorted(start for start, (_, counts) in glimpses.items() if counts.all())
         if len(starts) < 2:
-            return
+            return ""
         before = self._light(*glimpses[starts[0]])
         for start in starts[:0:-1]:
             if distance := _distance_moved(before, self._light(*glimpses[start])):
-                warn(
+                return (
                     f"The field seems to move: between frames {starts[0]} and {start}, light left "
                     f"one place and appeared {distance:.0f} pixels from it. The stars are smeared, "
                     "and the WCS holds for the first frame alone. Give align='stars' (--align "
-                    "stars) to count on the stars' grid, unless only one source or line moves.",
-                    AlignmentWarning,
+                    "stars) to count on the stars' grid, unless only one source or line moves."
                 )
-                return
+        return ""
 
     def _light(self, sums: np.ndarray, counts: np.ndarray) -> _Light:
         detector, n = raw_detector(self.preprocessor.model), counts.astype(np.float32)

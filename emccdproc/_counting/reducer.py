@@ -26,7 +26,11 @@ from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
+from .._threads import together
 from .motion_check import Glimpses, MotionCheck, merge_glimpses
+
+# In an image of fewer pixels, a step of the estimator takes less time than starting a thread.
+_LARGE = 1 << 16
 
 
 @dataclass
@@ -79,6 +83,11 @@ class Counter:
     def neighbour_probe(self) -> NeighbourProbe:
         """The pixels in which flicker that neighbours share is measured."""
         return NeighbourProbe.of(self.preprocessor.geometry)
+
+    @property
+    def finishing_threads(self) -> int:
+        """The threads that share the estimator's steps. A small image is faster on one."""
+        return self.threads if self.preprocessor.bias.levels.size >= _LARGE else 1
 
     def local_flicker(self, state: Counts) -> LocalFlicker | None:
         """Return the flicker that `neighbour_probe` has measured, or `None` if it was unused."""
@@ -179,10 +188,14 @@ class Counter:
     def finish(self, state: Counts) -> Estimate:
         """Return the estimate of the flux. More frames may still be added to the counts."""
         corrections = self.corrections(state)
-        sums = sum_images(state.bins[0], self.preprocessor, state.statistics, state.clip)
-        scatter = block_scatter(state.blocks, state.bins[0], self.preprocessor.geometry)
+        preprocessor, threads = self.preprocessor, self.finishing_threads
+        sums, scatter = together(
+            lambda: sum_images(state.bins[0], preprocessor, state.statistics, state.clip),
+            lambda: block_scatter(state.blocks, state.bins[0], preprocessor.geometry),
+            threads,
+        )
         sums = replace(
-            sums, scatter=scatter, local_flicker=self.local_flicker(state), threads=self.threads
+            sums, scatter=scatter, local_flicker=self.local_flicker(state), threads=threads
         )
         return estimate(sums, self.recipe, self.preprocessor.model, corrections)
 

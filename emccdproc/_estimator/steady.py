@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._threads import together
 from .expected_flux import Noise, expected_flux
 from .features import Features
 from .neighbours import Boxes
@@ -69,8 +70,12 @@ def solve_steady(
         boxes if several else None,
     )
     noise = Noise.of_count(response, boxes.flux)
-    error_flux = expected_flux(boxes.flux, boxes.counts, noise, sums.run_flux)
-    return Steady(response, flux, rows, beyond, usable, boxes, boxes.level()[0], error_flux)
+    error_flux, (level, _) = together(
+        lambda: expected_flux(boxes.flux, boxes.counts, noise, sums.run_flux),
+        boxes.level,
+        sums.threads,
+    )
+    return Steady(response, flux, rows, beyond, usable, boxes, level, error_flux)
 
 
 def _solve_borrowing(

@@ -50,6 +50,8 @@ from .statistics import FrameStatistics
 _BATCH_SAMPLES = 1 << 24
 # A batch that needs no memory may be this many times as long, up to this many frames.
 _MOST_GROWTH, _AMPLE_FRAMES = 4, 256
+# Frames of fewer pixels than this have that many in a batch already.
+_LARGE_FRAME = _BATCH_SAMPLES // _AMPLE_FRAMES
 _NO_MASK = np.zeros((0, 0, 0), bool)
 
 
@@ -118,6 +120,8 @@ class Preprocessor:
         model, size = self.model, self.batch_size
         is_copied = model.readout != "+x" or model.nonlinearity is not None or model.missing_codes
         if is_copied or self._per_adu != 1 or not (stream.is_view and stream.n_frames):
+            return size
+        if self.bias.levels.size < _LARGE_FRAME:
             return size
         most = min(_MOST_GROWTH * size, _AMPLE_FRAMES)
         n_batches = _MOST_GROWTH * -(-stream.n_frames // (_MOST_GROWTH * most))
