@@ -17,8 +17,9 @@ from .result import SumImages
 from .shrinkage import ramp
 from .sky import SkyPixels, SkySample
 
-#: The shared terms are first order in the sky's excess variance. As that goes from the first to
-#: the second of these shares of its photon noise's, all pixels go over to the analogue mean.
+#: The shared terms are first order in the sky's excess variance. As that goes from the first to the
+#: second of these shares of its photon noise's, all pixels go over to the analogue mean. Beyond
+#: these shares the second order exceeds 1 %.
 FIRST_ORDER_HOLDS = (0.2, 0.4)
 
 

@@ -17,9 +17,11 @@ from .._preprocess.geometry import Geometry, oriented_bounds
 from .shrinkage import belief
 
 #: The probe's segments, and the most groups of four pixels in one. That gives the variance to a
-#: small part of what matters, for little time.
+#: small part of what matters, for little time. With this many segments, half lie on the sky in most
+#: fields.
 N_SEGMENTS, MOST_GROUPS = 16, 16
-#: The variance counts from this many of its standard errors.
+#: The variance counts from this many of its standard errors. A steady sky then nearly always gets
+#: exactly 0.
 FLICKER_SIGMAS = 3.0
 #: The number of sums that the probe keeps.
 N_PROBE_SUMS = 4

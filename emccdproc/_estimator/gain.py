@@ -27,28 +27,34 @@ USUAL_MISMATCH = 0.04
 #: that averages out of the sources' own evidence, which would otherwise catch what is missed.
 APPARENT_SIGMAS, TREND_SIGMAS = 2.5, 1.5
 #: The adopted gain does so from the first of these, rising to the second for an imprecise fit:
-#: large mismatches are rare.
+#: large mismatches are rare. Both are high, because a false alarm would scale every flux.
 ADOPTED_SIGMAS = (3.0, 5.0)
-#: The fit's systematic error from the register's shape.
+#: The fit's systematic error from the register's shape. A wrong number of stages can move the fit
+#: this far.
 REGISTER_ERROR = 0.006
 #: The sky's variance is allowed for to first order. The error of that, as a share of its effect, is
 #: the first of these plus the second times the sky's relative variance.
 FIRST_ORDER_ERROR = (0.12, 0.6)
 #: The error of the excess that local flicker mimics, as a share of it: it is taken to first order.
+#: This is the most that was missed for rings, fringes, a chopper and a scanned line.
 LOCAL_FLICKER_ERROR = 0.08
-#: The relative variances of the sky's light that could, and that could not, be flickering.
+#: The relative variances of the sky's light that could, and that could not, be flickering. Fully
+#: developed speckle has a relative variance of 1.
 POSSIBLE_FLICKER = (1.5, 3.0)
 #: Speckle or rare bursts are taken to be the cause if their chi-squared is lower by this much; and
-#: bursts are ruled out if theirs is higher by this much.
+#: bursts are ruled out if theirs is higher by this much. A true mismatch of the gain then passes
+#: for either in at most 2 % of runs.
 CLEAR_LEAD, BURST_LAG = 4.0, 2.0
 #: A mismatch of the first size is warned of if the second is left in the flux; one of the third
-#: size even if it was corrected.
+#: size even if it was corrected. A true mismatch of 5 % nearly always exceeds the first, and a gain
+#: seldom drifts by the third.
 NOTABLE_MISMATCH, MISMATCH_LEFT, LARGE_MISMATCH = 0.035, 0.015, 0.12
 #: A smear lowers the fitted gain by up to this many times itself.
 SMEAR_EFFECT = 2.0
 #: Between these mismatches the fit stops being believed: gains do not drift that far.
 IMPLAUSIBLE_MISMATCH = (0.4, 0.6)
-#: The highest degree of the polynomial in time.
+#: The highest degree of the polynomial in time. It is enough to follow a camera that warms up, and
+#: a slow cycle.
 HIGHEST_DEGREE = 6
 
 

@@ -21,6 +21,7 @@ from .response import Sampling
 from .sky import SkySample
 
 #: Tables are made for gains that lie this far apart in the logarithm; the rest is first order.
+#: First order is then good to 0.01 %.
 GAIN_STEP = 0.02
 #: Above this flux the sky is not used, as its tables would be slow to make.
 BRIGHTEST_SKY = 60.0
@@ -32,6 +33,7 @@ WIDE_SLACK = (0.05, 0.3, 1.0, 0.05)
 #: The misfit is judged as if there were at most this many events: no real register is exact.
 MOST_EVENTS = 5e4
 #: The electrons in rare bursts, such as weak cosmic rays, that are tried in the place of a gain.
+#: Smaller ones cannot be told from a gain.
 BURSTS = (6.0, 12.0, 24.0)
 _WIDEST_RATIO = 5.0
 

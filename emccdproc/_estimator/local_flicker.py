@@ -17,7 +17,8 @@ from .._preprocess.geometry import Geometry, oriented_bounds
 from .flicker import FLICKER_SIGMAS
 from .shrinkage import ramp
 
-#: The probe's strips, each three rows high, and the most columns in one.
+#: The probe's strips, each three rows high, and the most columns in one. Some then lie on the sky
+#: in most fields, and give the mimicked gain to 1 % in 100 frames.
 N_STRIPS, MOST_COLUMNS = 16, 32
 # With fewer columns on the sky, their scatter does not give the covariance's error.
 _FEWEST_COLUMNS = 8

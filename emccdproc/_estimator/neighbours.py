@@ -10,6 +10,7 @@ from .._kernels import neighbours
 #: One frame's count has about this variance: a share of the dark variance, and one per electron.
 COUNT_VARIANCE = (0.5, 1.6)
 #: A pixel starts to go by its own flux from so many sigmas, plus so many events, off its box's.
+#: Noise alone seldom carries a pixel this far.
 OWN_SIGMAS, OWN_EVENTS = 3.5, 2.0
 #: A box with the frames of fewer other pixels than this says nothing.
 FEWEST_NEIGHBOURS = 4

@@ -26,7 +26,8 @@ _HIGHEST_FLUX = 1500.0
 WEIGHT_EVENTS = 3.0
 #: Where the pixels around have more events each than this, a pixel's own flux sets its weights.
 PLENTY_OF_EVENTS = 25.0
-#: The ratio between the fluxes for which there are fixed weights.
+#: The ratio between the fluxes for which there are fixed weights. Weights for a flux that is this
+#: far off lose under 1 % in precision.
 LEVEL_STEP = 2.0
 #: Below zero the response keeps its curvature down to this flux, and then goes on straight.
 LOWEST_BENT = -0.5

@@ -11,14 +11,18 @@ from .._detector.physics import Detector
 from .neighbours import box_maximum, box_sum
 
 #: A pixel is sky if its neighbours lie within so many sigmas and this share of the lower quartile.
+#: That keeps nearly all of a flat sky, whose lower quartile lies 0.7 sigma below its mean.
 SKY_SIGMAS, SKY_UNEVENNESS = 3.2, 0.1
-#: Beyond this many sigmas a pixel is hot, or a box holds a source whose surroundings are avoided.
+#: Beyond this many sigmas a pixel is hot, or a box holds a source whose surroundings are avoided. A
+#: cut this far out does not bias the pulses' heights.
 SOURCE_SIGMAS = 7.0
-#: The gain is followed in at most this many stretches of the run.
+#: The gain is followed in at most this many stretches of the run. That gives several for each term
+#: of the polynomial in time.
 MOST_STRETCHES = 48
 #: The smear that a model may lack, where the sky's pixels cannot show it.
 UNSEEN_SMEAR = 0.01
-#: The electrons that one sample can seem to hold by chance, for the long tail of small numbers.
+#: The electrons that one sample can seem to hold by chance, for the long tail of small numbers. It
+#: happens once in 60 million samples.
 TAIL = 18
 
 

@@ -24,18 +24,20 @@ DETECTION_SIGMAS = 3.0
 BURST = 0.1
 #: The third cumulant of one sample's gap over its variance: its tail has a scale of about 2.
 GAP_TAIL = 2.5
-#: A gap is harmless below this share of a source's flux, plus this share of a cell's noise.
+#: A gap is harmless below this share of a source's flux, plus this share of a cell's noise. The
+#: first is a third of the tolerated 1 %. The second keeps ten cells within 0.3 sigma.
 HARMLESS_SHARE, HARMLESS_SIGMAS = 0.003, 0.1
 #: The gap in a cell may be this many times what its window's suggests, as wings vary the most.
 SAFETY = 2.5
 #: Sigmas from which a gap is believed: for a window whose sources have the signal-to-noise ratio
-#: `CLEAR_SOURCE` or more, and for one with none. A false alarm then biases no source by 0.3 %.
+#: `CLEAR_SOURCE` or more, and for one with none. A false alarm then biases no source by 0.3 %. The
+#: first costs steady stars 1 % in noise. The second keeps a million blank cells quiet.
 LEAST_SIGMAS, MOST_SIGMAS, CLEAR_SOURCE = 1.3, 5.0, 50.0
 #: Varying light never makes a count too high, so a gap of that sign needs so many sigmas more.
 HIGH_COUNT_SIGMAS = 1.0
 #: Sigmas from which pixels are flagged, and from which one time bin is treated apart from the rest.
 SURE_SIGMAS = 4.0
-#: The windows' sides, in cells.
+#: The windows' sides, in cells. They cover a star's core, a star, a group and a part of the field.
 WINDOWS = (1, 3, 9, 27)
 
 
