@@ -1,1 +1,1 @@
-"""The detector model and its output distribution: the one source of the physics."""
+"""The detector model and its output distribution, on which all other packages rely."""

@@ -18,7 +18,8 @@ from .smear import LONGEST_SMEAR, MAX_SMEAR, Smear
 
 READOUTS = ("+x", "-x", "+y", "-y")
 TRANSFERS = ("x", "y", *READOUTS)
-# The register's shape hardly depends on its gain: ENF^2 is 1.975 to 1.978 from 100 to 1000.
+# The EM gain that is assumed if none is known. The register's distribution hardly depends on it:
+# the squared excess noise factor is 1.975 to 1.978 for gains from 100 to 1000.
 _TYPICAL_EM_GAIN = 500.0
 # Registers have some hundreds of stages, and the time to describe one grows with their number.
 _MOST_STAGES = 10_000
@@ -27,7 +28,7 @@ _NARROWEST_COMPONENT = 0.05
 
 
 def plain_arguments(given: dict[str, Any]) -> dict[str, Any]:
-    """The checked arguments of `EMGainModel`, in the units of `UNITS`."""
+    """Return the checked arguments of `EMGainModel`, in the units of `UNITS`."""
     plain = _gains(given["response"], given["em_gain"], given["conversion_gain"])
     meta, stages = _meta(given["meta"] or {}), given["stages"]
     nominal_gain = _optional(given["nominal_gain"], "nominal_gain", least=1)
@@ -58,7 +59,7 @@ def plain_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def shaping_gain(plain: Mapping[str, Any]) -> float:
-    """The EM gain that sets the shape of the register's distribution."""
+    """Return the EM gain that sets the shape of the register's distribution."""
     return plain["em_gain"] or plain["nominal_gain"] or _TYPICAL_EM_GAIN
 
 
@@ -128,6 +129,7 @@ def _intervals(intervals: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
 
 
 def _gains(response: Any, em_gain: Any, conversion_gain: Any) -> dict[str, Any]:
+    """Return the response, EM gain and conversion gain, deriving the third from any two."""
     adu = _optional(response, "response", above=0)
     gain = _optional(em_gain, "em_gain", least=1)
     conversion = _optional(conversion_gain, "conversion_gain", above=0)
@@ -176,6 +178,7 @@ def _meta(meta: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _check_together(plain: dict[str, Any]) -> None:
+    """Refuse arguments that are out of range or contradict each other."""
     if plain["readout"] not in READOUTS:
         raise InputError(f"readout must be one of {READOUTS}, not {plain['readout']!r}.")
     if plain["transfer"] not in (None, *TRANSFERS):

@@ -9,8 +9,8 @@ from scipy import fft, special
 
 from .physics import Detector
 
-# Noise narrower than this share of the gain would need an unbounded grid. The peak at zero keeps
-# its true width; only the onset of the electrons' distribution is blurred this much.
+# A read noise below this share of the gain would need too fine a grid, so it is raised to that. The
+# zero peak keeps its true width. Only the onset of the electrons' distribution is blurred.
 _FINEST_NOISE = 1 / 2000
 # Without multiplication each number of electrons has a narrow peak, so the grid is fine throughout.
 # Peaks of this width, as a share of the gain, are already wholly separate.
@@ -86,17 +86,17 @@ def _electron_tables(detector: Detector, most: int) -> list[_Tabulated]:
 
 
 def cdf_by_electrons(detector: Detector, x: np.ndarray, most: int) -> np.ndarray:
-    """P(sample <= x) for exactly 0, 1, ... ``most`` input electrons; shape (len(x), most + 1)."""
+    """Return P(sample <= x) for exactly 0, 1, ... ``most`` electrons, as (len(x), most + 1)."""
     return np.hstack([table(x) for table in _electron_tables(detector, most)])
 
 
 def electron_cdf(detector: Detector, x: np.ndarray, electrons: int) -> np.ndarray:
-    """P(sample <= x) for exactly this many input electrons."""
+    """Return P(sample <= x) for exactly this many input electrons."""
     return _electron_table(detector, np.array([electrons]))(x)[:, 0]
 
 
 def poisson_cdf(detector: Detector, x: np.ndarray, flux: float) -> np.ndarray:
-    """P(sample <= x) under steady light of this mean."""
+    """Return P(sample <= x) under steady light of this mean."""
     spread = 10 * math.sqrt(flux)
     table = _Tabulated(
         detector,
@@ -109,11 +109,11 @@ def poisson_cdf(detector: Detector, x: np.ndarray, flux: float) -> np.ndarray:
 
 
 def poisson_weights(flux: np.ndarray, most: int) -> np.ndarray:
-    """The chance of 0, 1, ... ``most`` electrons at each flux; shape (len(flux), most + 1)."""
+    """Return the chance of 0, 1, ... ``most`` electrons, as (len(flux), most + 1)."""
     n, mean = np.arange(most + 1), np.asarray(flux, dtype=float)[:, None]
     return np.exp(special.xlogy(n, mean) - mean - special.gammaln(n + 1))
 
 
 def electrons_needed(flux: float) -> int:
-    """The most electrons that matter under Poisson light of this mean."""
+    """Return the number of electrons at which a Poisson sum of this mean can be cut off."""
     return math.ceil(flux + 6.5 * math.sqrt(flux) + 8)

@@ -28,8 +28,10 @@ _SHAPING = (
     *("em_gain", "stages", "nominal_gain", "smear", "smear_tail", "readout"),
     *("noise_shape", "code_step", "missing_codes", "nonlinearity"),
 )
+# The attribute that marks a Quantity as the ``dark_charge`` of a model.
 _OWN_DARK = "_emccdproc_dark_charge"
-# What the parameters that the first release lacked are in its pickles. `repr` omits these values.
+# The defaults of the parameters that were added after the first release, whose pickles lack them.
+# `repr` omits parameters that have these values.
 _LATER_DEFAULTS: dict[str, Any] = {
     "smear_tail": (),
     "noise_shape": (),
@@ -259,7 +261,7 @@ class EMGainModel:
 
     @property
     def noise_shape(self) -> tuple[tuple[float, float, float], ...]:
-        """Share, centre and width of the read noise's Gaussians, in its rms. Empty for just one."""
+        """The share, centre and width of each Gaussian in the read noise; empty for just one."""
         return self._arguments["noise_shape"]
 
     @property
@@ -269,7 +271,7 @@ class EMGainModel:
 
     @property
     def missing_codes(self) -> tuple[tuple[int, int, float], ...]:
-        """Values that the converter skips, each with its stand-in and its share of that."""
+        """The values that the converter skips, each with the one it gives instead, and a share."""
         return self._arguments["missing_codes"]
 
     @property
@@ -279,7 +281,7 @@ class EMGainModel:
 
     @property
     def transfer(self) -> str | None:
-        """The axis of the frame transfer, with a sign if it is one-sided; if given."""
+        """The axis of the frame transfer, if given. It has a sign if the smear is one-sided."""
         return self._arguments["transfer"]
 
     @property
@@ -307,8 +309,8 @@ class EMGainModel:
     def intervals(self) -> Mapping[str, Any]:
         """The lower and upper end of each fitted parameter's 68 % interval.
 
-        Where the darks leave the serial CIC in doubt, these lie unevenly about the value. `errors`
-        is then the rms distance of the truth from the value.
+        If the darks constrain the serial CIC poorly, the intervals are asymmetric. `errors` is then
+        the rms distance of the truth from the value.
         """
         given = self._arguments
         even = {
@@ -330,11 +332,11 @@ class EMGainModel:
         return math.sqrt(1 + raw_detector(self).excess_variance)
 
     def replace(self, **changes: Any) -> EMGainModel:
-        """A copy with some parameters changed; their errors and goodness of fit are dropped.
+        """Return a copy with some parameters changed, without their errors or the goodness of fit.
 
         A new ``response`` or ``em_gain`` moves the other with it. A new ``conversion_gain`` keeps
-        the response. An ``em_gain`` of 1 stays unless it is replaced itself. A ``smear`` of 0 takes
-        its tail with it.
+        the response. An ``em_gain`` of 1 stays unless it is replaced itself. A ``smear`` of 0 also
+        removes the ``smear_tail``.
 
         Examples
         --------
@@ -385,7 +387,7 @@ class EMGainModel:
         return electron_cdf(raw_detector(self), signal.ravel(), exact).reshape(signal.shape)
 
     def pdf(self, signal: Any, flux: Any = None, *, electrons: int | None = None) -> np.ndarray:
-        """The chance that a sample is digitised to ``signal``, per adu of the `code_step`.
+        """Return the chance that a sample is digitised to ``signal``, per adu of the `code_step`.
 
         Parameters
         ----------
@@ -402,7 +404,7 @@ class EMGainModel:
         return np.maximum(above - below, 0) / self.code_step
 
     def sf(self, signal: Any, flux: Any = None, *, electrons: int | None = None) -> np.ndarray:
-        """The chance that the signal, before rounding, exceeds ``signal``. Arguments as in `pdf`.
+        """Return the chance that the unrounded signal exceeds ``signal``. Arguments as in `pdf`.
 
         Examples
         --------
@@ -428,7 +430,7 @@ class EMGainModel:
 
 
 def require_model(model: Any) -> EMGainModel:
-    """Pass a model through, and refuse anything else."""
+    """Return the argument if it is a model, and refuse anything else."""
     if not isinstance(model, EMGainModel):
         raise InputError(
             f"model must be an EMGainModel, not {type(model).__name__}. Get one from "
@@ -438,7 +440,7 @@ def require_model(model: Any) -> EMGainModel:
 
 
 def raw_detector(model: EMGainModel) -> Detector:
-    """The plain numbers that set the distribution of a raw sample, before it is rounded."""
+    """Return the `Detector` that describes a raw sample before it is rounded."""
     given = model._arguments
     em_gain = shaping_gain(given)
     return Detector(
@@ -463,7 +465,7 @@ def require_multiplication(model: EMGainModel, user: str) -> None:
 
 
 def smear_of(model: EMGainModel) -> Smear:
-    """The model's serial smear, which is false if it has none."""
+    """Return the model's serial smear, which is false if it has none."""
     shares = (model.smear, *model.smear_tail)
     return _smear(shares if any(shares) else ())
 
@@ -472,27 +474,27 @@ _smear = lru_cache(maxsize=16)(Smear)  # so that its restoring weights are worke
 
 
 def conditioned_detector(model: EMGainModel) -> Detector:
-    """The detector behind preprocessed samples, with rounding and smear counted as noise."""
+    """Return the `Detector` for preprocessed samples, with rounding and smear counted as noise."""
     return raw_detector(model).smoothed(smear_of(model).noise_factor)
 
 
 def is_dark_charge_of(dark: Any, model: EMGainModel) -> bool:
-    """Whether this is ``model.dark_charge`` itself, and not just a number that equals it."""
+    """Return whether this is ``model.dark_charge`` itself, and not just a number that equals it."""
     return getattr(dark, "__dict__", {}).get(_OWN_DARK, False) and bool(dark == model.dark_charge)
 
 
 def error_of(model: EMGainModel, name: str) -> float:
-    """A parameter's error as a plain number, which is 0 if it has none."""
+    """Return a parameter's error as a plain number, which is 0 if it has none."""
     return model._arguments["errors"].get(name, 0.0)
 
 
 def fit_of(model: EMGainModel) -> FitRecord | None:
-    """What the calibration that made this model left beside it."""
+    """Return the record of the calibration that made this model, if there is one."""
     return model._fit
 
 
 def with_fit(model: EMGainModel, fit: FitRecord | None) -> EMGainModel:
-    """The same model, with this record of its fit."""
+    """Return the same model, with this record of its fit."""
     fitted = object.__new__(type(model))
     fitted.__setstate__((model._arguments, fit))
     return fitted
@@ -503,14 +505,14 @@ def _with_unit(value: Any, name: str) -> Any:
 
 
 def _brief(value: Any) -> str:
-    """An argument as `repr` shows it."""
+    """Return an argument as `repr` shows it."""
     if isinstance(value, tuple):
         return f"<{len(value)} entries>" if np.size(value) > 6 else repr(value)
     return f"{value:.6g}" if isinstance(value, float | np.ndarray) else repr(value)
 
 
 def _with_error(value: float, error: float | None, ends: tuple[float, float] | None) -> str:
-    """A value with its error, and with its interval too if that is clearly uneven."""
+    """Return a value with its error, and with its interval too if that is clearly uneven."""
     text = f"{value:.5g}" + (f" +/- {error:.2g}" if error else "")
     if error and ends and abs(sum(ends) / 2 - value) > 0.2 * error:
         text += f" ({ends[0]:.4g} to {ends[1]:.4g})"
@@ -518,7 +520,7 @@ def _with_error(value: float, error: float | None, ends: tuple[float, float] | N
 
 
 def _described(model: EMGainModel) -> dict[str, Any]:
-    """The lines of ``print(model)`` for the parameters that are not plain numbers."""
+    """Return the lines of ``print(model)`` for the parameters that are not plain numbers."""
     tail, codes = model.smear_tail, {row[0] for row in model.missing_codes}
     lines = {
         "smear_tail": tail and f"{sum(tail):.3g} over {len(tail)} more pixels",

@@ -19,10 +19,11 @@ from .._units import number, values
 # A factor outside this range is no correction of a working camera, but a table of something else,
 # such as percentages or corrected signals.
 _PLAUSIBLE = (0.2, 5.0)
-# A response is hardly ever known better than this.
+# A new table draws a warning if it changes the response by more than this share. A response is
+# hardly ever known better than that.
 _MOST_RESCALING = 0.005
 _COLUMNS = ("signal", "correction")
-#: The headings that name each of them.
+#: The headings that are accepted for each of the two columns.
 _NAMES = (
     ("signal", "adu", "dn", "counts", "level", "measured"),
     ("correction", "factor", "correctionfactor"),
@@ -83,7 +84,7 @@ class NonLinearity:
         )
 
     def correct(self, measured: Any) -> np.ndarray:
-        """The signal that a linear camera would have given.
+        """Return the signal that a linear camera would have given.
 
         Parameters
         ----------
@@ -99,7 +100,7 @@ class NonLinearity:
         return measured * np.interp(measured, self._signal, self._correction)
 
     def distort(self, linear: Any) -> np.ndarray:
-        """The signal that this camera measures: the inverse of `correct`.
+        """Return the signal that this camera measures: the inverse of `correct`.
 
         Parameters
         ----------
@@ -160,7 +161,7 @@ class NonLinearity:
 
 
 def as_nonlinearity(value: Any, gain: float | None = None) -> NonLinearity | None:
-    """The table in any form that a model takes. ``gain`` picks among corgidrp's curves."""
+    """Return the table, from any form that a model takes. ``gain`` picks corgidrp's curve."""
     if value is None or isinstance(value, NonLinearity):
         return value
     if isinstance(value, str | os.PathLike):
@@ -182,7 +183,7 @@ def warn_if_rescaled(old: NonLinearity | None, new: NonLinearity | None, respons
 
 
 def _from_content(content: Any, gain: float | None) -> NonLinearity:
-    """From a table, a pair of columns, an array of two columns, or an array as corgidrp's."""
+    """Return the table for a `Table`, a pair of columns, a two-column array or corgidrp's grid."""
     if isinstance(content, Table):
         if columns := _columns(content.colnames):
             return NonLinearity(*(content.columns[k] for k in columns))
@@ -192,7 +193,7 @@ def _from_content(content: Any, gain: float | None) -> NonLinearity:
     elif (grid := values(content, u.one, "nonlinearity")).ndim == 2 and min(grid.shape) >= 2:
         if np.isnan(grid[0, 0]):
             return _at_gain(grid, gain)
-        # Of a square of four numbers, the factors are the pair that could be factors.
+        # A 2 x 2 array is ambiguous. It is read by rows if its second row is plausible as factors.
         if len(grid) == 2 and (grid.shape[1] > 2 or grid[1].max() <= _PLAUSIBLE[1]):
             return NonLinearity(*grid)
         if grid.shape[1] == 2:
@@ -204,7 +205,7 @@ def _from_content(content: Any, gain: float | None) -> NonLinearity:
 
 
 def _at_gain(grid: np.ndarray, gain: float | None) -> NonLinearity:
-    """One curve from corgidrp's grid, interpolated linearly in the gain as corgidrp does."""
+    """Return one curve of corgidrp's grid, interpolated linearly in the gain as corgidrp does."""
     gains, signal, curves = grid[0, 1:], grid[1:, 0], grid[1:, 1:]
     if not np.all(np.diff(gains) > 0):
         raise InputError("The EM gains along the first row of a non-linearity table must rise.")
@@ -223,7 +224,7 @@ def _at_gain(grid: np.ndarray, gain: float | None) -> NonLinearity:
 
 
 def _read_file(path: Path) -> Table | np.ndarray:
-    """The first table or image of a FITS file, or the content of a text file."""
+    """Return the first table or image of a FITS file, or the content of a text file."""
     try:
         with open(path, "rb") as file:
             start = file.read(6)

@@ -1,4 +1,4 @@
-"""The model's parameters, their units, and what a fit leaves beside them."""
+"""The model's parameters, their units, and the record of the fit that measured them."""
 
 from dataclasses import dataclass, field
 
@@ -34,7 +34,7 @@ class FitRecord:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def correlation_of(self, names: list[str]) -> np.ndarray:
-        """The correlation matrix of these parameters; those not fitted are independent."""
+        """Return the correlation matrix of these parameters; those not fitted are independent."""
         matrix = np.eye(len(names))
         fitted = [i for i, name in enumerate(names) if name in self.names]
         rows = [self.names.index(names[i]) for i in fitted]

@@ -17,7 +17,7 @@ ROUNDING_VARIANCE = 1 / 12
 
 @dataclass(frozen=True)
 class Detector:
-    """What sets the distribution of one sample above bias. Hashable, so it keys caches.
+    """The numbers that set the distribution of a sample above bias. It is hashable, for caches.
 
     ``gain`` is the response in adu per electron, and ``noise`` the rms read noise in adu.
     ``em_gain`` and ``stages`` set only the shape of the register's distribution. Samples are
@@ -75,11 +75,11 @@ class Detector:
         return (self.noise**2 + self.serial_moments[1]) / self.gain**2
 
     def analogue_variance(self, flux: np.ndarray) -> np.ndarray:
-        """Variance of one sample over the gain, under Poisson light."""
+        """Return the variance of one sample under Poisson light, in input electrons squared."""
         return (1 + self.excess_variance) * flux + self.dark_variance
 
     def spectra(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Characteristic functions of one input electron and of one serial event.
+        """Return the characteristic functions of one input electron and of one serial CIC event.
 
         Frequencies are in radians per adu, and the sign is that of `numpy.fft.rfft`.
         """
@@ -91,12 +91,12 @@ class Detector:
         return electron, 1 - span / math.log(self.em_gain)
 
     def with_extra_variance(self, variance: float) -> Detector:
-        """The same detector with more Gaussian noise, given in adu squared."""
+        """Return the same detector with more Gaussian noise, given in adu squared."""
         shape = self.noise_shape.blurred(variance / self.noise**2) if self.noise else GAUSSIAN
         return replace(self, noise=math.sqrt(self.noise**2 + variance), noise_shape=shape)
 
     def smoothed(self, noise_factor: float = 1.0) -> Detector:
-        """The detector as seen in samples that no longer lie on the converter's codes.
+        """Return the detector as seen in samples that no longer lie on the converter's codes.
 
         Rounding then acts as noise, and undoing a smear raises all noise by ``noise_factor``. A
         noiseless detector stays ideal.
@@ -107,5 +107,5 @@ class Detector:
         return replace(rounded, noise=rounded.noise * noise_factor)
 
     def draw_noise(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Random read noise in adu, as float32."""
+        """Return random read noise in adu, as float32."""
         return self.noise * self.noise_shape.draw(rng, shape)

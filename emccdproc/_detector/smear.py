@@ -12,17 +12,17 @@ import numpy as np
 MAX_SMEAR = 0.3
 #: The most pixels that a smear may cover.
 LONGEST_SMEAR = 128
-# Restoring weights are cut where all later ones together are smaller than this. It leaves under
-# an adu of the brightest pixel that 16 bits can hold.
+# The restoring weights are cut off where all later ones together are smaller than this. That leaves
+# an error of under one adu from the brightest pixel that 16 bits can hold.
 _NEGLIGIBLE = 1e-5
 _MOST_WEIGHTS = 4 * LONGEST_SMEAR
-# A sample is given up if its value depends on an unknown one with more than this weight.
+# A sample is masked if its restored value depends on an unknown sample with more than this weight.
 _SPOILING_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
 class Smear:
-    """A linear response along the readout. It is false if there is none.
+    """The linear response of the readout along a row. Its truth value is false without smear.
 
     ``shares[k]`` of a pixel's signal appears ``k + 1`` pixels later. Positive shares are deferred
     charge, which the pixel itself then lacks. Negative shares are the amplifier's undershoot, which
@@ -46,7 +46,7 @@ class Smear:
 
     @property
     def reversible(self) -> bool:
-        """Whether the pixel itself outweighs all that trails it, so that undoing it is stable."""
+        """Whether a pixel keeps clearly more signal than trails it, so the inverse is stable."""
         return self.kept > 1.25 * sum(map(abs, self.shares))
 
     @cached_property
@@ -83,12 +83,12 @@ class Smear:
         """The number of following samples that cannot be restored if one sample is unknown."""
         if not self:
             return 0
-        # Two at least: what is unknown is often a bright pixel.
+        # At least two samples are masked, because the unknown one is often bright.
         spoiled = np.flatnonzero(np.abs(self.restoring_weights) * self.kept > _SPOILING_WEIGHT)
         return max(int(spoiled[-1]), 2)
 
     def apply(self, signal: np.ndarray) -> np.ndarray:
-        """A smeared copy of an image or cube whose readout runs along the last axis."""
+        """Return a smeared copy of an image or cube whose readout runs along the last axis."""
         smeared = self.kept * signal
         for lag, share in enumerate(self.shares, start=1):
             smeared[..., lag:] += share * signal[..., :-lag]
@@ -96,7 +96,7 @@ class Smear:
 
 
 def inverse_series(response: np.ndarray, size: int) -> np.ndarray:
-    """The first terms of the sequence whose convolution with ``response`` is 1, 0, 0, ..."""
+    """Return the first terms of the sequence whose convolution with ``response`` is 1, 0, 0, ..."""
     # The inverse dies away long before it wraps around a transform of this length.
     length = 4 * max(size, response.size)
     return np.fft.irfft(1 / np.fft.rfft(response, length), length)[:size]

@@ -68,7 +68,7 @@ def write_model(
 
 
 def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], FitRecord | None]:
-    """The arguments and fit record in a model file."""
+    """Return the arguments and fit record in a model file."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AstropyWarning)  # damage is reported below
@@ -120,7 +120,7 @@ def _parse(hdus: fits.HDUList) -> tuple[dict[str, Any], FitRecord | None]:
 
 
 def _parse_format_2(hdus: fits.HDUList) -> dict[str, Any]:
-    """The arguments that format 1 lacks."""
+    """Return the arguments that were added in format 2."""
     header, rows = hdus[0].header, hdus["PARAMETERS"].data
     model = {
         "code_step": header["CODESTEP"],

@@ -32,7 +32,8 @@ def add_calibration_error(
         some = flux.ravel()[:: flux.size // 40000 | 1]
         some = some[some > 0]
         zero = float(model.dark_charge.value)
-        # The flux of the pixel that holds the typical electron.
+        # The mean flux weighted by the flux itself, which is that of the pixels with most of the
+        # light.
         typical = max(float(np.sum(some**2) / some.sum()) if some.size else 0.0, zero + 0.1)
         slopes = np.zeros((2, len(_CALIBRATED)))
         for i, name in enumerate(_CALIBRATED[:-1]):

@@ -1,9 +1,10 @@
-"""Flux that saturation hides from the plain sum.
+"""Restoring the flux that saturation cuts from the plain sum.
 
-In the exponential limit the output under steady light is a non-central chi-squared variable with no
-degrees of freedom, so its tail has a closed form. Light that varies widens the distribution, which
-is described by the same form on a larger scale. Flux and ceiling are in input electrons, or
-for a camera without excess noise in the units that `units_per_electron` gives.
+For a register with an exponential gain distribution, the output under steady light is a non-central
+chi-squared variable with no degrees of freedom, so its tail has a closed form. Light that varies
+widens the distribution, which is described by the same form on a larger scale. Flux and ceiling are
+in input electrons or, for a camera without excess noise, in the units that `units_per_electron`
+gives.
 """
 
 from dataclasses import dataclass
@@ -15,18 +16,23 @@ from .._detector.physics import Detector
 
 #: A pixel saturated in more than this share of its frames has no usable estimate.
 MOST_SATURATED = 0.5
-#: Light that varies hides at least what steady light does that saturates as often. Restoring no
-#: more than twice that can therefore never leave the flux further off than the plain mean's.
+#: At most this multiple of the loss of steady light is restored. Varying light loses at least as
+#: much as steady light that saturates equally often. So with a factor of 2, the result is never
+#: further from the truth than the plain mean is.
 _MOST_OVER_STEADY = 2.0
 #: The widest distribution that is tried, as its variance over that of steady light.
 _WIDEST = 300.0
-#: The share of saturated samples must exceed steady light's by this many sigma to count at all.
+#: The light is treated as varying if its share of saturated samples exceeds that of steady light by
+#: this many sigmas.
 _VARYING_SIGMAS = 2.0
+#: The saturated share is capped at this while the flux is solved for. It lies above
+#: `MOST_SATURATED`, so the cap affects only pixels that are masked.
+_MOST_SHARE = 0.6
 
 
 @dataclass(frozen=True)
 class Restored:
-    """Pixels that saturate in some frames."""
+    """The restored flux of pixels that saturate in some frames."""
 
     flux: np.ndarray
     #: What the unseen charge adds to the variance of the flux, beyond that of unclipped samples.
@@ -36,12 +42,12 @@ class Restored:
 
 
 def units_per_electron(detector: Detector) -> float:
-    """The scale on which a sample's variance is twice its mean, as the closed form has it."""
+    """Return the scale on which a sample's variance is twice its mean, as `_tail` assumes."""
     return 1.0 if detector.multiplies else 2.0
 
 
 def _tail(flux: np.ndarray, ceiling: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-    """The chance that a sample of steady light saturates, and its mean excess if it does."""
+    """Return the chance that a sample of steady light saturates, and its mean loss if it does."""
     # Far below the ceiling both vanish; a sample that still got there is about one scale above it.
     faintest = np.maximum(np.sqrt(ceiling) - 4, 1e-3) ** 2
     lifted = np.maximum(flux, faintest)
@@ -52,7 +58,7 @@ def _tail(flux: np.ndarray, ceiling: np.ndarray | float) -> tuple[np.ndarray, np
 
 
 def saturation_chance(flux: np.ndarray, ceiling: float) -> np.ndarray:
-    """The chance that one sample of steady light saturates."""
+    """Return the chance that one sample of steady light saturates."""
     chance = np.zeros(flux.shape)
     near = np.sqrt(np.maximum(flux, 0)) > np.sqrt(ceiling) - 4
     if near.any():
@@ -61,11 +67,11 @@ def saturation_chance(flux: np.ndarray, ceiling: float) -> np.ndarray:
 
 
 def steady_flux(clipped: np.ndarray, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
-    """The steady flux behind a mean of clipped samples, and the share that it makes saturate."""
+    """Return the steady flux that gives this clipped mean, and its share of saturated samples."""
     flux = clipped
     for _ in range(30):
         chance, excess = _tail(flux, ceiling)
-        flux = clipped + np.minimum(chance, 0.6) * excess
+        flux = clipped + np.minimum(chance, _MOST_SHARE) * excess
     return flux, chance
 
 
@@ -76,7 +82,7 @@ def restore_electrons(
     counts: np.ndarray,
     detector: Detector,
 ) -> Restored:
-    """`restore_flux` for any detector, with flux and ceiling in electrons."""
+    """Apply `restore_flux` for any detector, with flux and ceiling in electrons."""
     scale = units_per_electron(detector)
     scaled = restore_flux(clipped * scale, ceiling * scale, saturated, counts)
     return Restored(scaled.flux / scale, scaled.variance / scale**2, scaled.lost)
@@ -85,7 +91,7 @@ def restore_electrons(
 def restore_flux(
     clipped: np.ndarray, ceiling: float, saturated: np.ndarray, counts: np.ndarray
 ) -> Restored:
-    """Add the charge above the ceiling to means of ``counts`` samples, ``saturated`` of them cut.
+    """Restore the ``clipped`` means of ``counts`` samples, of which ``saturated`` were cut.
 
     Where more samples saturate than steady light explains, their mean excess is known only to lie
     between that of steady light that saturates as often, and that of a distribution widened to
@@ -93,7 +99,7 @@ def restore_flux(
     is the distance to the further one.
     """
     counts = np.maximum(counts, 1)
-    share = np.minimum(saturated / counts, 0.6)
+    share = np.minimum(saturated / counts, _MOST_SHARE)
     levels = np.linspace(max(np.sqrt(ceiling) - 4, 1e-3), np.sqrt(ceiling) + 1, 200) ** 2
     chances, excesses = _tail(levels, ceiling)
     flux = clipped
@@ -111,14 +117,15 @@ def restore_flux(
         weight = 1 - _VARYING_SIGMAS**2 / deviance[varying]
         excess[varying] += weight * (best - excess[varying])
         doubt[varying] = weight * (most - best)
-    # The share stands in for the samples' own excess, which is a little noisier than knowing them.
+    # The loss is inferred from the number of saturated samples, which is a little noisier than
+    # knowing their true values.
     censoring = 0.4 * share * 2 * np.maximum(flux, 0) / counts
     lost = saturated > MOST_SATURATED * counts
     return Restored(clipped + share * excess, censoring + (share * doubt) ** 2, lost)
 
 
 def _widened_excess(clipped: np.ndarray, share: np.ndarray, ceiling: float) -> np.ndarray:
-    """The mean excess of the distribution that has this clipped mean and this saturated share."""
+    """Return the mean loss of a saturated sample, for the width that fits this mean and share."""
     low, high = np.zeros_like(clipped), np.full_like(clipped, np.log(_WIDEST))
     excess = np.zeros_like(clipped)
     for _ in range(10):

@@ -1,4 +1,8 @@
-"""The gap between the analogue mean and the counted flux: closed on the sky, weighed elsewhere."""
+"""Comparing the analogue mean with the counted flux.
+
+The gap between them is removed on the sky, by equation (14). Elsewhere it is the evidence that the
+light varies, equation (16).
+"""
 
 from __future__ import annotations
 
@@ -14,22 +18,28 @@ from .slow_variation import SlowVariation
 from .steady import Steady
 from .variation import HARMLESS_SHARE, Evidence, Tolerance
 
-#: With fewer frames than this, whole-stack strategies are the analogue mean.
+#: With fewer frames than this, the bias correction of equation (7) is not enough, and the
+#: strategies that combine several features give the analogue mean.
 FEWEST_FRAMES = 4
-#: Between these fluxes they fade into it, having nothing left to gain.
+#: Between these fluxes they go over to the analogue mean, as counting gains under 1 % there;
+#: equation (19).
 BRIGHT = (14.0, 26.0)
-#: The bias error, in read-noise sigmas, that may be left in the analogue mean unnoticed.
+#: The error of the bias, in read-noise sigmas, that may go unnoticed; d in equation (14).
 BIAS_DOUBT = 0.02
-#: A gap on the sky that neither the bias nor the shared terms explain counts from so many sigmas.
+#: A gap on the sky that neither the bias nor equation (13) explains is removed from this many
+#: sigmas. So a sky that the model describes is left alone.
 REST_SIGMAS = 3.0
-#: The bias that a count of n frames may keep, times n, as a share of its flux.
+#: Equation (7) may leave a relative bias of this number over the number of frames.
 FEW_FRAMES_BIAS = 0.05
 #: The gap, as a share of the flux, that a strategy for steady light is not warned of.
 STEADY_SLACK = 0.005
 
 
 class Comparison:
-    """For some time bins whose pixels have at most ``n_frames``. ``sky`` marks the sky's pixels."""
+    """Compares the two fluxes in some time bins.
+
+    ``sky`` marks the sky's pixels, and ``n_frames`` is the most frames that a pixel has.
+    """
 
     def __init__(
         self,
@@ -69,9 +79,10 @@ class Comparison:
     def close_on_sky(self, shared: np.ndarray | None, counted_share: np.ndarray) -> None:
         """Shift both fluxes, in place, so that they agree on the sky: equation (14).
 
-        No step is then left where a pixel's share of the two changes. As much of the gap as an
-        error of the bias could cause is taken from the analogue mean, which is the more sensitive
-        to that, and the rest is added to the count. ``shared`` is what the count has gained so far.
+        The sky then shows no step where the analogue share changes. As much of the gap as an error
+        of the bias could cause is taken from the analogue mean, which is the more sensitive to
+        that. The rest is added to the count. ``shared`` is what equation (13) has added to the
+        count.
         """
         response, doubt = self._steady.response, self._bias_doubt
         gap = self._sky_mean(self._gap)
@@ -89,7 +100,11 @@ class Comparison:
                 image += change.astype(image.dtype)[:, None, None]
 
     def evidence(self, *, steady_light: bool, slow: SlowVariation | None) -> Evidence:
-        """What the gaps say. For ``steady_light`` no apparent gain has closed those of the gain."""
+        """Return the evidence in the gaps that the light varies: equation (16).
+
+        A strategy for ``steady_light`` does not use the apparent gain, so the gap that an error of
+        the model's gain opens is tolerated too.
+        """
         steady, sums, detector = self._steady, self._sums, self._detector
         variance = steady.look_up(steady.response.gap_variance, steady.level)
         if np.any(sums.bias_variance):
@@ -99,11 +114,12 @@ class Comparison:
         in_box = BOX**2 * self._n_frames
         box_noise = np.sqrt(detector.analogue_variance(self._sky + 1 / in_box) / in_box)
         tolerance = Tolerance(HARMLESS_SHARE, of_level, self._bias_doubt)
-        # Pixels that slow variation has made analogue have gaps that say nothing of the others.
+        # Pixels that already take the analogue mean for their slow variation are left out, as their
+        # gaps say nothing about the other pixels.
         counts = self._counts if slow is None else self._counts * (1 - slow.share)
 
         def weigh(gap: np.ndarray) -> Evidence:
             pixels = steady.level, gap, variance, counts
             return Evidence.weigh(pixels, self._sky, box_noise, tolerance)
 
-        return weigh(self._gap) if slow is None else weigh(self._gap).excusing(weigh(slow.doubt))
+        return weigh(self._gap) if slow is None else weigh(self._gap).tolerating(weigh(slow.doubt))

@@ -17,15 +17,15 @@ from .result import SumImages
 from .shrinkage import ramp
 from .sky import SkyPixels, SkySample
 
-#: The shared terms are first order in the sky's excess variance. As that goes from the first to the
-#: second of these shares of its photon noise's, all pixels go over to the analogue mean. Beyond
-#: these shares the second order exceeds 1 %.
+#: Equation (13) is first order in the sky's extra variance. As that variance goes from the first to
+#: the second of these shares of the photon noise's, all pixels go over to the analogue mean,
+#: because the second order would exceed 1 %.
 FIRST_ORDER_HOLDS = (0.2, 0.4)
 
 
 @dataclass(frozen=True)
 class Conditions:
-    """All but ``sky`` and ``gain`` have a value for each time bin."""
+    """The sky and gain of a run. All but ``sky`` and ``gain`` have a value for each time bin."""
 
     sky: np.ndarray
     gain: GainCurve
@@ -48,7 +48,7 @@ class Conditions:
 
     @property
     def nodes(self) -> np.ndarray:
-        """The step of the tables' gain from the model's."""
+        """For each bin, the number of `GAIN_STEP` from the model's gain to that of its tables."""
         return np.rint(np.log(self.apparent) / GAIN_STEP).astype(int)
 
 
@@ -62,7 +62,7 @@ def measure_conditions(
     in_time_order: bool = True,
     samples: Iterable[SumImages] = (),
 ) -> Conditions:
-    """From the sums of the whole run, and those of its bins, which hold ``n_frames`` each.
+    """Return the conditions, from the sums of the run and of its bins of ``n_frames`` each.
 
     The gain is followed from bin to bin only if they are ``in_time_order``. ``samples`` are a few
     of the bins, from which it is judged whether each needs a sky of its own.
@@ -85,7 +85,8 @@ def measure_conditions(
         unevenness = flicker
     sample = SkySample(pixels, classes, sums, n_samples, n_frames, unevenness)
     if gain is None:
-        # The probe of local flicker takes in the bins' differences, which own skies do not have.
+        # Local flicker is measured over the whole run, so it includes the differences between the
+        # bins. Those are not in the samples if each bin has its own sky.
         local = whole.local_flicker if own_skies is None else None
         fit = fit_gain(sample, recipe.features, whole.sampling, model, local)
         gain = weigh_gain(fit, model, pixels, recipe.follow_gain)
@@ -107,7 +108,7 @@ def _flicker(sums: SumImages) -> np.ndarray:
 
 
 def _pooled(sums: SumImages, sky: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each bin's sums over the sky, their number of samples, and the flicker."""
+    """Return each bin's sums over the sky, their number of samples, and the flicker."""
     weights = sky.astype(sums.features.dtype)
     # Rows first, so that float32 sums keep their precision.
     pooled = np.einsum("kbyx,yx->bky", sums.features, weights).sum(axis=2, dtype=float)

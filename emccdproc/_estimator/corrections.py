@@ -1,4 +1,4 @@
-"""The estimator's last steps, which need what only the end of the run can tell."""
+"""The estimator's last corrections, which can be made only when the whole run has been read."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .saturation import UnnamedSaturation
 
 
 class Corrections:
-    """Puts back sources that passed for hits, allows for clipping, and removes transfer smear."""
+    """Restores light that was dropped as hits or clipped, and removes frame-transfer smear."""
 
     def __init__(
         self,

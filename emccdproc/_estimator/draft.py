@@ -30,7 +30,7 @@ from .variation import Evidence, to_pixels
 
 @dataclass
 class Draft:
-    """(bins, ny, nx) arrays, with NaN where there is no estimate."""
+    """The fluxes of the first pass, as (bins, ny, nx) arrays; NaN where there is none."""
 
     flux: np.ndarray
     variance: np.ndarray
@@ -40,13 +40,13 @@ class Draft:
     response: Response | None = None
     #: The analogue mean and its variance, if the strategy may fall back on them.
     fallback: tuple[np.ndarray, np.ndarray] | None = None
-    #: That light varies, summed over the bins. For a strategy that takes it to be steady, also the
-    #: images of the counted and the analogue electrons that were compared.
+    #: The evidence that the light varies, summed over the bins. For a strategy that assumes steady
+    #: light, ``compared`` holds the images of the counted and the analogue electrons.
     evidence: Evidence | None = None
     compared: np.ndarray | None = None
 
     def mix(self, share: np.ndarray) -> None:
-        """Mix this share of the analogue mean into the flux."""
+        """Mix this share of the analogue mean into the flux; equation (19)."""
         if self.fallback is not None and share.any():
             share = np.broadcast_to(share, self.flux.shape)
             at = np.flatnonzero(share) if np.count_nonzero(share) < share.size / 4 else slice(None)
@@ -67,7 +67,7 @@ class Drafter:
         self.n_frames, self._nodes = max(n_frames, 1.0), conditions.nodes
 
     def spans(self, most: int) -> list[slice]:
-        """The bins, in runs of at most this many that use the same tables."""
+        """Return slices of at most ``most`` consecutive bins that use the same response tables."""
         cuts = [0, *(np.flatnonzero(np.diff(self._nodes)) + 1).tolist(), len(self._nodes)]
         return [
             slice(start, min(start + most, stop))
@@ -76,7 +76,7 @@ class Drafter:
         ]
 
     def draft(self, sums: SumImages, bins: slice) -> Draft:
-        """The draft for one of the `spans`, from its sums."""
+        """Return the draft for one of the `spans`, from its sums."""
         ratio, features = math.exp(self._nodes[bins.start] * GAIN_STEP), self.recipe.features
         sums = replace(sums, sampling=sums.sampling.with_gain(ratio))
         detector, analogue = sums.sampling.detector, sums.analogue()
@@ -163,7 +163,7 @@ class Drafter:
             draft.fallback = None if self.recipe.steady else draft.fallback
 
     def _steady_share(self, draft: Draft, steady: Steady, sums: SumImages) -> np.ndarray:
-        """The analogue share of pixels that are too bright, or have too few frames, to count."""
+        """Return the analogue share of pixels that are too bright or have too few frames."""
         features, none = self.recipe.features, np.zeros((), np.float32)
         if features.bounded:
             draft.findings += PixelFindings(n_beyond=int(np.count_nonzero(steady.beyond)))
@@ -178,7 +178,7 @@ class Drafter:
         return np.maximum(ramp(draft.flux, *BRIGHT), whole)
 
     def _bin_share(self, evidence: Evidence, bins: slice, shape: tuple[int, ...]) -> np.ndarray:
-        """The analogue share that single bins need: for their sky, or for a sudden change."""
+        """Return the analogue share that single bins need, for their sky or for a sudden change."""
         least = _per_bin(self.conditions.least_share[bins], evidence.terms)
         if len(self._nodes) > 1 and (cells := evidence.sure_shares()).any():
             return to_pixels(np.maximum(cells, least), shape)
@@ -186,11 +186,12 @@ class Drafter:
 
 
 def _per_bin(values: np.ndarray, like: np.ndarray) -> np.ndarray:
-    """A value for each bin, in a form that broadcasts over a cube and keeps its precision."""
+    """Return one value per bin in a shape that broadcasts over ``like``, and in its dtype."""
     return values.astype(like.dtype)[:, None, None]
 
 
 def _analogue_variance(flux: np.ndarray, sums: SumImages) -> np.ndarray:
+    """Return the variance of the analogue mean at this true flux."""
     detector = sums.sampling.detector
     variance = flux * float(1 + detector.excess_variance)
     variance += float(detector.dark_variance)

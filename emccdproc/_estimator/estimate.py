@@ -20,7 +20,8 @@ from .variation import BURST, Evidence, to_pixels
 
 #: Pixels are flagged as varying if the sky fits speckle, and its gain seems too high by this much.
 _SPECKLED_SKY = 1.1
-#: A strategy for steady light is warned of if it loses this share of the flux where light varies.
+#: A strategy for steady light draws a warning if it loses this share of the flux where the light
+#: varies.
 _NOTABLE_SHORTFALL = 0.01
 
 
@@ -51,7 +52,7 @@ def estimate(
 
 @dataclass(frozen=True)
 class Variation:
-    """What the whole run shows of each pixel's light: the analogue share it needs, and its flag."""
+    """Each pixel's analogue share and its flag for varying light, as the whole run shows them."""
 
     share: np.ndarray
     varying: np.ndarray
@@ -66,7 +67,7 @@ class Variation:
         conditions: Conditions,
         shape: tuple[int, ...],
     ) -> Variation:
-        """From the drafts' evidence and comparisons, summed over all bins."""
+        """Return the variation from the drafts' evidence and comparisons, summed over all bins."""
         gain, none = conditions.gain, np.zeros(())
         everywhere = recipe.steady is False or (gain.speckled and gain.measured > _SPECKLED_SKY)
         if evidence is None:
@@ -83,13 +84,16 @@ class Variation:
                 PixelFindings(n_misjudged=int(varying.sum()), shortfall=float(1 - counted / plain)),
             )
         if recipe.steady is False:
-            share = np.maximum(share, evidence.need(1.0) * evidence.near_sources())
-        if gain.unresolved:  # it opens about the gap of this variance in faint stars
-            share = np.maximum(share, evidence.need(gain.unresolved / BURST) * evidence.sources())
+            share = np.maximum(share, evidence.analogue_share(1.0) * evidence.near_sources())
+        # In faint stars, an uncertain gain opens about the same gap as this relative variance.
+        if gain.unresolved:
+            share = np.maximum(
+                share, evidence.analogue_share(gain.unresolved / BURST) * evidence.sources()
+            )
         return cls(to_pixels(share[0], shape) if share.any() else none, varying | everywhere)
 
     def apply(self, draft: Draft) -> None:
-        """Finish a draft."""
+        """Mix the analogue share into a draft, and set its flags."""
         draft.mix(self.share)
         if self.varying.any():
             draft.flags |= np.uint8(PixelFlag.VARYING) * self.varying

@@ -17,8 +17,9 @@ from .._detector.physics import Detector
 from .._kernels import expected_flux as kernels
 from .response import Response
 
-#: A window starts to be believed at the first significance, in sigmas, and is fully believed at
-#: the second. An excess is taken up early, as errors that are too small do the greater harm.
+#: The ramps of equation (22): a window starts to count at the first significance, in sigmas, and
+#: counts fully at the second. They are low for an excess, as errors that are too small do the
+#: greater harm. They are higher for a deficit, so that noise alone seldom makes an error small.
 EXCESS_SIGMAS, DEFICIT_SIGMAS = (1.0, 2.5), (1.5, 3.0)
 #: The same for a time bin's difference from the whole run, which is a far better first guess.
 CHANGE_SIGMAS = (2.5, 4.5)
@@ -30,8 +31,9 @@ EMPTY_WINDOW_EVENTS = 0.3
 #: its variance in an aperture; the share is halved for a core of the second number of events.
 SHARPENING = (0.5, 5.0)
 #: A pixel's noise also changes its neighbours' weights, which makes a fit about two events too
-#: high. The pixels in the core of a source cancel that by taking a share from their own values: the
-#: first number times their core, over the second plus a sum of the cores around; equation (23).
+#: high. The pixels in the core of a source cancel that by taking a share of their own values, which
+#: is CORE_SHARE c / (S + CORE_FLOOR) in equation (23). The floor fades the share out for cores of a
+#: few events, which may be noise.
 CORE_SHARE, CORE_FLOOR = 8.0, 9.0
 #: A count's variance per electron is taken at the image's mean flux, but at no less than this.
 LEAST_TYPICAL_FLUX = 0.3
@@ -95,7 +97,7 @@ def expected_flux(
     sums = _flat(
         _sum_of_nine(events, spare[0], centre=2), _sum_of_nine(prior, near_prior, centre=2)
     )
-    pixels, constants = _flat(events, prior), _single(4, *PIXEL_SIGMAS)
+    pixels, constants = _flat(events, prior), _float32s(4, *PIXEL_SIGMAS)
     peaks[:] = rest[:] = 0
     kernels.find_peaks(pixels, sums, rest.ravel(), constants, peaks.ravel())
     if peaks.any():  # along a narrow line, the neighbours are peaks too
@@ -105,7 +107,7 @@ def expected_flux(
     ratio = np.ones_like(events)
 
     def refine(event_sums: np.ndarray, prior_sums: np.ndarray, *weights: float) -> None:
-        constants = _single(*weights, EMPTY_WINDOW_EVENTS, *sigmas)
+        constants = _float32s(*weights, EMPTY_WINDOW_EVENTS, *sigmas)
         kernels.refine(_flat(rest, prior), _flat(event_sums, prior_sums), constants, ratio.ravel())
 
     # Windows of 27 and of 9 pixels, and then the eight neighbours. Their weights add up to 12, and
@@ -121,7 +123,7 @@ def expected_flux(
     np.maximum(core, 0, out=core)
     core *= prior
     cores = _flat(core, _sum_of_nine(_sum_of_nine(core, spare[0]), spare[2]))
-    constants = _single(*PIXEL_SIGMAS, EMPTY_WINDOW_EVENTS, *SHARPENING, CORE_SHARE, CORE_FLOOR)
+    constants = _float32s(*PIXEL_SIGMAS, EMPTY_WINDOW_EVENTS, *SHARPENING, CORE_SHARE, CORE_FLOOR)
     kernels.add_own_events(_flat(events, prior), peaks.ravel(), cores, constants, ratio.ravel())
     ratio *= start
     ratio -= np.float32(noise.offset)
@@ -149,6 +151,7 @@ def _image_sums(cube: np.ndarray) -> np.ndarray:
 
 
 def _sum_of_nine(cube: np.ndarray, out: np.ndarray, step: int = 1, centre: float = 1) -> np.ndarray:
+    """Fill and return ``out`` with weighted sums of 3 x 3 pixels that lie ``step`` apart."""
     column = np.zeros(cube.shape[2] + 2 * step, np.float32)
     kernels.sum_of_nine(cube, step, np.float32(centre), column, out)
     return out
@@ -158,5 +161,5 @@ def _flat(first: np.ndarray, second: np.ndarray) -> kernels.Pair:
     return first.ravel(), second.ravel()
 
 
-def _single(*constants: float) -> tuple[np.float32, ...]:
+def _float32s(*constants: float) -> tuple[np.float32, ...]:
     return tuple(map(np.float32, constants))

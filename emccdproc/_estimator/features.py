@@ -17,7 +17,12 @@ _ROWS = {LINEAR: 1, STEP: 2, LADDER: 3, SMOOTH: 4}
 
 @dataclass(frozen=True)
 class Features:
-    """A kind of the accumulation kernel with its knots (adu), and the rows that give the flux."""
+    """The features that a strategy sums.
+
+    ``kind`` selects the accumulation kernel, and ``used`` lists the rows of its sums from which the
+    flux is estimated. ``knots`` are the thresholds, or the ends of the ramps, in adu. If
+    ``spacing`` is not 0, further thresholds follow the last one at that interval without end.
+    """
 
     kind: int
     used: tuple[int, ...]
@@ -40,7 +45,7 @@ class Features:
         return np.array(self.knots, np.float32)
 
     def evaluate(self, x: np.ndarray, *, whole_roots: bool = True) -> np.ndarray:
-        """The rows of features at ``x``, in plain NumPy: the definition that the kernel follows."""
+        """Return the features of samples ``x``, a row each. The kernel follows this definition."""
         k = self.knot_array
         rows = [x]
         if self.kind in (STEP, LADDER):
@@ -59,7 +64,7 @@ class Features:
 
 
 def smooth_features(detector: Detector) -> Features:
-    """The features that together reach the statistical limit.
+    """Return the features of equation (1), which together reach the statistical limit.
 
     Three of the four serve to remove the register's excess noise. Without multiplication there is
     none, and the plain sum is enough.

@@ -1,7 +1,8 @@
-"""How the level of the whole sky varies from frame to frame: twilight, cloud, moonlight, a flash.
+"""Measuring flicker: the variation of the whole sky's level from frame to frame.
 
-Two sets of sky pixels share that variation but not their noise, so the covariance of their means
-measures it outright. The pixels between them tell, frame by frame, where stars and hits are.
+Twilight, cloud, moonlight and flashes cause it. Two sets of sky pixels share that variation but not
+their noise, so the covariance of their means measures it; equation (8). The pixels between them
+show, frame by frame, where stars and hits are.
 """
 
 from __future__ import annotations
@@ -16,12 +17,12 @@ from .._kernels.sky import probe_sky
 from .._preprocess.geometry import Geometry, oriented_bounds
 from .shrinkage import belief
 
-#: The probe's segments, and the most groups of four pixels in one. That gives the variance to a
-#: small part of what matters, for little time. With this many segments, half lie on the sky in most
-#: fields.
-N_SEGMENTS, MOST_GROUPS = 16, 16
-#: The variance counts from this many of its standard errors. A steady sky then nearly always gets
-#: exactly 0.
+#: The number of sampled segments, which is enough that half lie on the sky in most fields.
+N_SEGMENTS = 16
+#: The most groups of four pixels in a segment. That gives the variance to 0.1 % of the photon
+#: noise's in a hundred frames.
+MOST_GROUPS = 16
+#: The variance is used from this many standard errors, so that a steady sky nearly always gets 0.
 FLICKER_SIGMAS = 3.0
 #: The number of sums that the probe keeps.
 N_PROBE_SUMS = 4
@@ -39,13 +40,13 @@ class SkyProbe:
 
     @classmethod
     def of(cls, geometry: Geometry) -> SkyProbe:
-        """For oriented frames."""
+        """Return the probe for the trimmed part of oriented frames."""
         bounds = oriented_bounds(geometry.trim, geometry.shape, geometry.readout)
         return cls.within(bounds, geometry.oriented_shape[1])
 
     @classmethod
     def within(cls, bounds: tuple[int, int, int, int], row_length: int) -> SkyProbe:
-        """For the pixels (y0, y1, x0, x1) of frames with rows of this length."""
+        """Return the probe for the pixels (y0, y1, x0, x1) of frames with rows of this length."""
         y0, y1, x0, x1 = bounds
         # At most a quarter of the pixels, so that small frames are not slowed.
         groups = min(max((y1 - y0) * (x1 - x0) // (16 * N_SEGMENTS), 1), MOST_GROUPS)
@@ -68,7 +69,7 @@ class SkyProbe:
             probe_sky(stack, frames, self.starts, self.groups, work, sums)
 
     def variance(self, sums: np.ndarray, detector: Detector) -> np.ndarray:
-        """The variance of the sky's level in adu squared, for each row of the probe's sums."""
+        """Return the flicker of equation (8) in adu squared, for each row of the probe's sums."""
         n = np.maximum(sums[:, 0], 1)
         a, b, product = sums[:, 1:].T / n
         covariance = (product - a * b) * n / np.maximum(n - 1, 1)

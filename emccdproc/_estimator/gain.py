@@ -1,9 +1,10 @@
 """The gain of the science frames along the run, weighed against the model's.
 
-Two gains come of the sky's fit. The *apparent* gain is the one at which counted and analogue flux
-agree, so using it keeps faint and bright pixels on one scale, whatever its cause. The *adopted*
-gain sets that scale. It leaves the model's only as far as the frames prove, and light that
-flickers all over the field can pass for a higher gain, as smear or serial CIC can for a lower one.
+The fit to the sky gives two gains. The *apparent* gain, equation (11), is the one at which counted
+and analogue flux agree. Using it keeps faint and bright pixels on one scale, whatever its cause.
+The *adopted* gain, equation (12), sets that scale. It departs from the model's only on strong
+evidence, because light that flickers all over the field can mimic a higher gain, and smear or
+serial CIC can mimic a lower one.
 """
 
 from __future__ import annotations
@@ -23,42 +24,50 @@ from .sky import SkyPixels
 
 #: How far a night's gain commonly lies from the darks'.
 USUAL_MISMATCH = 0.04
-#: The apparent gain follows the fit from this many sigmas. Its linear trend does so sooner, as
-#: that averages out of the sources' own evidence, which would otherwise catch what is missed.
-APPARENT_SIGMAS, TREND_SIGMAS = 2.5, 1.5
-#: The adopted gain does so from the first of these, rising to the second for an imprecise fit:
-#: large mismatches are rare. Both are high, because a false alarm would scale every flux.
+#: The apparent gain follows the fit from this many sigmas. A smaller error of the gain shows in the
+#: gaps of the sources, which then take more of the analogue mean.
+APPARENT_SIGMAS = 2.5
+#: The limit for the gain's linear trend in time. It is lower, because a trend averages out of those
+#: gaps.
+TREND_SIGMAS = 1.5
+#: The adopted gain follows the fit from the first number of sigmas, which rises to the second for
+#: an imprecise fit. They are high, as a false alarm scales every flux and large mismatches are
+#: rare.
 ADOPTED_SIGMAS = (3.0, 5.0)
-#: The fit's systematic error from the register's shape. A wrong number of stages can move the fit
-#: this far.
+#: The fit's systematic error. An error in the register's number of stages can move it this far.
 REGISTER_ERROR = 0.006
 #: The sky's variance is allowed for to first order. The error of that, as a share of its effect, is
 #: the first of these plus the second times the sky's relative variance.
 FIRST_ORDER_ERROR = (0.12, 0.6)
-#: The error of the excess that local flicker mimics, as a share of it: it is taken to first order.
-#: This is the most that was missed for rings, fringes, a chopper and a scanned line.
+#: The relative error of the excess that local flicker mimics, equation (25). It is the most that
+#: first order missed for rings, fringes, a chopper and a scanned line.
 LOCAL_FLICKER_ERROR = 0.08
-#: The relative variances of the sky's light that could, and that could not, be flickering. Fully
-#: developed speckle has a relative variance of 1.
+#: A higher gain is adopted only if the sky would need an implausible relative variance to mimic it.
+#: Adoption rises from none at the first of these variances to full at the second. Fully developed
+#: speckle has 1.
 POSSIBLE_FLICKER = (1.5, 3.0)
-#: Speckle or rare bursts are taken to be the cause if their chi-squared is lower by this much; and
-#: bursts are ruled out if theirs is higher by this much. A true mismatch of the gain then passes
-#: for either in at most 2 % of runs.
-CLEAR_LEAD, BURST_LAG = 4.0, 2.0
-#: A mismatch of the first size is warned of if the second is left in the flux; one of the third
-#: size even if it was corrected. A true mismatch of 5 % nearly always exceeds the first, and a gain
-#: seldom drifts by the third.
-NOTABLE_MISMATCH, MISMATCH_LEFT, LARGE_MISMATCH = 0.035, 0.015, 0.12
-#: A smear lowers the fitted gain by up to this many times itself.
+#: Speckle or rare bursts are accepted as the cause if their chi-squared is lower than the gain's by
+#: this much. A true mismatch is then mistaken for them in at most 2 % of runs.
+CLEAR_LEAD = 4.0
+#: A higher gain is adopted in full only if the chi-squared of bursts is higher by this much.
+BURST_LAG = 2.0
+#: A measured mismatch of this size draws a warning. A true one of 5 % is nearly always above it.
+NOTABLE_MISMATCH = 0.035
+#: The warning is left out if less than this remains in the flux.
+MISMATCH_LEFT = 0.015
+#: This mismatch is warned of even if it was corrected. It is more than a gain drifts, so the darks
+#: probably had other settings.
+LARGE_MISMATCH = 0.12
+#: A serial smear lowers a sample's variance, and so the fitted gain, by twice its own share.
 SMEAR_EFFECT = 2.0
-#: Between these mismatches the fit stops being believed: gains do not drift that far.
+#: Adoption fades out between these mismatches. Gains do not drift that far, so averaged reads or
+#: other settings are the likelier cause.
 IMPLAUSIBLE_MISMATCH = (0.4, 0.6)
-#: The highest degree of the polynomial in time. It is enough to follow a camera that warms up, and
-#: a slow cycle.
+#: The highest degree of the polynomial in time, which follows warming up and a slow cycle.
 HIGHEST_DEGREE = 6
 
 
-def _level() -> Legendre:
+def _zero_polynomial() -> Legendre:
     return Legendre([0.0])
 
 
@@ -70,39 +79,42 @@ _LEAST_FROM_NOISE = 0.4
 class GainCurve:
     """The frames' gain over the model's. The default is the model's own."""
 
-    log_apparent: Legendre = field(default_factory=_level)
-    log_adopted: Legendre = field(default_factory=_level)
+    log_apparent: Legendre = field(default_factory=_zero_polynomial)
+    log_adopted: Legendre = field(default_factory=_zero_polynomial)
     #: The model's response, in adu per electron.
     response: float = math.nan
     #: The run's mean as measured, and its relative error. NaN if no sky could tell.
     measured: float = math.nan
     measured_error: float = math.nan
-    #: The adopted gain's relative error, as a share of the model's and a part beyond that.
+    #: The adopted gain's relative error has two parts: this share of the model's error, and
+    #: ``error_added`` in quadrature.
     error_kept: float = 1.0
     error_added: float = 0.0
-    #: How closely the apparent gain would follow an error as large as the model's.
+    #: The share, from 0 to 1, that the apparent gain would follow of an error as large as the
+    #: model's.
     tracking: float = 0.0
-    #: Significant parts of the measured excess, in the logarithm: one that was not adopted, and
-    #: one of the apparent gain that other faults of the model could explain.
+    #: Two parts of the measured excess. ``doubt`` is significant but was not adopted.
+    #: ``unresolved`` is in the apparent gain, although other faults of the model could explain it.
     doubt: float = 0.0
     unresolved: float = 0.0
     #: Whether the sky fits speckle clearly better than any gain.
     speckled: bool = False
-    #: Whether the doubt is large, and the speckles of a star's halo are no likelier a cause.
+    #: Whether ``doubt`` is large, and the speckles of a star's halo do not explain it better.
     beyond_speckle: bool = False
-    #: The frames between which the gain was measured. Beyond them it is held.
+    #: The first and last frame between which the gain was measured. Beyond them it is held
+    #: constant.
     span: tuple[float, float] = (0.0, 0.0)
 
     def apparent(self, frames: Any) -> np.ndarray:
-        """The ratio for the tables, at these frame numbers."""
+        """Return the apparent gain over the model's, at these frame numbers."""
         return np.exp(self.log_apparent(np.clip(frames, *self.span)))
 
     def adopted(self, frames: Any) -> np.ndarray:
-        """The ratio that sets the scale of the flux, at these frame numbers."""
+        """Return the adopted gain over the model's, at these frame numbers."""
         return np.exp(self.log_adopted(np.clip(frames, *self.span)))
 
     def averaged(self) -> GainCurve:
-        """The same, held at its mean over the run."""
+        """Return a curve that is constant at this one's mean over the run."""
         frames = np.linspace(*self.span, 101)
         apparent, adopted = (
             Legendre([curve(frames).mean()]) for curve in (self.log_apparent, self.log_adopted)
@@ -115,7 +127,7 @@ class GainCurve:
         return math.hypot(self.error_added, self.doubt)
 
     def cards(self) -> dict[str, float]:
-        """The header cards that record what was measured and used."""
+        """Return the header cards that record what was measured and used."""
         ratios = self.adopted(np.linspace(*self.span, 101))
         cards = {"EMGNUSED": float(ratios.mean()), "EMGNSPAN": float(np.ptp(ratios))}
         if math.isfinite(self.measured):
@@ -176,7 +188,10 @@ def parse_follow_gain(follow_gain: Any) -> bool | None:
 def weigh_gain(
     fit: GainFit | None, model: EMGainModel, sky: SkyPixels, follow: bool | None
 ) -> GainCurve:
-    """Equations (11) and (12) of the estimator's page."""
+    """Return the apparent and the adopted gain that a fit implies: equations (11) and (12).
+
+    ``follow`` is the ``follow_gain`` argument of the tasks.
+    """
     if fit is None:
         return GainCurve()
     response = float(model.response.value)
@@ -192,7 +207,8 @@ def weigh_gain(
         FIRST_ORDER_ERROR[0] + FIRST_ORDER_ERROR[1] * 2 * fit.unevenness / fit.flux, 1
     )
     first_order = math.sqrt(weights @ (doubt * fit.unevenness) ** 2)
-    # The tables follow the fit as it is. What light mimics is no evidence of the gain.
+    # The apparent gain follows the fit as it is. For the adopted gain, the part that local flicker
+    # mimics is subtracted.
     seen = terms.copy()
     seen_precision = math.hypot(noise, fit.shared_error, first_order)
     first_order = math.hypot(first_order, fit.mimicked_error, LOCAL_FLICKER_ERROR * fit.mimicked)
@@ -204,13 +220,14 @@ def weigh_gain(
     errors, prior = np.maximum(plain, changing * systematic), np.zeros(len(terms))
     prior[0], speckled = model_error**2, fit.speckle_lead > CLEAR_LEAD
     if not follow:
-        # Small pulses that the model lacks pass for a lower gain, so the mean must survive them.
+        # Small pulses that the model lacks mimic a lower gain. So the mean excess is adopted only
+        # as far as the fit with wide tolerances finds it too.
         terms[0] = np.clip(fit.robust_excess - fit.mimicked, min(measured, 0), max(measured, 0))
         plain[0] = max(precision, math.hypot(fit.robust_error, first_order))
         errors = np.maximum(errors, changing * math.hypot(plain[0], SMEAR_EFFECT * sky.smear))
     # Hits, blinking pixels and speckle raise the fitted gain too, but fit it badly.
     errors *= (distrust := math.sqrt(max(fit.misfit / 3, 1)))
-    adopted = _weight(prior + _proven(terms, errors), errors)
+    adopted = _weight(prior + _variance_above_noise(terms, errors), errors)
     if not follow:
         adopted *= (follow is None and not speckled) * (
             1 - ramp(abs(measured), *IMPLAUSIBLE_MISMATCH)
@@ -219,7 +236,8 @@ def weigh_gain(
         contrast = -2 * math.expm1(-measured) / (weights @ fit.flux)
         adopted[0] *= ramp(contrast, *POSSIBLE_FLICKER) * ramp(-fit.burst_lead, 0, BURST_LAG)
 
-    # The tables follow the first fit. Where the second does not back it, sources are not counted.
+    # The apparent gain follows the fit with the usual tolerances. As far as the fit with wide ones
+    # does not confirm it, it is unresolved, and sources take more of the analogue mean.
     backed = float(_apparent(terms, plain, adopted)[0])
     errors_seen = np.append(precision, plain[1:])
     apparent = _apparent(np.append(measured, terms[1:]), errors_seen, adopted)
@@ -249,17 +267,21 @@ def weigh_gain(
 
 
 def _apparent(terms: np.ndarray, errors: np.ndarray, least_weight: np.ndarray) -> np.ndarray:
-    """Equation (11) for each term."""
+    """Return the apparent gain's polynomial coefficients, by equation (11)."""
     sigmas = np.where(np.arange(len(terms)) == 1, TREND_SIGMAS, APPARENT_SIGMAS)
     likely = np.maximum(terms**2 - (sigmas * errors) ** 2, 0)
-    likely = np.minimum(likely, USUAL_MISMATCH**2 + _proven(terms, errors))
+    likely = np.minimum(likely, USUAL_MISMATCH**2 + _variance_above_noise(terms, errors))
     return terms * np.maximum(_weight(likely, errors), least_weight)
 
 
 def _orthonormal_polynomials(
     frames: np.ndarray, weights: np.ndarray
 ) -> tuple[tuple[float, float], np.ndarray, np.ndarray]:
-    """Their domain; their values, of unit weighted mean square; their Legendre coefficients."""
+    """Return polynomials in the frame number that are orthonormal under these weights.
+
+    The three results are their domain, their values at the ``frames``, and their Legendre
+    coefficients.
+    """
     half_step = np.ptp(frames) / max(2 * len(frames) - 2, 1) + 0.5
     span = float(frames[0] - half_step), float(frames[-1] + half_step)
     degree = min(len(frames) - 1, max(len(frames) // 3, 2), HIGHEST_DEGREE)
@@ -270,15 +292,16 @@ def _orthonormal_polynomials(
 
 
 def _adopted_sigmas(error: Any) -> Any:
+    """Return the significance, lambda in equation (12), that a fit with this error needs."""
     least, most = ADOPTED_SIGMAS
     return least + (most - least) * ramp(error, USUAL_MISMATCH / 3, 2 * USUAL_MISMATCH)
 
 
-def _proven(terms: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The part of each term's square that chance cannot explain."""
+def _variance_above_noise(terms: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return Q = max(c^2 - (lambda s)^2, 0) for each coefficient c with the error s."""
     return np.maximum(terms**2 - (_adopted_sigmas(errors) * errors) ** 2, 0)
 
 
 def _weight(prior_variance: Any, error: Any) -> Any:
-    """The weight of a measurement against a prior of zero."""
+    """Return the weight of a measurement against a prior of zero."""
     return prior_variance / (prior_variance + error**2)

@@ -20,27 +20,36 @@ from .moments import Digitiser, Moments, dot, electron_moments, moments_at, nudg
 from .response import Sampling
 from .sky import SkySample
 
-#: Tables are made for gains that lie this far apart in the logarithm; the rest is first order.
-#: First order is then good to 0.01 %.
+#: Tables are made for gains that lie this far apart in the logarithm. Equation (13) covers the rest
+#: to first order, which is good to 0.01 %.
 GAIN_STEP = 0.02
-#: Above this flux the sky is not used, as its tables would be slow to make.
+#: A sky above this flux is not used. Its tables would be slow to make, and its flux is the analogue
+#: mean anyway.
 BRIGHTEST_SKY = 60.0
-#: What a good model may get wrong, as one sigma: the bias and the read noise in read-noise sigmas,
-#: and the serial CIC as a share of itself and in events per pixel.
-BIAS_SLACK, NOISE_SLACK, SERIAL_SLACK, LEAST_SERIAL_SLACK = 0.02, 0.02, 0.1, 0.0005
-#: The same for a model that is wrong in one of these, which the fit must not take for a gain.
+#: The *slack* of equation (10) is the one-sigma error that a good model may have. For the bias it
+#: is what following the drift leaves, in read-noise sigmas.
+BIAS_SLACK = 0.02
+#: For the read noise it is the usual relative change between darks and science frames.
+NOISE_SLACK = 0.02
+#: The same for the serial CIC, as a share of itself.
+SERIAL_SLACK = 0.1
+#: The serial CIC that darks can miss, in events per pixel.
+LEAST_SERIAL_SLACK = 0.0005
+#: The same four for a model that is wrong in one of them. A second fit uses these, so that such a
+#: fault is not mistaken for a change of gain.
 WIDE_SLACK = (0.05, 0.3, 1.0, 0.05)
 #: The misfit is judged as if there were at most this many events: no real register is exact.
 MOST_EVENTS = 5e4
-#: The electrons in rare bursts, such as weak cosmic rays, that are tried in the place of a gain.
-#: Smaller ones cannot be told from a gain.
+#: The sizes in electrons of rare bursts, such as hits too weak to be dropped, that are fitted as an
+#: alternative to a higher gain. Smaller ones cannot be told from a gain.
 BURSTS = (6.0, 12.0, 24.0)
+# The fit stays within this factor of the model's gain.
 _WIDEST_RATIO = 5.0
 
 
 @dataclass(frozen=True)
 class GainFit:
-    """For each stretch of the run that has a usable sky."""
+    """The fitted gain. Arrays have a value for each stretch of the run that has a usable sky."""
 
     #: The logarithm of the gain over the model's.
     excess: np.ndarray
@@ -50,11 +59,13 @@ class GainFit:
     #: The run's mean excess and its whole error, if the slack is wide.
     robust_excess: float
     robust_error: float
-    #: The middle frame, the sky in electrons, and its variance as the excess that mimics it.
+    #: Each stretch's middle frame, its sky in electrons, and the excess that the variance of the
+    #: sky's light would mimic.
     middles: np.ndarray
     flux: np.ndarray
     unevenness: np.ndarray
-    #: Chi-squared per degree of freedom, and by how much speckle and rare bursts fit better.
+    #: Chi-squared per degree of freedom; and by how much the chi-squared of speckle, and that of
+    #: rare bursts, is lower than the gain's.
     misfit: float
     speckle_lead: float
     burst_lead: float
@@ -66,7 +77,7 @@ class GainFit:
 
 
 class _SkyModel:
-    """The features' expected means on the sky, at gains on the grid."""
+    """The features' expected means on the sky, equation (9), at gains ``node * GAIN_STEP``."""
 
     def __init__(self, sample: SkySample, features: Features, sampling: Sampling) -> None:
         self.sample, self.features = sample, features
@@ -80,7 +91,8 @@ class _SkyModel:
             if share
         )
         self._at: dict[int, tuple[np.ndarray, Moments]] = {}
-        # What whole-number data add. It lies near the zero peak, so the gain hardly changes it.
+        # The change of the means that rounding to whole numbers causes. It arises near the zero
+        # peak, so the gain hardly affects it.
         self._lattice = sum(mixed) - moments_at(features, self.smooth, flux).mean
 
     def digitiser(self, node: int) -> Digitiser:
@@ -92,13 +104,13 @@ class _SkyModel:
         return np.maximum(signal / detector.gain, 1 / self.sample.n_samples)
 
     def variance(self, node: int) -> np.ndarray:
-        """The variance of the sky's light, in time and from pixel to pixel."""
+        """Return the variance of the sky's light, in time and from pixel to pixel."""
         detector, pixels = self.digitiser(node).detector, self.sample.pixels
         noise = pixels.noise_share * detector.analogue_variance(self.flux(node))
         return (self.sample.flicker + pixels.spread) / detector.gain**2 - noise
 
     def at(self, node: int) -> tuple[np.ndarray, Moments]:
-        """The measured means less the expected ones, and the moments under steady light."""
+        """Return the measured means less the expected ones, and the moments under steady light."""
         if node not in self._at:
             moments = moments_at(self.features, self.digitiser(node), self.flux(node))
             bent = self.variance(node)[:, None] * moments.curvature / 2
@@ -106,7 +118,7 @@ class _SkyModel:
         return self._at[node]
 
     def slacks(self, model: EMGainModel) -> tuple[np.ndarray, np.ndarray]:
-        """The means' covariance from errors of the model's other parameters: usual, and wide."""
+        """Return the means' covariance from the usual slack, and from the wide one."""
         detector, flux = self.smooth.detector, self.flux(0)
         names = "bias", "read_noise", "serial_cic"
         usual, wide = (
@@ -131,7 +143,7 @@ class _SkyModel:
 
 
 class _Solution:
-    """The least-squares gain of each stretch, for one slack."""
+    """The gain of each stretch that minimises equation (10), for one covariance of the slack."""
 
     def __init__(self, sky: _SkyModel, slack: np.ndarray) -> None:
         n, widest = sky.sample.n_samples[:, None, None], round(math.log(_WIDEST_RATIO) / GAIN_STEP)
@@ -144,7 +156,7 @@ class _Solution:
                 np.stack([self.moments.slope, slope], axis=-1),
                 self.moments.covariance,
             )
-            # The slack is common to all stretches, so it is weighed against the noise of them all.
+            # The slack is common to all stretches, so it is weighed against their combined noise.
             weights = _solver(self.design, covariance / n.sum() + slack)[0][:, 1]
             self.excess = node * GAIN_STEP + dot(weights, self.residual)
             self.error, shared = (
@@ -170,7 +182,7 @@ def fit_gain(
     model: EMGainModel,
     local: LocalFlicker | None = None,
 ) -> GainFit | None:
-    """Equations (9) and (10) of the estimator's page. `None` if no sky can tell the gain."""
+    """Fit the gain by equations (9) and (10). Return `None` if no sky can measure it."""
     detector = sampling.detector
     sample = sample.in_stretches(detector)
     flux = (sample.means[:, 0] - detector.serial_moments[0]) / detector.gain
@@ -196,7 +208,8 @@ def fit_gain(
         exact = moments.covariance / n + slack
         own = float(np.sum(_chi2(design, exact, residual)))
         speckle = float(np.sum(_speckle_chi2(sky, exact)))
-        # If the register is not the model's all fit badly, so speckle must halve chi-squared.
+        # If the register is not the model's, every alternative fits badly. So speckle is preferred
+        # only if it halves chi-squared.
         speckle_lead, plain_speckle_lead = own - 2 * speckle, own - speckle
         burst_lead = own - _burst_chi2(sky, exact)
     mimicked = mimicked_error = 0.0
@@ -221,7 +234,10 @@ def fit_gain(
 
 
 def _mimicked(sample: SkySample, local: LocalFlicker, gain: float) -> tuple[float, float]:
-    """The excess that the sky's local flicker mimics, and its error. ``gain`` is the apparent."""
+    """Return the excess that the sky's local flicker mimics, and its error: equation (25).
+
+    ``gain`` is the apparent gain in adu per electron.
+    """
     weights, levels = sample.n_samples / sample.n_samples.sum(), sample.means[:, 0]
     level = float(weights @ levels)
     # The fit has allowed for what the whole sky shares, within its stretches and between them.
@@ -233,7 +249,7 @@ def _mimicked(sample: SkySample, local: LocalFlicker, gain: float) -> tuple[floa
 
 
 def _solver(design: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each row: the matrix from residuals to parameters, and the inverse covariance."""
+    """Return each row's matrix from residuals to parameters, and its inverse covariance."""
     diagonal = np.einsum("rkk->rk", covariance)
     # A feature that has all but stopped varying must not get an enormous weight.
     ridge = 1e-7 * diagonal + 1e-9 * diagonal[:, :1]
@@ -244,14 +260,14 @@ def _solver(design: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _chi2(design: np.ndarray, covariance: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """What a linear fit leaves of residuals of shape (..., rows, features)."""
+    """Return each row's chi-squared after a linear fit to residuals (..., rows, features)."""
     solver, precision = _solver(design, covariance)
     left = residual - np.einsum("rkp,rpl,...rl->...rk", design, solver, residual)
     return np.einsum("...rk,rkl,...rl->...r", left, precision, left)
 
 
 def _speckle_chi2(sky: _SkyModel, covariance: np.ndarray) -> np.ndarray:
-    """The least chi-squared at the model's gain, if the light has a gamma distribution in time."""
+    """Return the least chi-squared at the model's gain, for gamma-distributed light."""
     flux, (steady, moments) = sky.flux(0), sky.at(0)
     dispersions = np.geomspace(0.01, 2 * flux + 1, 60)[..., None]  # of the light: variance / mean
     most = -(-electrons_needed(min(8 * float(flux.max()), 200.0)) // 32) * 32
@@ -272,7 +288,7 @@ def _speckle_chi2(sky: _SkyModel, covariance: np.ndarray) -> np.ndarray:
 
 
 def _burst_chi2(sky: _SkyModel, covariance: np.ndarray) -> float:
-    """The least chi-squared at the model's gain, if rare bursts add to a steady sky."""
+    """Return the least chi-squared at the model's gain, if rare bursts add to a steady sky."""
     (residual, moments), fits = sky.at(0), []
     for size in BURSTS:
         burst = moments_at(sky.features, sky.smooth, sky.flux(0) + size).mean - moments.mean

@@ -1,4 +1,4 @@
-"""From flat sums to images of them, with all that is known of how their samples arose."""
+"""Turning the flat sums of a run into images, with the description of how it was digitised."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from .sums import PixelSums
 def sum_images(
     sums: PixelSums, preprocessor: Preprocessor, statistics: FrameStatistics, clip: ClipLevel
 ) -> SumImages:
-    """The sums of one image, turned back and trimmed."""
+    """Return the sums of one image, in the frames' own orientation and trimmed."""
     geometry, (sampling, classes) = (
         preprocessor.geometry,
         pixel_sampling(preprocessor, statistics, clip),
@@ -40,7 +40,7 @@ def sum_images(
 def block_scatter(
     blocks: Blocks, sums: PixelSums, geometry: Geometry
 ) -> tuple[np.ndarray, float, int] | None:
-    """The ``scatter`` of `SumImages`, from the blocks and the sums of the same frames."""
+    """Return the ``scatter`` of `SumImages`, from the blocks and the sums of the same frames."""
     found = blocks.scatter(sums.sums[0])
     return None if found is None else (geometry.unflatten(found[0][None]), *found[1:])
 
@@ -48,7 +48,7 @@ def block_scatter(
 def pixel_sampling(
     preprocessor: Preprocessor, statistics: FrameStatistics, clip: ClipLevel
 ) -> tuple[Sampling, np.ndarray]:
-    """How a run's samples arose, and each pixel's class in that."""
+    """Return a run's `Sampling`, and an image of each pixel's class in it."""
     geometry = preprocessor.geometry
     if smear_of(preprocessor.model):
         first = np.zeros(geometry.oriented_shape, np.uint8)
@@ -60,7 +60,7 @@ def pixel_sampling(
 
 
 def untrimmed_mean(sums: PixelSums, geometry: Geometry) -> np.ndarray:
-    """Every pixel's mean sample, turned back; NaN where it has none."""
+    """Return each pixel's mean sample in the frames' own orientation; NaN where it has none."""
     counts = sums.n_frames - sums.extras.get("lost", 0)
     means = sums.sums[0] / np.where(counts > 0, counts, np.nan)
     return restore(means.reshape(geometry.oriented_shape), geometry.readout)
@@ -72,7 +72,10 @@ def stacked(
     model: EMGainModel,
     sampling: Sampling,
 ) -> SumImages:
-    """Sums whose pixels are all of one class. ``unflatten`` turns a last axis into an image."""
+    """Return the images of some bins' sums, with all pixels in one class of the sampling.
+
+    ``unflatten`` turns the last axis of an array into an image.
+    """
 
     def extra(name: str) -> np.ndarray | None:
         if not any(name in one.extras for one in bins):
@@ -99,7 +102,7 @@ def stacked(
 def bias_variance_of(
     model: EMGainModel, counts: np.ndarray, extra: Callable[[str], np.ndarray | None]
 ) -> np.ndarray | float:
-    """The variance of each pixel's mean level, from the bias map and the input's uncertainty."""
+    """Return the variance of each pixel's zero level, from the bias map and the input's errors."""
     from_map = error_of(model, "bias_map") ** 2
     total, squares = extra("variance"), extra("variance_squared")
     if total is None or squares is None:
@@ -118,7 +121,7 @@ def sampling_of(
     preprocessor: Preprocessor,
     pixel_phases: np.ndarray,
 ) -> Sampling:
-    """How a run's samples arose, for pixels of these lattice phases."""
+    """Return a run's `Sampling`, for pixels of these lattice phases."""
     peak = preprocessor.drift.zero_peak(statistics)
     model = preprocessor.model
     map_variance = error_of(model, "bias_map") ** 2

@@ -1,8 +1,9 @@
-"""How the sky's light varies in time from place to place: a scan's rings, fringes, a chopper.
+"""Measuring local flicker: sky light that varies in time differently from place to place.
 
-Such light widens the samples as a higher gain does, and leaves the level of the whole sky alone.
-But neighbouring pixels share it, whereas each pulse of the register is its own. So the covariance
-in time of neighbours tells the two apart. It is taken along columns, which serial smear spares.
+A scan's rings, fringes and a chopper cause it. Such light widens the distribution of the samples as
+a higher gain does, and leaves the level of the whole sky alone. But neighbouring pixels share it,
+whereas the register's noise is independent in each. So the covariance in time of neighbours tells
+the two apart; equation (25). It is taken along columns, which serial smear does not affect.
 """
 
 from __future__ import annotations
@@ -17,9 +18,11 @@ from .._preprocess.geometry import Geometry, oriented_bounds
 from .flicker import FLICKER_SIGMAS
 from .shrinkage import ramp
 
-#: The probe's strips, each three rows high, and the most columns in one. Some then lie on the sky
-#: in most fields, and give the mimicked gain to 1 % in 100 frames.
-N_STRIPS, MOST_COLUMNS = 16, 32
+#: The number of sampled strips, each three rows high. It is enough that some lie on the sky in most
+#: fields.
+N_STRIPS = 16
+#: The most columns in a strip. That gives the mimicked gain to about 1 % in a hundred frames.
+MOST_COLUMNS = 32
 # With fewer columns on the sky, their scatter does not give the covariance's error.
 _FEWEST_COLUMNS = 8
 
@@ -34,7 +37,7 @@ class NeighbourProbe:
 
     @classmethod
     def of(cls, geometry: Geometry) -> NeighbourProbe:
-        """For oriented frames."""
+        """Return the probe for the trimmed part of oriented frames."""
         y0, y1, x0, x1 = oriented_bounds(geometry.trim, geometry.shape, geometry.readout)
         # At most a tenth of the pixels, so that small frames are not slowed.
         columns = (y1 - y0) * (x1 - x0) // 30 if y1 - y0 >= 3 else 0
@@ -48,7 +51,7 @@ class NeighbourProbe:
         return cls(geometry, (rows * nx + first)[:, None, None] + strip)
 
     def sums(self, batch: Batch, spoiled: np.ndarray) -> np.ndarray:
-        """Those of a batch. A strip is left out of the frames in which a sample of it is lost."""
+        """Return a batch's sums. A strip is left out of the frames in which it lost a sample."""
         pixels, stack = self.pixels, batch.stack_as_given()
         usable = np.repeat(~batch.skipped[:, None], len(pixels), axis=1)
         fixed = np.zeros(pixels[:, 0].shape, bool)
@@ -75,7 +78,7 @@ class LocalFlicker:
     sums: np.ndarray
 
     def variance(self, sky: np.ndarray, known: float) -> tuple[float, float]:
-        """The variance in time of these pixels' light beyond the ``known``, and its error.
+        """Return the variance in time of the ``sky`` pixels' light less ``known``, and its error.
 
         All are in adu squared. Both are 0 unless the variance is significant.
         """
@@ -89,9 +92,11 @@ class LocalFlicker:
         n, a, b, c, adjacent, apart = self.sums[:, chosen]
         one = (adjacent - (a + c) * b / n) / (2 * (n - 1))
         two = (apart - a * c / n) / (n - 1)
-        # A parabola through the covariances at one and two pixels gives that at none.
+        # A parabola through the covariances at lags of one and two pixels gives the variance at lag
+        # 0.
         each = (4 * one - two) / 3 - known
         variance, error = float(each.mean()), float(each.std(ddof=1) / np.sqrt(each.size))
         believed = float(ramp(variance / max(error, 1e-30), FLICKER_SIGMAS, FLICKER_SIGMAS + 1))
-        # A pattern as fine as the pixels is seen only in part, so that step is in doubt as a whole.
+        # A pattern as fine as the pixels is seen only in part, so the whole extrapolation from lag
+        # 1 to lag 0 counts as an error.
         return believed * variance, believed * float(np.hypot(error, np.mean(one - two) / 3))

@@ -16,7 +16,7 @@ from .features import Features
 
 @dataclass(frozen=True)
 class Digitiser:
-    """One way in which samples arise from a detector.
+    """A detector together with the rounding, offset and saturation of its samples.
 
     ``phase`` puts them at whole numbers plus ``phase / PHASES`` codes; with `None` they are
     continuous. They lie ``offset`` adu above the truth, and stop at ``ceiling``.
@@ -28,12 +28,12 @@ class Digitiser:
     ceiling: float = math.inf
 
     def with_gain(self, ratio: float) -> Digitiser:
-        """The same, with the gain this many times as high."""
+        """Return the same, with the gain this many times as high."""
         return replace(self, detector=replace(self.detector, gain=self.detector.gain * ratio))
 
 
 def cell_edges(detector: Detector, most: int) -> np.ndarray:
-    """A grid over all samples of up to ``most`` electrons, fine enough for the midpoint rule."""
+    """Return a grid over samples of up to ``most`` electrons, for the midpoint rule."""
     gain, noise = detector.gain, detector.noise
     top = (most + 7 * math.sqrt(most) + 24) * gain + 8 * noise
     near = noise * np.linspace(-8, 8, 385)
@@ -46,7 +46,7 @@ def cell_edges(detector: Detector, most: int) -> np.ndarray:
 def electron_moments(
     features: Features, digitiser: Digitiser, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """E[f] and E[f f^T] of the features for exactly 0, 1, ... ``most`` input electrons."""
+    """Return E[f] and E[f f^T] of the features for exactly 0, 1, ... ``most`` electrons."""
     edges = cell_edges(digitiser.detector, most)
     knots, step = features.knot_array.astype(float), digitiser.detector.code_step
     if features.spacing:
@@ -86,7 +86,10 @@ class Moments:
 
     @classmethod
     def mix(cls, first: np.ndarray, second: np.ndarray, chances: np.ndarray) -> Moments:
-        """Average `electron_moments` over Poisson ``chances`` of two fewer numbers of electrons."""
+        """Average `electron_moments` over the Poisson ``chances`` of each flux; equation (2).
+
+        The derivatives need the moments for two more electrons than ``chances`` covers.
+        """
         size, width = chances.shape[1], first.shape[1]
         stacked = np.hstack(
             [
@@ -103,7 +106,7 @@ class Moments:
         return cls(mean, slope, curvature, covariance)
 
     def best_weights(self, used: tuple[int, ...]) -> np.ndarray:
-        """The combination of the used features with the least variance for its slope."""
+        """Return the weights of equation (4), which give the least variance for their slope."""
         weights, rows = np.zeros_like(self.mean), list(used)
         if len(rows) == 1:
             weights[:, rows] = 1
@@ -116,24 +119,24 @@ class Moments:
         return weights
 
     def covariance_of(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The covariance of two combinations of the features."""
+        """Return the covariance of two combinations of the features."""
         return dot(a, np.einsum("fkl,fl->fk", self.covariance, b))
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Combine the features at each flux."""
+    """Return the dot product over the last axis, which runs over the features."""
     return np.einsum("...k,...k->...", a, b)
 
 
 def moments_at(features: Features, digitiser: Digitiser, flux: np.ndarray) -> Moments:
-    """The features' moments at each of a few fluxes."""
+    """Return the features' moments at each of a few fluxes."""
     most = -(-electrons_needed(float(np.max(flux))) // 32) * 32
     first, second = electron_moments(features, digitiser, most + 2)
     return Moments.mix(first, second, poisson_weights(flux, most))
 
 
 def nudged(digitiser: Digitiser, name: str, step: float) -> Digitiser:
-    """The digitiser if the model's parameter ``name`` were higher by ``step``."""
+    """Return the digitiser with the model's parameter ``name`` raised by ``step``."""
     if name == "bias":
         return replace(digitiser, offset=digitiser.offset + step)
     field = {"response": "gain", "read_noise": "noise", "serial_cic": "serial_cic"}[name]

@@ -17,7 +17,7 @@ from .gain import GainCurve, parse_follow_gain, weigh_gain
 from .gain_fit import fit_gain
 from .images import sampling_of
 from .shrinkage import belief
-from .sky import MOST_STRETCHES, SkyPixels, SkySample
+from .sky import _SINGLE_FRAME_SHARE, MOST_STRETCHES, SkyPixels, SkySample
 from .sums import PixelSums
 
 # A batch is cut into pieces of at least this many samples, so that a short run shows its trend too.
@@ -28,24 +28,26 @@ _FEWEST_SAMPLES = 1 << 15
 class MonitorState:
     """For each piece by its first frame: its frames, samples, flicker and features' sums."""
 
+    # For each piece of the run, by its first frame: the numbers of frames and of samples, the
+    # flicker, and the features' sums.
     pieces: dict[int, np.ndarray] = field(default_factory=dict)
     #: Each pixel's sum and its number of samples.
     totals: np.ndarray | float = 0.0
 
 
 class GainMonitor:
-    """A part of a reducer, with the same four steps."""
+    """Measures the gain within another reducer, with the same empty, add, merge and finish."""
 
     def __init__(self, preprocessor: Preprocessor, follow_gain: Any = None) -> None:
         self._preprocessor, self._follow = preprocessor, parse_follow_gain(follow_gain)
         self._features = smooth_features(conditioned_detector(preprocessor.model))
 
     def empty(self) -> MonitorState:
-        """The state before any frame."""
+        """Return the state before any frame."""
         return MonitorState()
 
     def add(self, state: MonitorState, first_frame: int, samples: np.ndarray) -> None:
-        """Add float32 (frames, pixels) of the same sky pixels as ever, with NaN where masked."""
+        """Add float32 (frames, pixels), always of the same sky pixels, with NaN where masked."""
         n_frames, n_pixels = samples.shape
         if n_pixels < 2 or self._features.kind == LINEAR:  # without a register no gain drifts
             return
@@ -59,11 +61,11 @@ class GainMonitor:
             state.totals = state.totals + np.array([sums.sums[0], counts])
 
     def merge(self, state: MonitorState, other: MonitorState) -> MonitorState:
-        """The state of both."""
+        """Return the state of the frames of both."""
         return MonitorState(state.pieces | other.pieces, state.totals + other.totals)
 
     def finish(self, state: MonitorState, statistics: FrameStatistics) -> GainCurve:
-        """The gain along the run."""
+        """Return the gain along the run."""
         if not isinstance(state.totals, np.ndarray) or np.count_nonzero(state.totals[1]) < 2:
             return GainCurve()
         preprocessor, (total, counts) = self._preprocessor, state.totals[:, state.totals[1] > 0]
@@ -72,7 +74,9 @@ class GainMonitor:
         if len(sampling.shares) != len(phases):  # with a smear, nearly all pixels are of class 0
             classes = np.zeros(1, int)
         spread, noise_share = float(np.var(total / counts, ddof=1)), float(np.mean(1 / counts))
-        pixels = SkyPixels(counts > 0, *((spread, noise_share) if noise_share < 0.6 else ()))
+        pixels = SkyPixels(
+            counts > 0, *((spread, noise_share) if noise_share < _SINGLE_FRAME_SHARE else ())
+        )
         rows = np.array([state.pieces[start] for start in sorted(state.pieces)])
         sample = SkySample(pixels, classes, rows[:, 3:], rows[:, 1], rows[:, 0], rows[:, 2])
         fit = fit_gain(sample, self._features, sampling, preprocessor.model)
@@ -80,7 +84,7 @@ class GainMonitor:
 
 
 def _flicker(samples: np.ndarray, counts: np.ndarray) -> float:
-    """The variance of the sky's level in time, as the covariance of two halves of the pixels."""
+    """Return the variance in time of the sky, as the covariance of two halves of its pixels."""
     half = samples.shape[1] // 2
     if len(samples) < 2:
         return 0.0

@@ -1,4 +1,4 @@
-"""Each pixel's flux beside that of the box around it."""
+"""Comparing each pixel's flux with the mean in the box around it; equation (6)."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ import numpy as np
 from .._detector.physics import Detector
 from .._kernels import neighbours
 
-#: One frame's count has about this variance: a share of the dark variance, and one per electron.
+#: A rough variance of one frame's count is the first number times the dark variance, plus the
+#: second times the flux.
 COUNT_VARIANCE = (0.5, 1.6)
-#: A pixel starts to go by its own flux from so many sigmas, plus so many events, off its box's.
-#: Noise alone seldom carries a pixel this far.
+#: A pixel's own flux starts to replace its box's when they differ by this many sigmas, plus this
+#: many events for the long tail of small numbers. Noise alone seldom gives that much.
 OWN_SIGMAS, OWN_EVENTS = 3.5, 2.0
-#: A box with the frames of fewer other pixels than this says nothing.
+#: A box is not used if it has fewer other pixels than this, as its mean is then too noisy.
 FEWEST_NEIGHBOURS = 4
-#: The ratio of two boxes' sums is steadied by adding this many events to each.
+#: This many events are added to both sums in `Boxes.ratio_to`, as the ratio of a few events is
+#: noisy.
 STEADYING_EVENTS = 5.0
 
 
@@ -27,7 +29,7 @@ def box_sum(cube: np.ndarray) -> np.ndarray:
 
 
 def box_maximum(image: np.ndarray) -> np.ndarray:
-    """The largest value in the box around each pixel. This is faster than scipy's filter."""
+    """Return the largest value in the box around each pixel. This is faster than scipy's filter."""
     for _ in range(2):
         source, image = image, image.copy(order="K")
         for step in range(1, neighbours.BOX // 2 + 1):
@@ -38,7 +40,10 @@ def box_maximum(image: np.ndarray) -> np.ndarray:
 
 
 class Boxes:
-    """For (bins, ny, nx) pixels. ``counts`` are their frames, and 0 for those to leave out."""
+    """Sums over the box around each pixel of (bins, ny, nx) fluxes.
+
+    ``counts`` is each pixel's number of frames, and 0 for pixels to leave out.
+    """
 
     def __init__(
         self, flux: np.ndarray, counts: np.ndarray, detector: Detector, like: Boxes | None = None
@@ -55,10 +60,11 @@ class Boxes:
         return self.flux.ravel(), self.counts.ravel(), self.events.ravel(), self.samples.ravel()
 
     def level(self) -> tuple[np.ndarray, np.ndarray]:
-        """The flux around each pixel, or its own if that is surely different; and how sure that is.
+        """Return the level L of equation (6), and the weight o of the pixel's own flux in it.
 
-        Anything that is chosen by flux goes by this: a choice that follows a pixel's own noise
-        biases it.
+        The level is the mean of the neighbours, unless the pixel clearly differs from it. Every
+        choice that depends on flux uses the level, because a choice that follows a pixel's own
+        noise biases that pixel.
         """
         level, own = np.empty_like(self.flux), np.empty_like(self.flux)
         dark, per_electron = COUNT_VARIANCE

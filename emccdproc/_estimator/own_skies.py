@@ -1,7 +1,7 @@
-"""The sky of each group of frames, for a pattern that differs between them, as a scan's rings do.
+"""Finding the sky of each group of frames, if the light's pattern differs between the groups.
 
-Pixels that have one level in the whole run then have many levels in each group, and pooled samples
-of many levels would pass for a higher gain.
+The rings of a scan are an example. Pixels that have one level in the mean of the run then have many
+levels in each group, and pooled samples of many levels would mimic a higher gain.
 """
 
 from __future__ import annotations
@@ -29,9 +29,10 @@ def sky_of(sums: SumImages, plane: int = 0, flux: np.ndarray | None = None) -> S
 
 
 def patterns_differ(whole: SumImages, sky: np.ndarray, parts: Iterable[SumImages]) -> bool:
-    """Return whether neighbours on the run's sky share a pattern in these groups that it lacks.
+    """Return whether these groups show a pattern on the sky that the mean of the run lacks.
 
-    They are paired along columns, which serial smear leaves independent.
+    A pattern shows as a correlation of neighbouring pixels. They are paired along columns, which
+    serial smear leaves independent.
     """
     shared = squares = light = n = 0.0
     for part in parts:

@@ -19,7 +19,7 @@ from .gain import GainCurve
 
 @dataclass(frozen=True)
 class Recipe:
-    """A strategy, applied to one camera."""
+    """The features and options of a strategy, for one camera."""
 
     features: Features
     #: True if the light is taken to be steady, False if to vary, and None if the data decide.
@@ -35,7 +35,7 @@ class Recipe:
 def result_header(
     stream: FrameStream, preprocessor: Preprocessor, *, per_frame: bool = False
 ) -> fits.Header:
-    """The header from which every result of these frames starts. It has no times or strategy yet.
+    """Return the header that all results of these frames start from, without times or strategy.
 
     With ``per_frame``, the frames are not combined, so a single one keeps its other clocks.
     """
@@ -49,7 +49,7 @@ def result_header(
 def header_of_mean(
     source: fits.Header, model: EMGainModel, label: str, n_frames: int
 ) -> fits.Header:
-    """The header for a mean that the user took, which may still have that of its first frame."""
+    """Return the header for a mean that the user took, whose ``source`` may be one frame's."""
     header = describe(without_raw_cards(source, None, None), model, label, None)
     header["NCOMBINE"] = (n_frames, "number of frames")
     Period.read(source).for_mean_of(n_frames).write(header)
@@ -59,7 +59,7 @@ def header_of_mean(
 def describe(
     source: fits.Header, model: EMGainModel, label: str, exposure: float | None
 ) -> fits.Header:
-    """A copy of a header, with the model, the strategy's label and the version."""
+    """Return a copy of a header, with the model, the strategy's label and the version."""
     header, detector = source.copy(), raw_detector(model)
     header.remove("NCOMBINE", ignore_missing=True, remove_all=True)
     if exposure is not None:
@@ -84,5 +84,5 @@ def describe(
 
 
 def card_text(label: str) -> str:
-    """A label as text that a header can hold."""
+    """Return a label as text that a header can hold."""
     return " ".join(label.encode("ascii", "replace").decode().split())[:60]

@@ -1,4 +1,4 @@
-"""Putting back events that each batch took for cosmic rays, but the run shows to be a source."""
+"""Restoring events that were dropped as cosmic rays, but that recur in the run as a source's do."""
 
 import numpy as np
 

@@ -17,19 +17,24 @@ from .._threads import run_parallel
 from .features import Features
 from .moments import Digitiser, Moments, dot, electron_moments, moments_at, nudged
 
+# The number of fluxes in a table.
 _NODES = 400
+# The number of pixels in one piece of work for a thread.
 _SOLVED_AT_ONCE = 1 << 15
 #: The flux up to which strategies with no top level are tabulated; their response is then linear.
 TOP_FLUX = 30.0
+# The highest flux in the table of a strategy with a top level.
 _HIGHEST_FLUX = 1500.0
-#: Weights stop following a pixel's own flux below this many events: they would bias it.
+#: Weights stop following a pixel's own flux below this many events, as they would bias it; equation
+#: (5).
 WEIGHT_EVENTS = 3.0
 #: Where the pixels around have more events each than this, a pixel's own flux sets its weights.
 PLENTY_OF_EVENTS = 25.0
-#: The ratio between the fluxes for which there are fixed weights. Weights for a flux that is this
-#: far off lose under 1 % in precision.
+#: The ratio between the fluxes for which there are fixed weights. Weights for a flux this far off
+#: lose under 1 % in precision.
 LEVEL_STEP = 2.0
-#: Below zero the response keeps its curvature down to this flux, and then goes on straight.
+#: Noise can carry a count below zero. The response keeps its curvature down to this flux, and is a
+#: straight line below it.
 LOWEST_BENT = -0.5
 _NEWTON_STEPS = 2
 # The grid of the inverse response to fixed weights, in electrons. It must not have a node at 0.
@@ -38,7 +43,12 @@ _FIRST_SUM, _SUMS_PER_ELECTRON, _N_SUMS = -2 + 1 / 128, 64, 384
 
 @dataclass(frozen=True)
 class Sampling:
-    """How a run's samples arose: each class of pixel mixes some digitisers in known shares."""
+    """How the samples of a run were digitised.
+
+    Pixels fall into *classes* by the fractional part of their bias. As the bias drifts, the samples
+    of a class lie on several lattices, each described by a `Digitiser`. ``shares`` has a row for
+    each class, with the share of its samples from each digitiser.
+    """
 
     digitisers: tuple[Digitiser, ...]
     shares: tuple[tuple[float, ...], ...]
@@ -56,7 +66,7 @@ class Sampling:
         ceiling: float = math.inf,
         extra_variance: float = 0.0,
     ) -> Sampling:
-        """From the frames' lattice phases (see `FrameStatistics`), with a class per pixel phase.
+        """Return the sampling for the frames' lattice phases, with a class for each pixel phase.
 
         With a smear there are two classes instead: the first pixel of a row has less noise, as
         nothing is subtracted from it.
@@ -75,12 +85,12 @@ class Sampling:
         return cls(tuple(digitisers[j] for j in needed), tuple(map(tuple, shares)), smooth)
 
     def with_gain(self, ratio: float) -> Sampling:
-        """The same, with the gain this many times as high."""
+        """Return the same, with the gain this many times as high."""
         digitisers = tuple(digitiser.with_gain(ratio) for digitiser in self.digitisers)
         return replace(self, digitisers=digitisers, smooth=self.smooth.with_gain(ratio))
 
     def mean_shares(self, classes: np.ndarray) -> np.ndarray:
-        """Each digitiser's share of the samples of pixels in these classes."""
+        """Return each digitiser's share of the samples of pixels in these classes."""
         numbers = np.bincount(classes.ravel(), minlength=len(self.shares))
         return numbers @ np.array(self.shares) / max(classes.size, 1)
 
@@ -91,7 +101,7 @@ class Sampling:
 
 
 class Response:
-    """Tables for the estimate that solves ``weights(flux) . (mean features - expected) = 0``.
+    """Tables for solving equation (4), ``weights(flux) . (mean features - expected) = 0``.
 
     With one feature this inverts its mean. With several, the weights C^-1 d make it the most
     precise estimate that their sums allow. Variances are for one frame.
@@ -154,7 +164,7 @@ class Response:
         self.variance = np.maximum(variance, 0)
         #: Variance of the analogue estimate minus this one.
         self.gap_variance = np.maximum(gap, 1e-12)
-        #: What the estimate loses per unit of the light's variance in time.
+        #: What the estimate loses per unit of the light's variance in time; b in equation (7).
         self.shortfall = shortfall.copy()
 
     def solve(
@@ -165,7 +175,7 @@ class Response:
         guess: np.ndarray,
         threads: int = 1,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Flux from flat sums of the features, and where it lies beyond the table.
+        """Return the flux from flat sums of the features, and where it lies beyond the table.
 
         A pixel's row is its class, plus ``n_classes * (1 + i)`` for the weights of ``levels[i]``.
         """
@@ -197,14 +207,14 @@ class Response:
     def approach(
         self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray, guess: np.ndarray
     ) -> np.ndarray:
-        """A quick flux that is good to a fraction of its noise, with arguments as in `solve`."""
+        """Return a quick flux, good to a fraction of its noise. Arguments are as in `solve`."""
         flux = guess.astype(np.float32)
         for _ in range(_NEWTON_STEPS):
             solve.newton_step(sums, counts, rows, self._newton_tables, flux)
         return flux
 
     def invert(self, sums: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """What `solve` gives for rows of fixed weights, but faster; -1e9 for a bright pixel."""
+        """Return the flux of `solve`, but faster, for rows of fixed weights; -1e9 if too bright."""
         flux = np.empty(counts.size, sums.dtype)
         solve.invert(sums, counts, rows, self._inverse_tables[sums.dtype == np.float32], flux)
         return flux
@@ -217,7 +227,7 @@ class Response:
 
     @cached_property
     def _inverse_tables(self) -> list[tuple[np.ndarray, np.ndarray, np.float32, np.float32]]:
-        """In float64 and in float32. They are made by solving sums that span each row's range."""
+        """The tables for `invert`, in float64 and float32, from solving a grid of sums per row."""
         _, all_weights, expected, *_ = self._tables
         n_rows, linear = len(expected), _FIRST_SUM + np.arange(_N_SUMS) / _SUMS_PER_ELECTRON
         own = all_weights[np.arange(n_rows) // self.n_classes, 0]
@@ -229,7 +239,8 @@ class Response:
             self.solve(n * means.reshape(len(means), -1), np.full(rows.size, n), rows, guess)[0]
             for n in (1e12, self._n_frames)
         )
-        # Where these weights no longer respond, any flux that is plainly wrong will do.
+        # Beyond the range in which these weights respond, the flux only has to be plainly wrong, so
+        # that the caller solves that pixel with its own weights.
         endless, usual = np.clip(endless, -1e3, 1e3), np.clip(usual, -1e3, 1e3)
         inverse = np.stack([endless / guess, (endless - usual) * self._n_frames], axis=-1)
         grid = np.float32(_FIRST_SUM), np.float32(_SUMS_PER_ELECTRON)
@@ -239,7 +250,7 @@ class Response:
         ]
 
     def look_up(self, table: np.ndarray, classes: np.ndarray, flux: np.ndarray) -> np.ndarray:
-        """One of the tables at each pixel's flux."""
+        """Return the value of one of the tables at each pixel's flux."""
         out = np.empty(flux.size, np.float32)
         solve.look_up(table, self.scale, classes, np.asarray(flux, np.float32), out)
         return out
@@ -250,7 +261,7 @@ class Response:
         return np.tile(self.sensitivity("bias", self.nodes), (len(self.variance), 1))
 
     def sensitivity(self, name: str, flux: np.ndarray) -> np.ndarray:
-        """How the estimate at each flux would move per unit rise of a model parameter."""
+        """Return how the estimate at each flux would move per unit rise of a model parameter."""
         smooth = replace(self.sampling.smooth, offset=0.0, ceiling=math.inf)
         detector = smooth.detector
         step = 0.005 * {"response": detector.gain, "serial_cic": 1.0}.get(name, detector.noise or 1)
@@ -264,12 +275,16 @@ class Response:
 
 @lru_cache(maxsize=16)
 def response_for(features: Features, sampling: Sampling, n_frames: float) -> Response:
-    """A `Response`, reused between calls."""
+    """Return a `Response`, reused between calls."""
     return Response(features, sampling, n_frames)
 
 
 def _tabulate(weights: np.ndarray, change: np.ndarray, m: Moments, gain: float) -> list[np.ndarray]:
-    """One class's tables for each set of weights, whose derivative by flux is ``change``."""
+    """Return one class's tables for each set of weights, whose derivative by flux is ``change``.
+
+    They are the expected weighted sum, the bias of equation (7), the variance, the gap's variance,
+    the bend of the response and the shortfall.
+    """
     spread = np.einsum("fkl,sfl->sfk", m.covariance, weights)
     slope = np.maximum(dot(weights, m.slope), 1e-6)
     variance = dot(weights, spread) / slope**2
@@ -281,7 +296,7 @@ def _tabulate(weights: np.ndarray, change: np.ndarray, m: Moments, gain: float) 
 
 
 def weight_levels(n_frames: float, top: float, detector: Detector) -> np.ndarray:
-    """Fluxes a factor `LEVEL_STEP` apart, down to about the least that a box can measure.
+    """Return the fluxes that get fixed weights, down to about the least that a box can measure.
 
     At low gain the weights for faint light favour rare high samples, and a mean of few frames then
     has a bias beyond the order that is removed. So the levels end sooner there.
@@ -293,7 +308,7 @@ def weight_levels(n_frames: float, top: float, detector: Detector) -> np.ndarray
 
 
 def _top_flux(features: Features, digitiser: Digitiser) -> tuple[float, bool]:
-    """The flux at which the table ends, and whether saturation shapes it."""
+    """Return the flux at which the table ends, and whether saturation shapes it."""
     gain, noise = digitiser.detector.gain, digitiser.detector.noise
     ceiling = digitiser.ceiling / gain
     if features.bounded:
@@ -305,7 +320,7 @@ def _top_flux(features: Features, digitiser: Digitiser) -> tuple[float, bool]:
 
 @lru_cache(maxsize=8)
 def _grid(top: float, floor: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nodes; Poisson chances at them, and at the fluxes that set their weights."""
+    """Return a table's fluxes, and the Poisson probabilities at them and at those of (5)."""
     nodes = top * np.linspace(0, 1, _NODES) ** 2
     most = electrons_needed(top)
     held = (nodes**4 + floor**4) ** 0.25

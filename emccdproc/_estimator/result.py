@@ -1,4 +1,4 @@
-"""What an estimate starts from, and what it gives."""
+"""The inputs and results of the estimator: images of sums, pixel flags and the estimate."""
 
 from __future__ import annotations
 
@@ -44,9 +44,10 @@ class SumImages:
 
     #: (features, bins, ny, nx)
     features: np.ndarray
-    #: The frames that each pixel was seen in, and those of each bin.
+    #: The number of usable frames in each pixel, and the number of frames in each bin.
     counts: np.ndarray
     n_frames: np.ndarray
+    #: Each pixel's class in the ``sampling``.
     classes: np.ndarray
     sampling: Sampling
     saturated: np.ndarray | None = None
@@ -63,7 +64,7 @@ class SumImages:
     #: For one image: each pixel's sum of squares between blocks of frames, in adu squared; the
     #: effective number of blocks; and the number of frames in them.
     scatter: tuple[np.ndarray, float, int] | None = None
-    #: What neighbouring pixels share in time, over the whole run.
+    #: The covariances in time of neighbouring pixels, over the whole run.
     local_flicker: LocalFlicker | None = None
     threads: int = 1
 
@@ -73,7 +74,7 @@ class SumImages:
         return self.counts if self.counts.min() >= 1 else np.maximum(self.counts, 1)
 
     def analogue(self) -> np.ndarray:
-        """The mean of the samples, in electrons."""
+        """Return the analogue mean of equation (3), in electrons."""
         smooth = self.sampling.smooth
         flux = self.features[0] / self.divisor
         flux -= np.asarray(
@@ -83,13 +84,13 @@ class SumImages:
         return flux
 
     def dead(self, analogue: np.ndarray) -> np.ndarray:
-        """Where the mean lies so far below the bias that the pixel cannot be measuring charge."""
+        """Return where the mean lies so far below the bias that the pixel must be dead."""
         detector = self.sampling.detector
         return analogue < float((-8 * detector.noise - 1) / detector.gain)
 
 
 def sum_of_bins(cube: np.ndarray) -> np.ndarray:
-    """The sum over the first axis, which is kept: in float64, or the cube itself if it is one bin.
+    """Return the float64 sum over the first axis, which is kept; or the cube if it has one bin.
 
     Large frames come a bin at a time, and a sum that converts its one term is slow.
     """
@@ -111,7 +112,7 @@ class Fluxes(Protocol):
 
 @dataclass(frozen=True)
 class PixelFindings:
-    """What makes an estimate less than it seems. Those of its parts add."""
+    """The numbers of pixels whose estimate calls for a warning. They merge by addition."""
 
     #: Pixels whose mean lies so far below the bias that they cannot be measuring charge.
     n_dead: int = 0
@@ -151,7 +152,7 @@ class Estimate:
     analogue_weight: np.ndarray | None = None
 
     def sensitivity(self, name: str, flux: np.ndarray, share: np.ndarray | float) -> np.ndarray:
-        """How estimates with this analogue share move per unit rise of a model parameter."""
+        """Return how estimates with this analogue share move per unit rise of a model parameter."""
         gain = self.detector.gain
         plain = {
             "response": -flux / gain,
@@ -170,6 +171,9 @@ class Estimate:
 
 
 def within(at: tuple[np.ndarray, ...], bins: slice) -> tuple[tuple[np.ndarray, ...], slice]:
-    """Of indices into a cube, in order of bin: those into these bins of it, and which they are."""
+    """Select the indices (bin, y, x), which are sorted by bin, that lie in a slice of the bins.
+
+    Return them with the bins counted from the slice's start, and the slice of ``at`` that they are.
+    """
     which = slice(*np.searchsorted(at[0], [bins.start, bins.stop]))
     return (at[0][which] - bins.start, at[1][which], at[2][which]), which

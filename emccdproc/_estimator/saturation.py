@@ -22,6 +22,8 @@ _SATURATED = np.uint8(PixelFlag.SATURATED)
 _ONSET = 0.6
 #: From this flux, in electrons, every strategy without a top level is linear in the samples.
 _LINEAR_FROM = 10.0
+#: A pixel is masked from this share of the level at which the register is surely full.
+_FULL_SHARE = 0.98
 
 
 @dataclass(frozen=True)
@@ -63,9 +65,8 @@ class Saturation:
             return PixelFindings()
         result.flags[self.pixels] |= _SATURATED
         if features.bounded and self.ceiling >= features.knots[-1]:
-            return (
-                PixelFindings()
-            )  # every saturated sample is above the top level, and counts rightly
+            # Every saturated sample is above the top level, and so is counted correctly.
+            return PixelFindings()
         usable = ~np.isnan(result.flux[self.pixels])
         variance = result.variance[self.pixels]
         if len(features.used) > 1:  # their weights would take the light to be steady
@@ -78,7 +79,7 @@ class Saturation:
 
 
 def _mask_smeared(result: Fluxes, model: EMGainModel) -> None:
-    """Mask the pixels into which the unknown charge of a lost one was smeared."""
+    """Mask the pixels that receive serial smear from one that was masked as saturated."""
     if smear_of(model):
         lost = np.isnan(result.flux) & (result.flags & _SATURATED > 0)
         spoiled = downstream(lost, model.readout, smear_of(model))
@@ -87,7 +88,7 @@ def _mask_smeared(result: Fluxes, model: EMGainModel) -> None:
 
 
 class UnnamedSaturation:
-    """A clip level or a full register that the frames show, but the model does not name."""
+    """Handles a clip level or a full register that the frames show, but the model lacks."""
 
     def __init__(self, clip: ClipLevel, preprocessor: Preprocessor, features: Features) -> None:
         self._clip, self._model, self._bias = clip, preprocessor.model, preprocessor.bias.mean
@@ -112,7 +113,8 @@ class UnnamedSaturation:
                 n_frames[at[0]],
                 result.detector,
             )
-            # Counting weighs a high sample by about its root, and so has lost less of it.
+            # Counting weights a high sample by about its square root, so a count loses less to
+            # clipping than the plain mean does.
             weight = np.interp(flux, (_LINEAR_FROM / 2, _LINEAR_FROM), (0, 1))
             weight += (1 - weight) * np.sqrt(np.clip(flux / ceiling, 0, 1))
             flux += (1 if self._linear else weight) * (restored.flux - flux)
@@ -123,7 +125,7 @@ class UnnamedSaturation:
         elif self._matters and np.isfinite(clip.full):
             low, lost = (
                 result.flux * gain > _ONSET * clip.full,
-                result.flux * gain >= 0.98 * clip.surely_full,
+                result.flux * gain >= _FULL_SHARE * clip.surely_full,
             )
             result.flags[low] |= _SATURATED
             result.flux[lost] = np.nan

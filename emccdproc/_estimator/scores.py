@@ -20,7 +20,7 @@ from .features import Features
 from .moments import Digitiser, cell_edges, dot, moments_at, nudged
 from .response import TOP_FLUX, weight_levels
 
-#: The fluxes of the table. They lie closer where the variance no longer grows linearly.
+#: The fluxes of the table. They lie closer together where the variance no longer grows linearly.
 FLUXES = np.concatenate([[0], np.geomspace(1e-5, 0.03, 8), np.geomspace(0.08, TOP_FLUX, 18)])
 #: The real arguments at which the cumulant generating function is tabulated, of both signs.
 TILTS = np.outer([1, -1], 2 ** np.arange(-18, 4.1, 0.25)).ravel()

@@ -1,4 +1,4 @@
-"""Believing a measurement only as far as it stands clear of its noise."""
+"""Continuous weights that rise from 0 to 1 as a measurement becomes significant."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def belief(value: Any, threshold: Any) -> Any:
-    """The non-negative garrote, 1 - (threshold / value)^2, and 0 below the threshold.
+    """Return the non-negative garrote B = 1 - (threshold / value)^2, or 0 below the threshold.
 
     It rises from 0 without a step, so that nothing jumps when noise carries a value across.
     """
@@ -15,5 +15,5 @@ def belief(value: Any, threshold: Any) -> Any:
 
 
 def ramp(value: Any, low: float, high: float) -> Any:
-    """0 up to ``low``, and rising evenly to 1 at ``high``."""
+    """Return the ramp R, which is 0 up to ``low`` and rises linearly to 1 at ``high``."""
     return np.clip((value - low) * (1 / (high - low)), 0, 1)

@@ -1,4 +1,4 @@
-"""The sky of a run: which pixels it is, and their sums, pooled."""
+"""Choosing the sky pixels of a run, and pooling their sums for the fit of the gain."""
 
 from __future__ import annotations
 
@@ -10,20 +10,26 @@ import numpy as np
 from .._detector.physics import Detector
 from .neighbours import box_maximum, box_sum
 
-#: A pixel is sky if its neighbours lie within so many sigmas and this share of the lower quartile.
-#: That keeps nearly all of a flat sky, whose lower quartile lies 0.7 sigma below its mean.
-SKY_SIGMAS, SKY_UNEVENNESS = 3.2, 0.1
+#: A pixel is sky if the mean of its neighbours lies within this many sigmas of the image's lower
+#: quartile. That keeps nearly all of a flat sky, whose quartile lies 0.7 sigma below its mean.
+SKY_SIGMAS = 3.2
+#: It may lie higher by this share as well, for a sky that slopes. Equation (9) allows for that.
+SKY_UNEVENNESS = 0.1
 #: Beyond this many sigmas a pixel is hot, or a box holds a source whose surroundings are avoided. A
-#: cut this far out does not bias the pulses' heights.
+#: cut this far out does not bias the heights of the pulses.
 SOURCE_SIGMAS = 7.0
-#: The gain is followed in at most this many stretches of the run. That gives several for each term
-#: of the polynomial in time.
+#: The gain is measured in at most this many stretches of the run, which gives several for each term
+#: of its polynomial.
 MOST_STRETCHES = 48
-#: The smear that a model may lack, where the sky's pixels cannot show it.
+#: The serial smear that a model may lack. It is assumed where the sky pixels form no image in which
+#: to measure it, as for light curves.
 UNSEEN_SMEAR = 0.01
-#: The electrons that one sample can seem to hold by chance, for the long tail of small numbers. It
-#: happens once in 60 million samples.
+#: One electron gives a pulse of this many times the mean gain once in 60 million. Limits in sigmas
+#: are raised by as much, to allow for that long tail.
 TAIL = 18
+#: A ``noise_share`` above this means that many pixels have one frame, as two frames give 0.5. The
+#: spread between pixels cannot then be told from their noise.
+_SINGLE_FRAME_SHARE = 0.6
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,8 @@ class SkyPixels:
     """Where the sky is, and how the run's mean varies across it. Variances are in adu squared."""
 
     mask: np.ndarray
-    #: The variance between the pixels' means, which holds the share ``noise_share`` of a sample's.
+    #: The variance between the pixels' means. It includes their noise, which is ``noise_share``
+    #: times the variance of one sample.
     spread: float = 0.0
     noise_share: float = 0.0
     #: The variance that neighbours share, over the squared level. It is small on a true sky.
@@ -41,11 +48,13 @@ class SkyPixels:
 
     @classmethod
     def find(cls, flux: np.ndarray, counts: np.ndarray, detector: Detector) -> SkyPixels:
-        """From the run's analogue image, and the frames in each pixel (0 for those to leave out).
+        """Return the sky of an analogue image.
 
-        A pixel is chosen by its neighbours alone, so that its own samples are a fair draw.
-        This is not `measure_sky`, which follows a slope: the gain is fitted to the pooled samples
-        of pixels that all have one level, as a spread of levels would pass for a higher gain.
+        ``counts`` is each pixel's number of frames, and 0 for pixels to leave out. A pixel is
+        chosen by its neighbours alone, so that its own samples stay unbiased.
+
+        This is not `measure_sky`, which follows a slope. The gain is fitted to the pooled samples
+        of pixels that all have one level, as a spread of levels would mimic a higher gain.
         """
         flux, counts = flux.astype(np.float32), counts.astype(np.float32)
         events = flux * counts
@@ -59,8 +68,9 @@ class SkyPixels:
         variance = float(detector.analogue_variance(np.array(low + 2 / most)))
         limit, sigma = (1 + SKY_UNEVENNESS) * low, math.sqrt(variance / most)
         mask = seen & (around <= limit + SKY_SIGMAS * sigma)
-        # A pixel lies in its neighbours' boxes. If its own electrons could tip one of them over,
-        # the sky beside stars would lose its high pulses, so they are replaced by the sky's.
+        # A pixel lies in its neighbours' boxes. If its own electrons could make one of them count
+        # as a source, the sky beside stars would lose its high pulses. So for this test they are
+        # replaced by the sky's level.
         excess = (around - np.float32(limit + SOURCE_SIGMAS * sigma + TAIL / most)) * others
         excess[~seen] = -np.inf
         own_excess = events - np.float32(low) * counts
@@ -78,7 +88,7 @@ class SkyPixels:
         around -= np.float32(_total(around, weights) / n_sky)
         spread, shared = _total(own, own) / n_sky, _total(own, around) / n_sky
         noise_share = _total(1 / np.maximum(counts, 1), weights) / n_sky
-        if noise_share > 0.6:  # in a single frame only what neighbours share can be told from noise
+        if noise_share > _SINGLE_FRAME_SHARE:  # use only the variance that neighbours share
             spread, noise_share = max(shared, 0.0), 0.0
         sure = max(shared - 3 * sigma * math.sqrt(2 * variance / n / n_sky), 0.0)
         structure = sure / max(level, 1e-9) ** 2
@@ -87,14 +97,15 @@ class SkyPixels:
 
 
 def _total(a: np.ndarray, b: np.ndarray) -> float:
-    """The sum of two images' product. Rows come first, so that float32 keeps its precision."""
+    """Return the sum of two images' product. Summing rows first keeps float32 precise."""
     return float(np.einsum("yx,yx->y", a, b).sum(dtype=float))
 
 
 def _smear(residual: np.ndarray, n: int) -> float:
-    """How much more neighbours share along one axis than the other; at least half its error.
+    """Return the difference between the neighbours' covariances along the two axes.
 
-    ``residual`` is zero but in the sky's ``n`` pixels.
+    The result is at least half of its own error. ``residual`` is zero except in the sky's ``n``
+    pixels.
     """
     excess = _total(residual[:, 1:], residual[:, :-1]) - _total(residual[1:], residual[:-1])
     return max(abs(excess), _total(residual, residual) / math.sqrt(2 * n)) / n
@@ -125,7 +136,10 @@ class SkySample:
         return np.cumsum(self.n_frames) - (self.n_frames + 1) / 2
 
     def in_stretches(self, detector: Detector) -> SkySample:
-        """With neighbouring rows joined, whose differences in level then count as flicker."""
+        """Return the sample in at most `MOST_STRETCHES` rows.
+
+        Neighbouring rows are joined, and their differences in level then count as flicker.
+        """
         if (n_rows := len(self.sums)) <= MOST_STRETCHES:
             return self
         firsts = np.arange(MOST_STRETCHES) * n_rows // MOST_STRETCHES

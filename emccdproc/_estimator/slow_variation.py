@@ -1,7 +1,8 @@
-"""What a count loses to light that varies slowly, measured by the scatter between blocks of frames.
+"""Restoring what a count loses to light that varies slowly; equation (24).
 
-That scatter is far less noisy than the gap between the analogue mean and the count. So the loss is
-put back pixel by pixel, and only the gap that is left asks for a share of the analogue mean.
+The variation is measured by the scatter between blocks of frames, which is far less noisy than the
+gap between the analogue mean and the count. So the loss is added back pixel by pixel, and only the
+gap that remains sets the analogue share.
 """
 
 from __future__ import annotations
@@ -18,13 +19,15 @@ from .sky import TAIL
 from .steady import Steady
 from .variation import DETECTION_SIGMAS, WINDOWS, to_pixels, window_sums
 
-#: Between these sigmas in any of a cell's windows, its scatter comes to be believed.
+#: The correction fades in as a cell's scatter rises between these sigmas in any of its windows.
+#: They are high, so that steady light is left exactly as it is.
 SLOW_SIGMAS = (5.0, 7.0)
-#: A pixel's lost samples count as zeros in its blocks. Between these shares of them, which could
-#: pass for variation, the blocks stop being used.
+#: A pixel's lost samples count as zeros in its blocks, which mimics variation. So the correction
+#: fades out as the share of lost samples rises between these values.
 LOST_SAMPLES = (0.01, 0.02)
-#: First order may miss this share of the loss. So much more of a gap is harmless, up to this share
-#: of the flux, which keeps all that is tolerated below the 1 % that is promised.
+#: The first-order correction may miss the first share of the loss, as it does for a passing star. A
+#: gap of that size is tolerated, up to the second share of the flux. With equation (16), the total
+#: stays below the 1 % that is promised.
 LOSS_DOUBT = (0.15, 0.005)
 # The fourth cumulant of a sample over its variance, for pulses with an exponential distribution.
 _PULSE_KURTOSIS = 12.0
@@ -32,21 +35,21 @@ _PULSE_KURTOSIS = 12.0
 
 @dataclass(frozen=True)
 class SlowVariation:
-    """(1, ny, nx) images."""
+    """The corrections for slow variation, as (1, ny, nx) images."""
 
     #: What the count has lost, and the variance that putting it back adds.
     loss: np.ndarray
     variance: np.ndarray
     #: The gap that the loss's own error may leave.
     doubt: np.ndarray
-    #: The analogue share of pixels that vary too much for that.
+    #: The analogue share of pixels that vary too much for a first-order correction.
     share: np.ndarray
 
     @classmethod
     def find(
         cls, sums: SumImages, analogue: np.ndarray, steady: Steady, sky: np.ndarray
     ) -> SlowVariation | None:
-        """Equation (24) of the estimator's page. `None` if no light is seen to vary slowly."""
+        """Return the corrections of equation (24), or `None` if no light is seen to vary slowly."""
         if sums.scatter is None:
             return None
         scatter, n_blocks, n = sums.scatter
@@ -75,7 +78,8 @@ class SlowVariation:
 
         excess, error, level = out[:1] - of_sky, out[1:], np.maximum(pixels[2][None], 0)
         noise = float(slope) * level + float(dark)
-        # Sources often vary together, so those that show it speak for the faint ones.
+        # Sources often vary together, so once any of them is seen to vary, the correction is
+        # applied to the faint ones too.
         flux = np.where(used > 0, steady.flux, 0).astype(np.float32)
         flux -= float(np.sum(flux * used * sky, dtype=float)) / n_sky
         sources = _near_sources(flux * np.sqrt(n / np.maximum(noise, 1 / n)), used)
@@ -85,7 +89,8 @@ class SlowVariation:
         shortfall *= ~steady.beyond
         # Errors and shares must not follow a pixel's own noise.
         sure = excess * belief(excess, DETECTION_SIGMAS * error)
-        # The last term is the covariance with the count, less what the count's own variance falls.
+        # The last term is the correction's covariance with the count, less the fall of the count's
+        # own variance.
         variance = (
             shortfall**2 * ((used * error) ** 2 + 4 * sure * noise / n) + shortfall * sure / n
         )
@@ -98,9 +103,10 @@ class SlowVariation:
 
 
 def _varying(cells: np.ndarray, of_sky: float, one_pulse: float) -> np.ndarray:
-    """How surely each cell varies, from the first three sums of `pool_scatter`.
+    """Return the weight, 0 to 1, with which each cell varies, from `pool_scatter`'s first sums.
 
-    Neither the sky's variance counts, nor that which the largest likely pulse gives one pixel.
+    The sky's variance ``of_sky`` is subtracted, and so is the variance ``one_pulse`` that the
+    largest likely pulse gives one pixel.
     """
     terms = np.array([cells[0] - of_sky * cells[1], cells[2]])
     allowance = one_pulse * cells[1] / np.maximum(cells[2], 1)
@@ -113,14 +119,14 @@ def _varying(cells: np.ndarray, of_sky: float, one_pulse: float) -> np.ndarray:
 
 
 def _near_sources(sigmas: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """How surely each cell holds a source or lies beside one, from the sigmas above the sky."""
+    """Return the weight, 0 to 1, with which each cell holds a source or lies beside one."""
     z = _in_cells(used * sigmas) / np.sqrt(np.maximum(_in_cells(used * used), 1))
     sources = ramp(z, DETECTION_SIGMAS, DETECTION_SIGMAS + 1)
     return np.minimum(window_sums(sources[None], 3)[0], 1)
 
 
 def _in_cells(images: np.ndarray) -> np.ndarray:
-    """The sums over the cells of (1, ny, nx) images."""
+    """Return the sums over the cells of (1, ny, nx) images."""
     _, ny, nx = images.shape
     if ny % CELL or nx % CELL:
         images = np.pad(images, ((0, 0), (0, -ny % CELL), (0, -nx % CELL)))

@@ -1,4 +1,4 @@
-"""Each pixel's flux if its light is steady."""
+"""Each pixel's counted flux if its light is steady; equations (4) to (7)."""
 
 from __future__ import annotations
 
@@ -16,16 +16,17 @@ from .result import SumImages
 
 @dataclass
 class Steady:
-    """The solution for (bins, ny, nx) pixels."""
+    """The counted flux of (bins, ny, nx) pixels, and what was worked out on the way."""
 
     response: Response
     flux: np.ndarray
     #: Each pixel's row of the response's tables, flat.
     rows: np.ndarray
+    #: Where the flux lies beyond the response's table.
     beyond: np.ndarray
     usable: np.ndarray
     boxes: Boxes
-    #: As `Boxes.level` gives it.
+    #: The level of equation (6), from `Boxes.level`.
     level: np.ndarray
     #: The flux at which to take each pixel's variance, from `expected_flux`.
     error_flux: np.ndarray
@@ -33,7 +34,7 @@ class Steady:
     def look_up(
         self, table: np.ndarray, flux: np.ndarray, *, extrapolate: bool = True
     ) -> np.ndarray:
-        """One of the response's tables at a flux for each pixel."""
+        """Return the value of one of the response's tables at each pixel's ``flux``."""
         if not extrapolate:
             flux = np.minimum(flux, np.float32(self.response.nodes[-1]))
         return self.response.look_up(table, self.rows, flux.ravel()).reshape(flux.shape)
@@ -42,7 +43,7 @@ class Steady:
 def solve_steady(
     sums: SumImages, features: Features, analogue: np.ndarray, spoiled: np.ndarray, n_frames: float
 ) -> Steady:
-    """Solve with weights for each pixel's own flux; or, where events are few, its neighbours'."""
+    """Solve equation (4), with weights for each pixel's flux or, if faint, its neighbours'."""
     shape, several, detector = analogue.shape, len(features.used) > 1, sums.sampling.detector
     rows, counts = np.full(shape, sums.classes, np.int16).ravel(), sums.counts.ravel()
     response = response_for(features, sums.sampling, n_frames if several else 1.0)
@@ -86,9 +87,10 @@ def _solve_borrowing(
     surroundings: tuple[np.ndarray, np.ndarray, np.ndarray],
     threads: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Flux, and where it lies beyond the table. ``rows`` changes to those of the weights used.
+    """Return the flux, and where it lies beyond the table, with the weights of equation (5).
 
-    ``surroundings`` is a rough flux, and what `Boxes.level` makes of it.
+    ``surroundings`` is a rough flux, followed by the two results of `Boxes.level` for it. ``rows``
+    is changed in place to the table rows of the weights that were used.
     """
     rough, level, own = surroundings
     few = response.borrows(level)

@@ -14,7 +14,8 @@ from .blocks import BatchBlocks
 from .features import Features
 from .flicker import N_PROBE_SUMS
 
-# With a larger share of hidden samples, masking them is faster than taking each one back.
+# Up to this share of hidden samples, it is faster to add them and subtract them again than to mask
+# them.
 _MOST_TAKEN_BACK = 1e-3
 
 
@@ -35,11 +36,11 @@ class PixelSums:
 
     @classmethod
     def empty(cls, features: Features, n_pixels: int) -> PixelSums:
-        """The sums of no frames."""
+        """Return the sums of no frames."""
         return cls(np.zeros((features.n_rows, n_pixels)))
 
     def extra(self, name: str) -> np.ndarray:
-        """One of the optional sums, started if need be."""
+        """Return one of the optional sums, which is created if necessary."""
         if name not in self.extras:
             self.extras[name] = np.zeros(self.sums.shape[1])
         return self.extras[name]
@@ -127,7 +128,7 @@ class PixelSums:
         samples: np.ndarray,
         blocks: BatchBlocks | None = None,
     ) -> None:
-        """Take back samples that were added, given as flat indices into their batch."""
+        """Subtract samples that were added, given as flat indices into their batch."""
         rows, columns = np.divmod(samples, batch.raw.shape[2])
         rows, which = np.unique(rows, return_inverse=True)
         values = features.evaluate(

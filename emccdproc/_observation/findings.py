@@ -20,7 +20,7 @@ from .observation import Setup
 
 @dataclass(frozen=True)
 class Findings:
-    """What a reducer's state, and any estimate made from it, tell of a run.
+    """What a task has measured of a run, for `report` to warn of.
 
     A task leaves out what it has not measured.
     """
@@ -34,8 +34,8 @@ class Findings:
     pixels: PixelFindings | None = None
     #: The mean flux in the trimmed frames, after the dark and the flat.
     image: np.ndarray | None = None
-    #: Whether the light was taken to vary for the sake of the stars' speckles. The sky is then
-    #: expected to be steady, apart from their halos.
+    #: Whether the light was treated as varying only because the stars have speckles. The sky is
+    #: then expected to be steady, apart from their halos.
     speckles: bool = False
 
 
@@ -82,7 +82,7 @@ def report(
 
 
 def _warn_of_clipping(setup: Setup, findings: Findings) -> None:
-    """Warn of a saturation that the frames show, but that the model does not name."""
+    """Warn of a saturation that the frames show, but that the model lacks."""
     clip, preprocessor = findings.clip, setup.preprocessor
     if findings.pixels is not None and findings.recipe is not None:
         UnnamedSaturation(clip, preprocessor, findings.recipe.features).warn(findings.pixels)

@@ -34,12 +34,12 @@ class Setup:
     """All that is known of an observation apart from its frames. It can be pickled."""
 
     preprocessor: Preprocessor
-    #: Of the raw frames.
+    #: The name, shape, unit and settings of the raw frames.
     name: str
     shape: tuple[int, int]
     unit: u.UnitBase
     settings: CameraSettings
-    #: Both are for the trimmed image. The header has no times and no strategy yet.
+    #: The header and WCS of the trimmed image. The header has no times and no strategy yet.
     header: fits.Header
     wcs: WCS | None
     follow_gain: bool | None
@@ -76,7 +76,7 @@ class Setup:
         return replace(self.dark, level=level, variance=variance)
 
     def with_maps(self, dark: Any, flat: Any) -> Self:
-        """Return the same with this ``dark`` and ``flat``, which are checked against the frames."""
+        """Return a copy with this ``dark`` and ``flat``, which are checked against the frames."""
         setup = replace(
             self,
             dark=Dark.parse(dark, self.model, self.geometry.trimmed_shape, self.settings.exposure),
@@ -90,9 +90,10 @@ class Setup:
     def dated_header(
         self, label: str, times: FrameTimes | None, used: np.ndarray | FrameStatistics
     ) -> fits.Header:
-        """Return a header with the strategy's label and the times of the frames ``used``.
+        """Return a header with the strategy's label and the times of the frames that were used.
 
-        Given a run's statistics, those are the frames not left out. Without ``times`` it has none.
+        ``used`` is a boolean for each frame, or the run's statistics, which say which frames were
+        left out. If ``times`` is `None`, the header gets no times.
         """
         header = self.header.copy()
         set_cards(header, EMSTRAT=card_text(label))
@@ -175,5 +176,5 @@ class Observation(Setup):
             )
 
     def without_frames(self) -> Setup:
-        """Return the part that outlives the frames."""
+        """Return the `Setup` alone, which can be kept or pickled after the frames are closed."""
         return Setup(*(getattr(self, field.name) for field in fields(Setup)))

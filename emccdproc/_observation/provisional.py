@@ -10,13 +10,14 @@ from .._errors import EMCCDWarning, SaturationWarning, warn
 
 
 class Provisional:
-    """Holds back the warnings of each update, since the next frames may show them to be false.
+    """Holds back the warnings of each update, since later frames may show them to be false.
 
-    Saturation is the exception, and is told once: the observer can still shorten the exposure.
+    Saturation is the exception, and is warned of once, as the observer can still shorten the
+    exposure.
     """
 
     def __init__(self) -> None:
-        #: Those of the latest update.
+        #: The messages of the latest update's warnings.
         self.messages: list[str] = []
         self._told_of_saturation = False
 

@@ -23,12 +23,13 @@ from .._preprocess.zero_peak import SIGNIFICANCE
 _TOLERANCE = 0.02
 # Samples within this many sigmas of read noise from the bias are taken to be empty.
 _EMPTY_SIGMAS = 3.0
-# A read noise that is off by more than this factor shows a step that changed the pulses too.
+# If the read noise is off by more than this factor, an earlier step must have changed the
+# electrons' pulses too.
 _OTHER_NOISE = 1.3
 
 
 def row_variance(samples: np.ndarray, noise: float) -> float:
-    """The variance, in adu squared, of offsets that whole rows or columns share; 0 if none shows.
+    """Return the variance, in adu squared, of offsets of whole rows or columns; 0 if none shows.
 
     ``samples`` is one frame above bias, with NaN where it is masked. Adjacent rows are compared,
     so that a gradient of the light or the bias does not count.
@@ -51,7 +52,7 @@ def row_variance(samples: np.ndarray, noise: float) -> float:
 
 
 def added_variance(batch: Batch, samples: np.ndarray, preprocessor: Preprocessor) -> np.ndarray:
-    """The variances that an overscan and a master bias have added to a batch, in adu squared."""
+    """Return the variances in adu squared that an overscan and a master bias added to a batch."""
     noise = conditioned_detector(preprocessor.model).noise
     if abs(preprocessor.bias.mean) > _EMPTY_SIGMAS * noise:  # nothing has been subtracted
         return np.zeros(2)

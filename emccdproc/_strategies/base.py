@@ -14,13 +14,14 @@ from .._kernels.accumulate import LADDER, LINEAR, STEP
 
 # Read noise lifts no sample by more sigmas than this.
 NOISE_REACH = 10
-# One electron passes a threshold of n times the gain with a chance of exp(-n). From the first n on,
-# the threshold is probably a slip. From the second, the chance is lost in rounding errors.
+# One electron passes a threshold of n times the gain with a chance of exp(-n). Above the first n,
+# the threshold is probably a mistake, and draws a warning. Above the second, the chance is lost in
+# rounding errors, and the threshold is refused.
 _HIGH_GAINS, _MOST_GAINS = 7, 20
 
 
 class Strategy(ABC):
-    """A way from frames to flux: the features to sum, and what it assumes of the light."""
+    """A method of estimating flux: the features to sum, and what it assumes of the light."""
 
     #: True if the light is taken to be steady, False if to vary, and None if the data decide.
     _steady: bool | None = True
@@ -41,7 +42,7 @@ class Strategy(ABC):
 
 
 def measuring_features(strategy: Strategy, model: EMGainModel) -> Features:
-    """The strategy's features, if samples can pass its threshold and so give a flux."""
+    """Return the strategy's features, after checking that samples can pass its threshold."""
     features = strategy._features(model)
     if features.kind not in (STEP, LADDER):
         return features
@@ -62,7 +63,7 @@ def measuring_features(strategy: Strategy, model: EMGainModel) -> Features:
 
 
 def recipe_of(strategy: Strategy, model: EMGainModel, follow_gain: Any = None) -> Recipe:
-    """The strategy in the estimator's terms."""
+    """Return the `Recipe` by which the estimator carries out a strategy."""
     features = measuring_features(strategy, model)
     # The plain mean is the same however the light varies, so no pixel is flagged for that.
     steady = True if features.kind == LINEAR else strategy._steady

@@ -163,7 +163,7 @@ class PhotometricCorrector:
     def _unpack(
         self, mean: Any, header: fits.Header, n_frames: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The frames per pixel (0 where masked) and the mean counts."""
+        """Check the input, and return the frames per pixel (0 where masked) and the mean counts."""
         if "EMCORR" in header:
             raise InputError("This image is a corrected flux already.")
         if header.get("EMSTRAT", card_text(repr(self._strategy))) != card_text(
@@ -204,6 +204,7 @@ class PhotometricCorrector:
         return counts, data
 
     def _sampling(self, header: fits.Header, shape: tuple[int, ...]) -> tuple[Sampling, np.ndarray]:
+        """Return the `Sampling` of the frames, from their header, and each pixel's class in it."""
         model = self._model
         bias = np.asarray(model.bias.value)
         whole = header.get("EMWHOLE", 1.0 if bias.any() else -1.0)
@@ -227,6 +228,7 @@ class PhotometricCorrector:
     def _exact(
         self, mean: np.ndarray, counts: np.ndarray, sampling: Sampling, classes: np.ndarray
     ) -> Estimate:
+        """Return the flux that inverts the model's response."""
         detector, features, response = sampling.detector, self._features, None
         if features.kind == LINEAR:
             flux = mean - detector.serial_moments[0] / detector.gain
@@ -267,6 +269,7 @@ class PhotometricCorrector:
     def _paper(
         self, mean: np.ndarray, counts: np.ndarray, sampling: Sampling, classes: np.ndarray
     ) -> Estimate:
+        """Return the flux by equations 6 and 7 of the paper."""
         result = self._exact(mean, counts, sampling, classes)
         if isinstance(self._strategy, Analogue):
             flux, slope = mean, np.ones(mean.shape)
@@ -278,7 +281,8 @@ class PhotometricCorrector:
             flux = mean / (1 + excess)
             slope = (1 + flux * excess / 3) / (1 + excess)
         if self._features.kind != LINEAR:
-            # Back from the error of the exact flux to that of the mean, and on through the formula.
+            # Convert the error of the exact flux to that of the mean count, and propagate that
+            # through the paper's formula.
             nodes = TOP_FLUX * np.linspace(0, 1, 200) ** 2
             rise = moments_at(self._features, sampling.smooth, nodes).slope[
                 :, self._features.used[0]
@@ -289,7 +293,7 @@ class PhotometricCorrector:
 
 
 def _given_variance(mean: Any, shape: tuple[int, ...]) -> np.ndarray | None:
-    """The variance that came with a mean, in this shape, if it has one."""
+    """Return the variance that came with a mean, in this shape, if it has one."""
     uncertainty = getattr(mean, "uncertainty", None)
     kind = getattr(uncertainty, "uncertainty_type", "")
     array = np.asarray(getattr(uncertainty, "array", ()))

@@ -1,4 +1,4 @@
-"""Where to put thresholds."""
+"""The levels of the thresholds for photon counting and for the Poisson probability strategy."""
 
 import math
 from functools import lru_cache
@@ -15,7 +15,7 @@ _FAINT_SOURCE = 0.05
 
 @lru_cache(maxsize=32)
 def best_threshold(detector: Detector, dark_charge: float) -> float:
-    """The threshold in adu at which photon counting measures a faint source most precisely."""
+    """Return the threshold in adu at which counting measures a faint source most precisely."""
     if detector.noise == 0 and detector.serial_cic == 0:
         return 0.0
     flux = dark_charge + _FAINT_SOURCE
@@ -27,13 +27,14 @@ def best_threshold(detector: Detector, dark_charge: float) -> float:
     chances = poisson_weights(np.array([flux]), most)[0]
     rate, slope = (passing[:, :-1] * chances).sum(1), (np.diff(passing) * chances).sum(1)
     best = float(trials[np.argmax(slope**2 / np.maximum(rate * (1 - rate), 1e-300))])
-    # Halfway between two whole numbers, it acts on raw data exactly where it stands.
+    # A threshold halfway between two whole numbers acts on digitised data just as on continuous
+    # data.
     return math.floor(best) + 0.5 if detector.noise >= 1 else best
 
 
 @lru_cache(maxsize=4)
 def poisson_crossings(count: int) -> np.ndarray:
-    """Outputs, over the gain, that are as likely under a mean of n electrons as under n + 1.
+    """Return the outputs, over the gain, that are equally likely for a mean of n and of n + 1.
 
     The sum in equation 2 of the paper is exp(-mu - x) sqrt(mu / x) I1(2 sqrt(mu x)).
     """

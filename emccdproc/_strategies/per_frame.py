@@ -52,7 +52,7 @@ class CountedBatch(NamedTuple):
 
 @dataclass
 class FrameCounts:
-    """Each batch by its first frame, and what is known of all frames."""
+    """The counted batches, by the number of their first frame, and the run's statistics."""
 
     parts: dict[int, CountedBatch] = field(default_factory=dict)
     statistics: FrameStatistics = field(default_factory=FrameStatistics)
@@ -64,13 +64,13 @@ class FrameCounts:
 
 @dataclass(frozen=True)
 class FrameCounter:
-    """A reducer that keeps each sample's count, and the scatter that a count has there."""
+    """A reducer that keeps each sample's count, and the standard deviation of that count."""
 
     preprocessor: Preprocessor
     features: Features
 
     def empty(self) -> FrameCounts:
-        """The counts of no frames."""
+        """Return the counts of no frames."""
         return FrameCounts()
 
     def add(self, state: FrameCounts, batch: Batch) -> None:
@@ -87,7 +87,7 @@ class FrameCounter:
         signal = (samples - bias.excess - bias.ripple) / gain
         counts = signal if features.kind == LINEAR else _counts(samples, features)
         level = expected_flux_of_frames(signal, present, conditioned_detector(model))
-        variance = _scatter(level, features, model)
+        variance = _count_variance(level, features, model)
         if batch.variance is not None and features.kind == LINEAR:
             given = preprocessor.geometry.to_result(batch.variance)
             variance += beyond_read_noise(given, model) / gain**2
@@ -116,7 +116,7 @@ class FrameCounter:
         return state
 
     def finish(self, state: FrameCounts) -> list[np.ndarray]:
-        """The cubes of counts, errors and mask. Saturation that the levels reach is warned of."""
+        """Return the cubes of counts, errors and mask, and warn of saturation that affects them."""
         parts = zip(*(state.parts[start][:3] for start in sorted(state.parts)), strict=True)
         data, error, mask = map(np.concatenate, parts)
         features, clip = self.features, state.clip
@@ -140,7 +140,7 @@ class FrameCounter:
 
 
 def apply_features(observation: Observation, strategy: Strategy, *, is_image: bool) -> CCDData:
-    """Each sample's count, with the header that `PhotometricCorrector` needs.
+    """Return each sample's count, with the header that `PhotometricCorrector` needs.
 
     With ``is_image``, a single frame is returned as an image and not as a cube.
     """
@@ -178,18 +178,19 @@ def apply_features(observation: Observation, strategy: Strategy, *, is_image: bo
 
 
 def _counts(samples: np.ndarray, features: Features) -> np.ndarray:
-    """Run the kernel on all samples as if they were one frame."""
+    """Return each sample's count, by running the kernel on all samples as one frame."""
     sums = PixelSums.empty(features, samples.size)
     sums.add_samples(features, samples.reshape(1, 1, -1))
     return sums.sums[features.used[0]].reshape(samples.shape)
 
 
-def _scatter(flux: np.ndarray, features: Features, model: EMGainModel) -> np.ndarray:
-    """The variance of one count under steady light."""
+def _count_variance(flux: np.ndarray, features: Features, model: EMGainModel) -> np.ndarray:
+    """Return the variance of one count under steady light."""
     detector, row = conditioned_detector(model), features.used[0]
     if features.kind == LINEAR:
         return detector.analogue_variance(flux)
-    # A sample at the top level cannot show how certain that was, so its flux is held below it.
+    # Samples above the top level all count the same, whatever the flux. So the variance is taken at
+    # a flux no more than one electron above that level.
     top = min(features.knots[-1] / detector.gain + 1, TOP_FLUX) if features.bounded else TOP_FLUX
     nodes = top * np.linspace(0, 1, 64) ** 2
     variance = moments_at(features, Digitiser(detector), nodes).covariance[:, row, row]

@@ -29,8 +29,8 @@ _AFTERWARDS = "Apply that step to the corrected image instead."
 
 # An image with fewer pixels, or a narrower one, shows too little to be judged.
 _FEWEST_PIXELS, _NARROWEST = 64, 4
-# Cosmic rays that were masked take a few pixels off the multiples of 1/n; more than this share
-# is not put down to them.
+# Masked cosmic rays move a few pixels off the multiples of 1/n. They cannot explain more than this
+# share of the pixels.
 _MASKED_SHARE = 0.25
 # The variance between frames may lie between these multiples of the model's. A gain that is
 # wrong by 10 %, or a faint sky that brightens during the run, stays within them.
@@ -56,7 +56,7 @@ class MeanOfCounts:
     digitiser: Digitiser
 
     def problem(self) -> str | None:
-        """A message on the first sign that this is no plain average, or `None`."""
+        """Return a warning for the first sign that this is not a plain average, or `None`."""
         if steps := logged_steps(self.header):
             return (
                 f"The header shows that {steps} came before the photometric correction, which "
@@ -112,7 +112,7 @@ class MeanOfCounts:
         return self._used & (around <= np.quantile(around[self._used], 0.75))
 
     def _binned(self) -> str | None:
-        """Summing blocks divides the pixels by a square number, and keeps the total count."""
+        """Return a warning if pixels were summed in blocks, which keeps the total count."""
         side = math.sqrt(self.header.get("EMNPIX", 0) / self.mean[0].size)
         total = self.header.get("EMTOTAL", 0)
         in_blocks = side > 1.9 and abs(side - round(side)) < 0.05 * side
@@ -124,7 +124,7 @@ class MeanOfCounts:
         return None
 
     def _not_averaged(self) -> str | None:
-        """A sum of counts is a whole number, and their median is that or a half."""
+        """Return a warning if all values are whole or half, as in a sum or a median of counts."""
         values = self.mean[self._used]
         n_frames = self.n_frames.max()
         # In a mean of a few frames, a few pixels can be whole by chance.
@@ -137,7 +137,7 @@ class MeanOfCounts:
         return None
 
     def _unlike_first_frame(self) -> str | None:
-        """Under steady light, the mean holds as many counts as the frame whose header it has."""
+        """Return a warning if the total count differs from that in the first frame's header."""
         if self.header.get("EMNPIX") != self.mean.size or not self._used.all():
             return None
         total, first = self.mean.sum(), self.header.get("EMTOTAL", math.nan)
@@ -152,10 +152,10 @@ class MeanOfCounts:
         return None
 
     def _rare_counts_lost(self) -> str | None:
-        """Clipping empties the pixels with few counts, and leaves the others as they were.
+        """Return a warning if pixels with few counts are missing, as they are after clipping.
 
-        In any light, pixels with one count are at least as common, beside those with none, as false
-        events alone make them. Nor does a histogram of counts begin abruptly above a gap.
+        In any light, the ratio of pixels with one count to pixels with none is at least what false
+        events alone give. Nor does a true histogram of counts begin abruptly above a gap.
         """
         totals = np.rint(self._totals)
         n_empty, lit = np.count_nonzero(totals == 0), totals[totals > 0]
@@ -166,7 +166,8 @@ class MeanOfCounts:
             return None
         false_events = n_empty * np.median(self.n_frames[self._used]) * self._table[0][0]
         abrupt = lit.size and np.ptp(lit) and np.count_nonzero(lit == lit.min()) > _SIGMAS**2 / 2
-        # An uncertainty shows a mean from ccdproc, where clipping is likelier than utter darkness.
+        # An uncertainty shows that the mean came from ccdproc. Clipping is then a likelier cause
+        # than frames with no events at all.
         likely = self.variance is not None and self.header.get("EMTOTAL") != 0
         if n_empty > _SIGMAS**2 and (false_events > _SIGMAS**2 or abrupt or likely):
             return (
@@ -177,6 +178,7 @@ class MeanOfCounts:
         return None
 
     def _scatter_between_frames(self) -> str | None:
+        """Return a warning if the mean's uncertainty is not the scatter that the model predicts."""
         if self.variance is None:
             return None
         used = self._faint & np.isfinite(self.variance) & (self.n_frames > 2)
@@ -198,7 +200,7 @@ class MeanOfCounts:
         )
 
     def _scatter_between_pixels(self) -> str | None:
-        """A scene can only add to the differences that noise makes between adjacent pixels."""
+        """Return a warning if adjacent pixels differ by less than their noise alone requires."""
         variance = self._expected / np.maximum(self.n_frames - 1, 1)
         for first, second in (np.s_[:, 1:], np.s_[:, :-1]), (np.s_[..., 1:], np.s_[..., :-1]):
             used = self._faint[first] & self._faint[second] & (self.n_frames[first] > 2)
@@ -217,6 +219,7 @@ class MeanOfCounts:
         return None
 
     def _between_multiples(self) -> str | None:
+        """Return a warning if the mean times the number of frames is not a whole number."""
         totals = self._totals[self._totals != 0]
         # The tolerance covers a mean that was summed in single precision.
         between = np.abs(totals - np.rint(totals)) > 1e-3 + 1e-5 * totals
@@ -231,7 +234,7 @@ class MeanOfCounts:
 
 
 def _ratio(found: np.ndarray, expected: np.ndarray) -> tuple[float, float]:
-    """The ratio of two sums over pixels, and the most by which chance may have changed it."""
+    """Return the ratio of two sums over pixels, and the most that chance may have changed it."""
     if (total := expected.sum()) <= 1e-3:  # no events, or nothing but events
         return 1.0, math.inf
     ratio = found.sum() / total

@@ -26,9 +26,11 @@ from .base import NOISE_REACH, Strategy
 from .levels import best_threshold, poisson_crossings
 from .per_frame import apply_features
 
-# Further crossings lie one gain apart, to better than a thousandth of it.
+# The number of `poisson_crossings` that are solved for. Further ones lie one gain apart, to better
+# than a thousandth of it.
 _SOLVED_CROSSINGS = 256
-# A ladder has a level for each electron below its threshold. A register is full with fewer.
+# A threshold above this many electrons is refused. It would need a level for each of them, and a
+# register is full with fewer.
 _MOST_LEVELS = 1000
 
 
@@ -56,7 +58,7 @@ class ThresholdStrategy(Strategy):
 
     @abstractmethod
     def boundaries(self, model: EMGainModel) -> u.Quantity:
-        """The levels above bias, in adu and in rising order, at which the count goes up by one."""
+        """Return the levels, in adu above bias and rising, at which the count goes up by one."""
 
     def _features(self, model: EMGainModel) -> Features:
         require_multiplication(model, type(self).__name__)
@@ -118,7 +120,7 @@ class Analogue(ThresholdStrategy):
     """
 
     def boundaries(self, model: EMGainModel) -> u.Quantity:
-        """An empty list: the signal is not divided into levels."""
+        """Return an empty list: the signal is not divided into levels."""
         return [] * u.adu
 
     def _features(self, model: EMGainModel) -> Features:
@@ -147,6 +149,7 @@ class AboveNoise(Strategy):
         return {"threshold": self._threshold}
 
     def _floor(self, model: EMGainModel) -> float:
+        """Return the noise threshold in adu above bias."""
         require_multiplication(model, type(self).__name__)
         if self._threshold is None:
             return best_threshold(conditioned_detector(model), float(model.dark_charge.value))
@@ -156,6 +159,7 @@ class AboveNoise(Strategy):
         return float(_in_adu(self._threshold, model, "threshold"))
 
     def _ladder(self, model: EMGainModel, used: tuple[int, ...]) -> Features:
+        """Return the features that count the noise threshold and the Poisson crossings above it."""
         floor, gain = self._floor(model), raw_detector(model).gain
         if floor - NOISE_REACH * raw_detector(model).noise > _MOST_LEVELS * gain:
             raise InputError(
@@ -184,7 +188,7 @@ class PhotonCounting(AboveNoise, ThresholdStrategy):
     """
 
     def boundaries(self, model: EMGainModel) -> u.Quantity:
-        """The threshold."""
+        """Return the threshold, as a list of one level in adu above bias."""
         return [self._floor(model)] * u.adu
 
 
@@ -208,11 +212,11 @@ class PoissonProbability(AboveNoise, ThresholdStrategy):
 
     @staticmethod
     def crossings(count: int) -> np.ndarray:
-        """The first boundaries above the noise threshold, over the gain: the paper's Table 1."""
+        """Return the first boundaries above the threshold, over the gain: the paper's Table 1."""
         return poisson_crossings(whole_number(count, "count")).copy()
 
     def boundaries(self, model: EMGainModel) -> u.Quantity:
-        """The noise threshold and the first 256 crossings; later ones follow one gain apart."""
+        """Return the noise threshold and the first 256 crossings. Later ones lie one gain apart."""
         return np.array(self._ladder(model, (2,)).knots) * u.adu
 
     def _features(self, model: EMGainModel) -> Features:

@@ -89,7 +89,7 @@ _BY_NAME: dict[str, Any] = {
 
 
 def as_strategy(strategy: Any) -> Strategy:
-    """A strategy from itself or its name."""
+    """Return the strategy for a name, or the argument itself if it is a strategy."""
     if isinstance(strategy, Strategy):
         return strategy
     if isinstance(strategy, str) and strategy.lower() in _BY_NAME:
