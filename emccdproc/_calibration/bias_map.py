@@ -16,6 +16,9 @@ from scipy import fft
 _SIGMAS = 4.0
 # In one frame, finer patterns than this many pixels cannot be told from correlated read noise.
 _FINEST_IN_ONE_FRAME = 64
+# A single deviant row, column or pixel is not significant in any octave. It is kept separately if
+# it lies this many sigmas from the pattern, and has at least this many samples.
+_DEFECT_SIGMAS, _DEFECT_SAMPLES = 6, 30
 
 
 @dataclass(frozen=True)
@@ -99,10 +102,9 @@ def _supported_pattern(
     if coarse:
         kept[2.0 ** np.arange(sizes.size) > max(total.shape) / _FINEST_IN_ONE_FRAME] = 0
     pattern = fft.idctn(spectrum * kept[octaves], norm="ortho") / np.maximum(scale, 0.5)
-    # A single deviant row, column or pixel is not significant in any octave, so it is kept
-    # separately if it lies over six sigma from the pattern.
     level = float(np.sum(noise * sizes)) / np.count_nonzero(seen)
-    bad = (total >= 30) & ((mean - pattern) ** 2 * np.minimum(total / typical, 1) > 36 * level)
+    squares = (mean - pattern) ** 2 * np.minimum(total / typical, 1)
+    bad = (total >= _DEFECT_SAMPLES) & (squares > _DEFECT_SIGMAS**2 * level)
     pattern[bad] = mean[bad]
     error = float(np.sum(kept * noise * sizes)) / np.count_nonzero(seen)
     return pattern, error, float(np.sum(kept * sizes) * np.mean(seen))

@@ -11,11 +11,22 @@ from .dark_sums import DarkSums
 from .fit import Fit
 from .likelihood import GAIN
 
+#: No calibration is attempted on fewer usable samples than this.
 FEWEST_SAMPLES = 1000
+#: The read noise in adu that is assumed by checks which are made before it has been measured.
+ASSUMED_NOISE = 20.0
 # A gain below this many times the read noise cannot be told from the read-noise peak.
 _FAINTEST_TAIL = 0.9
 # Above this flux, in electrons per pixel per frame, under 3 % of the samples are empty.
 _BRIGHTEST_DARK = 3.5
+# Neighbours that hold this share of a bright sample's charge show a resolved spot. The second value
+# applies while the bias is rough, as its errors correlate neighbours too.
+_SPOT_SHARE, _ROUGH_SPOT_SHARE = 0.2, 0.6
+# A gain with more than the first relative error is refused, and one with more than the second is
+# warned of. So is one with the third, once serial CIC and hot pixels are allowed for.
+_REFUSED_ERROR, _DOUBTFUL_ERROR, _DOUBTFUL_TOTAL_ERROR = 0.35, 0.12, 0.25
+# A tail of fewer samples above 5 sigma is warned of: it cannot give the gain to better than 10 %.
+_FEWEST_IN_TAIL = 100
 _BRIGHT_DATA = "For flats, use calibrate_photon_transfer (--photon-transfer)."
 
 
@@ -47,7 +58,10 @@ def check_events(sums: DarkSums, name: str, *, rough: bool) -> None:
     correlation is allowed.
     """
     halos = [sums.halo(axis) for axis in "xy"]
-    if all(share > max(0.6 if rough else 0.2, 5 * error) for share, error in halos):
+    if all(
+        share > max(_ROUGH_SPOT_SHARE if rough else _SPOT_SHARE, 5 * error)
+        for share, error in halos
+    ):
         raise CalibrationError(
             f"The bright samples of {name} are resolved spots, not single electrons: their "
             f"neighbours hold {min(halos)[0]:.0%} as much. Their histogram would give a false "
@@ -68,7 +82,7 @@ def check_fit(fit: Fit, headroom: float, name: str, *, final: bool) -> None:
             f"The histogram of {name} is clipped {headroom:.0f} adu above the bias, which leaves "
             "too little of its tail. Give unclipped frames, or lower the gain."
         )
-    if gain <= _FAINTEST_TAIL * noise or (error > 0.35 and (final or gain < 2 * noise)):
+    if gain <= _FAINTEST_TAIL * noise or (error > _REFUSED_ERROR and (final or gain < 2 * noise)):
         raise NoTailError(
             f"{name} has no tail of single electrons that stands clear of its read noise of "
             f"{noise:.3g} adu: the EM gain is off or too low, there are too few events, or the "
@@ -78,12 +92,12 @@ def check_fit(fit: Fit, headroom: float, name: str, *, final: bool) -> None:
     if not final:
         return
     tail = float(fit.data.counts[fit.data.edges[:-1] > 5 * noise].sum())
-    if error > 0.12 or tail < 100:
+    if error > _DOUBTFUL_ERROR or tail < _FEWEST_IN_TAIL:
         warn(
             f"{name} has hardly any tail of single electrons ({tail:.0f} samples above 5 sigma), "
             f"so the gain is uncertain by {error:.0%} or more. Use more or longer darks."
         )
-    elif (whole := math.sqrt(fit.posterior.covariance[GAIN, GAIN]) / gain) > 0.25:
+    elif (whole := math.sqrt(fit.posterior.covariance[GAIN, GAIN]) / gain) > _DOUBTFUL_TOTAL_ERROR:
         cause = "hot pixels" if fit.hot_share else "events born inside the register (serial CIC)"
         warn(
             f"In {name}, the gain can hardly be told from {cause}, so it is uncertain by "

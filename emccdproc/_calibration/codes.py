@@ -7,6 +7,8 @@ from scipy import interpolate, special
 
 # The lowest distinct values are examined: they hold the peak, where every code is used.
 _DISTINCT_VALUES = 200
+# About this many samples are sorted to find them.
+_SAMPLES = 200_000
 # A code is missing if both neighbours hold at least the first number of samples, and it holds less
 # than the second as a share of theirs. That happens by chance less than once in a million.
 _LEAST_NEIGHBOURS, _NEXT_TO_NONE = 25, 0.005
@@ -19,7 +21,9 @@ def find_code_step(values: np.ndarray) -> int:
 
     A few gaps may differ, as they do when 12 bits are stretched to fill 16.
     """
-    distinct = np.unique(values[:: values.size // 200_000 | 1])[:-1]  # the last may be a clip level
+    distinct = np.unique(values[:: values.size // _SAMPLES | 1])[
+        :-1
+    ]  # the last may be a clip level
     gaps = np.diff(distinct[:_DISTINCT_VALUES].astype(float))
     if gaps.size < 8 or np.abs(gaps - np.rint(gaps)).max() > 0.02:
         return 1
@@ -34,7 +38,7 @@ def find_odd_step(values: np.ndarray) -> float:
 
     Frames that have been scaled have such a step.
     """
-    some = values[:: values.size // 200_000 | 1]
+    some = values[:: values.size // _SAMPLES | 1]
     low, high = np.quantile(some, [0.005, 0.7])
     gaps = np.diff(np.unique(some[(some >= low) & (some <= high)]).astype(float))
     if gaps.size < 3 or np.abs(gaps - np.rint(gaps[0])).max() < 0.02:

@@ -17,6 +17,8 @@ _BATCH_SAMPLES = 1 << 21
 _OUTLIER_SIGMAS = 12.0
 # A variance is measured only if it has at least this many degrees of freedom.
 _LEAST_DOF = 100
+# A flat counts as saturated if more than this share of its samples are.
+_MOST_SATURATED = 1e-4
 # Correlations between the noise of neighbours are measured at these distances along x and y.
 _LAGS = (1, 2, 3, 8)
 # Adjacent pixels that correlate by more than this along one axis show smear.
@@ -123,7 +125,7 @@ class FlatSums:
         """Return the mean and the variance as a point of the photon transfer curve."""
         n, signal, squares, fourths = self.moments[0]
         error = math.sqrt(max(fourths - squares**2 / n, 0)) / self.dof
-        saturated = bool(self.tallies[1] > 1e-4 * self.counts.sum())
+        saturated = bool(self.tallies[1] > _MOST_SATURATED * self.counts.sum())
         return Level(name, signal / n, squares / self.dof, error, saturated)
 
     def correlations(self) -> np.ndarray:

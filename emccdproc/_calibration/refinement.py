@@ -42,6 +42,11 @@ _LEAST_SLOPE = 0.6
 # A fitted gain below the first number times the read noise is no evidence of electrons, unless the
 # flux exceeds the second, in electrons per pixel per frame.
 _CLEAR_TAIL, _LIT_FLUX = 1.5, 0.3
+# Electrons smaller than this many times the read noise only mimic an offset of the bias.
+_LEAST_TAIL = 0.8
+# The histogram's bins and the fit's bounds are laid out for the gain of the round before. So
+# another round is made if the gain changes by a factor outside this range.
+_GAIN_CHANGE = (0.7, 1.4)
 
 
 @dataclass(frozen=True)
@@ -121,8 +126,8 @@ class Refinement:
         bias_map, map_changed = self._map_bias(sums, reducer.score, roles, bias, raw_per_restored)
         smear = used.smear.updated(sums.trails, self._known.readout)
         self._next = _Conditioning(bias_map, smear, roles)
-        # The bins, and the bounds of the fit, were laid out for the detector before.
-        moved = not 0.7 < fit.detector.gain / start.gain < 1.4 and _has_tail(fit)
+        ratio = fit.detector.gain / start.gain
+        moved = not _GAIN_CHANGE[0] < ratio < _GAIN_CHANGE[1] and _has_tail(fit)
         changed = roles_changed or map_changed or moved or smear.differs_from(used.smear)
         return self._rounds == 1 or changed
 
@@ -283,11 +288,11 @@ def _dither(model: EMGainModel, odd_step: float) -> float:
 def _has_tail(fit: Fit) -> bool:
     """Return whether the fit shows real electrons, and not merely a skewed read-noise peak."""
     ratio = fit.detector.gain / fit.peak_width
-    return ratio > _CLEAR_TAIL or (ratio > 0.8 and fit.flux > _LIT_FLUX)
+    return ratio > _CLEAR_TAIL or (ratio > _LEAST_TAIL and fit.flux > _LIT_FLUX)
 
 
 def _bias_offset(fit: Fit) -> float:
     """Return the fit's offset, plus the mean charge if its electrons are too small to be real."""
     return fit.offset + (
-        0 if fit.detector.gain > 0.8 * fit.peak_width else fit.flux * fit.detector.gain
+        0 if fit.detector.gain > _LEAST_TAIL * fit.peak_width else fit.flux * fit.detector.gain
     )

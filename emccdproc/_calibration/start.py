@@ -14,7 +14,7 @@ from .._errors import warn
 from .._io import Chunk, FrameStream
 from .._io.chunk import WRAPPED
 from .._preprocess.checks import check_averaged, check_wrapped, units_per_adu
-from .checks import FEWEST_SAMPLES, check_range
+from .checks import ASSUMED_NOISE, FEWEST_SAMPLES, check_range
 from .codes import find_code_step, find_missing_codes, find_odd_step
 from .fit import Fit, rough_fit
 from .histogram import Histogram, highest_fitted
@@ -24,6 +24,10 @@ from .known import KnownParameters
 _START_SAMPLES = 1 << 20
 # A low quantile stays in the peak of empty pixels up to about one electron per pixel.
 _LOW = 0.2
+# A pixel is unlit if its surroundings are at most this many times as rough as the smoothest tenth.
+_QUIET_ROUGHNESS = 1.2
+# The tail of electrons is measured from this many sigmas up, where read noise hardly reaches.
+_TAIL_SIGMAS = 4.5
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ def first_guess(
     values = _present(cube[:, fitted])
     if chunk.wrapped:
         warn(WRAPPED)
-    check_wrapped(values, 20.0, stream.name)
+    check_wrapped(values, ASSUMED_NOISE, stream.name)
     code_step = find_code_step(values)
     odd_step = find_odd_step(values) if code_step == 1 and values.size >= FEWEST_SAMPLES else 0.0
     clip_level = check_range(values, max(code_step, odd_step), stream.name)
@@ -96,7 +100,7 @@ def _quiet_pixels(cube: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     if not (usable := allowed & (count > 1e-3)).any():
         return allowed
     roughness = total / np.maximum(count, 1e-3)
-    return usable & (roughness <= 1.2 * np.quantile(roughness[usable], 0.1))
+    return usable & (roughness <= _QUIET_ROUGHNESS * np.quantile(roughness[usable], 0.1))
 
 
 def _rough_bias(cube: np.ndarray, quiet: np.ndarray) -> np.ndarray:
@@ -122,6 +126,7 @@ def _peak_of(samples: np.ndarray) -> tuple[float, float]:
     """Return the position and width of the lowest peak, measured on its lower flank."""
     some = samples[:: samples.size // 300000 | 1]
     lowest, low = np.quantile(some, [0.005, 0.08])
+    # These quantiles of a Gaussian lie 1.17 sigma apart.
     noise = max((low - lowest) / 1.17, 0.2)
     centre = low + noise
     for _ in range(30):  # mean shift
@@ -134,10 +139,12 @@ def _peak_of(samples: np.ndarray) -> tuple[float, float]:
 
 def _first_fit(samples: np.ndarray, noise: float, register: Detector) -> Fit:
     """Return a fit to samples that peak near zero, started from the slope and size of the tail."""
-    threshold = 4.5 * noise + 0.5
+    threshold = _TAIL_SIGMAS * noise + 0.5
     tail = samples[samples > threshold] - threshold
     gain = max(float(np.median(tail)) / math.log(2), noise) if tail.size > 5 else noise
-    flux = -math.log1p(-min((tail.size + 1) / samples.size * math.exp(4.5 * noise / gain), 0.9))
+    flux = -math.log1p(
+        -min((tail.size + 1) / samples.size * math.exp(_TAIL_SIGMAS * noise / gain), 0.9)
+    )
     histogram = Histogram.empty(gain, noise, flux, register.code_step)
     histogram.add(samples)
     data = histogram.binned(noise, gain, highest_fitted(gain, noise, flux))

@@ -28,7 +28,7 @@ from .._preprocess.left_out import BadFrames, warn_of_lit_but_kept
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .bias_map import fit_bias_map
-from .checks import FEWEST_SAMPLES, check_range
+from .checks import ASSUMED_NOISE, FEWEST_SAMPLES, check_range
 from .codes import find_code_step
 from .known import KnownParameters, settings_of
 
@@ -224,7 +224,7 @@ def _first_model(
     if values.size and (varies := np.fmax.reduce(values, 1) > np.fmin.reduce(values, 1)).any():
         values = values[varies]
     values, steps = values[~np.isnan(values)], steps[~np.isnan(steps)]
-    check_wrapped(values, 20.0, stream.name)
+    check_wrapped(values, ASSUMED_NOISE, stream.name)
     code_step = find_code_step(values)
     check_range(values, code_step, stream.name)
     return EMGainModel(

@@ -31,6 +31,11 @@ _APERTURE, _PATCH = 8, 2.0
 _WINDOWS, _FALSE_PATCHES = (4.0, 12.0, math.inf), 0.02
 #: The distribution of the pixels' own excess is fitted at this many points, in this many steps.
 _GRID, _STEPS = 48, 300
+#: A row or column that deviates by this many sigmas keeps its whole offset, and does not count in
+#: the scatter of the others.
+_BAD_LINE_SIGMAS = 4.5
+#: The fit of the excess takes this many of the highest pixels, and about this many of the others.
+_HIGHEST_FITTED, _OTHERS_FITTED = 2000, 4000
 
 
 def find_structure(
@@ -187,7 +192,7 @@ def _line_offsets(
     n = np.maximum(used.sum(axis, keepdims=True), 1)
     means = (rest * used).sum(axis, keepdims=True) / n
     noise = np.maximum((scatter * used).sum(axis, keepdims=True) / n**2, 1e-30)
-    bad = means**2 > 4.5**2 * noise
+    bad = means**2 > _BAD_LINE_SIGMAS**2 * noise
     power = float(np.mean((means**2 / noise)[~bad])) if not bad.all() else 1.0
     share = np.where(bad, 1, 1 - 1 / power if power > 1 + 2 * math.sqrt(2 / means.size) else 0)
     return share * means, share * noise
@@ -225,9 +230,10 @@ def _pixel_excess(
     # The fit takes the highest pixels one by one, and a sample of the others.
     order = np.argsort(rest)[::-1]
     rest, rate, events, counted = (a[order] for a in (rest, rate, events, counted))
-    step = rest.size // 4000 + 1
-    table = np.vstack([likelihood(slice(2000)), likelihood(slice(2000 + step // 2, None, step))])
-    weights = np.where(np.arange(len(table)) < 2000, 1.0, step)
+    step = rest.size // _OTHERS_FITTED + 1
+    others = slice(_HIGHEST_FITTED + step // 2, None, step)
+    table = np.vstack([likelihood(slice(_HIGHEST_FITTED)), likelihood(others)])
+    weights = np.where(np.arange(len(table)) < _HIGHEST_FITTED, 1.0, step)
     prior = 1 / (1 + (grid / typical) ** 4)
     for _ in range(_STEPS):
         prior *= np.einsum("p,pg->g", weights / np.einsum("pg,g->p", table, prior), table)

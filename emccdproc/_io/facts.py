@@ -15,6 +15,7 @@ from astropy.time import Time, TimeDelta
 
 from .._errors import InputError
 from .._units import number
+from .settings import SAME_EXPOSURE
 from .source import Accompanied, Piece, Source
 from .times import dates
 from .times.columns import given_timing
@@ -42,7 +43,7 @@ class Facts:
         self.marks = None if stamp is None else _MARKS[stamp]
         self.start = None if start is None else _unix_time(start)
         self.exposure, self.cycle = _seconds(exposure, "exposure"), _seconds(cycle, "cycle")
-        if self.exposure and self.cycle and self.exposure > 1.001 * self.cycle:
+        if self.exposure and self.cycle and self.exposure > (1 + SAME_EXPOSURE) * self.cycle:
             raise InputError(
                 f"The exposure ({self.exposure:g} s) cannot be longer than the cycle "
                 f"({self.cycle:g} s), which is the time from one frame to the next."

@@ -14,6 +14,7 @@ from astropy.time import Time
 from .._errors import InputError, warn
 from .._units import whole_number
 from .place import cards_of, parse_site, stated_position, stated_site
+from .settings import SAME_EXPOSURE
 from .stream import FrameStream, open_frames
 from .times.barycentre import barycentric_delays
 from .times.dates import DAY
@@ -182,7 +183,7 @@ def _place(
 
 def _warn_if_coarse(times: FrameTimes, labels: np.ndarray, period: float, n_bins: int) -> None:
     width, exposure = period / n_bins, float(np.nanmax(np.append(times.exposures, 0)))
-    if exposure > 1.001 * width:  # headers round the exposure
+    if exposure > (1 + SAME_EXPOSURE) * width:
         warn(
             f"The exposure of {exposure:.4g} s is longer than a phase bin of {width:.4g} s, so the "
             "profile is smoothed over several bins. Take shorter exposures, or fewer bins."

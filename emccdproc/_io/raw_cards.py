@@ -15,6 +15,7 @@ from astropy.io import fits
 
 from .header import Cards, leniently
 from .instruments import identify
+from .settings import SAME_EXPOSURE
 from .times import dates
 from .times.period import PERIOD_CARDS
 from .units import duration
@@ -86,7 +87,8 @@ def without_raw_cards(
     def is_false(card: fits.Card) -> bool:
         key = card.keyword.upper()
         if used := seconds.get(key):
-            return not math.isclose(duration(card.value, card.comment) or 0, used, rel_tol=1e-3)
+            stated = duration(card.value, card.comment) or 0
+            return not math.isclose(stated, used, rel_tol=SAME_EXPOSURE)
         if key in PERIOD_CARDS or _SIGNAL.fullmatch(key) or _FRAME_AXIS.fullmatch(key):
             return True
         return not same_frame and bool(key in stamps or _MOMENT.fullmatch(key) or _is_time(card))

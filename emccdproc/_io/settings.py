@@ -27,6 +27,8 @@ MODE = {
     "readout_rate": ("readout rate", 0.02),
     "sensitivity": ("sensitivity (electrons per adu)", 0.05),
 }
+#: Exposures are the same if they agree to this share, which allows for rounding in headers.
+SAME_EXPOSURE = 1e-3
 # Cards that say which detector, or which amplifier's part of one, an image is.
 _DETECTOR_CARDS = (
     *("DETSEC", "CCDSEC", "AMPSEC", "AMPNAME", "AMPID", "AMPNUM"),
@@ -285,7 +287,7 @@ def check_alike(later: Any, first: Any) -> None:
     else:
         difference = mode_difference(theirs.mode, ours.mode)
     new, old = theirs.exposure, ours.exposure
-    if difference is None and new and old and not math.isclose(new, old, rel_tol=1e-3):
+    if difference is None and new and old and not math.isclose(new, old, rel_tol=SAME_EXPOSURE):
         difference = "exposure", f"{new:g} s", f"{old:g} s"
     if difference is not None:
         card = theirs.named(difference[0]) or ours.named(difference[0])

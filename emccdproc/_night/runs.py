@@ -9,13 +9,11 @@ from datetime import UTC, datetime, timedelta
 
 from .._io import FEWEST_IN_BATCH, mode_difference
 from .._io.series import FrameSeries, with_choices
+from .._io.settings import SAME_EXPOSURE
 from .._io.traits import OF_A_RUN, differences
 from .names import comparable, file_name_part, printable, split_counter, stem_of
 from .notes import Note
 from .survey import File, Survey
-
-#: Exposures of one run agree to this share, as the frames of any one result must.
-SAME_EXPOSURE = 1e-3
 
 
 @dataclass(eq=False)

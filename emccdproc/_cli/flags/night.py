@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 
 from .inputs import add_layout
-from .shared import add_preprocessing, add_threads
+from .shared import add_gains, add_preprocessing, add_site, add_threads
 
 SUMMARY = "sort a night's folder into runs, and reduce them all"
 
@@ -27,20 +27,9 @@ def define(parser: ArgumentParser) -> None:
     add("--trim", metavar="SECTION", help="keep only this section, such as '[1:512,:]'")
     add("--mask", metavar="FILE", help="an image that is not 0 at bad pixels")
     add("--no-cosmic-rays", action="store_true", help="do not look for cosmic rays or odd frames")
-    add = parser.add_argument_group("calibration").add_argument
-    add(
-        "--conversion-gain",
-        type=float,
-        metavar="E_PER_ADU",
-        help="electrons per adu; needed for a camera without EM gain",
-    )
-    add(
-        "--nominal-gain",
-        type=float,
-        metavar="GAIN",
-        help="the EM gain that was set; 1: no multiplication",
-    )
-    add = parser.add_argument_group("light curves").add_argument
+    add_gains(parser.add_argument_group("calibration"))
+    curves = parser.add_argument_group("light curves")
+    add = curves.add_argument
     add(
         "--frames-per-bin",
         type=int,
@@ -55,12 +44,6 @@ def define(parser: ArgumentParser) -> None:
         metavar="METRES",
         help="the telescope's diameter, for scintillation",
     )
-    add(
-        "--site",
-        type=float,
-        nargs=3,
-        metavar=("LON", "LAT", "M"),
-        help="the observatory: degrees east and north, and height in metres",
-    )
+    add_site(curves)
     add_layout(parser, unit=False)
     parser.set_defaults(unit=None)

@@ -111,27 +111,32 @@ def add_preprocessing(parser: ArgumentParser) -> Any:
     return group
 
 
+def add_gains(group: Any) -> None:
+    """Add the flags for what the user knows of the camera's gains."""
+    add = group.add_argument
+    text = "electrons per adu, which gives the EM gain; needed for a camera without EM gain"
+    add("--conversion-gain", type=float, metavar="E_PER_ADU", help=text)
+    text = "the EM gain that was set; 1: no multiplication"
+    add("--nominal-gain", type=float, metavar="GAIN", help=text)
+
+
+def add_site(group: Any) -> None:
+    """Add the flag for the observatory."""
+    text = "the observatory: degrees east and north, and height in metres"
+    group.add_argument("--site", type=float, nargs=3, metavar=("LON", "LAT", "M"), help=text)
+
+
 def add_calibration(parser: ArgumentParser, mask: str) -> None:
     """Add the flags of a calibration, with ``mask`` as the name of the flag for its mask."""
-    add = parser.add_argument_group("calibration").add_argument
+    group = parser.add_argument_group("calibration")
+    add = group.add_argument
     add(
         "--region",
         metavar="SECTION",
         help="fit only this section, such as a prescan or a dark corner",
     )
     add(mask, dest="mask", metavar="FILE", help="an image that is not 0 at pixels not to fit")
-    add(
-        "--conversion-gain",
-        type=float,
-        metavar="E_PER_ADU",
-        help="electrons per adu, which gives the EM gain; needed for a camera without EM gain",
-    )
-    add(
-        "--nominal-gain",
-        type=float,
-        metavar="GAIN",
-        help="the EM gain that was set; 1: no multiplication",
-    )
+    add_gains(group)
     add(
         "--stages",
         type=int,
@@ -178,14 +183,9 @@ def add_place(parser: ArgumentParser) -> None:
     """Add the flags for the observatory and the target's place on the sky."""
     # A southern declination such as -21:03:07 is a value, not a flag.
     parser._negative_number_matcher = re.compile(r"^-\.?\d")
-    add = parser.add_argument_group("place", "The defaults are the header's.").add_argument
-    add(
-        "--site",
-        type=float,
-        nargs=3,
-        metavar=("LON", "LAT", "M"),
-        help="the observatory: degrees east and north, and height in metres",
-    )
+    group = parser.add_argument_group("place", "The defaults are the header's.")
+    add = group.add_argument
+    add_site(group)
     add(
         "--coordinates",
         nargs=2,

@@ -17,7 +17,7 @@ from ..stored import Stored
 UNCOUNTED = (0, 1)
 # A camera's bias leaves hardly any sample at zero. If less than this share of the first frame is
 # non-zero, zeros may be data, and do not show where the writing stopped.
-_LEAST_NONZERO = 0.9
+LEAST_NONZERO = 0.9
 
 
 def warn_aborted(path: str, n_frames: int, planned: int | None = None, more: str = "") -> None:
@@ -50,7 +50,7 @@ def written_frames(file: IO[bytes], stored: Stored) -> int:
     file.seek(stored.offset)
     first = np.frombuffer(file.read(length), np.uint8)
     nonzero = first[: length // sample * sample].reshape(-1, sample).any(axis=1)
-    if nonzero.mean() < _LEAST_NONZERO:
+    if nonzero.mean() < LEAST_NONZERO:
         return n_frames
     # A frame is whole if it reaches the last sample that the first frame has filled.
     last = int(np.flatnonzero(nonzero)[-1]) * sample

@@ -88,6 +88,14 @@ def damaged(path: str, kind: str, cause: object) -> FileError:
     return FileError(f"{path} is truncated, damaged or not {kind}: {reason}. Copy it again.")
 
 
+def missing_part(path: str, name: str) -> FileError:
+    """Return the error for a series of files that lacks the one with this name."""
+    return FileError(
+        f"{path} is part of a series whose file {name} is missing. Put all its files in one "
+        "folder, under the names that they were given."
+    )
+
+
 def unsupported(path: str, what: str, way_out: str = "Export its frames as FITS.") -> FileError:
     """Return the error for a valid file that cannot be read here."""
     return FileError(f"{path} {what}, which is unsupported. {way_out}")

@@ -22,7 +22,7 @@ from ..._errors import FileError
 from ..header import as_header
 from ..source import Source, cube_shape
 from ..stored import Encoding, Stored
-from ..times.dates import DAY, parse_date
+from ..times.dates import DAY, MONTHS, parse_date
 from ..times.timing import END, START, Timing
 from .aborted import UNCOUNTED, cut_short, warn_aborted, whole_frames
 from .base import Choices, Format, damaged, library, reading, stored_source, unsupported
@@ -46,7 +46,6 @@ _FIELDS = {
     **{"accumulations": (668, "i"), "footer": (678, "Q"), "count": (1446, "i")},
     **{"version": (1992, "f"), "gain_used": (4094, "h"), "gain": (4096, "h")},
 }
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 # Two times of day give a zone only to within a day. Observatories lie from UTC-10 h to UTC+13 h.
 _WESTMOST_ZONE = -10.5 * 3600
 # LightField puts at most two stamps, a number and a few values of the gate after each frame.
@@ -101,10 +100,10 @@ def _winview(path: str, stored: Stored, fields: dict[str, Any]) -> Source:
 
 def _winview_start(date: str, *clocks: str) -> Timing:
     """Return the start from the local date (01Mar2024), and local time and UTC (hhmmss)."""
-    day = re.fullmatch(rf"(\d\d)({'|'.join(_MONTHS)})(\d{{4}})", date.lower())
+    day = re.fullmatch(rf"(\d\d)({'|'.join(MONTHS)})(\d{{4}})", date.lower())
     if day is None:
         return Timing()
-    iso = f"{day[3]}-{_MONTHS.index(day[2]) + 1:02}-{day[1]}"
+    iso = f"{day[3]}-{MONTHS.index(day[2]) + 1:02}-{day[1]}"
     local, utc = (
         parse_date(f"{iso}T{t[:2]}:{t[2:4]}:{t[4:]}") if t.isdecimal() else None for t in clocks
     )

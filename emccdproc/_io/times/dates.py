@@ -18,7 +18,7 @@ _MJD_OF_1970, _JD_OF_1970 = 40587.0, 2440587.5
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # 1980 to 2100. A number outside these years is a placeholder, or counts from something else.
 _EARLIEST, _LATEST = 3.15e8, 4.1e9
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _ISO = re.compile(
     r"(\d{4})[-/](\d\d)[-/](\d\d)[T ]+(\d\d?:\d\d:\d\d)(\.\d+)? ?(Z|UTC?|[+-][\d:]+)?"
 )
@@ -80,8 +80,8 @@ def after(zero: float, elapsed: np.ndarray) -> np.ndarray:
 def parse_date(text: str) -> Stamp | None:
     """Parse a date and time in ISO 8601, or as ``March-01-2024-04:00:00.000``; or give `None`."""
     text = text.strip().replace(",", ".")
-    if (match := _MONTH_FIRST.fullmatch(text)) and match[1].lower() in _MONTHS:
-        text = f"{match[3]}-{_MONTHS.index(match[1].lower()) + 1:02}-{match[2]:0>2}T{match[4]}"
+    if (match := _MONTH_FIRST.fullmatch(text)) and match[1].lower() in MONTHS:
+        text = f"{match[3]}-{MONTHS.index(match[1].lower()) + 1:02}-{match[2]:0>2}T{match[4]}"
     if not (match := _ISO.fullmatch(text)):
         return None
     year, month, day, clock, fraction, zone = match.groups("")

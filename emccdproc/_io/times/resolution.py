@@ -12,6 +12,7 @@ import numpy as np
 from astropy.time import Time
 
 from ..binning import Binning
+from ..settings import SAME_EXPOSURE
 from . import dates
 from .holes import filled
 from .stamp_checks import missing_frames, spread_over_ticks
@@ -60,7 +61,7 @@ class FrameTimes:
     @property
     def exposure(self) -> float | None:
         """The exposure, if it is known and all frames share it."""
-        shared = np.allclose(self.exposures, self.exposures[0], rtol=1e-3, atol=0)
+        shared = np.allclose(self.exposures, self.exposures[0], rtol=SAME_EXPOSURE, atol=0)
         return float(self.exposures[0]) if shared else None
 
     @property

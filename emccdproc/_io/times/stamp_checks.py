@@ -7,10 +7,15 @@ import math
 import numpy as np
 
 # No clock ticks more slowly. Stamps that repeat for longer than this are those of whole runs.
-_LONGEST_TICK = 1.001
+LONGEST_TICK = 1.001
 # An interval counts as a lost frame if it is this much of a cycle too long, and later frames do
 # not catch up, as they do after a stamp that the computer merely wrote late.
 _LATE = 0.6
+# A stamp that was merely written late is caught up within this many frames.
+_CATCH_UP = 8
+# Stamps that repeat less often than this share of their changes come from a busy computer, and
+# are no sign of a slow clock.
+_FEW_REPEATS = 0.05
 # With more scatter than this in the intervals, as a part of the cycle, a lost frame cannot be seen.
 _IRREGULAR = 0.2
 
@@ -24,12 +29,11 @@ def spread_over_ticks(
     times are NaN, wherever the stamps do not repeat in this way.
     """
     times, changes = np.full(len(stamps), np.nan), np.diff(stamps)
-    steps = changes[(changes > 0) & (changes < _LONGEST_TICK)]
+    steps = changes[(changes > 0) & (changes < LONGEST_TICK)]
     if not steps.size or not np.any(changes == 0):
         return times, 0.0
     tick = float(np.percentile(steps, 25))
-    # A few repeats among many more stamps are a busy computer's, and no sign of a slow clock.
-    if np.count_nonzero(changes == 0) < 0.05 * steps.size:
+    if np.count_nonzero(changes == 0) < _FEW_REPEATS * steps.size:
         return times, 0.0
     breaks = np.flatnonzero(~((changes >= 0) & (changes < 1.5 * tick))) + 1
     for first, stop in zip([0, *breaks], [*breaks, len(stamps)], strict=True):
@@ -71,6 +75,8 @@ def missing_frames(starts: np.ndarray) -> np.ndarray:
     # Stamps out of order say nothing of losses.
     lag = np.concatenate([[0], np.cumsum(np.where(intervals < 0, 0, intervals / cycle - 1))])
     # The least lag over the next few frames is the part that later frames do not catch up.
-    ahead = np.lib.stride_tricks.sliding_window_view(np.pad(lag, (0, 7), "edge"), 8)
+    ahead = np.lib.stride_tricks.sliding_window_view(
+        np.pad(lag, (0, _CATCH_UP - 1), "edge"), _CATCH_UP
+    )
     jumps = np.minimum(np.diff(ahead.min(axis=1)), 1e15)
     return np.where(jumps > _LATE, np.rint(jumps), 0).astype(np.int64)

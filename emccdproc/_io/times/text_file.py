@@ -14,13 +14,12 @@ from ..._text.table import CLOCK, DATE
 from ..units import time_unit
 from . import dates
 from .columns import given_timing, is_time_name, marked_by, unit_of
+from .stamp_checks import LONGEST_TICK
 from .timing import MIDDLE, Timing
 
 _UNIT_IN_WORDS = re.compile(r"\s+in\s+(\w+)$|\s*/\s*(\w+)$|[\s_](min|h|hours?|days?|seconds)$")
 _OTHER_NAMES = ("t", "ut", "datetime", "dateandtime", "seconds", "elapsedtime")
 _ISO_FORM = "a date such as 2024-03-01T04:00:00.25"
-#: Times that repeat are spread over a clock's ticks up to this many seconds, and refused beyond.
-_LONGEST_TICK = 1.001
 #: Rounding is warned of if it moves the times by over this share of the step between frames.
 _NOTABLE_ROUNDING = 0.1
 
@@ -143,7 +142,7 @@ def _checked(timing: Timing, tick: float, table: TextTable, column: int) -> Timi
     steps = np.diff(timing.offsets)
     if (falling := np.flatnonzero(steps < 0)).size:
         table.refuse(falling[0] + 1, column, "later than the row before: the times must rise")
-    if steps.size and steps.min() == 0 and (tick > _LONGEST_TICK or not steps.any()):
+    if steps.size and steps.min() == 0 and (tick > LONGEST_TICK or not steps.any()):
         raise InputError(
             f"{table.path}, line {table.lines[int(steps.argmin()) + 1]}, repeats the time before "
             f"it. The column {table.names[column] or 1} is rounded to {tick:.3g} s, as a "

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..settings import CameraSettings
+from ..settings import SAME_EXPOSURE, CameraSettings
 from .timing import Timing
 
 # Stamps this close are the same: a float holds Unix time to a quarter of a microsecond.
@@ -282,7 +282,7 @@ def _continues(last: Span, span: Span) -> bool:
         and new.offsets is None
         and (old.date, old.frame) == (new.date, new.frame)
         and all(
-            math.isclose(a, b, rel_tol=1e-3) or (math.isnan(a) and math.isnan(b))
+            math.isclose(a, b, rel_tol=SAME_EXPOSURE) or (math.isnan(a) and math.isnan(b))
             for a, b in ((last.exposure, span.exposure), (last.cycle, span.cycle))
         )
     )

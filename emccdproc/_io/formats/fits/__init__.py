@@ -20,7 +20,7 @@ from ...._errors import EMCCDError, FileError, InputError
 from ...header import card_value, leniently
 from ...source import Accompanied, Loaded, Piece, Sequential, Source
 from ...stored import Stored
-from ..aborted import cut_short, warn_aborted
+from ..aborted import LEAST_NONZERO, cut_short, warn_aborted
 from ..base import Choices, Format, unsupported
 from .extensions import companions, frame_hdus, whole_series
 from .layout import HDU, unwritten, walk, whole_hdus
@@ -220,15 +220,15 @@ def _packed_sources(
             assert hdu.shape is not None
             if hdu.compressed:
                 raise unsupported(path, "is compressed in tiles and as a whole", "Unpack it once.")
-            whole, lit = Stored(path, hdu.offset, hdu.shape, hdu.encoding), []
+            whole, has_bias = Stored(path, hdu.offset, hdu.shape, hdu.encoding), []
 
             def cut(start: int, stop: int) -> Piece:
                 with _unpacking(path):
                     if role != "frames":
                         return load_companion(whole.part(start, stop), role)
                     chunk = whole.part(start, stop).read_from(opened(role))
-                lit.append(bool((chunk.data[0] != hdu.encoding.zero).mean() > 0.9))
-                ended = stop == whole.shape[0] and hdu.may_end_unwritten and lit[0]
+                has_bias.append(bool((chunk.data[0] != hdu.encoding.zero).mean() > LEAST_NONZERO))
+                ended = stop == whole.shape[0] and hdu.may_end_unwritten and has_bias[0]
                 if ended and chunk.mask is None and (chunk.data[-1] == hdu.encoding.zero).all():
                     raise unwritten(path)
                 return Loaded(chunk)

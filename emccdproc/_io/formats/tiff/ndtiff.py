@@ -9,11 +9,11 @@ import struct
 from dataclasses import replace
 from typing import Any
 
-from ...._errors import FileError, InputError
+from ...._errors import InputError
 from ...order import natural_order
 from ...source import Source, cube_shape
 from ..aborted import cut_short, warn_aborted
-from ..base import Choices, unsupported
+from ..base import Choices, missing_part, unsupported
 from . import micromanager
 from .chain import Page, whole_pages
 from .pages import Pages
@@ -64,7 +64,7 @@ def run_files(path: str) -> list[str]:
         return [os.path.join(folder, name)]
     if missing := set(range(len(names))) - names.keys():
         number = f"_{min(missing)}" if min(missing) else ""
-        raise _missing(path, f"{own[1]}{number}{own[3]}")
+        raise missing_part(path, f"{own[1]}{number}{own[3]}")
     return [os.path.join(folder, names[number]) for number in sorted(names)]
 
 
@@ -75,13 +75,6 @@ def stack_files(path: str) -> list[str]:
     names = [n for n in os.listdir(folder) if mark and n.startswith(prefix + mark)]
     paths = [os.path.join(folder, n) for n in names if n.lower().endswith((".tif", ".tiff"))]
     return natural_order(paths) or [os.path.join(folder, name)]
-
-
-def _missing(path: str, name: str) -> FileError:
-    return FileError(
-        f"{path} is part of a series whose file {name} is missing. Put all its files in one "
-        "folder, under the names that they were given."
-    )
 
 
 def read(path: str, choices: Choices) -> Source:
@@ -197,5 +190,5 @@ def _index(files: list[str]) -> dict[tuple[str, int], dict[str, Any]]:
         found[os.path.join(folder, os.fsdecode(holder)), place] = json.loads(axes)
     listed = {path for path, _ in found}
     if files[0] in listed and (lacking := [p for p in sorted(listed) if not os.path.exists(p)]):
-        raise _missing(files[0], os.path.basename(lacking[0]))
+        raise missing_part(files[0], os.path.basename(lacking[0]))
     return found

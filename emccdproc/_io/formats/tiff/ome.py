@@ -9,11 +9,11 @@ from xml.etree import ElementTree
 import numpy as np
 from astropy.io import fits
 
-from ...._errors import FileError
 from ...header import as_header
 from ...times.dates import parse_date
 from ...times.timing import Timing
 from ...units import time_unit
+from ..base import missing_part
 
 
 def check_files(xml: str, path: str) -> None:
@@ -23,10 +23,7 @@ def check_files(xml: str, path: str) -> None:
     listed = {entry.get("FileName", "") for entry in root.iterfind(".//{*}UUID")}
     for name in sorted({entry.get("FileName", "") for entry in others} if len(listed) > 1 else ()):
         if not os.path.exists(os.path.join(os.path.dirname(path), name)):
-            raise FileError(
-                f"{path} is part of a series whose file {name} is missing. Put all its files in "
-                "one folder, under the names that they were given."
-            )
+            raise missing_part(path, name)
 
 
 def names(xml: str) -> tuple[list[str], list[str]]:
