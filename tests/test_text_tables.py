@@ -34,6 +34,7 @@ def times_of(tmp_path, text):
         lines("# time_start", "{v:.18e}", UNIX - 0.25),
         lines("# made by a GPS card\n# frame time_end", "{i} {v:.2f}", UNIX + 0.25),
         lines("frame,time_ms", "{i},{v:.0f}", 1000 * UNIX),
+        "\n".join(["MJD (TAI),MJD (UTC)", *(f"{v + 37 / 86400:.11f},{v:.10f}" for v in MJD)]),
         lines("date,time", "2024-03-01,{v}", CLOCKS),
         lines("Night 1,,\n,,\nUT;Date;", "{v};01.03.2024;", CLOCKS).replace(".25", ",25"),
         lines("date time", "2024-03-01 {v}", CLOCKS),
@@ -57,6 +58,9 @@ def test_dates(tmp_path, text):
         lines("Time (s)", "{v}", SECONDS).replace(".", ","),
         lines("time [min]", "{v:.9f}", SECONDS / 60),
         lines("frame,time\n,ms", "{i},{v:.0f}", 1000 * SECONDS),
+        lines("# frame time\n# - min", "{i} {v:.9f}", SECONDS / 60),
+        lines("frame,time\n#,min", "{i},{v:.9f}", SECONDS / 60),
+        lines("date\telapsed", "01.03.2024\t{v:.3f}", SECONDS),
         lines("# the times that the camera gave", "{v}", SECONDS).replace(".", ","),
     ],
 )
@@ -87,6 +91,12 @@ def test_seconds(tmp_path, text):
 def test_bad_times(tmp_path, text, message):
     with pytest.raises(em.EMCCDError, match=message):
         times_of(tmp_path, text)
+
+
+@pytest.mark.parametrize("heading", ["MJD (TAI)", "MJD [TDB]", "MJD (heliocentric)"])
+def test_julian_dates_of_another_scale_are_not_taken_for_utc(tmp_path, heading):
+    with pytest.raises(em.EMCCDError, match="must be in UTC"):
+        times_of(tmp_path, lines(heading, "{v:.10f}", MJD))
 
 
 def test_a_mark_that_may_set_off_thousands_is_warned_of(tmp_path):

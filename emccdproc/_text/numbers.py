@@ -10,6 +10,9 @@ from .._errors import warn
 _NUMBER = re.compile(r"[-+]?(\d[\d.,'\xa0\u202f]*|[.,]\d+)([ed][-+]?\d+)?|nan", re.IGNORECASE)
 #: In a number of this form, such as 1,500, the mark may be a decimal or a thousands separator.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+#: In a number of this form, such as 1.500.000, the mark separates thousands. A date such as
+#: 01.03.2024 also has two marks, but says nothing of the numbers beside it.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,]\d{3}){2,}")
 _SPACES = str.maketrans("\u2212", "-", "' \xa0\u202f")
 
 
@@ -29,7 +32,7 @@ def decimal_mark(cells: Iterable[str], usual: str, name: str) -> str:
                 doubtful.setdefault(marks[0], cell)
             elif marks.count(marks[-1]) == 1:
                 return marks[-1]
-            else:  # it comes twice, so it separates the thousands
+            elif _GROUPED.fullmatch(cell):
                 return ",.".replace(marks[-1], "")
     if len(doubtful) != 1:
         return usual

@@ -24,6 +24,7 @@ _MOMENT = re.compile(rf"({DATE}|{CLOCK}|[A-Za-z]{{3,5}}-\d\d-\d{{4}})([-T ].*|Z)
 _MISSING = re.compile(r"|-+|\?|#?n/?a|null|none", re.IGNORECASE)
 _ERROR_CELL = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)")
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_TIME_UNITS = ("ns", "us", "\u00b5s", "ms", "s", "min", "h")
 # The heading is searched for in this many lines from the top, and this many rows are examined to
 # find the layout.
 _LINES_EXAMINED = 200
@@ -241,10 +242,13 @@ def _arranged(
             and len(usual) > 1
             and all(re.fullmatch(r"[^\W\d]{0,8}", unit) for unit in units)
         ):
-            units += [""] * len(names)
-            names = [f"{n} ({unit})" if unit else n for n, unit in zip(names, units, strict=False)]
+            names = _with_units(names, units)
         else:
             first = 0
+    elif split[0][0].is_comment:  # a line of units may also stand behind a "#"
+        units = [cell.strip("()[]-") for cell in split[0][1]]
+        if len(units) == len(names) and any(unit in _TIME_UNITS for unit in units):
+            names = _with_units(names, units)
     data = [(number, cells) for number, cells in data[first:] if cells != names]
     if separator == _BLANKS and len(names) < len(usual):
         data = [(number, _with_dates_joined(cells)) for number, cells in data]
@@ -260,6 +264,15 @@ def _arranged(
     kept = [k for k in range(width) if names[k] or any(cells[k] for _, cells in data)]
     rows = [[cells[k] for k in kept] for _, cells in data]
     return TextTable(path, [names[k] for k in kept], rows, [n for n, _ in data], separator)
+
+
+def _with_units(names: list[str], units: list[str]) -> list[str]:
+    """Return the names, each followed by its unit in brackets if it has none yet."""
+    units = units + [""] * len(names)
+    return [
+        f"{name} ({unit})" if unit and not _UNIT.search(name) else name
+        for name, unit in zip(names, units, strict=False)
+    ]
 
 
 def _is_like(cells: list[str], usual: tuple[bool, ...]) -> bool:

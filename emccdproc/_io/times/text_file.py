@@ -19,6 +19,7 @@ from .timing import MIDDLE, Timing
 
 _UNIT_IN_WORDS = re.compile(r"\s+in\s+(\w+)$|\s*/\s*(\w+)$|[\s_](min|h|hours?|days?|seconds)$")
 _OTHER_NAMES = ("t", "ut", "datetime", "dateandtime", "seconds", "elapsedtime")
+_UNITS_OF_JD = ("", "d", "day", "days", "gmt", "ut1")
 _ISO_FORM = "a date such as 2024-03-01T04:00:00.25"
 #: Rounding is warned of if it moves the times by over this share of the step between frames.
 _NOTABLE_ROUNDING = 0.1
@@ -34,6 +35,7 @@ def read_times(path: str) -> Timing:
         columns = [0, 1] if is_pair else [0] * (len(table.names) == 1)
     if not columns:
         table.lacks("time, mjd, jd or elapsed")
+    columns = _in_utc(table, columns)
     if table.ecsv is not None and not any(_holds(table, k, DATE) for k in columns):
         name = min((table.names[k] for k in columns), key=lambda name: name.lower() == "elapsed")
         timing = given_timing(table.ecsv[name], name, path)
@@ -62,6 +64,22 @@ def _name_and_unit(heading: str) -> tuple[str, str]:
 def _is_name(heading: str) -> bool:
     name = _name_and_unit(heading)[0]
     return is_time_name(name) or plain_name(re.sub(r"_[mun]?s$", "", name)) in _OTHER_NAMES
+
+
+def _in_utc(table: TextTable, columns: list[int]) -> list[int]:
+    """Return these columns without any Julian dates that are in another scale, as ``JD (TDB)``."""
+    headings = {k: _name_and_unit(table.names[k]) for k in columns}
+    usable = [
+        k
+        for k, (name, unit) in headings.items()
+        if "jd" not in name.lower() or unit.lower() in _UNITS_OF_JD
+    ]
+    if not usable:
+        raise InputError(
+            f"{table.path}: the Julian dates must be in UTC at the observatory, but are headed "
+            f"{table.names[columns[0]]}. Convert them, or give an astropy Time with their scale."
+        )
+    return usable
 
 
 def _holds(table: TextTable, column: int, pattern: str) -> bool:
