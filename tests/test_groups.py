@@ -240,6 +240,13 @@ def test_phases_are_those_of_the_middles(epoch):
     np.testing.assert_array_equal(em.phase_groups(run, 0.08, epoch, 8)[clear], expected[clear])
 
 
+@pytest.mark.parametrize("epoch", [0.005, "2024-03-01T04:00:00.005"])
+def test_frames_on_the_edges_of_phase_bins_all_fall_in_the_later_one(epoch):
+    frames = np.full((400, 2, 2), 500)
+    run = em.FrameSeries(frames, exposure=0.01, cycle=0.01, start="2024-03-01T04:00:00")
+    np.testing.assert_array_equal(em.phase_groups(run, 0.04, epoch, 4), np.arange(400) % 4)
+
+
 def test_doubtful_folds():
     def fold(run, period=0.1, epoch=0, **options):
         return em.phase_groups(run, period, epoch, 10, **options)

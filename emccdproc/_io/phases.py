@@ -24,6 +24,10 @@ from .times.resolution import FrameTimes
 #: An epoch that is a plain number is a modified Julian date from the first of these values on, and
 #: a Julian date from the second.
 _LEAST_MJD, _LEAST_JD = 15_000, 2_400_000
+#: Frames that are locked to the period can all lie on the edges of bins, where rounding would
+#: scatter them to either side. So a frame counts as on an edge from these seconds before it, which
+#: is a few roundings of a Unix time; but from no more than this share of a bin.
+_ROUNDING_SECONDS, _MOST_MARGIN = 1e-6, 1e-3
 
 
 def phase_groups(
@@ -91,7 +95,8 @@ def phase_groups(
     phases = (since - float(period_derivative) * since**2 / 2) % 1
     if not np.isfinite(phases).all():
         raise InputError("The epoch and the period's derivative must be finite.")
-    labels = np.minimum((phases * n_bins).astype(int), n_bins - 1)
+    margin = min(_ROUNDING_SECONDS * n_bins / period, _MOST_MARGIN)
+    labels = (phases * n_bins + margin).astype(int) % n_bins
     _warn_if_coarse(times, labels, period, n_bins)
     return labels
 
