@@ -163,6 +163,7 @@ def test_spellings_of_the_site(cards):
     [
         {"OBJCTRA": "12 29 06.70", "OBJCTDEC": "+02 03 08.6"},
         {"RA": 187.27792, "DEC": 2.05239, "EQUINOX": 2000.0},
+        {"RA": 187.27792, "DEC": 2.05239, "EQUINOX": 2000.0, "RADESYS": "FK4"},
         {"RA": (12.485194, "[hours]"), "DEC": 2.05239},
         {"RA": "187:16:40.5", "DEC": "2d03m08.6s", "OBJCTRA": 0, "OBJCTDEC": 0},
         {"RA": "12h26m33.28s", "DEC": "02:19:43.1", "EPOCH": 1950.0},

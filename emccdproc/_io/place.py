@@ -134,8 +134,10 @@ def _frame(cards: Cards, key: str, stream: FrameStream) -> Any:
         start = stream.times().start if stream.n_frames is not None else None
         return "icrs" if start is None else FK5(equinox=Time(start.jyear, format="jyear"))
     year = _number(equinox.lstrip("JB"))
-    if system == "ICRS" or year == 2000 or not 1800 < year < 2200:
+    if not 1800 < year < 2200:
         return "fk4" if system == "FK4" else "icrs"
+    if system == "ICRS" or (year == 2000 and system != "FK4"):
+        return "icrs"
     if system == "FK4" or equinox[0] == "B" or (year < _FIRST_JULIAN and system != "FK5"):
         return FK4(equinox=Time(year, format="byear"))
     return FK5(equinox=Time(year, format="jyear"))
