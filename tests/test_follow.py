@@ -145,6 +145,19 @@ def test_the_live_file_is_the_whole_table(tmp_path, monkeypatch, format):
     assert (tmp_path / f"live.{format}").read_text() == (tmp_path / f"whole.{format}").read_text()
 
 
+@pytest.mark.parametrize("n_rows", [10, 60])
+def test_the_live_file_drops_its_rows_when_the_run_is_measured_anew(tmp_path, monkeypatch, n_rows):
+    monkeypatch.setattr(live_table, "REVISED_ROWS", 5)
+    curve = em.light_curve(FRAMES[:60], CAMERA, **STARS)
+    curve["flux"][0] *= np.nan  # as when the first frame is excluded
+    table = live_table.LiveTable(tmp_path / "live.ecsv", "ecsv", em.write_light_curve)
+    table.replace(curve[:40])
+    curve["flux"] *= 2
+    table.replace(curve[:n_rows])
+    written = QTable.read(tmp_path / "live.ecsv")
+    np.testing.assert_array_equal(written["flux"], curve["flux"][:n_rows])
+
+
 def test_the_commands_follow_a_slow_writer(whole):
     final = em.light_curve("whole.fits", CAMERA, **STARS)
     with subprocess.Popen([sys.executable, "-c", WRITER, "1"]):

@@ -22,15 +22,22 @@ class LiveTable:
     def __init__(self, path: PathLike, format: str, write: Callable[[QTable, Any], None]) -> None:
         """``write`` puts a curve into a file in that format, replacing any that exists."""
         self._path, self._format, self._write = path, format, write
-        self._text, self._n_rows, self._beginning = bytearray(), 0, ""
+        #: The text of the settled rows, with their fluxes and the names of their columns.
+        self._text, self._fluxes, self._names = bytearray(), b"", list[str]()
+        self._n_rows = 0
 
     def replace(self, curve: QTable) -> None:
         """Write the curve so far, atomically."""
         if self._format not in ("ecsv", "csv"):
             self._write(curve, self._path)
             return
-        if (beginning := f"{curve.colnames} {curve['flux'][0]}") != self._beginning:
-            self._text, self._n_rows, self._beginning = bytearray(), 0, beginning
+        fluxes = curve["flux"].value
+        if (
+            curve.colnames != self._names
+            or len(curve) <= self._n_rows
+            or fluxes[: self._n_rows].tobytes() != self._fluxes
+        ):  # the run was measured anew
+            self._text, self._n_rows, self._names = bytearray(), 0, curve.colnames
         latest = curve[self._n_rows :]
         with TemporaryDirectory() as folder:
             self._write(latest, part := Path(folder, f"part.{self._format}"))
@@ -41,3 +48,4 @@ class LiveTable:
         settled = rows[:-REVISED_ROWS]
         self._text += b"".join(settled)
         self._n_rows += len(settled)
+        self._fluxes = fluxes[: self._n_rows].tobytes()
