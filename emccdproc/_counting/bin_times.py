@@ -136,7 +136,10 @@ def bin_times(cube: CCDData) -> QTable:
     """
     header = getattr(cube, "meta", {})
     if "EMNFRAME" not in header:
-        raise InputError("bin_times takes the CCDData of a count with frames_per_bin or groups.")
+        raise InputError(
+            "bin_times takes the CCDData of a count with frames_per_bin or groups, or a slice of "
+            "it. To pick planes by a list or a mask, take bin_times first, and pick its rows alike."
+        )
     held = np.array(_bins_held(header), int)
     if cube.ndim != 3 or len(cube.data) != len(held):
         raise InputError("Bins were cut from this cube. Take bin_times first, and cut it alike.")
