@@ -105,7 +105,7 @@ def test_things_print_well():
     assert set(em.__all__) < set(dir(em))
 
 
-def test_the_first_releases_calls_still_work():
+def test_the_released_calls_still_work():
     def parts(line):
         name, _, arguments = line.partition("(")
         call = ast.parse(f"def f({arguments or ')'}: pass").body[0].args
@@ -115,7 +115,7 @@ def test_the_first_releases_calls_still_work():
 
     now = set(interface())
     signatures = dict(parts(line) for line in now if not line.startswith("emccdproc "))
-    released = (Path(__file__).parent / "data" / "interface-first-release.txt").read_text()
+    released = (Path(__file__).parent / "data" / "interface-released.txt").read_text()
     for name, (positional, keywords) in map(parts, set(released.splitlines()) - now):
         assert signatures[name][0] == positional, name
         assert keywords.items() <= signatures[name][1].items(), name
