@@ -187,7 +187,7 @@ def mean_image(cube: np.ndarray, camera: Camera, frames: np.ndarray) -> tuple[np
 
 def stars_in(image: np.ndarray, noise: Noise, width: float | None) -> tuple[Stars, np.ndarray]:
     """Return the stars of an image that has no bad pixels left, and its sky."""
-    sky = measure_sky(image, noise, scale=max(16.0, 4 * (width or 0))).level
+    sky = measure_sky(image, noise, scale=max(16.0, 4 * (width or 0)))
     bad = np.zeros(image.shape, bool)
     return find_stars(image, noise, fwhm=width, threshold=_PEAK_SIGMAS, bad=bad, sky=sky), sky
 

@@ -140,7 +140,7 @@ class ResponseFit:
         divisor = np.maximum(self.response, _LEAST_FOR_SKY)
         divided = Noise(noise.floor / divisor**2, noise.per_electron / divisor)
         ratio = np.where(group.stars & (group.stars.mean() < 0.5), np.nan, group.mean / response)
-        group.sky[:] = measure_sky(ratio, divided, scale=_SKY_SCALE * max(ratio.shape)).level
+        group.sky[:] = measure_sky(ratio, divided, scale=_SKY_SCALE * max(ratio.shape))
         expected = group.sky * self.response
         excess = np.where(seen, group.mean - expected, 0)
         sigmas = noise.sigmas(excess, expected)

@@ -72,7 +72,7 @@ class FirstImage:
         noise = Noise.of_mean(detector, n_frames if count.min() == n_frames else count)
         bad = find_bad_pixels(image, noise).mask
         image[bad] = np.nan
-        sky = float(measure_sky(image, noise, scale=None).level[0, 0])
+        sky = float(measure_sky(image, noise, scale=None)[0, 0])
         light = ndimage.gaussian_filter(filled(image - np.float32(sky)), _SMOOTHING)
         in_peak = Noise.of_mean(detector, n_frames * 4 * math.pi * _SMOOTHING**2)
         limit = _DETECTION_SIGMAS * math.sqrt(in_peak.variance(max(sky, 0.01)))

@@ -17,7 +17,7 @@ from .window import Window
 def above_sky(mean: np.ndarray, shape: tuple[int, int], low: float) -> np.ndarray:
     """Return the long exposure less its sky, smoothed down to the frequency ``low``."""
     exposure = fft.irfft2(mean, shape)
-    sky = measure_sky(exposure, Noise(0.0).widened_to(exposure), scale=None).level
+    sky = measure_sky(exposure, Noise(0.0).widened_to(exposure), scale=None)
     return fft.irfft2(mean * np.exp(-((np.hypot(*half_plane(shape)) / low) ** 2)), shape) - sky
 
 
