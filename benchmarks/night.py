@@ -1,4 +1,4 @@
-"""A whole night: its time over that of the single commands, and the time of a second call."""
+"""A whole night: its time over the single commands', a second call, and ten times the frames."""
 
 import contextlib
 import io
@@ -14,6 +14,7 @@ from emccdproc._cli import main
 from emccdproc._simulation.scenes import star_field
 
 from .common import CAMERA, best_times, report
+from .windows import cost_of_command, report_growth
 
 SHAPE = (128, 128)
 FIELD = 0.1 + star_field(SHAPE, [(40, 50, 60), (90, 80, 500), (100, 30, 200)], 1.6)
@@ -24,7 +25,7 @@ def observe(folder, name, light, n_frames, n_files, hour):
     for number, part in enumerate(np.split(frames, n_files)):
         seconds = number * len(part) * 0.02
         header = fits.Header({"OBJECT": name, "EXPTIME": 0.02, "KCT": 0.02, "EMGAIN": 200})
-        header["DATE-OBS"] = f"2025-03-01T{hour:02}:00:{seconds:06.3f}"
+        header["DATE-OBS"] = f"2025-03-01T{hour:02}:{int(seconds // 60):02}:{seconds % 60:06.3f}"
         fits.writeto(folder / f"{name}_{number:04}.fits", part.squeeze(), header)
 
 
@@ -36,6 +37,15 @@ def commands(lines, output, *, fresh=True):
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         for line in lines:
             assert main(line.split()) == 0, line
+
+
+def cost_of_night(folder, n_frames):
+    """The CPU seconds and peak MB of a process that reduces a night with one run of stars."""
+    (raw := folder / f"night{n_frames}").mkdir()
+    observe(raw, "dark", 0.01, 1000, 1, 0)
+    observe(raw, "flat", 40, 200, 1, 1)
+    observe(raw, "one", FIELD, n_frames, 10, 2)
+    return cost_of_command(f"night {raw} --targets {folder}/targets.csv", f"{raw}-out")
 
 
 def run(folder):
@@ -68,3 +78,7 @@ def run(folder):
         report(f"{label}: time over the commands' with --plot", ratio, most=1.2)
         report(f"{label}: the same without --plot", times["night"] / times["bare"], most=1.2)
         report(f"{label}: a second call over the first", times["again"] / times["night"])
+    targets.write_text("object,role,x,y\none,target,40,50\none,comparison,90,80\n")
+    short, long = (cost_of_night(folder, n_frames) for n_frames in (2000, 20_000))
+    report("a night with 20,000 frames of 128x128: peak MB", long[1], most=500)
+    report_growth("night", short, long)

@@ -19,7 +19,7 @@ from .._estimator.flicker import SkyProbe
 from .._estimator.recipe import Recipe
 from .._estimator.sums import PixelSums
 from .._field.aligner import Aligner
-from .._field.pixels import Cube, CubeReader, Pixels
+from .._field.pixels import CUBE_MEMORY, Cube, CubeReader, Pixels
 from .._io.binning import Binning
 from .._io.cards import set_cards
 from .._kernels import moving
@@ -77,6 +77,7 @@ def count_aligned(
     observation: Observation, recipe: Recipe, binning: Binning | None, folder: Folder | None
 ) -> AlignedRun:
     """Sum all frames on the first one's grid: together, or in the groups of a ``binning``."""
+    observation = observation.sized_for(CUBE_MEMORY)
     stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     pixels, on_grid = Pixels.of(observation), _on_grid(preprocessor)
     aligner, counts, found, lost = Aligner(pixels), Counts(), Counts(), []

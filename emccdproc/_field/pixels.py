@@ -11,6 +11,7 @@ from .._kernels import stamps
 from .._observation import Setup
 from .._preprocess.batch import Batch
 from .._preprocess.geometry import orient, oriented_bounds, restore
+from .._preprocess.memory import MemoryUse
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
 from .._preprocess.statistics import FrameStatistics
@@ -22,6 +23,8 @@ _LEAST_VARIANCE = 1e-3
 _HIGHEST_VALUE = 2.0**32
 #: The most frames in a cube. Small frames would otherwise come in batches many minutes long.
 _LONGEST_BATCH = 4096
+#: The raw samples, and a cube of them in float32.
+CUBE_MEMORY = MemoryUse(per_sample=6)
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
 Indices = tuple[np.ndarray, ...]
 

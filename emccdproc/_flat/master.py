@@ -21,6 +21,7 @@ from .._io.results import NO_UNIT
 from .._observation import Findings, Observation, report
 from .._pipeline import Progress
 from .._preprocess.dark import Dark
+from .._preprocess.memory import MemoryUse
 from .._preprocess.outliers import GLITCH, HIT
 from .._preprocess.statistics import FrameStatistics
 from .._scene import find_bad_pixels
@@ -40,6 +41,8 @@ _MOST_SATURATED = 0.25
 _NOTABLE_COVER = 1e-3
 #: A warning is given if the flats scatter by more than this many times their expected noise.
 _NOTABLE_SCATTER = 1.3
+#: The raw samples, a mask, and the test for saturation.
+_MEMORY = MemoryUse(per_sample=4)
 
 
 def master_flat(
@@ -103,14 +106,15 @@ def master_flat(
     0.80 +/- 0.01
     """
     frames = open_frames(frames, same_exposure=False)
-    observation = Observation.of(frames, model, locals(), needs_light=True)
+    observation = Observation.of(frames, model, locals(), needs_light=True).sized_for(_MEMORY)
     stream, driver = observation.stream, observation.driver
     dark = observation.dark or Dark(np.asarray(model.dark_charge.value), 0.0, "model")
     recipe = recipe_of(Optimal(), model, observation.follow_gain)
     counter = Counter(observation.preprocessor, recipe, driver.threads)
     summer = GroupSummer(counter, stream.n_frames)
-    state = reduce(summer.merge, driver.states(summer, stream))
+    state = reduce(summer.merge, driver.states(summer, stream, most_ahead=1))
     counted, statistics = counter.finish(state.counts), state.counts.statistics
+    state.counts.bins.clear()  # the fit needs the memory
     findings = Findings(_for_changing_light(statistics), state.counts.clip, counted.gain)
     outliers = report(observation, findings, hits_restored=True)
 

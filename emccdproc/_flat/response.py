@@ -195,8 +195,11 @@ class ResponseFit:
             expected, used = sky * self.response, ~group.stars & (recurring | ~group.spikes)
             variance = np.maximum(self._noise_of(group).variance(expected), 1e-30)
             weights, residual = (used & (group.n > 0)) / variance, group.mean - expected
-            w, ws, wss = w + weights, ws + weights * sky, wss + weights * sky**2
-            wr, wsr = wr + weights * residual, wsr + weights * sky * residual
+            w += weights
+            ws += weights * sky
+            wss += weights * sky**2
+            wr += weights * residual
+            wsr += weights * sky * residual
         determinant = np.where(ws**2 < (1 - 1e-6) * w * wss, w * wss - ws**2, np.nan)
         return (wss * wr - ws * wsr) / determinant, Noise(wss / determinant)
 

@@ -20,6 +20,7 @@ from .._estimator.result import Estimate
 from .._observation import Setup
 from .._preprocess.batch import Batch
 from .frequency_scores import FrequencyScores
+from .measures import in_groups
 from .shifts import phase_ramps, shifted
 from .stack import Stacker
 
@@ -29,8 +30,6 @@ _NEAR_THRESHOLD = 0.3
 #: The variance is at least this fraction of that of the stack of whole frames, so that a pixel
 #: which saw no photon still has an error.
 _LEAST_VARIANCE = 0.3
-#: Frames are transformed in groups of about so many samples.
-_GROUP_SAMPLES = 1 << 21
 
 
 @dataclass
@@ -127,8 +126,7 @@ class FourierPass:
 
     def add(self, state: dict[int, FourierSums], batch: Batch) -> None:
         """Add a batch."""
-        most = max(_GROUP_SAMPLES // math.prod(self._padded), 1)
-        for frames in self.scores.usable_in(batch, most):
+        for frames in in_groups(self.scores.usable_in(batch), math.prod(self._padded)):
             self._add_frames(state, batch, frames)
 
     def _add_frames(self, state: dict[int, FourierSums], batch: Batch, frames: np.ndarray) -> None:

@@ -19,7 +19,7 @@ from .._errors import warn
 from .._preprocess.batch import Batch
 from .._preprocess.preprocessor import Preprocessor
 from .alignment import Alignment, FirstFrames
-from .measures import fair_brightness
+from .measures import fair_brightness, in_groups
 from .shifts import cutouts, frequencies, phase_ramps, smoothed_spectrum
 
 #: The weight of a frame's overall quality in its score, where a noise-free amplitude has weight 1.
@@ -144,10 +144,9 @@ class FrequencyScores:
         variance = self.detector.analogue_variance(boxes + self.alignment.guide.sky)
         return np.maximum(np.sum(variance * weights, axis=(1, 2)), 0)
 
-    def usable_in(self, batch: Batch, most: int) -> list[np.ndarray]:
-        """Return the indices of a batch's usable frames, in groups of at most ``most``."""
-        frames = np.flatnonzero(self.usable[batch.start : batch.start + len(batch)])
-        return [frames[start : start + most] for start in range(0, len(frames), most)]
+    def usable_in(self, batch: Batch) -> np.ndarray:
+        """Return the indices of a batch's usable frames."""
+        return np.flatnonzero(self.usable[batch.start : batch.start + len(batch)])
 
     def of(
         self, preprocessor: Preprocessor, batch: Batch, frames: np.ndarray
@@ -184,7 +183,8 @@ class ThresholdPass:
     def add(self, state: np.ndarray, batch: Batch) -> None:
         """Count a batch's scores."""
         every = np.arange(len(state))
-        for frames in self.scores.usable_in(batch, max((1 << 21) // self.scores.size**2, 1)):
+        samples = max(self.scores.size**2, self.scores.alignment.guide.bad.size)
+        for frames in in_groups(self.scores.usable_in(batch), samples):
             for scores in self.scores.of(self.preprocessor, batch, frames)[0]:
                 state[every, np.searchsorted(_EDGES, scores.ravel())] += 1
 

@@ -25,6 +25,7 @@ from .._io.cards import set_cards
 from .._io.raw_cards import without_pixel_cards
 from .._observation import Findings, Observation, Setup, report
 from .._pipeline import Driver, Progress
+from .._preprocess.memory import MemoryUse
 from .._preprocess.statistics import FrameStatistics
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.threshold import Analogue
@@ -46,6 +47,8 @@ from .survey import survey
 _MOST_OVERSAMPLE = 8
 #: How often each kind of selection reads the frames.
 _PASSES = {"frame": 2, "fourier": 4}
+#: The raw samples and two masks. All else is made for a few frames at a time.
+_MEMORY = MemoryUse(per_sample=4)
 
 
 def lucky_image(
@@ -141,6 +144,7 @@ def lucky_image(
     """
     arguments = dict(locals())
     observation = Observation.of(frames, model, arguments, read_again=True, needs_light=True)
+    observation = observation.sized_for(_MEMORY)
     fractions = _fractions(keep)
     stream, driver, preprocessor = observation.stream, observation.driver, observation.preprocessor
     chosen = as_strategy(strategy)
@@ -187,10 +191,14 @@ def lucky_image(
     dead = np.isnan(unaligned.flux[0]) & (first.image.mean < 0)
     times, recipe = stream.quiet_times(), counter.recipe
     long_exposure = counted_image(observation, recipe, unaligned, counts.statistics, times)
+    # The sums and maps of the long exposure take as much memory as a stack's.
+    gain, unaligned_findings = unaligned.gain, unaligned.findings
+    counts.bins.clear()
+    del unaligned
 
     if selection == "fourier":
         recipe = recipe_of(Analogue(), model)
-    recipe = replace(recipe, run_gain=unaligned.gain)
+    recipe = replace(recipe, run_gain=gain)
     unusable = dead | observation.unusable
     path = alignment.guide.path
     stacker = Stacker(observation.without_frames(), recipe, fine, counts.clip.onset, unusable, path)
@@ -208,7 +216,7 @@ def lucky_image(
     positions = np.column_stack([table["x"].value, table["y"].value])
     place = pointings.guide_place(positions, np.isfinite(quality))
 
-    clipped = {k: getattr(unaligned.findings, k) for k in ("n_clipped", "n_clipped_lost")}
+    clipped = {k: getattr(unaligned_findings, k) for k in ("n_clipped", "n_clipped_lost")}
     found = [
         PixelFindings(n_dead=int(dead.sum()), **clipped),
         *(s[0].findings for s in stacks.values()),
@@ -217,7 +225,7 @@ def lucky_image(
     findings = Findings(
         counts.statistics,
         counts.clip,
-        unaligned.gain,
+        gain,
         recipe,
         pixels,
         long_exposure.data,

@@ -120,10 +120,8 @@ class StackingPass:
     def add(self, state: Stacks, batch: Batch) -> None:
         """Add a batch's chosen frames."""
         tiers = self._tiers[batch.start : batch.start + len(batch)]
-        most = len(tiers) // 4 + 1  # frames at a time, which bounds the copies
         for tier in np.unique(tiers[tiers < len(self.numbers)]):
-            chosen = np.flatnonzero(tiers == tier)
-            for frames in np.split(chosen, range(most, len(chosen), most)):
+            for frames in in_groups(np.flatnonzero(tiers == tier), batch.bias.size):
                 self.stacker.add(state[tier], batch, frames, self._steps[batch.start + frames])
 
     def merge(self, state: Stacks, other: Stacks) -> Stacks:

@@ -24,6 +24,7 @@ from .._preprocess.belonging import warn_if_lit, warn_if_unlit, warn_of_unlike_m
 from .._preprocess.dark import Dark
 from .._preprocess.flat import Flat
 from .._preprocess.geometry import Geometry
+from .._preprocess.memory import MemoryUse
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
@@ -166,6 +167,10 @@ class Observation(Setup):
         if self.stream.rereadable and (other := self.preprocessor.without_lit_frames(statistics)):
             return replace(self, preprocessor=other)
         return None
+
+    def sized_for(self, memory: MemoryUse) -> Observation:
+        """Return the same, in batches small enough for a task that needs this much memory."""
+        return replace(self, preprocessor=self.preprocessor.sized_for(memory))
 
     def require_rereadable(self, task: str) -> None:
         """Refuse frames that can be read only once, for a ``task`` that needs more passes."""

@@ -43,8 +43,8 @@ from .sums import BinSums
 from .table import measured_columns
 
 _METHODS = ("auto", "weighted", "aperture")
-# The field is learnt from up to this many batches, which are kept in memory, or from this share
-# of a run that can be read again.
+# The field is learnt from up to this many batches, or from this share of a run that can be read
+# again. They are kept in memory only if it cannot, or if one batch was enough.
 _KEPT_BATCHES, _LEARNING_SHARE = 4, 0.25
 
 
@@ -234,7 +234,7 @@ def learn_field(field: Field, observation: Observation) -> Iterator[Cube]:
         field.learn(cube)
         n_read, n_used = n_read + 1, n_used + int(cube.kept.sum())
         kept.append(cube)
-        if n_read > _KEPT_BATCHES and stream.rereadable:
+        if n_read > 1 and stream.rereadable:
             kept.clear()
         if field.is_known or field.is_spent or n_used >= patience:
             break

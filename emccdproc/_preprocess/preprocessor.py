@@ -36,6 +36,7 @@ from .geometry import (
     restore,
 )
 from .lattice import frames_by_phase
+from .memory import MemoryUse
 from .missing_codes import fill_missing_codes
 from .nonlinearity import Linearizer
 from .options import Options
@@ -80,6 +81,7 @@ class Preprocessor:
         self.frame_transfer = frame_transfer
         table = model.nonlinearity
         self._linearizer = None if table is None else Linearizer(table, self.bias.mean)
+        self._memory: MemoryUse | None = None
         self.drift = DriftTracker(model, self.geometry, options, self.bias.excess, self.batch_size)
         self.cosmic_rays = CosmicRayFinder(model, self.geometry, options, self.bias.levels)
 
@@ -109,7 +111,16 @@ class Preprocessor:
     @property
     def batch_size(self) -> int:
         """The number of frames to read at once."""
-        return max(2 * LEAST_FRAMES, _BATCH_SAMPLES // self.bias.levels.size // GROUP * GROUP)
+        size = _BATCH_SAMPLES // self.bias.levels.size
+        if self._memory is not None:
+            size = min(size, self._memory.most_frames(self.bias.levels.size))
+        return max(2 * LEAST_FRAMES, size // GROUP * GROUP)
+
+    def sized_for(self, memory: MemoryUse) -> Preprocessor:
+        """Return one whose batches are small enough for a task that needs this much memory."""
+        other = copy.copy(self)
+        other._memory = memory
+        return other
 
     def counting_batch_size(self, stream: FrameStream) -> int:
         """Return the number of frames to take at once, for a reducer that copies none of them.
