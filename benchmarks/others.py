@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from importlib.util import find_spec
 from unittest import mock
 
 import numpy as np
@@ -13,8 +14,17 @@ from .common import CAMERA, best_times, beyond_sampling, bias_of, report
 
 
 def run(folder):
-    independent_frames()
-    against_corgidrp(folder)
+    if is_installed("emccd_detect"):
+        independent_frames()
+    if is_installed("corgidrp"):
+        against_corgidrp(folder)
+
+
+def is_installed(package):
+    """Neither package is a dependency, so a comparison is skipped, with a note, without it."""
+    if not (found := find_spec(package) is not None):
+        print(f"Not compared with {package}, which is not installed.")
+    return found
 
 
 def independent_frames():
