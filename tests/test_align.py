@@ -192,3 +192,17 @@ def test_the_rings_of_a_slow_scan_are_no_moving_field():
     light = 0.01 + 0.6 / (1 + 60 * np.sin(np.pi * (channel[:, None, None] - order)) ** 2)
     image = em.count_photons(gamma_frames(light, light.shape), CAMERA)
     assert image.data.mean() == pytest.approx(light.mean(), rel=0.01)
+
+
+def test_the_wcs_holds_if_the_first_pointing_is_left_out():
+    field, wcs, parts = moving_field("dithers"), sky_wcs(), []
+    for frames, dither in zip(np.split(field.frames(), 6), DITHERS, strict=True):
+        own = wcs.deepcopy()
+        own.wcs.crpix += [dither.real, dither.imag]
+        parts.append(CCDData(frames, unit="adu", wcs=own))
+    image = aligned(parts, exclude=range(60))
+    y, x = np.unravel_index(np.nanargmax(image.data), image.shape)
+    star = wcs.pixel_to_world_values(*STARS[0][:2])
+    assert image.wcs.world_to_pixel_values(*star) == pytest.approx((x, y), abs=0.01)
+    with pytest.warns(em.AlignmentWarning, match="grid of frame 60, .* that of frame 0"):
+        aligned(CCDData(field.frames(), unit="adu", wcs=wcs), exclude=range(60))

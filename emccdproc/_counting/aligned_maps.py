@@ -30,11 +30,6 @@ class AlignedMaps:
         #: The sum of each bin's frame-transfer smear, in adu.
         self._streaks: dict[int, np.ndarray] = {}
 
-    @property
-    def n_frames(self) -> int:
-        """The number of frames that were added."""
-        return sum(poses.total() for poses in self._poses.values())
-
     def add(self, index: int, cube: Cube, frames: np.ndarray, poses: np.ndarray) -> None:
         """Note these frames of a cube for a time bin."""
         shift, rotation = poses[frames].T

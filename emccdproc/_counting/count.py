@@ -180,7 +180,7 @@ def count(
 
     setup = observation.without_frames()
     if aligned:
-        setup = replace(aligned.maps.of_run(), preprocessor=counter.preprocessor)
+        setup = replace(aligned.maps.of_run(), preprocessor=counter.preprocessor, wcs=aligned.wcs)
 
     def check_motion() -> str:
         return "" if counter.motion is None else counter.motion.warning(found.glimpses)
@@ -214,7 +214,7 @@ def count(
         estimator.flags,
         estimator.frame_counts,
         header,
-        with_bin_axis(observation.wcs, (len(estimator.flags), *store.shape)),
+        with_bin_axis(setup.wcs, (len(estimator.flags), *store.shape)),
         outliers,
         setup,
         bin_periods(times, ~exclude.among(0, len(times)), binning),
