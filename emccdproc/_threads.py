@@ -3,7 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 from ._errors import InputError
@@ -27,6 +28,25 @@ def thread_count(threads: int | None) -> int:
         return whole_number(int(text), "EMCCDPROC_THREADS", most=_MOST)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_BY_DEFAULT)
+
+
+def run_behind(work: Callable[[T], Any], items: Iterable[T], threads: int) -> None:
+    """Call ``work`` for every item in order, on a second thread while this one makes the next.
+
+    With one thread, they take turns. No thread outlives the call.
+    """
+    with ThreadPoolExecutor(1) as pool:
+        running: Future[Any] | None = None
+        for item in items:
+            if running is not None:
+                running.result()
+            if threads > 1:
+                running = pool.submit(copy_context().run, work, item)
+            else:
+                work(item)
+            del item  # it may be large
+        if running is not None:
+            running.result()
 
 
 def run_parallel(work: Callable[[T, int], Any], items: Iterable[T], threads: int) -> None:

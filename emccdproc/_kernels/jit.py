@@ -97,6 +97,11 @@ def _compile_apart(compile_for: Callable[..., Any], *args: Any, **keywords: Any)
     return results[0]
 
 
+def _call_template(template_for: Callable[..., Any], args: Any, keywords: Any) -> Any:
+    """Type a call by its arguments' types alone. numba would compile again for each constant."""
+    return template_for(tuple(map(numba.types.unliteral, args)), keywords)
+
+
 def _compiler(**options: Any) -> Callable[[F], F]:
     def compile_kernel(function: F) -> F:
         common = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
@@ -104,6 +109,7 @@ def _compiler(**options: Any) -> Callable[[F], F]:
         if compiled is not function:  # as it is with NUMBA_DISABLE_JIT
             # numba calls this when Python passes a kernel types that it has no code for yet.
             compiled._compile_for_args = partial(_compile_apart, compiled._compile_for_args)
+            compiled.get_call_template = partial(_call_template, compiled.get_call_template)
             # This fails if neither the installation nor the home folder can hold a cache.
             with suppress(RuntimeError, OSError):
                 compiled._cache = _ForgivingCache(function)
@@ -121,6 +127,17 @@ finite_kernel = _compiler(fastmath=_FINITE, _nrt=False)
 
 #: A `finite_kernel` that LLVM copies into its callers, where constants remove its branches.
 inlined = _compiler(fastmath=_FINITE, _nrt=False, forceinline=True)
+
+#: A step of a kernel, which Python cannot call. It compiles sooner, and it cannot allocate.
+subroutine = _compiler(fastmath=False, _nrt=False, no_cpython_wrapper=True)
+
+#: The same with the arithmetic of a `finite_kernel`.
+finite_subroutine = _compiler(fastmath=_FINITE, _nrt=False, no_cpython_wrapper=True)
+
+#: A `subroutine` that LLVM copies into its callers.
+inlined_subroutine = _compiler(
+    fastmath=False, _nrt=False, no_cpython_wrapper=True, forceinline=True
+)
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

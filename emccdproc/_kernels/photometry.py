@@ -4,6 +4,8 @@
 that is expected to hold ``mean`` electrons uses the row ``sqrt(mean) * node_scale`` of both arrays.
 Its signal plus the correction at column ``(signal - lowest) * steps`` estimates its mean.
 
+The camera's flat must be zero at the pixels that are not usable.
+
 ``docs/guide/photometry.rst`` has the equations. See `stamps` and `stacking` for terms.
 """
 
@@ -12,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import finite_kernel, inlined, kernel
-from .stacking import look_up
-from .stamps import Camera, PsfTable, draw
+from .jit import finite_subroutine, inlined_subroutine, kernel, subroutine
+from .short_rows import BLOCK, copy_block, prefetch
+from .stamps import Camera, PsfTable, draw, offsets_from
 
 Tables = tuple[np.ndarray, np.ndarray, float, float, float]
 #: The columns of ``nodes``.
@@ -42,29 +44,70 @@ class Stars(NamedTuple):
     mover: int
 
 
-@inlined
+# The pixels in hand are copied into the rows of a work array, so that each step is one long loop,
+# which vectorises. The stamps of the fitted stars, times the flat, follow these rows.
+_SIGNAL, _FLAT, _MEAN, _DX, _DY, _DISTANCE, _USED, _INVERSE, _PLAIN, _COUNTED, _NOISE = range(11)
+_WEIGHT, _APERTURE, _BY_X, _BY_Y, _BY_WIDTH, _STARS = range(11, 17)
+
+
+@inlined_subroutine
+def _copy_row(
+    cube: np.ndarray,
+    camera: Camera,
+    frame: int,
+    row: int,
+    columns: tuple[int, int],
+    at: int,
+    work: np.ndarray,
+) -> None:
+    """Copy samples into ``work`` from ``at`` on, with their flat, and their dark as the mean.
+
+    Up to a `BLOCK` of entries after them are overwritten too.
+    """
+    (start, stop), length, area = columns, work.shape[1], camera.flat.size
+    pixel, dark = row * cube.shape[2] + start, frame * area if len(camera.dark) > 1 else 0
+    prefetch(cube, (frame + 1) * area + pixel, stop - start)
+    end = at + stop - start
+    while at < end:
+        copy_block(cube, frame * area + pixel, work, _SIGNAL * length + at)
+        copy_block(camera.flat, pixel, work, _FLAT * length + at)
+        copy_block(camera.dark, dark + pixel, work, _MEAN * length + at)
+        at, pixel = at + BLOCK, pixel + BLOCK
+
+
+@subroutine
+def _to_electrons(camera: Camera, plane: np.ndarray, size: int, work: np.ndarray) -> None:
+    """Convert copied samples, and add the sky's plane to their mean. Unusable ones become zeros."""
+    f = np.float32
+    scale, zero = f(camera.scale), f(camera.zero)
+    level, by_x, by_y = f(plane[0]), f(plane[1]), f(plane[2])
+    for i in range(size):
+        value, flat = work[_SIGNAL, i], work[_FLAT, i]
+        mean = flat * (level + by_x * work[_DX, i] + by_y * work[_DY, i]) + work[_MEAN, i]
+        good = (abs(value) < f(np.inf)) & (flat > f(0))
+        work[_SIGNAL, i] = value * scale - zero if good else f(0)
+        work[_FLAT, i], work[_MEAN, i] = flat if good else f(0), mean if good else f(0)
+
+
+@finite_subroutine
 def _node(tables: Tables, mean: np.float32) -> np.uint32:
     root = np.sqrt(max(mean, np.float32(0))) * np.float32(tables[2])
     return np.uint32(min(root, np.float32(len(tables[0]) - 1)))
 
 
-@inlined
-def _correction(tables: Tables, node: np.uint32, signal: np.float32) -> np.float32:
-    _, corrections, _, lowest, steps = tables
-    position = (signal - np.float32(lowest)) * np.float32(steps)
-    position = min(max(position, np.float32(0)), np.float32(corrections.shape[1] - 2))
+@finite_subroutine
+def _likelihood(
+    tables: Tables, mean: np.float32, signal: np.float32
+) -> tuple[np.float32, np.float32]:
+    """What a sample's signal needs added to estimate its mean; and that estimate's variance."""
+    (nodes, corrections, _, lowest, steps), node, f = tables, _node(tables, mean), np.float32
+    position = min(max((signal - f(lowest)) * f(steps), f(0)), f(corrections.shape[1] - 2))
     k = np.uint32(position)
-    below = corrections[node, k]
-    return below + (position - np.float32(k)) * (corrections[node, k + np.uint32(1)] - below)
-
-
-@inlined
-def _moments(tables: Tables, node: np.uint32, mean: np.float32) -> tuple[np.float32, np.float32]:
-    """What a mean that is off the node adds to the correction; and the estimate's variance."""
-    nodes = tables[0]
+    below, above = corrections[node, k], corrections[node, k + np.uint32(1)]
     off = max(mean, nodes[0, NODE_MEAN]) - nodes[node, NODE_MEAN]
+    correction = below + (position - np.trunc(position)) * (above - below)
     variance = nodes[node, NODE_VARIANCE] + nodes[node, NODE_VARIANCE_SLOPE] * off
-    return nodes[node, NODE_CURVATURE] * off * off, variance
+    return correction + nodes[node, NODE_CURVATURE] * off * off, variance
 
 
 #: The sums of `sum_sky` over a ring's pixels: of the flat; of the plain residuals and of their
@@ -72,6 +115,93 @@ def _moments(tables: Tables, node: np.uint32, mean: np.float32) -> tuple[np.floa
 #: residuals times dx and dy.
 SKY_PIXELS, SKY_PLAIN, SKY_PLAIN_VARIANCE, SKY_COUNTED, SKY_VARIANCE = range(5)
 SKY_X, SKY_Y, SKY_XX, SKY_YY, SKY_BY_X, SKY_BY_Y = range(5, 11)
+
+
+@subroutine
+def _copy_ring(
+    cube: np.ndarray,
+    camera: Camera,
+    frame: int,
+    place: complex,
+    ring: np.ndarray,
+    stride: int,
+    work: np.ndarray,
+) -> int:
+    """Copy every ``stride``-th row of a ring, with its offsets. Return the number of pixels."""
+    (_, ny, nx), x, y, inner, outer, size = cube.shape, place.real, place.imag, ring[0], ring[1], 0
+    first = max(math.ceil(y - outer), 0) + frame % stride
+    for row in range(first, min(math.floor(y + outer) + 1, ny), stride):
+        dy = row - y
+        far = math.sqrt(max(outer * outer - dy * dy, 0.0))
+        near = math.sqrt(max(inner * inner - dy * dy, 0.0))
+        for side in range(2 if near else 1):
+            start = max(math.ceil(x + near if side else x - far), 0)
+            stop = min(math.ceil(x - near if near and not side else x + far), nx)
+            if stop > start:
+                _copy_row(cube, camera, frame, row, (start, stop), size, work)
+                left, at = np.float32(start - x), size
+                size += stop - start
+                while at < size:
+                    for k in range(BLOCK):
+                        work[_DX, np.uint64(at + k)] = left + np.float32(k)
+                    for k in range(BLOCK):
+                        work[_DY, np.uint64(at + k)] = dy
+                    at, left = at + BLOCK, left + np.float32(BLOCK)
+    return size
+
+
+@finite_subroutine
+def _add_starlight(
+    starlight: np.ndarray,
+    centre: complex,
+    step: complex,
+    factor: float,
+    most: float,
+    size: int,
+    work: np.ndarray,
+) -> None:
+    """Add the stars' light to a ring's mean, and drop the pixels that have more than the ``most``.
+
+    The ring's ``centre``, and the ``step`` of one pixel along x, are on the starlight's grid.
+    """
+    f, (ny, nx) = np.float32, starlight.shape
+    x0, y0, cos, sin = f(centre.real + 0.5), f(centre.imag + 0.5), f(step.real), f(step.imag)
+    for i in range(size):
+        dx, dy = work[_DX, i], work[_DY, i]
+        x, y = x0 + cos * dx - sin * dy, y0 + sin * dx + cos * dy
+        inside = (min(x, y) >= f(0)) & (x < f(nx)) & (y < f(ny))
+        work[_BY_X, i], work[_BY_Y, i] = x if inside else f(0), y if inside else f(0)
+        work[_USED, i] = f(inside)
+    for i in range(size):
+        work[_BY_X, i] = starlight[np.uint32(work[_BY_Y, i]), np.uint32(work[_BY_X, i])]
+    for i in range(size):
+        light = work[_BY_X, i] * work[_USED, i]
+        used = f((light <= f(most)) & (work[_FLAT, i] > f(0)))
+        work[_USED, i], work[_FLAT, i] = used, used * work[_FLAT, i]
+        work[_MEAN, i] += work[_FLAT, i] * f(factor) * light
+
+
+@finite_subroutine
+def _sum_ring(
+    camera: Camera, tables: Tables, counting: bool, size: int, work: np.ndarray, out: np.ndarray
+) -> None:
+    f = np.float32
+    pixels = plain = noise = counted = variances = x = y = xx = yy = by_x = by_y = f(0)
+    for i in range(size):
+        used, flat, mean = work[_USED, i], work[_FLAT, i], work[_MEAN, i]
+        residual, dx, dy = used * (work[_SIGNAL, i] - mean), work[_DX, i], work[_DY, i]
+        pixels, plain = pixels + flat, plain + residual
+        noise += used * (max(mean, f(0)) * f(camera.excess) + f(camera.floor))
+        x, xx, by_x = x + flat * dx, xx + flat * dx * dx, by_x + residual * dx
+        y, yy, by_y = y + flat * dy, yy + flat * dy * dy, by_y + residual * dy
+    for i in range(size if counting else 0):
+        correction, variance = _likelihood(tables, work[_MEAN, i], work[_SIGNAL, i])
+        counted += work[_USED, i] * correction
+        variances += work[_USED, i] * variance
+    out[SKY_PIXELS], out[SKY_PLAIN], out[SKY_PLAIN_VARIANCE] = pixels, plain, noise
+    out[SKY_COUNTED], out[SKY_VARIANCE] = plain + counted, variances
+    out[SKY_X], out[SKY_XX], out[SKY_BY_X] = x, xx, by_x
+    out[SKY_Y], out[SKY_YY], out[SKY_BY_Y] = y, yy, by_y
 
 
 @kernel
@@ -93,69 +223,23 @@ def sum_sky(
     have. That light, times each frame's factor in ``wings``, is subtracted. ``planes`` holds the
     expected level and its slopes. The sums by likelihood are made only if all rows are used.
     """
-    f = np.float32
-    n_frames, ny, nx = cube.shape
-    out = np.zeros((n_frames, len(rings), SKY_BY_Y + 1))
-    scale, zero, excess, floor = f(camera.scale), f(camera.zero), f(camera.excess), f(camera.floor)
-    for frame in range(n_frames):
-        image, dark = cube[frame], camera.dark[frame % len(camera.dark)]
-        origin, step, wing = views[frame, 0], views[frame, 1], f(wings[frame])
+    out, side = np.zeros((len(cube), len(rings), SKY_BY_Y + 1)), 0
+    for star in range(len(rings)):
+        side = max(side, int(2 * rings[star, 1]) + 3)
+    work = np.empty((_STARS, side * side + BLOCK), np.float32)
+    for frame in range(len(cube)):
+        origin, step = views[frame, 0], views[frame, 1]
         for star in range(len(rings)):
-            x, y = places[frame, star].real, places[frame, star].imag
-            inner, outer, most = rings[star, 0], rings[star, 1], f(rings[star, 2])
-            level, by_x, by_y = (
-                planes[frame, star, 0],
-                planes[frame, star, 1],
-                planes[frame, star, 2],
-            )
-            sums, first = out[frame, star], max(math.ceil(y - outer), 0)
-            for row in range(first + frame % stride, min(math.floor(y + outer) + 1, ny), stride):
-                dy, j = row - y, np.uint64(row)
-                far = math.sqrt(max(outer * outer - dy * dy, 0.0))
-                near = math.sqrt(max(inner * inner - dy * dy, 0.0))
-                pixels = plain = light = counted = variances = xs = squares = moment = f(0)
-                for low, high in ((x - far, x - near), (x + near, x + far)):
-                    for column in range(max(math.ceil(low), 0), min(math.ceil(high), nx)):
-                        i, dx = np.uint64(column), f(column - x)
-                        stars = look_up(starlight, origin + step * complex(column, row), f(0))
-                        if not (
-                            abs(image[j, i]) < np.inf and stars <= most and camera.usable[j, i]
-                        ):
-                            continue
-                        flat, signal = camera.flat[j, i], image[j, i] * scale - zero
-                        mean = (
-                            flat * (f(level + by_y * dy) + f(by_x) * dx + wing * stars) + dark[j, i]
-                        )
-                        pixels, plain = pixels + flat, plain + (signal - mean)
-                        light += max(mean, f(0)) * excess + floor
-                        if stride == 1:
-                            node = _node(tables, mean)
-                            offset, variance = _moments(tables, node, mean)
-                            counted += _correction(tables, node, signal) + offset
-                            variances += variance
-                        else:
-                            xs, squares = xs + flat * dx, squares + flat * dx * dx
-                            moment += (signal - mean) * dx
-                sums[SKY_PIXELS] += pixels
-                sums[SKY_PLAIN] += plain
-                sums[SKY_PLAIN_VARIANCE] += light
-                sums[SKY_COUNTED] += plain + counted
-                sums[SKY_VARIANCE] += variances
-                sums[SKY_X] += xs
-                sums[SKY_Y] += pixels * dy
-                sums[SKY_XX] += squares
-                sums[SKY_YY] += pixels * dy * dy
-                sums[SKY_BY_X] += moment
-                sums[SKY_BY_Y] += plain * dy
+            place, ring = places[frame, star], rings[star]
+            size = _copy_ring(cube, camera, frame, place, ring, stride, work)
+            _to_electrons(camera, planes[frame, star], size, work)
+            centre = origin + step * place
+            _add_starlight(starlight, centre, step, wings[frame], ring[2], size, work)
+            _sum_ring(camera, tables, stride == 1, size, work, out[frame, star])
     return out
 
 
-# The rows of the work array. The stamps of the fitted stars, times the flat, follow them.
-_SIGNAL, _FLAT, _MEAN, _DISTANCE, _USED, _INVERSE, _PLAIN, _COUNTED, _NOISE = range(9)
-_WEIGHT, _APERTURE, _BY_X, _BY_Y, _BY_WIDTH, _STARS = range(9, 15)
-
-
-@finite_kernel
+@finite_subroutine
 def _dot(work: np.ndarray, first: int, second: int, size: int) -> np.float32:
     total, a, b = np.float32(0), work[first], work[second]
     for i in range(size):
@@ -163,7 +247,7 @@ def _dot(work: np.ndarray, first: int, second: int, size: int) -> np.float32:
     return total
 
 
-@finite_kernel
+@finite_subroutine
 def _dot3(work: np.ndarray, first: int, second: int, third: int, size: int) -> np.float32:
     total, a, b, c = np.float32(0), work[first], work[second], work[third]
     for i in range(size):
@@ -171,41 +255,43 @@ def _dot3(work: np.ndarray, first: int, second: int, third: int, size: int) -> n
     return total
 
 
-@kernel
+@subroutine
 def _cut(
-    image: np.ndarray,
-    dark: np.ndarray,
+    cube: np.ndarray,
     camera: Camera,
+    frame: int,
     place: complex,
     half: int,
     core: float,
     plane: np.ndarray,
     work: np.ndarray,
 ) -> int:
-    """Fill the signal, flat, distance and the mean without stars. Return the faults in ``core``.
+    """Fill the signal, flat, offsets and the mean without stars. Return the faults in ``core``.
 
-    A pixel that cannot be used has zeros for all but its distance.
+    A pixel that cannot be used has zeros for all but its offsets and distance.
     """
-    f, (ny, nx), side, faults = np.float32, image.shape, 2 * half + 1, 0
-    left, bottom = round(place.real) - half, round(place.imag) - half
-    for y in range(bottom, bottom + side):
-        dy = f(y - place.imag)
-        for x in range(left, left + side):
-            dx, at = f(x - place.real), np.uint64((y - bottom) * side + x - left)
-            work[_DISTANCE, at] = np.sqrt(dx * dx + dy * dy)
-            work[_SIGNAL, at] = work[_FLAT, at] = work[_MEAN, at] = f(0)
-            if 0 <= x < nx and 0 <= y < ny:
-                j, i = np.uint64(y), np.uint64(x)
-                value, flat = image[j, i], camera.flat[j, i]
-                if abs(value) < np.inf and camera.usable[j, i]:
-                    work[_SIGNAL, at], work[_FLAT, at] = value * camera.scale - camera.zero, flat
-                    work[_MEAN, at] = flat * (plane[0] + plane[1] * dx + plane[2] * dy) + dark[j, i]
-                elif work[_DISTANCE, at] <= core:
-                    faults |= SATURATED if value == np.inf else HIT if value == -np.inf else MASKED
-    return faults
+    f, (_, ny, nx), side, faults = np.float32, cube.shape, 2 * half + 1, np.int32(0)
+    left, bottom, size = round(place.real) - half, round(place.imag) - half, side * side
+    offsets_from(place - complex(left, bottom), side, work[_DX], work[_DY])
+    for i in range(size):
+        work[_DISTANCE, i] = np.sqrt(work[_DX, i] * work[_DX, i] + work[_DY, i] * work[_DY, i])
+    start, stop = max(left, 0), min(left + side, nx)
+    for y in range(max(bottom, 0), min(bottom + side, ny) if stop > start else 0):
+        _copy_row(cube, camera, frame, y, (start, stop), (y - bottom) * side + start - left, work)
+    x_low, x_high = f(-0.5 - place.real), f(nx - 0.5 - place.real)
+    y_low, y_high = f(-0.5 - place.imag), f(ny - 0.5 - place.imag)
+    for i in range(size):
+        value, flat, dx, dy = work[_SIGNAL, i], work[_FLAT, i], work[_DX, i], work[_DY, i]
+        in_frame = (x_low < dx) & (dx < x_high) & (y_low < dy) & (dy < y_high)
+        fault = SATURATED * (value == f(np.inf)) + HIT * (value == f(-np.inf))
+        fault += MASKED * ((value != value) | ((flat == f(0)) & (fault == 0)))
+        faults = np.int32(faults | fault * (in_frame & (work[_DISTANCE, i] <= f(core))))
+        work[_FLAT, i] = flat if in_frame else f(0)
+    _to_electrons(camera, plane, size, work)
+    return int(faults)
 
 
-@finite_kernel
+@finite_subroutine
 def _draw_group(
     psf: PsfTable,
     stars: Stars,
@@ -226,7 +312,7 @@ def _draw_group(
     f, side, centre = np.float32, 2 * half + 1, stars.places[frame, star]
     size, corner, whole = side * side, complex(round(centre.real), round(centre.imag)), f(0)
     for i in range(size):
-        work[_USED, i] = f(work[_DISTANCE, i] <= radius)
+        work[_USED, i] = f(work[_DISTANCE, i] <= f(radius))
         work[_BY_X, i] = work[_BY_Y, i] = work[_BY_WIDTH, i] = f(0)
     for k in range(stars.groups.shape[1]):
         other = stars.groups[star, k]
@@ -246,41 +332,49 @@ def _draw_group(
         if k == 0:
             for i in range(size):
                 whole += stamp[0, i] * min(max(f(radius + 0.5) - work[_DISTANCE, i], f(0)), f(1))
-        for row in range(side if slopes or 0 < k < stars.n_fitted[star] else 0):
-            dy = f(row - place.imag)
-            for column in range(side):
-                dx, at = f(column - place.real), np.uint64(row * side + column)
-                if k < stars.n_fitted[star] and dx * dx + dy * dy < f(width * width):
-                    work[_USED, at] = f(1)
-                if slopes:
-                    light, by_x, by_y = flux * work[_FLAT, at], stamp[1, at], stamp[2, at]
-                    work[_BY_X, at] -= light * by_x
-                    work[_BY_Y, at] -= light * by_y
-                    work[_BY_WIDTH, at] -= light * (f(2) * stamp[0, at] + dx * by_x + dy * by_y)
+        offset = stars.places[frame, other] - centre
+        x, y = f(offset.real), f(offset.imag)
+        for i in range(size if 0 < k < stars.n_fitted[star] else 0):
+            dx, dy = work[_DX, i] - x, work[_DY, i] - y
+            work[_USED, i] = max(work[_USED, i], f(dx * dx + dy * dy < f(width * width)))
+        for i in range(size if slopes else 0):
+            dx, dy = work[_DX, i] - x, work[_DY, i] - y
+            light, by_x, by_y = flux * work[_FLAT, i], stamp[1, i], stamp[2, i]
+            stamp[0, i] = light * (f(2) * stamp[0, i] + dx * by_x + dy * by_y)
+            stamp[1, i], stamp[2, i] = light * by_x, light * by_y
+        for row, slope in ((_BY_WIDTH, 0), (_BY_X, 1), (_BY_Y, 2)):
+            for i in range(size if slopes else 0):
+                work[row, i] -= stamp[slope, i]
     return whole
 
 
-@finite_kernel
+@finite_subroutine
 def _residuals(
     camera: Camera, tables: Tables, counting: bool, sky: np.ndarray, size: int, work: np.ndarray
-) -> None:
-    """Fill the residuals and their variances. ``sky`` is its excess, by likelihood and plain."""
-    f = np.float32
+) -> np.float32:
+    """Fill the residuals and their variances. ``sky`` is its excess, by likelihood and plain.
+
+    Return the share of the star's light that falls on the pixels that are used.
+    """
+    f, covered = np.float32, np.float32(0)
+    counted_sky, plain_sky = f(sky[0]), f(sky[1])
     for i in range(size):
         work[_NOISE, i] = f(camera.excess) * max(work[_MEAN, i], f(0)) + f(camera.floor)
-        work[_PLAIN, i] = work[_SIGNAL, i] - work[_MEAN, i] - work[_FLAT, i] * f(sky[1])
+        work[_PLAIN, i] = work[_SIGNAL, i] - work[_MEAN, i] - work[_FLAT, i] * plain_sky
+    for i in range(size):
         work[_INVERSE, i], work[_COUNTED, i] = work[_USED, i] / work[_NOISE, i], f(0)
+    for i in range(size):
+        covered += work[_STARS, i] * work[_USED, i] / max(work[_FLAT, i], f(1e-9))
     for i in range(size if counting else 0):
         if work[_USED, i] and work[_FLAT, i]:
             mean, signal = work[_MEAN, i], work[_SIGNAL, i]
-            node = _node(tables, mean)
-            offset, variance = _moments(tables, node, mean)
-            above = signal - mean - work[_FLAT, i] * f(sky[0])
-            work[_COUNTED, i] = above + _correction(tables, node, signal) + offset
+            correction, variance = _likelihood(tables, mean, signal)
+            work[_COUNTED, i] = signal - mean - work[_FLAT, i] * counted_sky + correction
             work[_INVERSE, i] = f(1) / variance
+    return covered
 
 
-@finite_kernel
+@finite_subroutine
 def _solve(stars: Stars, star: int, size: int, work: np.ndarray, inverse: np.ndarray) -> None:
     """Fill the covariance of the group's fluxes, and the weights that give the star's own."""
     n = stars.n_fitted[star]
@@ -301,8 +395,9 @@ def _solve(stars: Stars, star: int, size: int, work: np.ndarray, inverse: np.nda
     for i in range(size):
         work[_WEIGHT, i] = 0
     for k in range(n):
+        share = np.float32(inverse[0, k])
         for i in range(size):
-            work[_WEIGHT, i] += np.float32(inverse[0, k]) * work[_STARS + k, i] * work[_INVERSE, i]
+            work[_WEIGHT, i] += share * work[_STARS + k, i] * work[_INVERSE, i]
 
 
 #: The results of `fit_groups`. The step from the expected flux by the analogue signal, its variance
@@ -324,7 +419,7 @@ APERTURE_STEP, APERTURE_VARIANCE, APERTURE_AREA, DIFFERENCE_VARIANCE, CROWDING =
 OWN_MISFIT, NEIGHBOUR_MISFIT, WIDE_EXCESS, N_RESULTS = 19, 21, 23, 25
 
 
-@finite_kernel
+@finite_subroutine
 def _scores(n: int, size: int, work: np.ndarray, inverse: np.ndarray, out: np.ndarray) -> None:
     """The scores and information for the shift and the width, with the fluxes fitted too."""
     sums, along = inverse[-1], inverse[-2]
@@ -342,7 +437,7 @@ def _scores(n: int, size: int, work: np.ndarray, inverse: np.ndarray, out: np.nd
         out[SCORES + p], out[INFORMATION + p] = score, max(information, 0.0)
 
 
-@finite_kernel
+@finite_subroutine
 def _count(tables: Tables, flux: float, size: int, work: np.ndarray, out: np.ndarray) -> None:
     """The results by likelihood."""
     f, nodes = np.float32, tables[0]
@@ -365,7 +460,7 @@ def _count(tables: Tables, flux: float, size: int, work: np.ndarray, out: np.nda
     out[CURVATURE], out[TO_GAIN] = curvature, to_gain
 
 
-@finite_kernel
+@finite_subroutine
 def _aperture(
     stars: Stars,
     frame: int,
@@ -400,30 +495,48 @@ def _aperture(
     return crowding
 
 
-@finite_kernel
+@finite_subroutine
+def _interpolate(source: np.ndarray, t: float, step: int, size: int, out: np.ndarray) -> None:
+    """Fill ``out`` with ``source`` moved on by the fraction ``t`` of a ``step``, by a cubic.
+
+    It is also moved back by two steps, so that no index is negative.
+    """
+    f = np.float32
+    a, b = f(-0.5 * t * t * (1 - t)), f(t * (0.5 + t * (2 - 1.5 * t)))
+    c, d = f(1 + t * t * (1.5 * t - 2.5)), f(-0.5 * t * (1 - t) * (1 - t))
+    second, third, fourth = source[step:], source[2 * step :], source[3 * step :]
+    for i in range(size):
+        out[i] = a * source[i] + b * second[i] + c * third[i] + d * fourth[i]
+
+
+@finite_subroutine
 def _add_moved(
-    source: np.ndarray, side: int, move: complex, factor: float, out: np.ndarray, spare: np.ndarray
+    source: np.ndarray,
+    side: int,
+    move: complex,
+    factor: float,
+    out: np.ndarray,
+    out_side: int,
+    spare: np.ndarray,
 ) -> None:
-    """Add a flat stamp, moved by cubic interpolation, to the square image ``out``."""
-    x, y = math.floor(move.real), math.floor(move.imag)
-    taps, row = spare[:8], spare[8:]
-    for k, t in ((0, move.real - x), (4, move.imag - y)):
-        taps[k], taps[k + 3] = -0.5 * t * (1 - t) ** 2, -0.5 * t * t * (1 - t)
-        taps[k + 1], taps[k + 2] = 1 + t * t * (1.5 * t - 2.5), t * (0.5 + t * (2 - 1.5 * t))
-    first, stop = max(1 - x, 0), min(side + 3, len(out) + 1 - x)
-    for j in range(side if stop > first else 0):
-        row[: side + 3] = 0
-        for k in range(4):
-            for i in range(side):
-                row[i + k] += taps[k] * source[j * side + i]
-        for k in range(4):
-            if 0 <= y + j + k - 1 < len(out):
-                target, weight = (
-                    out[y + j + k - 1, x - 1 + first :],
-                    taps[4 + k] * np.float32(factor),
-                )
-                for i in range(stop - first):
-                    target[i] += weight * row[first + i]
+    """Add a stamp, moved by cubic interpolation, to the stamp ``out``.
+
+    ``spare`` is two rows, each with room for a stamp that is seven pixels wider than the source.
+    """
+    u, x, y, wide = np.uint64, math.floor(move.real), math.floor(move.imag), side + 3
+    padded, along_x = spare[0], spare[1]
+    for i in range(wide * (wide + 3) + 3):
+        padded[i] = 0
+    for j in range(side):
+        for i in range(side):
+            padded[u((j + 3) * wide + 3 + i)] = source[u(j * side + i)]
+    _interpolate(padded, move.real - x, 1, wide * (wide + 3), along_x)
+    _interpolate(along_x, move.imag - y, wide, wide * wide, padded)
+    first, stop = max(1 - x, 0), min(wide, out_side + 1 - x)
+    for j in range(max(1 - y, 0), min(wide, out_side + 1 - y)):
+        to, at = (y + j - 1) * out_side + x - 1 + first, j * wide + first
+        for i in range(stop - first):
+            out[u(to + i)] += np.float32(factor) * padded[u(at + i)]
 
 
 @kernel
@@ -445,9 +558,11 @@ def fit_groups(
     the plain mean. A row of ``radii`` is a frame's width of the stars, and the radii of its weights
     and of its two apertures. With ``counting``, the first star is the reference.
     """
-    n_frames, most = len(cube), stars.n_fitted.max()
+    n_frames, most = len(cube), 1
+    for star in order:
+        most = max(most, stars.n_fitted[star])
     out = np.zeros((n_frames, len(stars.groups), N_RESULTS))
-    inverse, spare = np.zeros((most + 2, most)), np.zeros(1, np.float32)
+    inverse = np.zeros((most + 2, most))
     work = stamp = np.zeros((1, 1), np.float32)
     reference = np.zeros((4, 1), np.float32)  # its residuals, their variance, its aperture; weights
     reference_side, reference_place = 1, 0j
@@ -463,24 +578,18 @@ def fit_groups(
                 reach = max(reach, min(distance, radius + width) + width)
             half = int(reach + 0.5)
             side, size = 2 * half + 1, (2 * half + 1) ** 2
-            if size > work.shape[1]:
-                work = np.zeros((_STARS + most, size), np.float32)
-                stamp, spare = np.zeros((3, size), np.float32), np.zeros(side + 11, np.float32)
-            dark = camera.dark[frame % len(camera.dark)]
-            result[FAULTS] = _cut(
-                cube[frame], dark, camera, place, half, aperture, planes[frame, star], work
-            )
+            if size + BLOCK > work.shape[1]:
+                work = np.zeros((_STARS + most, size + BLOCK), np.float32)
+                stamp = np.zeros((3, (side + 7) ** 2), np.float32)
+            plane = planes[frame, star]
+            result[FAULTS] = _cut(cube, camera, frame, place, half, aperture, plane, work)
             whole = _draw_group(
                 psf, stars, frame, star, half, radius, width, not counting, stamp, work
             )
-            _residuals(camera, tables, counting, skies[frame, star], size, work)
-            covered = 0.0
-            for i in range(size):
-                covered += work[_STARS, i] * work[_USED, i] / max(work[_FLAT, i], np.float32(1e-9))
-            result[COVERAGE] = covered
-            if covered < 1e-3:
+            result[COVERAGE] = _residuals(camera, tables, counting, skies[frame, star], size, work)
+            if result[COVERAGE] < 1e-3:
                 if is_reference:
-                    reference[:] = 0
+                    reference = np.zeros(reference.shape, np.float32)
                 continue
             _solve(stars, star, size, work, inverse)
             result[PLAIN_STEP] = _dot(work, _WEIGHT, _PLAIN, size)
@@ -515,22 +624,28 @@ def fit_groups(
             for i in range(size):
                 work[_WEIGHT, i] *= work[_FLAT, i]
             square = reference_side**2
-            moved = reference[3, :square].reshape(reference_side, reference_side)
             for column, first, stop in ((OWN_MISFIT, 0, 1), (NEIGHBOUR_MISFIT, 1, n)):
                 if stop > first:
+                    own = np.float32(column == OWN_MISFIT)
                     for i in range(square):
-                        reference[3, i] = -reference[2, i] if column == OWN_MISFIT else 0
+                        reference[3, i] = -own * reference[2, i]
                     for k in range(first, stop):
+                        if is_reference and not k:  # its weights are in place already
+                            for i in range(square):
+                                reference[3, i] += work[_WEIGHT, i]
+                            continue
                         other = stars.groups[star, k]
                         move = reference_place - (inside + stars.places[frame, other] - place)
                         factor = stars.fluxes[frame, other] if k else 1.0
-                        _add_moved(work[_WEIGHT], side, move, factor, moved, spare)
+                        _add_moved(
+                            work[_WEIGHT], side, move, factor, reference[3], reference_side, stamp
+                        )
                     result[column] = _dot(reference, 3, 0, square)
                     result[column + 1] = _dot3(reference, 3, 3, 1, square)
     return out
 
 
-@finite_kernel
+@finite_subroutine
 def _keep_reference(
     n: int, size: int, work: np.ndarray, inverse: np.ndarray, step: float, out: np.ndarray
 ) -> None:
@@ -550,4 +665,5 @@ def _keep_reference(
         flat = work[_FLAT, i]
         scale = np.float32(1) / flat if flat else np.float32(0)
         out[0, i], out[1, i] = out[0, i] * scale, work[_NOISE, i] * scale * scale
-        out[2, i] = work[_APERTURE, i] * flat
+    for i in range(size):
+        out[2, i] = work[_APERTURE, i] * work[_FLAT, i]

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .jit import kernel
+from .jit import kernel, subroutine
 
 #: A variance that stands for no knowledge, in units of the series' own scale.
 _UNKNOWN = 1e8
@@ -15,7 +15,7 @@ _UNKNOWN = 1e8
 _N_WALKS, _JITTERS = 8, (0.0, 0.25, 0.6, 1.0)
 
 
-@kernel
+@subroutine
 def _forward(
     values: np.ndarray,
     variances: np.ndarray,
@@ -40,7 +40,7 @@ def _forward(
     return cost + math.log(product)
 
 
-@kernel
+@subroutine
 def _backward(breaks: np.ndarray, walk: float, out: np.ndarray) -> None:
     """Turn the filtered levels and variances into those that all the values give."""
     for t in range(len(out) - 2, -1, -1):
@@ -50,7 +50,7 @@ def _backward(breaks: np.ndarray, walk: float, out: np.ndarray) -> None:
         out[t, 1] = gain * step + gain * gain * out[t + 1, 1]
 
 
-@kernel
+@subroutine
 def _trend(
     values: np.ndarray, variances: np.ndarray, breaks: np.ndarray, jitter: float, sigmas: float
 ) -> float:

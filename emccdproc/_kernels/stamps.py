@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .condition import Stack, condition_span, raise_peak
-from .jit import finite_kernel, kernel
+from .jit import finite_kernel, finite_subroutine, kernel
 
 
 class Camera(NamedTuple):
@@ -63,6 +63,19 @@ def fill_images(stack: Stack, top: int, left: int, images: np.ndarray) -> np.nda
     return highest
 
 
+@finite_subroutine
+def offsets_from(place: complex, side: int, dx: np.ndarray, dy: np.ndarray) -> None:
+    """Fill two stamps with each pixel's x and y from a place, which counts from the first pixel.
+
+    With these, one long loop serves a whole stamp. Its rows are too short to vectorise.
+    """
+    x, y, per_side = place.real, place.imag, 1 / side
+    for i in range(side * side):
+        at = np.float64(np.int32(i))
+        row = np.floor((at + 0.5) * per_side)
+        dx[i], dy[i] = at - row * side - x, row - y
+
+
 @finite_kernel
 def draw(
     psf: PsfTable,
@@ -83,30 +96,33 @@ def draw(
     xx, yy = f(inverse * (1 - elongation.real)), f(inverse * (1 + elongation.real))
     xy, steps, middle = f(-inverse * elongation.imag), f(psf.steps_per_pixel), f(len(table) // 2)
     area, last = xx * yy - xy * xy, middle * middle - f(1)
-    tail = f(psf.tail) * steps**4 * area
-    for row in range(side):
-        dy = f(row - place.imag)
-        for column in range(side):
-            dx, at = f(column - place.real), np.uint64(row * side + column)
-            u, v = (xx * dx + xy * dy) * steps, (xy * dx + yy * dy) * steps
-            square = u * u + v * v
-            if square >= last:
-                out[0, at], out[1, at], out[2, at] = tail / (square * square), f(0), f(0)
-                continue
-            i, j = np.uint32(u + middle), np.uint32(v + middle)
-            right, up = u + middle - f(i), v + middle - f(j)
-            k, m = i + np.uint32(1), j + np.uint32(1)
-            d = right * up * area
-            b, c = right * area - d, up * area - d
-            a = area - b - c - d
-            out[0, at] = (
-                a * table[j, i, 0] + b * table[j, k, 0] + c * table[m, i, 0] + d * table[m, k, 0]
-            )
-            if with_slopes:
-                by_u = a * table[j, i, 1] + b * table[j, k, 1] + c * table[m, i, 1]
-                by_v = a * table[j, i, 2] + b * table[j, k, 2] + c * table[m, i, 2]
-                by_u, by_v = by_u + d * table[m, k, 1], by_v + d * table[m, k, 2]
-                out[1, at], out[2, at] = xx * by_u + xy * by_v, xy * by_u + yy * by_v
+    tail, light, us, vs = f(psf.tail) * steps**4 * area, out[0], out[1], out[2]
+    offsets_from(place, side, us, vs)
+    # First each pixel's position in the table, which is negative beyond it. This loop vectorises.
+    for at in range(side * side):
+        u, v = (xx * us[at] + xy * vs[at]) * steps, (xy * us[at] + yy * vs[at]) * steps
+        square = u * u + v * v
+        light[at] = tail / max(square * square, f(1e-9))
+        us[at], vs[at] = u + middle if square < last else f(-1), v + middle
+    for at in range(side * side):
+        u, v = us[at], vs[at]
+        if u < 0:
+            us[at] = vs[at] = f(0)
+            continue
+        i, j = np.uint32(u), np.uint32(v)
+        right, up = u - np.trunc(u), v - np.trunc(v)
+        k, m = i + np.uint32(1), j + np.uint32(1)
+        d = right * up * area
+        b, c = right * area - d, up * area - d
+        a = area - b - c - d
+        light[at] = (
+            a * table[j, i, 0] + b * table[j, k, 0] + c * table[m, i, 0] + d * table[m, k, 0]
+        )
+        if with_slopes:
+            by_u = a * table[j, i, 1] + b * table[j, k, 1] + c * table[m, i, 1]
+            by_v = a * table[j, i, 2] + b * table[j, k, 2] + c * table[m, i, 2]
+            by_u, by_v = by_u + d * table[m, k, 1], by_v + d * table[m, k, 2]
+            us[at], vs[at] = xx * by_u + xy * by_v, xy * by_u + yy * by_v
 
 
 @kernel
@@ -120,9 +136,9 @@ def add_stars(
 ) -> None:
     """Add stars to an image, each out to its reach. A row of ``shapes`` is as for `draw`."""
     ny, nx = image.shape
-    stamp = np.empty((3, (2 * reaches.max() + 1) ** 2), np.float32)
     for star in range(len(places)):
         half = reaches[star]
+        stamp = np.empty((3, (2 * half + 1) ** 2), np.float32)
         left, bottom = round(places[star].real) - half, round(places[star].imag) - half
         side, elongation = 2 * half + 1, complex(shapes[star, 1], shapes[star, 2])
         place = places[star] - complex(left, bottom)

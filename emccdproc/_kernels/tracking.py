@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import finite_kernel, kernel
+from .jit import finite_subroutine, kernel
+from .short_rows import prefetch
 from .stamps import Camera
 
 
@@ -38,56 +39,95 @@ def mean_box(
     cube: np.ndarray, camera: Camera, frames: np.ndarray, left: int, bottom: int, out: np.ndarray
 ) -> None:
     """Fill ``out[0]`` with the mean light of some frames in a box, and ``out[1]`` with counts."""
-    _, ny, nx = cube.shape
-    out[:] = 0
-    scale, zero, top = np.float32(camera.scale), np.float32(camera.zero), np.float32(camera.top)
-    start, stop = max(left, 0), min(left + out.shape[2], nx)
-    for y in range(max(bottom, 0), min(bottom + out.shape[1], ny) if stop > start else 0):
-        light, count = out[0, y - bottom, start - left :], out[1, y - bottom, start - left :]
+    f, u, (_, ny, nx), (_, rows, columns) = np.float32, np.uint64, cube.shape, out.shape
+    scale, zero, top = f(camera.scale), f(camera.zero), f(camera.top)
+    for j in range(rows):
+        for i in range(columns):
+            out[0, j, i] = out[1, j, i] = 0
+    start, stop = max(left, 0), min(left + columns, nx)
+    for row in range(max(bottom, 0), min(bottom + rows, ny) if stop > start else 0):
+        y, j = u(row), u(row - bottom)
         for frame in frames:
-            values, dark = cube[frame, y, start:], camera.dark[frame % len(camera.dark), y, start:]
-            for i in range(stop - start):
-                seen = values[i] > -np.inf
-                light[i] += min(values[i], top) * scale - zero - dark[i] if seen else np.float32(0)
-                count[i] += np.float32(seen)
-        flat, usable = camera.flat[y, start:], camera.usable[y, start:]
-        for i in range(stop - start):
-            count[i] *= np.float32(usable[i])
-            light[i] = light[i] / (count[i] * flat[i]) if count[i] else np.float32(0)
+            prefetch(cube, ((frame + len(frames)) * ny + row) * nx + start, stop - start)
+            plane = u(frame if len(camera.dark) > 1 else 0)
+            for k in range(stop - start):
+                x, i = u(start + k), u(start - left + k)
+                value, dark = cube[u(frame), y, x], camera.dark[plane, y, x]
+                seen = value > f(-np.inf)
+                out[0, j, i] += min(value, top) * scale - zero - dark if seen else f(0)
+                out[1, j, i] += f(seen)
+        for k in range(stop - start):
+            x, i = u(start + k), u(start - left + k)
+            count = out[1, j, i] * f(camera.usable[y, x])
+            light = out[0, j, i] / (count * camera.flat[y, x])
+            out[0, j, i], out[1, j, i] = light if count else f(0), count
 
 
-@finite_kernel
-def _filter(box: np.ndarray, taps: np.ndarray, rows: np.ndarray, out: np.ndarray) -> float:
-    """Filter a box less its sky, which is the mean of its border. Return that sky."""
-    light, count = box[0], box[1]
-    side, window = len(light), len(out)
+@finite_subroutine
+def _correlate(source: np.ndarray, taps: np.ndarray, step: int, size: int, out: np.ndarray) -> None:
+    for i in range(size):
+        out[i] = 0
+    for k in range(len(taps)):
+        tap, moved = taps[k], source[k * step :]
+        for i in range(size):
+            out[i] += tap * moved[i]
+
+
+@finite_subroutine
+def _filter(box: np.ndarray, taps: np.ndarray, out: np.ndarray) -> float:
+    """Filter a box less its sky, which is the mean of its border. Return that sky.
+
+    The box is spoiled. The rows of ``out`` are as long as the box's, so that one loop serves all
+    of them and vectorises; the last ``len(taps) - 1`` entries of each mean nothing.
+    """
+    side = box.shape[1]
     total = seen = np.float32(0)
     for k in range(side):
         for j, i in ((0, k), (side - 1, k), (k, 0), (k, side - 1)):
-            total, seen = total + light[j, i], seen + np.float32(count[j, i] > 0)
+            total, seen = total + box[0, j, i], seen + np.float32(box[1, j, i] > 0)
     sky = total / max(seen, np.float32(1))
-    for j in range(side):
-        for i in range(side):
-            light[j, i] -= sky * np.float32(count[j, i] > 0)
-    for j in range(window):
-        rows[:] = 0
-        for k in range(len(taps)):
-            for i in range(side):
-                rows[i] += taps[k] * light[j + k, i]
-        out[j] = 0
-        for k in range(len(taps)):
-            for i in range(window):
-                out[j, i] += taps[k] * rows[i + k]
+    light, count = box[0].reshape(side * side), box[1].reshape(side * side)
+    for i in range(side * side):
+        light[i] -= sky * np.float32(count[i] > 0)
+    _correlate(light, taps, side, out.size, count)
+    _correlate(count, taps, 1, out.size, out.reshape(out.size))
     return float(sky)
 
 
-@finite_kernel
+@finite_subroutine
 def _sigmas(amplitude: float, variance: float, slope: float) -> float:
     """The significance of an amplitude, on the scale on which its noise is even."""
     return 2 * amplitude / (math.sqrt(variance) + math.sqrt(variance + slope * max(amplitude, 0.0)))
 
 
-@finite_kernel
+@finite_subroutine
+def _add_sigmas(
+    amplitudes: np.ndarray, variance: float, slope: float, weight: float, scores: np.ndarray
+) -> None:
+    """Add the `_sigmas` of an image, times a weight, to the scores. Single precision is faster."""
+    f, values, out = np.float32, amplitudes.reshape(scores.size), scores.reshape(scores.size)
+    for i in range(scores.size):
+        noise = np.sqrt(f(variance) + f(slope) * max(values[i], f(0)))
+        out[i] += f(2 * weight) * values[i] / (f(math.sqrt(variance)) + noise)
+
+
+@finite_subroutine
+def _likeliest_shift(scores: np.ndarray, norm: float, usual_step: float) -> tuple[int, int]:
+    """The column and row of the best score, if steps have a Cauchy distribution."""
+    reach = len(scores) // 2
+    # No step at all is tried first, so that few others need their logarithm.
+    best, best_x, best_y = max(scores[reach, reach], 0.0) ** 2 / (2 * norm), reach, reach
+    for j in range(1, 2 * reach):
+        for i in range(1, 2 * reach):
+            evidence = max(scores[j, i], 0.0) ** 2 / (2 * norm)
+            if evidence > best:
+                evidence -= 1.5 * math.log1p(((i - reach) ** 2 + (j - reach) ** 2) / usual_step**2)
+                if evidence > best:
+                    best, best_x, best_y = evidence, i, j
+    return best_x, best_y
+
+
+@finite_subroutine
 def _vertex(before: float, middle: float, after: float) -> float:
     curvature = 2 * middle - before - after
     return min(max((after - before) / (2 * curvature), -1.0), 1.0) if curvature > 0 else 0.0
@@ -134,7 +174,7 @@ def follow(
         if not reach - 2 <= needed <= reach:
             reach = needed
             box = np.empty((2, 2 * (reach + half) + 1, 2 * (reach + half) + 1), np.float32)
-            maps = np.empty((n_stars + 1, 2 * reach + 1, 2 * reach + 1), np.float32)
+            maps = np.empty((n_stars + 1, 2 * reach + 1, box.shape[2]), np.float32)
         signal = 1e-9
         for k in range(n_stars):
             at = shift + rotation * places[k]
@@ -155,25 +195,15 @@ def follow(
                 at = shift + rotation * places[k]
                 x, y = round(at.real), round(at.imag)
                 mean_box(cube, camera, block, x - reach - half, y - reach - half, box)
-                sky = _filter(box, taps, np.empty(box.shape[1], np.float32), maps[k])
+                sky = _filter(box, taps, maps[k])
                 dark = camera.dark[0, min(max(y, 0), ny - 1), min(max(x, 0), nx - 1)]
                 variance = camera.floor + camera.excess * max(sky + dark, 0.0)
                 centres[k], variances[k] = complex(x, y), variance * area / n
                 weight = min(expected[k], rules.wanted_sigmas)
                 norm, sky_variance = norm + weight**2, min(sky_variance, variance)
                 usual_score += weight * expected[k]
-                for j in range(2 * reach + 1):
-                    for i in range(2 * reach + 1):
-                        scores[j, i] += weight * _sigmas(maps[k, j, i], variances[k], slope / n)
-        best, best_x, best_y = -np.inf, reach, reach
-        for j in range(1, 2 * reach):
-            for i in range(1, 2 * reach):
-                evidence = max(scores[j, i], 0.0) ** 2 / (2 * norm)
-                if evidence > best:  # steps are taken to have a Cauchy distribution
-                    step = ((i - reach) ** 2 + (j - reach) ** 2) / (jitter + sigma) ** 2
-                    evidence -= 1.5 * math.log1p(step)
-                    if evidence > best:
-                        best, best_x, best_y = evidence, i, j
+                _add_sigmas(maps[k], variances[k], slope / n, weight, scores)
+        best_x, best_y = _likeliest_shift(scores, norm, jitter + sigma)
 
         # Each star's own peak near that shift gives its amplitude and its place.
         total = changed = telling = arm_squares = 0.0

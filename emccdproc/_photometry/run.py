@@ -30,6 +30,7 @@ from .._pipeline import Driver
 from .._preprocess.cosmic_rays import require_some_kept
 from .._preprocess.geometry import Section
 from .._preprocess.selection import FrameSet
+from .._threads import run_behind
 from .._units import number, whole_number
 from .._version import __version__
 from .field import Field
@@ -39,7 +40,7 @@ from .provenance import provenance
 from .scintillation import find_scintillation
 from .series import Gains
 from .sightline import AT_THE_POINTING, Sightline, on_the_sky
-from .sums import BinSums
+from .sums import BinSums, FollowedCube
 from .table import measured_columns
 
 _METHODS = ("auto", "weighted", "aperture")
@@ -106,13 +107,14 @@ class CurveRun:
         self.add(cubes)
 
     def add(self, cubes: Iterator[Cube]) -> None:
-        """Measure the cubes that follow."""
-        for cube in cubes:
-            if self._time_bins is not None:
-                self._time_bins.extend(cube.times)
-                self.sums.binning = self._time_bins.binning
-            self.sums.add(cube)
-            del cube
+        """Measure the cubes that follow, each while the field is followed through the next."""
+        run_behind(self._add, map(self.sums.follow, cubes), self.observation.driver.threads)
+
+    def _add(self, followed: FollowedCube) -> None:
+        if self._time_bins is not None:
+            self._time_bins.extend(followed.cube.times)
+            self.sums.binning = self._time_bins.binning
+        self.sums.add(followed)
 
     def curve(self, first_row: int = 0, *, finished: bool = True) -> QTable:
         """Return the rows from this one on, and warn of what was found.

@@ -66,5 +66,5 @@ def smooth(
     priors = np.empty((len(series), 2))
     priors[:, 0], priors[:, 1] = np.ravel(expected), np.ravel(leeway) ** 2
     breaks = np.zeros(len(values), bool) if breaks is None else breaks
-    result = smoothing.smooth(series, noises, breaks, priors, most_jitter**2, _SIGMAS)
+    result = smoothing.smooth(series, noises, breaks, priors, float(most_jitter) ** 2, _SIGMAS)
     return Smoothed(*(part.reshape(values.shape) for part in result.T))

@@ -149,9 +149,18 @@ class Stretch:
         radii = self.radii(aperture)
         radii[:, 1] *= 1 if counting else _FIT_RADIUS / WEIGHT_RADIUS
         return kernels.fit_groups(
-            self.samples, self.camera, self.tables, self.psf.table, stars, planes, skies, radii,
-            order, counting,
+            self.samples, self._masked_camera(), self.tables, self.psf.table, stars, planes, skies,
+            radii, order, counting,
         )  # fmt: skip
+
+    def _masked_camera(self) -> Camera:
+        """Return the camera as the kernels need it, with a flat of zero at the unusable pixels."""
+        camera = self.camera
+        flat, dark = (
+            np.ascontiguousarray(image, np.float32)
+            for image in (camera.flat * camera.usable, camera.dark)
+        )
+        return camera._replace(flat=flat, dark=dark)
 
     def radii(self, aperture: float | None = None) -> np.ndarray:
         """Return each frame's width, and its radii of the weights and the two apertures."""
@@ -176,8 +185,9 @@ class Stretch:
         """Return the kernel's sums over the rings of the first stars."""
         scene = self.scene
         sums = kernels.sum_sky(
-            self.samples, self.camera, self.tables, self.places, scene.layout.rings[:n_stars],
-            scene.starlight, scene.grid.views(self.path), self._wings, self.planes, stride,
+            self.samples, self._masked_camera(), self.tables, self.places,
+            scene.layout.rings[:n_stars], scene.starlight, scene.grid.views(self.path), self._wings,
+            self.planes, stride,
         )  # fmt: skip
         return np.moveaxis(sums, -1, 0)
 

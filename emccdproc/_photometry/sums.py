@@ -9,6 +9,7 @@ import numpy as np
 from .._estimator.monitor import GainMonitor
 from .._field.follower import Path
 from .._field.pixels import Cube
+from .._field.stack import Grid
 from .._io.binning import Binning
 from .._kernels import stacking
 from .._preprocess.saturation import ClipLevel
@@ -57,6 +58,15 @@ class Columns:
         self.parts.clear()
 
 
+@dataclass(frozen=True)
+class FollowedCube:
+    """A cube with all that its measurement needs of the field, which meanwhile moves on."""
+
+    cube: Cube
+    #: Each stretch with its frames, and the field's `Field.empty_sky` at that time.
+    stretches: list[tuple[slice, Stretch, tuple[np.ndarray, Grid]]]
+
+
 class BinSums:
     """Sums over the frames of each bin, and over the run.
 
@@ -81,15 +91,28 @@ class BinSums:
         #: The monitor sees every frame whose number this divides, and numbers them from 0.
         self.gain_stride, self._n_frames = 1, n_frames or 0
 
-    def add(self, cube: Cube) -> None:
-        """Measure the next cube."""
+    def follow(self, cube: Cube) -> FollowedCube:
+        """Follow the field through the next cube. Another thread may `add` the last meanwhile."""
+        stretches = []
         for frames, stretch in self._field.stretches(cube):
-            start, request = cube.start + frames.start, self._field.request
+            stretches.append((frames, stretch, self._field.empty_sky()))
+            if self._gain_pixels is None:
+                self._gain_pixels = self._choose_gain_pixels(stretch, *self._field.empty_sky())
+                sky = min(stretch.scene.catalogue.sky, 0.5)
+                stride = self._n_frames * len(self._gain_pixels) * sky / _GAIN_ELECTRONS
+                self.gain_stride = int(np.clip(stride, 1, _LONGEST_GAIN_STRIDE))
+        return FollowedCube(cube, stretches)
+
+    def add(self, followed: FollowedCube) -> None:
+        """Measure the next cube."""
+        cube, request = followed.cube, self._field.request
+        for frames, stretch, empty_sky in followed.stretches:
+            start = cube.start + frames.start
             claim_outliers(stretch, cube, frames.start, self._field.pixels.preprocessor.geometry)
             fluxes = measure(stretch, request.aperture_radius, in_aperture=request.in_aperture)
             self._add_fluxes(start, stretch, fluxes, cube.kept[frames])
             flooded = np.any(fluxes.flags & np.uint8(LightCurveFlag.BAD_SKY), axis=1)
-            self._follow_gain(start, stretch, flooded)
+            self._follow_gain(start, stretch, flooded, *empty_sky)
         self.statistics += cube.statistics
         self.clip += cube.clip
 
@@ -168,17 +191,12 @@ class BinSums:
         self._last_path = path
         return path.doubtful(jumps)
 
-    def _follow_gain(self, start: int, stretch: Stretch, flooded: np.ndarray) -> None:
+    def _follow_gain(
+        self, start: int, stretch: Stretch, flooded: np.ndarray, empty: np.ndarray, grid: Grid
+    ) -> None:
         """Give the gain monitor the samples of a fixed set of pixels, where free of stars."""
-        empty, grid = self._field.empty_sky()
+        assert self._gain_pixels is not None
         views = grid.views(stretch.path)
-        if self._gain_pixels is None:
-            self._gain_pixels = self._choose_gain_pixels(stretch, views, empty)
-            sky = min(stretch.scene.catalogue.sky, 0.5)
-            electrons = self._n_frames * len(self._gain_pixels) * sky
-            #: The gain monitor sees every frame whose number is a multiple of this, and numbers
-            #: them from 0.
-            self.gain_stride = int(np.clip(electrons / _GAIN_ELECTRONS, 1, _LONGEST_GAIN_STRIDE))
         first, skipped = divmod(start + self.gain_stride - 1, self.gain_stride)
         frames = np.arange(self.gain_stride - 1 - skipped, len(views), self.gain_stride)
         if frames.size:
@@ -193,11 +211,9 @@ class BinSums:
                 samples[distances < WIDE_RADIUS * stretch.psf.width] = np.nan
             self._monitor.add(self.gain, first, samples)
 
-    def _choose_gain_pixels(
-        self, stretch: Stretch, views: np.ndarray, empty: np.ndarray
-    ) -> np.ndarray:
+    def _choose_gain_pixels(self, stretch: Stretch, empty: np.ndarray, grid: Grid) -> np.ndarray:
         """Return the places of good pixels that are on empty sky for most of the first stretch."""
-        pixels = self._field.pixels
+        pixels, views = self._field.pixels, grid.views(stretch.path)
         good = ~self._field.bad_pixels() & (np.abs(pixels.flat - 1) < _EVEN_FLAT)
         good &= pixels.dark < 2 * np.median(pixels.dark) + 0.01
         # The first samples of a row are read out unlike the rest.
