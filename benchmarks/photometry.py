@@ -4,6 +4,7 @@ The peers are used well: with a mean sky, the true position of the target from t
 the comparison, the best of several radii, and a flux that is corrected by the true profile.
 """
 
+import os
 import subprocess
 import sys
 import time
@@ -11,6 +12,7 @@ import warnings
 
 import numpy as np
 import sep
+from astropy.io import fits
 from photutils.aperture import CircularAnnulus, CircularAperture, aperture_photometry
 from photutils.centroids import centroid_com
 
@@ -117,15 +119,17 @@ def speed_and_memory(folder, memory=True):
     frames = night.frames()
     long_run = np.tile(frames, (20, 1, 1))
     calls = {
-        "light_curve": (lambda: sim.measure(night, long_run, threads=1), len(long_run)),
+        "light_curve": (lambda: sim.measure(night, long_run, threads=2), len(long_run)),
         "sep": (lambda: plain_sep_loop(long_run[:2000], places), 2000),
         "photutils": (lambda: with_photutils(frames[:100], places, [1.8 * FWHM]), 100),
     }
-    times = best_times({name: call for name, (call, _) in calls.items()}, 3, time.process_time)
+    times = best_times({name: call for name, (call, _) in calls.items()}, 3)
     rates = {name: n_frames / times[name] for name, (_, n_frames) in calls.items()}
     for name, rate in rates.items():
         report(f"{name}: frames per second, two stars in 128x128", rate)
-    report("frames per second over sep's", rates["light_curve"] / rates["sep"], least=3)
+    report(
+        "frames per second over sep's, on two cores", rates["light_curve"] / rates["sep"], least=3
+    )
     if memory:
         write_cube(folder / "cube.fits", frames, 10)
         command = [sys.executable, "-W", "ignore", "-c", _MILLION, folder / "cube.fits"]
@@ -135,9 +139,21 @@ def speed_and_memory(folder, memory=True):
         )
 
 
+def first_run(folder):
+    night = sim.Night.rough([(*PLACES[0], 30), (*PLACES[1], 3000)], 1000, shape=(54, 102))
+    fits.writeto(folder / "stars.fits", night.frames(), overwrite=True)
+    sim.camera().write(folder / "camera.fits", overwrite=True)
+    command = [sys.executable, "-m", "emccdproc", "photometry", "stars.fits", "-o", "curve.ecsv"]
+    command += ["--model", "camera.fits", "--target", "25", "26", "--comparison", "73", "27"]
+    start, cold = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": str(folder / "photometry")}
+    subprocess.run(command, cwd=folder, env=cold, check=True, capture_output=True)
+    report("first run of 'photometry', which compiles, s", time.perf_counter() - start, most=15)
+
+
 def run(folder):
     with warnings.catch_warnings():
         # Frames that are repeated pile up at their highest value, and the faintest star is unseen.
         warnings.simplefilter("ignore", em.EMCCDWarning)
         precision()
         speed_and_memory(folder)
+    first_run(folder)

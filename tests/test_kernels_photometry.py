@@ -1,14 +1,17 @@
 """The photometry's kernels on tiny frames, so that these also run without the compiler."""
 
+import numba
 import numpy as np
 import pytest
 
 import emccdproc as em
+from emccdproc._detector.model import conditioned_detector
 from emccdproc._field.follower import Follower, Guides
 from emccdproc._field.pixels import Pixels
 from emccdproc._io import open_frames
-from emccdproc._kernels import stacking, stamps, tracking
+from emccdproc._kernels import compile_ahead, photometry, stacking, stamps, tracking
 from emccdproc._observation import Observation
+from emccdproc._photometry.likelihood import pixel_estimator
 from emccdproc._photometry.psf import Psf
 
 from .star_runs import Night, camera, gaussian, measure
@@ -86,6 +89,47 @@ def test_only_sound_samples_of_empty_sky_are_returned(spoiled):
         j, i, inside = on_the_grid(frame, empty.shape)
         sound = inside & (empty[j % 8, i % 9] > 0) & np.isfinite(cube[frame])
         np.testing.assert_array_equal(samples[frame], np.where(sound, cube[frame], np.nan).ravel())
+
+
+@pytest.mark.parametrize("stride", [1, 3])
+def test_the_sums_over_a_ring_that_overhangs_the_frame(spoiled, stride):
+    cube, maps, light = spoiled
+    starlight, (y, x) = np.random.default_rng(5).random((8, 9), np.float32), np.indices((6, 7))
+    flat, place, plane = maps.flat * maps.usable, 3.3 + 2.4j, np.array([2.0, 0.1, -0.2])
+    sums = photometry.sum_sky(
+        cube, maps._replace(flat=flat), pixel_estimator(conditioned_detector(camera())).tables,
+        np.full((4, 1), place), np.array([[1.2, 4.4, 0.8]]), starlight, VIEWS, np.full(4, 0.5),
+        np.tile(plane, (4, 1, 1)), stride,
+    )  # fmt: skip
+    dx, dy = x - place.real, y - place.imag
+    for frame in range(4):
+        j, i, inside = on_the_grid(frame, starlight.shape)
+        stars = inside * starlight[j % 8, i % 9]
+        used = np.isfinite(cube[frame]) & maps.usable & (stars <= 0.8) & ((y - frame) % stride == 0)
+        used &= (np.hypot(dx, dy) > 1.2) & (np.hypot(dx, dy) < 4.4)
+        rest = flat * (light[frame] - plane[0] - plane[1] * dx - plane[2] * dy - 0.5 * stars)
+        for column, terms in (
+            (photometry.SKY_PIXELS, flat),
+            (photometry.SKY_PLAIN, rest),
+            (photometry.SKY_XX, flat * dx**2),
+            (photometry.SKY_BY_Y, rest * dy),
+        ):
+            assert sums[frame, 0, column] == pytest.approx(terms[used].sum(), abs=1e-3)
+
+
+@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="nothing is compiled")
+def test_the_second_process_compiles_the_types_that_a_light_curve_uses(monkeypatch):
+    signatures, used = compile_ahead.signatures(), {}
+    for kernel in signatures:
+
+        def record(*values, kernel=kernel):
+            used.setdefault(kernel, set()).add(tuple(map(numba.typeof, values)))
+            return kernel(*values)
+
+        monkeypatch.setattr(f"{kernel.py_func.__module__}.{kernel.__name__}", record)
+        monkeypatch.setattr(f"emccdproc._photometry.expected.{kernel.__name__}", record, False)
+    measure(Night([(15, 20, 1000), (45, 20, 2000)], 50, shape=(40, 60)))
+    assert used == {kernel: {types} for kernel, types in signatures.items()}
 
 
 def test_guide_stars_are_followed_to_a_fraction_of_a_pixel():

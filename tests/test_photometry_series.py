@@ -22,6 +22,19 @@ def observe(flux, seed=1, usable=None, variance_scale=1.0):
     return values, expected, (values - flux) / np.sqrt(SKY + np.maximum(expected, 0))
 
 
+def test_a_chance_dip_keeps_the_error_of_the_steady_light_and_a_deep_one_gets_its_own():
+    def expected_in_dip(level, dip):
+        values, ones = np.full(500, float(level)), np.ones(500)
+        values[250] = dip
+        return expected_values(values, 4 * ones, 2 * ones, ones > 0)[0][250]
+
+    # The first dip has 6 sigmas, on the scale on which the noise is even, and the second 25.
+    assert expected_in_dip(40, 3) > 36
+    assert expected_in_dip(400, 3) == pytest.approx(3)
+    steps = np.diff([expected_in_dip(level, 3) for level in np.arange(20, 90, 0.25)])
+    assert np.abs(steps).max() < 2
+
+
 def pulses(period, width, peak, n=12_000):
     return 0.1 + peak * np.exp(-0.5 * ((np.arange(n) / period % 1 - 0.5) / width) ** 2)
 

@@ -178,7 +178,7 @@ class AlignedStack:
         # Subtract only the changes of the sky that exceed its noise. Noise that was subtracted
         # would leave steps at the frames' edges.
         skies -= (skies - skies.mean()) * min(2 * error**2 / (skies.var() + 1e-30), 1)
-        sums = np.zeros((*cube.shape[1:], 5))
+        sums = np.zeros((0, 0, 5) if bad is None else bad.sums.shape)
         stacking.add_aligned(cube, camera, frames, views, skies, clearness, self.sums, sums)
         if bad is not None:
             sums[..., 0] += bad.level * sums[..., 1]

@@ -140,6 +140,13 @@ inlined_subroutine = _compiler(
 )
 
 
+def awaits_caching(compiled: Any) -> bool:
+    """Whether a kernel has a cache on disk that holds no code for it yet."""
+    with suppress(Exception):  # there may be no compiler, no cache, or a damaged one
+        return not compiled.signatures and not compiled._cache._cache_file._load_index()
+    return False
+
+
 def read_only(array: np.ndarray) -> np.ndarray:
     """A view that cannot be written, so that one compiled version serves every input."""
     view = array.view()

@@ -24,20 +24,15 @@ def _forward(
     walk: float,
     jitter: float,
     out: np.ndarray,
-) -> float:
-    """Fill ``out`` with the filtered level and its variance. Return -2 ln(likelihood)."""
-    (level, spread), cost, product = start, 0.0, 1.0
+) -> None:
+    """Fill ``out`` with the filtered level and its variance."""
+    level, spread = start
     for t in range(len(values)):
         spread += _UNKNOWN if breaks[t] else walk
         if variances[t] < np.inf:
-            total, surprise = spread + jitter + variances[t], values[t] - level
-            gain = spread / total
-            cost, product = cost + surprise * surprise / total, product * total
-            level, spread = level + gain * surprise, gain * (jitter + variances[t])
-            if not 1e-200 < product < 1e200:
-                cost, product = cost + math.log(product), 1.0
+            gain = spread / (spread + jitter + variances[t])
+            level, spread = level + gain * (values[t] - level), gain * (jitter + variances[t])
         out[t, 0], out[t, 1] = level, spread
-    return cost + math.log(product)
 
 
 @subroutine
@@ -67,6 +62,48 @@ def _trend(
     return product / spread if spread > 1e-9 and product**2 > sigmas**2 * spread else 0.0
 
 
+@subroutine
+def _likeliest(
+    values: np.ndarray,
+    variances: np.ndarray,
+    breaks: np.ndarray,
+    excess: float,
+    sigmas: float,
+    trials: np.ndarray,
+) -> tuple[float, float]:
+    """The variances of the walk's step and of the jitter that explain the values best.
+
+    Each needs a significance of ``sigmas``. The filter of `_forward` is run for all trials side by
+    side, which vectorises. The six rows of ``trials`` are room for that.
+    """
+    walks, jitters, levels, spreads = trials[0], trials[1], trials[2], trials[3]
+    # The cost is -2 ln(likelihood). Logarithms are slow, so their arguments are multiplied up.
+    costs, products, size = trials[4], trials[5], trials.shape[1]
+    for i in range(size):
+        k, share = i // len(_JITTERS), _JITTERS[i % len(_JITTERS)]
+        walks[i] = 2 * (1 / len(values)) ** (2 * (_N_WALKS - k) / _N_WALKS) if k else 0.0
+        jitters[i], levels[i], spreads[i] = share * excess, 0.0, _UNKNOWN
+        costs[i], products[i] = sigmas**2 * ((k > 0) + (share > 0)), 1.0
+    for t in range(len(values)):
+        value, variance, is_break, extremes = values[t], variances[t], breaks[t], 0
+        for i in range(size):
+            spreads[i] += _UNKNOWN if is_break else walks[i]
+        for i in range(size if variance < np.inf else 0):
+            noise, surprise = jitters[i] + variance, value - levels[i]
+            total = spreads[i] + noise
+            precision = 1 / total
+            gain, product = spreads[i] * precision, products[i] * total
+            costs[i], products[i] = costs[i] + surprise * surprise * precision, product
+            levels[i], spreads[i] = levels[i] + gain * surprise, gain * noise
+            extremes += (product < 1e-200) | (product > 1e200)
+        for i in range(size if extremes or t == len(values) - 1 else 0):
+            costs[i], products[i] = costs[i] + math.log(products[i]), 1.0
+    best = 0
+    for i in range(size):
+        best = i if costs[i] < costs[best] else best
+    return walks[best], jitters[best]
+
+
 @kernel
 def smooth(
     series: np.ndarray,
@@ -85,6 +122,7 @@ def smooth(
     """
     n = series.shape[1]
     result, out = np.zeros((len(series), n, 4)), np.empty((n, 2))
+    trials = np.empty((6, (_N_WALKS + 1) * len(_JITTERS)))
     for row in range(len(series)):
         information = squares = noise = pairs = 0.0
         last = -1
@@ -115,18 +153,7 @@ def smooth(
         slope = _trend(values, variances, breaks, excess, sigmas[1])
         for t in range(n):
             values[t] -= slope * t
-        best, walk, jitter = np.inf, 0.0, 0.0
-        for k in range(_N_WALKS + 1):
-            step = 2 * (1 / n) ** (2 * (_N_WALKS - k) / _N_WALKS) if k else 0.0
-            for share in _JITTERS:
-                if share and not excess:
-                    break
-                cost = _forward(
-                    values, variances, breaks, (0.0, _UNKNOWN), step, share * excess, out
-                )
-                cost += sigmas[0] ** 2 * ((k > 0) + (share > 0))
-                if cost < best:
-                    best, walk, jitter = cost, step, share * excess
+        walk, jitter = _likeliest(values, variances, breaks, excess, sigmas[0], trials)
         for spread in (_UNKNOWN, priors[row, 1] / unit):
             _forward(values, variances, breaks, (0.0, spread), walk, jitter, out)
             _backward(breaks, walk, out)

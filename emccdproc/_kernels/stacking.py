@@ -15,7 +15,7 @@ def look_up(image: np.ndarray, at: complex, outside: np.float32) -> np.float32:
     """The value of the pixel of a float32 image that holds this place."""
     x, y = at.real + 0.5, at.imag + 0.5
     inside = 0 <= x < image.shape[1] and 0 <= y < image.shape[0]
-    return image[np.uint64(y), np.uint64(x)] if inside else outside
+    return image[np.uint32(y), np.uint32(x)] if inside else outside
 
 
 @kernel
@@ -34,7 +34,7 @@ def add_aligned(
     ``field_sums`` holds along its last axis the light less each frame's sky, the number of samples,
     and the number of saturated ones. ``detector_sums`` holds the weighted light, the weights, their
     squares, the number of samples and the plain light. A sample's weight is the ``clearness`` of
-    the field there.
+    the field there. ``detector_sums`` may be empty if it is not wanted.
     """
     f = np.float32
     _, ny, nx = cube.shape
@@ -50,14 +50,15 @@ def add_aligned(
                 inside = 0 <= at.real < field_sums.shape[1] and 0 <= at.imag < len(field_sums)
                 if not (value > -np.inf and inside):
                     continue
-                j, i = np.uint64(at.imag), np.uint64(at.real)
+                j, i = np.uint32(at.imag), np.uint32(at.real)
                 light = (min(value, top) * scale - zero - dark[y, x]) / camera.flat[y, x] - sky
-                weight = clearness[j, i]
-                detector_sums[y, x, 0] += weight * light
-                detector_sums[y, x, 1] += weight
-                detector_sums[y, x, 2] += weight * weight
-                detector_sums[y, x, 3] += f(1)
-                detector_sums[y, x, 4] += light
+                if detector_sums.size:
+                    weight = clearness[j, i]
+                    detector_sums[y, x, 0] += weight * light
+                    detector_sums[y, x, 1] += weight
+                    detector_sums[y, x, 2] += weight * weight
+                    detector_sums[y, x, 3] += f(1)
+                    detector_sums[y, x, 4] += light
                 if camera.usable[y, x]:
                     field_sums[j, i, 0] += light
                     field_sums[j, i, 1] += f(1)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .jit import kernel
+from .jit import kernel, subroutine
 
 #: The half-width of the widest window. Each narrower one is a third as wide as the next.
 WIDEST = 243
@@ -17,6 +17,9 @@ REPEAT_SIGMAS = 6.0
 # Sigmas by which a window must differ from the point, or from a narrower window, to be passed over.
 # Noise reaches the first so rarely that it biases no weighted mean.
 _POINT_SIGMAS, _WINDOW_SIGMAS = 5.0, 4.0
+# A dip of this many sigmas is as likely to be real as to be noise. Noise makes one in 1e10 points,
+# or one in 1e6 where its variance is known only to a factor of two.
+_REAL_DIP_SIGMAS = 6.5
 # So many lags add only 2 % to the noise. Those below this share of the best are out of phase.
 _MOST_LAGS, _IN_PHASE = 32, 0.75
 # Light flickers if the reduced chi-squared, less this many standard errors, is above the first
@@ -24,12 +27,12 @@ _MOST_LAGS, _IN_PHASE = 32, 0.75
 _FLICKER_SIGMAS, _MAY_FLICKER, _FLICKERS = 3.0, 1.15, 1.4
 
 
-@kernel
+@subroutine
 def _variance(mean: float, floor: float, slope: float) -> float:
     return max(floor + slope * max(mean, 0.0), 1e-30)
 
 
-@kernel
+@subroutine
 def _interval(value: float, floor: float, slope: float, sigmas: float) -> tuple[float, float]:
     """The means that lie within some sigmas of a value, on the scale where its noise is even."""
     reach = sigmas * math.sqrt(_variance(value, floor, slope))
@@ -68,9 +71,12 @@ def _repeating_lags(products: np.ndarray, n: int) -> np.ndarray:
         sigmas = max(sigmas, rises[lag] * math.sqrt(n - lag))
     lags, count = np.empty(_MOST_LAGS, np.int64), 0
     if sigmas > REPEAT_SIGMAS:
-        least = _IN_PHASE * rises.max()
+        least = 0.0
         for _ in range(_MOST_LAGS):
-            best = np.argmax(rises)
+            best = 0
+            for lag in range(len(rises)):
+                best = lag if rises[lag] > rises[best] else best
+            least = max(least, _IN_PHASE * rises[best])
             if rises[best] <= least:
                 break
             lags[count], rises[best] = best, 0.0
@@ -93,6 +99,21 @@ def _mean_at_lags(points: np.ndarray, lags: np.ndarray) -> np.ndarray:
     return totals
 
 
+@subroutine
+def _after_dip(value: float, predicted: float, floor: float, slope: float) -> float:
+    """The expected value of a point far below its prediction: each, weighted by its chance.
+
+    A dip that is only noise would otherwise get the small error of a faint star, and seem to be
+    several times as significant as it is. A flare needs no such care, as its own error is larger.
+    """
+    errors = math.sqrt(_variance(value, floor, slope)) + math.sqrt(
+        _variance(predicted, floor, slope)
+    )
+    sigmas = 2 * (predicted - value) / errors
+    odds = math.exp(min((sigmas * sigmas - _REAL_DIP_SIGMAS**2) / 2, 100.0))
+    return value + (predicted - value) / (1 + odds)
+
+
 @kernel
 def _window_means(
     points: np.ndarray, base: np.ndarray
@@ -101,7 +122,7 @@ def _window_means(
 
     The first result is from the widest window that agrees with all narrower ones. For the second,
     the window must also agree with the point. The third is where none does, so that the second is
-    the point's own value.
+    the point's own value, or for a dip `_after_dip`.
     """
     n = len(points)
     totals = np.zeros((n + 1, 4))
@@ -134,10 +155,12 @@ def _window_means(
                 slopes = (totals[stop, 2] - totals[start, 2] - slope) * share**2
                 least, most = _interval(mean, floors, slopes, _WINDOW_SIGMAS)
                 low, high = max(low, least), min(high, most)
+        if own[i] and means[i] < predicted[i]:
+            means[i] = _after_dip(means[i], predicted[i], points[i, 1], slope)
     return predicted, means, own
 
 
-@kernel
+@subroutine
 def _misfit(points: np.ndarray, predicted: np.ndarray) -> float:
     """How badly the points are predicted, on a scale on which a few outliers count for little."""
     total = 0.0

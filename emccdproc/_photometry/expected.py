@@ -9,7 +9,8 @@ therefore the sum of three parts, of which steady light has only the second:
 3. If the points clearly scatter about this prediction by more than their noise, the share of the
    point's own residual that is not noise. This approximates the posterior mean.
 
-A point that is far from every prediction, as in a flare, is its own expected value.
+A point that is far from every prediction, as in a flare, is its own expected value. A dip becomes
+so by degrees, as the chance fades that it is only noise.
 """
 
 import itertools

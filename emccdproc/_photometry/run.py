@@ -25,6 +25,7 @@ from .._io.attachments import keep_outliers
 from .._io.binning import Binning
 from .._io.place import cards_of, parse_diameter
 from .._io.time_bins import TimeBins
+from .._kernels.compile_ahead import compiling_ahead
 from .._observation import Findings, Observation, report
 from .._pipeline import Driver
 from .._preprocess.cosmic_rays import require_some_kept
@@ -232,14 +233,15 @@ def learn_field(field: Field, observation: Observation) -> Iterator[Cube]:
 
     unread, kept, n_read, n_used = read(), deque[Cube](), 0, 0
     patience = max(_KEPT_BATCHES * size, _LEARNING_SHARE * (n_frames or 0) * stream.rereadable)
-    for cube in unread:
-        field.learn(cube)
-        n_read, n_used = n_read + 1, n_used + int(cube.kept.sum())
-        kept.append(cube)
-        if n_read > 1 and stream.rereadable:
-            kept.clear()
-        if field.is_known or field.is_spent or n_used >= patience:
-            break
+    with compiling_ahead(observation.driver.threads):
+        for cube in unread:
+            field.learn(cube)
+            n_read, n_used = n_read + 1, n_used + int(cube.kept.sum())
+            kept.append(cube)
+            if n_read > 1 and stream.rereadable:
+                kept.clear()
+            if field.is_known or field.is_spent or n_used >= patience:
+                break
     field.start(stream.name)
     if len(kept) < n_read:
         return read()
