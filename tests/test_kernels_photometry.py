@@ -11,6 +11,7 @@ from emccdproc._field.pixels import Pixels
 from emccdproc._io import open_frames
 from emccdproc._kernels import compile_ahead, photometry, stacking, stamps, tracking
 from emccdproc._observation import Observation
+from emccdproc._photometry import expected
 from emccdproc._photometry.likelihood import pixel_estimator
 from emccdproc._photometry.psf import Psf
 
@@ -127,7 +128,7 @@ def test_the_second_process_compiles_the_types_that_a_light_curve_uses(monkeypat
             return kernel(*values)
 
         monkeypatch.setattr(f"{kernel.py_func.__module__}.{kernel.__name__}", record)
-        monkeypatch.setattr(f"emccdproc._photometry.expected.{kernel.__name__}", record, False)
+        monkeypatch.setattr(expected, kernel.__name__, record, raising=False)
     measure(Night([(15, 20, 1000), (45, 20, 2000)], 50, shape=(40, 60)))
     assert used == {kernel: {types} for kernel, types in signatures.items()}
 
