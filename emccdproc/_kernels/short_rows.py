@@ -18,14 +18,15 @@ from .jit import inlined_subroutine
 BLOCK = 16
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any, of: Any) -> Any:
+def _address(context: Any, builder: Any, kind: Any, element: Any, of: Any) -> Any:
+    array, index = element
     data = context.make_array(kind)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), of.as_pointer())
 
 
 def _llvm_prefetch(context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, word = _address(context, builder, array, *args, ir.IntType(8)), ir.IntType(32)
+        address, word = _address(context, builder, array, args, ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         builder.call(function, [address, word(0), word(3), word(1)])  # to read, soon, as data
@@ -36,8 +37,8 @@ def _llvm_prefetch(context: Any, array: Any, index: Any) -> Any:
 def _llvm_copy_block(context: Any, source: Any, start: Any, target: Any, to: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         block = ir.VectorType(ir.FloatType(), BLOCK)
-        values = builder.load(_address(context, builder, source, *args[:2], block), align=4)
-        builder.store(values, _address(context, builder, target, *args[2:], block), align=4)
+        values = builder.load(_address(context, builder, source, args[:2], block), align=4)
+        builder.store(values, _address(context, builder, target, args[2:], block), align=4)
 
     if any(array.layout != "C" or array.dtype != numba.float32 for array in (source, target)):
         return None  # numba then refuses the call

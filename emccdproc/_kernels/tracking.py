@@ -41,9 +41,9 @@ def mean_box(
     """Fill ``out[0]`` with the mean light of some frames in a box, and ``out[1]`` with counts."""
     f, u, (_, ny, nx), (_, rows, columns) = np.float32, np.uint64, cube.shape, out.shape
     scale, zero, top = f(camera.scale), f(camera.zero), f(camera.top)
-    for j in range(rows):
-        for i in range(columns):
-            out[0, j, i] = out[1, j, i] = 0
+    for row in range(rows):
+        for k in range(columns):
+            out[0, row, k] = out[1, row, k] = 0
     start, stop = max(left, 0), min(left + columns, nx)
     for row in range(max(bottom, 0), min(bottom + rows, ny) if stop > start else 0):
         y, j = u(row), u(row - bottom)
