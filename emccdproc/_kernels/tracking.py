@@ -59,7 +59,7 @@ def mean_box(
         for k in range(stop - start):
             x, i = u(start + k), u(start - left + k)
             count = out[1, j, i] * f(camera.usable[y, x])
-            light = out[0, j, i] / (count * camera.flat[y, x])
+            light = out[0, j, i] / (max(count, f(1)) * camera.flat[y, x])
             out[0, j, i], out[1, j, i] = light if count else f(0), count
 
 
