@@ -164,7 +164,8 @@ def smooth(
             if variances[t] < np.inf:
                 rest, total = values[t] - out[t, 0], jitter + variances[t]
                 share = 1 - sigmas[2] ** 2 * total / (rest**2 + 1e-30)
-                share = max(jitter / total, min(share, 1 / (1 + noises[row, t] / most_jitter)))
+                most = 1 / (1 + noises[row, t] / most_jitter) if most_jitter else 0.0
+                share = max(jitter / total, min(share, most))
             level = priors[row, 0] + scale * (out[t, 0] + slope * t)
             result[row, t, 0], result[row, t, 2] = level + scale * share * rest, level
             result[row, t, 1] = share * noises[row, t] if share else jitter * unit
