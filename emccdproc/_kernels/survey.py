@@ -25,7 +25,7 @@ def glance(
             values, part = raw[frame, starts[k] :], np.float32(0)
             for i in range(length):
                 part += np.float32(values[i])
-            code = code * 1_000_003 + np.int64(16 * part)
+            code = (code * 1_000_003 + np.int64(16 * part)) & (2**42 - 1)  # so it never overflows
             ties, total, previous = ties + (part == previous), total + part, part
         totals[frame], codes[0, frame], codes[1, frame] = total, code, ties
 
