@@ -154,6 +154,9 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
     preamp = next((k for k in entry.preamp if _preamp(cards.text(k))), "")
     rate_card = next((k for k in entry.readout_rate if _megahertz(cards, k)), "")
     summed = next((k for k, n in numbers((*entry.combined, *_COMBINED_CARDS)) if n > 1), "")
+    traits = read_traits(cards.value)
+    if "GAIN" in (*entry.gain_setting, *entry.conversion_gain):  # its meaning is known
+        traits = tuple(one for one in traits if one.trait != "gain")
     behind = {
         MODE["port"][0]: next((k for k in entry.port if k in cards), ""),
         MODE["gain_setting"][0]: key,
@@ -177,7 +180,7 @@ def read_settings(cards: Cards, entry: Instrument) -> CameraSettings:
         view=detector_part(cards),
         processed=_switched_on(cards, _PROCESSING),
         corrected=_switched_on(cards, _CORRECTIONS),
-        traits=read_traits(cards.value),
+        traits=traits,
         cards={name: card for name, card in behind.items() if card},
     )
 

@@ -8,17 +8,19 @@ from __future__ import annotations
 
 import bisect
 import itertools
+import math
 import re
 from collections.abc import Callable, Collection, Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 from .._errors import warn
+from .units import split_number
 
 #: The traits that say which part of the detector each pixel of an image is.
 PLACEMENT = ("window", "binning", "row order")
 #: Those in which darks must be like their frames, and those in which a flat must.
-OF_DARKS = (*PLACEMENT, "readout mode", "camera")
+OF_DARKS = (*PLACEMENT, "gain", "readout mode", "camera")
 OF_FLATS = (*PLACEMENT, "filter", "camera")
 #: Those in which the frames of one result must agree. Some programs number the object's name.
 OF_A_RUN = (*OF_DARKS, "filter", "frame type")
@@ -55,6 +57,9 @@ _CARDS: dict[str, tuple[tuple[str, ...], ...]] = {
         *((card,) for card in ("ROWORDER", "FLIPX", "FLIPY", "FLIPSTAT")),
         (_LIGHTFIELD + "ORIENTATION",),
     ),
+    # Cameras use this card for the EM gain, the preamplifier or electrons per adu. Whichever it is,
+    # frames that differ in it differ in their response.
+    "gain": (("GAIN",),),
     # These have no common unit, so each is compared only with itself.
     "readout mode": tuple(
         (card,)
@@ -74,6 +79,8 @@ _FRAME_TYPES = {
     "flat": r"(master|dome|sky|twi(light)?|lamp)?flat(field)?",
     "light": r"light|object|science|sci|target|standard|std",
 }
+# Two values of GAIN are the same if they agree to this share, as a measured gain wanders.
+_SAME_GAIN = 0.02
 # Headers put these for a value that is not known.
 _UNKNOWN = ("", "unknown", "undefined", "n/a", "-999")
 _SWITCHES = {"true": "1", "on": "1", "yes": "1", "false": "0", "off": "0", "no": "0"}
@@ -94,6 +101,8 @@ class Stated(NamedTuple):
 
     def differs_from(self, other: Stated) -> bool:
         """Return whether two statements of one fact disagree. Bias frames count as darks."""
+        if self.trait == "gain":
+            return not math.isclose(float(self.meaning), float(other.meaning), rel_tol=_SAME_GAIN)
         unlit = self.trait == "frame type" and {self.meaning, other.meaning} == {"bias", "dark"}
         return self.meaning != other.meaning and not unlit
 
@@ -127,6 +136,9 @@ def _traits(texts: tuple[tuple[str, str], ...]) -> Traits:
 def _meaning(trait: str, text: str) -> str | None:
     if trait == "frame type":
         return _frame_type(text)
+    if trait == "gain":  # some programs write 0 for the lowest setting
+        number = 0.0 if re.fullmatch(r"0\.?0*", text) else split_number(text)[0]
+        return None if number is None else str(number)
     if trait in ("filter", "object"):  # Sloan's r is not Cousins's R
         return text if len(text) == 1 else " ".join(text.lower().split())
     words = re.findall(r"\d+\.?\d*(?:e[-+]?\d+)?|[a-z]+", text.lower())

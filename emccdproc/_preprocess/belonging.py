@@ -80,7 +80,7 @@ def warn_of_unlike_model(settings: CameraSettings, model: EMGainModel) -> None:
     for theirs, ours in differences(read_traits(model.meta.get), settings.traits, OF_DARKS):
         warn(
             f"The model's darks differ from the frames in {ours.trait}: they have {theirs}, and "
-            f"the frames {ours}. The bias, noise and hot pixels may then differ too. Use darks "
+            f"the frames {ours}. The response, bias and noise may then differ too. Use darks "
             "that were taken and saved as the frames were."
         )
 
