@@ -462,3 +462,62 @@ def test_the_demo(tmp_path, capsys):
     assert len(lines) == 2
     for *_, true, found, _, error in lines:
         assert float(found) == pytest.approx(float(true), abs=4 * float(error))
+
+
+def test_a_gain_that_only_the_card_gain_states_keeps_runs_and_darks_apart(tmp_path):
+    for at, gain in enumerate((150, 200)):
+        for kind, light, start in (("light", 1, 0), ("dark", 0, 100)):
+            path = tmp_path / f"{kind}_{at}.fits"
+            write(path, light, 100, start + 10 * at, gain, IMAGETYP=kind, OBJECT="M 1", GAIN=gain)
+            fits.delval(path, "EMGAIN")
+    log = rows(em.night_log(tmp_path))
+    for at in (0, 1):
+        assert log[f"light_{at}.fits"]["darks"] == log[f"dark_{at}.fits"]["run"]
+    em.calibrate_gain(tmp_path / "dark_0.fits").write(model := tmp_path / "model.fits")
+    with pytest.warns(em.EMCCDWarning) as caught:
+        em.count_photons(tmp_path / "light_1.fits", em.EMGainModel.read(model))
+    assert any("GAIN = '200'" in str(warning.message) for warning in caught)
+    # A measured gain differs a little from file to file.
+    fits.setval(tmp_path / "light_1.fits", "GAIN", value=150.4)
+    assert rows(em.night_log(tmp_path))["light_0.fits"]["n_frames"] == 200
+
+
+@pytest.mark.parametrize(
+    ("pattern", "name"),
+    [
+        ("SSCyg-{n:04d}{band}", "SSCyg"),
+        ("SSCyg-{n:03d}_{band}", "SSCyg"),
+        ("SSCyg-{n:04d}{band}_bin2", None),
+        ("2025-03-01_00-00-{n:02d}_SSCyg_-9.{n}0_{n:04d}", "SSCyg"),
+    ],
+)
+def test_single_frames_join_whatever_else_their_names_hold(tmp_path, pattern, name):
+    bands = "VB" if name == "SSCyg" and "band" in pattern else "V"
+    for n in range(1, 5):
+        for at, band in enumerate(bands):
+            path = tmp_path / f"{pattern.format(n=n, band=band)}.fit"
+            write(path, 1, 1, 2 * n + at, FILTER=band)
+    log = em.night_log(tmp_path)
+    assert list(log["n_frames"]) == [4] * len(bands)
+    assert name is None or set(log["object"]) == {name}
+
+
+def test_windows_in_different_cards_are_not_said_to_agree(tmp_path):
+    write(tmp_path / "dark.fits", XORGSUBF=0, YORGSUBF=0)
+    write(tmp_path / "star.fits", 1, at=10, SUBRECT="101, 148, 148, 101")
+    row = rows(em.night_log(tmp_path))["star.fits"]
+    assert "window position" not in str(row["reason"])
+    assert "window position" in str(row["warnings"])
+
+
+def test_one_set_of_magnitudes_for_two_filters_draws_a_warning(tmp_path):
+    for at, band in enumerate("VB"):
+        write(tmp_path / "raw" / f"{band}.fits", at=at, OBJECT="WD 1", FILTER=band)
+    (targets := tmp_path / "targets.csv").write_text(TARGETS)
+    log = reduce(tmp_path / "raw", tmp_path / "out", targets=targets)
+    assert "filters V and B, but the same magnitudes" in log.meta["warnings"][0]
+    targets.write_text(
+        "object,role,x,y,mag,filter\nWD 1,target,14,16,,\n"
+        "WD 1,comp,34,30,12.5,V\nWD 1,comp,34,30,13.1,B\n"
+    )
+    assert not reduce(tmp_path / "raw", tmp_path / "out", targets=targets).meta["warnings"]

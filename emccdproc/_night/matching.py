@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Collection
 
 from .._io.settings import MODE
-from .._io.traits import OF_DARKS, OF_FLATS
+from .._io.traits import OF_DARKS, OF_FLATS, select
 from .names import kind_in, printable, stem_of
 from .notes import Note
 from .runs import Frames, Run, alike, difference, same_exposure, window_of
@@ -16,6 +16,8 @@ from .survey import File
 _DARK_EXPOSURE = 0.01
 # A message names at most so many of the darks or flats that do not fit.
 _MOST_NAMED = 4
+# The traits that place a frame on the detector, by their names in messages.
+_PLACE = {"window position": "window", "binning": "binning"}
 _MOVE_AWAY = "Move those that do not belong to it out of the folder."
 
 
@@ -164,7 +166,7 @@ def _best(groups: list[Frames], ours: File, what: str, notes: list[Note], facts:
     """Return the group whose headers confirm most of the run's settings, and note any doubts."""
 
     def unconfirmed(group: Frames) -> list[str]:
-        return sorted(facts(group.first).keys() ^ facts(ours).keys())
+        return sorted({*facts(group.first), *facts(ours)} - _compared(group.first, ours, facts))
 
     def doubt(group: Frames) -> tuple[int, bool, bool]:
         other_mode = bool(difference(group.first, ours, OF_DARKS))
@@ -179,7 +181,7 @@ def _best(groups: list[Frames], ours: File, what: str, notes: list[Note], facts:
         notes.append(
             Note(
                 f"The headers do not show that the {what} {chosen} have this run's "
-                f"{' and '.join(unknown)}, as only one side states it. Check that they do."
+                f"{' and '.join(unknown)}, as no card states it on both sides. Check that they do."
             )
         )
     if rivals := [str(g) for g in groups if g is not chosen and doubt(g) == doubt(chosen)]:
@@ -194,14 +196,14 @@ def _best(groups: list[Frames], ours: File, what: str, notes: list[Note], facts:
 
 
 def _place_facts(file: File) -> dict[str, str]:
-    stated = {"window position": file.stated("window"), "binning": file.stated("binning")}
+    stated = {name: file.stated(trait) for name, trait in _PLACE.items()}
     return {"window": window_of(file)} | {name: text for name, text in stated.items() if text}
 
 
 def _mode_facts(file: File) -> dict[str, str]:
     mode = file.settings.mode.items()
     stated = {MODE[k][0]: printable(v) if isinstance(v, str) else f"{v:g}" for k, v in mode}
-    return stated | _place_facts(file)
+    return stated | ({"GAIN": gain} if (gain := file.stated("gain")) else {}) | _place_facts(file)
 
 
 def _dark_facts(file: File) -> dict[str, str]:
@@ -213,11 +215,20 @@ def _flat_facts(file: File) -> dict[str, str]:
     return ({"filter": band} if (band := file.stated("filter")) else {}) | _place_facts(file)
 
 
+def _compared(theirs: File, ours: File, facts: _Facts) -> set[str]:
+    """Return the names of the settings that both files state, in cards that can be compared."""
+    names = facts(theirs).keys() & facts(ours).keys()
+    for name, trait in _PLACE.items():
+        one, other = ({t.fact for t in select(f.settings.traits, trait)} for f in (theirs, ours))
+        if not one & other:
+            names.discard(name)
+    return names
+
+
 def _shared(theirs: File, ours: File, facts: _Facts) -> str:
     """Return the settings that both files state, as text."""
-    return ", ".join(
-        f"{name} ({text})" for name, text in facts(ours).items() if name in facts(theirs)
-    )
+    names = _compared(theirs, ours, facts)
+    return ", ".join(f"{name} ({text})" for name, text in facts(ours).items() if name in names)
 
 
 def _exposure(frames: Frames) -> str:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Collection
 from pathlib import PurePath
+from typing import NamedTuple
 
 from .._io.files import unpacked_name
 
@@ -20,6 +22,9 @@ _DESCRIPTIVE = re.compile(
     r"after|(em)?gain|exp|m?sec|mhz|bin|conv|run|cube|raw|cal(ib)?|long|short|high|low|clear"
 )
 _DATE = re.compile(r"\d{4}-?\d\d-?\d\d[-_T ]\d\d([-_:.h]?\d\d){2}(\.\d+)?")
+# NINA and ASIAIR put the sensor's temperature into each name, as in "R_-9.80_1.00s_0001".
+_TEMPERATURE = re.compile(r"_-\d\d?\.\d\d?C?(?=_)")
+_INNER_COUNTER = re.compile(r"(?<=[-_ ])\d{3,}")
 _COUNTER = re.compile(r"(.*?)([-_. ]*)(\d+)", re.DOTALL)
 # The most characters in one part of a result's name. Three such parts and an extension fit into the
 # 255 bytes that file systems allow.
@@ -48,17 +53,43 @@ def stem_of(path: str) -> str:
     return PurePath(unpacked_name(path)).stem.removesuffix(".ome")
 
 
-def split_counter(stem: str, *, sure: bool) -> tuple[str, int | None]:
-    """Return a name without its date and its running number, and that number.
+class Numbered(NamedTuple):
+    """A file's running number, if it has one, and the parts of its name before and after that."""
+
+    series: str
+    number: int | None
+    suffix: str = ""
+
+
+def split_counter(stem: str, *, sure: bool, beside: Collection[str] = ()) -> Numbered:
+    """Split a name at its running number, and leave out any date and temperature.
 
     Unless the caller is ``sure`` that the files are numbered, a number must be set apart or padded
-    with zeros: M31 and M32 are two targets.
+    with zeros: M31 and M32 are two targets. It ends the name, unless the names ``beside`` this one
+    count up in an earlier number, as MaxIm DL's "M31-001V" and "M31-002V" do.
     """
-    stem = _DATE.sub("", stem).strip("-_. ")
-    match = _COUNTER.fullmatch(stem)
+
+    def plain(text: str) -> str:
+        return _TEMPERATURE.sub("", _DATE.sub("", text)).strip("-_. ")
+
+    def counts_up(start: int, stop: int) -> bool:
+        near = (f"{int(stem[start:stop]) + step:0{stop - start}d}" for step in (-1, 1))
+        return any(stem[:start] + number + stem[stop:] in beside for number in near)
+
+    last = _COUNTER.fullmatch(stem)
+    if sure and not (last and counts_up(*last.span(3))):
+        for inner in reversed(list(_INNER_COUNTER.finditer(_DATE.sub(_blanked, stem)))):
+            if counts_up(*inner.span()):
+                before, after = stem[: inner.start()], stem[inner.end() :]
+                return Numbered(plain(before), int(inner[0]), plain(after))
+    match = _COUNTER.fullmatch(plain(stem))
     if match and (sure or match[2] or not match[1] or match[3][0] == "0"):
-        return match[1], int(match[3])
-    return stem, None
+        return Numbered(match[1], int(match[3]))
+    return Numbered(plain(stem), None)
+
+
+def _blanked(match: re.Match[str]) -> str:
+    return " " * len(match[0])
 
 
 def comparable(name: str) -> str:

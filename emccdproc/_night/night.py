@@ -27,7 +27,7 @@ from .runs import Run, sort_into_runs
 from .steps import Options, Steps
 from .store import LOG, PAGE, opened_store
 from .survey import survey
-from .targets import read_targets
+from .targets import magnitude_warnings, read_targets
 
 #: A pause of more than this many seconds ends a run. It is longer than a camera takes to start its
 #: next file, or an observer to refocus.
@@ -169,6 +169,7 @@ class Night:
             )
             for star in absent
         ]
+        self._warnings += magnitude_warnings(self.stars, lit)
         self._warnings += [
             f"{name} is left out, so frames may be missing. {self.skipped[name]}"
             for name in found.unreadable

@@ -11,7 +11,7 @@ from .._io import FEWEST_IN_BATCH, mode_difference
 from .._io.series import FrameSeries, with_choices
 from .._io.settings import SAME_EXPOSURE
 from .._io.traits import OF_A_RUN, differences
-from .names import comparable, file_name_part, printable, split_counter, stem_of
+from .names import comparable, file_name_part, printable, stem_of
 from .notes import Note
 from .survey import File, Survey
 
@@ -149,13 +149,12 @@ def sort_into_runs(found: Survey, max_gap: float) -> list[Run]:
         sequences.setdefault((file.path.parent, camera, file.start is None), []).append(file)
     runs = [run for files in sequences.values() for run in _joined(files, max_gap)]
     runs.sort(key=lambda run: math.inf if run.first.start is None else run.first.start)
-    cut = {(path.parent, *split_counter(stem_of(path.name), sure=True)) for path in found.cut_short}
     taken: set[str] = set()
     for run in runs:
         last = run.files[-1]
         following = last.path.parent, last.series, None if last.number is None else last.number + 1
         run.aborted = any(file.aborted for file in run.files)
-        if last.number is not None and following in cut:
+        if last.number is not None and following in found.cut_short:
             run.aborted = True
             run.notes.append(
                 Note(

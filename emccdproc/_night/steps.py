@@ -187,7 +187,9 @@ class Steps:
 
         def curve(target: Star, progress: Progress, notes: list[Note]) -> Any:
             given = arguments("analogue", progress, notes) | star_arguments(others)
-            return light_curve(**given, target=target.position, **self._options.curve)
+            result = light_curve(**given, target=target.position, **self._options.curve)
+            result.meta.setdefault("object", run.first.object)
+            return result
 
         products = [self._step(frames, _IMAGE, inputs, image)]
         for number, target in enumerate(self._targets(run), 1):

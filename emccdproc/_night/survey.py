@@ -19,7 +19,7 @@ from .._io.order import natural_order
 from .._io.series import with_choices
 from .._io.traits import select
 from .._preprocess.checks import check_countable
-from .names import kind_in, printable, split_counter, stem_of
+from .names import comparable, kind_in, printable, split_counter, stem_of
 from .notes import Note, cause_of, collected
 from .store import results_in
 
@@ -53,7 +53,7 @@ class File:
     #: From the header if it is ``named`` there, and else from the file's name.
     object: str = ""
     named: bool = False
-    #: The file's name without its running number, and that number.
+    #: The file's name up to its running number, and that number.
     series: str = ""
     number: int | None = None
 
@@ -71,8 +71,8 @@ class Survey:
     skipped: dict[str, str] = field(default_factory=dict)
     #: Those of them that are named like a camera's files, and may be lost frames.
     unreadable: list[str] = field(default_factory=list)
-    #: Those that end before their first frame does.
-    cut_short: list[Path] = field(default_factory=list)
+    #: The folder, series and number of those that end before their first frame does.
+    cut_short: set[tuple[Path, str, int | None]] = field(default_factory=set)
 
 
 def survey(
@@ -84,6 +84,9 @@ def survey(
     found, parts = Survey(), set()
     paths = [p for p in _walk(folder, output, found.skipped) if p.resolve() not in ignored]
     listed, originals = set(map(str, paths)), _Originals()
+    stems: dict[Path, set[str]] = {}
+    for path in paths:
+        stems.setdefault(path.parent, set()).add(stem_of(path.name))
     # Of a file and its copy, the one with the shorter name is taken for the original.
     for path in sorted(paths, key=lambda path: len(str(path))):
         name = path.relative_to(folder).as_posix()
@@ -93,7 +96,7 @@ def survey(
             found.skipped[name] = f"It is taken to be a packed copy of {Path(unpacked).name}."
             continue
         try:
-            file = _describe(path, name, choices)
+            file = _describe(path, name, choices, stems[path.parent])
             if original := originals.of(file):
                 found.skipped[name] = f"It is a copy of {original.name}."
                 continue
@@ -101,7 +104,9 @@ def survey(
             found.skipped[name] = _why_skipped(error, path)
             if isinstance(error, FileError) and name.lower().endswith(_CAMERA_SUFFIXES):
                 found.unreadable.append(printable(name))
-            found.cut_short += [path] * isinstance(error, CutShortError)
+            if isinstance(error, CutShortError):
+                cut = split_counter(stem_of(name), sure=True, beside=stems[path.parent])
+                found.cut_short.add((path.parent, cut.series, cut.number))
             continue
         found.files.append(file)
         parts.update(file.parts)
@@ -167,7 +172,7 @@ class _Originals:
         return original
 
 
-def _describe(path: Path, name: str, choices: Choices) -> File:
+def _describe(path: Path, name: str, choices: Choices, beside: Collection[str]) -> File:
     if not name.lower().endswith(raw.FORMAT.suffixes):  # with a shape, any text would give frames
         choices = replace(choices, shape=None, dtype=None, offset=None)
     notes: list[Note] = []
@@ -191,14 +196,18 @@ def _describe(path: Path, name: str, choices: Choices) -> File:
         end,
         aborted=any(note.category == AbortedRunWarning.__name__ for note in notes),
     )
-    file.series, file.number = split_counter(stem_of(name), sure=file.n_frames == 1)
+    file.series, file.number, suffix = split_counter(
+        stem_of(name), sure=file.n_frames == 1, beside=beside
+    )
     file.object = file.stated("object")
     if file.n_frames == 1 and (numbered := file.object.rpartition("_"))[2].isdecimal():
         # Some programs add the file's running number to the object's name.
         file.object = numbered[0] if int(numbered[2]) == file.number else file.object
     file.named = bool(file.object)
     file.kind, file.evidence = _kind_of(file)
-    file.object = file.object or printable(file.series or path.parent.name)
+    if comparable(suffix) == comparable(file.stated("filter")):
+        suffix = ""
+    file.object = file.object or printable(f"{file.series or path.parent.name} {suffix}")
     return file
 
 

@@ -14,7 +14,7 @@ from astropy.coordinates import SkyCoord
 from .._errors import InputError
 from .._text import read_table
 from .._text.table import TextTable, plain_name
-from .names import comparable
+from .names import comparable, printable
 from .survey import File
 
 _COLUMNS = ("object", "role", "x", "y", "ra", "dec", "mag", "filter")
@@ -95,6 +95,22 @@ def _on_sky(table: TextTable, row: int, at: dict[str, Any]) -> tuple[float, floa
             "in degrees or as 13:45:01.2 and +21:03:07."
         ) from None
     return float(place.ra.deg), float(place.dec.deg)
+
+
+def magnitude_warnings(stars: list[Star], files: list[File]) -> list[str]:
+    """Return a warning for each object whose one set of magnitudes is used in several filters."""
+    warnings = {}
+    for star in stars:
+        if star.role == "comparison" and not star.filter and not math.isnan(star.mag):
+            own = [file for file in files if star.is_in(file) and file.stated("filter")]
+            bands = {file.settings.trait("filter"): file.stated("filter") for file in own}
+            if len(bands) > 1:
+                warnings[comparable(star.object)] = (
+                    f"{printable(star.object)} was observed in the filters "
+                    f"{' and '.join(bands.values())}, but the same magnitudes of its comparisons "
+                    "are used for all. Give the targets file a column filter, and a row for each."
+                )
+    return list(warnings.values())
 
 
 def star_arguments(stars: list[Star]) -> dict[str, Any]:
