@@ -177,6 +177,18 @@ def test_the_command_checks_first_and_then_reports(run, tmp_path, capsys, monkey
     assert list(read_report(tmp_path / "a.txt")["cname"]) == ["117"] * 2
 
 
+def test_a_curve_that_gives_no_report_is_kept_and_drawn(run, tmp_path, capsys):
+    (tmp_path / "a.txt.ecsv").write_text("kept")
+    words = ["photometry", run, "--model", run.with_name("model.fits"), "--target", *TARGET]
+    words += ["--comparison", *FIRST, "--magnitudes", 11.7, "--format", "aavso", "--observer", "A"]
+    words += ["--saturation", 3000, "-o", tmp_path / "a.txt", "--plot", tmp_path / "a.png"]
+    assert main(list(map(str, words))) == 1
+    assert "No row is fit" in capsys.readouterr().err
+    assert {path.name for path in tmp_path.iterdir()} == {"a.txt.ecsv", "a.txt.2.ecsv", "a.png"}
+    assert (tmp_path / "a.txt.ecsv").read_text() == "kept"
+    assert np.count_nonzero(em.read_result(tmp_path / "a.txt.2.ecsv")["flags"]) == 100
+
+
 @pytest.mark.parametrize("suffix", ["ecsv", "fits", "csv"])
 def test_every_column_is_read_back(curve, tmp_path, suffix):
     em.write_light_curve(curve, path := tmp_path / f"a.{suffix}")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import os
 from argparse import Namespace
 from functools import partial
 from typing import Any
@@ -107,12 +109,25 @@ def _followed(
 def write_curve(
     curve: QTable, output: Any, plot: Any, layout: str, *, overwrite: bool, **report: Any
 ) -> None:
-    """Write the table, and its figure if one is named."""
-    em.write_light_curve(curve, output, format=layout, overwrite=overwrite, **report)
+    """Write the table, and its figure if one is named.
+
+    If the curve does not suit the layout, it is kept as ECSV and drawn before the error is raised.
+    """
+
+    def draw(plots: Any, fig: Any) -> None:
+        plots.photometry_figure(curve, fig=fig)
+
+    try:
+        em.write_light_curve(curve, output, format=layout, overwrite=overwrite, **report)
+    except InputError:
+        names = (f"{output}{f'.{n}' if n > 1 else ''}.ecsv" for n in itertools.count(1))
+        spare = next(name for name in names if not os.path.lexists(os.path.expanduser(name)))
+        em.write_light_curve(curve, spare)
+        print(f"Wrote {spare}, as {output} cannot be made")
+        files.write_figure(plot, draw, overwrite=overwrite)
+        raise
     print(f"Wrote {output}")
-    files.write_figure(
-        plot, lambda plots, fig: plots.photometry_figure(curve, fig=fig), overwrite=overwrite
-    )
+    files.write_figure(plot, draw, overwrite=overwrite)
 
 
 def summary(curve: QTable) -> str:

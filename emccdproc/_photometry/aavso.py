@@ -190,8 +190,9 @@ def _sound_rows(curve: QTable) -> QTable:
     causes = " and ".join(f"{count} {cause}" for cause, count in counts.items() if count)
     if (unsound := flagged | blank).all():
         raise InputError(
-            f"No row is fit for an AAVSO report ({causes or 'the curve is empty'}). Write the "
-            "curve as ECSV to look at its flags. To submit rows all the same, set their flags to 0."
+            f"No row is fit for an AAVSO report ({causes or 'the curve is empty'}). Look at the "
+            "curve's flags. To submit rows all the same, set their flags to 0, and give the curve "
+            "to write_light_curve."
         )
     if unsound.any():
         warn(
