@@ -129,5 +129,5 @@ def fit_transit(times, ratio):
     brightness = (squared < 1) * (1 - linear * slant - quadratic * slant**2)
     hidden = brightness.mean(axis=1) / (1 - linear / 3 - quadratic / 6)
     design = np.c_[np.log1p(-(PLANET**2) * hidden) / PLANET**2, np.vander(days, 3)]
-    solution = np.linalg.lstsq(design, logarithm)[0]
+    solution = np.linalg.lstsq(design, logarithm, rcond=None)[0]
     return solution[0], np.std(logarithm - design @ solution)

@@ -90,7 +90,8 @@ def label_real_times(curve: QTable, top: Axes, bottom: Axes) -> None:
     rate = np.ptp(dates) / np.ptp(seconds) if np.ptp(dates) else 1 / _DAY
     zero = dates[0] - day - rate * seconds[0]
     above = top.secondary_xaxis(
-        "top", (lambda x: zero + rate * np.asarray(x), lambda d: (np.asarray(d) - zero) / rate)
+        "top",
+        functions=(lambda x: zero + rate * np.asarray(x), lambda d: (np.asarray(d) - zero) / rate),
     )
     above.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     above.ticklabel_format(axis="x", useOffset=False, style="plain")
