@@ -104,6 +104,24 @@ def test_a_mark_that_may_set_off_thousands_is_warned_of(tmp_path):
         times_of(tmp_path, lines("n,time", '{i},"{v:,.0f}"', 1000 + 1000 * SECONDS))
 
 
+@pytest.mark.parametrize(("heading", "middle"), [("Start time (UTC)", 0.25), ("End_UTC", -0.25)])
+def test_a_heading_may_name_the_moment_first(tmp_path, heading, middle):
+    path = tmp_path / "log.csv"
+    path.write_text(f"Frame,{heading}\n0,2024-03-01 04:00:00.000\n1,2024-03-01 04:00:01.000\n")
+    times = em.frame_times(em.FrameSeries(np.zeros((2, 8, 8)), times=path, exposure=0.5))["time"]
+    assert (times[0] - Time("2024-03-01T04:00:00")).sec == pytest.approx(middle, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("heading", "middle"), [("time_start (MJD)", 0.25), ("End time [MJD]", -0.25), ("t (MJD)", 0)]
+)
+def test_a_unit_of_days_does_not_hide_the_moment(tmp_path, heading, middle):
+    path = tmp_path / "log.csv"
+    path.write_text(f"Frame,{heading}\n0,60370.0000000000\n1,60370.0000115741\n")
+    times = em.frame_times(em.FrameSeries(np.zeros((2, 8, 8)), times=path, exposure=0.5))["time"]
+    assert (times[0] - Time(60370, format="mjd")).sec == pytest.approx(middle, abs=1e-5)
+
+
 def test_coarse_rounding_is_warned_of(tmp_path):
     with pytest.warns(em.EMCCDWarning, match="rounded to 0.864 s"):
         times_of(tmp_path, lines("mjd", "{v:.5f}", START.mjd + 4 * SECONDS / 86400))

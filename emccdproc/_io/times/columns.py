@@ -130,6 +130,6 @@ def given_timing(values: Any, name: str, label: str, *, unit: str = "") -> Timin
         raise InputError(
             f"{label} begins at {timing.offsets[0]:g}, which is no Unix time, and too much for "
             "seconds since the first frame began. Give Julian dates as an astropy Time, or in a "
-            "file under the heading jd or mjd."
+            "file under the heading jd or mjd. Save a spreadsheet's day numbers as dates."
         )
     return replace(timing, marks=MIDDLE, given=True)

@@ -15,11 +15,14 @@ from ..units import time_unit
 from . import dates
 from .columns import given_timing, is_time_name, marked_by, unit_of
 from .stamp_checks import LONGEST_TICK
-from .timing import MIDDLE, Timing
+from .timing import END, MIDDLE, START, Timing
 
 _UNIT_IN_WORDS = re.compile(r"\s+in\s+(\w+)$|\s*/\s*(\w+)$|[\s_](min|h|hours?|days?|seconds)$")
 _OTHER_NAMES = ("t", "ut", "datetime", "dateandtime", "seconds", "elapsedtime")
 _UNITS_OF_JD = ("", "d", "day", "days", "gmt", "ut1")
+#: A heading such as "Start time", which means the same as ``time_start``.
+_MOMENT_FIRST = re.compile(r"^(start|mid|end)[\s_-]*(time|utc|m?jd)(?![a-z])", re.IGNORECASE)
+_MOMENT_WORDS = {START: "start", MIDDLE: "", END: "end"}
 _ISO_FORM = "a date such as 2024-03-01T04:00:00.25"
 #: Rounding is warned of if it moves the times by over this share of the step between frames.
 _NOTABLE_ROUNDING = 0.1
@@ -52,12 +55,17 @@ def read_times(path: str) -> Timing:
 
 def _name_and_unit(heading: str) -> tuple[str, str]:
     """Return a heading without its unit, and that unit."""
+    heading = _MOMENT_FIRST.sub(r"\2_\1", heading)
     match = re.search(r"\s*[(\[](.*)[)\]]$", heading) or _UNIT_IN_WORDS.search(heading)
     if match is None:
         return heading, unit_of(heading, "")
     name, unit = heading[: match.start()], next(filter(None, match.groups()), "").strip()
-    if re.fullmatch(r"m?jd|utc?|unix|start|mid|end", unit.lower()):
-        return f"{unit}_" if "jd" in unit.lower() else f"{name}_{unit}".removesuffix("_UT"), ""
+    if re.fullmatch(r"m?jd", unit.lower()):
+        return f"{unit}_{_MOMENT_WORDS[marked_by(name, MIDDLE)]}", ""
+    if re.fullmatch(r"utc?|unix", unit.lower()) and is_time_name(name):
+        return name, ""
+    if re.fullmatch(r"utc?|unix|start|mid|end", unit.lower()):
+        return f"{name}_{unit}".removesuffix("_UT"), ""
     return name, unit
 
 
