@@ -141,6 +141,33 @@ def test_the_table_survives_slices_and_files(tmp_path):
     assert list(rows["group"]) == ["off", "on", "é, 'x'"]
 
 
+@pytest.mark.parametrize("planes", [[0, 2], [3, 0, 1, 1], [2], np.arange(4) != 1, np.s_[::-1]])
+def test_any_choice_of_planes_keeps_its_rows(tmp_path, planes):
+    run = em.FrameSeries(gamma_frames(0.1, (40, 16, 16)), start=START, exposure=1)
+    cube = em.count_photons(run, CAMERA, groups=22.5 * (np.arange(40) % 4))
+    em.write_result(cube[planes], tmp_path / "part.fits")
+    table = em.bin_times(em.read_result(tmp_path / "part.fits")[::-1])
+    np.testing.assert_array_equal(table["group"], 22.5 * np.arange(4)[planes][::-1])
+    np.testing.assert_allclose(table["elapsed"].value, 18.5 + np.arange(4)[planes][::-1])
+
+
+def test_a_group_without_frames_is_not_blamed_on_the_apertures():
+    frames, labels = gamma_frames(0.1, (40, 16, 16)), np.arange(40) % 2
+    cube = em.count_photons(frames, CAMERA, groups=labels, exclude=range(1, 40, 2))
+    with pytest.warns(em.EMCCDWarning, match="1 of 2 planes have only masked pixels"):
+        rows = em.aperture_flux(cube, CircularAperture((8, 8), 3), sky=np.ones((16, 16), bool))
+    assert np.isnan(rows["flux"]).tolist() == [False, True]
+
+
+def test_the_figure_draws_opposite_beams_apart():
+    labels = np.arange(400) % 2
+    beams = np.array([np.roll(STAR, shift, axis=1) for shift in (-12, 12)])
+    frames = gamma_frames(0.05 + 20 * beams[labels], (400, 48, 48))
+    ax = em.plots.groups_figure(em.count_photons(frames, CAMERA, groups=labels)).axes[-1]
+    changes = [np.diff(curve[0].get_ydata(orig=False)).item() for curve in ax.containers]
+    np.testing.assert_allclose(sorted(changes), [-20, 20], rtol=0.15)
+
+
 def test_labels_from_cards_tables_and_text(tmp_path):
     angles = np.array([45, 0, 22.5, 0, 45, 22.5])
     labels = np.repeat(angles, 10)
@@ -263,7 +290,11 @@ def test_doubtful_folds():
         fold(coarse, epoch=START)
     with pytest.warns(em.EMCCDWarning, match="epoch is barycentric"):
         fold(timed, epoch=Time(START, scale="tdb"))
+    with pytest.warns(em.EMCCDWarning, match="may have moved the phases by 8.6 s"):
+        fold(timed, epoch=Time(START).mjd - 1)
+    fold(timed, epoch=Time(START).mjd)
     for options, message in (
+        ({"run": timed, "site": SITE, "coordinates": (83.6, 22.0)}, "must be one SkyCoord"),
         ({"run": BLANK}, "no time for its frames"),
         ({"run": em.FrameSeries(BLANK, cycle=0.0137), "epoch": START}, "have no date"),
         ({"run": timed, "site": SITE}, "source's coordinates"),

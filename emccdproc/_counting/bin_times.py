@@ -47,16 +47,17 @@ class BinnedCube(TimedCube):
         return periods
 
     def _record_cut(self, header: fits.Header, planes: Any, periods: np.ndarray) -> None:
-        if isinstance(planes, slice) and "EMNFRAME" in header:
-            if (kept := _bins_held(header)[planes]) != _bins_held(header):
-                set_cards(header, EMBINS=f"{kept.start}:{kept.stop}:{kept.step}")
+        held = _bins_held(header) if "EMNFRAME" in header else []
+        if len(held) == len(self.data) and (isinstance(planes, slice) or np.ndim(planes) == 1):
+            if (kept := np.array(held, int)[planes].tolist()) != held:
+                set_cards(header, EMBINS=_as_ranges(kept))
             return
         if len(periods) == 1:
             if "EMTSTEP" in header:
-                own = np.array(_bins_held(header))[planes]
+                own = np.array(held)[planes]
                 set_cards(header, EMTIME=_elapsed(header, own).item())
             if "EMNGROUP" in header:
-                own = np.array(_bins_held(header))[planes]
+                own = np.array(held)[planes]
                 label = _group(header, own.item())[0]
                 set_cards(
                     header, EMGROUP=json.dumps(label)[1:-1] if isinstance(label, str) else label
@@ -160,11 +161,23 @@ def bin_times(cube: CCDData) -> QTable:
     return table
 
 
-def _bins_held(header: fits.Header) -> range:
+def _bins_held(header: fits.Header) -> list[int]:
     """Return the numbers of the bins that a cube holds, among those of the whole run."""
     if "EMBINS" in header:
-        return range(*map(int, header["EMBINS"].split(":")))
-    return range(header.get("EMNGROUP") or math.ceil(header["EMNFRAME"] / header["NCOMBINE"]))
+        return [n for span in header["EMBINS"].split() for n in range(*map(int, span.split(":")))]
+    return list(range(header.get("EMNGROUP") or math.ceil(header["EMNFRAME"] / header["NCOMBINE"])))
+
+
+def _as_ranges(bins: list[int]) -> str:
+    """Return bin numbers, in their order, as ranges ``start:stop:step`` with blanks between."""
+    spans: list[range] = []
+    for number in bins:
+        last = spans[-1] if spans else range(0)
+        if last and (step := number - last[-1]) and (len(last) == 1 or step == last.step):
+            spans[-1] = range(last.start, number + (1 if step > 0 else -1), step)
+        else:
+            spans.append(range(number, number + 1))
+    return " ".join(f"{span.start}:{span.stop}:{span.step}" for span in spans or [range(0)])
 
 
 def _elapsed(header: fits.Header, bins: np.ndarray) -> np.ndarray:

@@ -28,6 +28,8 @@ _LEAST_MJD, _LEAST_JD = 15_000, 2_400_000
 #: scatter them to either side. So a frame counts as on an edge from these seconds before it, which
 #: is a few roundings of a Unix time; but from no more than this share of a bin.
 _ROUNDING_SECONDS, _MOST_MARGIN = 1e-6, 1e-3
+#: The Earth's orbital speed over that of light, and the seconds in which light crosses its orbit.
+_EARTH_SPEED, _ORBIT_SECONDS = 1e-4, 998.0
 
 
 def phase_groups(
@@ -91,7 +93,7 @@ def phase_groups(
             f"{stream.name} has no time for its frames, so they cannot be folded. Give their start "
             "and cycle, or their times, with FrameSeries (--start, --cycle, --times)."
         )
-    since = _since_epoch(stream, times, epoch, site, coordinates) / period
+    since = _since_epoch(stream, times, epoch, site, coordinates, period / n_bins) / period
     phases = (since - float(period_derivative) * since**2 / 2) % 1
     if not np.isfinite(phases).all():
         raise InputError("The epoch and the period's derivative must be finite.")
@@ -114,9 +116,9 @@ def _seconds(period: Any) -> float:
 
 
 def _since_epoch(
-    stream: FrameStream, times: FrameTimes, epoch: Any, site: Any, coordinates: Any
+    stream: FrameStream, times: FrameTimes, epoch: Any, site: Any, coordinates: Any, width: float
 ) -> np.ndarray:
-    """Return the seconds from the epoch to the middle of each exposure."""
+    """Return the seconds from the epoch to each mid-exposure, for bins of ``width`` seconds."""
     assert times.elapsed is not None
     moment = _parse_epoch(epoch)
     is_dynamical = isinstance(moment, Time) and moment.scale in ("tdb", "tcb")
@@ -138,7 +140,16 @@ def _since_epoch(
                     "The epoch is barycentric, but the frames' times are not, so the phases are "
                     "off by up to 8 minutes and drift. Give the site and the source's coordinates."
                 )
-            return times.elapsed + float((start - moment).sec)
+            since = times.elapsed + float((start - moment).sec)
+            drift = min(_EARTH_SPEED * float(np.abs(since).min()), _ORBIT_SECONDS)
+            if is_number and drift > width:
+                warn(
+                    "The epoch is taken in UTC at the observatory, as the site or the source's "
+                    "coordinates are not known. Between it and the run, the Earth's orbit may "
+                    f"have moved the phases by {drift:.2g} s, which is more than a bin. For a "
+                    "source in the sky, give both. Otherwise give the epoch as a date."
+                )
+            return since
         moments = start + np.append(0, times.elapsed) * u.s
         delays = barycentric_delays(moments, *place)
         if isinstance(moment, float):
@@ -178,10 +189,17 @@ def _place(
         return None
     site = stated_site(cards_of(stream)) or None if site is None else site
     coordinates = stated_position(stream) if coordinates is None else coordinates
-    if site is not None and isinstance(coordinates, SkyCoord) and coordinates.size == 1:
+    if coordinates is not None and not (
+        isinstance(coordinates, SkyCoord) and coordinates.size == 1
+    ):
+        raise InputError(
+            "coordinates must be one SkyCoord, such as SkyCoord(83.633, 22.014, unit='deg'), not "
+            f"{coordinates!r}."
+        )
+    if site is not None and coordinates is not None:
         return parse_site(site), coordinates.reshape(())
     if asked:
-        lacking = "the site" if site is None else "the source's coordinates, as one SkyCoord"
+        lacking = "the site" if site is None else "the source's coordinates"
         raise InputError(f"Barycentric phases also need {lacking}. The header does not say.")
     return None
 

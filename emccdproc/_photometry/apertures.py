@@ -124,11 +124,17 @@ def aperture_flux(
         columns |= limits.columns()
     n_bins = len(planes.data)
     ids = np.repeat(np.arange(1, len(rows) + 1), n_bins)
+    if (empty := planes.empty()).any():
+        which = f"{empty.sum()} of {n_bins} planes have" if image.ndim == 3 else "The image has"
+        warn(
+            f"{which} only masked pixels, as when all the frames were left out, so the flux there "
+            "is NaN."
+        )
     for name, problem in (
         ("incomplete", "hold masked pixels or cross the edge, so their flux is too low or NaN"),
         ("no_sky", "have no unmasked sky pixel, so their flux is NaN"),
     ):
-        if (bad := np.unique(ids[columns.pop(name)])).size:
+        if (bad := np.unique(ids[columns.pop(name) & ~np.tile(empty, len(rows))])).size:
             listed = ", ".join(map(str, bad[:10])) + ", ..." * (bad.size > 10)
             warn(f"{bad.size} of {len(rows)} apertures (id {listed}) {problem}.")
 
@@ -180,6 +186,10 @@ class _Planes:
             level_error=level_error.to_value(image.unit) if known else np.nan,
             oversampling=meta.get("EMFINE", 1) ** 2,
         )
+
+    def empty(self) -> np.ndarray:
+        """Return whether each plane lacks any usable pixel."""
+        return np.array([not np.isfinite(plane).any() for plane in self.data], bool)
 
     def measure(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from astropy.nddata import CCDData
@@ -16,6 +17,8 @@ from .._errors import InputError
 from ._canvas import FLUX_LABEL, new_figure
 
 _MOST_SHOWN = 36
+#: More separate sources than this would crowd the lower panel, and are summed.
+_MOST_SOURCES = 6
 #: The lower panel sums the pixels that change. They are found in boxes of this side, whose scatter
 #: between the planes noise would give with at most this probability.
 _BOX, _CHANCE = 3, 1e-7
@@ -41,7 +44,8 @@ def groups_figure(cube: CCDData, *, fig: Figure | None = None) -> Figure:
     shown = np.arange(0, n, -(-n // _MOST_SHOWN))
     # Long frames are stretched, and the panels fill a space that is twice as wide as high.
     aspect = float(np.clip(ny / nx, 1 / 4, 2))
-    columns = min(math.ceil(math.sqrt(2 * len(shown) * aspect)), len(shown))
+    rows = int(np.clip(round(math.sqrt(len(shown) / (2 * aspect))), 1, len(shown)))
+    columns = -(-len(shown) // rows)
     rows = -(-len(shown) // columns)
     height = min(rows * (9.5 / columns * aspect + 0.25), 7.0)
     fig = new_figure(fig, (11, height + 3.2))
@@ -76,14 +80,28 @@ def _plot_profile(cube: CCDData, labels: np.ndarray, ax: Axes) -> None:
     pixels = _changing(np.where(usable, flux, 0), np.where(usable, variance, 0)) & usable
     ax.set_title(f"the {pixels.sum()} pixels that change" if pixels.any() else "whole field")
     pixels = pixels if pixels.any() else usable
-    total, error = flux[:, pixels].sum(axis=1), np.sqrt(variance[:, pixels].sum(axis=1))
-    if n_bins := cube.meta.get("EMNPHASE"):
-        phases = (np.append(labels, labels + n_bins) + 0.5) / n_bins
-        ax.errorbar(phases, np.tile(total, 2), np.tile(error, 2), color="k", drawstyle="steps-mid")
+    # Sources are drawn apart, since the changes of a polarimeter's two beams cancel in their sum.
+    numbers, n_sources = ndimage.label(pixels)
+    few = 1 < n_sources <= _MOST_SOURCES and not np.array_equal(pixels, usable)
+    sources = [numbers == k + 1 for k in range(n_sources)] if few else [pixels]
+    n_bins = cube.meta.get("EMNPHASE")
+    places = labels if labels.dtype.kind in "iuf" else np.arange(len(labels))
+    for k, one in enumerate(sources):
+        total, error = flux[:, one].sum(axis=1), np.sqrt(variance[:, one].sum(axis=1))
+        style: dict[str, Any] = {"color": "k"}
+        if len(sources) > 1:
+            y, x = np.argwhere(one).mean(axis=0)
+            style = {"color": f"C{k}", "label": f"x {x:.0f}, y {y:.0f}"}
+        if n_bins:
+            phases = (np.append(labels, labels + n_bins) + 0.5) / n_bins
+            ax.errorbar(phases, *np.tile([total, error], 2), drawstyle="steps-mid", **style)
+        else:
+            ax.errorbar(places, total, error, fmt="o", ms=4, **style)
+    if len(sources) > 1:
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    if n_bins:
         ax.set(xlabel=f"phase (period {cube.meta['EMPERIOD']:.10g} s)", xlim=(0, 2))
     else:
-        places = labels if labels.dtype.kind in "iuf" else np.arange(len(labels))
-        ax.errorbar(places, total, error, fmt="ko", ms=4)
         if len(labels) <= 12 or labels.dtype.kind not in "iuf":
             ax.set_xticks(places, [_name(label) for label in labels], parse_math=False)
         ax.set_xlabel("group")
