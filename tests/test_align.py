@@ -140,6 +140,69 @@ def test_trim_and_wcs_through_the_command(tmp_path):
     assert image.wcs.world_to_pixel_values(*star) == pytest.approx((x, y), abs=0.01)
 
 
+def dithered_files(folder, cloud, scale=1, n_frames=60, seed=0):
+    """Three files, each with the WCS of its own pointing, and the brightest star on the sky."""
+    stars = [(20, 22, 60), (44, 18, 25), (18, 46, 20), (42, 44, 15)]
+    for k, (dx, dy) in enumerate([(0, 0), (9, -7), (-5, 2)]):
+        light = sum(f * np.exp(-((X - x - dx) ** 2 + (Y - y - dy) ** 2) / 3) for x, y, f in stars)
+        light = SKY + scale * light / (3 * np.pi) * (k > 0 or not cloud)
+        wcs = sky_wcs()
+        wcs.wcs.crpix += dx, dy
+        frames = gamma_frames(light, (n_frames, 64, 64), seed=3 * seed + k)
+        fits.writeto(folder / f"{k}.fits", frames, wcs.to_header())
+    return sorted(folder.glob("*.fits")), sky_wcs().pixel_to_world(20, 22)
+
+
+@pytest.mark.filterwarnings("ignore:The stars could not be found")
+@pytest.mark.parametrize("as_generator", [False, True])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"align": "stars"},
+        {"align": "stars", "exclude": range(60), "trim": "[3:62,5:60]"},
+        {"align": "stars", "exclude": range(60), "frames_per_bin": 180},
+        {"exclude": range(120)},
+    ],
+)
+def test_the_wcs_is_that_of_the_first_frame_used(tmp_path, options, as_generator):
+    paths, star = dithered_files(tmp_path, cloud="exclude" not in options)
+    image = em.count_photons(iter(paths) if as_generator else paths, CAMERA, **options)
+    image = image[0] if image.ndim == 3 else image
+    peak = np.unravel_index(np.nanargmax(image.data), image.shape)[::-1]
+    np.testing.assert_allclose(image.wcs.world_to_pixel(star), peak, atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_faint_stars_after_cloud_lie_where_the_wcs_puts_them(tmp_path, seed):
+    paths, star = dithered_files(tmp_path, True, 0.17, 150, seed)
+    with pytest.warns(em.AlignmentWarning, match="could not be found"):
+        image = aligned(paths)
+    x, y = image.wcs.world_to_pixel(star)
+    assert np.sum((image.data - SKY)[np.hypot(X - x, Y - y) < 4]) == pytest.approx(10.2, rel=0.1)
+
+
+def test_stars_are_placed_on_the_sky_by_the_first_frame_used(tmp_path):
+    paths, star = dithered_files(tmp_path, cloud=False)
+    stars, chart = em.find_stars(paths, CAMERA, exclude=range(60))
+    place = stars["x"][0].value, stars["y"][0].value
+    np.testing.assert_allclose(chart.wcs.world_to_pixel(star), place, atol=0.3)
+    curve = em.light_curve(paths, CAMERA, star, exclude=range(60))
+    assert np.nanmean(curve["flux"].value) == pytest.approx(60, rel=0.1)
+
+
+def test_an_untrimmed_dark_is_trimmed_with_the_frames():
+    level = 0.02 + X / 500
+    dark = em.count_photons(gamma_frames(level, (50, 64, 64)), CAMERA)
+    frames = gamma_frames(level + 0.1, (50, 64, 64), seed=2)
+    whole, cut = (
+        em.count_photons(frames, CAMERA, dark=one, trim="[3:62,5:60]")
+        for one in (dark, dark[4:60, 2:62])
+    )
+    np.testing.assert_array_equal(whole.data, cut.data)
+    np.testing.assert_array_equal(whole.uncertainty.array, cut.uncertainty.array)
+    assert_unbiased(whole.data, 0.1)
+
+
 def test_bad_input():
     with pytest.raises(em.EMCCDError, match="No star can be followed"):
         aligned(gamma_frames(SKY, (100, 64, 64)))

@@ -13,7 +13,7 @@ from pathlib import Path as Folder
 
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS, WCSCOMPARE_ANCILLARY
+from astropy.wcs import WCS
 
 from .._errors import AlignmentWarning, InputError, NoStarsError, warn
 from .._estimator.flicker import SkyProbe
@@ -23,7 +23,6 @@ from .._field.aligner import Aligner
 from .._field.pixels import CUBE_MEMORY, Cube, CubeReader, Pixels
 from .._io.binning import Binning
 from .._io.cards import set_cards
-from .._io.header import split_header
 from .._kernels import moving
 from .._kernels.accumulate import LINEAR, accumulate
 from .._kernels.condition import Stack
@@ -92,7 +91,7 @@ def count_aligned(
         store = BinStore(on_grid, recipe.features, binning, stream.n_frames, folder)
     else:
         binning, counts.bins[0] = Binning(), PixelSums.empty(recipe.features, pixels.mask.size)
-    first, travel = None, 0.0
+    travel = 0.0
     batches = driver.batches(stream, pixels.cube_size)
     for cubes in driver.states(CubeReader(pixels), batches, most_ahead=1):
         cube = cubes.pop()
@@ -100,7 +99,6 @@ def count_aligned(
         poses, placed = np.column_stack([path.shift, path.rotation]), path.pooled > 0
         lost.append(cube.start + np.flatnonzero(cube.kept & ~placed))
         if placed.any():
-            first = cube.start + int(placed.argmax()) if first is None else first
             travel = max(travel, float(np.abs(path.shift[placed]).max()))
         found.absorb(Counts({}, cube.statistics, cube.clip))
         for index, own in binning.split(cube.start, len(cube)):
@@ -113,7 +111,7 @@ def count_aligned(
         del cube
     statistics, lost_frames = found.statistics, np.concatenate(lost)
     preprocessor.cosmic_rays.require_frames(statistics)
-    if first is None:
+    if aligner.first_frame is None:
         raise NoStarsError(
             f"No star can be followed in {stream.name}, so the frames cannot be aligned. Check the "
             "frames and the model, or leave out align."
@@ -125,33 +123,25 @@ def count_aligned(
     counts.statistics = _statistics_on_grid(statistics, preprocessor, len(lost_frames))
     counts.clip = ClipLevel(found.clip.onset)
     counter = Counter(on_grid, recipe, driver.threads, binning=binning)
-    wcs = _wcs_of_frame(observation, first, travel / statistics.n_frames)
+    first, pace = exclude.first_outside(), travel / statistics.n_frames
+    wcs = _wcs_of_frame(observation, first, aligner.first_frame if first else 0, pace)
     return AlignedRun(counter, counts, store, maps, found, lost_frames, wcs)
 
 
-def _wcs_of_frame(observation: Observation, frame: int, pace: float) -> WCS | None:
+def _wcs_of_frame(observation: Observation, frame: int, on_grid: int, pace: float) -> WCS | None:
     """Return the WCS of the first frame that was used, in a field that moves at this pace.
 
-    That is the WCS of the latest file up to that frame which has one. The pace is in pixels per
-    frame, and tells whether frames that were left out may have made it false.
+    That is the last WCS stated up to ``on_grid``, an early frame that surely has the grid. The pace
+    is in pixels per frame, and tells whether frames that were left out may have made it false.
     """
-    wcs, stream, start, stated_at = observation.wcs, observation.stream, 0, 0
-    if wcs is None or not frame:
-        return wcs
-    for source in stream.sources_with_headers() if stream.rereadable else ():
-        if start > frame:
-            break
-        own = split_header(source.header, source.wcs, source.name)[1]
-        if own is not None and not own.wcs.compare((stream.wcs or own).wcs, WCSCOMPARE_ANCILLARY):
-            wcs, stated_at = observation.geometry.trim_wcs(own), start
-        start += source.n_frames
-    if (frame - stated_at) * pace > _HARMLESS_OFFSET:
+    wcs, stated_at = observation.stream.wcs_at(on_grid)
+    if wcs is not None and (frame - stated_at) * pace > _HARMLESS_OFFSET:
         warn(
             f"The image has the grid of frame {frame}, the first that could be used, but its WCS "
             f"is that of frame {stated_at}. The field moves, so solve the image's WCS again.",
             AlignmentWarning,
         )
-    return wcs
+    return observation.geometry.trim_wcs(wcs)
 
 
 def _add(

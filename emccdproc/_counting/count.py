@@ -69,6 +69,7 @@ def count_photons(
         ``"optimal"``, ``"analogue"``, ``"pc"``, ``"pp"`` or ``"combined"``, or a strategy object.
     dark : `~astropy.nddata.CCDData` or `~astropy.units.Quantity`, optional
         Electrons per pixel per frame to subtract: ``model.dark_charge``, or counted darks.
+        They may be trimmed or not.
     flat : array or `~astropy.nddata.CCDData`, optional
         The response of each pixel, on any scale and without its bias. It may be trimmed or not. It
         is divided by its median before any trim, and the flux is divided by it after the dark.
@@ -178,9 +179,11 @@ def count(
         del store, aligned
         return count(again, strategy, binning, folder, align=align)
 
-    setup = observation.without_frames()
+    exclude = counter.preprocessor.left_out(counts.statistics)
     if aligned:
         setup = replace(aligned.maps.of_run(), preprocessor=counter.preprocessor, wcs=aligned.wcs)
+    else:
+        setup = observation.referred_to(exclude.first_outside()).without_frames()
 
     def check_motion() -> str:
         return "" if counter.motion is None else counter.motion.warning(found.glimpses)
@@ -197,7 +200,7 @@ def count(
             aligned.record(image.meta)
         return image
 
-    times, exclude = stream.times(), counter.preprocessor.left_out(counts.statistics)
+    times = stream.times()
     estimator = BinEstimator(counter, store, counts)
     header = setup.dated_header(recipe.label, times, counts.statistics)
     result, summary = estimator.run(aligned.maps.of_bins if aligned else lambda _: setup)

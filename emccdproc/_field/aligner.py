@@ -47,6 +47,10 @@ class Aligner:
         self._stack = AlignedStack(Grid(0j, 1 + 0j, pixels.mask.shape))
         self._places, self._amplitudes, self._width = np.zeros(0, complex), np.zeros(0), 1.0
         self._pose, self._n_learnt = (0j, 1 + 0j), 0
+        #: The pose that takes the catalogue's places to the grid of the paths that are returned.
+        self._grid = 0j, 1 + 0j
+        #: The number of a frame that has this grid, once any has been placed.
+        self.first_frame: int | None = None
         #: The sky's level, and the variance of a sample on it.
         self._sky, self._sky_variance = 0.0, 1.0
 
@@ -66,15 +70,37 @@ class Aligner:
             if is_first:
                 self._begin(path[int(np.argmax(path.pooled > 0)) :])
                 path = self._follow_whole_cube(cube)
+        if self.first_frame is None and path.pooled.any():
+            self._fix_grid(path, cube.start)
+        shift, turn = self._grid
+        path = replace(
+            path, shift=path.shift - path.rotation / turn * shift, rotation=path.rotation / turn
+        )
         corner = abs(complex(*self._pixels.mask.shape)) / 2
         straight = np.sign(path.rotation.real)
         rotation = np.where(
             np.abs(path.rotation - straight) * corner < _NEGLIGIBLE_TURN, straight, path.rotation
         )
-        middle = self._places[:_FEWEST_GUIDES].mean()
+        middle = shift + turn * self._places[:_FEWEST_GUIDES].mean()
         return replace(
             path, shift=path.shift + (path.rotation - rotation) * middle, rotation=rotation
         )
+
+    def _fix_grid(self, path: Path, start: int) -> None:
+        """Take the grid from the first frames of a path that were placed."""
+        placed = np.flatnonzero(path.pooled)
+        # The first block of pooled frames may reach into a cloud, and then have a false pose or
+        # belong to the pointing before. The two blocks after it outvote it.
+        early = placed[: 3 * path.pooled[placed[0]] - 2]
+        guides = self._places[:_FEWEST_GUIDES]
+        moves = path[early].to_frames(guides) - guides
+        apart = np.abs(moves[:, None] - moves).max(axis=2)
+        alike = np.flatnonzero(apart[apart.sum(axis=1).argmin()] <= self._width)
+        chosen = alike[len(alike) // 2]
+        self.first_frame = start + int(early[chosen])
+        if np.abs(moves[chosen]).max() > self._width:
+            # The stars were found in later frames, after a move.
+            self._grid = complex(path.shift[early[chosen]]), complex(path.rotation[early[chosen]])
 
     def _camera(self, cube: Cube) -> Camera:
         return self._bad.applied_to(self._pixels.camera(cube))
@@ -109,12 +135,7 @@ class Aligner:
         if not first.pooled.any():
             self._follower = None
             return False
-        first = first[int(np.argmax(first.pooled > 0)) :]
-        places = first[:1].to_frames(self._places)[0]
-        if np.abs(places - self._places)[:_FEWEST_GUIDES].max() > self._width:
-            # The stars were found in later frames, after a move. Refer them to the first frame.
-            self._places, first = places, Path.still(1)
-        self._begin(first)
+        self._begin(first[int(np.argmax(first.pooled > 0)) :])
         return True
 
     def _set_stars(self, stars: Stars) -> None:

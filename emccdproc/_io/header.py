@@ -32,6 +32,8 @@ _WCS = re.compile(
 )
 _BEYOND_IMAGE = re.compile(r"WCSAXES|C[A-Z]{4}[3-9]|(CD|PC|PV|PS)[3-9]_\d+|(CD|PC)\d_[3-9]")
 _MISSPELT_AXIS = re.compile(r"RA--?[A-Z]{3}(-SIP)?")
+#: The cards that tell one solution from another. Parsing a WCS for each of many files is slow.
+_SOLUTION = re.compile(r"(CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]")
 _IMAGE_AXES = re.compile(r"(CTYPE|CRPIX|CRVAL)[12]")
 # Cards on time that a WCS takes from the header, and writes back over the header's own.
 _WCS_TIME_TEXTS = (
@@ -144,6 +146,15 @@ def split_header(header: fits.Header | None, wcs: Any, name: str) -> tuple[fits.
         for key in {key for key in clean if _WCS.fullmatch(key)}:
             clean.remove(key, remove_all=True)
     return clean, wcs
+
+
+def solution_key(header: fits.Header | None, wcs: Any) -> tuple[Any, ...]:
+    """Return a key that is equal for the same WCS, and empty for none, without parsing it."""
+    if (held := getattr(wcs, "wcs", None)) is not None:
+        return (*held.crval, *held.crpix, *wcs.pixel_scale_matrix.flat)
+    if header is None:
+        return ()
+    return tuple((key, card_value(header, key)) for key in header if _SOLUTION.fullmatch(key))
 
 
 def times_in_wcs(wcs: Any) -> dict[str, Any]:

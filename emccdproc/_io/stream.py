@@ -15,8 +15,9 @@ from astropy.io import fits
 
 from .._errors import InputError, warn
 from .batches import PendingBatch
-from .header import split_header
+from .header import solution_key, split_header
 from .parser import Parser, is_finite_collection, is_repeatable
+from .pointing_log import PointingLog
 from .settings import check_alike
 from .source import Sequential, Source, flattened
 from .times.resolution import FrameTimes, resolve
@@ -66,6 +67,7 @@ class FrameStream:
         #: The first source's own name for its unit.
         self.unit_label = first.unit_label
         self.mixtures = Mixtures()
+        self._pointings = PointingLog()
         if self._listed is not None:
             known = [entry for entry in self._listed if isinstance(entry, Source)]
             for source in known:
@@ -111,6 +113,24 @@ class FrameStream:
         """The first source's WCS, for one frame."""
         return self._cards[1]
 
+    def wcs_at(self, frame: int) -> tuple[WCS | None, int]:
+        """Return the last new WCS up to a frame, and the frame from which it was stated.
+
+        There is none unless the first source has one. Of an iterator, only the sources that have
+        been read are known.
+        """
+        if frame < self._first.n_frames or self.wcs is None:
+            return self.wcs, 0
+        if not self.rereadable:
+            return self._pointings.at(frame)
+        latest, stated_at, known, start = self._first, 0, None, 0
+        for source in self.sources_with_headers():
+            if (key := solution_key(source.header, source.wcs)) and key != known:
+                latest, stated_at, known = source, start, key
+            if (start := start + source.n_frames) > frame:
+                break
+        return split_header(latest.header, latest.wcs, latest.name)[1], stated_at
+
     def sources(self) -> Iterator[Source]:
         """Yield all sources from the start, each checked as it is reached."""
         if self._listed is not None:
@@ -127,6 +147,8 @@ class FrameStream:
             if self.n_frames is None:
                 self._check(source)
                 self._note_traits(source, start)
+                if not self.rereadable:
+                    self._pointings.add(start, source)
             start += source.n_frames
             yield source
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +10,9 @@ from astropy.wcs import WCS
 
 from .._errors import AlignmentWarning, warn
 from .._io import FrameStream
-from .._io.header import card_value, split_header
-from .._io.source import Source
+from .._io.header import card_value, solution_key, split_header
 
 _PIER_CARDS = ("PIERSIDE", "PIER-SID", "SIDEPIER")
-#: The cards that tell one solution from another. Parsing a WCS for each of many files is slow.
-_SOLUTION = re.compile(r"(CRVAL|CRPIX|CDELT|CROTA)[12]|(CD|PC)[12]_[12]")
 #: In pixels. A rotation that moves the frame's corners by less than this is not warned of.
 _HARMLESS_TURN = 1.0
 
@@ -46,7 +42,7 @@ class Pointings:
             if (now := _pier_side(source.header)) and side and now != side:
                 changes.append(len(index))
             side = now or side
-            if (key := _solution_key(source)) not in known:
+            if (key := solution_key(source.header, source.wcs)) not in known:
                 wcs = split_header(source.header, source.wcs, source.name)[1]
                 usable = has_wcs and wcs is not None and wcs.has_celestial
                 known[key] = len(solutions) if usable else -1
@@ -115,11 +111,3 @@ def _pier_side(header: Any) -> str:
     stated = (card_value(header, key) for key in _PIER_CARDS if key in (header or ()))
     side = str(next(stated, "")).strip().upper().removeprefix("PIER")[:1]
     return side if side in ("E", "W") else ""
-
-
-def _solution_key(source: Source) -> Any:
-    """Return a key that is equal for sources with the same WCS, without parsing the WCS."""
-    if (held := getattr(source.wcs, "wcs", None)) is not None:
-        return (*held.crval, *held.crpix, *source.wcs.pixel_scale_matrix.flat)
-    header = source.header or {}
-    return tuple((key, card_value(header, key)) for key in header if _SOLUTION.fullmatch(key))

@@ -80,7 +80,7 @@ class Setup:
         """Return a copy with this ``dark`` and ``flat``, which are checked against the frames."""
         setup = replace(
             self,
-            dark=Dark.parse(dark, self.model, self.geometry.trimmed_shape, self.settings.exposure),
+            dark=Dark.parse(dark, self.model, self.geometry, self.settings.exposure),
             flat=Flat.parse(flat, self.model, self.geometry),
         )
         if setup.unusable.all():
@@ -171,6 +171,10 @@ class Observation(Setup):
     def sized_for(self, memory: MemoryUse) -> Observation:
         """Return the same, in batches small enough for a task that needs this much memory."""
         return replace(self, preprocessor=self.preprocessor.sized_for(memory))
+
+    def referred_to(self, frame: int) -> Observation:
+        """Return a copy with the WCS of this frame, for a result that lies on its grid."""
+        return replace(self, wcs=self.geometry.trim_wcs(self.stream.wcs_at(frame)[0]))
 
     def require_rereadable(self, task: str) -> None:
         """Refuse frames that can be read only once, for a ``task`` that needs more passes."""

@@ -207,4 +207,5 @@ def find_stars(
     request = Request(unlit=0.0 if dark is not None else float(model.dark_charge.value))
     field = Field(pixels, request, fit_all=True)
     learn_field(field, observation)
-    return finder_chart(field, observation.wcs)
+    first = observation.preprocessor.options.exclude.first_outside()
+    return finder_chart(field, observation.referred_to(first).wcs)

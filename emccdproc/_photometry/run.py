@@ -64,7 +64,10 @@ class CurveRun:
             if width != 1:
                 raise InputError("Give frames_per_bin or time_bin_size, not both.")
         radius = _optional(given.aperture_radius, u.pix, "aperture_radius", least=1)
+        first = observation.preprocessor.options.exclude.first_outside()
+        observation = observation.referred_to(first)
         stream, wcs = observation.stream, observation.wcs
+        untrimmed_wcs, _ = stream.wcs_at(first)
         pixels = Pixels.of(observation)
         fwhm = _optional(given.fwhm, u.pix, "fwhm", least=0.7)
         for name, size in (("aperture_radius", radius), ("fwhm", fwhm)):
@@ -74,7 +77,7 @@ class CurveRun:
         automatic = isinstance(given.comparisons, str) and given.comparisons == "auto"
         rate, per_second = parse_motion(given.motion)
         named = () if automatic else given.comparisons
-        positions = _positions(given.target, named, given.check, stream.wcs, geometry.trim)
+        positions = _positions(given.target, named, given.check, untrimmed_wcs, geometry.trim)
         n_named = len(positions) - 1 - (given.check is not None)
         request = Request(
             positions=positions,

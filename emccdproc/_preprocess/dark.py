@@ -14,6 +14,7 @@ from astropy.nddata import CCDData, VarianceUncertainty
 from .._detector.model import EMGainModel, is_dark_charge_of
 from .._errors import InputError
 from .._units import values
+from .geometry import Geometry
 
 # About this many pixels are used for the medians in the header, which is enough to find them.
 _SAMPLED = 20_000
@@ -46,7 +47,7 @@ class Dark:
 
     @classmethod
     def parse(
-        cls, dark: Any, model: EMGainModel, shape: tuple[int, ...], exposure: float | None
+        cls, dark: Any, model: EMGainModel, geometry: Geometry, exposure: float | None
     ) -> Dark | None:
         """Check the ``dark`` argument against the frames, and return it as a `Dark` or `None`."""
         if dark is None:
@@ -64,13 +65,18 @@ class Dark:
         level = values(
             dark.data if isinstance(dark, np.ma.MaskedArray) else dark, u.electron, "dark"
         )
-        if level.shape not in ((), shape):
-            raise InputError(f"dark has shape {level.shape}, but the image has {shape}.")
+        if level.shape not in ((), geometry.shape, geometry.trimmed_shape):
+            raise InputError(
+                f"dark has shape {level.shape}, but the image has {geometry.trimmed_shape}."
+            )
         if hidden is not None:
             level = np.where(hidden, np.nan, level)
+        if untrimmed := level.shape == geometry.shape:
+            level = geometry.crop(level)
         if not np.isfinite(level).any():
             raise InputError("dark has no finite value.")
-        variance, origin, taken = 0.0, "given", None
+        variance: Any = 0.0
+        origin, taken = "given", None
         if isinstance(dark, CCDData):
             if dark.meta.get("EMDARKSB", "none") != "none":
                 raise InputError(
@@ -81,6 +87,7 @@ class Dark:
             taken = dark.meta.get("EXPTIME") if origin == "counted" else None
             if dark.uncertainty is not None:
                 variance = dark.uncertainty.represent_as(VarianceUncertainty).array
+                variance = geometry.crop(variance) if untrimmed and variance.ndim else variance
         elif is_dark_charge_of(dark, model) and level > 0:
             origin, taken = "model", model.meta.get("exposure")
         if taken == "mixed":

@@ -15,6 +15,8 @@ _NO_END = np.iinfo(np.int64).max
 # A longer list that holds only 0 and 1 is assumed to be a column of flags.
 _MOST_LISTED = 7
 _NUMBERS = (int, float, np.integer, np.floating)
+# A range may have no end, so the search for a frame outside a set stops at this number.
+_LONGEST_SEARCH = 2**24
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,13 @@ class FrameSet:
             else:
                 ranges.append((frame, frame + 1, 1))
         return FrameSet(tuple(sorted({*self.ranges, *ranges})))
+
+    def first_outside(self) -> int:
+        """Return the lowest frame number that is not in the set."""
+        start, length = 0, 1024
+        while start < _LONGEST_SEARCH and (inside := self.among(start, length)).all():
+            start, length = start + length, 2 * length
+        return start + int(inside.argmin())
 
     def among(self, start: int, n_frames: int) -> np.ndarray:
         """Return whether each of ``n_frames`` frames, from number ``start`` on, is in the set."""
