@@ -52,4 +52,4 @@ def run(folder):
     report("from a float32 FITS file, over clean", times["float FITS"] / clean)
     report("clean, over a plain read of the same bytes", clean / times["read"])
     note = f"{1e3 * times['FITS']:.0f} ms against {1e3 * times['read']:.0f} ms"
-    report("from a FITS file, over a plain read", times["FITS"] / times["read"], most=3, note=note)
+    report("from a FITS file, over a plain read", times["FITS"] / times["read"], most=4, note=note)

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -35,8 +36,15 @@ def in_memory(cube):
     calls = {"numpy": lambda: (cube > 540).sum(0)}
     calls |= {name: count(cube, name) for name in ("pc", "optimal", "pp")}
     calls |= {f"small {name}": count(windows, name) for name in ("pc", "optimal")}
-    t = best_times(calls, 15)
-    for name, target in (("pc", 4), ("optimal", 1.5)):
+    with ThreadPoolExecutor(2) as pool:
+        halves, copies = np.split(cube, 2), np.split(np.empty_like(cube), 2)
+        calls["read"] = lambda: list(pool.map(np.max, halves))
+        calls["copy"] = lambda: list(pool.map(np.copyto, copies, halves))
+        t = best_times(calls, 15)
+    # No count can be faster than the first. Frames that must be turned need the second as well.
+    report("memory: one read of the cube on two threads, ms", 1e3 * t["read"])
+    report("memory: one copy of it, ms", 1e3 * t["copy"])
+    for name, target in (("pc", 4), ("optimal", 2)):
         note = f"{1e3 * t[name]:.0f} ms against {1e3 * t['numpy']:.0f} ms"
         report(
             f"{name}: times as fast as (cube > t).sum(0)",
