@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import emccdproc as em
 from emccdproc._cli import main
+from emccdproc._photometry import output
 
 from . import random_nights as nights
 from .helpers import assert_drawn, sky_wcs
@@ -247,3 +248,18 @@ def test_curves_of_the_first_release_open_whole(suffix):
     assert curve["time"][0].isot == "2024-03-01T04:00:05.000000"
     assert curve["flux_1"].unit == u.electron
     assert curve.meta["method"] == "weighted"
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "csv"])
+@pytest.mark.parametrize("added", [None, "masked", "text"])
+def test_text_written_in_pieces_is_astropys_file(curve, tmp_path, monkeypatch, suffix, added):
+    curve = curve.copy()
+    if added == "masked":
+        curve["mine"] = np.ma.masked_greater(np.arange(len(curve)), 15)
+    elif added == "text":
+        curve["mine"] = ["cloud\nand wind", *["clear"] * (len(curve) - 1)]
+    whole = curve if suffix == "ecsv" else output._with_text_times(curve)
+    whole.write(tmp_path / "whole", format=f"ascii.{suffix}")
+    monkeypatch.setattr(output, "_ROWS_AT_ONCE", 7)
+    em.write_light_curve(curve, path := tmp_path / f"pieces.{suffix}")
+    assert path.read_bytes() == (tmp_path / "whole").read_bytes()

@@ -25,6 +25,9 @@ _HIGHEST_VALUE = 2.0**32
 _LONGEST_BATCH = 4096
 #: The raw samples, and a cube of them in float32.
 CUBE_MEMORY = MemoryUse(per_sample=6)
+#: From this many pixels on, a frame is large. Smaller ones keep their long cubes, over which a
+#: light curve's corrections are smoothed.
+_LARGE_FRAME = 1 << 17
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
 Indices = tuple[np.ndarray, ...]
 
@@ -58,22 +61,30 @@ class Pixels:
     flat: np.ndarray
     dark: np.ndarray
     mask: np.ndarray
+    #: What the task holds for each cube, if that is to limit the cubes of large frames.
+    memory: MemoryUse | None = None
 
     @classmethod
-    def of(cls, setup: Setup) -> Pixels:
+    def of(cls, setup: Setup, memory: MemoryUse | None = None) -> Pixels:
         """Return the observation's maps, as the kernels take them."""
         preprocessor, bad = setup.preprocessor, setup.unusable
         response = 1.0 if setup.flat is None else setup.flat.response
         level = 0.0 if setup.dark is None else setup.dark.level
         response = np.ascontiguousarray(np.where(bad, 1, response), np.float32)
-        return cls(
-            preprocessor, response, np.ascontiguousarray(np.where(bad, 0, level), np.float32), bad
-        )
+        dark = np.ascontiguousarray(np.where(bad, 0, level), np.float32)
+        return cls(preprocessor, response, dark, bad, memory)
+
+    @property
+    def full_size(self) -> int:
+        """The number of frames in a full cube, the unit in which a field is learnt and surveyed."""
+        return min(self.preprocessor.batch_size, _LONGEST_BATCH)
 
     @property
     def cube_size(self) -> int:
-        """The number of frames to read at once."""
-        return min(self.preprocessor.batch_size, _LONGEST_BATCH)
+        """The number of frames to read at once. Large frames come in parts of a full cube."""
+        if self.memory is None or self.preprocessor.bias.levels.size < _LARGE_FRAME:
+            return self.full_size
+        return min(self.preprocessor.sized_for(self.memory).batch_size, _LONGEST_BATCH)
 
     @property
     def corner(self) -> tuple[int, int]:

@@ -118,8 +118,10 @@ class BadPixelMap:
         weight = np.where(count > 0, weight, np.nan)
         image = light / weight + sky
         noise = noise_of(camera, np.nan_to_num(weight**2 / squares)).widened_to(image)
-        bad = find_bad_pixels(image, noise, fwhm=fwhm)
         clear = weight > (1 - _MOSTLY_COVERED) * count
+        del weight
+        bad = find_bad_pixels(image, noise, fwhm=fwhm)
+        del noise
         if np.any(bad.mask & ~clear):  # the weights distort a star, so the plain mean must agree
             plain = plain / np.where(count > 0, count, np.nan) + sky
             sure = clear | find_bad_pixels(plain, noise_of(camera, count), fwhm=fwhm).mask
@@ -178,12 +180,14 @@ class AlignedStack:
         # Subtract only the changes of the sky that exceed its noise. Noise that was subtracted
         # would leave steps at the frames' edges.
         skies -= (skies - skies.mean()) * min(2 * error**2 / (skies.var() + 1e-30), 1)
-        sums = np.zeros((0, 0, 5) if bad is None else bad.sums.shape)
+        bad = bad or BadPixelMap((0, 0))
+        sums, hot = bad.sums, np.nonzero(bad.level)
+        before = sums[hot]
         stacking.add_aligned(cube, camera, frames, views, skies, clearness, self.sums, sums)
-        if bad is not None:
-            sums[..., 0] += bad.level * sums[..., 1]
-            sums[..., 4] += bad.level * sums[..., 3]
-            bad.sums += sums
+        # The camera's dark took the hot pixels' levels out of the light, which must include them.
+        added = sums[hot] - before
+        sums[..., 0][hot] += bad.level[hot] * added[:, 1]
+        sums[..., 4][hot] += bad.level[hot] * added[:, 3]
         self.n_frames, self._skies = self.n_frames + len(frames), self._skies + float(skies.sum())
         return frames
 

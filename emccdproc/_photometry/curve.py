@@ -9,7 +9,7 @@ from astropy.nddata import CCDData
 from astropy.table import QTable
 
 from .._detector.model import EMGainModel
-from .._field.pixels import Pixels
+from .._field.pixels import CUBE_MEMORY, Pixels
 from .._observation import Observation
 from .._pipeline import Progress
 from .field import Field
@@ -203,7 +203,7 @@ def find_stars(
     [45. 15.] pix
     """
     observation = Observation.of(frames, model, locals())
-    pixels = Pixels.of(observation)
+    pixels = Pixels.of(observation, CUBE_MEMORY)
     request = Request(unlit=0.0 if dark is not None else float(model.dark_charge.value))
     field = Field(pixels, request, fit_all=True)
     learn_field(field, observation)

@@ -62,7 +62,8 @@ _CENTRED_ERROR = 0.05
 class _Knowledge:
     """The latest survey, its catalogue, and the guides and layout chosen from that."""
 
-    survey: Survey
+    #: Its images are large, so it is kept only for a field in which all the stars are fitted.
+    survey: Survey | None
     catalogue: Catalogue
     starlight: Starlight
     camera: Camera
@@ -120,7 +121,8 @@ class Field:
 
     @property
     def survey(self) -> Survey:
-        """The survey that made the latest catalogue."""
+        """The survey that made the latest catalogue, if ``fit_all`` was set."""
+        assert self._known.survey is not None
         return self._known.survey
 
     @property
@@ -198,7 +200,7 @@ class Field:
 
     def stretches(self, cube: Cube) -> Iterator[tuple[slice, Stretch]]:
         """Yield the stretches of the next cube, each with its frames."""
-        self._known.age += min(len(cube) / self.pixels.cube_size, 1)
+        self._known.age += min(len(cube) / self.pixels.full_size, 1)
         return self._stretches(cube)
 
     def empty_sky(self) -> tuple[np.ndarray, Grid]:
@@ -227,6 +229,7 @@ class Field:
         seed = first_stars(cube.samples, self._camera(cube), kept, None)
         if seed is not None and seed[0].fwhm > SHARPEST_STAR:  # no star resembles a hot pixel
             self._bad.mask(*mean, request.places[:0])
+        del mean
         camera, path = self._camera(cube), Path.still(len(cube))
         if seed is not None and request.track:
             path = self._follow_seed(cube, camera, clock, *seed)
@@ -419,9 +422,11 @@ class Field:
         if target.moves:
             flux = before.stars[0].flux if before else 0.0
             catalogue = _with_target(catalogue, target.place, flux or catalogue.fluxes.max() / 10)
+        kept = survey if self._fit_all else None
+        del survey
         starlight = Starlight.of(catalogue, stack, camera, target_moves=target.moves)
         guides = self._guides(catalogue, camera, path)
-        self._knowledge = _Knowledge(survey, catalogue, starlight, camera, stack.n_frames, guides)
+        self._knowledge = _Knowledge(kept, catalogue, starlight, camera, stack.n_frames, guides)
         if self._follower is not None:
             self._follower.guide_on(guides_of(catalogue, guides, target_moves=target.moves))
 

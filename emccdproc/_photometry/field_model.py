@@ -80,13 +80,10 @@ class FieldModel:
         self.exchange(self.stars, marked)
 
         light = ndimage.gaussian_filter(np.nan_to_num(self.image - self.sky), used / 4)
-        self.light = np.nan_to_num(self.image)
-        self.variance = np.where(
-            np.isfinite(self.image) & ~self._saturated,
-            self.noise.variance(self.sky + light),
-            np.inf,
-        )
-        self._model_variance = (_MODEL_ERROR * light) ** 2
+        self.variance = self.noise.variance(self.sky + light)
+        self.variance[~np.isfinite(self.image) | self._saturated] = np.inf
+        light *= _MODEL_ERROR
+        self._model_variance = np.square(light, out=light)
 
     def _carried_over(
         self, known: Catalogue, places: np.ndarray, fluxes: np.ndarray, new: np.ndarray
@@ -202,6 +199,10 @@ class FieldModel:
             square[inner] = np.broadcast_to(image, self.image.shape)[outer]
         return square
 
+    def light_in(self, corner: complex, half: int) -> np.ndarray:
+        """Return a square of the stack's mean, with 0 where it has no value."""
+        return np.nan_to_num(self.cut(self.image, corner, half))
+
     def fit_around(
         self,
         middles: list[Star],
@@ -236,7 +237,7 @@ class FieldModel:
                 middle, (PATCH_REACH if deblend else FITTED_REACH + 1) * width
             )
             before = self.drawn(stars, corner, half)
-            light = self.cut(self.light, corner, half) - self.cut(self.starlight, corner, half)
+            light = self.light_in(corner, half) - self.cut(self.starlight, corner, half)
             variance = self.cut(self.variance, corner, half, np.inf)
             variance += self.cut(self._model_variance, corner, half)
             patch = Patch(

@@ -111,7 +111,7 @@ class _LiveCurve:
         return self._rows.copy()
 
     def _is_learning(self, run: CurveRun) -> bool:
-        patience = _LEARNING_CUBES * run.field.pixels.cube_size
+        patience = _LEARNING_CUBES * run.field.pixels.full_size
         return self._n_learnt < patience and not (
             run.field.is_known and self._n_learnt >= _FEWEST_LEARNT
         )

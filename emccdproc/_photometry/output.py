@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import re
 from pathlib import Path
 
@@ -27,6 +28,8 @@ _IN_ELECTRONS = re.compile(r"sky|(check_)?flux(_err(_photon)?)?(_\d+)?")
 # The card for ``meta["gain"]``, as in an image. That is the gain over the model's, and other
 # programs would read a card named GAIN as electrons per adu.
 _GAIN_CARD = "EMGNUSED"
+# Rows are turned into text this many at a time, since astropy needs some 2 kB for each meanwhile.
+_ROWS_AT_ONCE = 10_000
 
 
 def output_format(path: PathLike, format: str | None) -> str:
@@ -107,10 +110,8 @@ def write_light_curve(
     submission.check_format(format)
     report = aavso_report(curve, submission) if format == "aavso" else ""
     with atomic_output(path, overwrite=overwrite, format=format) as temporary:
-        if format == "ecsv":
-            curve.write(temporary, format="ascii.ecsv")
-        elif format == "csv":
-            _with_text_times(curve).write(temporary, format="ascii.csv")
+        if format in ("ecsv", "csv"):
+            _write_text(curve, temporary, format)
         elif format == "fits":
             with open(temporary, "wb") as file:
                 fits.HDUList(
@@ -120,6 +121,38 @@ def write_light_curve(
             temporary.write_text(report, encoding="ascii")
         else:
             (write_pyote if format == "pyote" else write_sora)(curve, temporary)
+
+
+def _write_text(curve: QTable, path: Path, format: str) -> None:
+    """Write the file that astropy makes of the whole curve, from pieces of its rows."""
+
+    def text_of(rows: QTable) -> str:
+        text = io.StringIO(newline="")
+        (_with_text_times(rows) if format == "csv" else rows).write(text, format=f"ascii.{format}")
+        return text.getvalue()
+
+    with open(path, "w", newline="") as file:
+        if len(curve) > _ROWS_AT_ONCE and _has_plain_columns(curve):
+            heading = text_of(curve[:1]).splitlines(keepends=True)[:-1]
+            file.writelines(heading)
+            for start in range(0, len(curve), _ROWS_AT_ONCE):
+                lines = text_of(curve[start : start + _ROWS_AT_ONCE]).splitlines(keepends=True)
+                file.writelines(lines[len(heading) :])
+        else:
+            file.write(text_of(curve))
+
+
+def _has_plain_columns(curve: QTable) -> bool:
+    """Return whether all columns are unmasked numbers or times, as `light_curve` makes them.
+
+    The heading of a column that a user has added may otherwise depend on the values in its rows.
+    """
+    return not curve.has_masked_values and all(
+        not column.masked
+        if isinstance(column, Time)
+        else isinstance(column, np.ndarray) and column.dtype.kind in "biuf"
+        for column in curve.itercols()
+    )
 
 
 def _iso(times: Time) -> np.ndarray:

@@ -110,7 +110,7 @@ def _measure_psf(model: FieldModel, *, round_only: bool) -> None:
     variance = model.cut(model.variance, corner, half, np.inf) + (_OTHERS_ERROR * others) ** 2
     if not model.has_sky:  # the flux is then the light within the window
         variance[model.cut(model.count, corner, half) < model.count.max() / 2] = np.inf
-    light = model.cut(model.light, corner, half) - others - model.known_sky()
+    light = model.light_in(corner, half) - others - model.known_sky()
     shares = {complex(s.place - corner): max(s.flux, 0) / star.flux for s in group}
     psf = measure_psf(
         light, 1 / variance, others, shares, width, fit_sky=model.has_sky, round_only=round_only

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -19,7 +20,7 @@ from scipy import spatial
 from .._detector.model import error_of
 from .._errors import InputError
 from .._estimator.monitor import GainMonitor
-from .._field.pixels import Cube, CubeReader, Pixels
+from .._field.pixels import CUBE_MEMORY, Cube, CubeReader, Pixels
 from .._io import FrameStream, Readable
 from .._io.attachments import keep_outliers
 from .._io.binning import Binning
@@ -45,7 +46,7 @@ from .sums import BinSums, FollowedCube
 from .table import measured_columns
 
 _METHODS = ("auto", "weighted", "aperture")
-# The field is learnt from up to this many batches, or from this share of a run that can be read
+# The field is learnt from up to this many full cubes, or from this share of a run that can be read
 # again. They are kept in memory only if it cannot, or if one batch was enough.
 _KEPT_BATCHES, _LEARNING_SHARE = 4, 0.25
 
@@ -68,7 +69,7 @@ class CurveRun:
         observation = observation.referred_to(first)
         stream, wcs = observation.stream, observation.wcs
         untrimmed_wcs, _ = stream.wcs_at(first)
-        pixels = Pixels.of(observation)
+        pixels = Pixels.of(observation, CUBE_MEMORY)
         fwhm = _optional(given.fwhm, u.pix, "fwhm", least=0.7)
         for name, size in (("aperture_radius", radius), ("fwhm", fwhm)):
             if size is not None and size > max(pixels.mask.shape):
@@ -225,29 +226,31 @@ def _positions(
 def learn_field(field: Field, observation: Observation) -> Iterator[Cube]:
     """Learn the field from the start of the run, and return all the cubes from the first."""
     stream, preprocessor = observation.stream, observation.preprocessor
-    size, n_frames = field.pixels.cube_size, stream.n_frames
+    size, full, n_frames = field.pixels.cube_size, field.pixels.full_size, stream.n_frames
     if n_frames:
         require_some_kept(int(preprocessor.options.exclude.among(0, n_frames).sum()), n_frames)
 
-    def read() -> Iterator[Cube]:
-        return read_cubes(
-            field.pixels, observation.driver, observation.driver.batches(stream, size)
-        )
+    def read(driver: Driver) -> Iterator[Cube]:
+        return read_cubes(field.pixels, driver, driver.batches(stream, size))
 
-    unread, kept, n_read, n_used = read(), deque[Cube](), 0, 0
-    patience = max(_KEPT_BATCHES * size, _LEARNING_SHARE * (n_frames or 0) * stream.rereadable)
+    # The surveys of large frames leave no memory for reading ahead.
+    is_tight = size < full and stream.rereadable
+    unread = read(replace(observation.driver, threads=1) if is_tight else observation.driver)
+    kept, n_read, n_used = deque[Cube](), 0, 0
+    patience = max(_KEPT_BATCHES * full, _LEARNING_SHARE * (n_frames or 0) * stream.rereadable)
     with compiling_ahead(observation.driver.threads):
         for cube in unread:
             field.learn(cube)
             n_read, n_used = n_read + 1, n_used + int(cube.kept.sum())
             kept.append(cube)
-            if n_read > 1 and stream.rereadable:
+            if is_tight or (n_read > 1 and stream.rereadable):
                 kept.clear()
-            if field.is_known or field.is_spent or n_used >= patience:
+            is_known = field.is_known and n_read * size >= full
+            if is_known or field.is_spent or n_used >= patience:
                 break
     field.start(stream.name)
     if len(kept) < n_read:
-        return read()
+        return read(observation.driver)
     return itertools.chain((kept.popleft() for _ in range(len(kept))), unread)
 
 

@@ -55,9 +55,9 @@ def add_stretch(
     )
     light = _draw(catalogue, stack.grid, target_moves=moves)
     clearness = 1 / (1 + (light / (_CLEAR * _sky_noise(catalogue, camera))) ** 2)
-    frames = stack.add(
-        stretch.samples, camera, stretch.path, frames, bad, clearness.astype(np.float32)
-    )
+    clearness = clearness.astype(np.float32)
+    frames = stack.add(stretch.samples, camera, stretch.path, frames, bad, clearness)
+    del light, clearness
     if moves:
         light, shapes = np.zeros(stack.grid.shape), np.outer(stretch.seeing[frames], [1, 0, 0])
         places = stack.grid.to_grid(stretch.in_reference[frames, 0])

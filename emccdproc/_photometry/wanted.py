@@ -42,9 +42,11 @@ def match(model: FieldModel, given: np.ndarray, radius: float) -> None:
     model.mark_wanted()
     if not model.wanted and model.stars:
         model.wanted = model.brightest(1)
-    y, x = np.nonzero(model.count > model.count.max() / 2)
+    y, x = np.ogrid[: model.count.shape[0], : model.count.shape[1]]
     for star in model.wanted[:1]:
-        far = np.abs(x + 1j * y - star.place) > LEAST_SKY_RADIUS * model.psf.width + 0.5
+        radius = LEAST_SKY_RADIUS * model.psf.width + 0.5
+        far = np.hypot(x - star.place.real, y - star.place.imag) > radius
+        far &= model.count > model.count.max() / 2
         model.has_sky = model.request.sky is None and far.sum() >= FEWEST_SKY_PIXELS
 
 
