@@ -8,7 +8,6 @@ from scipy import ndimage
 from .._preprocess.dark import Dark
 from .._preprocess.flat import LEAST_RESPONSE
 from .._scene import Noise, filled, find_bad_pixels, find_stars
-from .response import ResponseFit
 
 #: A pixel that stands out in the dark is masked as hot if it is this many electrons per frame above
 #: the median. Less than that is subtracted well enough.
@@ -36,9 +35,12 @@ def noise_of_flat(response: np.ndarray, variance: np.ndarray) -> Noise:
     )
 
 
-def hot_in_time(fit: ResponseFit, dark: Dark) -> np.ndarray:
-    """Return the pixels that are hot in the dark, or whose charge does not fade with the light."""
-    hot = find_bad_pixels(*fit.offsets(), fwhm=None).hot
+def hot_in_time(offsets: tuple[np.ndarray, Noise], dark: Dark) -> np.ndarray:
+    """Return the pixels that are hot in the dark, or whose charge does not fade with the light.
+
+    ``offsets`` is the result of `ResponseFit.offsets`.
+    """
+    hot = find_bad_pixels(*offsets, fwhm=None).hot
     if dark.level.ndim:
         noise = Noise(np.nan_to_num(dark.variance)).widened_to(dark.level)
         in_dark = find_bad_pixels(dark.level, noise, fwhm=None).hot

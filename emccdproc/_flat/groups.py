@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import threading
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._counting.reducer import Counter, Counts
 from .._detector.model import conditioned_detector
+from .._io import FrameStream
 from .._kernels.condition import peaks
+from .._pipeline import Driver
 from .._preprocess.batch import Batch
 from .._preprocess.left_out import OVEREXPOSED, BadFrames
+from .._preprocess.memory import LARGE_FRAME, release_freed_memory
 from .._preprocess.outliers import Outliers
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.saturation import ClipLevel
@@ -21,7 +26,7 @@ _MOST_PIXELS, _GROUPS = 1 << 24, (16, 32)
 #: A frame is left out if this share of its pixels saturates. Stars and hot pixels cover less.
 _SATURATED_SHARE = 0.01
 #: The samples that are converted to electrons at once.
-_SAMPLES_AT_ONCE = 1 << 21
+_SAMPLES_AT_ONCE = 1 << 20
 
 
 @dataclass
@@ -29,24 +34,26 @@ class Groups:
     """Sums over each group of ``width`` consecutive frames, and the photon counts of all frames."""
 
     width: int
-    #: By group, two images: the sum of the usable samples in electrons, and their number.
-    sums: dict[int, np.ndarray] = field(default_factory=dict)
+    #: By group, two images: the sum of the usable samples in electrons, and their number in the
+    #: smallest type that holds ``width``.
+    sums: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     #: For each pixel, the number of saturated samples in the frames that were kept.
     n_saturated: np.ndarray | int = 0
     counts: Counts = field(default_factory=Counts)
 
-    def add(self, index: int, sums: np.ndarray) -> None:
-        """Add sums to one group. The array may be kept and modified later."""
+    def add(self, index: int, total: np.ndarray, n: np.ndarray) -> None:
+        """Add sums to one group. The arrays may be kept and modified later."""
+        n = n.astype(np.min_scalar_type(self.width), copy=False)
         if index in self.sums:
-            self.sums[index] += sums
-        else:
-            self.sums[index] = sums
+            total += self.sums[index][0]
+            n += self.sums[index][1]
+        self.sums[index] = total, n
 
     def widen(self) -> None:
         """Join the groups in pairs."""
         narrow, self.sums, self.width = self.sums, {}, 2 * self.width
         for index in sorted(narrow):
-            self.add(index // 2, narrow.pop(index))
+            self.add(index // 2, *narrow.pop(index))
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,8 @@ class GroupSummer:
 
     counter: Counter
     n_frames: int | None
+    #: If given, threads take turns to count into these, and the states' own counts stay empty.
+    shared: tuple[Counts, threading.Lock] | None = None
 
     @property
     def preprocessor(self) -> Preprocessor:
@@ -74,7 +83,10 @@ class GroupSummer:
         """Add a batch, without its saturated frames and cosmic rays."""
         preprocessor = self.preprocessor
         self._set_saturated_aside(state, batch)
-        batch.hide(self.counter.add_and_screen(state.counts, batch))
+        counts, turn = self.shared or (state.counts, nullcontext())
+        with turn:
+            spoiled = self.counter.add_and_screen(counts, batch)
+        batch.hide(spoiled)
         while batch.start + len(batch) > state.width * self.most_groups:
             state.widen()
         detector, bias = conditioned_detector(preprocessor.model), preprocessor.bias
@@ -85,12 +97,21 @@ class GroupSummer:
             own = kept[indices == index]
             n_parts = min(len(own), len(own) * batch.bias.size // _SAMPLES_AT_ONCE + 1)
             for frames in np.array_split(own, n_parts):
-                samples = preprocessor.samples(batch, frames=frames)
-                if preprocessor.frame_transfer:
-                    samples -= preprocessor.streaks(batch, frames=frames)
-                seen = ~np.isnan(samples)
-                n, total = seen.sum(axis=0), samples.sum(axis=0, where=seen, dtype=float)
-                state.add(index, np.array([(total - n * zero) / detector.gain, n], np.float32))
+                state.add(index, *self._sum(batch, frames, zero, detector.gain))
+
+    def _sum(
+        self, batch: Batch, frames: np.ndarray, zero: np.ndarray | float, gain: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sum of some frames' usable samples in electrons, and their number."""
+        samples = self.preprocessor.samples(batch, frames=frames)
+        if self.preprocessor.frame_transfer:
+            samples -= self.preprocessor.streaks(batch, frames=frames)
+        seen = ~np.isnan(samples)
+        n = seen.sum(axis=0, dtype=np.min_scalar_type(len(frames)))
+        total = samples.sum(axis=0, where=seen, dtype=float).astype(np.float32)
+        total -= n * np.asarray(zero, np.float32)
+        total /= gain
+        return total, n
 
     def _set_saturated_aside(self, state: Groups, batch: Batch) -> None:
         """Skip the frames whose light saturates, and count the saturated samples of the others."""
@@ -114,7 +135,7 @@ class GroupSummer:
         while state.width != other.width:
             min(state, other, key=lambda groups: groups.width).widen()
         for index, sums in other.sums.items():
-            state.add(index, sums)
+            state.add(index, *sums)
         state.n_saturated = state.n_saturated + other.n_saturated
         state.counts.absorb(other.counts)
         return state
@@ -122,3 +143,19 @@ class GroupSummer:
     def finish(self, state: Groups) -> Groups:
         """Return the sums unchanged."""
         return state
+
+
+def sum_groups(counter: Counter, stream: FrameStream, driver: Driver) -> Groups:
+    """Return the sums of all the frames."""
+    n_pixels, counts = counter.preprocessor.fixed_mask.size, Counts()
+    # With large frames, separate counts for each batch would take more memory than the groups.
+    sharing = n_pixels >= LARGE_FRAME and driver.client is None
+    summer = GroupSummer(counter, stream.n_frames, (counts, threading.Lock()) if sharing else None)
+    state = summer.empty()
+    for part in driver.states(summer, stream, most_ahead=1):
+        state = summer.merge(state, part)
+        del part  # or it would be held while the next ones are made
+    if sharing:
+        state.counts = counts
+    release_freed_memory(n_pixels)
+    return state

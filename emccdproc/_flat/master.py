@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import astropy.units as u
@@ -13,7 +12,9 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from .._counting.reducer import Counter
 from .._detector.model import EMGainModel, conditioned_detector
 from .._errors import InputError, ModelMismatchWarning, warn
-from .._estimator.result import Estimate, PixelFlag
+from .._estimator.comparison import BRIGHT
+from .._estimator.gain import GainCurve
+from .._estimator.result import PixelFlag
 from .._io import open_frames
 from .._io.attachments import keep_outliers
 from .._io.cards import set_cards
@@ -21,14 +22,14 @@ from .._io.results import NO_UNIT
 from .._observation import Findings, Observation, report
 from .._pipeline import Progress
 from .._preprocess.dark import Dark
-from .._preprocess.memory import MemoryUse
+from .._preprocess.memory import MemoryUse, release_freed_memory
 from .._preprocess.outliers import GLITCH, HIT
 from .._preprocess.statistics import FrameStatistics
 from .._scene import find_bad_pixels
 from .._strategies.base import recipe_of
 from .._strategies.whole_stack import Optimal
 from .defects import fixed_stars, hot_in_time, noise_of_flat, unlit_pixels
-from .groups import Groups, GroupSummer
+from .groups import Groups, sum_groups
 from .response import Group, ResponseFit
 
 #: A flat is too faint if its typical pixel has a larger relative error.
@@ -111,29 +112,33 @@ def master_flat(
     dark = observation.dark or Dark(np.asarray(model.dark_charge.value), 0.0, "model")
     recipe = recipe_of(Optimal(), model, observation.follow_gain)
     counter = Counter(observation.preprocessor, recipe, driver.threads)
-    summer = GroupSummer(counter, stream.n_frames)
-    state = reduce(summer.merge, driver.states(summer, stream, most_ahead=1))
-    counted, statistics = counter.finish(state.counts), state.counts.statistics
+    state = sum_groups(counter, stream, driver)
+    (gain, counted), statistics = _count(counter, state), state.counts.statistics
     state.counts.bins.clear()  # the fit needs the memory
-    findings = Findings(_for_changing_light(statistics), state.counts.clip, counted.gain)
+    release_freed_memory(observation.unusable.size)
+    findings = Findings(_for_changing_light(statistics), state.counts.clip, gain)
     outliers = report(observation, findings, hits_restored=True)
 
     level = np.broadcast_to(np.nan_to_num(dark.level), observation.unusable.shape)
-    groups = _groups_less_dark(state, counted, level, observation.unusable)
+    groups = _groups_less_dark(state, gain, level, observation.unusable)
     fit = ResponseFit(groups, conditioned_detector(model), level)
     variance, excess = fit.variance(np.nan_to_num(dark.variance))
     _warn_of_scatter(excess)
     response = np.where(np.isnan(variance), np.nan, fit.response).astype(float)
-    _use_counts(response, variance, fit, counted, dark, excess)
+    if counted is not None:
+        _use_counts(response, variance, fit, counted, dark, excess)
 
-    n_all, n_clear = sum(group.n for group in groups), sum(group.n_clear for group in groups)
+    offsets, levels = fit.offsets(), [np.median(group.sky()) for group in groups]
+    n_all = sum(group.n.astype(np.float32) for group in groups)
+    n_clear = sum(group.n_clear() for group in groups)
+    del fit, groups, counted  # the search for defects needs the memory
     saturated = state.n_saturated - (n_all - n_clear) > _MOST_SATURATED * n_clear
-    masked = _defects(response, variance, saturated | hot_in_time(fit, dark))
+    masked = _defects(response, variance, saturated | hot_in_time(offsets, dark))
     _warn_of_cover(float(np.mean((n_all > 0) & (n_clear == 0))))
     scale = np.median(response[~masked])
     response, error = (np.where(masked, np.nan, a / scale) for a in (response, np.sqrt(variance)))
     precision = float(np.nanmedian(error / response))
-    light = [float(np.median(group.sky) * scale) for group in groups]
+    light = [float(median * scale) for median in levels]
     _warn_if_faint(precision)
 
     header = observation.dated_header("master_flat", stream.quiet_times(), statistics)
@@ -163,6 +168,15 @@ def master_flat(
     return flat
 
 
+def _count(counter: Counter, state: Groups) -> tuple[GainCurve, tuple[np.ndarray, ...] | None]:
+    """Return the gain, and the counted flux and its variance unless no group is faint enough."""
+    medians = (np.median(total[n > 0] / n[n > 0]) for total, n in state.sums.values() if n.any())
+    if all(median > BRIGHT[1] for median in medians):  # a count would be the analogue mean
+        return counter.gain(state.counts), None
+    counted = counter.finish(state.counts)
+    return counted.gain, (counted.flux[0], counted.variance[0])
+
+
 def _for_changing_light(statistics: FrameStatistics) -> FrameStatistics:
     """Return the statistics without the findings that take the light to be steady.
 
@@ -178,18 +192,17 @@ def _for_changing_light(statistics: FrameStatistics) -> FrameStatistics:
 
 
 def _groups_less_dark(
-    state: Groups, counted: Estimate, dark: np.ndarray, unusable: np.ndarray
+    state: Groups, gain: GainCurve, dark: np.ndarray, unusable: np.ndarray
 ) -> list[Group]:
-    """Return the groups' means less the dark, at the measured gain. The sums are overwritten."""
+    """Return the groups' means less the dark, at the measured gain. The sums are used up."""
     groups = []
-    for index, (total, n) in sorted(state.sums.items()):
+    for index in sorted(state.sums):
+        total, n = state.sums.pop(index)
         middle = min(int((index + 0.5) * state.width), state.counts.statistics.n_frames - 1)
         n[unusable] = 0
-        total[:] = np.where(
-            n > 0, total / np.maximum(n, 1) / counted.gain.adopted(middle) - dark, 0
-        )
+        total[:] = np.where(n > 0, total / np.maximum(n, 1) / gain.adopted(middle) - dark, 0)
         if n.any():
-            groups.append(Group.of(total, n))
+            groups.append(Group(total, n))
     if not groups:
         raise InputError("The flats have no usable sample: all are masked or NaN.")
     return groups
@@ -199,7 +212,7 @@ def _use_counts(
     response: np.ndarray,
     variance: np.ndarray,
     fit: ResponseFit,
-    counted: Estimate,
+    counted: tuple[np.ndarray, ...],
     dark: Dark,
     excess: float,
 ) -> None:
@@ -208,13 +221,13 @@ def _use_counts(
     That happens for faint flats, and only in pixels that no star has crossed. ``excess`` is the
     factor by which ``variance`` has been raised.
     """
-    flux = counted.flux[0] - dark.level
+    flux = counted[0] - dark.level
     clear = np.isfinite(flux) & np.isfinite(response)
     for group in fit.groups:
-        clear &= ~(group.stars | group.spikes)
+        clear &= ~group.masks().any(axis=0)
     if not clear.any() or (light := flux[clear].sum() / response[clear].sum()) <= 0:
         return
-    of_counts = (excess * counted.variance[0] + dark.variance) / light**2
+    of_counts = (excess * counted[1] + dark.variance) / light**2
     if np.median(of_counts[clear]) < _COUNTING_PAYS * np.median(variance[clear]):
         response[clear], variance[clear] = flux[clear] / light, of_counts[clear]
 

@@ -17,7 +17,6 @@ from the response, so their weighted sum is constrained to be uniform.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from astropy.stats import mad_std
@@ -25,7 +24,8 @@ from scipy import ndimage
 
 from .._detector.physics import Detector
 from .._errors import InputError
-from .._scene import Noise, measure_sky
+from .._scene import Noise
+from .._scene.sky import SkyRows
 
 #: The fit ends after this many rounds, or when a round masks or unmasks less than this fraction of
 #: the pixels.
@@ -49,40 +49,61 @@ _MARGIN = 2
 _LIGHT_SIGMAS = 10.0
 #: A robust scatter is measured on about this many pixels, which is enough and saves time.
 _SAMPLED = 20_000
+#: Sums over the groups are taken in bands of rows with about this many pixels, to save memory.
+_BAND_PIXELS = 1 << 17
+_ALL = slice(None)
 
 
-@dataclass
 class Group:
     """One group of frames: d_k, n_k and s_k of the module's equations, and its masks.
 
-    ``mean`` is 0 where there are no samples.
+    ``mean`` is 0 where there are no samples. A group starts with uniform light and no stars. The
+    groups take most of a flat's memory, so the maps and masks are expanded only when they are used.
     """
 
-    mean: np.ndarray
-    n: np.ndarray
-    sky: np.ndarray
-    #: The pixels under a star, and the others that stand out alone.
-    stars: np.ndarray
-    spikes: np.ndarray
-
-    @classmethod
-    def of(cls, mean: np.ndarray, n: np.ndarray) -> Group:
-        """Return a group with uniform light and no stars, from which the fit starts."""
+    def __init__(self, mean: np.ndarray, n: np.ndarray) -> None:
+        self.mean, self.n = mean, n
         level = np.sum(mean * n, dtype=float) / n.sum(dtype=float)
-        stars, spikes = np.zeros((2, *mean.shape), bool)
-        return cls(mean, n, np.full(mean.shape, level, np.float32), stars, spikes)
+        self.set_sky(SkyRows(np.full((1, mean.shape[1]), level, np.float32), np.zeros(1)))
+        self.set_masks(*np.zeros((2, *mean.shape), bool))
 
-    @property
-    def n_clear(self) -> np.ndarray:
-        """The number of samples that the response uses."""
-        return self.n * ~(self.stars | self.spikes)
+    def set_sky(self, sky: SkyRows) -> None:
+        """Replace the map of the light."""
+        self._sky = sky
+        self._factor: np.ndarray | None = None
+        #: The mean of the map.
+        self.level = float(self.sky().mean())
+
+    def scale_sky(self, factor: np.ndarray) -> None:
+        """Multiply the map of the light by an image, which is kept and not copied."""
+        self._factor = factor if self._factor is None else self._factor * factor
+        self.level = float(self.sky().mean())
+
+    def sky(self, rows: slice = _ALL) -> np.ndarray:
+        """Return the map of the light."""
+        sky = self._sky.at(np.arange(len(self.mean))[rows])
+        return sky if self._factor is None else sky * self._factor[rows]
+
+    def set_masks(self, stars: np.ndarray, spikes: np.ndarray) -> None:
+        """Replace the masks."""
+        self._masks = np.packbits([stars, spikes], axis=-1)
+
+    def masks(self, rows: slice = _ALL) -> np.ndarray:
+        """Return two masks: the pixels under a star, and the others that stand out alone."""
+        return np.unpackbits(self._masks[:, rows], axis=-1, count=self.mean.shape[1]).view(bool)
+
+    def n_clear(self, rows: slice = _ALL) -> np.ndarray:
+        """Return the number of samples that the response uses."""
+        return self.n[rows].astype(np.float32) * ~self.masks(rows).any(axis=0)
 
 
 class ResponseFit:
     """Equations (1) and (2), solved for some groups. ``dark`` was subtracted from their means."""
 
     def __init__(self, groups: list[Group], detector: Detector, dark: np.ndarray) -> None:
-        self.groups, self._noise = groups, Noise.of_mean(detector, 1, dark)
+        self.groups, noise = groups, Noise.of_mean(detector, 1, dark)
+        self._noise = Noise(noise.floor.astype(np.float32), noise.per_electron.astype(np.float32))
+        del noise
         self._typical = Noise.of_mean(detector, 1, np.median(dark))
         self._require_light()
         #: Where no group is clear it keeps an earlier round's value, and its variance is NaN.
@@ -96,7 +117,7 @@ class ResponseFit:
 
     def _require_light(self) -> None:
         n = sum(group.n.sum(dtype=float) for group in self.groups)
-        level = sum(group.sky.flat[0] * group.n.sum(dtype=float) for group in self.groups) / n
+        level = sum(group.level * group.n.sum(dtype=float) for group in self.groups) / n
         if level <= _LIGHT_SIGMAS * math.sqrt(self._typical.variance(level) / n):
             raise InputError(
                 f"The flats are too faint: they average {level:.2g} electrons per pixel above the "
@@ -105,49 +126,64 @@ class ResponseFit:
 
     def _weight(self, group: Group) -> float:
         """Return w of equation (2)."""
-        level = max(float(group.sky.mean()), 0.0)
+        level = max(group.level, 0.0)
         return level / max(float(self._typical.variance(level)), 1e-30)
+
+    def _bands(self) -> list[slice]:
+        ny, nx = self.response.shape
+        step = max(_BAND_PIXELS // nx, 1)
+        return [slice(start, start + step) for start in range(0, ny, step)]
 
     def _solve(self) -> None:
         """Apply equation (2), and scale the usual response to 1."""
-        shared, total, light = np.zeros((3, *self.response.shape))
+        shared = np.zeros(self.response.shape)
         for group in self.groups:
-            shared += self._weight(group) * group.n.max() * group.sky
-        shared = np.maximum(shared / shared.mean(), _LEAST_FOR_SKY)
+            shared += self._weight(group) * float(group.n.max()) * group.sky()
+        factor = (1 / np.maximum(shared / shared.mean(), _LEAST_FOR_SKY)).astype(np.float32)
+        del shared
+        total, light = np.zeros(factor.shape), np.zeros(factor.shape)
         for group in self.groups:
-            group.sky /= shared
-            weights = self._weight(group) * group.n_clear
+            sky = group.sky() * factor
+            group.level = float(sky.mean())
+            weights = self._weight(group) * group.n_clear()
             total += weights * group.mean
-            light += weights * group.sky
+            light += weights * sky
         np.divide(total, light, out=self.response, where=light > 0)
         smooth = ndimage.uniform_filter(self.response, 5)
         usual = float(np.quantile(smooth[smooth > 0], _LIT_QUANTILE))
         self.response /= usual
+        factor *= usual
         for group in self.groups:
-            group.sky *= usual
+            group.scale_sky(factor)
 
-    def _noise_of(self, group: Group) -> Noise:
-        n = np.maximum(group.n, 1)
-        terms = self._noise.floor, self._noise.per_electron
-        return Noise(*((term / n).astype(np.float32) for term in terms))
+    def _noise_of(self, group: Group, rows: slice = _ALL) -> Noise:
+        n = np.maximum(group.n[rows], 1).astype(np.float32)
+        return Noise(self._noise.floor[rows] / n, self._noise.per_electron[rows] / n)
+
+    def _measure_light(self, group: Group, noise: Noise) -> bool:
+        """Measure a group's map of the light. Return whether it has any pixel to do that on."""
+        lit = (group.n > 0) & (self.response > _LEAST_FOR_SKY)
+        if not lit.any():
+            return False
+        divisor, stars = np.maximum(self.response, _LEAST_FOR_SKY), group.masks()[0]
+        divided = Noise(noise.floor / divisor**2, noise.per_electron / divisor)
+        ratio = np.where(lit & ~(stars & (stars.mean() < 0.5)), group.mean / divisor, np.nan)
+        group.set_sky(SkyRows.measure(ratio, divided, _SKY_SCALE * max(ratio.shape)))
+        return True
 
     def _examine(self, group: Group) -> float:
         """Measure a group's light and find its stars. Return the share of pixels that changed."""
-        noise, seen, before = self._noise_of(group), group.n > 0, group.stars | group.spikes
-        response = np.where(seen & (self.response > _LEAST_FOR_SKY), self.response, np.nan)
-        if np.isnan(response).all():
+        noise, seen, before = self._noise_of(group), group.n > 0, group.masks().any(axis=0)
+        if not self._measure_light(group, noise):
             return 0.0
-        divisor = np.maximum(self.response, _LEAST_FOR_SKY)
-        divided = Noise(noise.floor / divisor**2, noise.per_electron / divisor)
-        ratio = np.where(group.stars & (group.stars.mean() < 0.5), np.nan, group.mean / response)
-        group.sky[:] = measure_sky(ratio, divided, scale=_SKY_SCALE * max(ratio.shape))
-        expected = group.sky * self.response
+        expected = group.sky() * self.response
         excess = np.where(seen, group.mean - expected, 0)
         sigmas = noise.sigmas(excess, expected)
         spikes = sigmas > _SPIKE_SIGMAS * _scatter(sigmas[seen])
         # With the spikes cut down, one pixel alone does not pass for a star.
         excess *= _SPIKE_SIGMAS / np.maximum(abs(sigmas), _SPIKE_SIGMAS)
         variance, stars = noise.variance(expected), np.zeros(seen.shape, bool)
+        del expected, sigmas
         for width in _FILTERS:
             if not (rest := seen & ~stars).any():
                 break
@@ -157,29 +193,35 @@ class ResponseFit:
                 ndimage.gaussian_filter(variance, width / math.sqrt(2)) / area,
                 noise.per_electron * 4 / (3 * area),
             )
-            heights = filtered.sigmas(
-                ndimage.gaussian_filter(excess * rest, width, mode="constant"), 0
-            )
+            heights = ndimage.gaussian_filter(excess * rest, width, mode="constant")
+            heights = filtered.sigmas(heights, np.float32(0))
             if (cores := heights > _STAR_SIGMAS * _scatter(heights[rest])).any():
                 stars |= ndimage.binary_dilation(cores, iterations=_MARGIN)
-        group.stars, group.spikes = stars, spikes & ~stars
+        group.set_masks(stars, spikes & ~stars)
         return float(np.mean(before != (stars | spikes)))
 
     def variance(self, dark_variance: np.ndarray | float) -> tuple[np.ndarray, float]:
         """Return the response's variance, and the factor by which the groups' scatter raised it."""
-        own, weight, light, n_groups = np.zeros((4, *self.response.shape))
-        squares = 0.0
-        for group in self.groups:
-            expected, weights = group.sky * self.response, self._weight(group) * group.n_clear
-            variance = np.maximum(self._noise_of(group).variance(expected), 1e-30)
-            own += weights**2 * variance
-            weight += weights
-            light += weights * group.sky
-            n_groups += weights > 0
-            squares += np.sum((group.mean - expected) ** 2 / variance, where=weights > 0)
-        excess = max(squares / max(np.maximum(n_groups - 1, 0).sum(), 1), 1)
-        known = np.where(light > 0, light, np.nan)
-        return (excess * own + weight**2 * dark_variance) / known**2, float(excess)
+        own, of_dark = np.zeros(self.response.shape), np.zeros(self.response.shape)
+        squares, dof = 0.0, 0.0
+        for rows in self._bands():
+            weight, light, n_groups = np.zeros((3, *own[rows].shape))
+            for group in self.groups:
+                sky, weights = group.sky(rows), self._weight(group) * group.n_clear(rows)
+                expected = sky * self.response[rows]
+                variance = np.maximum(self._noise_of(group, rows).variance(expected), 1e-30)
+                own[rows] += weights**2 * variance
+                weight += weights
+                light += weights * sky
+                n_groups += weights > 0
+                scatter = (group.mean[rows] - expected) ** 2 / variance
+                squares += np.sum(scatter, where=weights > 0, dtype=float)
+            dof += np.maximum(n_groups - 1, 0).sum()
+            known = np.where(light > 0, light, np.nan)
+            own[rows] /= known**2
+            of_dark[rows] = (weight / known) ** 2
+        excess = max(squares / max(dof, 1), 1)
+        return excess * own + of_dark * dark_variance, float(excess)
 
     def offsets(self) -> tuple[np.ndarray, Noise]:
         """Return the charge that does not follow the light, as a hot pixel's, and its noise.
@@ -187,21 +229,28 @@ class ResponseFit:
         It is the intercept of a line through each pixel's means against the light. That is NaN or
         very uncertain where the light has hardly changed.
         """
-        w, ws, wss, wr, wsr = np.zeros((5, *self.response.shape))
+        offsets, variance = np.empty(self.response.shape), np.empty(self.response.shape)
+        for rows in self._bands():
+            offsets[rows], variance[rows] = self._offsets_in(rows)
+        return offsets, Noise(variance)
+
+    def _offsets_in(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `offsets` in a band of rows, and their variance."""
+        w, ws, wss, wr, wsr = np.zeros((5, *self.response[rows].shape))
         # One spike is a cosmic ray, but several in a pixel are its own charge.
-        recurring = sum(group.spikes.astype(np.uint8) for group in self.groups) > 1
+        recurring = sum(group.masks(rows)[1].astype(np.uint8) for group in self.groups) > 1
         for group in self.groups:
-            sky = group.sky.astype(float)
-            expected, used = sky * self.response, ~group.stars & (recurring | ~group.spikes)
-            variance = np.maximum(self._noise_of(group).variance(expected), 1e-30)
-            weights, residual = (used & (group.n > 0)) / variance, group.mean - expected
+            sky, (stars, spikes) = group.sky(rows).astype(float), group.masks(rows)
+            expected, used = sky * self.response[rows], ~stars & (recurring | ~spikes)
+            variance = np.maximum(self._noise_of(group, rows).variance(expected), 1e-30)
+            weights, residual = (used & (group.n[rows] > 0)) / variance, group.mean[rows] - expected
             w += weights
             ws += weights * sky
             wss += weights * sky**2
             wr += weights * residual
             wsr += weights * sky * residual
         determinant = np.where(ws**2 < (1 - 1e-6) * w * wss, w * wss - ws**2, np.nan)
-        return (wss * wr - ws * wsr) / determinant, Noise(wss / determinant)
+        return (wss * wr - ws * wsr) / determinant, wss / determinant
 
 
 def _scatter(sigmas: np.ndarray) -> float:
