@@ -43,7 +43,7 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
     low, high = (np.diff(poisson_cdf(detector, edges, mean)) for mean in (flux, flux + margin))
     slope = np.sum((high - low) * centres) / margin
     variance = (np.sum(high * centres**2) - np.sum(high * centres) ** 2) / slope**2
-    counts, allowed = sums.counts.sum(axis=0) * (given != UNUSED), given == FITTED
+    counts, allowed = sums.counts.sum(axis=0, dtype=float) * (given != UNUSED), given == FITTED
     events = (sums.heights.sum(axis=0) - counts * np.sum(low * centres)) / slope * (
         counts > 0
     ) + flux * counts
@@ -59,6 +59,7 @@ def bright_pixels(sums: DarkSums, fit: Fit, given: np.ndarray) -> np.ndarray:
         level = _darkest(seen, n, noise, allowed & ~bright, flux)
         found = seen - (level + margin) * n > noise
         bright |= ndimage.maximum_filter(found, side // 2 | 1) if side > 3 else found
+        del seen, n, noise  # before those of the next size are made
     return bright
 
 

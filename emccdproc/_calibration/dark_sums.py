@@ -12,11 +12,12 @@ from .._kernels import histogram as kernel
 from .._preprocess.batch import Batch
 from .._preprocess.geometry import orient, parse_section
 from .._preprocess.lattice import PHASES
+from .._preprocess.memory import LARGE_FRAME
 from .._preprocess.preprocessor import Preprocessor
 from .._preprocess.statistics import FrameStatistics
 from .bias_score import BiasScore
 from .histogram import Histogram, highest_fitted
-from .smear import TrailSums
+from .smear import TrailSums, frames_at_once
 
 # A sample counts as an event if it lies this many times the read noise above the bias.
 _EVENT_SIGMAS = 4.0
@@ -24,17 +25,25 @@ _EVENT_SIGMAS = 4.0
 # sources, whose pixels are left out anyway. A high sample in such a pixel then counts as a cosmic
 # ray only if it is the pixel's only one in a batch of at least the second number of frames.
 _MOST_HITS, _FEWEST_FRAMES = 5e-4, 8
+# The samples of a batch are corrected and summed in parts of about this many, to save memory.
+_SAMPLES_AT_ONCE = 1 << 20
 
 
 class DarkSums:
     """Sums over frames. Those per pixel are (2, ny, nx), for even and for odd frames."""
 
-    def __init__(self, detector: Detector, flux: float, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, detector: Detector, flux: float, shape: tuple[int, ...], readout: str
+    ) -> None:
         self._noise, self.threshold = detector.noise, _EVENT_SIGMAS * detector.noise
         self.histogram = Histogram.empty(detector.gain, detector.noise, flux, detector.code_step)
-        #: The number of samples, their `BiasScore`, their height over the threshold, and the
-        #: drift that was taken from them.
-        self.counts, self.scores, self.heights, self.drifts = np.zeros((4, 2, *shape))
+        #: The number of samples, their `BiasScore`, and their height over the threshold.
+        self.counts = np.zeros((2, *shape), np.uint32)
+        # Large frames come in runs short enough for float32 to round far below the noise.
+        dtype = np.float32 if math.prod(shape) >= LARGE_FRAME else np.float64
+        self.scores, self.heights = np.zeros((2, *shape), dtype), np.zeros((2, *shape), dtype)
+        #: The drift that was taken from them. It has one value for each line that is read out.
+        self.drifts = np.zeros((2, shape[0], 1) if readout[1] == "x" else (2, 1, shape[1]))
         self.neighbours, self.trails = np.zeros((2, kernel.N_COLUMNS)), TrailSums()
         self.statistics, self.saturation = FrameStatistics(), math.inf
         #: The frames in each half, and the sum of their mean drifts.
@@ -90,39 +99,25 @@ class DarkPass:
 
     def empty(self) -> DarkSums:
         """Return the sums of no frames."""
-        return DarkSums(self.detector, self.flux, self.roles.shape[1:])
+        readout = self.preprocessor.geometry.readout
+        return DarkSums(self.detector, self.flux, self.roles.shape[1:], readout)
 
     def add(self, state: DarkSums, batch: Batch) -> None:
         """Add a batch, without its cosmic rays."""
         if not (kept := np.flatnonzero(~batch.skipped)).size:
             state.statistics += batch.statistics
             return
-        hit_rows = self._hide_hits(batch)[kept]
-        geometry, histogram = self.preprocessor.geometry, state.histogram
+        hit_rows, geometry = self._hide_hits(batch)[kept], self.preprocessor.geometry
+        used, rng = (self.roles == kernel.FITTED).any(axis=0), np.random.default_rng(batch.start)
+        size = frames_at_once(used)
+        size *= max(_SAMPLES_AT_ONCE // (size * used.size), 1)
         whole = parse_section(None, geometry.shape, "frame")
-        samples = np.ascontiguousarray(self.preprocessor.samples(batch, whole, kept))
-        if self.dither:
-            uniform = np.random.default_rng(batch.start).random(samples.shape, np.float32)
-            samples += (uniform - 0.5) * self.dither
-        step = histogram.code_step
-        kernel.add_dark_samples(
-            samples,
-            batch.start,
-            self.roles,
-            (float(histogram.low * step), PHASES / step, state.threshold),
-            self.score.table(histogram),
-            (histogram.counts, state.counts, state.scores, state.heights, state.neighbours),
-        )
-        # What is left of a cosmic ray's tail would pass for the tail of a smear.
-        orient(samples, geometry.readout)[hit_rows] = np.nan
-        gain, noise, flux = self.detector.gain, self.detector.noise, self.flux
-        # This threshold lies above the read-noise peak and the smear of an event, but below most
-        # events.
-        threshold = noise + (flux + 0.8 * math.exp(-flux)) * gain
-        levels = threshold, highest_fitted(gain, noise, flux)
-        state.trails.add(
-            samples, (self.roles == kernel.FITTED).any(axis=0), levels, self.smear_axes
-        )
+        for start in range(0, len(kept), size):
+            part = slice(start, start + size)
+            samples = np.ascontiguousarray(self.preprocessor.samples(batch, whole, kept[part]))
+            if self.dither:
+                samples += (rng.random(samples.shape, np.float32) - 0.5) * self.dither
+            self._add_samples(state, samples, batch.start + start, hit_rows[part], used)
         for half in (0, 1):
             drift = batch.drift[kept][(half + batch.start) % 2 :: 2]
             orient(state.drifts[half], geometry.readout)[...] += drift.sum(0, dtype=float)[:, None]
@@ -130,6 +125,33 @@ class DarkPass:
         state.drift += float(batch.drift[kept].mean(axis=1, dtype=float).sum())
         state.statistics += batch.statistics
         state.saturation = min(state.saturation, batch.saturation)
+
+    def _add_samples(
+        self,
+        state: DarkSums,
+        samples: np.ndarray,
+        first: int,
+        hit_rows: np.ndarray,
+        used: np.ndarray,
+    ) -> None:
+        """Add a cube of samples, whose first frame is number ``first``. It is overwritten."""
+        histogram, step = state.histogram, state.histogram.code_step
+        kernel.add_dark_samples(
+            samples,
+            first,
+            self.roles,
+            (float(histogram.low * step), PHASES / step, state.threshold),
+            self.score.table(histogram),
+            (histogram.counts, state.counts, state.scores, state.heights, state.neighbours),
+        )
+        # What is left of a cosmic ray's tail would pass for the tail of a smear.
+        orient(samples, self.preprocessor.geometry.readout)[hit_rows] = np.nan
+        gain, noise, flux = self.detector.gain, self.detector.noise, self.flux
+        # This threshold lies above the read-noise peak and the smear of an event, but below most
+        # events.
+        threshold = noise + (flux + 0.8 * math.exp(-flux)) * gain
+        levels = threshold, highest_fitted(gain, noise, flux)
+        state.trails.add(samples, used, levels, self.smear_axes)
 
     def merge(self, state: DarkSums, other: DarkSums) -> DarkSums:
         """Add ``other`` to ``state``, and return it."""

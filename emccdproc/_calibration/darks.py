@@ -149,6 +149,7 @@ def calibrate_gain(
             if following is not None:
                 changed = state.refine(itertools.chain(pilot, [following], batches), again)
                 if changed and again is not None:
+                    pilot.clear()  # these frames are read again, and the round needs the memory
                     state.refine(again(), again)
             return state.result()
         except NoTailError:

@@ -20,6 +20,7 @@ from .._pipeline import Driver
 from .._preprocess.bad_frames import RunFacts
 from .._preprocess.lattice import in_steps
 from .._preprocess.left_out import warn_of_lit_but_kept
+from .._preprocess.memory import release_freed_memory
 from .._preprocess.options import Options
 from .._preprocess.preprocessor import Preprocessor
 from .bias_map import BiasMapFit, fit_bias_map
@@ -92,13 +93,16 @@ class Refinement:
         """
         name, before, used = self._stream.name, self._fit, self._next
         bias = in_steps(used.bias_map.bias, before.detector.code_step)
-        reducer = self._reducer(bias)
+        reducer, self._fitted = self._reducer(bias), used  # frees the last round's map
+        release_freed_memory(self._allowed.size)
         sums, finder = self._driver.run(reducer, batches), reducer.preprocessor.cosmic_rays
+        release_freed_memory(self._allowed.size)
         finder.require_frames(sums.statistics)
         if again is None:  # before the checks, which such frames may make fail
             warn_of_lit_but_kept(finder.frames.lit_but_kept(sums.statistics.outliers.bad_frames))
         elif stricter := reducer.preprocessor.without_lit_frames(sums.statistics):
             self._run = stricter.run
+            del sums
             return self.refine(again(), again)
         self._rounds, self._statistics = self._rounds + 1, sums.statistics
         check_events(sums, name, rough=self._rounds == 1)
@@ -187,19 +191,27 @@ class Refinement:
     def _map_bias(
         self, sums: DarkSums, score: BiasScore, roles: np.ndarray, bias: np.ndarray, scale: float
     ) -> tuple[BiasMapFit, bool]:
-        """Return the bias map for the next round, and whether it differs notably from ``bias``."""
+        """Return the bias map for the next round, and whether it differs notably from ``bias``.
+
+        The sums of each pixel are used up, because the fit needs their memory.
+        """
         mean, slope, variance = score.calibration(sums.histogram)
         if slope < _LEAST_SLOPE * score.slope:
             # The peak is not where the last fit put it. Correcting the map now would magnify noise.
             return self._fitted.bias_map, True
         # Pixels outside the fit may hold less charge, and must not be corrected by too much.
-        slopes = np.where(self._allowed == FITTED, slope, max(slope, score.steepest))
-        errors = (sums.scores - mean * sums.counts) / np.maximum(sums.counts, 1) / slopes
-        drifts = sums.drifts / np.maximum(sums.frames, 1)[:, None, None]
-        counts = sums.counts * (roles != UNUSED)
-        new = fit_bias_map(bias + drifts + scale * errors, counts, variance * (scale / slope) ** 2)
+        levels, counts = sums.scores.astype(float, copy=False), sums.counts
+        del sums.scores, sums.counts, sums.heights
+        for half, n, drift, frames in zip(levels, counts, sums.drifts, sums.frames, strict=True):
+            half -= mean * n
+            half /= np.maximum(n, 1)
+            half *= scale / np.where(self._allowed == FITTED, slope, max(slope, score.steepest))
+            half += bias + drift / max(frames, 1)
+        counts *= roles != UNUSED
+        release_freed_memory(self._allowed.size)
+        new = fit_bias_map(levels, counts, variance * (scale / slope) ** 2)
         # The histogram sets the overall level better than the pixels' own measures do.
-        weights = np.sum(counts * (roles == FITTED), axis=0)
+        weights = np.sum(counts * (roles == FITTED), axis=0, dtype=float)
         old = self._fitted.bias_map.bias + scale * (_bias_offset(self._fit) - self._fit.offset)
         change = np.broadcast_to(new.bias - old, weights.shape)
         level = float(np.average(change, weights=weights))

@@ -38,6 +38,16 @@ _TAIL_LENGTHS = np.geomspace(0.4, 32, 48)  # in pixels, to fall by e
 _DIAGONALS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 
 
+def _box_around(used: np.ndarray) -> tuple[slice, slice]:
+    rows, columns = (np.flatnonzero(used.any(axis=axis)) for axis in (1, 0))
+    return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+
+
+def frames_at_once(used: np.ndarray) -> int:
+    """Return the number of frames that `TrailSums` takes together, if these pixels are used."""
+    return max(_SAMPLES_AT_ONCE // used[_box_around(used)].size, 1)
+
+
 @dataclass
 class TrailSums:
     """Sums of products of neighbours, which merge by addition. Axis 0 is x, and 1 is y."""
@@ -62,9 +72,8 @@ class TrailSums:
 
         ``levels`` are the threshold t, and the value at which rare huge samples are cut.
         """
-        rows, columns = (np.flatnonzero(used.any(axis=axis)) for axis in (1, 0))
-        box = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        used, size = used[box], max(_SAMPLES_AT_ONCE // used[box].size, 1)
+        box = _box_around(used)
+        used, size = used[box], frames_at_once(used)
         for start in range(0, len(samples), size):
             some = samples[start : start + size, *box]
             self._add(np.minimum(some, np.float32(levels[1])), used, levels[0], axes)
@@ -79,7 +88,8 @@ class TrailSums:
         for values in (y, quiet):
             values -= np.float32(values.sum(dtype=float) / n)
             values *= present
-        event = y * np.float32(below) - quiet
+        event = y * np.float32(below)
+        event -= quiet
         ee, qq, eq, ey = (
             float(np.einsum("fyx,fyx->fy", a, b).sum(dtype=float)) / n
             for a, b in ((event, event), (quiet, quiet), (event, quiet), (event, y))
@@ -89,7 +99,9 @@ class TrailSums:
         ny, nx = used.shape
         reach = [min(LAGS, size - 1) * (name in axes) for name, size in (("x", nx), ("y", ny))]
         padding = [(0, 0), (0, max(reach[1], 1)), (0, max(reach[0], 1))]
-        first, second = (np.pad(values, padding).ravel() for values in (event, quiet))
+        first = np.pad(event, padding).ravel()
+        del event
+        second = np.pad(quiet, padding).ravel()
         row = nx + padding[2][1]
         for axis, (size, stride) in enumerate(((nx, 1), (ny, row))):
             lags, sums = np.arange(1, reach[axis] + 1), np.zeros((2, reach[axis]))
