@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
@@ -21,6 +22,7 @@ from .._io.growing import GrowingRun
 from .._io.phases import phase_groups
 from .._observation import Observation
 from .._observation.provisional import Provisional
+from .._preprocess.memory import release_freed_memory
 from . import files
 from .following import INTERVAL, Updates, keeping_on_interrupt
 from .place import on_the_sky
@@ -55,6 +57,8 @@ def run(args: Namespace) -> None:
             if not (args.align or args.frames_per_bin or args.group_by or args.fold):
                 live = LiveImage(Observation.of(stream, model, options, read_again=True), strategy)
             _follow(args, count_all if live is None else live.update, afresh=live is None)
+            del live  # the final count needs the memory of its sums
+            release_freed_memory(math.prod(stream.shape))
             stream, args.overwrite = files.open_science(args), True
         result = count_all(stream)
     print(summary(result))
@@ -77,6 +81,7 @@ def _follow(args: Namespace, update: Callable[[Any], CCDData | Cube], *, afresh:
                 result = update(stream)
                 write = partial(_write, result, args.output, overwrite=True)
                 updates.show(len(stream), write, partial(_draw, result))
+                del result, write  # or they would be held during the next update
 
 
 def _write(result: CCDData | Cube, path: str, *, overwrite: bool) -> None:

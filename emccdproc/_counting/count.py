@@ -20,6 +20,7 @@ from .._io.labels import parse_groups
 from .._io.times.period import bin_periods
 from .._observation import Findings, Observation, Setup, report
 from .._pipeline import Progress
+from .._preprocess.memory import release_freed_memory
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.whole_stack import as_strategy
 from .._threads import together
@@ -172,6 +173,7 @@ def count(
             preprocessor.batch_size if driver.client else preprocessor.counting_batch_size(stream)
         )
         counts = counter.count_image(driver, driver.batches(stream, size))
+        release_freed_memory(observation.unusable.size)
     else:
         store, counts = count_bins(counter, stream, driver, folder)
     found = aligned.on_detector if aligned else counts

@@ -8,6 +8,7 @@ from astropy.nddata import CCDData
 
 from .._io.growing import GrowingStream
 from .._observation import Observation
+from .._preprocess.memory import release_freed_memory
 from .._strategies.base import recipe_of
 from .._strategies.whole_stack import as_strategy
 from .count import reported_image
@@ -30,5 +31,6 @@ class LiveImage:
         size = observation.preprocessor.batch_size
         batches = stream.batches_from(self._counts.statistics.n_frames, size)
         counter.merge(self._counts, counter.count_image(observation.driver, batches))
+        release_freed_memory(observation.unusable.size)
         times = stream.quiet_times()
         return reported_image(observation, counter, self._counts, times, finished=False)

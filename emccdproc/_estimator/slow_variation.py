@@ -76,13 +76,15 @@ class SlowVariation:
         if not believed.any():
             return None
 
-        excess, error, level = out[:1] - of_sky, out[1:], np.maximum(pixels[2][None], 0)
+        out[0] -= of_sky
+        excess, error, level = out[:1], out[1:], np.maximum(pixels[2][None], 0)
         noise = float(slope) * level + float(dark)
         # Sources often vary together, so once any of them is seen to vary, the correction is
         # applied to the faint ones too.
         flux = np.where(used > 0, steady.flux, 0).astype(np.float32)
         flux -= float(np.sum(flux * used * sky, dtype=float)) / n_sky
         sources = _near_sources(flux * np.sqrt(n / np.maximum(noise, 1 / n)), used)
+        del flux, images, pixels  # a count's memory is at its peak here
         used *= to_pixels(np.maximum(believed, believed.max() * sources), used.shape)
         excess *= used
         shortfall = steady.look_up(steady.response.shortfall, level, extrapolate=False)
