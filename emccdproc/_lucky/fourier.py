@@ -19,6 +19,7 @@ from .._estimator.expected_flux import Noise, expected_flux
 from .._estimator.result import Estimate
 from .._observation import Setup
 from .._preprocess.batch import Batch
+from .._preprocess.memory import LARGE_FRAME
 from .frequency_scores import FrequencyScores
 from .measures import in_groups
 from .shifts import phase_ramps, shifted
@@ -109,12 +110,14 @@ class FourierPass:
     def empty(self) -> dict[int, FourierSums]:
         """Return the sums of no frames."""
         phases, box, size = len(self._base), self.scores.slope.shape, self.scores.size
+        # Large frames come in runs short enough for float32 to round far below the noise.
+        real, spectral = ("f4", "c8") if self._base[0].size >= LARGE_FRAME else ("f8", "c16")
         return {
             n: FourierSums(
-                change=np.zeros((phases, self._padded[0], self._padded[1] // 2 + 1), complex),
-                direct_variance=np.zeros(self._base.shape),
-                spread_variance=np.zeros(self._base.shape),
-                coverage=np.zeros(self._base.shape),
+                change=np.zeros((phases, self._padded[0], self._padded[1] // 2 + 1), spectral),
+                direct_variance=np.zeros(self._base.shape, real),
+                spread_variance=np.zeros(self._base.shape, real),
+                coverage=np.zeros(self._base.shape, real),
                 noise_bias=np.zeros((phases, *box), complex),
                 base_change=np.zeros(box, complex),
                 spread=np.zeros((size, size)),
@@ -138,18 +141,24 @@ class FourierPass:
         weights = {n: self._weigh(sums, n, scores, numbers) for n, sums in state.items()}
         for index, phase in enumerate(self.stacker.phases):
             moves = self.stacker.moves(self._steps[numbers], phase)
-            residuals = shifted(light, moves, np.nan) - self._base[index]
+            residuals = shifted(light, moves, np.nan)
+            residuals -= self._base[index]
             seen = ~np.isnan(residuals)
             residuals[~seen] = 0
-            spectra, noise = fft.rfft2(residuals, self._padded), shifted(variance, moves, 0)
-            speckle = _speckle_variance(residuals)
+            spectra = fft.rfft2(residuals, self._padded)
+            for n, weight in weights.items():
+                state[n].change[index] += np.einsum("fyx,fyx->yx", spectra, weight.change)
+            del spectra  # in large frames, each of these arrays takes megabytes
+            with_speckle = _speckle_variance(residuals)
+            del residuals
+            noise = shifted(variance, moves, 0)
+            with_speckle += noise
             offsets = self._box_offsets[numbers] + moves
             moved_covariance = covariance * phase_ramps((self.scores.size,) * 2, *offsets.T[::-1])
             for n, weight in weights.items():
                 sums = state[n]
-                sums.change[index] += np.sum(spectra * weight.change, axis=0)
                 sums.direct_variance[index] += np.tensordot(weight.direct**2, noise, 1)
-                sums.spread_variance[index] += np.tensordot(weight.spread, noise + speckle, 1)
+                sums.spread_variance[index] += np.tensordot(weight.spread, with_speckle, 1)
                 sums.coverage[index] += np.tensordot(weight.direct, seen.astype(np.float32), 1)
                 # Stein's lemma: the mean of noise times weight equals the covariance of the noise
                 # with the score, times the derivative of the weight with respect to the score.
@@ -189,7 +198,7 @@ class FourierPass:
         light = preprocessor.samples(batch, frames=frames) / np.float32(gain)
         light -= np.float32(detector.serial_moments[0] / detector.gain)
         light[:, self.stacker.dead] = np.nan
-        variance = detector.analogue_variance(light)
+        variance = detector.analogue_variance(light).astype(np.float32, copy=False)
         if batch.variance is not None:
             variance += preprocessor.geometry.to_result(batch.variance[frames]) / gain**2
         if preprocessor.frame_transfer is not None:
@@ -248,9 +257,10 @@ def _speckle_variance(residuals: np.ndarray) -> np.ndarray:
     star's image, but the kernels of Fourier selection spread them out as extra noise.
     """
     products = np.zeros_like(residuals)
-    products[:, 1:] = residuals[:, 1:] * residuals[:, :-1]
+    np.multiply(residuals[:, 1:], residuals[:, :-1], out=products[:, 1:])
     products[:, :, 1:] += residuals[:, :, 1:] * residuals[:, :, :-1]
-    return products / 2
+    products /= 2
+    return products
 
 
 def _filled(images: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import astuple, replace
@@ -25,7 +26,7 @@ from .._io.cards import set_cards
 from .._io.raw_cards import without_pixel_cards
 from .._observation import Findings, Observation, Setup, report
 from .._pipeline import Driver, Progress
-from .._preprocess.memory import MemoryUse
+from .._preprocess.memory import MemoryUse, release_freed_memory
 from .._preprocess.statistics import FrameStatistics
 from .._strategies.base import Strategy, recipe_of
 from .._strategies.threshold import Analogue
@@ -210,6 +211,7 @@ def lucky_image(
     }
     if selection == "fourier":
         scores = FrequencyScores(alignment, first, measures, table, detector, list(stacks))
+        del run, first  # the last pass needs the memory
         stacks = _select_frequencies(stacks, stacker, scores, table, stream, drivers[1:])
     if path.flipped is not None:
         mark_flips(table, path.flipped, preprocessor.geometry.trim)
@@ -271,7 +273,9 @@ def _select_frequencies(
     """Return the stacks of whole frames, sharpened by Fourier selection in two more passes."""
     thresholds = drivers[0].run(ThresholdPass(stacker.preprocessor, scores), stream)
     fourier = FourierPass(stacker, scores, thresholds, table, base=stacks[max(stacks)])
+    release_freed_memory(math.prod(stream.shape))
     sums = drivers[1].run(fourier, stream)
+    release_freed_memory(math.prod(stream.shape))
     return {n: (fourier.sharpen(stack, sums[n], n), maps) for n, (stack, maps) in stacks.items()}
 
 
