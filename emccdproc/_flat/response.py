@@ -130,7 +130,7 @@ class ResponseFit:
         return level / max(float(self._typical.variance(level)), 1e-30)
 
     def _bands(self) -> list[slice]:
-        ny, nx = self.response.shape
+        ny, nx = self.groups[0].mean.shape
         step = max(_BAND_PIXELS // nx, 1)
         return [slice(start, start + step) for start in range(0, ny, step)]
 
