@@ -25,9 +25,6 @@ _HIGHEST_VALUE = 2.0**32
 _LONGEST_BATCH = 4096
 #: The raw samples, and a cube of them in float32.
 CUBE_MEMORY = MemoryUse(per_sample=6)
-#: From this many pixels on, a frame is large. Smaller ones keep their long cubes, over which a
-#: light curve's corrections are smoothed.
-_LARGE_FRAME = 1 << 17
 _NO_STREAKS = np.zeros((0, 0, 0), np.float32)
 Indices = tuple[np.ndarray, ...]
 
@@ -81,8 +78,8 @@ class Pixels:
 
     @property
     def cube_size(self) -> int:
-        """The number of frames to read at once. Large frames come in parts of a full cube."""
-        if self.memory is None or self.preprocessor.bias.levels.size < _LARGE_FRAME:
+        """The number of frames to read at once. To save memory, it may be part of a full cube."""
+        if self.memory is None:
             return self.full_size
         return min(self.preprocessor.sized_for(self.memory).batch_size, _LONGEST_BATCH)
 
