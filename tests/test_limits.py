@@ -65,7 +65,7 @@ def test_limits_fail_as_often_as_they_say(strategy, noise, count, ring):
     model, places = MODEL.replace(read_noise=noise), grid(9, 20)
     y, x = np.indices((9, 9)) - 4
     profile = np.exp(-(x**2 + y**2) / 2) * (np.hypot(x, y) < 2.5)
-    profile /= CircularAperture((4, 4), 2).do_photometry(profile)[0]
+    profile /= CircularAperture((4, 4), 2).to_mask().get_values(profile).sum()
     level, source = 0.02 / count, 8 / count
     light = level + source * np.tile(profile, (20, 20))
     image = em.count_photons(frames(light, count, model), model, strategy, cosmic_rays=False)

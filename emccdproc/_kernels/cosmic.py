@@ -7,6 +7,7 @@ import numpy as np
 
 from .condition import Stack
 from .jit import finite_kernel, kernel
+from .short_rows import prefetch
 
 #: The fewest frames in which a hit can be told from a star.
 LEAST_FRAMES = 4
@@ -25,6 +26,7 @@ def band_sums(raw: np.ndarray, starts: np.ndarray, length: int, out: np.ndarray)
         for band in range(len(starts)):
             total = np.float32(0)
             for start in starts[band]:
+                prefetch(raw, (frame + 1) * raw.shape[1] + start, length)
                 for i in range(length):
                     total += np.float32(raw[frame, np.uint64(start + i)])
             out[frame, band] = total

@@ -1,7 +1,7 @@
 """Reading the pixels around a star, which are short rows that lie far apart in memory.
 
 The processor cannot foresee such rows, and the compiler's loops are slow to start. So rows are
-asked for a frame ahead, and copied in whole blocks. Arrays are contiguous and float32, and an index
+asked for a frame ahead, and copied in whole blocks. Arrays are contiguous, and an index
 counts through all their axes.
 """
 
