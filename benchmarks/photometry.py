@@ -99,7 +99,7 @@ def precision(n_frames=6000):
                 100 * np.array([theirs.mean(), theirs.std() / np.sqrt(n)]) / truth[:n].mean()
             )
             note = f"its bias {bias:+.2f} +/- {noise:.2f} %"
-            report(f"{label} time that {name} needs", time_needed, note=note)
+            report(f"{label} observing time that {name} needs", time_needed, note=note)
 
 
 def plain_sep_loop(frames, places):
