@@ -90,9 +90,9 @@ class Batch:
         """
         return self._stack(frames, self.given_mask)
 
-    def stack_of_kept(self, frames: slice = slice(None)) -> condition.Stack:
+    def stack_of_kept(self) -> condition.Stack:
         """Return `stack` for a caller that leaves out the `skipped` frames itself."""
-        return self.stack(frames) if self.hidden.size else self.stack_as_given(frames)
+        return self.stack() if self.hidden.size else self.stack_as_given()
 
     def _stack(self, frames: slice, mask: np.ndarray) -> condition.Stack:
         mask = mask[:1] if is_repeated(mask) else mask[frames]
@@ -100,10 +100,9 @@ class Batch:
         raw, bias, offsets, mask = map(read_only, arrays)
         return condition.Stack(raw, bias, offsets, mask, self.smear.restoring_weights)
 
-    def kept_runs(self, frames: slice = slice(None)) -> list[slice]:
-        """Return the runs of consecutive frames among these that are not skipped."""
-        first, stop, _ = frames.indices(len(self))
-        gaps = [first - 1, *(first + self.skipped[frames].nonzero()[0]).tolist(), stop]
+    def kept_runs(self) -> list[slice]:
+        """Return the runs of consecutive frames that are not skipped."""
+        gaps = [-1, *self.skipped.nonzero()[0].tolist(), len(self)]
         return [slice(a + 1, b) for a, b in pairwise(gaps) if b > a + 1]
 
     def reaching(self, level: float, highest: np.ndarray) -> np.ndarray:

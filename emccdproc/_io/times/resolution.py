@@ -102,13 +102,12 @@ class FrameTimes:
         weights = np.ones(len(self)) if left_out is None else np.where(left_out, 1e-30, 1)
         return binning.totals(self.elapsed * weights) / binning.totals(weights)
 
-    def columns(self, frames_per_bin: int = 1) -> dict[str, Any]:
-        """Return columns for bins: first_frame, n_frames and, where known, elapsed and time."""
-        first = np.arange(0, len(self), frames_per_bin)
-        counts = np.minimum(frames_per_bin, len(self) - first)
-        columns: dict[str, Any] = {"first_frame": first, "n_frames": counts}
+    def columns(self) -> dict[str, Any]:
+        """Return a row per frame: first_frame, n_frames and, where known, elapsed and time."""
+        first = np.arange(len(self))
+        columns: dict[str, Any] = {"first_frame": first, "n_frames": np.ones_like(first)}
         if self.elapsed is not None:
-            columns["elapsed"] = self.bin_middles(Binning(frames_per_bin)) * u.s
+            columns["elapsed"] = self.bin_middles(Binning(1)) * u.s
             if (start := self.start) is not None:
                 columns["time"] = start + columns["elapsed"]
         return columns
